@@ -1,0 +1,45 @@
+"""Fast, differentiable survival analysis on JAX.
+
+The names in ``__all__`` are the public interface; they load on first use.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "ConvergenceError": "errors",
+    "ConvergenceWarning": "errors",
+    "DataError": "errors",
+    "Surv": "data.surv",
+    "Test": "results.testing",
+    "compare": "models.comparison",
+    "cox": "models.cox.model",
+}
+_MODULES = ("datasets", "losses")
+__all__ = [*_HOMES, *_MODULES]
+
+if _TYPE_CHECKING:
+    from jaxsurv import datasets as datasets
+    from jaxsurv import losses as losses
+    from jaxsurv.data.surv import Surv as Surv
+    from jaxsurv.errors import ConvergenceError as ConvergenceError
+    from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning
+    from jaxsurv.errors import DataError as DataError
+    from jaxsurv.models.comparison import compare as compare
+    from jaxsurv.models.cox.model import cox as cox
+    from jaxsurv.results.testing import Test as Test
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"jaxsurv.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxsurv' has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"jaxsurv.{_HOMES[name]}"), name)
+        return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,150 @@
+"""Turn tables and columns of any library into checked pandas and NumPy values."""
+
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from jaxsurv.errors import DataError, listing, refuse_rows, suggestion
+
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time"}
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def is_table(data: Any) -> bool:
+    if _library(data) in ("polars", "pyarrow"):
+        return hasattr(data, "select")
+    structured = isinstance(data, np.ndarray) and data.dtype.names is not None
+    return structured or isinstance(data, pd.DataFrame | Mapping)
+
+
+class Table:
+    """A pandas, Polars or Arrow table, or a mapping. Columns are converted only when used."""
+
+    def __init__(self, data: Any) -> None:
+        if not is_table(data):
+            raise DataError(
+                "The data must be a pandas, Polars or Arrow table, or a dict of columns; "
+                f"got {type(data).__name__}."
+            )
+        if type(data).__name__ == "LazyFrame":
+            raise DataError("The data is a lazy frame. Call `.collect()` on it first.")
+        if isinstance(data, Mapping):
+            data = _frame_from_mapping(data)
+        elif isinstance(data, np.ndarray):
+            data = pd.DataFrame(data)
+        self._data = data
+        self.index = data.index if isinstance(data, pd.DataFrame) else None
+        self._keys = list(data.column_names if _library(data) == "pyarrow" else data.columns)
+        self.names = [str(key) for key in self._keys]
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if name not in self.names:
+            raise DataError(f"The data has no column `{name}`. {suggestion(name, self.names)}")
+        if self.names.count(name) > 1:
+            raise DataError(f"The data has several columns named `{name}`. Rename or drop some.")
+        return as_series(self._data[self._keys[self.names.index(name)]], name)
+
+
+def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
+    vectors = {name: values for name, values in data.items() if np.ndim(values) > 0}
+    index = shared_index(vectors) if vectors else None
+    columns = {name: as_series(values, name).array for name, values in vectors.items()}
+    frame = pd.DataFrame({name: columns.get(name, data[name]) for name in data}, copy=False,
+                         index=None if vectors else [0])  # fmt: skip
+    return frame if index is None else frame.set_axis(index)
+
+
+def as_series(values: Any, name: Any) -> pd.Series:
+    if _library(values) in ("polars", "pyarrow"):
+        kind = str(getattr(values, "dtype", ""))
+        # Integer ids with gaps would otherwise pass through float64, and long ones merge.
+        values = values.to_pandas(integer_object_nulls=True)
+        if kind.startswith("Categorical"):  # Polars lists these in order of appearance
+            values = values.cat.reorder_categories(sorted(values.cat.categories))
+    if isinstance(values, pd.Series):
+        return values
+    if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+        values = np.asanyarray(values)
+    if np.ndim(values) != 1:
+        raise DataError(f"`{name}` has shape {np.shape(values)}. Pass one value for each row.")
+    return pd.Series(values, copy=False)
+
+
+def shared_index(parts: Mapping[Any, Any]) -> pd.Index | None:
+    """Check that the parts describe the same rows, and return their pandas index if any has one."""
+    for name, values in parts.items():
+        if isinstance(values, str) or not isinstance(values, Sized) or getattr(values, "ndim", 1) == 0:
+            raise DataError(f"`{name}` is {values!r}. Pass one value for each row.")
+    lengths = {name: len(values) for name, values in parts.items()}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"`{name}` has {length:,}" for name, length in lengths.items())
+        raise DataError(f"The inputs differ in their number of rows: {sizes}.")
+    found = {name: getattr(values, "index", None) for name, values in parts.items()}
+    indexes = [(name, index) for name, index in found.items() if isinstance(index, pd.Index)]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise DataError(
+                f"`{name}` and `{indexes[0][0]}` have different indexes, so their rows may not "
+                "match. Align them with `.reindex`, or pair by position with `.to_numpy()`."
+            )
+    return indexes[0][1] if indexes else None
+
+
+def kind_of(values: pd.Series) -> str:
+    """Classify a column as ``"number"``, ``"time"`` or ``"label"``."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return "label"
+    if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
+        return "number"
+    inferred = types.infer_dtype(values, skipna=True)
+    if inferred in _TIME_KINDS:
+        return "time"
+    return "number" if inferred in _NUMBER_KINDS else "label"
+
+
+def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.ndarray:
+    """Give float64 values with NaN for missing ones, and refuse anything else."""
+    kind = kind_of(values)
+    if kind == "time":
+        raise DataError(
+            f"`{name}` holds dates or durations, which have no unit as numbers. Convert it, for "
+            "example with `(end - begin).dt.days` or `duration / pd.Timedelta(days=1)`."
+        )
+    if kind == "label":
+        text = (pd.to_numeric(values.astype(object), errors="coerce").isna() & values.notna())
+        examples = listing(map(repr, values[text.to_numpy()].unique()[:3]))
+        problem = f"`{name}` must be numeric but holds {examples}"
+        refuse_rows(text.to_numpy(), problem, "Correct these cells or mark them missing.", labels)
+        raise DataError(f"`{name}` is stored as text or categories. Convert it to numbers.")
+    result = values.to_numpy(np.float64, na_value=np.nan)
+    refuse_rows(np.isinf(result), f"`{name}` is infinite", "Correct or drop these rows.", labels)
+    return result
+
+
+def categories(values: pd.Series, name: str) -> pd.Categorical:
+    """Code labels in sorted order, or in their own order if they are already categories."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        given = pd.Categorical(values)
+        used = np.bincount(given.codes + 1, minlength=len(given.categories) + 1)[1:] > 0
+        return given if used.all() else given.remove_unused_categories()
+    if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
+        values = values.astype(object)
+    codes, levels = pd.factorize(values, sort=True)
+    if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
+        kinds: Sequence[str] = sorted({type(level).__name__ for level in levels})
+        if len(kinds) > 1:
+            raise DataError(
+                f"`{name}` mixes values of type {listing(kinds)}. Convert it to numbers with "
+                "`pd.to_numeric`, or to labels with `.astype(str)`."
+            )
+    return pd.Categorical.from_codes(codes, pd.Index(levels), validate=False)

@@ -1,0 +1,228 @@
+"""Build the design matrix, and repeat its encoding on new rows."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import categories, kind_of, numbers
+from jaxsurv.data.formula import Term, special_kind, term_label
+from jaxsurv.errors import DataError, listing, refuse_rows
+
+MOST_COLUMNS = 5_000
+MOST_CELLS = 4_000_000_000
+_MOST_REPEATED_ROWS = 20_000_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """How the columns were made. It holds no rows, and never includes an intercept."""
+
+    names: tuple[str, ...]
+    terms: Mapping[str, tuple[int, ...]]  # the positions of each term's columns
+    variables: Mapping[Any, pd.Index | None]  # the columns read, with their levels if labels
+    spec: Any = None  # formulaic's ModelSpec; None when the variables are the columns
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
+        """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
+        columns: dict[Any, Any] = {}
+        for name, levels in self.variables.items():
+            if levels is not None:
+                codes = level_codes(frame[name], levels, name, labels)
+                columns[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
+            elif kind_of(frame[name]) == "time" and self.spec is not None:
+                columns[name] = frame[name]
+            else:
+                columns[name] = _numeric(frame[name], name, labels)
+        if self.spec is not None:
+            columns = _materialise(self.spec, _frame(columns, len(frame)), self.context)[0]
+        return _stack(columns, list(self.variables) if self.spec is None else self.names, labels)
+
+
+def level_codes(values: Any, levels: pd.Index, name: str, labels: pd.Index) -> np.ndarray:
+    """Look up fitted levels, and refuse any others."""
+    codes = levels.get_indexer(values)
+    if (unseen := codes < 0).any():
+        new = listing(map(repr, pd.Index(values)[unseen].unique()))
+        remedy = f"Use one of {listing(map(repr, levels), 10)}, or refit with it."
+        refuse_rows(unseen, f"`{name}` has a level unseen in the fit ({new})", remedy, labels)
+    return codes
+
+
+def plain_design(names: Sequence[Any]) -> Design:
+    shown = tuple(map(str, names))
+    check_size(len(shown), 0, "The design")
+    return Design(shown, {name: (at,) for at, name in enumerate(shown)}, dict.fromkeys(names))
+
+
+def check_size(columns: int, rows: int, what: str) -> None:
+    if columns > MOST_COLUMNS or columns * rows > MOST_CELLS:
+        raise DataError(
+            f"{what} would have {columns:,} columns; the limits are {MOST_COLUMNS:,} columns and "
+            f"{MOST_CELLS:,} cells. Pool levels, or move a large factor into `strata(...)`."
+        )
+
+
+def build_design(
+    terms: Sequence[Term],
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    labels: pd.Index,
+    counts: np.ndarray | None = None,
+) -> tuple[Design, np.ndarray]:
+    """Encode complete rows, and remember how."""
+    factors = [factor for term in terms for factor in term]
+    direct = {factor.column_name for factor in factors}
+    columns: dict[Any, Any] = {}
+    for name in dict.fromkeys(n for factor in factors for n in factor.names()[0] if n in frame):
+        kind = kind_of(frame[name])
+        if kind == "label":
+            columns[name] = categories(frame[name], name).as_ordered()
+            if name in direct and not isinstance(frame[name].dtype, pd.CategoricalDtype):
+                _refuse_numbers_as_text(columns[name], name, labels)
+        elif kind == "time" and name not in direct:
+            columns[name] = frame[name]
+        else:
+            columns[name] = _numeric(frame[name], name, labels)
+    variables = {name: getattr(values, "categories", None) for name, values in columns.items()}
+    linear = all(len(term) == 1 for term in terms) and None not in direct
+    if linear and all(levels is None for levels in variables.values()):
+        return plain_design(list(columns)), _stack(columns, list(columns), labels)
+
+    prepared = _frame(columns, len(frame))
+    _check_width(terms, prepared)
+    encoded, spec = _materialise(_source(terms), prepared, context)
+    if counts is not None and spec.transform_state:
+        encoded, spec = _learn_from_repeats(terms, prepared, context, counts)
+    design = _describe(terms, spec, Design((), {}, variables, spec, context))
+    return design, _stack(encoded, design.names, labels)
+
+
+def _numeric(values: pd.Series, name: Any, labels: pd.Index) -> np.ndarray:
+    """Keep whole numbers whole, so that `C(grade)` names its levels 1 and 2, not 1.0 and 2.0."""
+    if values.dtype.kind in "iub":
+        return values.to_numpy(bool if values.dtype.kind == "b" else np.int64)
+    return numbers(values, name, labels)
+
+
+def _frame(columns: Mapping[Any, Any], rows: int) -> pd.DataFrame:
+    return pd.DataFrame(dict(columns), index=pd.RangeIndex(rows), copy=False)
+
+
+def _refuse_numbers_as_text(values: pd.Categorical, name: str, labels: pd.Index) -> None:
+    levels = values.categories
+    is_text = pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce"))
+    if np.count_nonzero(~is_text) > 20 and is_text.mean() < 0.5:
+        remedy = f"Correct it and convert it to numbers, or write `C({name})` if it is a factor."
+        problem = f"`{name}` looks numeric but holds {listing(map(repr, levels[is_text]), 3)}"
+        refuse_rows(is_text[values.codes], problem, remedy, labels)
+        raise DataError(f"`{name}` holds numbers stored as text. {remedy}")
+
+
+def _check_width(terms: Sequence[Term], frame: pd.DataFrame) -> None:
+    """Estimate the number of columns from the levels alone, before any is allocated."""
+    total = 0
+    for term in terms:
+        sizes = []
+        for factor in term:
+            call, name = factor.call(), factor.column_name
+            if call is not None and call[0] in ("C", "factor", "strata") and call[1]:
+                name = call[1][0].column_name
+            elif name is not None and kind_of(frame[name]) != "label":
+                name = None
+            sizes.append(1 if name is None else frame[name].nunique())
+        total += math.prod(sizes)
+        check_size(total, len(frame), f"With `{term_label(term)}`, the design")
+
+
+def _source(terms: Sequence[Term]) -> str:
+    """Write the terms for formulaic. The intercept, and strata, decide how factors are coded."""
+
+    def spell(term: Term) -> str:
+        return ":".join(f.text if f.column_name else f"{{{f.text}}}" for f in term)
+
+    strata = [(factor,) for term in terms for factor in term if special_kind(factor)]
+    return " + ".join(["1", *map(spell, dict.fromkeys([*strata, *terms]))])
+
+
+def _materialise(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> tuple[Any, Any]:
+    import formulaic
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+        try:
+            model = formulaic.ModelSpec.from_spec(spec, na_action="ignore")
+            matrix: Any = model.get_model_matrix(frame, context=dict(context))
+        except formulaic.errors.DataMismatchWarning as warning:
+            found = str(warning).partition("): ")[2].partition(". They")[0]
+            raise DataError(
+                f"A factor has levels that were neither seen in the fit nor listed: {found}. "
+                "Use the known levels, or refit with these."
+            ) from None
+        except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+            raise DataError(f"Cannot build the design. {error}") from error
+    return matrix.__wrapped__, matrix.model_spec
+
+
+def _learn_from_repeats(
+    terms: Sequence[Term], frame: pd.DataFrame, context: Mapping[str, Any], counts: np.ndarray
+) -> tuple[Any, Any]:
+    """Place knots and centres where the repeated rows would put them."""
+    if counts.sum() > _MOST_REPEATED_ROWS:
+        raise DataError(
+            f"`counts` add up to more than {_MOST_REPEATED_ROWS:,}, too many to learn knots or "
+            "centres from. Compute the transformed columns first, and put those in the formula."
+        )
+    repeated = frame.take(np.repeat(np.arange(len(frame)), counts.astype(np.int64)))
+    spec = _materialise(_source(terms), repeated.reset_index(drop=True), context)[1]
+    return _materialise(spec, frame, context)
+
+
+def _describe(terms: Sequence[Term], spec: Any, design: Design) -> Design:
+    made = {
+        frozenset(factor.expr for factor in entry.term.factors): entry.columns
+        for entry in spec.structure
+    }
+    names: list[str] = []
+    positions = {}
+    for term in terms:
+        columns = made[frozenset(factor.label for factor in term)]
+        if not columns:
+            raise DataError(
+                f"`{term_label(term)}` has only one level in the rows used. Remove it from the model."
+            )
+        positions[term_label(term)] = tuple(range(len(names), len(names) + len(columns)))
+        names += columns
+    return replace(design, names=tuple(names), terms=positions)
+
+
+def _stack(columns: Any, names: Sequence[Any], labels: pd.Index) -> np.ndarray:
+    x = np.empty((len(labels), len(names)), order="F")
+    for position, name in enumerate(names):
+        try:
+            x[:, position] = columns[name]
+        except (ValueError, TypeError):
+            raise DataError(f"`{name}` is not numeric. Wrap it in `C(...)` if it is a factor.") from None
+    refuse_non_finite(x, names, labels)
+    return x
+
+
+def suspect_columns(x: np.ndarray) -> np.ndarray:
+    """Find the columns that may hold NaN or infinity, in one quick pass."""
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(~np.isfinite(np.einsum("ij->j", x)))
+
+
+def refuse_non_finite(x: np.ndarray, names: Sequence[Any], labels: pd.Index) -> None:
+    for position in suspect_columns(x):
+        refuse_rows(
+            ~np.isfinite(x[:, position]),
+            f"`{names[position]}` is infinite or undefined",
+            "Correct or drop these rows, or change the transform.",
+            labels,
+        )

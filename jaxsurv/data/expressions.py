@@ -1,0 +1,130 @@
+"""Python expressions over columns, as they appear inside formulas."""
+
+import ast
+import builtins
+import keyword
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import DataError, suggestion, user_frame
+
+QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Source text in which backticks quote awkward column names."""
+
+    text: str
+
+    @classmethod
+    def column(cls, name: str) -> "Expression":
+        return cls(name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`")
+
+    def parse(self) -> tuple[ast.expr, dict[str, str]]:
+        """Give the syntax tree, and the column that each stand-in name replaces."""
+        aliases: dict[str, str] = {}
+
+        def stand_in(match: re.Match[str]) -> str:
+            if not match[0].startswith("`"):
+                return match[0]
+            aliases[alias := f"_column_{len(aliases)}_"] = match[0][1:-1]
+            return alias
+
+        try:
+            return ast.parse(re.sub(QUOTED, stand_in, self.text).strip(), mode="eval").body, aliases
+        except SyntaxError as error:
+            raise DataError(
+                f"Cannot read `{self.text}`: {error.msg}. Put backticks round a column name that "
+                "has spaces or punctuation."
+            ) from None
+
+    def call(self) -> tuple[str, list["Expression"], dict[str, "Expression"]] | None:
+        """Take apart ``name(arguments)``; None for any other expression."""
+        tree, aliases = self.parse()
+        if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
+            return None
+
+        def source(node: ast.expr) -> Expression:
+            text = re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node))
+            return Expression(text)
+
+        named = {str(word.arg): source(word.value) for word in tree.keywords}
+        return tree.func.id, [source(argument) for argument in tree.args], named
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """List the names used as values, and those called as functions."""
+        tree, aliases = self.parse()
+        nodes = list(ast.walk(tree))
+        called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+        read = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
+        return [aliases.get(node.id, node.id) for node in read], [node.id for node in called]
+
+    @property
+    def column_name(self) -> str | None:
+        """The column's name, if the expression is nothing more."""
+        tree, aliases = self.parse()
+        return aliases.get(tree.id, tree.id) if isinstance(tree, ast.Name) else None
+
+    @property
+    def label(self) -> str:
+        return self.column_name or self.text
+
+    def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+        if (name := self.column_name) is not None:
+            return frame[name]
+        tree, aliases = self.parse()
+        scope = dict(context) | {name: frame[name] for name in self.names()[0] if name in frame}
+        scope |= {alias: frame[name] for alias, name in aliases.items()}
+        try:
+            with np.errstate(all="ignore"):
+                return eval(compile(ast.Expression(tree), "<formula>", "eval"), scope)
+        except Exception as error:
+            raise DataError(f"Cannot evaluate `{self.text}`: {error}") from error
+
+
+def resolve(
+    expressions: Collection[Expression], columns: Collection[Any], rows: int
+) -> tuple[list[str], dict[str, Any]]:
+    """Find the columns that the expressions use, and every other name in the caller's scope."""
+    used: dict[str, None] = {}
+    context: dict[str, Any] = {}
+    for expression in expressions:
+        values, functions = expression.names()
+        used |= dict.fromkeys(name for name in values if name in columns)
+        for name in (name for name in values if name not in columns):
+            found = _MISSING if expression.column_name else _look_up(name, builtin=False)
+            # A per-row array from outside the table could not follow rows that are dropped.
+            if found is _MISSING or (hasattr(found, "shape") and found.shape[:1] == (rows,)):
+                raise DataError(f"The data has no column `{name}`. {suggestion(name, columns)}")
+            context[name] = found
+        for name in functions:
+            context[name] = _look_up(name, builtin=True)
+            if not callable(context[name]):
+                known = suggestion(name, _functions())
+                raise DataError(f"`{expression.text}` calls an unknown function `{name}`. {known}")
+    return list(used), context
+
+
+_MISSING = object()
+
+
+def _functions() -> Mapping[str, Any]:
+    # Imported on use: formulaic takes longer to load than most analyses take to run.
+    from jaxsurv.data.transforms import FUNCTIONS
+
+    return FUNCTIONS
+
+
+def _look_up(name: str, builtin: bool) -> Any:
+    frame = user_frame()[0]
+    # A function's name must not stand in for a misspelt column, nor a variable for a function.
+    ours = _functions() if builtin or name in ("np", "contr") else {}
+    standard = vars(builtins) if builtin else {"int": int, "float": float, "str": str}
+    scopes = (ours, frame.f_locals, frame.f_globals, standard)
+    return next((scope[name] for scope in scopes if name in scope), _MISSING)

@@ -1,0 +1,152 @@
+"""Validated arrays, ready for a model: the one form in which data leaves this layer."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data import round_off
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.design import Design, build_design, plain_design
+from jaxsurv.data.expressions import Expression
+from jaxsurv.data.groups import Groups
+from jaxsurv.data.rows import Rows
+from jaxsurv.data.surv import refuse_empty_intervals
+from jaxsurv.errors import DataError, listing, require_choice
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Every per-row input but the covariates. The arrays are ours, not views of the caller's."""
+
+    start: np.ndarray | None
+    stop: np.ndarray
+    event: np.ndarray  # bool
+    weights: np.ndarray | None
+    counts: np.ndarray | None
+    offset: np.ndarray | None
+    strata: Groups | None
+    cluster: Groups | None
+    index: pd.Index  # labels of all input rows
+    kept: np.ndarray  # [input rows] bool
+    n_dropped: int  # for missing values
+    notes: tuple[str, ...]
+    formula: str | None
+    sources: Mapping[str, list[Expression | None]]
+    context: Mapping[str, Any]
+
+    @property
+    def n(self) -> int:
+        return len(self.stop) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def n_events(self) -> int:
+        return int(self.event.sum() if self.counts is None else self.counts[self.event].sum())
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.index[self.kept]
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.stop)) if self.weights is None else self.weights
+
+    @property
+    def row_counts(self) -> np.ndarray:
+        return np.ones(len(self.stop)) if self.counts is None else self.counts
+
+    @property
+    def mass(self) -> np.ndarray:
+        """What each row counts for in a likelihood."""
+        return self.row_weights if self.counts is None else self.row_weights * self.counts
+
+    @property
+    def strata_codes(self) -> np.ndarray | None:
+        return None if self.strata is None else self.strata.codes
+
+    def wants_sandwich(self, robust: bool | None) -> bool:
+        require_choice("robust", robust, (None, True, False))
+        if robust is None:
+            return self.cluster is not None or self.weights is not None
+        if not robust and self.cluster is not None:
+            raise DataError(
+                "`cluster` only affects the robust variance, but `robust=False`. Drop one of them; "
+                "`model_cov` always holds the model-based variance."
+            )
+        return bool(robust)
+
+    def require_events(self) -> None:
+        if not self.event.any():
+            raise DataError(
+                f"None of the {self.n:,} rows used ends in an event, so there is nothing to fit. "
+                "Check that the event is coded 1 or True."
+            )
+
+    def facts(self) -> list[str]:
+        """Describe the rows for a printout."""
+        facts = [f"n = {self.n:,}", f"events = {self.n_events:,}"]
+        for name, groups in (("strata", self.strata), ("clusters", self.cluster)):
+            if groups is not None:
+                facts.append(f"{name} = {len(groups.levels):,}")
+        return facts + ["sampling weights"] * (self.weights is not None)
+
+
+def make_sample(rows: Rows, merge_times: bool) -> Sample:
+    require_choice("merge_times", merge_times, (True, False))
+    labels, outcome = rows.labels, rows.outcome
+    start, stop, notes = outcome.start, outcome.time, []
+    if rows.n_incomplete:
+        where = listing(f"{name}: {count:,}" for name, count in rows.missing.items())
+        notes.append(f"{_rows(rows.n_incomplete)} dropped for missing values ({where}).")
+    if weightless := len(rows.index) - len(stop) - rows.n_incomplete:
+        notes.append(f"{_rows(weightless)} dropped for a weight or count of zero.")
+    if merge_times:
+        times, merged = round_off.merge_times(stop if start is None else np.append(stop, start))
+        if merged:
+            notes.append(f"Times merged with a neighbour as equal up to round-off: {merged:,}.")
+            start, stop = None if start is None else times[len(stop) :], times[: len(stop)]
+            if start is not None:
+                refuse_empty_intervals(start, stop, outcome.names, labels)
+
+    for key in ("weights", "counts", "cluster"):
+        if len(rows.extras.get(key, ())) > 1:
+            raise DataError(f"`{key}` is given more than once. Give one column, in one place.")
+    totals = {
+        key: np.sum([numbers(values, name, labels) for name, values in parts.items()], axis=0)
+        for key, parts in rows.extras.items()
+        if key in ("weights", "counts", "offset")
+    }
+    groups = {key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras}
+    if "cluster" in groups and len(groups["cluster"].levels) < 2:
+        raise DataError("`cluster` has only one value. A clustered variance needs many clusters.")
+    return Sample(
+        start=start,
+        stop=stop,
+        event=outcome.event == 1,
+        weights=totals.get("weights"),
+        counts=totals.get("counts"),
+        offset=totals.get("offset"),
+        strata=groups.get("strata"),
+        cluster=groups.get("cluster"),
+        index=rows.index,
+        kept=rows.kept,
+        n_dropped=rows.n_incomplete,
+        notes=tuple(notes),
+        formula=None if rows.formula is None else rows.formula.text,
+        sources=rows.sources,
+        context=rows.context,
+    )
+
+
+def make_design(rows: Rows, sample: Sample) -> tuple[Design, np.ndarray]:
+    """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own array."""
+    if rows.matrix is None:
+        return build_design(rows.terms, rows.frame, rows.context, rows.labels, sample.counts)
+    design = plain_design([f"x{column}" for column in range(rows.matrix.shape[1])])
+    return design, rows.matrix
+
+
+def _rows(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"

@@ -1,0 +1,130 @@
+"""The outcome: follow-up times and how each ended."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import as_series, kind_of, numbers, shared_index
+from jaxsurv.errors import DataError, listing, refuse_rows
+
+_EVENT_WORDS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
+_POSITIONS = {1: ("time",), 2: ("time", "event"), 3: ("start", "time", "event")}
+
+
+class Surv:
+    """Follow-up: ``Surv(time, event)``, or ``Surv(start, stop, event)`` for (start, stop].
+
+    Each argument has one value per row, and may be given by name. The event is boolean, 0/1, or
+    yes/no or true/false text; ``Surv(time)`` means that nobody is censored. Times are numbers in
+    any one unit, and may be negative only when there is a start.
+
+    Reference:
+        Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
+    """
+
+    def __init__(self, *columns: Any, **named: Any) -> None:
+        parts = by_role(columns, named)
+        names = {role: getattr(values, "name", None) or role for role, values in parts.items()}
+        if len(set(names.values())) < len(names):  # derived Series inherit their parent's name
+            names = {role: role for role in parts}
+        self._outcome = Outcome(parts, names)
+
+    def __len__(self) -> int:
+        return len(self._outcome)
+
+    def __repr__(self) -> str:
+        events = np.count_nonzero(self._outcome.event == 1)
+        kind = "right-censored" if self._outcome.start is None else "(start, stop]"
+        return f"<Surv: {len(self):,} {kind} rows, {events:,} events>"
+
+
+def by_role(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """Sort the arguments of `Surv` into ``start``, ``time`` and ``event``."""
+    parts = {"time" if role == "stop" else role: value for role, value in named.items()}
+    count = len(positional) + len(named)
+    open_roles = [role for role in _POSITIONS.get(count, ()) if role not in parts]
+    if count not in _POSITIONS or len(open_roles) != len(positional):
+        raise DataError("Write the outcome as `Surv(time, event)` or `Surv(start, stop, event)`.")
+    return parts | dict(zip(open_roles, positional, strict=True))
+
+
+class Outcome:
+    """Checked float64 columns, with NaN where a value is missing."""
+
+    def __init__(
+        self, parts: Mapping[str, Any], names: Mapping[str, str], labels: pd.Index | None = None
+    ) -> None:
+        self.names = names
+        self.index = shared_index({names[role]: values for role, values in parts.items()})
+        labels = self.index if labels is None else labels
+        series = {role: as_series(values, names[role]) for role, values in parts.items()}
+        self.time = _times(series["time"], names["time"], labels)
+        self.start = _times(series["start"], names["start"], labels) if "start" in parts else None
+        self.event = np.ones(len(self.time))
+        if "event" in parts:
+            self.event = _events(series["event"], names["event"], labels)
+        if self.start is None:
+            remedy = "Correct them, or write `Surv(start, stop, event)` for a scale below zero."
+            refuse_rows(self.time < 0, f"`{names['time']}` is negative", remedy, labels)
+        else:
+            refuse_empty_intervals(self.start, self.time, names, labels)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray | slice) -> "Outcome":
+        part = copy(self)
+        part.time, part.event = self.time[rows], self.event[rows]
+        part.start = None if self.start is None else self.start[rows]
+        return part
+
+    def missing(self) -> dict[str, np.ndarray]:
+        return {name: np.isnan(getattr(self, role)) for role, name in self.names.items()}
+
+
+def refuse_empty_intervals(
+    start: np.ndarray, stop: np.ndarray, names: Mapping[str, str], labels: pd.Index | None
+) -> None:
+    refuse_rows(
+        start >= stop,
+        f"`{names['start']}` is not before `{names['time']}` (beyond round-off)",
+        "A row is at risk on (start, stop]: drop these rows, or give them a positive length.",
+        labels,
+    )
+
+
+def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
+    times = numbers(values, name, labels)
+    if values.dtype.kind in "iu":
+        refuse_rows(
+            np.abs(times) >= 2**53,
+            f"`{name}` is too large to be held exactly",
+            "Subtract an origin or use a coarser unit.",
+            labels,
+        )
+    return times.copy()
+
+
+def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
+    if kind_of(values) == "number":
+        flags = values.to_numpy(np.float64, na_value=np.nan, copy=True)
+        unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
+    else:
+        codes, levels = pd.factorize(values)
+        words = [str(level).strip().lower().removesuffix(".0") for level in levels]
+        flags = np.array([*(_EVENT_WORDS.get(word, -1) for word in words), np.nan])[codes]
+        unknown = flags == -1
+    if unknown.any():
+        found = sorted(values.dropna().unique().tolist(), key=str)
+        found = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in found]
+        column = name if str(name).isidentifier() else f"`{name}`"
+        refuse_rows(
+            unknown,
+            f"`{name}` has the codes {listing(map(repr, found))}, so it is not a yes or no",
+            f"Say which code is the event, as in `Surv(time, {column} == {found[-1]!r})`.",
+            labels,
+        )
+    return flags

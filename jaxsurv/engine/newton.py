@@ -1,0 +1,174 @@
+"""Newton's method with step halving. Parameters should be scaled to about unit size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxsurv.errors import ConvergenceError
+
+_STEP_TOLERANCE = 1e-10
+_MOST_HALVINGS = 60
+_LONGEST_STEP = 1e3
+# Curvature below these shares of its gross size counts as aliased, and as round-off.
+_ALIASED = 1e-11
+_ROUND_OFF = 1e-14
+# A variance that has grown by this factor while the loss levelled off is on its way to infinity.
+_DIVERGED = 1e5
+
+
+class Curvature(NamedTuple):
+    hessian: np.ndarray  # [p, p]
+    gross: np.ndarray  # [p]: the diagonal before cancellation, which sets its round-off
+
+
+class Point(Protocol):
+    """A loss evaluated at one parameter vector. Curvature costs more, so it comes on request."""
+
+    loss: float
+    gradient: np.ndarray
+
+    @property
+    def curvature(self) -> Curvature: ...
+
+
+Objective = Callable[[np.ndarray], Point]
+
+
+@dataclass(frozen=True)
+class Solution:
+    theta: np.ndarray  # [p]; the last iterate, finite even where the estimate is not
+    point: Point
+    covariance: np.ndarray  # [p, p] inverse Hessian; zero for parameters held fixed
+    iterations: int
+    converged: bool  # every parameter but the infinite ones has settled
+    infinite: np.ndarray  # [p] bool
+
+
+def find_aliased(curvature: Curvature) -> np.ndarray:
+    """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
+    size = len(curvature.gross)
+    factor = np.zeros((size, size))
+    aliased = np.zeros(size, bool)
+    for j in range(size):
+        column = curvature.hessian[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > _ALIASED * curvature.gross[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+        else:
+            aliased[j] = True
+    return aliased
+
+
+def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
+    """Invert the free block. Eigenvalues are made positive, so a step always leads downhill."""
+    block = np.ix_(free, free)
+    gross = curvature.gross[free]
+    scale = np.sqrt(np.where(gross > 1e-100, gross, 1e-100))
+    units = np.outer(scale, scale)
+    values, vectors = np.linalg.eigh(curvature.hessian[block] / units)
+    inverse = np.zeros_like(curvature.hessian)
+    inverse[block] = (vectors / np.maximum(np.abs(values), _ROUND_OFF)) @ vectors.T / units
+    return inverse
+
+
+def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray) -> np.ndarray:
+    """Move the effect of aliased parameters onto the ones that explain them."""
+    effect = curvature.hessian @ np.where(aliased, theta, 0)
+    return np.where(aliased, 0, theta) + invert(curvature, ~aliased) @ effect
+
+
+def _finite(point: Point, with_curvature: bool) -> bool:
+    return bool(
+        np.isfinite(point.loss)
+        and np.isfinite(point.gradient).all()
+        and (not with_curvature or np.isfinite(point.curvature.hessian).all())
+    )
+
+
+def _halve_until_better(
+    objective: Objective,
+    theta: np.ndarray,
+    point: Point,
+    step: np.ndarray,
+    unit: float,
+    with_curvature: bool,
+) -> tuple[np.ndarray, Point, bool] | None:
+    """Return the step taken, its point, and whether it was the whole step."""
+    length = min(1.0, _LONGEST_STEP * (1 + np.abs(theta).max()) / np.abs(step).max())
+    # Near the optimum the gain is smaller than the loss's own round-off.
+    noise = 1e-11 * abs(point.loss) + 1e-13 * unit
+    for _ in range(_MOST_HALVINGS):
+        trial = objective(theta + length * step)
+        if trial.loss <= point.loss + noise and _finite(trial, with_curvature):
+            return length * step, trial, length == 1
+        length /= 2
+    return None
+
+
+def _secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
+    turn = np.eye(len(step)) - np.outer(step, change) / (step @ change)
+    return turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+
+
+def minimise(
+    objective: Objective,
+    theta: np.ndarray,
+    point: Point,
+    *,
+    free: np.ndarray,
+    reference: Curvature,
+    max_iter: int,
+    unit: float = 1.0,
+    spare_hessians: bool = False,
+) -> Solution:
+    """Minimise from `theta`, where the objective is `point`, moving only the `free` parameters.
+
+    Args:
+        reference: curvature at an ordinary point, against which a collapse is recognised.
+        unit: the weight of one observation in the loss.
+        spare_hessians: take secant steps for as long as they converge quickly. Convergence is
+            still judged, and the covariance computed, with the exact Hessian.
+    """
+    if not _finite(point, with_curvature=True):
+        raise ConvergenceError(
+            "The log-likelihood or its derivatives are not finite at the starting values. "
+            "Pass a more moderate `init`, and check the covariates and offsets for wild values."
+        )
+    inverse, exact = invert(point.curvature, free), True
+    iterations, previous, converged = 0, np.inf, False
+    infinite = np.zeros(len(theta), bool)
+    while True:
+        step = -inverse @ point.gradient
+        decrement = -step @ point.gradient
+        movement = np.abs(step) / np.maximum(np.abs(theta), 1)
+        settled = movement.max(initial=0) <= _STEP_TOLERANCE
+        if not exact and (settled or decrement > 0.05 * previous or iterations == max_iter):
+            inverse, exact = invert(point.curvature, free), True
+            continue
+        if exact:
+            gross = point.curvature.gross
+            if settled or decrement <= 1e-10 * unit + 1e-12 * gross @ step**2:
+                variance = np.diag(inverse)
+                inflated = variance > _DIVERGED * np.diag(invert(reference, free))
+                infinite = inflated & ((movement > 1e-5) | (variance * gross > 1 / _ALIASED))
+                # Round-off in an ill-conditioned problem can keep the step from shrinking.
+                stalled = decrement > 0.25 * previous and movement[~infinite].max(initial=0) < 1e-5
+                converged = bool(settled or stalled or (infinite.any() and infinite[free].all()))
+            if converged or iterations == max_iter:
+                break
+        taken = _halve_until_better(objective, theta, point, step, unit, not spare_hessians)
+        if taken is None:
+            if exact:
+                break
+            inverse, exact = invert(point.curvature, free), True
+            continue
+        step, trial, whole = taken
+        change = np.where(free, trial.gradient - point.gradient, 0)
+        # A gradient that the step hardly reduced shows that the quadratic model is poor.
+        promising = whole and abs(step @ trial.gradient) < 0.25 * decrement
+        theta, point, previous, iterations = theta + step, trial, decrement, iterations + 1
+        exact = not (spare_hessians and promising)
+        inverse = invert(point.curvature, free) if exact else _secant_update(inverse, step, change)
+    return Solution(theta, point, inverse, iterations, converged, infinite & converged)

@@ -1,0 +1,65 @@
+"""Efron's adjustment for tied events, at a cost that does not grow with their number."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Stirling's series reaches double precision once this many terms are taken out of it.
+_DIRECT_TERMS = 8
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def _mean_log(v: Array) -> Array:
+    """Average log(1 - u) over 0 < u < v. The closed form is 0/0 at zero."""
+    small = v < 1e-3
+    safe = jnp.where(small, 0.5, v)
+    series = -v * _horner((1 / 2, 1 / 6, 1 / 12, 1 / 20, 1 / 30), v)
+    return jnp.where(small, series, -1 - (1 - safe) / safe * jnp.log1p(-safe))
+
+
+def _forward_mode(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """Differentiate an elementwise function in its first argument by forward mode, to any order.
+
+    Reverse mode then keeps one slope instead of every intermediate, and compiles far sooner.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def slope(x: Array, fixed: Array) -> Array:
+        return jax.jvp(lambda x: function(x, fixed), (x,), (jnp.ones_like(x),))[1]
+
+    @wrapped.defjvp
+    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        return wrapped(*primals), _forward_mode(slope)(*primals) * tangents[0]
+
+    return wrapped
+
+
+@_forward_mode
+def efron_adjustment(share: Array, count: Array) -> Array:
+    """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.
+
+    `share` is the part of the risk set's score that fails. The last few terms are multiplied
+    out and the rest summed by the Euler-Maclaurin formula. The equivalent difference of two
+    log-gammas would cancel badly in a large risk set.
+    """
+    count = jnp.maximum(count, 1)
+    step = share / count
+    product = jnp.ones_like(step)
+    for back in range(1, _DIRECT_TERMS + 1):
+        product *= 1 - jnp.maximum(count - back, 0) * step
+
+    rest = jnp.maximum(count - _DIRECT_TERMS, 0)
+    reach = rest * step
+    far = step / (1 - reach)
+    ends = step * _horner(_STIRLING, step * step) - far * _horner(_STIRLING, far * far)
+    smooth = rest * _mean_log(reach) - jnp.log1p(-reach) / 2 + ends
+    return (jnp.log(product) + smooth) / count

@@ -1,0 +1,122 @@
+"""Sums over risk sets in three moves: rows add into slots, slots accumulate, times read slots.
+
+The schemes differ only in their indices.
+
+- ``"nested"``, without late entry: a row adds into its last time and accumulates backwards.
+- ``"difference"``: it is also taken off again before its entry. Quick, but subtraction cancels.
+- ``"dyadic"``: its run of times is cut in two at the roundest binary number within it. Each
+  part is then one end of an aligned block of 2**level times, and accumulates inside that block.
+  Nothing is subtracted, at the price of a slot for each time and level.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.losses.indexing import RiskSets
+from jaxsurv.losses.scan import align, reverse_sum, running_shift
+
+
+class Scale(NamedTuple):
+    """Logarithms that are factored out of the sums to keep them in range."""
+
+    slot: Array  # [slots]
+    decay: Array  # [slots]: converts the next slot's units to this one's; 0 at a segment's end
+    time: Array  # [times]
+
+
+def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
+    for cell, value in zip(cells, values, strict=True):
+        table = table.at[cell].add(value, mode="promise_in_bounds")
+    return table
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """A scheme and its number of times; a static argument under jit."""
+
+    scheme: str
+    times: int
+    parallel: bool | None = None  # which form of scan; None leaves it to the platform
+
+    @property
+    def levels(self) -> int:
+        return max((self.times - 1).bit_length(), 1) if self.scheme == "dyadic" else 1
+
+    @property
+    def slots(self) -> int:
+        return self.levels << self.levels if self.scheme == "dyadic" else self.times
+
+    def place(self, sets: RiskSets) -> list[tuple[Array, Array]]:
+        """Give each row's (slot, sign) pairs, the slot of its last time first. Sign 0 is unused."""
+        at_risk = sets.last >= 0
+        last = jnp.maximum(sets.last, 0)
+        if self.scheme == "nested":
+            return [(last, at_risk)]
+        first = jnp.minimum(sets.first, last)
+        if self.scheme == "difference":
+            before = jnp.maximum(first - 1, 0)
+            late = at_risk & (first > 0) & sets.continues[before]
+            return [(last, at_risk), (before, -late.astype(jnp.int32))]
+        level = jnp.maximum(31 - lax.clz(first ^ last), 0)
+        row = level << self.levels
+        # Left-hand blocks are stored mirrored, so that every block accumulates backwards.
+        mirrored = first ^ ((1 << level) - 1)
+        return [(row + last, at_risk), (row + mirrored, at_risk & (first < last))]
+
+    def continues(self, sets: RiskSets) -> Array:
+        """Mark the slots that accumulate from the next one."""
+        if self.scheme != "dyadic":
+            return sets.continues
+        slot = jnp.arange(self.slots, dtype=jnp.int32)
+        return ((slot + 1) & ((1 << (slot >> self.levels)) - 1)) != 0
+
+    def read(self, by_slot: Array) -> Array:
+        """Collect ``[slots, ...]`` into the ``[levels, times, ...]`` that make up each risk set."""
+        if self.scheme != "dyadic":
+            return by_slot[None]
+        level = jnp.arange(self.levels, dtype=jnp.int32)[:, None]
+        time = jnp.arange(self.times, dtype=jnp.int32)[None, :]
+        position = jnp.where((time >> level) & 1, time, time ^ ((1 << level) - 1))
+        return by_slot[(level << self.levels) + position]
+
+    def raise_peaks(self, peaks: Array, log_risk: Array, counted: Array, sets: RiskSets) -> Array:
+        """Raise each slot's peak to the highest score among the `counted` rows that add to it."""
+        for slot, sign in self.place(sets):
+            score = jnp.where(counted & (sign > 0), lax.stop_gradient(log_risk), -jnp.inf)
+            peaks = peaks.at[slot].max(score, mode="promise_in_bounds")
+        return peaks
+
+    def scale(self, peaks: Array, sets: RiskSets) -> Scale:
+        shift, decay = running_shift(peaks, self.continues(sets), self.parallel)
+        return Scale(shift, decay, self.read(shift).max(axis=0))
+
+    def cells(self, sets: RiskSets, columns: int) -> list[Array]:
+        """Locate rows in a table of ``slots * columns``. A second column takes those that fail."""
+        (last, _), *others = self.place(sets)
+        fails = sets.event & (columns == 2)
+        return [last * columns + fails, *(slot * columns for slot, _ in others)]
+
+    def risks(self, log_risk: Array, weights: Array, sets: RiskSets, scale: Scale) -> list[Array]:
+        """Give the w * exp(score) that rows put in each of their cells, in that cell's units."""
+        # Only rows without weight can exceed their slot's peak. The cap keeps them finite.
+        cap = 0.25 * float(jnp.finfo(log_risk.dtype).maxexp)
+        risks = []
+        for slot, sign in self.place(sets):
+            excess = log_risk - scale.slot.at[slot].get(mode="promise_in_bounds")
+            risks.append(sign * weights * jnp.exp(jnp.where(excess > cap, cap, excess)))
+        return risks
+
+    def pool(self, table: Array, scale: Scale) -> list[Array]:
+        """Turn ``[slots * columns, ...]`` into ``[times, ...]`` sums: at risk, then failing."""
+        if len(table) == self.slots:
+            sums = [reverse_sum(table, scale.decay, self.parallel)]
+        else:
+            pairs = table.reshape(self.slots, 2, *table.shape[1:])
+            sums = [reverse_sum(pairs[:, 0] + pairs[:, 1], scale.decay, self.parallel), pairs[:, 1]]
+        if self.scheme != "dyadic":
+            return sums
+        units = jnp.exp(self.read(scale.slot) - scale.time[None])
+        return [(align(units, part) * part).sum(axis=0) for part in map(self.read, sums)]

@@ -1,0 +1,116 @@
+"""Reverse cumulative operations that restart at segment ends."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# fold(own value, link to the next position, result at the next position)
+Fold = Callable[[Array, Array, Array], Array]
+
+
+def _add(value: Array, decay: Array, later: Array) -> Array:
+    return value + decay * later
+
+
+def _max(value: Array, continues: Array, later: Array) -> Array:
+    return jnp.where(continues, jnp.maximum(value, later), value)
+
+
+def _sequential(fold: Fold, values: Array, links: Array) -> Array:
+    """One step per position: the fastest form on a CPU. The last link must be zero."""
+
+    def step(later: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
+        result = fold(*here, later)
+        return result, result
+
+    return lax.scan(step, jnp.zeros_like(values[0]), (values, links), reverse=True)[1]
+
+
+def _parallel(fold: Fold, values: Array, links: Array) -> Array:
+    """Logarithmic depth, for accelerators."""
+
+    def combine(later: tuple[Array, Array], here: tuple[Array, Array]) -> tuple[Array, Array]:
+        return fold(*here, later[0]), here[1] * later[1]
+
+    return lax.associative_scan(combine, (values, links), reverse=True)[0]
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def _scan(fold: Fold, values: Array, links: Array, parallel: bool | None) -> Array:
+    """With `parallel` None the platform decides, at the cost of tracing both forms."""
+    links = align(links, values)
+    if parallel is not None:
+        return (_parallel if parallel else _sequential)(fold, values, links)
+    return lax.platform_dependent(
+        values, links, cpu=partial(_sequential, fold), default=partial(_parallel, fold)
+    )
+
+
+def align(leading: Array, like: Array) -> Array:
+    """Append unit axes, so that `leading` broadcasts along the first axes of `like`."""
+    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
+
+
+def reverse_sum(values: Array, decay: Array, parallel: bool | None = None) -> Array:
+    """Solve s[k] = values[k] + decay[k] * s[k + 1] along the first axis."""
+    return _scan(_add, values, decay, parallel)
+
+
+def running_shift(
+    peaks: Array, continues: Array, parallel: bool | None = None
+) -> tuple[Array, Array]:
+    """Return the reverse running maximum of finite `peaks`, and the decay between its steps.
+
+    Numbers scaled by exp(-shift) then add up by `reverse_sum` without overflow. Results do
+    not depend on the shift, so it carries no derivative.
+    """
+    shift = _scan(_max, lax.stop_gradient(peaks), continues, parallel)
+    drop = jnp.where(align(continues, shift), jnp.roll(shift, -1, axis=0) - shift, -jnp.inf)
+    return shift, jnp.exp(drop)
+
+
+def lowest(dtype: jnp.dtype) -> float:
+    """Stand in for log 0 with a number whose sums and differences stay finite."""
+    return float(jnp.finfo(dtype).min) / 8
+
+
+def as_float(values: ArrayLike) -> Array:
+    """Keep a floating dtype; give anything else JAX's default one."""
+    array = jnp.asarray(values)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def segment_cumlogsumexp(x: Array, continues: Array) -> Array:
+    """Reverse cumulative log-sum-exp of finite `x`, restarting where `continues` is false."""
+    shift, decay = running_shift(x, continues)
+    return shift + jnp.log(reverse_sum(jnp.exp(x - shift), decay))
+
+
+@partial(jax.jit, static_argnames="axis")
+def reverse_cumlogsumexp(x: ArrayLike, *, axis: int = -1) -> Array:
+    """Compute ``out[k] = log(sum(exp(x[k:])))`` in linear time.
+
+    Values and derivatives stay finite whatever the spread of `x`. Entries of ``-inf`` add
+    nothing and have zero derivative.
+
+    Args:
+        x: array ``[..., n]``.
+        axis: the axis to accumulate along.
+
+    Returns:
+        An array of the same shape and floating dtype.
+
+    Reference:
+        Blelloch (1990), Prefix sums and their applications, on first-order recurrences.
+    """
+    values = jnp.moveaxis(as_float(x), axis, 0)
+    if values.size == 0:
+        return as_float(x)
+    floor = lowest(values.dtype)
+    continues = jnp.arange(len(values)) < len(values) - 1
+    result = segment_cumlogsumexp(jnp.where(jnp.isneginf(values), floor, values), continues)
+    return jnp.moveaxis(jnp.where(result <= floor, -jnp.inf, result), 0, axis)

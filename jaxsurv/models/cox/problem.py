@@ -1,0 +1,43 @@
+"""A Cox model's data, indexed and standardised."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.binning import Bins, bin_rows, bucket
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine import blocks
+from jaxsurv.losses.indexing import RiskSets, from_bins
+from jaxsurv.losses.partial_likelihood import Deaths
+
+
+@dataclass(frozen=True)
+class Problem:
+    sample: Sample
+    ties: str
+    bins: Bins
+    sets: RiskSets  # on the host, with times padded to a bucket
+    deaths: Deaths
+    standardiser: blocks.Standardiser
+    x_blocks: np.ndarray  # [blocks, size, p], standardised; the device shares it on a CPU
+
+    @classmethod
+    def of(cls, sample: Sample, x: np.ndarray, ties: str) -> "Problem":
+        bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
+        length = bucket(len(bins.time), smallest=256)
+        sets = from_bins(bins, sample.event, length, sample.start is not None)
+        failing = np.flatnonzero(sample.event)
+        when = sets.last[failing]
+        deaths = Deaths(
+            np.bincount(when, sample.mass[failing], length),
+            np.bincount(when, sample.row_counts[failing], length),
+        )
+        standardiser = blocks.Standardiser.of(x)
+        x_blocks = blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
+        return cls(sample, ties, bins, sets, deaths, standardiser, x_blocks)
+
+    @property
+    def x(self) -> np.ndarray:
+        """The standardised ``[rows, p]`` design, as a view."""
+        count, size, columns = self.x_blocks.shape
+        return self.x_blocks.reshape(count * size, columns)[: len(self.sample.stop)]

@@ -1,0 +1,201 @@
+"""What every fitted regression model has in common."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.engine import delta
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, quoted, warn
+from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.testing import Test, critical_value, test_table
+
+_TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Reported):
+    """An immutable fitted model. Its tables are fresh copies, to change as you like.
+
+    Attributes:
+        loglik: the log-likelihood at the estimate.
+        loglik_null: the log-likelihood without covariate effects.
+        n: the number of rows used, each multiplied by its count.
+        n_events: the number of events among them.
+        n_dropped: the number of rows dropped for missing values.
+        n_iter: the number of steps taken.
+        converged: whether a finite maximum was reached.
+        robust: whether `cov` is a sandwich estimate.
+    """
+
+    loglik: float
+    loglik_null: float
+    n: int
+    n_events: int
+    n_dropped: int
+    n_iter: int
+    converged: bool
+    robust: bool
+    _estimates: Estimates
+    _tests: Mapping[str, Test]
+    _title: str
+    _header: tuple[str, ...]
+    _notes: tuple[str, ...]
+    _alerts: tuple[str, ...]
+
+    # The name of exp(coef), where it has a meaning.
+    _ratio: ClassVar[str | None] = None
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients: NaN where aliased, ±inf where the likelihood has no finite maximum."""
+        return self._estimates.coef()
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, from `cov`."""
+        return self._estimates.se(self._estimates.cov)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The ``[p, p]`` covariance in use: a sandwich if `robust`, else `model_cov`."""
+        return self._estimates.matrix(self._estimates.cov)
+
+    @property
+    def model_cov(self) -> pd.DataFrame:
+        """The ``[p, p]`` inverse of the information."""
+        return self._estimates.matrix(self._estimates.model_cov)
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns left out because others explain them."""
+        return self._estimates.named(self._estimates.aliased)
+
+    @property
+    def infinite(self) -> tuple[str, ...]:
+        """The coefficients without a finite estimate."""
+        return self._estimates.named(self._estimates.infinite)
+
+    @property
+    def df(self) -> int:
+        """The number of parameters estimated."""
+        return int(np.count_nonzero(~self._estimates.aliased))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 df."""
+        return -2 * self.loglik + 2 * self.df
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion with n the number of events (Volinsky and Raftery 2000)."""
+        return -2 * self.loglik + self.df * float(np.log(self.n_events))
+
+    @property
+    def bic_observations(self) -> float:
+        """Schwarz's criterion with n the number of observations, as Stata reports it."""
+        return -2 * self.loglik + self.df * float(np.log(self.n))
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """The likelihood-ratio, Wald and score tests that all covariate effects are zero."""
+        return test_table(self._tests)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals.
+
+        Returns:
+            A row per coefficient: ``coef``, ``se``, ``z``, ``p``, ``lower`` and ``upper``, then
+            exp(coef) with its limits. A robust fit adds ``model_se``. If anything is aliased,
+            infinite or unconverged, a ``status`` column says so.
+        """
+        estimates = self._estimates
+        table = estimates.table(level)
+        if self._ratio is not None:
+            with np.errstate(over="ignore"):
+                for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")):
+                    table[self._ratio + suffix] = np.exp(table[column])
+        if self.robust:
+            table["model_se"] = estimates.se(estimates.model_cov)
+        if not (self.converged and estimates.ordinary.all()):
+            rest = "ok" if self.converged or self.infinite else "not converged"
+            flags = [estimates.aliased, estimates.infinite]
+            table["status"] = np.select(flags, ["aliased", "infinite"], rest)
+        return table
+
+    def wald(self, hypothesis: Any, value: Any = 0.0) -> Test:
+        """Test Lβ = value with the covariance in use (Wald 1943).
+
+        Args:
+            hypothesis: the name of a term or coefficient, or a list of names, tested jointly; a
+                dict of multipliers by coefficient, or a list of dicts; or L as ``[m, p]``.
+            value: one number, or ``[m]``.
+        """
+        self._warn_if_unconverged()
+        return self._estimates.wald(hypothesis, value)
+
+    def delta(self, fn: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+        """Estimate any smooth function of the parameters, by the delta method (Cramér 1946).
+
+        Args:
+            fn: written with ``jax.numpy``, it maps the coefficients, which it may index by name or
+                treat as a ``[p]`` vector, to a number or an array.
+            level: the confidence level.
+
+        Returns:
+            A row per value: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        self._warn_if_unconverged()
+        estimates = self._estimates
+        values, jacobian = delta.linearise(lambda theta: self._call(fn, theta), estimates.values)
+        if (touched := np.any(jacobian != 0, axis=0) & ~estimates.ordinary).any():
+            raise ConvergenceError(
+                f"The function depends on {quoted(estimates.named(touched))}, which has no finite "
+                "estimate. Refit without it."
+            )
+        se = delta.standard_errors(jacobian, estimates.cov)
+        margin = critical_value(level) * se
+        return pd.DataFrame(
+            {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
+        )
+
+    def _call(self, fn: Callable[[Any], Any], theta: Any) -> Any:
+        try:
+            return fn(theta)
+        except (TypeError, IndexError) as error:
+            if "str" not in str(error):
+                raise
+        return fn(dict(zip(self._estimates.names, theta, strict=True)))
+
+    def _warn_if_unconverged(self) -> None:
+        if not self.converged and not self.infinite and self.n_iter:
+            warn("This result comes from a fit that did not converge.", ConvergenceWarning)
+
+    def _check_nests(self, reduced: "Fit") -> None:
+        """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
+        raise NotImplementedError
+
+    def _printed_table(self) -> pd.DataFrame:
+        table, ratio = self.summary(), self._ratio
+        if ratio is not None:
+            table = table.drop(columns=["lower", "upper"])
+        prefix = "" if ratio is None else f"{ratio}_"
+        names = {f"{prefix}lower": "95% lower", f"{prefix}upper": "95% upper"}
+        names |= {"se": "robust se"} if self.robust else {}
+        return table.rename(columns=lambda name: names.get(name, name.replace("_", " ")))
+
+    def _report(self) -> Report:
+        footer = [
+            f"Log-likelihood = {self.loglik:,.3f} (null {self.loglik_null:,.3f})",
+            f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
+            f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
+        ]
+        for key, test in self._tests.items():
+            if test.df:
+                robust = " (robust)" * (self.robust and key != "likelihood_ratio")
+                footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
+        header, notes = list(self._header), list(self._notes)
+        return Report(self._title, header, self._printed_table(), footer, notes, self._alerts)

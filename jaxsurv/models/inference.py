@@ -1,0 +1,145 @@
+"""From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.newton import Point, Solution, invert
+from jaxsurv.engine.sandwich import sandwich, score_variance
+from jaxsurv.errors import ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.testing import Test, quadratic_form
+
+
+def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
+    """Read `init`: a value for each coefficient, or a dict or Series of some by name."""
+    if isinstance(init, Mapping | pd.Series):
+        for name in set(init.keys()) - set(names):
+            raise DataError(f"`init` names no coefficient `{name}`. {suggestion(name, names)}")
+        init = [init.get(name, 0.0) for name in names]
+    values = np.atleast_1d(np.asarray(init, float))
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise DataError(f"`init` needs a finite number for each of {quoted(names)}; got {init!r}.")
+    return values
+
+
+def meat(point: Any, sample: Sample) -> np.ndarray:
+    """Estimate the variance of the score at a point that offers `score_residuals`."""
+    cluster = None if sample.cluster is None else sample.cluster.codes
+    return score_variance(point.score_residuals(), sample.row_weights, sample.row_counts, cluster)
+
+
+def score_test(
+    null: Point, tested: np.ndarray, nuisance: np.ndarray, variance: np.ndarray | None
+) -> tuple[float, int]:
+    """Give Rao's statistic or, with the score's `variance`, its generalised form (Boos 1992)."""
+    hessian = null.curvature.hessian
+    efficient = (np.eye(len(tested)) - hessian @ invert(null.curvature, nuisance))[tested]
+    variance = hessian if variance is None else variance
+    return quadratic_form(efficient @ null.gradient, efficient @ variance @ efficient.T)
+
+
+def conclude(
+    solution: Solution,
+    null: Point,
+    sample: Sample,
+    *,
+    names: Sequence[str],
+    terms: Mapping[str, tuple[int, ...]],
+    to_reported: np.ndarray,
+    aliased: np.ndarray,
+    effects: np.ndarray,
+    robust: bool,
+    max_iter: int,
+    meat_at: Callable[[Any, Sample], np.ndarray] = meat,
+) -> dict[str, Any]:
+    """Give the fields that all fits share, and warn of anything that is not an ordinary result.
+
+    Args:
+        null: the objective at its optimum with the `effects` held at zero.
+        to_reported: the ``[p, p]`` matrix that undoes the standardisation.
+    """
+    cov = model_cov = solution.covariance
+    if robust:
+        cov = sandwich(model_cov, meat_at(solution.point, sample))
+    estimates = Estimates(
+        tuple(names),
+        terms,
+        to_reported @ solution.theta,
+        sandwich(to_reported, cov),
+        sandwich(to_reported, model_cov),
+        aliased,
+        solution.infinite,
+    )
+
+    tested = effects & ~aliased
+    df = int(tested.sum())
+    wald = quadratic_form(solution.theta[tested], cov[np.ix_(tested, tested)])
+    score = score_test(null, tested, ~effects & ~aliased, meat_at(null, sample) if robust else None)
+    ratio = 2 * (null.loss - solution.point.loss)
+    tests = {
+        "likelihood_ratio": Test(np.nan if robust and sample.weights is not None else ratio, df),
+        "wald": Test(np.nan, df) if solution.infinite[tested].any() else Test(*wald),
+        "score": Test(*score),
+    }
+    alerts = _alerts(solution, estimates, max_iter)
+    for alert in alerts[max_iter == 0 and not solution.converged :]:
+        warn(alert, ConvergenceWarning)
+    header = [] if sample.formula is None else [" ".join(sample.formula.split())]
+    return {
+        "loglik": -solution.point.loss,
+        "loglik_null": -null.loss,
+        "n": sample.n,
+        "n_events": sample.n_events,
+        "n_dropped": sample.n_dropped,
+        "n_iter": solution.iterations,
+        "converged": solution.converged and not solution.infinite.any(),
+        "robust": robust,
+        "_estimates": estimates,
+        "_tests": tests,
+        "_header": (*header, ", ".join(sample.facts())),
+        "_notes": (*sample.notes, *(_variance_notes(sample, df) if robust else ())),
+        "_alerts": tuple(alerts),
+    }
+
+
+def _alerts(solution: Solution, estimates: Estimates, max_iter: int) -> list[str]:
+    alerts = []
+    if not solution.converged:
+        if max_iter == 0:
+            alerts.append("Not fitted: `max_iter=0` evaluates the model at `init`.")
+        else:
+            remedy = "Raise `max_iter`" if solution.iterations == max_iter else "Simplify the model"
+            alerts.append(
+                f"The fit did not converge in {solution.iterations} steps, so these are not "
+                f"maximum-likelihood estimates. {remedy}, or pass a better `init`."
+            )
+    if estimates.infinite.any():
+        alerts.append(
+            f"No finite estimate exists for {quoted(estimates.named(estimates.infinite))}: the "
+            "likelihood rises without limit as it grows, as when a group has no events or has all "
+            "the early ones. Pool levels or drop the term; `compare` can still test it."
+        )
+    if estimates.aliased.any():
+        alerts.append(
+            f"Aliased, so not estimated: {quoted(estimates.named(estimates.aliased))}. Such a column "
+            "is constant among those at risk together, or a combination of earlier columns. "
+            "The rest are fitted without it; remove it, or centre variables before taking powers."
+        )
+    return alerts
+
+
+def _variance_notes(sample: Sample, df: int) -> list[str]:
+    notes = []
+    if sample.weights is not None:
+        notes.append("With sampling weights, the likelihood-ratio test, AIC and BIC do not apply.")
+    elif df:
+        notes.append("The likelihood-ratio test assumes the model, and that rows are independent.")
+    if sample.cluster is None and sample.start is not None:
+        notes.append("Rows count as independent: pass `cluster` if a subject has several.")
+    if sample.cluster is not None and len(sample.cluster.levels) < max(30, 2 * df):
+        notes.append("With so few clusters, robust standard errors tend to be too small.")
+    return notes

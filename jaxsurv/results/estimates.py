@@ -1,0 +1,113 @@
+"""Named coefficients with their covariance: tables and Wald tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.errors import ConvergenceError, DataError, quoted, suggestion
+from jaxsurv.results.testing import Test, critical_value, quadratic_form
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Values stay finite here: zero where aliased, and the last iterate where infinite."""
+
+    names: tuple[str, ...]
+    terms: Mapping[str, tuple[int, ...]]
+    values: np.ndarray  # [p]
+    cov: np.ndarray  # [p, p]
+    model_cov: np.ndarray  # [p, p]
+    aliased: np.ndarray  # [p] bool
+    infinite: np.ndarray  # [p] bool
+
+    @property
+    def ordinary(self) -> np.ndarray:
+        return ~(self.aliased | self.infinite)
+
+    def named(self, mask: np.ndarray) -> tuple[str, ...]:
+        return tuple(name for name, chosen in zip(self.names, mask, strict=True) if chosen)
+
+    def coef(self) -> pd.Series:
+        shown = np.where(self.infinite, np.copysign(np.inf, self.values), self.values)
+        return pd.Series(np.where(self.aliased, np.nan, shown), list(self.names), name="coef")
+
+    def matrix(self, cov: np.ndarray) -> pd.DataFrame:
+        shown = np.where(np.outer(self.ordinary, self.ordinary), cov, np.nan)
+        return pd.DataFrame(shown, index=list(self.names), columns=list(self.names))
+
+    def se(self, cov: np.ndarray) -> pd.Series:
+        variance = np.where(self.ordinary, np.maximum(np.diag(cov), 0), np.nan)
+        return pd.Series(np.sqrt(variance), list(self.names), name="se")
+
+    def table(self, level: float) -> pd.DataFrame:
+        coef, se = self.coef(), self.se(self.cov)
+        z, margin = coef / se, critical_value(level) * se
+        p = 2 * special.ndtr(-np.abs(z))
+        return pd.DataFrame(
+            {"coef": coef, "se": se, "z": z, "p": p, "lower": coef - margin, "upper": coef + margin}
+        )
+
+    def positions(self, name: str) -> tuple[int, ...]:
+        """Find a term's columns, or one coefficient."""
+        for term, columns in self.terms.items():
+            if _key(term) == _key(name):
+                return columns
+        return (self.position(name),)
+
+    def position(self, name: str) -> int:
+        if name not in self.names:
+            known = list(dict.fromkeys([*self.names, *self.terms]))
+            raise DataError(f"The fit has no coefficient `{name}`. {suggestion(name, known)}")
+        return self.names.index(name)
+
+    def wald(self, hypothesis: Any, value: Any) -> Test:
+        contrast, label = self._contrast(hypothesis)
+        target = np.asarray(value, float)
+        if target.shape not in ((), (len(contrast),)):
+            raise DataError(f"`value` must be one number or {len(contrast)}; got {value!r}.")
+        touched = np.any(contrast != 0, axis=0)
+        if not touched.any() or (touched & self.aliased).any():
+            aliased = self.named(touched & self.aliased)
+            cause = f"{quoted(aliased)} is aliased" if aliased else "it involves no coefficient"
+            raise DataError(f"Cannot test this hypothesis: {cause}. Use estimated coefficients.")
+        if (touched & self.infinite).any():
+            raise ConvergenceError(
+                f"{quoted(self.named(touched & self.infinite))} is infinite, so a Wald test means "
+                "nothing. Use `compare` on the fits with and without it."
+            )
+        estimate, cov = contrast @ self.values, contrast @ self.cov @ contrast.T
+        table = pd.DataFrame({"estimate": estimate, "se": np.sqrt(np.diag(cov))}, index=label)
+        return Test(*quadratic_form(estimate - target, cov), "Wald test", _table=table)
+
+    def _contrast(self, hypothesis: Any) -> tuple[np.ndarray, list[str]]:
+        size = len(self.names)
+        if isinstance(hypothesis, pd.DataFrame):
+            hypothesis = hypothesis.to_dict("records")
+        items = [hypothesis] if isinstance(hypothesis, str | Mapping | pd.Series) else hypothesis
+        items = list(items) if np.iterable(items) else [items]
+        if items and all(isinstance(item, str) for item in items):
+            chosen = list(dict.fromkeys(at for name in items for at in self.positions(name)))
+            chosen = [at for at in chosen if not self.aliased[at]] or chosen
+            return np.eye(size)[chosen], [self.names[at] for at in chosen]
+        if items and all(isinstance(item, Mapping | pd.Series) for item in items):
+            contrast = np.zeros((len(items), size))
+            for row, item in zip(contrast, items, strict=True):
+                for name, multiplier in item.items():
+                    row[self.position(name)] = multiplier
+        else:
+            contrast = np.atleast_2d(np.asarray(items, float))
+        if contrast.ndim != 2 or contrast.shape[1] != size or not np.isfinite(contrast).all():
+            raise DataError(
+                f"A contrast needs a finite number for each of {quoted(self.names)}; "
+                f"got shape {contrast.shape}. You can also pass term names or a dict."
+            )
+        return contrast, [f"contrast {row + 1}" for row in range(len(contrast))]
+
+
+def _key(term: str) -> Sequence[str]:
+    """Ignore spacing, and the order of an interaction's factors."""
+    return sorted(str(term).replace(" ", "").replace("^", "**").replace('"', "'").split(":"))

@@ -1,0 +1,74 @@
+"""Chi-squared tests."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.errors import DataError
+from jaxsurv.results.report import Report, Reported, format_p
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Test(Reported):
+    """A chi-squared test.
+
+    Attributes:
+        statistic: the chi-squared statistic.
+        df: its degrees of freedom.
+        name: what was tested.
+    """
+
+    __test__ = False  # not a pytest class, despite its name
+
+    statistic: float
+    df: int
+    name: str = "Test"
+    _table: pd.DataFrame | None = field(default=None, kw_only=True)
+    _notes: tuple[str, ...] = field(default=(), kw_only=True)
+
+    @property
+    def p(self) -> float:
+        """The upper tail probability; NaN without degrees of freedom."""
+        return float(special.chdtrc(self.df, self.statistic)) if self.df else np.nan
+
+    @property
+    def table(self) -> pd.DataFrame | None:
+        """The figures behind the test, where there are any."""
+        return None if self._table is None else self._table.copy()
+
+    def _line(self) -> str:
+        if np.isnan(self.statistic):
+            return "not available"
+        p = format_p(self.p)
+        return f"{self.statistic:,.2f} on {self.df} df, p {p if p[0] == '<' else '= ' + p}"
+
+    def _report(self) -> Report:
+        footer = [f"Chi-squared = {self._line()}"]
+        return Report(self.name, [], self._table, footer, list(self._notes))
+
+
+def test_table(tests: Mapping[str, Test]) -> pd.DataFrame:
+    rows = [(test.statistic, test.df, test.p) for test in tests.values()]
+    return pd.DataFrame(rows, index=list(tests), columns=["statistic", "df", "p"])
+
+
+def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """Give vᵀV⁻v and the rank of V."""
+    if not (np.isfinite(vector).all() and np.isfinite(covariance).all()):
+        return np.nan, len(vector)
+    varies = np.diag(covariance) > 0
+    scale = np.sqrt(np.diag(covariance)[varies])
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(scale, scale))
+    kept = values > 1e-13 * values.max(initial=0)
+    projected = (vector[varies] / scale) @ vectors[:, kept]
+    return float(np.sum(projected**2 / values[kept])), int(kept.sum())
+
+
+def critical_value(level: float) -> float:
+    """Give the normal quantile for a two-sided interval."""
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise DataError(f"`level` must lie between 0 and 1, as in 0.95; got {level!r}.")
+    return float(special.ndtri((1 + level) / 2))
