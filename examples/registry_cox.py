@@ -25,4 +25,6 @@ print(fit, end="\n\n")
 table = fit.summary()[["coef", "lower", "upper"]].rename(columns={"coef": "estimated"})
 print("True and estimated log hazard ratios, with 95% limits")
 print(pd.concat([js.datasets.dialysis_effects(), table], axis=1).round(4), end="\n\n")
-print(f"First fit, with imports and compilation: {seconds[0]:.2f} s. Warm: {min(seconds[1:]):.2f} s.")
+print(
+    f"First fit, with imports and compilation: {seconds[0]:.2f} s. Warm: {min(seconds[1:]):.2f} s."
+)

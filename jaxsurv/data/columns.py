@@ -83,7 +83,11 @@ def as_series(values: Any, name: Any) -> pd.Series:
 def shared_index(parts: Mapping[Any, Any]) -> pd.Index | None:
     """Check that the parts describe the same rows, and return their pandas index if any has one."""
     for name, values in parts.items():
-        if isinstance(values, str) or not isinstance(values, Sized) or getattr(values, "ndim", 1) == 0:
+        if (
+            isinstance(values, str)
+            or not isinstance(values, Sized)
+            or getattr(values, "ndim", 1) == 0
+        ):
             raise DataError(f"`{name}` is {values!r}. Pass one value for each row.")
     lengths = {name: len(values) for name, values in parts.items()}
     if len(set(lengths.values())) > 1:
@@ -121,7 +125,7 @@ def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.
             "example with `(end - begin).dt.days` or `duration / pd.Timedelta(days=1)`."
         )
     if kind == "label":
-        text = (pd.to_numeric(values.astype(object), errors="coerce").isna() & values.notna())
+        text = pd.to_numeric(values.astype(object), errors="coerce").isna() & values.notna()
         examples = listing(map(repr, values[text.to_numpy()].unique()[:3]))
         problem = f"`{name}` must be numeric but holds {examples}"
         refuse_rows(text.to_numpy(), problem, "Correct these cells or mark them missing.", labels)

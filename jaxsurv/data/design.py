@@ -207,7 +207,9 @@ def _stack(columns: Any, names: Sequence[Any], labels: pd.Index) -> np.ndarray:
         try:
             x[:, position] = columns[name]
         except (ValueError, TypeError):
-            raise DataError(f"`{name}` is not numeric. Wrap it in `C(...)` if it is a factor.") from None
+            raise DataError(
+                f"`{name}` is not numeric. Wrap it in `C(...)` if it is a factor."
+            ) from None
     refuse_non_finite(x, names, labels)
     return x
 

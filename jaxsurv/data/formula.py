@@ -54,10 +54,14 @@ def parse(text: str, columns: Collection[Any], reserved: Collection[str] = ()) -
 
     dot = re.compile(rf"{QUOTED}|(?<![\w.)\]`])\.(?![\w.])")
     if any(match[0] == "." for match in dot.finditer(right)):
-        explicit = _build(text, outcome, dot.sub(lambda m: m[0].replace(".", "1", m[0] == "."), right))
+        explicit = _build(
+            text, outcome, dot.sub(lambda m: m[0].replace(".", "1", m[0] == "."), right)
+        )
         special = [*outcome.values(), *sum(explicit.specials.values(), [])]
         taken = {*reserved, *(name for part in special for name in part.names()[0])}
-        rest = " + ".join(Expression.column(str(name)).text for name in columns if name not in taken)
+        rest = " + ".join(
+            Expression.column(str(name)).text for name in columns if name not in taken
+        )
         right = dot.sub(lambda m: f"({rest or 1})" if m[0] == "." else m[0], right)
     return _build(text, outcome, right)
 
@@ -88,7 +92,9 @@ def parse_terms(right: str) -> tuple[list[Term], bool]:
         reason = str(error).splitlines()[0]
         raise DataError(f"Cannot read the formula `{right.strip()}`: {reason}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise DataError(f"`{right.strip()}` has several parts. Join terms with `+`, not `|` or `~`.")
+        raise DataError(
+            f"`{right.strip()}` has several parts. Join terms with `+`, not `|` or `~`."
+        )
     terms = [term for term in parsed if str(term) != "1"]
     if any(factor.eval_method.value == "literal" for term in terms for factor in term.factors):
         raise DataError(f"`{right.strip()}` uses a constant as a term. Put arithmetic in `I(...)`.")

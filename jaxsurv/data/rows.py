@@ -179,7 +179,9 @@ def _report_gaps(
 ) -> None:
     if not kept.any():
         cause = f"values are missing in {quoted(gaps)}" if gaps else "none has a positive weight"
-        raise DataError(f"There are no rows to analyse: {cause if len(kept) else 'the data is empty'}.")
+        raise DataError(
+            f"There are no rows to analyse: {cause if len(kept) else 'the data is empty'}."
+        )
     for name in dict.fromkeys(of_outcome):
         if name in gaps:
             rows = listing(np.asarray(index[gaps[name]]))

@@ -118,7 +118,9 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         for key, parts in rows.extras.items()
         if key in ("weights", "counts", "offset")
     }
-    groups = {key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras}
+    groups = {
+        key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras
+    }
     if "cluster" in groups and len(groups["cluster"].levels) < 2:
         raise DataError("`cluster` has only one value. A clustered variance needs many clusters.")
     return Sample(

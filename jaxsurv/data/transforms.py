@@ -8,7 +8,9 @@ from formulaic.transforms import TRANSFORMS, stateful_transform
 
 
 @stateful_transform
-def ns(x: Any, df: int | None = None, knots: Any = None, bounds: Any = None, _state: Any = None) -> Any:
+def ns(
+    x: Any, df: int | None = None, knots: Any = None, bounds: Any = None, _state: Any = None
+) -> Any:
     """Build R's natural cubic spline basis: knots at quantiles, linear beyond the bounds."""
     from scipy.interpolate import BSpline
 

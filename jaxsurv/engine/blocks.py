@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsurv.binning import bucket
+
 _ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 _SAMPLE_ROWS = 512
 
@@ -55,18 +57,28 @@ def split(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     return padded.reshape(blocks, size, *values.shape[1:])
 
 
+def widen(values: np.ndarray, length: int) -> np.ndarray:
+    return np.concatenate([values, np.zeros(length - len(values), values.dtype)])
+
+
 def split_design(x: np.ndarray, size: int, standardiser: Standardiser) -> np.ndarray:
-    """Standardise while splitting, so that the design is copied just once."""
+    """Standardise while splitting, so that the design is copied just once.
+
+    Columns of zeros round the width up, so that a model with one more term seldom recompiles.
+    """
     rows, columns = x.shape
-    blocks = _aligned((-(-rows // size), size, columns), np.float64)
+    width = bucket(columns, smallest=8) if size <= 512 and columns < 64 else -(-columns // 4) * 4
+    blocks = _aligned((-(-rows // size), size, width), np.float64)
     # NumPy is slow along a short last axis, so the constants are tiled to make it long.
     tile = 256
-    centre, factor = np.tile(standardiser.centre, tile), np.tile(1 / standardiser.scale, tile)
+    centre = np.tile(widen(standardiser.centre, width), tile)
+    factor = np.tile(widen(1 / standardiser.scale, width), tile)
     for index, block in enumerate(blocks):
         part = x[index * size : (index + 1) * size]
-        block[: len(part)] = part
-        block[len(part) :] = standardiser.centre
-        long = block.reshape(size // tile, tile * columns)
+        block[: len(part), :columns] = part
+        block[len(part) :, :columns] = standardiser.centre
+        block[:, columns:] = 0
+        long = block.reshape(size // tile, tile * width)
         long -= centre
         long *= factor
     return blocks

@@ -149,7 +149,8 @@ def minimise(
             continue
         if exact:
             gross = point.curvature.gross
-            if settled or decrement <= 1e-10 * unit + 1e-12 * gross @ step**2:
+            round_off = 1e-12 * gross @ np.minimum(step**2, 1 + theta**2)
+            if settled or decrement <= 1e-10 * unit + round_off:
                 variance = np.diag(inverse)
                 inflated = variance > _DIVERGED * np.diag(invert(reference, free))
                 infinite = inflated & ((movement > 1e-5) | (variance * gross > 1 / _ALIASED))

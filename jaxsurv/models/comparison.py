@@ -36,7 +36,9 @@ def compare(reduced: Fit, full: Fit) -> Test:
     full._check_nests(reduced)
     for name, fit in fits.items():
         if not (fit.converged or fit.infinite):
-            raise ConvergenceError(f"The {name} fit did not converge. Refit with a higher `max_iter`.")
+            raise ConvergenceError(
+                f"The {name} fit did not converge. Refit with a higher `max_iter`."
+            )
     notes = ()
     if reduced.robust or full.robust:
         if any(np.isnan(fit._tests["likelihood_ratio"].statistic) for fit in fits.values()):
@@ -46,9 +48,13 @@ def compare(reduced: Fit, full: Fit) -> Test:
         notes = ("This test ignores the robust variance; `full.wald(terms)` uses it.",)
         warn(notes[0])
     columns = ["loglik", "df", "aic", "bic", "bic_observations"]
-    table = pd.DataFrame({c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits))
+    table = pd.DataFrame(
+        {c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits)
+    )
     statistic = max(2 * (full.loglik - reduced.loglik), 0.0)
-    return Test(statistic, full.df - reduced.df, "Likelihood-ratio test", _table=table, _notes=notes)
+    return Test(
+        statistic, full.df - reduced.df, "Likelihood-ratio test", _table=table, _notes=notes
+    )
 
 
 def _different_rows(detail: str) -> str:
@@ -75,7 +81,9 @@ def require_same_rows(one: Sample, other: Sample) -> None:
 
 def same_partition(one: Sample, other: Sample) -> bool:
     """Say whether the two samples have the same strata, whatever their labels."""
-    codes = [np.zeros(len(s.stop), int) if s.strata is None else s.strata.codes for s in (one, other)]
+    codes = [
+        np.zeros(len(s.stop), int) if s.strata is None else s.strata.codes for s in (one, other)
+    ]
     return np.array_equal(pd.factorize(codes[0])[0], pd.factorize(codes[1])[0])
 
 

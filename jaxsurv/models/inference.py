@@ -29,7 +29,9 @@ def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
 def meat(point: Any, sample: Sample) -> np.ndarray:
     """Estimate the variance of the score at a point that offers `score_residuals`."""
     cluster = None if sample.cluster is None else sample.cluster.codes
-    return score_variance(point.score_residuals(), sample.row_weights, sample.row_counts, cluster)
+    used = slice(len(point.gradient))
+    residuals = point.score_residuals()
+    return score_variance(residuals, sample.row_weights, sample.row_counts, cluster)[used, used]
 
 
 def score_test(

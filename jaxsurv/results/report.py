@@ -29,7 +29,9 @@ class Report(NamedTuple):
         parts.append(_paragraph([f"<b>Warning: {escape(line)}</b>" for line in self.alerts]))
         if (cells := self._cells()) is not None:
             head, *body = ([escape(cell) for cell in row] for row in cells)
-            rows = [f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body]
+            rows = [
+                f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body
+            ]
             heading = f"<thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead>"
             parts.append(f"<table>{heading}<tbody>{''.join(rows)}</tbody></table>")
         parts += [_paragraph([escape(line) for line in part]) for part in (self.footer, self.notes)]

@@ -22,7 +22,7 @@ _accumulator = partial(jax.jit, static_argnums=0, donate_argnums=1)
 
 class Block(NamedTuple):
     x: Array  # [size, p], standardised
-    offset: Array | None
+    offset: Array
     weight: Array  # sampling weight times count; 0 in padding
     first: Array | None
     last: Array
@@ -47,7 +47,7 @@ class Totals(NamedTuple):
 def score_rows(
     pooling: Pooling, peaks: Array, block: Block, beta: Array, continues: Array
 ) -> tuple[Array, Array]:
-    scores = block.x @ beta if block.offset is None else block.x @ beta + block.offset
+    scores = block.x @ beta + block.offset
     return pooling.raise_peaks(peaks, scores, block.weight > 0, block.sets(continues)), scores
 
 

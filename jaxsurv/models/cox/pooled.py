@@ -36,7 +36,7 @@ class PooledObjective:
         self.blocks: list[kernels.Block] = blocks.to_device(
             kernels.Block(
                 x,
-                None if offset is None else blocks.split(offset, size),
+                blocks.split(np.zeros(len(weight)) if offset is None else offset, size),
                 blocks.split(weight, size),
                 None if sets.first is None else blocks.split(sets.first, size),
                 blocks.split(sets.last, size, fill=-1),
@@ -52,7 +52,7 @@ class PooledObjective:
 
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
-        plain.blocks = [block._replace(offset=None) for block in self.blocks]
+        plain.blocks = [block._replace(offset=_filled(block.offset.shape)) for block in self.blocks]
         return plain
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
@@ -67,7 +67,8 @@ class PooledPoint:
 
     def __init__(self, objective: PooledObjective, pooling: Pooling, beta: np.ndarray) -> None:
         self.objective, self.pooling, self.beta = objective, pooling, beta
-        continues, on_device = objective.continues, jax.device_put(beta)
+        self._width = objective.blocks[0].x.shape[1]
+        continues, on_device = objective.continues, jax.device_put(blocks.widen(beta, self._width))
         peaks = _filled((pooling.slots,), lowest(np.dtype(float)))
         self.scores = []
         for block in objective.blocks:
@@ -89,18 +90,16 @@ class PooledPoint:
 
     def _slopes(self, totals: kernels.Totals) -> tuple[np.ndarray, list[Array]]:
         shared = (self.scale, totals.table_slopes, self.objective.continues)
-        gradient, seconds = _filled(self.beta.shape), []
+        gradient, seconds = _filled((self._width,)), []
         for block, scores in self._rows():
-            gradient, second = kernels.add_gradient(
-                self.pooling, gradient, block, scores, *shared
-            )
+            gradient, second = kernels.add_gradient(self.pooling, gradient, block, scores, *shared)
             seconds.append(second)
-        return np.asarray(gradient), seconds
+        return np.asarray(gradient)[: len(self.beta)], seconds
 
     def _second_order(
         self, totals: kernels.Totals, row_curvature: list[Array]
     ) -> tuple[Curvature, list[Array]]:
-        size = len(self.beta)
+        size, used = self._width, slice(len(self.beta))
         running = (_filled((*totals.table_slopes.shape, size)), _filled((size, size)))
         for (block, scores), second in zip(self._rows(), row_curvature, strict=True):
             running = kernels.add_curvature(
@@ -109,8 +108,8 @@ class PooledPoint:
         moments, pooled = kernels.pool_moments(
             self.pooling, running[0], self.scale, totals.curvature
         )
-        gross = np.asarray(running[1])
-        hessian = gross + np.asarray(pooled)
+        gross = np.asarray(running[1])[used, used]
+        hessian = gross + np.asarray(pooled)[used, used]
         return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(gross))), moments
 
     @cached_property
@@ -123,11 +122,11 @@ class PooledPoint:
 
     @property
     def moments(self) -> list[Array]:
-        """The derivative in β of each per-time sum: ``[times, p]``."""
+        """The derivative in β of each per-time sum: ``[times, padded p]``."""
         return self._curvature_and_moments[1]
 
     def score_residuals(self) -> Iterator[Array]:
-        """Yield ``[size, p]`` blocks of the score's derivative in each row's weight."""
+        """Yield ``[size, padded p]`` blocks of the score's derivative in each row's weight."""
         changes = kernels.slope_derivatives(
             self.pooling, self.totals, self.moments, self.scale, self.objective.deaths
         )

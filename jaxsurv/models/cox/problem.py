@@ -19,7 +19,7 @@ class Problem:
     sets: RiskSets  # on the host, with times padded to a bucket
     deaths: Deaths
     standardiser: blocks.Standardiser
-    x_blocks: np.ndarray  # [blocks, size, p], standardised; the device shares it on a CPU
+    x_blocks: np.ndarray  # [blocks, size, padded p], standardised; the device shares it on a CPU
 
     @classmethod
     def of(cls, sample: Sample, x: np.ndarray, ties: str) -> "Problem":
@@ -39,5 +39,6 @@ class Problem:
     @property
     def x(self) -> np.ndarray:
         """The standardised ``[rows, p]`` design, as a view."""
-        count, size, columns = self.x_blocks.shape
-        return self.x_blocks.reshape(count * size, columns)[: len(self.sample.stop)]
+        count, size, width = self.x_blocks.shape
+        whole = self.x_blocks.reshape(count * size, width)
+        return whole[: len(self.sample.stop), : len(self.standardiser.scale)]

@@ -1,0 +1,42 @@
+fit_case <- function(case, terms = "age + treated + stage") {
+  formula <- paste(outcome(case$entry), "~", terms, if (case$strata) "+ strata(site)")
+  arguments <- list(as.formula(formula), cohort, ties = case$ties, control = tight, model = TRUE)
+  if (case$weights) arguments$weights <- cohort$w
+  if (case$variance != "model") {
+    arguments$cluster <- if (case$variance == "cluster") cohort$family else seq_len(n)
+  }
+  arguments$robust <- case$variance != "model"
+  c(list(formula = formula), list(fit = do.call(coxph, arguments)))
+}
+
+both <- c(FALSE, TRUE)
+cases <- grid(ties = c("efron", "breslow"), strata = both, weights = both, entry = both,
+              variance = c("model", "robust", "cluster"))
+answers <- lapply(cases, function(case) {
+  made <- fit_case(case)
+  fit <- made$fit
+  c(case, list(
+    formula = made$formula, coef = unname(coef(fit)), cov = vcov(fit), loglik = fit$loglik,
+    wald = unname(fit$wald.test), aic = AIC(fit), bic = BIC(fit),
+    score = if (case$variance == "model") fit$score else drop(fit$rscore)
+  ))
+})
+
+# Each pair is a right-hand side as we write it and as R does.
+spellings <- list(
+  c("age * treated + stage", "age * treated + stage"),
+  c("stage + stage:treated", "stage + stage:treated"),
+  c("log(age) + I(age^2) + offset(shift)", "log(age) + I(age^2) + offset(shift)"),
+  c("bs(age, df=5)", "bs(age, df=5)"),
+  c("ns(age, df=3) + treated", "ns(age, df=3) + treated"),
+  c("poly(age, 2) + C(copies)", "poly(age, 2) + factor(copies)"),
+  c("age + strata(site, treated)", "age + strata(site, treated)"),
+  c("treated * strata(site)", "treated * strata(site)"),
+  c("stage * strata(site)", "stage * strata(site)")
+)
+formulas <- lapply(spellings, function(pair) {
+  fit <- coxph(as.formula(paste("Surv(time, event) ~", pair[2])), cohort, control = tight)
+  list(terms = pair[1], coef = I(unname(coef(fit))), se = I(unname(sqrt(diag(vcov(fit))))),
+       loglik = fit$loglik[2])
+})
+save_answers(list(grid = answers, formulas = formulas), "cox")

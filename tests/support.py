@@ -1,0 +1,128 @@
+"""Data, stored answers and brute-force oracles that several test files share."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+from scipy.special import logsumexp
+
+HERE = Path(__file__).parent
+ROOT = HERE.parent
+
+
+def tiny(**changes):
+    """Eight rows with ties among events, and between events and censoring."""
+    return pd.DataFrame(
+        {
+            "t": [2, 2, 2, 3, 5, 5, 7, 8],
+            "e": [1, 1, 0, 1, 1, 1, 0, 1],
+            "x": [1, 0, 1, 1, 0, 1, 0, 0],
+            "w": [1, 3, 2, 1, 2, 1, 4, 1],
+            "id": [1, 2, 3, 4, 1, 2, 3, 4],
+            "s": [0, 0, 1, 2, 2, 0, 3, 5],
+        }
+    ).assign(**changes)
+
+
+def cohort():
+    return pd.read_csv(HERE / "reference" / "cohort.csv")
+
+
+def r_answers(name):
+    return json.loads((HERE / "reference" / f"{name}.json").read_text())
+
+
+def case_id(case):
+    flags = (key if value is True else value for key, value in case.items() if key != "formula")
+    return "-".join(flag for flag in flags if isinstance(flag, str))
+
+
+def published(name):
+    return pd.read_csv(HERE / "published" / f"{name}.csv")
+
+
+def check_published(row, value):
+    """Hold a value to an `expected_*` row: the recomputed figure and, if sound, the printed one."""
+    np.testing.assert_allclose(value, row.recomputed, rtol=2e-7, atol=1e-9, err_msg=str(row))
+    if row.status in ("match", "near") and not np.isnan(row.printed):
+        assert abs(value - row.printed) <= row.tolerance + 1e-9, row
+
+
+def close(actual, expected, rtol=1e-9, atol=1e-12):
+    np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol, atol)
+
+
+def six_places(actual, expected):
+    close(actual, expected, rtol=0, atol=6e-7)
+
+
+def run_python(*arguments, **options):
+    result = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def split_follow_up(frame, cuts, start="s", stop="t", event="e"):
+    """Cut rows at the given times; `subject` says which row each piece came from."""
+    frame = frame.assign(subject=np.arange(len(frame))).astype({start: float, stop: float})
+    for cut in cuts:
+        across = (frame[start] < cut) & (cut < frame[stop])
+        early = frame[across].assign(**{stop: float(cut), event: 0})
+        frame = pd.concat([early, frame.assign(**{start: frame[start].mask(across, cut)})])
+    return frame.reset_index(drop=True)
+
+
+def risk_set_masks(time, event, start=None, strata=None):
+    """Yield (at risk, failing) masks for every event time of every stratum."""
+    time, event = np.asarray(time), np.asarray(event, bool)
+    start = np.full(len(time), -np.inf) if start is None else np.asarray(start)
+    strata = np.zeros(len(time)) if strata is None else np.asarray(strata)
+    for stratum, t in sorted(set(zip(strata[event], time[event], strict=True))):
+        at_risk = (strata == stratum) & (start < t) & (t <= time)
+        yield at_risk, at_risk & event & (time == t)
+
+
+def brute_loss(score, time, event, start=None, strata=None, weights=None, ties="efron"):
+    """The negative log partial likelihood, one event at a time."""
+    weights = np.ones(len(score)) if weights is None else np.asarray(weights, float)
+    total = 0.0
+    for at_risk, failing in risk_set_masks(time, np.asarray(event) * weights > 0, start, strata):
+        at_risk, failing = at_risk & (weights > 0), failing & (weights > 0)
+        total -= weights[failing] @ score[failing]
+        for j in range(failing.sum()):
+            kept = 1 - failing * (j / failing.sum() if ties == "efron" else 0)
+            total += weights[failing].mean() * logsumexp(
+                score[at_risk], b=(weights * kept)[at_risk]
+            )
+    return total
+
+
+def finite_gradient(function, at, step=1e-5):
+    at = np.asarray(at, float)
+    moves = np.eye(len(at)) * step
+    return np.array([(function(at + move) - function(at - move)) / (2 * step) for move in moves])
+
+
+def random_frame(seed, n=60):
+    rng = np.random.default_rng(seed)
+    t = rng.integers(1, 12, n)
+    return pd.DataFrame(
+        {
+            "t": t,
+            "s": np.floor(t * rng.random(n) * rng.integers(0, 2, n)),
+            "e": rng.random(n) < 0.7,
+            "x": rng.normal(size=n),
+            "z": rng.integers(0, 2, n),
+            "g": rng.integers(0, 3, n),
+            "w": rng.uniform(0.5, 2, n),
+            "k": rng.integers(1, 4, n),
+            "id": rng.integers(0, 20, n),
+        }
+    ).astype({"e": int})
+
+
+frames = st.integers(0, 10_000).map(random_frame)

@@ -1,0 +1,70 @@
+import re
+
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from tests.support import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+
+
+def test_import_touches_no_device_and_fits_leave_settings_alone():
+    run_python(
+        "-c",
+        """
+import sys
+import jaxsurv as js
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+for name in js.__all__:
+    getattr(js, name)
+jax.config.update("jax_num_cpu_devices", 1)  # raises once a backend has started
+before["jax_num_cpu_devices"] = 1
+data = js.datasets.leukemia()
+fit = js.cox("Surv(weeks, relapse) ~ group", data)
+assert fit.coef.dtype == "float64" and abs(fit.coef.iloc[0] + 1.57212515) < 1e-8
+try:
+    js.cox("Surv(weeks, relapse) ~ weeks", data, init=[1e308])
+except js.ConvergenceError:
+    pass
+else:
+    raise SystemExit("no error")
+assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32"
+""",
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=str)
+def test_documented_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for block in BLOCK.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), scope)
+    assert scope["js"] is js
+
+
+def test_demo():
+    output = run_python(ROOT / "examples" / "registry_cox.py", "5000")
+    assert "simulated" in output
+    assert re.search(r"heart_failure +0.30 +0.\d+", output)
+
+
+def test_the_simulator_is_seeded_and_true_to_its_description():
+    d = js.datasets.dialysis_registry(100_000, seed=1)
+    assert d.equals(js.datasets.dialysis_registry(100_000, seed=1))
+    assert not d.days.equals(js.datasets.dialysis_registry(100_000, seed=2).days)
+    assert (d.groupby("facility").network.nunique() == 1).all()
+    days = np.arange(1, 366)
+    hazard = [((d.days == day) & (d.died == 1)).sum() / (d.days >= day).sum() for day in days]
+    assert abs(np.prod(1 - np.array(hazard)) - 0.75) < 0.01
+    formula = "Surv(days, died) ~ . - enrolled + strata(network)"
+    fit = js.cox(formula, d, cluster="facility")
+    assert (np.abs(fit.coef - js.datasets.dialysis_effects()) < 3.5 * fit.se).all()
+
+
+def test_bundled_trials():
+    assert js.datasets.leukemia().groupby("group", observed=True).relapse.sum().tolist() == [21, 9]
+    assert js.datasets.head_neck().groupby("arm").size().tolist() == [51, 45]
