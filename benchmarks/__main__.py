@@ -1,0 +1,61 @@
+"""Run workloads and print Markdown tables:  python -m benchmarks [workload ...]"""
+
+import argparse
+import fnmatch
+import json
+import os
+import platform
+import shutil
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+from benchmarks import cox, harness
+
+WORKLOADS = cox.WORKLOADS
+PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival"
+
+
+def environment() -> dict[str, str]:
+    cpu, info = platform.processor(), Path("/proc/cpuinfo")
+    if info.exists():
+        cpu = info.read_text().partition("model name")[2].partition("\n")[0].strip("\t: ") or cpu
+    found = {"CPU": cpu, "cores": str(os.cpu_count()), "Python": platform.python_version()}
+    installed = {package.name: package.version for package in metadata.distributions()}
+    found |= {name: installed[name] for name in PACKAGES.split() if name in installed}
+    if shutil.which("Rscript"):
+        ask = ["Rscript", "-e", "cat(format(packageVersion('survival')))"]
+        found["R survival"] = subprocess.run(ask, capture_output=True, text=True).stdout
+    return found
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, epilog=", ".join(WORKLOADS))
+    parser.add_argument("workloads", nargs="*", default=["*"], help="names or wildcard patterns")
+    parser.add_argument("--skip", action="append", default=[], help="omit matching contenders")
+    parser.add_argument("--json", type=Path, help="also write every figure to this file")
+    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        key, label, folder = options.child
+        print(json.dumps(harness.time_python(WORKLOADS[key].contenders[label], Path(folder))))
+        return 0
+
+    keys = [k for k in WORKLOADS if any(fnmatch.fnmatch(k, p) for p in options.workloads)]
+    if not keys:
+        parser.error(f"no such workload; choose from {', '.join(WORKLOADS)}")
+    report = {"environment": environment(), "records": []}
+    print(", ".join(f"{name} {value}" for name, value in report["environment"].items()), "\n")
+    records = []
+    for key in keys:
+        found = harness.run(key, WORKLOADS[key], options.skip, [])
+        print(harness.table(WORKLOADS[key], found), flush=True)
+        records += found
+        if options.json:
+            options.json.write_text(json.dumps(report | {"records": records}, indent=1))
+    return int(any("failed" in record or record.get("agrees") is False for record in records))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
