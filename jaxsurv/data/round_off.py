@@ -1,6 +1,7 @@
 """The one rule for times that differ only by round-off, such as 0.3 and 0.1 + 0.2."""
 
 import numpy as np
+import pandas as pd
 
 _RELATIVE = 1e-9
 _ABSOLUTE = 1e-6
@@ -26,5 +27,5 @@ def merge_times(times: np.ndarray) -> tuple[np.ndarray, int]:
     lower, upper = ordered[close], ordered[close + 1]
     opens_run = np.concatenate([[True], lower[1:] != upper[:-1]])
     target = lower[opens_run][np.cumsum(opens_run) - 1]
-    position = np.minimum(np.searchsorted(upper, times), len(upper) - 1)
-    return np.where(upper[position] == times, target[position], times), len(close)
+    position = pd.Index(upper).get_indexer(times)
+    return np.where(position >= 0, target[position], times), len(close)

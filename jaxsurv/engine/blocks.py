@@ -1,9 +1,11 @@
 """Rows in blocks of a fixed size, so that one compiled kernel serves any number of them."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.binning import bucket
@@ -36,13 +38,13 @@ class Standardiser(NamedTuple):
 
 def block_size(rows: int, columns: int) -> int:
     """Large enough to hide the cost of a call, small enough to stay in cache."""
-    if rows <= 2048:
+    if rows <= 512:
         return 512
-    return 4096 if rows <= 49152 or columns > 64 else 16384
+    return 4096 if rows <= 49152 or columns > 32 else 16384
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
     return raw[skip : skip + size].view(dtype).reshape(shape)
@@ -62,32 +64,36 @@ def widen(values: np.ndarray, length: int) -> np.ndarray:
 
 
 def split_design(x: np.ndarray, size: int, standardiser: Standardiser) -> np.ndarray:
-    """Standardise while splitting, so that the design is copied just once.
+    """Standardise ``[rows, p]`` into ``[blocks, padded p, size]``, in one copy.
 
-    Columns of zeros round the width up, so that a model with one more term seldom recompiles.
+    Blocks are transposed because XLA multiplies them twice as fast that way. Columns of zeros
+    round the width up, so that a model with one more term seldom recompiles.
     """
     rows, columns = x.shape
-    width = bucket(columns, smallest=8) if size <= 512 and columns < 64 else -(-columns // 4) * 4
-    blocks = _aligned((-(-rows // size), size, width), np.float64)
-    # NumPy is slow along a short last axis, so the constants are tiled to make it long.
-    tile = 256
-    centre = np.tile(widen(standardiser.centre, width), tile)
-    factor = np.tile(widen(1 / standardiser.scale, width), tile)
-    for index, block in enumerate(blocks):
-        part = x[index * size : (index + 1) * size]
-        block[: len(part), :columns] = part
-        block[len(part) :, :columns] = standardiser.centre
-        block[:, columns:] = 0
-        long = block.reshape(size // tile, tile * width)
-        long -= centre
-        long *= factor
+    width = bucket(columns, smallest=8) if rows <= 4096 and columns < 64 else columns + columns % 2
+    blocks = _aligned((-(-rows // size), width, size), np.float64)
+    centre, factor = standardiser.centre[:, None], 1 / standardiser.scale[:, None]
+    # Transposing is quick only within the cache.
+    step = size if x.flags.f_contiguous else min(size, 512 if columns > 32 else 2048)
+    for begin in range(0, rows, step):
+        part = x[begin : begin + step].T
+        target = blocks[begin // size, :columns, begin % size :][:, : part.shape[1]]
+        target[...] = part
+        target -= centre
+        target *= factor
+    blocks[:, columns:] = 0
+    blocks[-1, :, (rows - 1) % size + 1 :] = 0
     return blocks
 
 
-def to_device(split_tree: Any) -> list[Any]:
-    """Turn a pytree of ``[blocks, size, ...]`` arrays into a list of pytrees on the device."""
-    leaves, structure = jax.tree.flatten(split_tree)
-    return jax.device_put([structure.unflatten(parts) for parts in zip(*leaves, strict=True)])
+def to_device(block_type: Callable[..., Any], *split_fields: Any) -> list[Any]:
+    """Make one `block_type` on the device from each position of the split fields."""
+    return jax.device_put([block_type(*parts) for parts in zip(*split_fields, strict=True)])
+
+
+def zeros(shape: tuple[int, ...]) -> Any:
+    """Start an accumulator. Only a large one is worth compiling a kernel to avoid a copy."""
+    return jnp.zeros(shape) if math.prod(shape) > 1 << 20 else np.zeros(shape)
 
 
 def on_accelerator(array: jax.Array) -> bool:

@@ -9,6 +9,8 @@ import numpy as np
 from jaxsurv.errors import ConvergenceError
 
 _STEP_TOLERANCE = 1e-10
+# A large fit takes a last Newton step of up to this size without another pass over the data.
+_LAST_STEP = 1e-8
 _MOST_HALVINGS = 60
 _LONGEST_STEP = 1e3
 # Curvature below these shares of its gross size counts as aliased, and as round-off.
@@ -108,8 +110,9 @@ def _halve_until_better(
 
 def _secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
-    turn = np.eye(len(step)) - np.outer(step, change) / (step @ change)
-    return turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+    along, predicted = step / (step @ change), inverse @ change
+    cross = np.outer(along, predicted)
+    return inverse - cross - cross.T + np.outer(along, step + along * (change @ predicted))
 
 
 def minimise(
@@ -143,7 +146,7 @@ def minimise(
         step = -inverse @ point.gradient
         decrement = -step @ point.gradient
         movement = np.abs(step) / np.maximum(np.abs(theta), 1)
-        settled = movement.max(initial=0) <= _STEP_TOLERANCE
+        settled = movement.max(initial=0) <= (_LAST_STEP if spare_hessians else _STEP_TOLERANCE)
         if not exact and (settled or decrement > 0.05 * previous or iterations == max_iter):
             inverse, exact = invert(point.curvature, free), True
             continue
@@ -152,11 +155,14 @@ def minimise(
             round_off = 1e-12 * gross @ np.minimum(step**2, 1 + theta**2)
             if settled or decrement <= 1e-10 * unit + round_off:
                 variance = np.diag(inverse)
-                inflated = variance > _DIVERGED * np.diag(invert(reference, free))
-                infinite = inflated & ((movement > 1e-5) | (variance * gross > 1 / _ALIASED))
+                infinite = (movement > 1e-5) | (variance * gross > 1 / _ALIASED)
+                if infinite.any():
+                    infinite &= variance > _DIVERGED * np.diag(invert(reference, free))
                 # Round-off in an ill-conditioned problem can keep the step from shrinking.
                 stalled = decrement > 0.25 * previous and movement[~infinite].max(initial=0) < 1e-5
                 converged = bool(settled or stalled or (infinite.any() and infinite[free].all()))
+            if settled and max_iter:
+                theta = theta + step
             if converged or iterations == max_iter:
                 break
         taken = _halve_until_better(objective, theta, point, step, unit, not spare_hessians)

@@ -37,14 +37,16 @@ def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
     return jnp.sum(weights * jnp.where(sets.event & (sets.last >= 0), log_risk, 0))
 
 
-def log_denominators(sums: list[Array], deaths: Deaths, shift: Array) -> Array:
+def log_denominators(sums: list[Array], deaths: Deaths, shift: Array | None) -> Array:
     """Give each time's weighted log denominator from its sums, which are in units of exp(shift).
 
     One sum gives Breslow's likelihood and two give Efron's.
     """
     empty = sums[0] == 0
     at_risk = jnp.where(empty, 1, sums[0])
-    value = jnp.log(at_risk) + jnp.where(empty, 0, shift)
+    value = jnp.log(at_risk)
+    if shift is not None:
+        value += jnp.where(empty, 0, shift)
     if len(sums) == 2:
         value += efron_adjustment(sums[1] / at_risk, deaths.count)
     return deaths.weight * value

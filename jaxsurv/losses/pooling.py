@@ -10,7 +10,7 @@ The schemes differ only in their indices.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -20,11 +20,11 @@ from jaxsurv.losses.scan import align, reverse_sum, running_shift
 
 
 class Scale(NamedTuple):
-    """Logarithms that are factored out of the sums to keep them in range."""
+    """Logarithms that are factored out of the sums to keep them in range; None for plain sums."""
 
-    slot: Array  # [slots]
+    slot: Any  # [slots]
     decay: Array  # [slots]: converts the next slot's units to this one's; 0 at a segment's end
-    time: Array  # [times]
+    time: Any  # [times]
 
 
 def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
@@ -101,6 +101,8 @@ class Pooling:
 
     def risks(self, log_risk: Array, weights: Array, sets: RiskSets, scale: Scale) -> list[Array]:
         """Give the w * exp(score) that rows put in each of their cells, in that cell's units."""
+        if scale.slot is None:
+            return [sign * weights * jnp.exp(log_risk) for _, sign in self.place(sets)]
         # Only rows without weight can exceed their slot's peak. The cap keeps them finite.
         cap = 0.25 * float(jnp.finfo(log_risk.dtype).maxexp)
         risks = []

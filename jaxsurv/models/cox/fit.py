@@ -33,5 +33,5 @@ class CoxFit(Fit):
                 "different scales. Use the same for both."
             )
         offsets = [0 if p.sample.offset is None else p.sample.offset for p in (inner, outer)]
-        gap = np.zeros(len(inner.x)) + offsets[0] - offsets[1]
-        comparison.require_spanned(np.c_[inner.x, gap], outer.x, outer.sample.strata_codes)
+        gap = np.zeros(len(inner.sample.stop)) + offsets[0] - offsets[1]
+        comparison.require_spanned(np.c_[inner.x(), gap], outer.x(), outer.sample.strata_codes)

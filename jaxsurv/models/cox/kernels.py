@@ -1,4 +1,4 @@
-"""Compiled steps of one pass over the rows. Each takes one block, or the per-time tables.
+"""Compiled steps of a pass over the rows. Each takes one block, or the per-time tables.
 
 Accumulators are donated, so a block costs nothing in the number of times.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsurv.engine import chain_rule
 from jaxsurv.losses.indexing import RiskSets
@@ -18,18 +18,31 @@ from jaxsurv.losses.scan import reverse_sum
 
 _kernel = partial(jax.jit, static_argnums=0)
 _accumulator = partial(jax.jit, static_argnums=0, donate_argnums=1)
+# Times per step when long tables are worked through in cache-sized pieces.
+_CHUNK = 4096
 
 
 class Block(NamedTuple):
-    x: Array  # [size, p], standardised
+    x: Array  # [p, size], standardised
     offset: Array
-    weight: Array  # sampling weight times count; 0 in padding
+    weight: Array  # sampling weight times count
     first: Array | None
-    last: Array
+    last: Array  # -1 in padding
     event: Array
 
     def sets(self, continues: Array) -> RiskSets:
         return RiskSets(self.first, self.last, self.event, continues)
+
+    def scores(self, beta: Array) -> Array:
+        return beta @ self.x + self.offset
+
+
+class Times(NamedTuple):
+    """What all blocks share."""
+
+    continues: Array
+    deaths: Deaths
+    scale: Scale
 
 
 class Totals(NamedTuple):
@@ -39,16 +52,15 @@ class Totals(NamedTuple):
     sums: list[Array]  # [times] each
     slopes: list[Array]  # derivatives of the loss in the sums
     curvature: Array  # [sums, sums, times]
-    table_slopes: Array  # [slots * columns]
+    table_slopes: Array  # [slots * sums]
     cancellation: Array  # the factor by which subtraction magnifies round-off
 
 
 @_accumulator
-def score_rows(
+def raise_peaks(
     pooling: Pooling, peaks: Array, block: Block, beta: Array, continues: Array
-) -> tuple[Array, Array]:
-    scores = block.x @ beta + block.offset
-    return pooling.raise_peaks(peaks, scores, block.weight > 0, block.sets(continues)), scores
+) -> Array:
+    return pooling.raise_peaks(peaks, block.scores(beta), block.weight > 0, block.sets(continues))
 
 
 @_kernel
@@ -58,26 +70,20 @@ def find_scale(pooling: Pooling, peaks: Array, continues: Array) -> Scale:
 
 @_accumulator
 def add_rows(
-    pooling: Pooling,
-    running: tuple[Array, Array],
-    block: Block,
-    scores: Array,
-    scale: Scale,
-    continues: Array,
-) -> tuple[Array, Array]:
+    pooling: Pooling, running: tuple[Array, Array], block: Block, beta: Array, times: Times
+) -> tuple[tuple[Array, Array], Array]:
+    """Accumulate the table and the log numerator; also return the rows' scores."""
     table, numerator = running
-    sets = block.sets(continues)
-    risks = pooling.risks(scores, block.weight, sets, scale)
-    return (
-        add_to_cells(table, pooling.cells(sets, len(table) // pooling.slots), risks),
-        numerator + log_numerator(scores, block.weight, sets),
-    )
+    sets, scores = block.sets(times.continues), block.scores(beta)
+    cells = pooling.cells(sets, len(table) // pooling.slots)
+    table = add_to_cells(table, cells, pooling.risks(scores, block.weight, sets, times.scale))
+    return (table, numerator + log_numerator(scores, block.weight, sets)), scores
 
 
 @_kernel
-def total_up(
-    pooling: Pooling, table: Array, numerator: Array, scale: Scale, deaths: Deaths
-) -> Totals:
+def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> Totals:
+    scale, deaths = times.scale, times.deaths
+
     def denominator(sums: list[Array]) -> Array:
         return log_denominators(sums, deaths, scale.time).sum()
 
@@ -99,29 +105,22 @@ def _read(table: Array, cell: Array) -> Array:
 
 
 def _linearised_loss(
-    pooling: Pooling, sets: RiskSets, scale: Scale, scores: Array, weight: Array, slopes: Array
+    pooling: Pooling, block: Block, times: Times, slopes: Array, weight: Array, scores: Array
 ) -> Array:
     """Give a block's share of the loss with the slopes held fixed: a sum of one-row terms."""
+    sets = block.sets(times.continues)
     cells = pooling.cells(sets, len(slopes) // pooling.slots)
-    risks = pooling.risks(scores, weight, sets, scale)
+    risks = pooling.risks(scores, weight, sets, times.scale)
     pooled = sum(jnp.sum(_read(slopes, c) * r) for c, r in zip(cells, risks, strict=True))
     return pooled - log_numerator(scores, weight, sets)
 
 
 @_accumulator
 def add_gradient(
-    pooling: Pooling,
-    gradient: Array,
-    block: Block,
-    scores: Array,
-    scale: Scale,
-    slopes: Array,
-    continues: Array,
-) -> tuple[Array, Array]:
-    """Also returns the second derivative in each row's score."""
-    loss = partial(_linearised_loss, pooling, block.sets(continues), scale)
-    first, second = chain_rule.row_derivatives(lambda s: loss(s, block.weight, slopes), scores)
-    return gradient + first @ block.x, second
+    pooling: Pooling, gradient: Array, block: Block, scores: Array, slopes: Array, times: Times
+) -> Array:
+    loss = partial(_linearised_loss, pooling, block, times, slopes, block.weight)
+    return gradient + block.x @ jax.grad(loss)(scores)
 
 
 @_accumulator
@@ -130,39 +129,61 @@ def add_curvature(
     running: tuple[Array, Array],
     block: Block,
     scores: Array,
-    second: Array,
-    scale: Scale,
-    continues: Array,
+    slopes: Array,
+    times: Times,
 ) -> tuple[Array, Array]:
     """Accumulate the table's derivative in β, and Xᵀ diag(c) X."""
     moments, hessian = running
-    sets = block.sets(continues)
-    rates = chain_rule.elementwise(lambda s: pooling.risks(s, block.weight, sets, scale), scores)
-    cells = pooling.cells(sets, len(moments) // pooling.slots)
+    sets = block.sets(times.continues)
+    loss = partial(_linearised_loss, pooling, block, times, slopes, block.weight)
+    second = chain_rule.elementwise(jax.grad(loss), scores)
+    rates = chain_rule.elementwise(
+        lambda scores: pooling.risks(scores, block.weight, sets, times.scale), scores
+    )
+    cells = pooling.cells(sets, len(slopes) // pooling.slots)
     return (
-        add_to_cells(moments, cells, [rate[:, None] * block.x for rate in rates]),
-        hessian + chain_rule.gram(block.x * second[:, None], block.x),
+        add_to_cells(moments, cells, [(rate[None] * block.x).T for rate in rates]),
+        hessian + (block.x * second[None]) @ block.x.T,
     )
 
 
 @_kernel
-def pool_moments(
-    pooling: Pooling, table: Array, scale: Scale, curvature: Array
-) -> tuple[list[Array], Array]:
-    moments = pooling.pool(table, scale)
-    return moments, chain_rule.pooled_hessian(curvature, moments)
+def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
+    """Give the part of the Hessian that comes through the per-time sums."""
+    if pooling.parallel or pooling.scheme == "dyadic" or pooling.times <= _CHUNK:
+        return chain_rule.pooled_hessian(curvature, pooling.pool(moments, scale))
+    piece, width = Pooling("nested", _CHUNK, parallel=False), moments.shape[1]
+
+    def step(carry: tuple[Array, Array], chunk: tuple[Array, ...]) -> tuple[tuple, None]:
+        (later, hessian), (table, decay, local) = carry, chunk
+        table = table.at[-len(local)].add(decay[-1] * later)
+        sums = piece.pool(table, Scale(None, decay, None))
+        return (sums[0][0], hessian + chain_rule.pooled_hessian(local, sums)), None
+
+    count = pooling.times // _CHUNK
+    chunks = (
+        moments.reshape(count, -1, width),
+        scale.decay.reshape(count, _CHUNK),
+        jnp.moveaxis(curvature.reshape(*curvature.shape[:2], count, _CHUNK), 2, 0),
+    )
+    start = (jnp.zeros(width), jnp.zeros((width, width)))
+    return lax.scan(step, start, chunks, reverse=True)[0][1]
+
+
+@_kernel
+def pool(pooling: Pooling, table: Array, scale: Scale) -> list[Array]:
+    return pooling.pool(table, scale)
 
 
 @_kernel
 def slope_derivatives(
-    pooling: Pooling, totals: Totals, moments: list[Array], scale: Scale, deaths: Deaths
+    pooling: Pooling, table: Array, totals: Totals, times: Times
 ) -> tuple[Array, Array]:
     """Differentiate, in β, the loss's slopes in the table and in each time's event weight."""
-    table = jnp.zeros(totals.table_slopes.shape + moments[0].shape[1:])
-    pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)[1]
+    moments, pull_back = jax.vjp(lambda table: pooling.pool(table, times.scale), table)
     (by_table,) = pull_back(chain_rule.slope_changes(totals.curvature, moments))
     # The loss is linear in the event weight, so its slope there is the loss per unit weight.
-    unit = deaths.weight + (deaths.weight == 0)
+    unit = times.deaths.weight + (times.deaths.weight == 0)
     means = [(s / unit)[:, None] * m for s, m in zip(totals.slopes, moments, strict=True)]
     return by_table, sum(means[1:], means[0])
 
@@ -172,22 +193,20 @@ def score_residuals(
     pooling: Pooling,
     block: Block,
     scores: Array,
-    scale: Scale,
     slopes: Array,
     changes: tuple[Array, Array],
-    continues: Array,
+    times: Times,
 ) -> Array:
     """Differentiate the score in each row's weight: ``[size, p]``."""
-    sets = block.sets(continues)
+    sets = block.sets(times.continues)
     by_table, by_event_weight = changes
-
-    def by_weight(scores: Array) -> Array:
-        loss = partial(_linearised_loss, pooling, sets, scale, scores)
-        return jax.grad(loss)(block.weight, slopes)
+    by_weight = jax.grad(partial(_linearised_loss, pooling, block, times, slopes))
 
     # β moves a row's own score, the slope of each cell it adds to, and that of its event time.
-    change = chain_rule.elementwise(by_weight, scores)[:, None] * block.x
-    rates = chain_rule.elementwise(lambda w: pooling.risks(scores, w, sets, scale), block.weight)
+    change = chain_rule.elementwise(partial(by_weight, block.weight), scores)[:, None] * block.x.T
+    rates = chain_rule.elementwise(
+        lambda weight: pooling.risks(scores, weight, sets, times.scale), block.weight
+    )
     for cell, rate in zip(pooling.cells(sets, len(slopes) // pooling.slots), rates, strict=True):
         change += rate[:, None] * _read(by_table, cell)
     fails = sets.event & (sets.last >= 0)

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,124 +13,137 @@ from jax import Array
 from jaxsurv.engine import blocks
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.partial_likelihood import SUMS_NEEDED
-from jaxsurv.losses.pooling import Pooling
+from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.scan import lowest
 from jaxsurv.models.cox import kernels
+from jaxsurv.models.cox.kernels import Block, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 
 # Subtraction may cost this factor in round-off before the dyadic scheme takes over.
 _MOST_CANCELLATION = 1e5
+# Between these, sums of exp(score) and their inverse squares need no rescaling.
+_SAFE_SUMS = (1e-100, 1e100)
 
 
-def _filled(shape: tuple[int, ...], value: float = 0.0) -> Array:
-    # jnp.full would compile a kernel for every shape.
-    return jax.device_put(np.full(shape, value) if value else np.zeros(shape))
+def _first_order(
+    pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
+) -> tuple[list[Array], Totals, Array]:
+    running, all_scores = (np.zeros(pooling.slots * columns), np.zeros(())), []
+    for block in rows:
+        running, scores = kernels.add_rows(pooling, running, block, beta, times)
+        all_scores.append(scores)
+    totals = kernels.total_up(pooling, *running, times)
+    gradient: Any = np.zeros(beta.shape)
+    for block, scores in zip(rows, all_scores, strict=True):
+        gradient = kernels.add_gradient(pooling, gradient, block, scores, totals.table_slopes, times)
+    return all_scores, totals, gradient
+
+
+def _second_order(
+    pooling: Pooling, rows: list[Block], all_scores: list[Array], totals: Totals, times: Times
+) -> tuple[Array, Array, Array]:
+    width, slopes = len(rows[0].x), totals.table_slopes
+    running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
+    for block, scores in zip(rows, all_scores, strict=True):
+        running = kernels.add_curvature(pooling, running, block, scores, slopes, times)
+    return *running, kernels.pooled_hessian(pooling, running[0], totals.curvature, times.scale)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _both_orders(
+    pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
+) -> tuple[tuple, tuple]:
+    """One call for data so small that calls cost more than the arithmetic."""
+    first = _first_order(pooling, columns, rows, beta, times)
+    return first, _second_order(pooling, rows, *first[:2], times)
 
 
 class PooledObjective:
     """The negative log partial likelihood in standardised coefficients."""
 
     def __init__(self, problem: Problem) -> None:
-        x, sets, deaths = problem.x_blocks, problem.sets, problem.deaths
-        offset, weight = problem.sample.offset, problem.sample.mass
-        size = x.shape[1]
-        self.blocks: list[kernels.Block] = blocks.to_device(
-            kernels.Block(
-                x,
-                blocks.split(np.zeros(len(weight)) if offset is None else offset, size),
-                blocks.split(weight, size),
-                None if sets.first is None else blocks.split(sets.first, size),
-                blocks.split(sets.last, size, fill=-1),
-                blocks.split(sets.event, size),
-            )
+        sets, sample = problem.sets, problem.sample
+        count, self.width, size = problem.x_blocks.shape
+
+        def split(values: np.ndarray | None, default: float) -> Any:
+            if values is None:
+                return [jax.device_put(np.full(size, default))] * count
+            return blocks.split(values, size)
+
+        self.blocks: list[Block] = blocks.to_device(
+            Block,
+            problem.x_blocks,
+            split(problem.offset, 0.0),
+            split(None if sample.weights is sample.counts is None else sample.mass, 1.0),
+            [None] * count if sets.first is None else blocks.split(sets.first, size),
+            blocks.split(sets.last, size, fill=-1),
+            blocks.split(sets.event, size),
         )
-        self.continues, self.deaths = jax.device_put((sets.continues, deaths))
+        unscaled = Scale(None, sets.continues.astype(float), None)
+        self.times: Times = jax.device_put(Times(sets.continues, problem.deaths, unscaled))
+        self._observed = len(problem.bins.time)
         scheme = "nested" if sets.first is None else "difference"
-        self.pooling = Pooling(scheme, len(deaths.count), blocks.on_accelerator(self.continues))
+        parallel = blocks.on_accelerator(self.times.continues)
+        self.pooling = Pooling(scheme, len(sets.continues), parallel)
         # Without ties the methods agree. Small data gain too little to pay for a second compile.
-        untied = self.pooling.times > 4096 and deaths.count.max() <= 1
+        untied = self.pooling.times > 4096 and problem.deaths.count.max() <= 1
         self.columns = 1 if untied else SUMS_NEEDED[problem.ties]
 
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
-        plain.blocks = [block._replace(offset=_filled(block.offset.shape)) for block in self.blocks]
+        plain.blocks = [block._replace(offset=np.zeros(len(block.last))) for block in self.blocks]
         return plain
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
-        point = PooledPoint(self, self.pooling, beta)
-        if point.cancellation > _MOST_CANCELLATION:
-            return PooledPoint(self, replace(self.pooling, scheme="dyadic"), beta)
-        return point
+        """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
+        point = PooledPoint(self, self.pooling, self.times, beta)
+        at_risk = np.asarray(point.totals.sums[0])[: self._observed]
+        in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
+        accurate = float(point.totals.cancellation) < _MOST_CANCELLATION
+        if in_range and accurate and np.isfinite(point.gradient).all():
+            return point
+        pooling = self.pooling
+        if pooling.scheme == "difference":
+            pooling = replace(pooling, scheme="dyadic")
+        peaks: Any = np.full(pooling.slots, lowest(np.dtype(float)))
+        padded, continues = blocks.widen(beta, self.width), self.times.continues
+        for block in self.blocks:
+            peaks = kernels.raise_peaks(pooling, peaks, block, padded, continues)
+        times = self.times._replace(scale=kernels.find_scale(pooling, peaks, continues))
+        return PooledPoint(self, pooling, times, beta)
 
 
 class PooledPoint:
-    """The objective at one β. Each derivative is computed when it is first asked for."""
+    """The objective at one β. The Hessian is computed when it is first asked for."""
 
-    def __init__(self, objective: PooledObjective, pooling: Pooling, beta: np.ndarray) -> None:
-        self.objective, self.pooling, self.beta = objective, pooling, beta
-        self._width = objective.blocks[0].x.shape[1]
-        continues, on_device = objective.continues, jax.device_put(blocks.widen(beta, self._width))
-        peaks = _filled((pooling.slots,), lowest(np.dtype(float)))
-        self.scores = []
-        for block in objective.blocks:
-            peaks, scores = kernels.score_rows(pooling, peaks, block, on_device, continues)
-            self.scores.append(scores)
-        self.scale = kernels.find_scale(pooling, peaks, continues)
-
-        running = (_filled((pooling.slots * objective.columns,)), _filled(()))
-        for block, scores in self._rows():
-            running = kernels.add_rows(pooling, running, block, scores, self.scale, continues)
-        self._table = running
-        self.totals = kernels.total_up(pooling, *running, self.scale, objective.deaths)
-        self.gradient, self._row_curvature = self._slopes(self.totals)
+    def __init__(
+        self, objective: PooledObjective, pooling: Pooling, times: Times, beta: np.ndarray
+    ) -> None:
+        self.blocks, self.pooling, self.times = objective.blocks, pooling, times
+        padded = blocks.widen(beta, objective.width)
+        arguments = (pooling, objective.columns, self.blocks, padded, times)
+        if len(self.blocks) == 1:
+            first, self._second = _both_orders(*arguments)
+        else:
+            first = _first_order(*arguments[:3], jax.device_put(padded), times)
+        self.scores, self.totals, gradient = first
+        self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = float(self.totals.loss)
-        self.cancellation = float(self.totals.cancellation)
-
-    def _rows(self) -> Iterator[tuple[kernels.Block, Array]]:
-        return zip(self.objective.blocks, self.scores, strict=True)
-
-    def _slopes(self, totals: kernels.Totals) -> tuple[np.ndarray, list[Array]]:
-        shared = (self.scale, totals.table_slopes, self.objective.continues)
-        gradient, seconds = _filled((self._width,)), []
-        for block, scores in self._rows():
-            gradient, second = kernels.add_gradient(self.pooling, gradient, block, scores, *shared)
-            seconds.append(second)
-        return np.asarray(gradient)[: len(self.beta)], seconds
-
-    def _second_order(
-        self, totals: kernels.Totals, row_curvature: list[Array]
-    ) -> tuple[Curvature, list[Array]]:
-        size, used = self._width, slice(len(self.beta))
-        running = (_filled((*totals.table_slopes.shape, size)), _filled((size, size)))
-        for (block, scores), second in zip(self._rows(), row_curvature, strict=True):
-            running = kernels.add_curvature(
-                self.pooling, running, block, scores, second, self.scale, self.objective.continues
-            )
-        moments, pooled = kernels.pool_moments(
-            self.pooling, running[0], self.scale, totals.curvature
-        )
-        gross = np.asarray(running[1])[used, used]
-        hessian = gross + np.asarray(pooled)[used, used]
-        return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(gross))), moments
 
     @cached_property
-    def _curvature_and_moments(self) -> tuple[Curvature, list[Array]]:
-        return self._second_order(self.totals, self._row_curvature)
+    def _second(self) -> tuple[Array, Array, Array]:
+        return _second_order(self.pooling, self.blocks, self.scores, self.totals, self.times)
 
-    @property
+    @cached_property
     def curvature(self) -> Curvature:
-        return self._curvature_and_moments[0]
-
-    @property
-    def moments(self) -> list[Array]:
-        """The derivative in β of each per-time sum: ``[times, padded p]``."""
-        return self._curvature_and_moments[1]
+        used = slice(len(self.gradient))
+        gross, pooled = (np.asarray(part)[used, used] for part in self._second[1:])
+        hessian = gross + pooled
+        return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(gross)))
 
     def score_residuals(self) -> Iterator[Array]:
         """Yield ``[size, padded p]`` blocks of the score's derivative in each row's weight."""
-        changes = kernels.slope_derivatives(
-            self.pooling, self.totals, self.moments, self.scale, self.objective.deaths
-        )
-        shared = (self.scale, self.totals.table_slopes, changes, self.objective.continues)
-        for block, scores in self._rows():
+        changes = kernels.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
+        shared = (self.totals.table_slopes, changes, self.times)
+        for block, scores in zip(self.blocks, self.scores, strict=True):
             yield kernels.score_residuals(self.pooling, block, scores, *shared)

@@ -19,7 +19,9 @@ class Problem:
     sets: RiskSets  # on the host, with times padded to a bucket
     deaths: Deaths
     standardiser: blocks.Standardiser
-    x_blocks: np.ndarray  # [blocks, size, padded p], standardised; the device shares it on a CPU
+    offset: np.ndarray | None  # centred
+    offset_centre: float
+    x_blocks: np.ndarray  # [blocks, padded p, size], standardised; the device shares it on a CPU
 
     @classmethod
     def of(cls, sample: Sample, x: np.ndarray, ties: str) -> "Problem":
@@ -34,11 +36,11 @@ class Problem:
         )
         standardiser = blocks.Standardiser.of(x)
         x_blocks = blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
-        return cls(sample, ties, bins, sets, deaths, standardiser, x_blocks)
+        centre = 0.0 if sample.offset is None else float(sample.offset.mean())
+        offset = None if sample.offset is None else sample.offset - centre
+        return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
 
-    @property
     def x(self) -> np.ndarray:
-        """The standardised ``[rows, p]`` design, as a view."""
-        count, size, width = self.x_blocks.shape
-        whole = self.x_blocks.reshape(count * size, width)
-        return whole[: len(self.sample.stop), : len(self.standardiser.scale)]
+        """Copy out the standardised ``[rows, p]`` design."""
+        columns = np.concatenate(self.x_blocks[:, : len(self.standardiser.scale)], axis=1)
+        return columns.T[: len(self.sample.stop)]
