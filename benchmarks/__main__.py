@@ -11,9 +11,9 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import cox, harness
+from benchmarks import after_cox, cox, harness
 
-WORKLOADS = cox.WORKLOADS
+WORKLOADS = cox.WORKLOADS | after_cox.WORKLOADS
 PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival"
 
 

@@ -82,12 +82,15 @@ def floor(d):
 
 R_ANSWER = "c(fit$coefficients, sqrt(diag(fit$var)))"
 R_BARE = (
-    '(x, y, strata = d$stratum, offset = NULL, init = NULL, control = coxph.control(), '
+    "(x, y, strata = d$stratum, offset = NULL, init = NULL, control = coxph.control(), "
     'weights = NULL, method = "efron", rownames = NULL, resid = FALSE)'
 )
 FLOOR = "NumPy XᵀX, as a floor"
 OURS = {"jaxsurv": ours_from_arrays}
-GENERAL = {"Rust survival": rust_survival, "R coxph.fit": R("coxph.fit" + R_BARE, R_ANSWER, R_SETUP)}
+GENERAL = {
+    "Rust survival": rust_survival,
+    "R coxph.fit": R("coxph.fit" + R_BARE, R_ANSWER, R_SETUP),
+}
 COMPILED = OURS | {"coxstream": coxstream} | GENERAL
 FRAME = {"jaxsurv": ours_from_frame, "R coxph": R("coxph(f, d)", R_ANSWER, R_SETUP)}
 
@@ -118,7 +121,11 @@ WORKLOADS = {
     "cox-wide": arrays("100,000 × 200, daily ties", COMPILED, 100_000, 200),
     "cox-start-stop": arrays(
         "1,000,000 (start, stop] rows × 20",
-        OURS | {"Rust survival": rust_survival, "R agreg.fit": R("agreg.fit" + R_BARE, R_ANSWER, R_SETUP)},
+        OURS
+        | {
+            "Rust survival": rust_survival,
+            "R agreg.fit": R("agreg.fit" + R_BARE, R_ANSWER, R_SETUP),
+        },
         1_000_000,
         20,
         pieces=5,

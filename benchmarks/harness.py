@@ -28,7 +28,8 @@ class R:
     setup: str = ""
 
 
-# Given the data, a Python contender prepares its input and returns the call to time.
+# Given the data, a Python contender prepares its input and returns the call to time. If that
+# has a `prepare` attribute, it is run untimed before each call to give the arguments.
 Contender = R | Callable[[pd.DataFrame], Callable[[], Any]]
 
 
@@ -44,16 +45,20 @@ class Workload:
 def time_python(contender: Any, folder: Path) -> dict[str, Any]:
     try:
         call = contender(pd.read_parquet(folder / "data.parquet"))
+        prepare = getattr(call, "prepare", tuple)
     except ImportError as error:
         return {"skipped": f"cannot import {error.name}"}
     before = _reset_peak_memory()
     seconds: list[float] = []
-    while len(seconds) <= MOST_REPEATS and sum(seconds) < SECONDS_PER_CONTENDER * (
-        1 if len(seconds) > 1 else 2
+    started = time.perf_counter()
+    while len(seconds) <= MOST_REPEATS and (
+        (len(seconds) < 2 and sum(seconds) < 2 * SECONDS_PER_CONTENDER)
+        or time.perf_counter() - started < SECONDS_PER_CONTENDER
     ):
+        arguments = prepare()
         began = time.perf_counter()
         # Reading the answer on the host also waits for the device.
-        answer = np.asarray(call(), float)
+        answer = np.asarray(call(*arguments), float)
         seconds.append(time.perf_counter() - began)
         if len(seconds) == 1:
             extra = _peak_memory() - before
@@ -113,7 +118,16 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
             elif isinstance(contender, R):
                 record = _time_r(contender, frame, folder)
             else:
-                command = [sys.executable, "-m", "benchmarks", *options, "--child", key, label, name]
+                command = [
+                    sys.executable,
+                    "-m",
+                    "benchmarks",
+                    *options,
+                    "--child",
+                    key,
+                    label,
+                    name,
+                ]
                 done = subprocess.run(command, capture_output=True, text=True)
                 failure = {"failed": done.stderr.strip()[-400:]}
                 record = failure if done.returncode else json.loads(done.stdout.splitlines()[-1])

@@ -68,3 +68,11 @@ def bin_rows(
     else:
         first = np.zeros(rows, np.int32)
     return Bins(first, events_so_far[keys[:rows]] - 1, key_time[has_event], stratum)
+
+
+def count_at_risk(bins: Bins, counts: np.ndarray) -> np.ndarray:
+    """Total whole-number `counts` over each time's risk set; such sums subtract exactly."""
+    size = len(bins.time) + 1
+    present = counts * (bins.first <= bins.last)
+    change = np.bincount(bins.first, present, size) - np.bincount(bins.last + 1, present, size)
+    return np.cumsum(change)[:-1]

@@ -84,6 +84,24 @@ class Sample:
                 "Check that the event is coded 1 or True."
             )
 
+    def spans(self, groups: Groups | None) -> tuple[np.ndarray, np.ndarray]:
+        """Give each group's first entry and last exit."""
+        codes = np.zeros(len(self.stop), np.int64) if groups is None else groups.codes
+        size = 1 if groups is None else len(groups.levels)
+        begin, end = np.full(size, 0.0 if self.start is None else np.inf), np.full(size, -np.inf)
+        if self.start is not None:
+            np.minimum.at(begin, codes, self.start)
+        np.maximum.at(end, codes, self.stop)
+        return begin, end
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Put per-row results back among all input rows, with NaN for those dropped."""
+        if len(values) == len(self.kept):
+            return values
+        whole = np.full((len(self.kept), *values.shape[1:]), np.nan)
+        whole[self.kept] = values
+        return whole
+
     def facts(self) -> list[str]:
         """Describe the rows for a printout."""
         facts = [f"n = {self.n:,}", f"events = {self.n_events:,}"]
@@ -123,6 +141,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     }
     if "cluster" in groups and len(groups["cluster"].levels) < 2:
         raise DataError("`cluster` has only one value. A clustered variance needs many clusters.")
+    written = {} if rows.formula is None else rows.formula.outcome
     return Sample(
         start=start,
         stop=stop,
@@ -137,7 +156,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         n_dropped=rows.n_incomplete,
         notes=tuple(notes),
         formula=None if rows.formula is None else rows.formula.text,
-        sources=rows.sources,
+        sources=rows.sources | {role: [source] for role, source in written.items()},
         context=rows.context,
     )
 

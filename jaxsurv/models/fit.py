@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.engine import delta
-from jaxsurv.errors import ConvergenceError, ConvergenceWarning, quoted, warn
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
 
@@ -162,6 +165,14 @@ class Fit(Reported):
             {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
         )
 
+    def plot_forest(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Draw exp(coef) with its limits for every covariate, and return the axes."""
+        from jaxsurv.results.plots import plot_forest
+
+        if self._ratio is None or not self._estimates.names:
+            raise DataError("This fit has no ratios to draw. Use `summary`.")
+        return plot_forest(self.summary(level), self._ratio, level, ax)
+
     def _call(self, fn: Callable[[Any], Any], theta: Any) -> Any:
         try:
             return fn(theta)
@@ -173,6 +184,12 @@ class Fit(Reported):
     def _warn_if_unconverged(self) -> None:
         if not self.converged and not self.infinite and self.n_iter:
             warn("This result comes from a fit that did not converge.", ConvergenceWarning)
+
+    def _warn_if_unusual(self) -> None:
+        self._warn_if_unconverged()
+        if self.infinite:
+            message = f"{quoted(self.infinite)} is infinite; this result takes it as very large."
+            warn(message, ConvergenceWarning)
 
     def _check_nests(self, reduced: "Fit") -> None:
         """Raise unless `reduced` is a special case of this model, fitted to the same rows."""

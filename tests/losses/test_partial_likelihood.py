@@ -127,7 +127,7 @@ def test_memory_is_linear_in_rows():
         (lambda: risk_sets([1, 2], [1]), "one length"),
         (lambda: cox(np.zeros((2, 1)), risk_sets([1, 2], [1, 1])), "squeeze"),
         (lambda: cox(np.zeros(2), risk_sets([1, 2], [1, 1]), [1, -1]), "negative"),
-        (lambda: cox(np.zeros(2), risk_sets([1, 2], [1, 1]), ties="exact"), "`ties` must be"),
+        (lambda: cox(np.zeros(2), risk_sets([1, 2], [1, 1]), ties="peto"), "`ties` must be"),
     ],
 )
 def test_bad_input_is_named(call, message):

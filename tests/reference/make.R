@@ -34,4 +34,4 @@ save_answers <- function(answers, name) {
   writeLines(gsub("},{", "},\n{", text, fixed = TRUE), paste0(name, ".json"))
 }
 
-for (script in setdiff(list.files(pattern = "[.]R$"), "make.R")) source(script)
+for (script in sort(setdiff(list.files(pattern = "[.]R$"), "make.R"), method = "radix")) source(script)

@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxsurv.engine import chain_rule
 from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.partial_likelihood import Deaths, log_denominators, log_numerator
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
+from jaxsurv.losses.risk_sums import Deaths, log_denominators, log_numerator
 from jaxsurv.losses.scan import reverse_sum
 
 _kernel = partial(jax.jit, static_argnums=0)
@@ -173,6 +173,15 @@ def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Sc
 @_kernel
 def pool(pooling: Pooling, table: Array, scale: Scale) -> list[Array]:
     return pooling.pool(table, scale)
+
+
+@_kernel
+def martingale_residuals(
+    pooling: Pooling, block: Block, scores: Array, slopes: Array, times: Times
+) -> Array:
+    """Differentiate the log-likelihood in each row's score, per unit of its weight."""
+    loss = partial(_linearised_loss, pooling, block, times, slopes, jnp.ones_like(scores))
+    return -jax.grad(loss)(scores)
 
 
 @_kernel

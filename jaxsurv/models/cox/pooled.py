@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxsurv.engine import blocks
 from jaxsurv.engine.newton import Curvature
-from jaxsurv.losses.partial_likelihood import SUMS_NEEDED
 from jaxsurv.losses.pooling import Pooling, Scale
+from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.losses.scan import lowest
 from jaxsurv.models.cox import kernels
 from jaxsurv.models.cox.kernels import Block, Times, Totals
 from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.state import RiskSums
 
 # Subtraction may cost this factor in round-off before the dyadic scheme takes over.
 _MOST_CANCELLATION = 1e5
@@ -35,7 +36,9 @@ def _first_order(
     totals = kernels.total_up(pooling, *running, times)
     gradient: Any = np.zeros(beta.shape)
     for block, scores in zip(rows, all_scores, strict=True):
-        gradient = kernels.add_gradient(pooling, gradient, block, scores, totals.table_slopes, times)
+        gradient = kernels.add_gradient(
+            pooling, gradient, block, scores, totals.table_slopes, times
+        )
     return all_scores, totals, gradient
 
 
@@ -81,13 +84,13 @@ class PooledObjective:
         )
         unscaled = Scale(None, sets.continues.astype(float), None)
         self.times: Times = jax.device_put(Times(sets.continues, problem.deaths, unscaled))
-        self._observed = len(problem.bins.time)
+        self.problem = problem
         scheme = "nested" if sets.first is None else "difference"
         parallel = blocks.on_accelerator(self.times.continues)
         self.pooling = Pooling(scheme, len(sets.continues), parallel)
         # Without ties the methods agree. Small data gain too little to pay for a second compile.
         untied = self.pooling.times > 4096 and problem.deaths.count.max() <= 1
-        self.columns = 1 if untied else SUMS_NEEDED[problem.ties]
+        self.columns = 1 if untied else SUMS_NEEDED.get(problem.ties, 1)
 
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
@@ -97,7 +100,7 @@ class PooledObjective:
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
         """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
         point = PooledPoint(self, self.pooling, self.times, beta)
-        at_risk = np.asarray(point.totals.sums[0])[: self._observed]
+        at_risk = np.asarray(point.totals.sums[0])[: len(self.problem.bins.time)]
         in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
         accurate = float(point.totals.cancellation) < _MOST_CANCELLATION
         if in_range and accurate and np.isfinite(point.gradient).all():
@@ -119,6 +122,7 @@ class PooledPoint:
     def __init__(
         self, objective: PooledObjective, pooling: Pooling, times: Times, beta: np.ndarray
     ) -> None:
+        self.objective, self.beta = objective, beta
         self.blocks, self.pooling, self.times = objective.blocks, pooling, times
         padded = blocks.widen(beta, objective.width)
         arguments = (pooling, objective.columns, self.blocks, padded, times)
@@ -147,3 +151,23 @@ class PooledPoint:
         shared = (self.totals.table_slopes, changes, self.times)
         for block, scores in zip(self.blocks, self.scores, strict=True):
             yield kernels.score_residuals(self.pooling, block, scores, *shared)
+
+    def martingale_residuals(self) -> np.ndarray:
+        shared = (self.totals.table_slopes, self.times)
+        parts = zip(self.blocks, self.scores, strict=True)
+        residuals = [kernels.martingale_residuals(self.pooling, *part, *shared) for part in parts]
+        return blocks.join(residuals, len(self.objective.problem.sample.stop))
+
+    def risk_sums(self) -> RiskSums:
+        moments = kernels.pool(self.pooling, self._second[0], self.times.scale)
+        used = [np.asarray(part)[:, : len(self.beta)] for part in moments]
+        return RiskSums.of(self.objective.problem, self.totals.sums, used, self.times.scale.time)
+
+    def event_means(self) -> np.ndarray:
+        return self.risk_sums().event_means(self.objective.problem)
+
+    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
+        """Sum each time's information, multiplied by its ``[padded times]`` emphasis."""
+        deaths = self.times.deaths._replace(weight=self.objective.problem.deaths.weight * emphasis)
+        times = jax.device_put(self.times._replace(deaths=deaths))
+        return PooledPoint(self.objective, self.pooling, times, self.beta).curvature.hessian

@@ -8,7 +8,7 @@ from jaxsurv.binning import Bins, bin_rows, bucket
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.losses.indexing import RiskSets, from_bins
-from jaxsurv.losses.partial_likelihood import Deaths
+from jaxsurv.losses.risk_sums import Deaths
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,12 @@ class Problem:
         offset = None if sample.offset is None else sample.offset - centre
         return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
 
-    def x(self) -> np.ndarray:
-        """Copy out the standardised ``[rows, p]`` design."""
-        columns = np.concatenate(self.x_blocks[:, : len(self.standardiser.scale)], axis=1)
-        return columns.T[: len(self.sample.stop)]
+    def x(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """Copy out the standardised ``[rows, p]`` design, or the rows where `chosen` is true."""
+        parts = self.x_blocks[:, : len(self.standardiser.scale)]
+        if chosen is None:
+            return np.concatenate(parts, axis=1).T[: len(self.sample.stop)]
+        masks = blocks.split(chosen, parts.shape[2])
+        return np.concatenate(
+            [p.compress(m, axis=1) for p, m in zip(parts, masks, strict=True)], axis=1
+        ).T

@@ -1,0 +1,137 @@
+"""Encode rows to predict for, exactly as the fitted rows were encoded."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import Table, as_series, is_table, numbers
+from jaxsurv.data.design import Design, level_codes
+from jaxsurv.data.expressions import Expression
+from jaxsurv.data.groups import level_labels
+from jaxsurv.data.rows import as_matrix, evaluate
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError
+
+
+class NewRows(NamedTuple):
+    """Rows with a missing value keep their place, with NaN in `offset`."""
+
+    x: np.ndarray  # [rows, p]
+    offset: np.ndarray  # [rows]
+    stratum: np.ndarray  # [rows] codes
+    labels: pd.Index
+
+
+@dataclass(frozen=True)
+class Encoder:
+    design: Design
+    strata: pd.Index | None  # the fitted levels
+    sources: Mapping[str, list[Expression | None]]  # None where the fit was given an array
+    context: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, design: Design, sample: Sample) -> "Encoder":
+        levels = None if sample.strata is None else sample.strata.levels
+        needed = ("strata", "offset", "start", "time")
+        sources = {key: value for key, value in sample.sources.items() if key in needed}
+        return cls(design, levels, sources, sample.context)
+
+    def table(self, newdata: Any) -> Table:
+        """Accept a table, one row as a Series, or an array of the design's variables."""
+        variables = [str(name) for name in self.design.variables]
+        if isinstance(newdata, pd.Series):
+            is_row = len(variables) != 1 or variables[0] in newdata.index
+            row = pd.DataFrame([newdata.to_dict()], [0 if newdata.name is None else newdata.name])
+            newdata = row if is_row else newdata.to_frame(variables[0])
+        elif not is_table(newdata):
+            matrix = as_matrix(newdata)
+            matrix = matrix.T if np.ndim(newdata) == 1 and len(variables) > 1 else matrix
+            if matrix.shape[1] != len(variables) or self.design.spec is not None:
+                raise DataError(f"`newdata` must be a table with the columns {variables}.")
+            newdata = pd.DataFrame(matrix, columns=variables, copy=False)
+        return Table(newdata)
+
+    def encode(
+        self,
+        newdata: Any,
+        strata: Any = None,
+        offset: Any = None,
+        needs: Any = ("strata", "offset"),
+    ) -> NewRows:
+        given = {"strata": strata, "offset": offset}
+        if newdata is None:
+            return self._one_per_stratum(given)
+        table = self.table(newdata)
+        labels = pd.RangeIndex(len(table)) if table.index is None else table.index
+        sources = {key: self.sources.get(key, []) for key in needs}
+        for key, value in given.items():
+            if key in needs and (value is None) == (None in sources[key]):
+                raise DataError(
+                    f"The fit was given `{key}` as an array, so pass `{key}=` for the new rows too."
+                    if value is None
+                    else f"`{key}=` is only for fits given it as an array. Put its columns in `newdata`."
+                )
+        written = [source for listed in sources.values() for source in listed if source]
+        names = [
+            name for source in written for name in source.names()[0] if name not in self.context
+        ]
+        raw = {name: table[name].array for name in dict.fromkeys([*self.design.variables, *names])}
+        for key in (key for key in needs if given[key] is not None):
+            raw[f"{key}="] = per_row(given[key], key, len(table)).array
+        frame = pd.DataFrame(raw, index=pd.RangeIndex(len(table)), copy=False)
+        complete = frame.notna().all(axis=1).to_numpy(bool)
+        kept = frame if complete.all() else frame[complete].reset_index(drop=True)
+        named = labels[complete]
+
+        def columns(key: str) -> list[pd.Series]:
+            return [
+                kept[f"{key}="] if source is None else evaluate(source, kept, self.context, named)
+                for source in sources.get(key, [])
+            ]
+
+        rows = NewRows(
+            np.zeros((len(table), len(self.design.names))),
+            np.where(complete, 0.0, np.nan),
+            np.zeros(len(table), np.int64),
+            labels,
+        )
+        if not len(kept):
+            return rows
+        if complete.all():
+            rows = rows._replace(x=self.design.encode(kept, named))
+        else:
+            rows.x[complete] = self.design.encode(kept, named)
+        for values in columns("offset"):
+            rows.offset[complete] += numbers(values, "offset", named)
+        if self.strata is not None and (parts := columns("strata")):
+            keys = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
+            name = ", ".join(map(str, self.strata.names))
+            rows.stratum[complete] = level_codes(keys, self.strata, name, named)
+        return rows
+
+    def _one_per_stratum(self, given: Mapping[str, Any]) -> NewRows:
+        if (
+            self.design.names
+            or "offset" in self.sources
+            or any(v is not None for v in given.values())
+        ):
+            raise DataError(
+                "Pass `newdata`: a table with the covariates of the rows to predict for."
+            )
+        labels = pd.Index(["all"]) if self.strata is None else level_labels(self.strata)
+        return NewRows(
+            np.zeros((len(labels), 0)), np.zeros(len(labels)), np.arange(len(labels)), labels
+        )
+
+
+def per_row(values: Any, name: str, rows: int) -> pd.Series:
+    """Accept one value for all rows, or one for each."""
+    series = as_series([values] * rows if np.ndim(values) == 0 else values, name)
+    if len(series) != rows:
+        raise DataError(
+            f"`{name}` has {len(series):,} values for {rows:,} rows. Pass one or one each."
+        )
+    return series

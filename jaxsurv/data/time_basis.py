@@ -1,0 +1,67 @@
+"""Functions of follow-up time `t`, for effects and baselines that change over it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.design import Design, build_design
+from jaxsurv.data.expressions import resolve
+from jaxsurv.data.formula import Term, parse_terms
+from jaxsurv.errors import DataError
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """Columns without a constant: a formula's, or indicators of the periods after each cut."""
+
+    design: Design | None
+    cuts: tuple[float, ...] = ()
+
+    @classmethod
+    def learn(cls, spec: Any, times: np.ndarray, counts: np.ndarray | None = None) -> "TimeBasis":
+        """Read a formula in `t`, with knots placed among `times`, or a list of cut points."""
+        if isinstance(spec, str):
+            return cls.from_terms(parse_terms(spec.strip().removeprefix("~"))[0], times, counts)
+        return cls(None, tuple(increasing(spec, "Cut points in time").tolist()))
+
+    @classmethod
+    def from_terms(
+        cls, terms: list[Term], times: np.ndarray, counts: np.ndarray | None = None
+    ) -> "TimeBasis":
+        context = resolve([factor for term in terms for factor in term], ["t"], -1)[1]
+        frame = pd.DataFrame({"t": times})
+        return cls(build_design(terms, frame, context, _labels(times), counts)[0])
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if self.design is not None:
+            return self.design.names
+        ends = [*(f"{cut:g}]" for cut in self.cuts[1:]), "inf)"]
+        return tuple(f"t({cut:g}, {end}" for cut, end in zip(self.cuts, ends, strict=True))
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        """Evaluate as ``[times, columns]``."""
+        if self.design is not None:
+            return self.design.encode(pd.DataFrame({"t": times}), _labels(times))
+        return np.eye(len(self.cuts) + 1)[np.searchsorted(self.cuts, times), 1:]
+
+
+def _labels(times: np.ndarray) -> pd.Index:
+    return pd.Index(times, name="t")
+
+
+def increasing(values: Any, what: str) -> np.ndarray:
+    try:
+        array = np.atleast_1d(np.array(values, float))
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if (
+        array.ndim != 1
+        or not array.size
+        or np.isnan(array).any()
+        or np.any(array[1:] <= array[:-1])
+    ):
+        raise DataError(f"{what} must be a list of increasing numbers; got {values!r}.")
+    return array

@@ -1,0 +1,49 @@
+"""An objective from any JAX loss, differentiated as a whole."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsurv.engine.newton import Curvature
+
+# loss(theta, data). It is a static argument under jit, so it must hash by value.
+Loss = Callable[[Array, Any], Array]
+
+
+def columns_of_derivative(function: Callable[[Array], Any], theta: Array) -> Any:
+    """Differentiate along one parameter at a time, which bounds memory. Results lead with p."""
+    return lax.map(jax.linearize(function, theta)[1], jnp.eye(len(theta), dtype=theta.dtype))
+
+
+@partial(jax.jit, static_argnums=0)
+def _value_and_gradient(loss: Loss, theta: Array, data: Any) -> tuple[Array, Array]:
+    return jax.value_and_grad(loss)(theta, data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _hessian(loss: Loss, theta: Array, data: Any) -> Array:
+    return columns_of_derivative(lambda theta: jax.grad(loss)(theta, data), theta)
+
+
+def hessian(loss: Loss, theta: np.ndarray, data: Any) -> np.ndarray:
+    matrix = np.asarray(_hessian(loss, theta, data)) if len(theta) else np.zeros((0, 0))
+    return (matrix + matrix.T) / 2
+
+
+class AutodiffPoint:
+    """A loss at one parameter vector. `gross` is the size of its curvature at an ordinary point."""
+
+    def __init__(self, loss: Loss, data: Any, theta: np.ndarray, gross: Any = 0.0) -> None:
+        self.function, self.data, self.theta, self._gross = loss, data, theta, gross
+        value, gradient = _value_and_gradient(loss, theta, data)
+        self.loss, self.gradient = float(value), np.asarray(gradient)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        matrix = hessian(self.function, self.theta, self.data)
+        return Curvature(matrix, np.maximum(np.abs(np.diag(matrix)), self._gross))

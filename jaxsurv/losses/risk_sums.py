@@ -1,0 +1,66 @@
+"""Breslow's and Efron's partial likelihoods, as a small function of per-time sums."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.losses.efron import efron_adjustment
+from jaxsurv.losses.indexing import RiskSets
+from jaxsurv.losses.pooling import Pooling, add_to_cells
+from jaxsurv.losses.scan import lowest
+
+# The per-time sums that each method needs: at risk and, for Efron's, failing.
+SUMS_NEEDED = {"efron": 2, "breslow": 1}
+
+
+class Deaths(NamedTuple):
+    """The events at each time."""
+
+    weight: Array  # [times]
+    count: Array  # [times]
+
+
+def sum_over_events(values: Array, sets: RiskSets) -> Array:
+    """Add ``[rows]`` values over the events at each time."""
+    kept = jnp.where(sets.event & (sets.last >= 0), values, 0)
+    return jnp.zeros(len(sets.continues), kept.dtype).at[jnp.maximum(sets.last, 0)].add(kept)
+
+
+def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
+    """Total the weighted scores of the rows that fail."""
+    return jnp.sum(weights * jnp.where(sets.event & (sets.last >= 0), log_risk, 0))
+
+
+def log_denominators(sums: list[Array], deaths: Deaths, shift: Array | None) -> Array:
+    """Give each time's weighted log denominator from its sums, which are in units of exp(shift).
+
+    One sum gives Breslow's likelihood and two give Efron's.
+    """
+    empty = sums[0] == 0
+    at_risk = jnp.where(empty, 1, sums[0])
+    value = jnp.log(at_risk)
+    if shift is not None:
+        value += jnp.where(empty, 0, shift)
+    if len(sums) == 2:
+        value += efron_adjustment(sums[1] / at_risk, deaths.count)
+    return deaths.weight * value
+
+
+def risk_sums(
+    log_risk: Array, weights: Array, sets: RiskSets, columns: int
+) -> tuple[list[Array], Array]:
+    """Pool all rows at once, without subtraction: the per-time sums and their log unit."""
+    pooling = Pooling("nested" if sets.first is None else "dyadic", len(sets.continues))
+    counted = (weights > 0) & (sets.last >= 0) & ~jnp.isneginf(log_risk)
+    # Empty slots borrow a real score, so that a zero weight keeps its true derivative.
+    floor = jnp.min(jnp.where(counted, lax.stop_gradient(log_risk), jnp.inf))
+    floor = jnp.maximum(jnp.where(jnp.isfinite(floor), floor, 0), lowest(log_risk.dtype))
+    peaks = pooling.raise_peaks(jnp.full(pooling.slots, floor), log_risk, counted, sets)
+    scale = pooling.scale(peaks, sets)
+    table = add_to_cells(
+        jnp.zeros(pooling.slots * columns, log_risk.dtype),
+        pooling.cells(sets, columns),
+        pooling.risks(log_risk, weights, sets, scale),
+    )
+    return pooling.pool(table, scale), scale.time

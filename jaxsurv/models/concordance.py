@@ -1,0 +1,94 @@
+"""Concordance between risk scores and outcomes, in O(n log n), with its standard error."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.binning import Bins, rank
+from jaxsurv.data.sample import Sample
+
+
+def concordance(
+    score: np.ndarray, sample: Sample, bins: Bins, emphasis: np.ndarray | None = None
+) -> pd.Series:
+    """Compare each failing row with the rows of its stratum that are at risk and outlast it.
+
+    The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
+    """
+    failing = np.flatnonzero(sample.event)
+    last = bins.last - sample.event
+    survives = np.flatnonzero(bins.first <= last)
+    late = survives[bins.first[survives] > 0]
+    # Events sit at even positions. A survivor adds its weight at the odd position after its last
+    # time and takes it off again before its first, so a pair counts when the event lies lower.
+    row = np.r_[failing, survives, late]
+    position = np.r_[2 * bins.last[failing], 2 * last[survives] + 1, 2 * bins.first[late] - 1]
+    factor = np.r_[np.ones(len(row) - len(late)), -np.ones(len(late))]
+    if emphasis is not None:
+        factor[: len(failing)] = emphasis[bins.last[failing]]
+    weight, level = sample.mass[row] * factor, rank(score)[1][row]
+
+    def by_row(partners: np.ndarray) -> np.ndarray:
+        return np.bincount(row, factor * partners, len(score))
+
+    everyone = by_row(_partners(np.zeros_like(level), position, weight))
+    tied = by_row(_partners(level, position, weight))
+    order = np.argsort(2 * level + position % 2)
+    agreeing = np.empty(len(row))
+    agreeing[order] = _agreeing_partners(position[order], weight[order])
+    concordant = by_row(agreeing)
+
+    pairs, good, ties = (sample.mass @ part / 2 for part in (everyone, concordant, tied))
+    counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
+    if pairs <= 0:
+        return pd.Series({"estimate": np.nan, "se": np.nan} | counts, name="concordance")
+    estimate = (good + ties / 2) / pairs
+    influence = sample.row_weights * (concordant + tied / 2 - estimate * everyone) / pairs
+    if sample.cluster is None:
+        variance = sample.row_counts @ influence**2
+    else:
+        variance = np.sum(np.bincount(sample.cluster.codes, sample.row_counts * influence) ** 2)
+    return pd.Series({"estimate": estimate, "se": np.sqrt(variance)} | counts, name="concordance")
+
+
+def _partners(group: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Within groups, total the survivors above each event and the events below each survivor."""
+    span = int(position.max()) + 2 & ~1
+    keys, cell = rank(group * span + position)
+    total, survivor = np.bincount(cell, weight), keys % 2 == 1
+    return _running_pairs(keys // span, total * ~survivor, total * survivor, survivor)[cell]
+
+
+def _running_pairs(
+    group: np.ndarray, leading: np.ndarray, trailing: np.ndarray, trails: np.ndarray
+) -> np.ndarray:
+    """In runs of equal `group`, total the `leading` before or the `trailing` after each place."""
+    edges = np.flatnonzero(np.r_[True, group[1:] != group[:-1], True])
+    before, after = np.r_[0, np.cumsum(leading)], np.r_[0, np.cumsum(trailing)]
+    sizes = np.diff(edges)
+    earlier = before[:-1] - np.repeat(before[edges[:-1]], sizes)
+    return np.where(trails, earlier, np.repeat(after[edges[1:]], sizes) - after[1:])
+
+
+def _agreeing_partners(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Do as `_partners` for pairs whose survivor comes first, given rising scores.
+
+    Each pair is met at the highest bit in which its positions differ. A stable partition on each
+    bit in turn keeps equal higher bits together and in order of score.
+    """
+    position, origin = position.astype(np.int32), np.arange(len(position), dtype=np.int32)
+    result = np.zeros(len(position))
+    for bit in reversed(range(int(position.max()).bit_length())):
+        high, survivor = (position >> bit) & 1 == 1, position & 1 == 1
+        above, below = high & survivor, ~(high | survivor)
+        pairs = _running_pairs(position >> bit + 1, weight * above, weight * below, below)
+        result += pairs * (above | below)
+        order = np.r_[np.flatnonzero(~high), np.flatnonzero(high)]
+        position, weight, result, origin = (
+            position[order],
+            weight[order],
+            result[order],
+            origin[order],
+        )
+    restored = np.empty_like(result)
+    restored[origin] = result
+    return restored

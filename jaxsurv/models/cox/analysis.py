@@ -1,0 +1,182 @@
+"""Everything that needs the fitted rows: baselines, residuals and the test of proportionality."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.binning import bin_rows, count_at_risk, rank
+from jaxsurv.engine import blocks
+from jaxsurv.engine.newton import Curvature, invert
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.models.cox import baseline
+from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.models.cox.pooled import PooledObjective
+from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.state import RiskSums, State
+from jaxsurv.models.cox.varying import VaryingObjective
+from jaxsurv.results.testing import Test, quadratic_form
+
+RESIDUALS = (
+    "martingale",
+    "deviance",
+    "score",
+    "schoenfeld",
+    "scaled-schoenfeld",
+    "dfbeta",
+    "dfbetas",
+)
+_TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The solver's parameters are `theta`; the reported ones are ``to_reported @ theta``."""
+
+    problem: Problem
+    state: State
+    theta: np.ndarray
+    to_reported: np.ndarray
+    # With time-varying effects: each parameter's column, and its standardised multipliers.
+    varying: tuple[np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def _from_solver(self) -> np.ndarray:
+        """Convert derivatives in the solver's parameters, by multiplying on the right."""
+        return np.linalg.inv(self.to_reported)
+
+    @cached_property
+    def _sums(self) -> RiskSums:
+        with jax.enable_x64(True):
+            return self.state.risk_sums()
+
+    @cached_property
+    def table(self) -> RiskTable:
+        return RiskTable.of(self.problem, self._sums)
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """The weighted mean of the design, less its centre."""
+        problem = self.problem
+        return (
+            np.average(problem.x(), axis=0, weights=problem.sample.mass)
+            * problem.standardiser.scale
+        )
+
+    @cached_property
+    def breslow(self) -> Increments:
+        return self._reported(baseline.breslow_increments(self.table, self._sums))
+
+    @cached_property
+    def efron(self) -> Increments:
+        with jax.enable_x64(True):
+            sums = self._sums
+            if self.problem.ties != "efron" and self.problem.deaths.count.max() > 1:
+                sums = self._efron_state().risk_sums()
+            return self._reported(baseline.efron_increments(self.table, sums, self.problem))
+
+    def _efron_state(self) -> State:
+        problem = replace(self.problem, ties="efron")
+        if self.varying is None:
+            return PooledObjective(problem)(self.theta)
+        return VaryingObjective(problem, *self.varying, np.zeros(len(self.theta)))(self.theta)
+
+    @cached_property
+    def kalbfleisch_prentice(self) -> np.ndarray:
+        scores, offset = self._event_design() @ self.theta, self.problem.offset
+        scores += 0 if offset is None else offset[self.problem.sample.event]
+        return baseline.kalbfleisch_prentice(self.table, self.problem, scores)
+
+    def _reported(self, increments: Increments) -> Increments:
+        return increments._replace(moment=increments.moment @ self._from_solver)
+
+    def _event_design(self) -> np.ndarray:
+        event = self.problem.sample.event
+        x = self.problem.x(event)
+        if self.varying is None:
+            return x
+        return x[:, self.varying[0]] * self.varying[1][self.problem.bins.last[event]]
+
+    def scores(self) -> np.ndarray:
+        """Add up column by column, so that equal rows get exactly equal scores."""
+        x_blocks = self.problem.x_blocks
+        total = (
+            np.zeros(x_blocks[:, 0].shape)
+            if x_blocks.size
+            else np.zeros(len(self.problem.bins.last))
+        )
+        for column, value in enumerate(self.theta):
+            total += value * x_blocks[:, column]
+        scores = total.ravel()[: len(self.problem.bins.last)]
+        return scores if self.problem.offset is None else scores + self.problem.offset
+
+    def martingale(self) -> np.ndarray:
+        with jax.enable_x64(True):
+            return self.state.martingale_residuals()
+
+    def deviance(self) -> np.ndarray:
+        residual, event = self.martingale(), self.problem.sample.event
+        with np.errstate(divide="ignore"):
+            square = -2 * (residual + np.log(np.where(event, np.maximum(1 - residual, 0), 1)))
+        return np.sign(residual) * np.sqrt(np.maximum(square, 0))
+
+    def score(self, times: np.ndarray | None = None) -> np.ndarray:
+        """Give the score residuals, multiplied on the right by `times`."""
+        convert = self._from_solver if times is None else self._from_solver @ times
+        with jax.enable_x64(True):
+            parts = [
+                np.asarray(b)[:, : len(convert)] @ convert for b in self.state.score_residuals()
+            ]
+        return blocks.join(parts, len(self.problem.sample.stop))
+
+    def _schoenfeld(self) -> np.ndarray:
+        with jax.enable_x64(True):
+            means = self.state.event_means()
+        return self._event_design() - means[self.problem.bins.last[self.problem.sample.event]]
+
+    def schoenfeld(self) -> np.ndarray:
+        return self._schoenfeld() @ self._from_solver
+
+    def time_scale(self, transform: str | Callable[[np.ndarray], Any]) -> np.ndarray:
+        """Transform the event times as R's `cox.zph` does: over all strata, without weights."""
+        sample, time = self.problem.sample, self.problem.bins.time
+        if not callable(transform):
+            require_choice("transform", transform, _TRANSFORMS)
+        if transform == "km":
+            pooled = bin_rows(sample.stop, sample.event, sample.start)
+            events = np.bincount(pooled.last[sample.event], sample.row_counts[sample.event])
+            survival = np.cumprod(1 - events / count_at_risk(pooled, sample.row_counts))
+            return 1 - np.r_[1, survival][np.searchsorted(pooled.time, time)]
+        if transform == "rank":
+            distinct, code = rank(sample.stop)
+            size = np.bincount(code, sample.row_counts)
+            return (np.cumsum(size) - (size - 1) / 2)[np.searchsorted(distinct, time)]
+        function: Any = {"identity": np.asarray, "log": np.log}.get(transform, transform)  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(time.copy()), float)
+        if values.shape != time.shape or not np.isfinite(values).all():
+            raise DataError('`transform` is not finite at every event time. Use "km" or "rank".')
+        return values
+
+    def proportionality(
+        self, transform: Any, terms: Mapping[str, tuple[int, ...]], free: np.ndarray
+    ) -> dict[str, Test]:
+        """Score-test adding x·g(t) to the model, for each term and for all."""
+        problem, scale = self.problem, self.time_scale(transform)
+        when = problem.bins.last[problem.sample.event]
+        scale = (scale - scale[when].mean()) / (np.ptp(scale) or 1)
+        emphasis = blocks.widen(scale, len(problem.sets.continues))
+        with jax.enable_x64(True):
+            plain, mixed, squared = (self.state.weighted_information(emphasis**k) for k in range(3))
+        score = (scale[when] * problem.sample.mass[problem.sample.event]) @ self._schoenfeld()
+        variance = squared - mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free) @ mixed
+        tests = {}
+        for name, columns in {**terms, "global": tuple(range(len(free)))}.items():
+            used = [column for column in columns if free[column]]
+            if used:
+                statistic, df = quadratic_form(score[used], variance[np.ix_(used, used)])
+                tests[name] = Test(statistic if df else np.nan, df)
+        return tests

@@ -1,0 +1,422 @@
+"""The half of a Cox fit that predicts. It needs the baseline, but none of the fitted rows."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.expressions import Expression
+from jaxsurv.data.groups import level_labels
+from jaxsurv.data.new_rows import Encoder, NewRows, per_row
+from jaxsurv.data.rows import evaluate
+from jaxsurv.engine.delta import standard_errors
+from jaxsurv.errors import DataError, refuse_rows, require_choice, suggestion, warn
+from jaxsurv.models.cox.baseline import METHODS, baseline_frame
+from jaxsurv.models.cox.prediction import Predictor
+from jaxsurv.models.cox.time_effects import TimeEffects
+from jaxsurv.models.fit import Fit
+from jaxsurv.results import curves
+from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.smoothing import GRID_POINTS, Smoother
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The covariates and offset at which the baseline is held."""
+
+    centre: np.ndarray
+    offset: float
+    mean_weight: float
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class CoxPredictions(Fit):
+    """Shared arguments of the methods:
+
+    - `newdata`: a table of m rows, or an ``[m, p]`` array for a fit to an array. A row with a
+      missing value gives NaN. Without covariates it may be left out, for a curve per stratum.
+    - `times`: where to evaluate; by default at every event time.
+    - `strata`, `offset`: values for the new rows, if the fit was given these as arrays.
+    - `method`: the baseline's; by default Efron's for Efron ties and otherwise Breslow's.
+    - `conf`, `level`: the scale of survival on which limits are symmetric, and their level.
+    - `extend`: whether to carry a curve past its stratum's last follow-up, or give NaN there.
+    """
+
+    ties: str
+    _encoder: Encoder
+    _reference: Reference
+    _effects: TimeEffects | None
+    _baselines: Any  # offers `table`, `breslow`, `efron` and `kalbfleisch_prentice`
+
+    def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
+        """Give xβ + offset for each row, uncentred: zero covariates score zero."""
+        self._require_constant_effects("A linear predictor")
+        self._warn_if_unusual()
+        rows = self._encoder.encode(newdata, offset=offset, needs=["offset"])
+        return pd.Series(self._score(rows), rows.labels, name="linear_predictor")
+
+    def relative_risk(
+        self, newdata: Any, *, reference: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`."""
+        score = self.linear_predictor(newdata, offset=offset)
+        row = self._reference_row(reference)
+        base = (row.x[0] + self._reference.centre) @ self._estimates.values
+        return np.exp(score - base - row.offset[0] - self._reference.offset).rename("relative_risk")
+
+    def baseline(self, method: str | None = None, *, at: Any = None) -> pd.DataFrame:
+        """Tabulate the baseline at each event time of each stratum.
+
+        Args:
+            method: ``"breslow"``, ``"efron"``, ``"kalbfleisch-prentice"`` or ``"product-limit"``.
+            at: the covariates it applies to: a dict or one row, or ``"mean"``. By default every
+                design column and the offset are zero.
+
+        Returns:
+            ``time``, ``at_risk``, ``effective_at_risk`` (n′, the risk set counted in subjects like
+            `at`), ``events``, ``increment`` (a jump, not a rate; for the two product forms a
+            probability), ``cumulative_hazard`` and ``survival``, and any ``stratum``.
+
+        References:
+            Breslow (1972), JRSS B 34, 216-217. Kalbfleisch and Prentice (1973), Biometrika 60,
+            267-278. Hanley (2008), Epidemiology 19, 101-102.
+        """
+        predictor = self._predictor(method, METHODS)
+        row = self._reference_row(at)
+        score = self._coefficients(predictor.table.time) @ row.x[0] + row.offset[0]
+        strata = self._encoder.strata
+        return baseline_frame(predictor.table, predictor.estimate, score, method or "", strata)
+
+    def survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict ``[m, times]`` survival, with limits that include the error in β.
+
+        `given`, one time or ``[m]``, makes it conditional on having survived beyond that time.
+
+        Reference:
+            Tsiatis (1981), Annals of Statistics 9, 93-108.
+        """
+        rows = self._rows(newdata, strata, offset)
+        return self._cumulative("survival", rows, times, given, method, conf, level, extend)
+
+    def cumulative_hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
+        rows = self._rows(newdata, strata, offset)
+        return self._cumulative(
+            "cumulative hazard", rows, times, given, method, conf, level, extend
+        )
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        bandwidth: float | None = None,
+        kernel: str = "epanechnikov",
+        method: str | None = None,
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` hazard rate by smoothing the increments.
+
+        Args:
+            bandwidth: the kernel's half-width; by default a normal-reference rule per stratum.
+            kernel: ``"epanechnikov"``, ``"biweight"``, ``"triweight"`` or ``"uniform"``.
+            method: with ``"kalbfleisch-prentice"``, the probabilities 1 - α are smoothed.
+
+        Reference:
+            Müller and Wang (1994), Biometrics 50, 61-76.
+        """
+        rows, predictor = self._rows(newdata, strata, offset), self._predictor(method, errors=True)
+        table = predictor.table
+        if times is None:
+            times = np.linspace(table.begin[rows.stratum].min(), table.time.max(), GRID_POINTS)
+        times = read_times(times, len(rows.x))
+
+        def smoother(stratum: int) -> Smoother:
+            part, span = table.part(stratum), (table.begin[stratum], table.end[stratum])
+            return Smoother(table.time[part], table.events[part], span, kernel, bandwidth)
+
+        rate, se = predictor.smoothed(rows, times, smoother, method == "kalbfleisch-prentice")
+        return curves.hazard_curves(times, rate, se, rows.labels, level)
+
+    def median_survival(
+        self,
+        newdata: Any = None,
+        *,
+        method: str | None = None,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.Series:
+        """Give each row's median, or NaN if not reached; ``survival(...).quantiles`` adds limits."""
+        rows = self._rows(newdata, strata, offset)
+        return pd.Series(self._predictor(method).median(rows), rows.labels, name="median_survival")
+
+    def survival_along(
+        self,
+        path: Any,
+        times: Any = None,
+        *,
+        start: Any = None,
+        stop: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict one subject's survival from entry, as covariates change over (start, stop] rows.
+
+        `start` and `stop` are columns of `path` or arrays; by default, those of the formula. The
+        rows must join up in time. This is a probability only if the path is fixed in advance.
+
+        Reference:
+            Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
+        """
+        rows, predictor = self._rows(path, strata, offset), self._predictor(method, errors=True)
+        begin, end = self._path_times(path, "start", start), self._path_times(path, "time", stop)
+        order = np.argsort(begin)
+        rows, begin, end = NewRows(*(part[order] for part in rows)), begin[order], end[order]
+        broken = (
+            np.isnan(rows.offset)
+            | ~(begin < end)
+            | ~np.isclose(begin, np.r_[begin[0], end[:-1]], 1e-9, 0)
+        )
+        remedy = "Pass the complete rows of one subject, each starting where the last one stops."
+        refuse_rows(
+            broken, "The path has a gap, an overlap or a missing value", remedy, rows.labels
+        )
+        asked = None if times is None else read_times(times, 1)
+        grid, (hazard, se) = predictor.path(rows, np.r_[begin[0], end[:-1]], end, asked)
+        last = min(end[-1], predictor.table.end[rows.stratum[-1]])
+        hazard[:, grid > last] = se[:, grid > last] = np.nan
+        span = (begin[:1], np.array([last])) if times is None else None
+        labels = pd.Index(["path"])
+        return curves.from_cumulative_hazard(
+            "survival", grid, hazard, se, labels, conf, level, span
+        )
+
+    def standardised_survival(
+        self,
+        population: Any,
+        times: Any = None,
+        *,
+        weights: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Average the predicted survival of a population's rows, with optional `weights`.
+
+        The limits treat the population as fixed. By default, at most 256 event times are used.
+
+        Reference:
+            Gail and Byar (1986), Biometrical Journal 28, 587-599.
+        """
+        self._require_constant_effects("A standardised curve")
+        rows, predictor = (
+            self._rows(population, strata, offset),
+            self._predictor(method, errors=True),
+        )
+        weights = self._encoder.table(population)[weights] if isinstance(weights, str) else weights
+        share = numbers(
+            per_row(1.0 if weights is None else weights, "weights", len(rows.x)), "weights"
+        )
+        unusable = np.isnan(rows.offset) | ~(share >= 0) | ~(share.sum() > 0)
+        problem = "The population has a missing value or an invalid weight"
+        refuse_rows(unusable, problem, "Drop or complete these rows.", rows.labels)
+        table, span = predictor.table, None
+        end = table.end[rows.stratum].min()
+        if times is None:
+            times = self._event_times(rows)
+            times = times if extend else times[times <= end]
+            span = (table.begin[rows.stratum].min(keepdims=True), np.array([end]))
+            if len(times) > 256:
+                times, span = times[np.linspace(0, len(times) - 1, 256).astype(int)], None
+        times = read_times(times, 1)
+        survival, se = predictor.average_survival(rows, share / share.sum(), times)
+        survival = np.where((times <= end) | extend, np.minimum(survival, 1), np.nan)[None]
+        with np.errstate(all="ignore"):
+            hazard, se = -np.log(survival), se / survival
+        labels = pd.Index(["standardised"])
+        return curves.from_cumulative_hazard(
+            "survival", times, hazard, se, labels, conf, level, span
+        )
+
+    def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
+        """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
+        design, estimates, time = self._encoder.design, self._estimates, self._baselines.table.time
+        if term not in design.terms:
+            raise DataError(f"The fit has no term `{term}`. {suggestion(term, design.terms)}")
+        self._warn_if_unusual()
+        times = read_times(np.linspace(time.min(), time.max(), 401) if times is None else times, 1)
+        columns, multipliers = self._multipliers(times)
+        gradient = np.stack([multipliers * (columns == column) for column in design.terms[term]])
+        value = gradient @ estimates.values
+        value[np.any(gradient[..., ~estimates.ordinary] != 0, axis=-1)] = np.nan
+        se = standard_errors(gradient, estimates.cov) + 0 * value
+        labels = pd.Index([design.names[column] for column in design.terms[term]])
+        return curves.normal_curves("log hazard ratio", times, value, se, labels, level)
+
+    def plot_log_minus_log(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each stratum's log cumulative hazard against log time, for a typical row.
+
+        The lines are parallel if the strata's hazards are proportional. Returns the axes.
+        """
+        from jaxsurv.results.plots import plot_log_minus_log
+
+        levels = self._encoder.strata
+        if levels is None:
+            raise DataError("This plot compares strata. Refit with the factor in `strata(...)`.")
+        size = len(levels)
+        x = np.zeros((size, len(self._reference.centre)))
+        rows = NewRows(x, np.zeros(size), np.arange(size), level_labels(levels))
+        times = np.unique(self._baselines.table.time)
+        if len(times) > 2000:
+            times = times[np.unique(np.geomspace(1, len(times), 2000).astype(int) - 1)]
+        hazards = self._cumulative(
+            "cumulative hazard", rows, times, None, None, "log-log", 0.95, False
+        )
+        return plot_log_minus_log(hazards, ax, band=False)
+
+    def _score(self, rows: NewRows) -> np.ndarray:
+        return rows.x @ self._estimates.values + rows.offset
+
+    def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
+        return self._centred(self._encoder.encode(newdata, strata, offset))
+
+    def _centred(self, rows: NewRows) -> NewRows:
+        rows.x[...] -= self._reference.centre
+        return rows._replace(offset=rows.offset - self._reference.offset)
+
+    def _reference_row(self, at: Any) -> NewRows:
+        centre = self._reference.centre
+        if at is None or (isinstance(at, str) and at == "mean"):
+            x, offset = (
+                (-centre, -self._reference.offset) if at is None else (self._baselines.mean, 0)
+            )
+            return NewRows(x[None], np.array([offset]), np.zeros(1, int), pd.RangeIndex(1))
+        offset = 0.0 if None in self._encoder.sources.get("offset", []) else None
+        row = self._centred(self._encoder.encode(at, offset=offset, needs=["offset"]))
+        if len(row.x) != 1 or np.isnan(row.offset[0]):
+            raise DataError('The reference must be one complete row of covariates, or "mean".')
+        return row
+
+    def _multipliers(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._effects is not None:
+            return self._effects.columns, self._effects.multipliers(times)
+        size = len(self._reference.centre)
+        return np.arange(size), np.broadcast_to(1.0, (len(times), size))
+
+    def _coefficients(self, times: np.ndarray) -> np.ndarray:
+        if self._effects is None:
+            return self._estimates.values
+        columns, multipliers = self._multipliers(times)
+        return (multipliers * self._estimates.values) @ np.eye(len(self._reference.centre))[columns]
+
+    def _predictor(
+        self, method: str | None, allowed: tuple[str, ...] = METHODS[:3], errors: bool = False
+    ) -> Predictor:
+        require_choice("method", method, (None, *allowed))
+        self._warn_if_unusual()
+        if errors:
+            self._warn_of_weight_scale()
+        source, estimates = self._baselines, self._estimates
+        efron = method == "efron" or (
+            self.ties == "efron" and method in (None, "kalbfleisch-prentice")
+        )
+        increments = source.efron if efron else source.breslow
+        estimate = (
+            source.kalbfleisch_prentice if method == "kalbfleisch-prentice" else increments.hazard
+        )
+        varying = () if self._effects is None else self._multipliers(source.table.time)
+        return Predictor(
+            source.table, increments, estimate, estimates.values, estimates.cov, *varying
+        )
+
+    def _warn_of_weight_scale(self) -> None:
+        if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
+            warn(
+                f"As in R, this result's precision treats weights as counts, and they average "
+                f"{self._reference.mean_weight:.3g}. Rescale them to average 1, and refit."
+            )
+
+    def _event_times(self, rows: NewRows) -> np.ndarray:
+        table = self._baselines.table
+        used = np.isin(np.arange(len(table.end)), rows.stratum)
+        return np.unique(table.time[np.repeat(used, np.diff(table.edges))])
+
+    def _cumulative(
+        self,
+        quantity: str,
+        rows: NewRows,
+        times: Any,
+        given: Any,
+        method: str | None,
+        conf: str,
+        level: float,
+        extend: bool,
+    ) -> Curves:
+        predictor = self._predictor(method, errors=True)
+        grid = read_times(self._event_times(rows) if times is None else times, len(rows.x))
+        begin, end = predictor.table.begin[rows.stratum], predictor.table.end[rows.stratum]
+        if given is not None:
+            given = begin = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
+            rows = rows._replace(offset=rows.offset + 0 * given)
+        hazard, se = predictor.cumulative(rows, grid, given)
+        if not extend:
+            beyond = (grid > end[:, None]) & ~np.isinf(hazard)
+            hazard[beyond] = se[beyond] = np.nan
+        span = (begin, end) if times is None else None
+        return curves.from_cumulative_hazard(
+            quantity, grid, hazard, se, rows.labels, conf, level, span
+        )
+
+    def _path_times(self, path: Any, role: str, given: Any) -> np.ndarray:
+        table, name = self._encoder.table(path), "stop" if role == "time" else role
+        if given is not None and not isinstance(given, str):
+            return numbers(per_row(given, name, len(table)), name)
+        written = self._encoder.sources.get(role) if "start" in self._encoder.sources else None
+        source = written[0] if written and given is None else Expression.column(given or name)
+        assert source is not None
+        context = self._encoder.context
+        frame = pd.DataFrame({n: table[n].array for n in source.names()[0] if n not in context})
+        return numbers(evaluate(source, frame, context, frame.index), name)
+
+    def _require_constant_effects(self, what: str) -> None:
+        if self._effects is not None:
+            raise DataError(
+                f"{what} needs effects that are constant in time. Refit without `varying`."
+            )

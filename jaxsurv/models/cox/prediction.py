@@ -1,0 +1,221 @@
+"""Predicted hazards and their variances (Tsiatis 1981), from the baseline alone.
+
+Every prediction is a weighted sum of a stratum's increments, times the row's relative risk r.
+With H, V and Q the sums of the increments, variances and moments, its variance is
+r² [V + (Hx - Q)ᵀ Σ (Hx - Q)]. Expanding the square needs only rows × requested times.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.data.new_rows import NewRows
+from jaxsurv.engine.delta import standard_errors
+from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.results.smoothing import Smoother
+
+_CHUNK_CELLS = 1 << 18
+Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
+
+
+def running_total(values: np.ndarray) -> np.ndarray:
+    """Prefix sums that start from zero, so that no index before the first event wraps round."""
+    total = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=total[1:])
+    return total
+
+
+def row_chunks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    size = max(_CHUNK_CELLS // max(width, 1), 1)
+    return (rows[at : at + size] for at in range(0, len(rows), size))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Rows come centred, and `theta`, `cov` and the moments are in their units."""
+
+    table: RiskTable
+    increments: Increments
+    estimate: np.ndarray  # [times]: the increments of the estimate itself, in units of 1/n′
+    theta: np.ndarray
+    cov: np.ndarray
+    # With time-varying effects: each parameter's design column, and its multiplier at each time.
+    columns: np.ndarray | None = None
+    multipliers: np.ndarray | None = None
+
+    def strata_of(self, rows: NewRows) -> Iterator[tuple[int, np.ndarray]]:
+        complete = np.flatnonzero(~np.isnan(rows.offset))
+        complete = complete[np.argsort(rows.stratum[complete], kind="stable")]
+        for members in np.split(complete, np.flatnonzero(np.diff(rows.stratum[complete])) + 1):
+            if len(members):
+                yield rows.stratum[members[0]], members
+
+    def _scaled(self, stratum: int) -> tuple[float, np.ndarray, Increments]:
+        """Give a typical score in the stratum, and the increments for a row with that score."""
+        part = self.table.part(stratum)
+        log_effective = self.table.log_effective[part]
+        typical = float(np.median(log_effective)) if len(log_effective) else 0.0
+        return typical, *self._for_scores(part, typical)
+
+    def _for_scores(
+        self, part: slice | np.ndarray, score: float | np.ndarray
+    ) -> tuple[np.ndarray, Increments]:
+        unit = np.exp(score - self.table.log_effective[part])
+        hazard, variance, moment = (values[part] for values in self.increments)
+        scaled = Increments(hazard * unit, variance * unit**2, moment * unit[:, None])
+        return self.estimate[part] * unit, scaled
+
+    def _risk(self, rows: NewRows, members: np.ndarray, typical: float) -> Pair:
+        x = rows.x[members]
+        return x, np.exp(x @ self.theta + rows.offset[members] - typical)[:, None]
+
+    def _variance(
+        self, x: np.ndarray, sums: Increments, since: Increments | None = None
+    ) -> np.ndarray:
+        """Give the variance over r², of the sums less each row's own sums `since` its start."""
+        spread, hazard = x @ self.cov, sums.hazard[None]
+        own = np.sum(spread * x, axis=1, keepdims=True)
+        shared = sums.variance + np.sum((sums.moment @ self.cov) * sums.moment, axis=1)
+        variance = shared[None] + hazard * (hazard * own - 2 * spread @ sums.moment.T)
+        if since is not None:
+            earlier = since.hazard[:, None] * x - since.moment
+            turned = earlier @ self.cov
+            cross = hazard * np.sum(turned * x, axis=1, keepdims=True) - turned @ sums.moment.T
+            variance += (np.sum(turned * earlier, axis=1) - since.variance)[:, None] - 2 * cross
+        return np.maximum(variance, 0)
+
+    def _along(
+        self, part: slice | np.ndarray, x: np.ndarray, offset: np.ndarray
+    ) -> tuple[np.ndarray, Increments]:
+        """Give the increments of one subject whose covariates are `x` at each of the times."""
+        if self.multipliers is not None:
+            x = x[..., self.columns] * self.multipliers[part]
+        estimate, (hazard, variance, moment) = self._for_scores(part, x @ self.theta + offset)
+        return estimate, Increments(hazard, variance, hazard[:, None] * x - moment)
+
+    def _total(self, estimate: np.ndarray, own: Increments, count: np.ndarray) -> Pair:
+        variance, gradient = (running_total(values)[count] for values in own[1:])
+        se = np.sqrt(variance + standard_errors(gradient, self.cov) ** 2)
+        return running_total(estimate)[count], se
+
+    def cumulative(self, rows: NewRows, times: np.ndarray, given: np.ndarray | None) -> Pair:
+        """Sum the hazard over (given, t]."""
+        hazard, se = (np.full((len(rows.x), len(times)), np.nan) for _ in range(2))
+        for stratum, members in self.strata_of(rows):
+            part = self.table.part(stratum)
+            count = np.searchsorted(self.table.time[part], times, "right")
+            skipped = np.zeros(len(members), int)
+            if given is not None:
+                skipped = np.searchsorted(self.table.time[part], given[members], "right")
+            if self.multipliers is not None:
+                for row, skip in zip(members, skipped, strict=True):
+                    later = slice(part.start + skip, part.stop)
+                    own = self._along(later, rows.x[row], rows.offset[row])
+                    hazard[row], se[row] = self._total(*own, np.maximum(count - skip, 0))
+                continue
+            typical, estimate, increments = self._scaled(stratum)
+            certain = running_total(np.isinf(estimate))
+            total = running_total(np.where(np.isinf(estimate), 0, estimate))
+            totals = [running_total(values) for values in increments]
+            sums = Increments(*(values[count] for values in totals))
+            for at in row_chunks(np.arange(len(members)), len(times) + len(self.theta)):
+                x, risk = self._risk(rows, members[at], typical)
+                skip = skipped[at]
+                since = None if given is None else Increments(*(values[skip] for values in totals))
+                begun = count[None] > skip[:, None]
+                value = np.where(begun, risk * (total[count][None] - total[skip][:, None]), 0)
+                hazard[members[at]] = np.where(
+                    certain[count] > certain[skip][:, None], np.inf, value
+                )
+                se[members[at]] = np.where(begun, risk * np.sqrt(self._variance(x, sums, since)), 0)
+        return hazard, se
+
+    def smoothed(
+        self,
+        rows: NewRows,
+        times: np.ndarray,
+        smoother: Callable[[int], Smoother],
+        probability: bool,
+    ) -> Pair:
+        """Smooth the increments or, with `probability`, the chances 1 - exp(-increment)."""
+        rate, se = (np.full((len(rows.x), len(times)), np.nan) for _ in range(2))
+        for stratum, members in self.strata_of(rows):
+            smooth = smoother(stratum).apply
+            if self.multipliers is not None:
+                for row in members:
+                    estimate, own = self._along(
+                        self.table.part(stratum), rows.x[row], rows.offset[row]
+                    )
+                    rate[row] = smooth(times, -np.expm1(-estimate) if probability else estimate)
+                    spread = standard_errors(smooth(times, own.moment), self.cov)
+                    se[row] = np.sqrt(smooth(times, own.variance, True) + spread**2)
+                continue
+            typical, estimate, (hazard, variance, moment) = self._scaled(stratum)
+            sums = Increments(
+                smooth(times, hazard), smooth(times, variance, True), smooth(times, moment)
+            )
+            for chunk in row_chunks(members, len(times) + len(estimate) * probability):
+                x, risk = self._risk(rows, chunk, typical)
+                se[chunk], rate[chunk] = risk * np.sqrt(self._variance(x, sums)), risk * sums.hazard
+                if probability:
+                    rate[chunk] = smooth(times, -np.expm1(-estimate[:, None] * risk.T)).T
+        return np.maximum(rate, 0), se
+
+    def path(
+        self, rows: NewRows, start: np.ndarray, stop: np.ndarray, times: np.ndarray | None
+    ) -> tuple[np.ndarray, Pair]:
+        """Follow one subject through consecutive (start, stop] rows."""
+        pieces = []
+        for stratum, begin, end in zip(rows.stratum, start, stop, strict=True):
+            part = self.table.part(stratum)
+            pieces.append(
+                part.start
+                + np.arange(*np.searchsorted(self.table.time[part], [begin, end], "right"))
+            )
+        met, row = np.concatenate(pieces), np.repeat(np.arange(len(pieces)), [*map(len, pieces)])
+        times = self.table.time[met] if times is None else times
+        count = np.searchsorted(self.table.time[met], times, "right")
+        hazard, se = self._total(*self._along(met, rows.x[row], rows.offset[row]), count)
+        return times, (hazard[None], se[None])
+
+    def average_survival(self, rows: NewRows, weights: np.ndarray, times: np.ndarray) -> Pair:
+        """Average the rows' survival; the error treats the rows themselves as fixed."""
+        survival, variance = np.zeros(len(times)), np.zeros(len(times))
+        gradient = np.zeros((len(times), len(self.theta)))
+        for stratum, members in self.strata_of(rows):
+            count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
+            typical, estimate, increments = self._scaled(stratum)
+            total = running_total(estimate)[count]
+            sums = Increments(*(running_total(values)[count] for values in increments))
+            slope = np.zeros(len(times))
+            for chunk in row_chunks(members, len(times) + len(self.theta)):
+                x, risk = self._risk(rows, chunk, typical)
+                each, pull = np.exp(-risk * total), weights[chunk] * risk[:, 0]
+                survival += weights[chunk] @ each
+                slope += pull @ each
+                gradient += sums.hazard[:, None] * (each.T @ (pull[:, None] * x))
+            gradient -= slope[:, None] * sums.moment
+            variance += slope**2 * sums.variance
+        return survival, np.sqrt(variance + standard_errors(gradient, self.cov) ** 2)
+
+    def median(self, rows: NewRows) -> np.ndarray:
+        """Find where survival reaches one half; the middle of a plateau at exactly one half."""
+        median = np.full(len(rows.x), np.nan)
+        for stratum, members in self.strata_of(rows):
+            part = self.table.part(stratum)
+            if self.multipliers is None:
+                typical, estimate, _ = self._scaled(stratum)
+                groups = [(members, estimate, self._risk(rows, members, typical)[1][:, 0])]
+            else:
+                groups = ((r, self._along(part, rows.x[r], rows.offset[r])[0], 1) for r in members)  # type: ignore[assignment]
+            time = self.table.time[part]
+            for chosen, estimate, risk in groups:
+                reached, below = (
+                    np.searchsorted(np.cumsum(estimate), (np.log(2) + slack) / risk)
+                    for slack in (-2e-9, 2e-9)
+                )
+                median[chosen] = (
+                    np.r_[time, np.nan][reached] + np.r_[time, self.table.end[stratum]][below]
+                ) / 2
+        return median

@@ -1,0 +1,181 @@
+"""The one curve type."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import DataError
+from jaxsurv.results import intervals
+from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.testing import critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_POINTS = 100_000_000
+_FIELDS = ("estimate", "se", "lower", "upper")
+# Products that should equal a round probability miss it by round-off.
+_PLATEAU_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Curves(Reported):
+    """Functions of time with pointwise confidence limits. The arrays are read-only.
+
+    Attributes:
+        time: ``[times]``.
+        estimate, se, lower, upper: ``[curves, times]``; NaN where nothing can be estimated.
+        labels: ``[curves]`` names.
+        quantity: what is estimated, such as ``"survival"``.
+        level: the confidence level of the limits.
+    """
+
+    time: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    labels: pd.Index
+    quantity: str
+    level: float
+    # For a step function evaluated at all its jumps: where each curve begins and ends.
+    _span: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name in ("time", *_FIELDS):
+            getattr(self, name).flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.estimate)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give a row per curve and time: ``curve``, ``time``, ``estimate``, ``se`` and limits."""
+        columns = {"curve": self.labels.to_flat_index().repeat(len(self.time))}
+        columns["time"] = np.tile(self.time, len(self))
+        return pd.DataFrame(columns | {name: getattr(self, name).ravel() for name in _FIELDS})
+
+    def plot(self, ax: "Axes | None" = None, *, band: bool | None = None, **style: Any) -> "Axes":
+        """Draw the curves, with bands if there are at most six or `band` is true.
+
+        Other keywords go to matplotlib's ``plot``. Returns the axes.
+        """
+        from jaxsurv.results.plots import plot_curves
+
+        return plot_curves(self, ax, band, style)
+
+    def quantiles(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+        """Give the times by which the fractions `probs` have failed, with limits from the bands.
+
+        It needs step survival curves at their default times. Where a curve sits exactly on
+        1 - p, the middle of that plateau is taken, as in R. NaN means not reached.
+
+        Returns:
+            A row per curve and probability: ``estimate``, ``lower``, ``upper``.
+
+        Reference:
+            Brookmeyer and Crowley (1982), Biometrics 38, 29-41.
+        """
+        if self.quantity != "survival" or self._span is None:
+            raise DataError("Quantiles need step survival curves at every jump. Leave out `times`.")
+        probs = probabilities(probs)
+        rows = [
+            [first_crossing(self.time, curve[at], 1 - p, end) for curve in parts]
+            for parts in [(self.estimate, self.lower, self.upper)]
+            for at, end in enumerate(self._span[1])
+            for p in probs
+        ]
+        index = pd.MultiIndex.from_product(
+            [self.labels.to_flat_index(), probs], names=[self.labels.name or "curve", "probability"]
+        )
+        return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
+
+    def _report(self) -> Report:
+        shown = slice(min(len(self), 20))
+        parts = [getattr(self, name)[shown, :20] for name in _FIELDS]
+        head = Curves(self.time[:20], *parts, self.labels[shown], self.quantity, self.level)  # type: ignore[call-arg, arg-type]
+        table = head.to_frame().set_index("curve").head(20)
+        title = f"{self.quantity.capitalize()} with {100 * self.level:g}% limits"
+        more = ["... `to_frame()` gives all rows."] * (self.estimate.size > len(table))
+        return Report(
+            title, [f"curves = {len(self):,}, times = {len(self.time):,}"], table, more, []
+        )
+
+
+def probabilities(probs: Any) -> np.ndarray:
+    values = np.atleast_1d(np.asarray(probs, float))
+    if values.ndim != 1 or not np.all((values > 0) & (values < 1)):
+        raise DataError(f"`probs` must lie strictly between 0 and 1; got {probs!r}.")
+    return values
+
+
+def first_crossing(time: np.ndarray, survival: np.ndarray, target: float, end: float) -> float:
+    reached = np.flatnonzero(survival <= target + _PLATEAU_TOLERANCE)
+    if not len(reached):
+        return np.nan
+    below = np.flatnonzero(survival < target - _PLATEAU_TOLERANCE)
+    return float(time[reached[0]] + (time[below[0]] if len(below) else end)) / 2
+
+
+def read_times(times: Any, curves: int) -> np.ndarray:
+    """Check the times to evaluate at, and that the result will fit in memory."""
+    try:
+        if np.asarray(times).dtype.kind in "mM":
+            raise TypeError
+        values = np.atleast_1d(np.array(times, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim != 1 or np.isnan(values).any():
+        raise DataError("`times` must be a list of numbers, in the unit of the follow-up times.")
+    if curves * len(values) > MOST_POINTS:
+        raise DataError(
+            f"{curves:,} curves at {len(values):,} times exceed the limit of {MOST_POINTS:,} points. "
+            "Pass fewer `times`, or predict for the rows in batches."
+        )
+    return values
+
+
+def from_cumulative_hazard(
+    quantity: str,
+    time: np.ndarray,
+    hazard: np.ndarray,
+    se: np.ndarray,
+    labels: pd.Index,
+    conf: str,
+    level: float,
+    span: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Curves:
+    """Express H = -log S and its error as cumulative hazard, survival or a distribution function."""
+    low, high = intervals.cumulative_hazard_limits(hazard, se, conf, level)
+    if quantity == "cumulative hazard":
+        parts = (hazard, se, low, high)
+    elif quantity == "log survival":
+        parts = (-hazard, se, -high, -low)
+    else:
+        survival = np.exp(-hazard)
+        with np.errstate(invalid="ignore"):
+            error = np.where(np.isinf(hazard), np.nan, survival * se)
+        if quantity == "survival":
+            parts = (survival, error, np.exp(-high), np.exp(-low))
+        else:
+            parts = (-np.expm1(-hazard), error, -np.expm1(-low), -np.expm1(-high))
+    return Curves(time, *parts, labels, quantity, level, _span=span)
+
+
+def hazard_curves(
+    time: np.ndarray, rate: np.ndarray, se: np.ndarray, labels: pd.Index, level: float
+) -> Curves:
+    return Curves(time, rate, se, *intervals.log_limits(rate, se, level), labels, "hazard", level)
+
+
+def normal_curves(
+    quantity: str,
+    time: np.ndarray,
+    value: np.ndarray,
+    se: np.ndarray,
+    labels: pd.Index,
+    level: float,
+) -> Curves:
+    margin = critical_value(level) * se
+    return Curves(time, value, se, value - margin, value + margin, labels, quantity, level)

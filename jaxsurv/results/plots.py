@@ -1,0 +1,161 @@
+"""Drawing. This module alone imports matplotlib, and is itself imported only on use."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from jaxsurv.errors import DataError
+from jaxsurv.results.curves import Curves
+
+MOST_CURVES = 200
+MOST_IN_LEGEND = 20
+_MOST_VERTICES = 2000
+
+
+def literal(label: Any) -> str:
+    """Keep matplotlib from reading a label as mathematics, or hiding it for its underscore."""
+    text = str(label).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def new_axes(ax: Axes | None, height: float = 4.4, width: float = 7.0) -> Axes:
+    if ax is None:
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def line_style(index: int) -> dict[str, str]:
+    """Vary the dashes once the colours start to repeat."""
+    return {"linestyle": ("-", "--", ":", "-.")[index // 10 % 4]}
+
+
+def thin(time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Pick the vertices that can be told apart on a page."""
+    if len(time) <= _MOST_VERTICES:
+        return np.arange(len(time))
+    change = np.abs(np.diff(np.nan_to_num(values, posinf=0, neginf=0), prepend=0))
+    progress = np.cumsum(change) / (change.sum() or 1) + (time - time[0]) / (np.ptp(time) or 1)
+    steps = np.unique(np.floor(progress * _MOST_VERTICES / 2), return_index=True)[1]
+    return np.union1d(steps, [*range(50), len(time) - 1])
+
+
+def vertices(curves: Curves, at: int) -> list[np.ndarray]:
+    """Give one curve's time, estimate and limits; a step curve runs over its whole span."""
+    order = np.argsort(curves.time, kind="stable")
+    parts = [
+        curves.time[order],
+        *(a[at, order] for a in (curves.estimate, curves.lower, curves.upper)),
+    ]
+    if curves._span is not None and not np.isnan(parts[1]).all():
+        begin, end = (edge[at] for edge in curves._span)
+        inside = (parts[0] >= begin) & (parts[0] <= end) & ~np.isnan(parts[1])
+        origin = float(curves.quantity == "survival")
+        values = [np.r_[origin, part[inside]] for part in parts[1:]]
+        parts = [np.r_[begin, parts[0][inside], end], *(np.r_[part, part[-1]] for part in values)]
+    return [part[thin(parts[0], parts[1])] for part in parts]
+
+
+def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
+    if len(curves) > MOST_CURVES:
+        raise DataError(f"A plot holds at most {MOST_CURVES} curves. Predict for fewer rows.")
+    ax = new_axes(ax)
+    step = curves._span is not None
+    # A few chosen times are estimates at those times alone.
+    shape = (
+        {"drawstyle": "steps-post"} if step else {"marker": "o"} if len(curves.time) <= 12 else {}
+    )
+    for at, label in enumerate(curves.labels):
+        time, estimate, lower, upper = vertices(curves, at)
+        defaults = {"label": literal(label), **shape, **line_style(at)}
+        (line,) = ax.plot(time, estimate, **(defaults | normalize_kwargs(style, Line2D)))
+        if not (len(curves) <= 6 if band is None else band):
+            continue
+        if "marker" in shape:
+            ax.vlines(time, lower, upper, color=line.get_color(), alpha=0.6)
+        else:
+            shade = {"color": line.get_color(), "alpha": 0.17, "linewidth": 0}
+            ax.fill_between(time, lower, upper, step="post" if step else None, **shade)
+    ax.set(xlabel="Time", ylabel=literal(curves.quantity.capitalize()))
+    if curves.quantity in ("survival", "distribution"):
+        ax.set_ylim(0, 1.02)
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= MOST_IN_LEGEND:
+        add_legend(ax, curves.labels.name)
+    return ax
+
+
+def add_legend(ax: Axes, title: Any = None) -> None:
+    labels = ax.get_legend_handles_labels()[1]
+    outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(labels) > 8 else {}
+    ax.legend(title=None if title is None else literal(title), frameon=False, **outside)
+
+
+def plain_log_axis(axis: Any) -> None:
+    low, high = axis.get_view_interval()
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def plot_log_minus_log(curves: Curves, ax: Axes | None, band: bool) -> Axes:
+    """Draw the log of cumulative-hazard curves against log time."""
+    with np.errstate(divide="ignore"):
+        parts = [np.log(part) for part in (curves.estimate, curves.lower, curves.upper)]
+    estimate, lower, upper = (np.where(np.isfinite(part), part, np.nan) for part in parts)
+    positive = curves.time > 0
+    shown = [part[:, positive] for part in (estimate, curves.se, lower, upper)]
+    logged = Curves(curves.time[positive], *shown, curves.labels, "log", curves.level)  # type: ignore[call-arg, arg-type]
+    ax = plot_curves(logged, ax, band, {"drawstyle": "steps-post", "marker": ""})
+    ax.set(xscale="log", xlabel="Time (log scale)", ylabel="log(−log survival)")
+    plain_log_axis(ax.xaxis)
+    return ax
+
+
+def plot_forest(table: pd.DataFrame, ratio: str, level: float, ax: Axes | None) -> Axes:
+    """Draw exp(coef) and its limits from a coefficient table."""
+    ax = new_axes(ax, height=1.1 + 0.32 * len(table), width=7.5)
+    row = np.arange(len(table))
+    status = table.get("status", pd.Series("ok", table.index))
+    values = table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].where(status == "ok").to_numpy()
+    ax.axvline(1, color="0.6", linewidth=0.8)
+    ax.hlines(row, values[:, 1], values[:, 2], color="C0")
+    ax.plot(values[:, 0], row, "s", color="C0", markersize=4.5)
+    name = ratio.replace("_", " ").capitalize()
+    ax.set(xscale="log", ylim=(len(table) - 0.4, -0.6), xlabel=f"{name} ({100 * level:g}% limits)")
+    ax.set_yticks(row, [literal(label) for label in table.index])
+    plain_log_axis(ax.xaxis)
+    texts = [
+        "{:.3f} ({:.3f}, {:.3f})".format(*value) if state == "ok" else state
+        for value, state in zip(values, status, strict=True)
+    ]
+    figures = ax.secondary_yaxis("right")
+    figures.set_yticks(row, texts)
+    figures.tick_params(length=0)
+    figures.spines["right"].set_visible(False)
+    return ax
+
+
+def plot_residual_trend(
+    time: np.ndarray, residual: np.ndarray, smooth: Curves, coef: float, ax: Axes | None
+) -> Axes:
+    ax = new_axes(ax)
+    shown = np.random.default_rng(0).permutation(len(time))[:_MOST_VERTICES]
+    label = "Residuals" + f" ({len(shown):,} of {len(time):,})" * (len(shown) < len(time))
+    ax.plot(time[shown], residual[shown], ".", color="0.7", markersize=3, label=label)
+    ax.axhline(coef, color="C1", linestyle="--", label="Constant effect")
+    plot_curves(smooth, ax, True, {"label": "Smooth"})
+    if len(shown) < len(time):
+        # The scatter of so many residuals would flatten the trend.
+        low, high = min(smooth.lower.min(), coef), max(smooth.upper.max(), coef)
+        ax.set_ylim(low - 2 * (high - low), high + 2 * (high - low))
+    ax.set_ylabel(literal(f"Coefficient of {smooth.labels[0]}"))
+    return ax

@@ -1,0 +1,55 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from tests.support import close, cohort, r_answers, random_frame, split_follow_up
+
+ANSWERS = r_answers("cox_after")
+FORMULA = "Surv(entry, time, event) ~ age + treated + strata(site)"
+
+
+@pytest.mark.parametrize("case", ANSWERS["varying"], ids=lambda case: str(case["spec"]))
+def test_equals_r_on_rows_split_at_every_time(case):
+    fit = js.cox(FORMULA, cohort(), varying=case["spec"], weights="w", cluster="family")
+    close(fit.coef, case["coef"], 1e-7)
+    close(fit.cov, case["cov"], 1e-7)
+    close([fit.loglik_null, fit.loglik], case["loglik"])
+    curve = fit.survival(pd.DataFrame(ANSWERS["patients"][:1]), ANSWERS["times"])
+    close(curve.estimate[0], case["survival"], 1e-7)
+    close(fit.residuals()[::8], case["martingale"], 1e-7)
+    assert fit.wald("treated:t").df == 2
+
+
+def test_interpolation_between_nodes_equals_the_expanded_fit():
+    d = random_frame(0, 400).assign(t=lambda d: (d.t + d.w) * np.exp(-0.4 * d.x), s=0.0)
+    fit = js.cox(
+        "Surv(t, e) ~ x + z", d, varying={"x": "log(t)", "z": "ns(t, knots=[4, 7], bounds=[1, 15])"}
+    )
+    assert len(fit._analysis.state.data.nodes) <= 64 < d.e.sum()
+    terms = "x + z + I(x * log(t)) + z:ns(t, knots=[4, 7], bounds=[1, 15])"
+    expanded = js.cox(f"Surv(s, t, e) ~ {terms}", split_follow_up(d, d.t[d.e == 1]))
+    close(fit.coef, expanded.coef, 1e-7)
+    close(fit.cov, expanded.cov, 1e-7, 1e-10)
+    close(fit.tests, expanded.tests, 1e-7)
+    times = np.unique(d.t[d.e == 1])[:100]
+    path = pd.DataFrame({"s": np.r_[0, times[:-1]], "t": times, "x": 1.5, "z": 1})
+    ours, along = fit.survival(path[:1], times), expanded.survival_along(path, times)
+    close([ours.estimate, ours.se], [along.estimate, along.se], 1e-7)
+    effect = fit.effect("x", [2, 9])
+    for at, time in enumerate([2, 9]):
+        test = fit.wald({"x": 1, "x:log(t)": np.log(time)}).table
+        close([effect.estimate[0, at], effect.se[0, at]], test.iloc[0])
+    assert js.compare(js.cox("Surv(t, e) ~ x + z", d), fit).df == 4
+
+
+def test_an_empty_period_is_aliased_and_misuse_is_named():
+    with pytest.warns(js.ConvergenceWarning, match=r"Aliased.*`treated:t\(500, inf\)`"):
+        fit = js.cox(
+            FORMULA, cohort(), varying={"treated": [8, 500]}, weights="w", cluster="family"
+        )
+    with pytest.raises(js.DataError, match="constant in time"):
+        fit.concordance()
+    for varying, message in (({"agee": [3]}, "Did you mean"), ({"age": [3, 2]}, "increasing")):
+        with pytest.raises(js.DataError, match=message):
+            js.cox(FORMULA, cohort(), varying=varying)

@@ -1,0 +1,45 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from tests.support import close, cohort
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    d = cohort().replace({"III": r"z$\bad{$"})
+    return js.cox("Surv(time, event) ~ age + stage + strata(site)", d)
+
+
+def test_curves_are_drawn_as_steps_with_bands_on_the_given_axes(fit):
+    ax = plt.subplots()[1]
+    curves = fit.survival({"age": [50, 70], "stage": "I", "site": "east"})
+    assert curves.plot(ax=ax, lw=3) is ax
+    assert (len(ax.lines), len(ax.collections)) == (2, 2)
+    assert ax.lines[1].get_drawstyle() == "steps-post"
+    close(ax.lines[1].get_ydata()[:-1], [1, *curves.estimate[1]])
+    close(curves.to_frame().upper, curves.upper.ravel())
+    assert "curves = 2" in repr(curves)
+
+
+def test_forest_shows_each_ratio_and_keeps_dollar_signs_as_text(fit):
+    ax = fit.plot_forest(level=0.9)
+    close(ax.lines[1].get_xdata(), np.exp(fit.coef))
+    close(ax.collections[0].get_segments()[0][1, 0], fit.summary(0.9).hazard_ratio_upper["age"])
+
+
+def test_diagnostic_plots(fit):
+    ax = fit.plot_schoenfeld("age")
+    close(np.sort(ax.lines[0].get_ydata()), np.sort(fit.residuals("scaled-schoenfeld").age))
+    ax = fit.plot_log_minus_log()
+    assert [line.get_label() for line in ax.lines] == ["east", "north", "west"]
+    assert ax.get_xscale() == "log"
