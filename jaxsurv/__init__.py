@@ -12,6 +12,11 @@ _HOMES = {
     "ConvergenceError": "errors",
     "ConvergenceWarning": "errors",
     "DataError": "errors",
+    "Curves": "results.curves",
+    "Intervals": "data.intervals",
+    "kaplan_meier": "models.counting.kaplan_meier",
+    "life_table": "models.counting.life_table",
+    "logrank": "models.counting.logrank",
     "Surv": "data.surv",
     "Test": "results.testing",
     "compare": "models.comparison",
@@ -23,12 +28,17 @@ __all__ = [*_HOMES, *_MODULES]
 if _TYPE_CHECKING:
     from jaxsurv import datasets as datasets
     from jaxsurv import losses as losses
+    from jaxsurv.data.intervals import Intervals as Intervals
     from jaxsurv.data.surv import Surv as Surv
     from jaxsurv.errors import ConvergenceError as ConvergenceError
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning
     from jaxsurv.errors import DataError as DataError
     from jaxsurv.models.comparison import compare as compare
+    from jaxsurv.models.counting.kaplan_meier import kaplan_meier as kaplan_meier
+    from jaxsurv.models.counting.life_table import life_table as life_table
+    from jaxsurv.models.counting.logrank import logrank as logrank
     from jaxsurv.models.cox.model import cox as cox
+    from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:
 

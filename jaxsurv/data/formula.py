@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxsurv.data.expressions import QUOTED, Expression
+from jaxsurv.data.intervals import interval_roles
 from jaxsurv.data.surv import by_role
 from jaxsurv.errors import DataError
 
@@ -24,6 +25,10 @@ class Formula:
     terms: list[Term]
     specials: dict[str, list[Expression]]  # the arguments of strata(), offset() and cluster()
     intercept: bool
+
+    @property
+    def grouped(self) -> bool:
+        return "at_risk" in self.outcome or "exposure" in self.outcome
 
     def expressions(self) -> list[Expression]:
         factors = [factor for term in self.terms for factor in term]
@@ -47,9 +52,9 @@ def parse(text: str, columns: Collection[Any], reserved: Collection[str] = ()) -
     # The outcome may itself hold a Python `~`, as in Surv(time, ~censored).
     ends = [at for at in tildes if source[:at].count("(") == source[:at].count(")")]
     call = Expression(source[: ends[0]]).call() if ends and source[: ends[0]].strip() else None
-    if call is None or call[0] != "Surv":
+    if call is None or call[0] not in ("Surv", "Intervals"):
         raise DataError(f"Write the formula as `Surv(time, event) ~ terms`; got `{text}`.")
-    outcome = by_role(call[1], call[2])
+    outcome = (by_role if call[0] == "Surv" else interval_roles)(call[1], call[2])
     right = source[ends[0] + 1 :]
 
     dot = re.compile(rf"{QUOTED}|(?<![\w.)\]`])\.(?![\w.])")

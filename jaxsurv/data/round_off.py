@@ -17,6 +17,7 @@ def merge_times(times: np.ndarray) -> tuple[np.ndarray, int]:
     if np.array_equal(times, np.rint(times)):
         return times, 0
     ordered = np.sort(times)
+    ordered = ordered[: np.searchsorted(ordered, np.inf)]
     gaps = np.diff(ordered)
     close = np.flatnonzero((gaps <= _ABSOLUTE) & (gaps > 0))
     size = np.abs(ordered[close])

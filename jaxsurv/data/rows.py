@@ -11,6 +11,7 @@ from jaxsurv.data import formula as formulas
 from jaxsurv.data.columns import Table, as_series, is_table, numbers, shared_index
 from jaxsurv.data.design import suspect_columns
 from jaxsurv.data.expressions import Expression, resolve
+from jaxsurv.data.intervals import GroupedOutcome, Intervals
 from jaxsurv.data.surv import Outcome, Surv
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, warn
 
@@ -38,8 +39,11 @@ class Rows:
         return self.index if len(self.frame) == len(self.index) else self.index[self.kept]
 
 
-def gather(outcome: Any, data: Any, keywords: Mapping[str, Any]) -> Rows:
-    """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords."""
+def gather(outcome: Any, data: Any, keywords: Mapping[str, Any], grouped: bool = False) -> Rows:
+    """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
+
+    With `grouped`, the outcome may be `Intervals`.
+    """
     given = {key: value for key, value in keywords.items() if value is not None}
     if isinstance(data, pd.Series):
         data = data.to_frame("x0" if data.name is None else data.name)
@@ -57,7 +61,7 @@ def gather(outcome: Any, data: Any, keywords: Mapping[str, Any]) -> Rows:
         for key, arguments in formula.specials.items():
             if arguments:
                 sources[key] = arguments + [s for s in sources.get(key, []) if s not in arguments]
-    elif isinstance(outcome, Surv):
+    elif isinstance(outcome, Surv | Intervals):
         whole = {"Surv": outcome._outcome}
         terms = [(Expression.column(str(name)),) for name in columns if name not in reserved]
         expressions = [term[0] for term in terms]
@@ -68,6 +72,9 @@ def gather(outcome: Any, data: Any, keywords: Mapping[str, Any]) -> Rows:
             'Pass a formula such as "Surv(time, event) ~ age" and then a table, or `Surv(time, '
             f"event)` and then covariates; got {type(outcome).__name__} first."
         )
+    is_grouped = isinstance(outcome, Intervals) if formula is None else formula.grouped
+    if is_grouped and not grouped:
+        raise DataError("`Intervals` go with `life_table` or `discrete_hazard`. Use `Surv` here.")
     covariates = table if table is not None else matrix
     whole |= {} if covariates is None else {"data": covariates}
     index = shared_index(whole | arrays)
@@ -114,7 +121,8 @@ def gather(outcome: Any, data: Any, keywords: Mapping[str, Any]) -> Rows:
         result = outcome._outcome.take(pick)
     else:
         parts = {role: evaluate(e, frame, context, labels) for role, e in formula.outcome.items()}
-        result = Outcome(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
+        kind = GroupedOutcome if is_grouped else Outcome
+        result = kind(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
     missing = {name: int(gap.sum()) for name, gap in gaps.items()}
     matrix = None if matrix is None else matrix[pick]
     return Rows(result, frame, matrix, terms, context, extras, origins, index, kept, formula,

@@ -12,6 +12,7 @@ from jaxsurv.data.columns import numbers
 from jaxsurv.data.design import Design, build_design, plain_design
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import Groups
+from jaxsurv.data.intervals import GroupedOutcome
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.surv import refuse_empty_intervals
 from jaxsurv.errors import DataError, listing, require_choice
@@ -36,6 +37,7 @@ class Sample:
     formula: str | None
     sources: Mapping[str, list[Expression | None]]
     context: Mapping[str, Any]
+    grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
 
     @property
     def n(self) -> int:
@@ -43,6 +45,8 @@ class Sample:
 
     @property
     def n_events(self) -> int:
+        if self.grouped is not None:
+            return int(self.row_counts @ self.grouped.event)
         return int(self.event.sum() if self.counts is None else self.counts[self.event].sum())
 
     @property
@@ -145,7 +149,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     return Sample(
         start=start,
         stop=stop,
-        event=outcome.event == 1,
+        event=outcome.event > 0,
         weights=totals.get("weights"),
         counts=totals.get("counts"),
         offset=totals.get("offset"),
@@ -158,6 +162,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         formula=None if rows.formula is None else rows.formula.text,
         sources=rows.sources | {role: [source] for role, source in written.items()},
         context=rows.context,
+        grouped=outcome if isinstance(outcome, GroupedOutcome) else None,
     )
 
 

@@ -77,8 +77,8 @@ class Outcome:
 
     def take(self, rows: np.ndarray | slice) -> "Outcome":
         part = copy(self)
-        part.time, part.event = self.time[rows], self.event[rows]
-        part.start = None if self.start is None else self.start[rows]
+        for role in {*self.names, "event"}:
+            setattr(part, role, getattr(self, role)[rows])
         return part
 
     def missing(self) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """Functions of follow-up time `t`, for effects and baselines that change over it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,10 @@ import pandas as pd
 from jaxsurv.data.design import Design, build_design
 from jaxsurv.data.expressions import resolve
 from jaxsurv.data.formula import Term, parse_terms
+from jaxsurv.data.round_off import merge_times
 from jaxsurv.errors import DataError
+
+MOST_INTERVALS = 100_000
 
 
 @dataclass(frozen=True)
@@ -65,3 +68,27 @@ def increasing(values: Any, what: str) -> np.ndarray:
     ):
         raise DataError(f"{what} must be a list of increasing numbers; got {values!r}.")
     return array
+
+
+def read_breaks(breaks: Any, groups: int = 1) -> np.ndarray:
+    if breaks is None:
+        raise DataError("Pass `breaks`: the limits of the intervals, as in `[0, 90, 365, 730]`.")
+    edges = increasing(breaks, "`breaks`")
+    if len(edges) < 2 or np.isinf(edges[0]):
+        raise DataError(f"`breaks` needs a finite start and at least one end; got {breaks!r}.")
+    if len(edges) - 1 > MOST_INTERVALS or len(edges) * groups > 100 * MOST_INTERVALS:
+        raise DataError(
+            f"{len(edges) - 1:,} intervals in each of {groups:,} groups exceed the limits of "
+            f"{MOST_INTERVALS:,} each and {100 * MOST_INTERVALS:,} in all. Use wider intervals."
+        )
+    return edges
+
+
+def locate(
+    times: np.ndarray, edges: np.ndarray, side: Literal["left", "right"], merge: bool
+) -> np.ndarray:
+    """Find each time's interval: [a, b) for "right", (a, b] for "left"; -1 before the first."""
+    if merge:
+        both = merge_times(np.r_[edges, times])[0]
+        edges, times = both[: len(edges)], both[len(edges) :]
+    return np.searchsorted(edges, times, side) - 1

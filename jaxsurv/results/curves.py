@@ -80,14 +80,15 @@ class Curves(Reported):
         if self.quantity != "survival" or self._span is None:
             raise DataError("Quantiles need step survival curves at every jump. Leave out `times`.")
         probs = probabilities(probs)
+        parts = (self.estimate, self.lower, self.upper)
         rows = [
             [first_crossing(self.time, curve[at], 1 - p, end) for curve in parts]
-            for parts in [(self.estimate, self.lower, self.upper)]
             for at, end in enumerate(self._span[1])
             for p in probs
         ]
-        index = pd.MultiIndex.from_product(
-            [self.labels.to_flat_index(), probs], names=[self.labels.name or "curve", "probability"]
+        labels = self.labels.to_flat_index().repeat(len(probs))
+        index = pd.MultiIndex.from_arrays(
+            [labels, np.tile(probs, len(self))], names=[self.labels.name or "curve", "probability"]
         )
         return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
 

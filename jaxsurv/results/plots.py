@@ -53,7 +53,7 @@ def vertices(curves: Curves, at: int) -> list[np.ndarray]:
         curves.time[order],
         *(a[at, order] for a in (curves.estimate, curves.lower, curves.upper)),
     ]
-    if curves._span is not None and not np.isnan(parts[1]).all():
+    if curves._span is not None and not (len(order) and np.isnan(parts[1]).all()):
         begin, end = (edge[at] for edge in curves._span)
         inside = (parts[0] >= begin) & (parts[0] <= end) & ~np.isnan(parts[1])
         origin = float(curves.quantity == "survival")
@@ -62,9 +62,13 @@ def vertices(curves: Curves, at: int) -> list[np.ndarray]:
     return [part[thin(parts[0], parts[1])] for part in parts]
 
 
+def require_few(curves: int) -> None:
+    if curves > MOST_CURVES:
+        raise DataError(f"A plot holds at most {MOST_CURVES} curves, not {curves:,}. Draw fewer.")
+
+
 def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
-    if len(curves) > MOST_CURVES:
-        raise DataError(f"A plot holds at most {MOST_CURVES} curves. Predict for fewer rows.")
+    require_few(len(curves))
     ax = new_axes(ax)
     step = curves._span is not None
     # A few chosen times are estimates at those times alone.
@@ -93,7 +97,7 @@ def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[
 def add_legend(ax: Axes, title: Any = None) -> None:
     labels = ax.get_legend_handles_labels()[1]
     outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(labels) > 8 else {}
-    ax.legend(title=None if title is None else literal(title), frameon=False, **outside)
+    ax.legend(title=None if title is None else literal(title), edgecolor="none", **outside)
 
 
 def plain_log_axis(axis: Any) -> None:

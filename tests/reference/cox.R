@@ -9,7 +9,6 @@ fit_case <- function(case, terms = "age + treated + stage") {
   c(list(formula = formula), list(fit = do.call(coxph, arguments)))
 }
 
-both <- c(FALSE, TRUE)
 cases <- grid(ties = c("efron", "breslow"), strata = both, weights = both, entry = both,
               variance = c("model", "robust", "cluster"))
 answers <- lapply(cases, function(case) {

@@ -24,6 +24,7 @@ cohort$entry <- floor(cohort$time * runif(n) * rbinom(n, 1, 0.6))
 write.csv(cohort, "cohort.csv", row.names = FALSE, quote = FALSE)
 
 tight <- coxph.control(eps = 1e-13, toler.chol = 1e-14, iter.max = 100)
+both <- c(FALSE, TRUE)
 outcome <- function(entry) if (entry) "Surv(entry, time, event)" else "Surv(time, event)"
 grid <- function(...) {
   cases <- expand.grid(..., stringsAsFactors = FALSE)

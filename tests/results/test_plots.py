@@ -43,3 +43,33 @@ def test_diagnostic_plots(fit):
     ax = fit.plot_log_minus_log()
     assert [line.get_label() for line in ax.lines] == ["east", "north", "west"]
     assert ax.get_xscale() == "log"
+
+
+def test_kaplan_meier_figure():
+    d, formula = js.datasets.leukemia(), "Surv(weeks, relapse) ~ group"
+    model = js.cox(formula, d)
+    ax = js.kaplan_meier(formula, d).plot(at_risk=[0, 10, 20], logrank=True, overlay=model)
+    assert [text.get_text() for text in ax.texts] == [
+        "At risk",
+        "placebo",
+        "21",
+        "8",
+        "2",
+        "6-MP",
+        "21",
+        "15",
+        "8",
+    ]
+    assert [text.xy[0] for text in ax.texts[2:5]] == list(ax.get_xticks()) == [0, 10, 20]
+    assert ax.get_title("right") == "Log-rank p = 4.2e-05"
+    marks = [line for line in ax.lines if line.get_marker() == "|"]
+    close(marks[1].get_xdata(), np.unique(d.weeks[d.relapse == 0]))
+    close(ax.lines[-1].get_ydata()[1:-1], model.survival({"group": "6-MP"}).estimate[0])
+
+
+def test_log_minus_log_scale_and_a_group_without_events():
+    d = cohort().assign(event=lambda d: d.event * (d.site != "west"))
+    fit = js.kaplan_meier("Surv(time, event) ~ site", d)
+    ax = fit.plot(scale="log-minus-log")
+    close(ax.lines[0].get_ydata()[1], np.log(-np.log(fit.survival().estimate[0, 0])))
+    close(fit.plot(scale="distribution").lines[4].get_ydata(), 0)

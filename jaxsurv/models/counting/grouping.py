@@ -1,0 +1,55 @@
+"""Read the input of an estimator whose right-hand side names groups, not covariates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.columns import is_table
+from jaxsurv.data.groups import Groups
+from jaxsurv.data.rows import evaluate, gather
+from jaxsurv.data.sample import Sample, make_sample
+from jaxsurv.errors import DataError
+
+MOST_GROUPS = 10_000
+
+
+def read_groups(
+    formula: Any,
+    data: Any,
+    keywords: dict[str, Any],
+    merge_times: bool,
+    *,
+    stratified: bool = False,
+    grouped: bool = False,
+) -> tuple[Sample, Groups]:
+    """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups."""
+    if not isinstance(formula, str) and data is not None and not is_table(data):
+        name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
+    rows = gather(formula, data, keywords, grouped)
+    for key in rows.extras.keys() - keywords.keys() - {"strata"}:
+        raise DataError(f"This estimator cannot use `{key}(...)`. Remove it from the formula.")
+    factors = dict.fromkeys(factor for term in rows.terms for factor in term)
+    columns = {f.label: evaluate(f, rows.frame, rows.context, rows.labels) for f in factors}
+    if "group" in rows.extras:
+        columns["group" if name is None else str(name)] = rows.extras.pop("group")["group"]
+    if not stratified:
+        columns |= rows.extras.pop("strata", {})
+    sample = make_sample(rows, merge_times)
+    if not columns:
+        return sample, Groups(np.zeros(len(sample.stop), np.int64), pd.Index(["all"]))
+    groups = Groups.of(columns)
+    if len(groups.levels) > MOST_GROUPS:
+        raise DataError(
+            f"{', '.join(columns)} makes {len(groups.levels):,} groups; the limit is "
+            f"{MOST_GROUPS:,}. Band a continuous variable with `pd.cut`, or use `cox`."
+        )
+    return sample, groups
+
+
+def members(groups: Groups) -> list[np.ndarray | slice]:
+    """Index the rows of each group."""
+    if len(groups.levels) == 1:
+        return [slice(None)]
+    order = np.argsort(groups.codes.astype(np.int16), kind="stable")
+    return [*np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])]

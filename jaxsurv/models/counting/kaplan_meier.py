@@ -1,0 +1,332 @@
+"""Kaplan-Meier and Nelson-Aalen estimates by group."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jaxsurv.data.groups import Groups, level_labels
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.models.counting.product_limit import ProductLimit
+from jaxsurv.results import curves
+from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.intervals import CONF
+from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.smoothing import GRID_POINTS, Smoother
+from jaxsurv.results.testing import critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def kaplan_meier(
+    formula: Any,
+    data: Any = None,
+    *,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    conf: str = "log-log",
+    level: float = 0.95,
+    given: float | None = None,
+    merge_times: bool = True,
+) -> "KaplanMeier":
+    """Estimate survival without a model, for each group.
+
+    Args:
+        formula: ``"Surv(time, event) ~ groups"`` (``~ 1`` for one curve), or a `Surv` of n rows.
+        data: a table for a formula; for a `Surv`, ``[n]`` group labels, a table of them, or None.
+        weights, counts, cluster, robust, merge_times: as in `cox`. The robust variance is the
+            infinitesimal jackknife's; the other is Greenwood's.
+        conf: the scale on which limits are symmetric: ``"log-log"``, ``"log"``, ``"plain"``,
+            ``"logit"`` or ``"arcsine"``.
+        level: the confidence level.
+        given: a time that everything is conditional on surviving beyond.
+
+    Reference:
+        Kaplan and Meier (1958), JASA 53, 457-481.
+    """
+    require_choice("conf", conf, CONF)
+    critical_value(level)
+    per_row = {"weights": weights, "counts": counts, "cluster": cluster}
+    sample, groups = read_groups(formula, data, per_row, merge_times)
+    result = KaplanMeier(conf, level, sample.wants_sandwich(robust), sample, groups)._from(given)
+    for label, part in zip(result._labels, result._parts, strict=True):
+        if (gap := part.first_gap()) is not None:
+            warn(
+                f"In group {label}, nobody is left at risk after time {gap:g} although others enter "
+                "later, so the curve says little beyond it. Pass a later start as `given=`."
+            )
+    return result
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class KaplanMeier(Reported):
+    """What `kaplan_meier` returns.
+
+    Methods that give `Curves` have one per group, at `times` or else at every event time. Past a
+    group's last follow-up they are NaN, unless survival has reached zero or `extend` is true.
+    With `given` they are conditional on surviving beyond that time.
+    """
+
+    conf: str
+    level: float
+    robust: bool
+    _sample: Sample
+    _groups: Groups
+    _given: float | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of rows used, each multiplied by its count."""
+        return sum(part.n for part in self._parts)
+
+    @property
+    def n_events(self) -> int:
+        """The number of events among them."""
+        return sum(part.n_events for part in self._parts)
+
+    def table(self) -> pd.DataFrame:
+        """Tabulate each group at each time of event or censoring.
+
+        Returns:
+            ``group``, ``time``, ``at_risk``, ``events``, ``censored`` (all weighted), ``survival``,
+            ``se``, ``lower``, ``upper``, and the Nelson-Aalen ``cumulative_hazard`` with its error.
+        """
+
+        def joined(name: str) -> np.ndarray:
+            return np.concatenate([getattr(part, name) for part in self._parts])
+
+        columns: dict[str, Any] = {"group": self._labels.repeat([len(p.time) for p in self._parts])}
+        columns["time"] = joined("time")
+        kind = np.int64 if self._sample.weights is None else float
+        columns |= {name: joined(name).astype(kind) for name in ("at_risk", "events", "censored")}
+        loss, se = joined("log_loss")[None], joined("log_loss_se")[None]
+        curve = self._transform("survival", columns["time"].copy(), loss, se, None)
+        columns |= {"survival": curve.estimate[0]}
+        columns |= {name: getattr(curve, name)[0] for name in ("se", "lower", "upper")}
+        hazards = ("cumulative_hazard", "cumulative_hazard_se")
+        return pd.DataFrame(columns | {name: joined(name) for name in hazards})
+
+    def survival(
+        self, times: Any = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Give the Kaplan-Meier estimate as ``[groups, times]``."""
+        return self._from(given)._curves("survival", "log_loss", times, extend)
+
+    def distribution(
+        self, times: Any = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Give one minus survival: the empirical distribution function if nothing is censored."""
+        return self._from(given)._curves("distribution", "log_loss", times, extend)
+
+    def cumulative_hazard(
+        self, times: Any = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Give the Nelson-Aalen estimate, with the variance Σ d/n² (Aalen 1978)."""
+        return self._from(given)._curves("cumulative hazard", "cumulative_hazard", times, extend)
+
+    def hazard(
+        self, times: Any = None, *, bandwidth: float | None = None, kernel: str = "epanechnikov"
+    ) -> Curves:
+        """Smooth the Nelson-Aalen increments, as a Cox fit's `hazard` does."""
+        parts = self._parts
+        if times is None:
+            end = (
+                self._event_times().max(initial=-np.inf)
+                if self.n_events
+                else max(p.end for p in parts)
+            )
+            times = np.linspace(min(part.begin for part in parts), end, GRID_POINTS)
+        times = read_times(times, len(parts))
+        rate, variance = np.empty((2, len(parts), len(times)))
+        for at, part in enumerate(parts):
+            jumps = part.events > 0
+            events = np.bincount(part.bins.last, part.counts * part.event)[jumps]
+            smooth = Smoother(part.time[jumps], events, (part.begin, part.end), kernel, bandwidth)
+            rate[at] = np.maximum(smooth.apply(times, (part.events / part.at_risk)[jumps]), 0)
+            variance[at] = smooth.apply(times, part.increment_variance[jumps], squared=True)
+        if self._sample.cluster is not None:
+            warn("The limits of a smoothed hazard take no account of `cluster`.")
+        return curves.hazard_curves(times, rate, np.sqrt(variance), self._labels, self.level)
+
+    def quantiles(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+        """Give ``estimate``, ``lower`` and ``upper`` by group and probability; see `Curves`."""
+        frames = []
+        for at, part in enumerate(self._parts):
+            span = (np.array([part.begin]), np.array([part.end]))
+            loss, se = part.log_loss[None], part.log_loss_se[None]
+            curve = self._transform("survival", part.time.copy(), loss, se, span)
+            frames.append(replace(curve, labels=self._labels[at : at + 1]).quantiles(probs))
+        return pd.concat(frames)
+
+    def median_follow_up(self) -> pd.DataFrame:
+        """Give the median time to censoring, with events as censored (Schemper and Smith 1996).
+
+        Every censored row counts as an end of follow-up, so it needs one row per subject.
+        """
+        reverse = replace(self, _sample=replace(self._sample, event=~self._sample.event))
+        return reverse.quantiles(0.5).droplevel("probability")
+
+    def restricted_mean(self, tau: float | None = None, *, convention: str = "r") -> pd.DataFrame:
+        """Estimate the mean of min(T, tau): the area under each curve.
+
+        Args:
+            tau: the horizon. By default the last time in any group or, with ``"sas"``, each
+                group's last event.
+            convention: ``"r"``, or ``"sas"``, which multiplies the variance by m / (m - 1) for m
+                events, as PROC LIFETEST does.
+
+        Returns:
+            A row per group: ``estimate``, ``se``, ``lower``, ``upper`` and ``tau``.
+        """
+        require_choice("convention", convention, ("r", "sas"))
+        taus = np.full(len(self._parts), self._horizon(tau))
+        if convention == "sas" and tau is None:
+            taus[:] = [p.time[p.events > 0].max() if p.n_events else np.nan for p in self._parts]
+        mean, variance, _ = self._means(taus)
+        if convention == "sas":
+            pairs = zip(self._parts, taus, strict=True)
+            m = np.array([p.counts @ (p.event & (p.time[p.bins.last] <= end)) for p, end in pairs])
+            variance = variance * m / np.where(m > 1, m - 1, np.nan)
+        se = np.sqrt(variance)
+        margin = critical_value(self.level) * se
+        columns = {"estimate": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
+        return pd.DataFrame(columns | {"tau": taus}, self._labels)
+
+    def compare_restricted_means(self, tau: float | None = None) -> pd.DataFrame:
+        """Compare each group's restricted mean with the first group's.
+
+        Returns:
+            For each later group, the rows ``difference`` and ``ratio`` (with limits from its
+            logarithm), and the columns ``estimate``, ``se``, ``lower``, ``upper`` and ``p``.
+
+        Reference:
+            Uno et al. (2014), Journal of Clinical Oncology 32, 2380-2385.
+        """
+        if len(self._parts) < 2:
+            raise DataError("A comparison needs two or more groups. Name them after `~`.")
+        mean, variance, influence = self._means(np.full(len(self._parts), self._horizon(tau)))
+        z, rows = critical_value(self.level), {}
+        for at in range(1, len(mean)):
+            shared = 0.0
+            if influence[0] is not None and influence[at] is not None:
+                size = min(len(influence[0]), len(influence[at]))
+                shared = influence[0][:size] @ influence[at][:size]
+            cov = np.array([[variance[at], shared], [shared, variance[0]]])
+            with np.errstate(all="ignore"):
+                for kind, value, slope in (
+                    ("difference", mean[at] - mean[0], np.array([1, -1])),
+                    ("ratio", np.log(mean[at] / mean[0]), 1 / mean[[at, 0]] * [1, -1]),
+                ):
+                    se = np.sqrt(slope @ cov @ slope)
+                    shown = np.array([value, value - z * se, value + z * se])
+                    shown, scale = (np.exp(shown), np.exp(value)) if kind == "ratio" else (shown, 1)
+                    p = 2 * special.ndtr(-abs(value / se))
+                    rows[self._labels[at], kind] = [shown[0], scale * se, *shown[1:], p]
+        index = pd.MultiIndex.from_tuples(rows, names=[self._labels.name, "contrast"])
+        return pd.DataFrame(rows.values(), index, ["estimate", "se", "lower", "upper", "p"])
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        band: bool | None = None,
+        censoring: bool | None = None,
+        at_risk: Any = None,
+        logrank: bool = False,
+        overlay: Any = None,
+        scale: str = "survival",
+    ) -> "Axes":
+        """Draw the curves, and return the axes.
+
+        Args:
+            band: whether to shade the limits; by default, for up to three groups.
+            censoring: whether to mark censored times; by default, unless there are over 500.
+            at_risk: times for a table of numbers at risk, True for the ticks, or False; by
+                default the ticks, for up to ten groups.
+            logrank: whether to state the log-rank test's p.
+            overlay: `Curves` of survival, or a fit that predicts from the grouping columns alone.
+            scale: ``"survival"``, ``"distribution"`` or ``"log-minus-log"``.
+        """
+        from jaxsurv.models.counting.survival_plot import draw
+
+        return draw(self, ax, band, censoring, at_risk, logrank, overlay, scale)
+
+    @cached_property
+    def _parts(self) -> list[ProductLimit]:
+        rows = members(self._groups)
+        return [ProductLimit(self._sample, part, self.robust, self._given) for part in rows]
+
+    @cached_property
+    def _labels(self) -> pd.Index:
+        labels = level_labels(self._groups.levels)
+        return labels.rename(labels.name or "group")
+
+    def _from(self, given: float | None) -> "KaplanMeier":
+        if given is None or (self._given is not None and given <= self._given):
+            return self
+        if not (isinstance(given, Real) and given < self._sample.stop.max()):
+            raise DataError(f"`given` must be a time before follow-up ends; got {given!r}.")
+        return replace(self, _given=float(given))
+
+    def _event_times(self) -> np.ndarray:
+        return np.unique(np.concatenate([part.time[part.events > 0] for part in self._parts]))
+
+    def _curves(self, quantity: str, field: str, times: Any, extend: bool) -> Curves:
+        parts = self._parts
+        grid = read_times(self._event_times() if times is None else times, len(parts))
+        value, se = np.empty((2, len(parts), len(grid)))
+        for at, part in enumerate(parts):
+            passed = np.searchsorted(part.time, grid, "right")
+            value[at] = np.r_[0, getattr(part, field)][passed]
+            se[at] = np.r_[0, getattr(part, f"{field}_se")][passed]
+            unknown = (grid > part.end) & ~np.isinf(value[at]) & (not extend or not part.n)
+            value[at, unknown] = se[at, unknown] = np.nan
+        span = (np.array([p.begin for p in parts]), np.array([p.end for p in parts]))
+        return self._transform(quantity, grid, value, se, span if times is None else None)
+
+    def _transform(
+        self, quantity: str, time: np.ndarray, value: np.ndarray, se: np.ndarray, span: Any
+    ) -> Curves:
+        shared = (self._labels, self.conf, self.level, span)
+        return curves.from_cumulative_hazard(quantity, time, value, se, *shared)
+
+    def _horizon(self, tau: float | None) -> float:
+        if tau is None:
+            return max(part.end for part in self._parts)
+        if not (isinstance(tau, Real) and min(p.begin for p in self._parts) < tau < np.inf):
+            raise DataError(f"`tau` must be a finite time after follow-up begins; got {tau!r}.")
+        return float(tau)
+
+    def _means(self, taus: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        for label, part, tau in zip(self._labels, self._parts, taus, strict=True):
+            if part.n and tau > part.end and np.isfinite(part.log_loss[-1]):
+                warn(
+                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} assumes "
+                    "no later events. Pass a smaller `tau`."
+                )
+        results = [p.restricted_mean(tau) for p, tau in zip(self._parts, taus, strict=True)]
+        mean, variance, influence = zip(*results, strict=True)
+        return np.array(mean), np.array(variance), list(influence)
+
+    def _report(self) -> Report:
+        medians = self.quantiles(0.5).to_numpy()
+        table = pd.DataFrame({"n": [p.n for p in self._parts]}, self._labels)
+        table["events"] = [part.n_events for part in self._parts]
+        names = ["median", *(f"{100 * self.level:g}% {side}" for side in ("lower", "upper"))]
+        for name, values in zip(names, medians.T, strict=True):
+            table[name] = ["not reached" if np.isnan(value) else f"{value:.6g}" for value in values]
+        header = [*filter(None, [self._sample.formula]), ", ".join(self._sample.facts())]
+        if self._given is not None:
+            header.append(f"Conditional on surviving beyond {self._given:g}")
+        variance = "the robust variance" if self.robust else "Greenwood's variance"
+        footer = [f"Limits use the {self.conf} transform and {variance}."]
+        return Report("Kaplan-Meier estimate", header, table, footer, list(self._sample.notes))

@@ -1,0 +1,143 @@
+"""Weighted log-rank tests."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.binning import Bins, bin_rows, count_at_risk
+from jaxsurv.data.groups import Groups, level_labels
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import DataError, listing, require_choice
+from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.results.testing import Test, quadratic_form
+
+_NAMES = {
+    None: "Log-rank",
+    "logrank": "Log-rank",
+    "gehan-wilcoxon": "Gehan-Wilcoxon",
+    "tarone-ware": "Tarone-Ware",
+    "peto": "Peto-Peto",
+}
+_MOST_CELLS = 200_000_000
+
+
+def logrank(
+    formula: Any,
+    data: Any = None,
+    *,
+    weighting: Any = None,
+    trend: Any = None,
+    strata: Any = None,
+    counts: Any = None,
+    horizon: float | None = None,
+    merge_times: bool = True,
+) -> Test:
+    """Test that two or more groups have the same hazard.
+
+    Args:
+        formula: ``"Surv(time, event) ~ group"``, with any ``strata(...)``, or a `Surv` of n rows.
+        data: a table for a formula; for a `Surv`, ``[n]`` group labels.
+        weighting: what each time counts for: 1 by default, or ``"gehan-wilcoxon"`` (n at risk),
+            ``"tarone-ware"`` (√n), ``"peto"`` (∏(1 - d/(n + 1))), or
+            ``("fleming-harrington", p, q)``: S^p (1 - S)^q with S just before the time.
+        trend: scores for Tarone's one-degree test of trend, in group order or as a dict. True
+            takes the groups' own values if they are numbers, and otherwise 1, 2, ...
+        strata, counts, merge_times: as in `cox`.
+        horizon: a time at which to censor everyone.
+
+    Returns:
+        A `Test`, whose `table` gives each group's ``n``, ``observed`` and ``expected`` events.
+
+    References:
+        Mantel (1966), Cancer Chemotherapy Reports 50, 163-170. Tarone (1975), Biometrika 62,
+        679-682. Harrington and Fleming (1982), Biometrika 69, 553-566.
+    """
+    per_row = {"strata": strata, "counts": counts}
+    sample, groups = read_groups(formula, data, per_row, merge_times, stratified=True)
+    if horizon is not None:
+        if not isinstance(horizon, Real) or np.isnan(horizon):
+            raise DataError(f"`horizon` must be a time; got {horizon!r}.")
+        sample = replace(sample, event=sample.event & (sample.stop <= horizon))
+    return compare_groups(sample, groups, weighting, trend)
+
+
+def compare_groups(sample: Sample, groups: Groups, weighting: Any, trend: Any) -> Test:
+    if len(groups.levels) < 2:
+        raise DataError("The log-rank test needs two or more groups. Name them after `~`.")
+    sample.require_events()
+    bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
+    if len(groups.levels) * len(bins.time) > _MOST_CELLS:
+        raise DataError(
+            f"{len(groups.levels):,} groups at {len(bins.time):,} event times exceed the limit of "
+            f"{_MOST_CELLS:,} cells. Pool groups or round the times."
+        )
+    counts = sample.row_counts
+    at_risk = np.array([
+        count_at_risk(bins._replace(first=bins.first[rows], last=bins.last[rows]), counts[rows])
+        for rows in members(groups)
+    ])  # fmt: skip
+    failing = np.flatnonzero(sample.event)
+    deaths, total = np.bincount(bins.last[failing], counts[failing]), at_risk.sum(axis=0)
+    name, weight = _time_weights(weighting, bins, deaths, total)
+
+    def observed(weight: np.ndarray) -> np.ndarray:
+        return np.bincount(groups.codes[failing], counts[failing] * weight, len(at_risk))
+
+    share = at_risk / total
+    spread = weight**2 * deaths * (total - deaths) / np.maximum(total - 1, 1)
+    cov = -(share * spread) @ share.T
+    # Each row sums to zero; filling the diagonal from that avoids cancellation.
+    np.fill_diagonal(cov, 0)
+    np.fill_diagonal(cov, -cov.sum(axis=1))
+    table = pd.DataFrame({"n": np.bincount(groups.codes, counts)}, level_labels(groups.levels))
+    table["observed"], table["expected"] = observed(np.ones(1)), share @ deaths
+    seen, expected = observed(weight[bins.last[failing]]), share @ (weight * deaths)
+    if name != "Log-rank":
+        table["weighted_observed"], table["weighted_expected"] = seen, expected
+    contrast, name = np.eye(len(table)), f"{name} test"
+    if trend is not None and trend is not False:
+        table["score"] = scores = _trend_scores(trend, groups.levels)
+        contrast, name = (scores - scores.mean())[None], f"{name} for trend"
+    statistic, df = quadratic_form(contrast @ (seen - expected), contrast @ cov @ contrast.T)
+    if not df:
+        raise DataError(
+            "No event time has different groups at risk together, so they cannot be compared. "
+            "Check that the groups vary within strata."
+        )
+    if sample.strata is not None:
+        name += f", in {len(sample.strata.levels):,} strata"
+    return Test(statistic, df, name, _table=table, _notes=sample.notes)
+
+
+def _time_weights(
+    weighting: Any, bins: Bins, deaths: np.ndarray, at_risk: np.ndarray
+) -> tuple[str, np.ndarray]:
+    def product(factors: np.ndarray) -> pd.Series:
+        return pd.Series(factors).groupby(bins.stratum).cumprod()
+
+    if isinstance(weighting, tuple | list) or weighting == "fleming-harrington":
+        powers = weighting[1:] if weighting[0] == "fleming-harrington" else weighting
+        if len(powers) != 2 or not all(isinstance(v, Real) and 0 <= v < np.inf for v in powers):
+            raise DataError('Write `weighting=("fleming-harrington", p, q)`, with p and q ≥ 0.')
+        before = product(1 - deaths / at_risk).groupby(bins.stratum).shift(fill_value=1).to_numpy()
+        name = f"Fleming-Harrington ({powers[0]:g}, {powers[1]:g})"
+        return name, before ** powers[0] * (1 - before) ** powers[1]
+    require_choice("weighting", weighting, (*_NAMES, "fleming-harrington"))
+    if weighting == "peto":
+        return _NAMES[weighting], product(1 - deaths / (at_risk + 1)).to_numpy()
+    return _NAMES[weighting], at_risk ** {"gehan-wilcoxon": 1, "tarone-ware": 0.5}.get(weighting, 0)
+
+
+def _trend_scores(trend: Any, levels: pd.Index) -> np.ndarray:
+    if trend is True:
+        trend = levels if levels.dtype.kind in "iuf" else np.arange(1, len(levels) + 1)
+    elif isinstance(trend, Mapping | pd.Series):
+        trend = [trend.get(level, np.nan) for level in levels]
+    scores = np.asarray(trend, float)
+    if scores.shape != (len(levels),) or not np.isfinite(scores).all() or not np.ptp(scores):
+        raise DataError(f"`trend` needs a score for each of {listing(levels)}, not all equal.")
+    return scores
