@@ -11,9 +11,9 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, counting, cox, harness
+from benchmarks import after_cox, counting, cox, harness, hazards
 
-WORKLOADS = cox.WORKLOADS | after_cox.WORKLOADS | counting.WORKLOADS
+WORKLOADS = cox.WORKLOADS | after_cox.WORKLOADS | counting.WORKLOADS | hazards.WORKLOADS
 PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival"
 
 

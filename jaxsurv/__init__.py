@@ -17,6 +17,11 @@ _HOMES = {
     "kaplan_meier": "models.counting.kaplan_meier",
     "life_table": "models.counting.life_table",
     "logrank": "models.counting.logrank",
+    "CubicLinear": "models.discrete.baselines",
+    "discrete_hazard": "models.discrete.model",
+    "parametric": "models.continuous.parametric",
+    "hazard_model": "models.continuous.custom",
+    "maximum_likelihood": "models.maximum_likelihood",
     "Surv": "data.surv",
     "Test": "results.testing",
     "compare": "models.comparison",
@@ -34,10 +39,15 @@ if _TYPE_CHECKING:
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning
     from jaxsurv.errors import DataError as DataError
     from jaxsurv.models.comparison import compare as compare
+    from jaxsurv.models.continuous.custom import hazard_model as hazard_model
+    from jaxsurv.models.continuous.parametric import parametric as parametric
     from jaxsurv.models.counting.kaplan_meier import kaplan_meier as kaplan_meier
     from jaxsurv.models.counting.life_table import life_table as life_table
     from jaxsurv.models.counting.logrank import logrank as logrank
     from jaxsurv.models.cox.model import cox as cox
+    from jaxsurv.models.discrete.baselines import CubicLinear as CubicLinear
+    from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
+    from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from jaxsurv.data.expressions import QUOTED, Expression
@@ -34,6 +34,21 @@ class Formula:
         factors = [factor for term in self.terms for factor in term]
         specials = [argument for arguments in self.specials.values() for argument in arguments]
         return [*self.outcome.values(), *factors, *specials]
+
+
+def separate_time(formula: Formula) -> tuple[Formula, dict[Term, list[Term]]]:
+    """Take out the terms in `t`, and list their time parts under their covariate parts."""
+    terms: dict[Term, None] = {}
+    timed: dict[Term, list[Term]] = {}
+    for term in formula.terms:
+        in_time = tuple(factor for factor in term if "t" in factor.names()[0])
+        rest = tuple(factor for factor in term if factor not in in_time)
+        rest = next((known for known in terms if set(known) == set(rest)), rest)
+        if in_time:
+            timed.setdefault(rest, []).append(in_time)
+        if rest:
+            terms[rest] = None
+    return replace(formula, terms=list(terms)), timed
 
 
 def term_label(term: Term) -> str:

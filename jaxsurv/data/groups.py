@@ -36,3 +36,11 @@ def level_labels(levels: pd.Index) -> pd.Index:
         return levels
     pairs = [zip(levels.names, level, strict=True) for level in levels]
     return pd.Index([", ".join(f"{name}={value}" for name, value in pair) for pair in pairs])
+
+
+def stratum_names(strata: Groups | None) -> list[str]:
+    """Give the prefix of each stratum's own parameters."""
+    if strata is None:
+        return [""]
+    name = "stratum" if strata.levels.nlevels > 1 else strata.levels.name
+    return [f"{name}[{label}]:" for label in level_labels(strata.levels)]

@@ -1,7 +1,7 @@
 """Gather every per-row input, and drop incomplete rows by one positional mask."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -31,18 +31,29 @@ class Rows:
     index: pd.Index  # labels of all input rows
     kept: np.ndarray  # [input rows] bool
     formula: formulas.Formula | None
-    missing: dict[str, int] = field(default_factory=dict)
-    n_incomplete: int = 0
+    missing: dict[str, int]
+    n_incomplete: int
+    timed: dict[formulas.Term, list[formulas.Term]]
+
+    def require_intercept(self) -> None:
+        if self.formula is not None and not self.formula.intercept:
+            raise DataError("This model always has an intercept. Remove the `0` or `- 1`.")
 
     @property
     def labels(self) -> pd.Index:
         return self.index if len(self.frame) == len(self.index) else self.index[self.kept]
 
 
-def gather(outcome: Any, data: Any, keywords: Mapping[str, Any], grouped: bool = False) -> Rows:
+def gather(
+    outcome: Any,
+    data: Any,
+    keywords: Mapping[str, Any],
+    grouped: bool = False,
+    in_time: bool = False,
+) -> Rows:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
-    With `grouped`, the outcome may be `Intervals`.
+    With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
     """
     given = {key: value for key, value in keywords.items() if value is not None}
     if isinstance(data, pd.Series):
@@ -54,9 +65,11 @@ def gather(outcome: Any, data: Any, keywords: Mapping[str, Any], grouped: bool =
     reserved = [name for names in named.values() for name in names]
     sources = {key: [Expression.column(name) for name in names] for key, names in named.items()}
 
-    formula, matrix, whole = None, None, {}
+    formula, matrix, whole, timed = None, None, {}, {}
     if isinstance(outcome, str):
         formula = formulas.parse(outcome, columns, reserved)
+        if in_time:
+            formula, timed = formulas.separate_time(formula)
         terms, expressions = formula.terms, formula.expressions()
         for key, arguments in formula.specials.items():
             if arguments:
@@ -126,7 +139,7 @@ def gather(outcome: Any, data: Any, keywords: Mapping[str, Any], grouped: bool =
     missing = {name: int(gap.sum()) for name, gap in gaps.items()}
     matrix = None if matrix is None else matrix[pick]
     return Rows(result, frame, matrix, terms, context, extras, origins, index, kept, formula,
-                missing, n_incomplete)  # fmt: skip
+                missing, n_incomplete, timed)  # fmt: skip
 
 
 def evaluate(

@@ -1,5 +1,6 @@
 """Functions of follow-up time `t`, for effects and baselines that change over it."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -23,11 +24,26 @@ class TimeBasis:
     cuts: tuple[float, ...] = ()
 
     @classmethod
-    def learn(cls, spec: Any, times: np.ndarray, counts: np.ndarray | None = None) -> "TimeBasis":
-        """Read a formula in `t`, with knots placed among `times`, or a list of cut points."""
-        if isinstance(spec, str):
-            return cls.from_terms(parse_terms(spec.strip().removeprefix("~"))[0], times, counts)
-        return cls(None, tuple(increasing(spec, "Cut points in time").tolist()))
+    def learn(
+        cls,
+        spec: Any,
+        times: np.ndarray,
+        counts: np.ndarray | None = None,
+        span: tuple[float, float] | None = None,
+    ) -> "TimeBasis":
+        """Read a formula in `t`, with knots placed among `times`, or a list of cut points.
+
+        With `span`, B-splines without stated bounds reach over all of it.
+        """
+        if not isinstance(spec, str):
+            return cls(None, tuple(increasing(spec, "Cut points in time").tolist()))
+        if span is not None and "_bound" not in spec:
+            spec = re.sub(
+                r"\bbs\(\s*t\s*(,[^()]*)?\)",
+                rf"bs(t\1, lower_bound={span[0]}, upper_bound={span[1]})",
+                spec,
+            )
+        return cls.from_terms(parse_terms(spec.strip().removeprefix("~"))[0], times, counts)
 
     @classmethod
     def from_terms(
@@ -43,6 +59,17 @@ class TimeBasis:
             return self.design.names
         ends = [*(f"{cut:g}]" for cut in self.cuts[1:]), "inf)"]
         return tuple(f"t({cut:g}, {end}" for cut, end in zip(self.cuts, ends, strict=True))
+
+    @property
+    def knots(self) -> list[float]:
+        """The knots of splines that are in `t` itself."""
+        states = (
+            {}
+            if self.design is None or self.design.spec is None
+            else self.design.spec.transform_state
+        )
+        plain = [state for call, state in states.items() if re.match(r"\w+\(t[,)]", call)]
+        return [float(knot) for state in plain for knot in state.get("knots", ())]
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Evaluate as ``[times, columns]``."""

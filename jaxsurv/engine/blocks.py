@@ -1,5 +1,6 @@
 """Rows in blocks of a fixed size, so that one compiled kernel serves any number of them."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -32,6 +33,12 @@ class Standardiser(NamedTuple):
         # Powers of two scale without rounding.
         return cls(centre, np.exp2(np.round(np.log2(reach))))
 
+    def with_intercept(self) -> np.ndarray:
+        """Give the matrix that converts an intercept and standardised coefficients back."""
+        back = np.diag(np.r_[1, 1 / self.scale])
+        back[0, 1:] = -self.centre / self.scale
+        return back
+
     def apply(self, x: np.ndarray) -> np.ndarray:
         return (x - self.centre) / self.scale
 
@@ -63,7 +70,9 @@ def widen(values: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([values, np.zeros(length - len(values), values.dtype)])
 
 
-def split_design(x: np.ndarray, size: int, standardiser: Standardiser) -> np.ndarray:
+def split_design(
+    x: np.ndarray, size: int, standardiser: Standardiser, exact_width: bool = False
+) -> np.ndarray:
     """Standardise ``[rows, p]`` into ``[blocks, padded p, size]``, in one copy.
 
     Blocks are transposed because XLA multiplies them twice as fast that way. Columns of zeros
@@ -71,6 +80,7 @@ def split_design(x: np.ndarray, size: int, standardiser: Standardiser) -> np.nda
     """
     rows, columns = x.shape
     width = bucket(columns, smallest=8) if rows <= 4096 and columns < 64 else columns + columns % 2
+    width = columns if exact_width else width
     blocks = _aligned((-(-rows // size), width, size), np.float64)
     centre, factor = standardiser.centre[:, None], 1 / standardiser.scale[:, None]
     # Transposing is quick only within the cache.
@@ -103,3 +113,15 @@ def on_accelerator(array: jax.Array) -> bool:
 def join(parts: Iterable[Any], rows: int) -> np.ndarray:
     """Bring per-block results back to the host, without the padding."""
     return np.concatenate([np.asarray(part) for part in parts])[:rows]
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """Add up per-block pytrees on the host, keeping the device one block ahead."""
+    running = pending = None
+    with np.errstate(invalid="ignore", over="ignore"):
+        for part in itertools.chain(parts, [None]):
+            if pending is not None:
+                done = jax.tree.map(np.asarray, pending)
+                running = done if running is None else jax.tree.map(np.add, running, done)
+            pending = part
+    return running

@@ -16,6 +16,7 @@ _LONGEST_STEP = 1e3
 # Curvature below these shares of its gross size counts as aliased, and as round-off.
 _ALIASED = 1e-11
 _ROUND_OFF = 1e-14
+_SADDLE = 1e-6
 # A variance that has grown by this factor while the loss levelled off is on its way to infinity.
 _DIVERGED = 1e5
 
@@ -62,16 +63,31 @@ def find_aliased(curvature: Curvature) -> np.ndarray:
     return aliased
 
 
+def _spectrum(curvature: Curvature, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the free block's eigenvalues, relative to its gross size, and their directions."""
+    gross = curvature.gross[free]
+    # A diagonal of zero, as at a saddle, gives no scale.
+    scale = np.sqrt(np.where(gross > 1e-100, gross, gross.max(initial=0) + 1e-100))
+    values, vectors = np.linalg.eigh(curvature.hessian[np.ix_(free, free)] / np.outer(scale, scale))
+    directions = np.zeros((len(free), len(values)))
+    directions[free] = vectors / scale[:, None]
+    return values, directions
+
+
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     """Invert the free block. Eigenvalues are made positive, so a step always leads downhill."""
-    block = np.ix_(free, free)
-    gross = curvature.gross[free]
-    scale = np.sqrt(np.where(gross > 1e-100, gross, 1e-100))
-    units = np.outer(scale, scale)
-    values, vectors = np.linalg.eigh(curvature.hessian[block] / units)
-    inverse = np.zeros_like(curvature.hessian)
-    inverse[block] = (vectors / np.maximum(np.abs(values), _ROUND_OFF)) @ vectors.T / units
-    return inverse
+    values, directions = _spectrum(curvature, free)
+    return (directions / np.maximum(np.abs(values), _ROUND_OFF)) @ directions.T
+
+
+def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
+    block = point.curvature.hessian[np.ix_(free, free)]
+    try:
+        np.linalg.cholesky(block + np.diag(_SADDLE * point.curvature.gross[free] + 1e-8 * unit))
+    except np.linalg.LinAlgError:
+        values, directions = _spectrum(point.curvature, free)
+        return directions[:, 0] * np.sqrt(unit / abs(values[0]))
+    return None
 
 
 def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray) -> np.ndarray:
@@ -146,7 +162,8 @@ def minimise(
         step = -inverse @ point.gradient
         decrement = -step @ point.gradient
         movement = np.abs(step) / np.maximum(np.abs(theta), 1)
-        settled = movement.max(initial=0) <= (_LAST_STEP if spare_hessians else _STEP_TOLERANCE)
+        tolerance = _LAST_STEP if spare_hessians else _STEP_TOLERANCE
+        settled = movement.max(initial=0) <= tolerance and decrement <= 1e-8 * unit
         if not exact and (settled or decrement > 0.05 * previous or iterations == max_iter):
             inverse, exact = invert(point.curvature, free), True
             continue
@@ -160,7 +177,9 @@ def minimise(
                     infinite &= variance > _DIVERGED * np.diag(invert(reference, free))
                 # Round-off in an ill-conditioned problem can keep the step from shrinking.
                 stalled = decrement > 0.25 * previous and movement[~infinite].max(initial=0) < 1e-5
-                converged = bool(settled or stalled or (infinite.any() and infinite[free].all()))
+                converged = bool(settled or stalled)
+            if converged and (escape := _way_off_saddle(point, free, unit)) is not None:
+                step, converged, settled, decrement = escape, False, False, np.inf
             if settled and max_iter:
                 theta = theta + step
             if converged or iterations == max_iter:
@@ -174,7 +193,7 @@ def minimise(
         step, trial, whole = taken
         change = np.where(free, trial.gradient - point.gradient, 0)
         # A gradient that the step hardly reduced shows that the quadratic model is poor.
-        promising = whole and abs(step @ trial.gradient) < 0.25 * decrement
+        promising = whole and abs(step @ trial.gradient) < 0.25 * decrement < np.inf
         theta, point, previous, iterations = theta + step, trial, decrement, iterations + 1
         exact = not (spare_hessians and promising)
         inverse = invert(point.curvature, free) if exact else _secant_update(inverse, step, change)

@@ -1,10 +1,9 @@
 """Efron's adjustment for tied events, at a cost that does not grow with their number."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxsurv.losses.stable import forward_mode
 
 # Stirling's series reaches double precision once this many terms are taken out of it.
 _DIRECT_TERMS = 8
@@ -26,24 +25,7 @@ def _mean_log(v: Array) -> Array:
     return jnp.where(small, series, -1 - (1 - safe) / safe * jnp.log1p(-safe))
 
 
-def _forward_mode(function: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """Differentiate an elementwise function in its first argument by forward mode, to any order.
-
-    Reverse mode then keeps one slope instead of every intermediate, and compiles far sooner.
-    """
-    wrapped = jax.custom_jvp(function)
-
-    def slope(x: Array, fixed: Array) -> Array:
-        return jax.jvp(lambda x: function(x, fixed), (x,), (jnp.ones_like(x),))[1]
-
-    @wrapped.defjvp
-    def rule(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        return wrapped(*primals), _forward_mode(slope)(*primals) * tangents[0]
-
-    return wrapped
-
-
-@_forward_mode
+@forward_mode(0)
 def efron_adjustment(share: Array, count: Array) -> Array:
     """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.
 

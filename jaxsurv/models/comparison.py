@@ -1,14 +1,11 @@
 """Likelihood-ratio tests between nested fits."""
 
-import numpy as np
 import pandas as pd
 
-from jaxsurv.data.sample import Sample
 from jaxsurv.errors import ConvergenceError, DataError, warn
 from jaxsurv.models.fit import Fit
+from jaxsurv.models.nesting import NOT_NESTED, different_rows
 from jaxsurv.results.testing import Test
-
-NOT_NESTED = "Compare their `aic` or `bic` instead."
 
 
 def compare(reduced: Fit, full: Fit) -> Test:
@@ -27,7 +24,7 @@ def compare(reduced: Fit, full: Fit) -> Test:
     if not isinstance(full, Fit) or type(reduced) is not type(full):
         raise DataError("`compare` needs two fits of the same kind of model.")
     if reduced.n != full.n:
-        raise DataError(_different_rows(f"{reduced.n:,} and {full.n:,}"))
+        raise DataError(different_rows(f"{reduced.n:,} and {full.n:,}"))
     if reduced.df >= full.df:
         raise DataError(
             f"The first fit has {reduced.df} parameters and the second {full.df}. Pass the smaller "
@@ -39,9 +36,14 @@ def compare(reduced: Fit, full: Fit) -> Test:
             raise ConvergenceError(
                 f"The {name} fit did not converge. Refit with a higher `max_iter`."
             )
-    notes = ()
+    notes: tuple[str, ...] = ()
+    if full.loglik < reduced.loglik - 1e-8 * abs(reduced.loglik):
+        raise DataError(
+            "The larger model fits worse, so it does not contain the smaller one, or it stopped at "
+            f"a local maximum. {NOT_NESTED}"
+        )
     if reduced.robust or full.robust:
-        if any(np.isnan(fit._tests["likelihood_ratio"].statistic) for fit in fits.values()):
+        if full._fitting[0].sample.weights is not None:
             raise DataError(
                 "A likelihood-ratio test is not valid with sampling weights. Use `full.wald(terms)`."
             )
@@ -55,44 +57,3 @@ def compare(reduced: Fit, full: Fit) -> Test:
     return Test(
         statistic, full.df - reduced.df, "Likelihood-ratio test", _table=table, _notes=notes
     )
-
-
-def _different_rows(detail: str) -> str:
-    return (
-        f"The fits use different rows ({detail}), so their likelihoods cannot be compared. "
-        "Drop rows with a missing value in either model, and fit both to that one table."
-    )
-
-
-def require_same_rows(one: Sample, other: Sample) -> None:
-    pairs = {
-        "times": (one.stop, other.stop),
-        "entry times": (one.start, other.start),
-        "events": (one.event, other.event),
-        "weights": (one.row_weights, other.row_weights),
-        "counts": (one.row_counts, other.row_counts),
-    }
-    if len(one.kept) == len(other.kept):
-        pairs["dropped rows"] = (one.kept, other.kept)
-    for name, (left, right) in pairs.items():
-        if not np.array_equal(np.asarray(left), np.asarray(right)):
-            raise DataError(_different_rows(f"their {name} differ"))
-
-
-def same_partition(one: Sample, other: Sample) -> bool:
-    """Say whether the two samples have the same strata, whatever their labels."""
-    codes = [
-        np.zeros(len(s.stop), int) if s.strata is None else s.strata.codes for s in (one, other)
-    ]
-    return np.array_equal(pd.factorize(codes[0])[0], pd.factorize(codes[1])[0])
-
-
-def require_spanned(inner: np.ndarray, outer: np.ndarray, strata: np.ndarray | None) -> None:
-    """Raise unless the columns of `outer`, with a constant per stratum, explain those of `inner`."""
-    frame = pd.DataFrame(np.hstack([inner, outer]))
-    size = np.linalg.norm(frame.to_numpy()[:, : inner.shape[1]], axis=0)
-    centred = frame - (frame.mean() if strata is None else frame.groupby(strata).transform("mean"))
-    inner, outer = np.hsplit(centred.to_numpy(), [inner.shape[1]])
-    residual = inner - outer @ np.linalg.lstsq(outer, inner, rcond=1e-12)[0]
-    if np.any(np.linalg.norm(residual, axis=0) > 1e-6 * size):
-        raise DataError(f"The first model is not a special case of the second. {NOT_NESTED}")

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.engine import delta
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.parameters import Layout
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
+from jaxsurv.models.estimation import Task
+from jaxsurv.models.nesting import require_same_rows
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
@@ -49,8 +53,18 @@ class Fit(Reported):
     _notes: tuple[str, ...]
     _alerts: tuple[str, ...]
 
-    # The name of exp(coef), where it has a meaning.
-    _ratio: ClassVar[str | None] = None
+    _fitting: tuple[Task, Solution]
+    _ratio: str | None = None  # the name of exp(coef), where it has a meaning
+    _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
+
+    @property
+    def params(self) -> Any:
+        """The estimates in the pytree that `init` had; for a built-in model, `coef`."""
+        return (
+            self.coef
+            if self._layout is None
+            else self._layout.unflatten(self._estimates.values.copy())
+        )
 
     @property
     def coef(self) -> pd.Series:
@@ -120,7 +134,7 @@ class Fit(Reported):
         if self._ratio is not None:
             with np.errstate(over="ignore"):
                 for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")):
-                    table[self._ratio + suffix] = np.exp(table[column])
+                    table[self._ratio + suffix] = np.exp(table[column].where(estimates.effects))
         if self.robust:
             table["model_se"] = estimates.se(estimates.model_cov)
         if not (self.converged and estimates.ordinary.all()):
@@ -145,7 +159,8 @@ class Fit(Reported):
 
         Args:
             fn: written with ``jax.numpy``, it maps the coefficients, which it may index by name or
-                treat as a ``[p]`` vector, to a number or an array.
+                treat as a ``[p]`` vector, to a number or an array. For a model with a function of
+                the user's, it takes the same pytree as that function.
             level: the confidence level.
 
         Returns:
@@ -169,11 +184,13 @@ class Fit(Reported):
         """Draw exp(coef) with its limits for every covariate, and return the axes."""
         from jaxsurv.results.plots import plot_forest
 
-        if self._ratio is None or not self._estimates.names:
+        if self._ratio is None or not self._estimates.effects.any():
             raise DataError("This fit has no ratios to draw. Use `summary`.")
-        return plot_forest(self.summary(level), self._ratio, level, ax)
+        return plot_forest(self.summary(level)[self._estimates.effects], self._ratio, level, ax)
 
     def _call(self, fn: Callable[[Any], Any], theta: Any) -> Any:
+        if self._layout is not None:
+            return fn(self._layout.unflatten(theta))
         try:
             return fn(theta)
         except (TypeError, IndexError) as error:
@@ -187,16 +204,18 @@ class Fit(Reported):
 
     def _warn_if_unusual(self) -> None:
         self._warn_if_unconverged()
-        if self.infinite:
+        if self.infinite and not self.converged:
             message = f"{quoted(self.infinite)} is infinite; this result takes it as very large."
             warn(message, ConvergenceWarning)
 
     def _check_nests(self, reduced: "Fit") -> None:
         """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
-        raise NotImplementedError
+        require_same_rows(reduced._fitting[0].sample, self._fitting[0].sample)
 
     def _printed_table(self) -> pd.DataFrame:
         table, ratio = self.summary(), self._ratio
+        if not self._estimates.effects.any():
+            table, ratio = table.drop(columns=table.filter(like="_ratio").columns), None
         if ratio is not None:
             table = table.drop(columns=["lower", "upper"])
         prefix = "" if ratio is None else f"{ratio}_"
@@ -206,7 +225,8 @@ class Fit(Reported):
 
     def _report(self) -> Report:
         footer = [
-            f"Log-likelihood = {self.loglik:,.3f} (null {self.loglik_null:,.3f})",
+            f"Log-likelihood = {self.loglik:,.3f}"
+            + f" (null {self.loglik_null:,.3f})" * bool(np.isfinite(self.loglik_null)),
             f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
             f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
         ]

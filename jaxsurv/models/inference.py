@@ -1,6 +1,7 @@
 """From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.newton import Point, Solution, invert
-from jaxsurv.engine.sandwich import sandwich, score_variance
+from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.models.estimation import Task, information, meat
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_form
+
+# Stands for infinity in calculations: exp(-_FAR) is zero.
+_FAR = 1e4
 
 
 def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
@@ -26,74 +31,57 @@ def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
     return values
 
 
-def meat(point: Any, sample: Sample) -> np.ndarray:
-    """Estimate the variance of the score at a point that offers `score_residuals`."""
-    cluster = None if sample.cluster is None else sample.cluster.codes
-    used = slice(len(point.gradient))
-    residuals = point.score_residuals()
-    return score_variance(residuals, sample.row_weights, sample.row_counts, cluster)[used, used]
-
-
 def score_test(
     null: Point, tested: np.ndarray, nuisance: np.ndarray, variance: np.ndarray | None
 ) -> tuple[float, int]:
     """Give Rao's statistic or, with the score's `variance`, its generalised form (Boos 1992)."""
-    hessian = null.curvature.hessian
-    efficient = (np.eye(len(tested)) - hessian @ invert(null.curvature, nuisance))[tested]
+    curvature = information(null)
+    hessian = curvature.hessian
+    efficient = (np.eye(len(tested)) - hessian @ invert(curvature, nuisance))[tested]
     variance = hessian if variance is None else variance
     return quadratic_form(efficient @ null.gradient, efficient @ variance @ efficient.T)
 
 
-def conclude(
-    solution: Solution,
-    null: Point,
-    sample: Sample,
-    *,
-    names: Sequence[str],
-    terms: Mapping[str, tuple[int, ...]],
-    to_reported: np.ndarray,
-    aliased: np.ndarray,
-    effects: np.ndarray,
-    robust: bool,
-    max_iter: int,
-    meat_at: Callable[[Any, Sample], np.ndarray] = meat,
-) -> dict[str, Any]:
-    """Give the fields that all fits share, and warn of anything that is not an ordinary result.
-
-    Args:
-        null: the objective at its optimum with the `effects` held at zero.
-        to_reported: the ``[p, p]`` matrix that undoes the standardisation.
-    """
+def estimate(task: Task, init: np.ndarray | None, max_iter: int, robust: bool) -> dict[str, Any]:
+    """Fit, and give the fields that all fits share. Warns of anything but an ordinary result."""
+    solution, null = task.solve(init, max_iter)
+    sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     if robust:
-        cov = sandwich(model_cov, meat_at(solution.point, sample))
+        cov = sandwich(model_cov, meat(solution.point, sample))
+    effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
-        tuple(names),
-        terms,
+        tuple(task.names),
+        task.terms,
         to_reported @ solution.theta,
         sandwich(to_reported, cov),
         sandwich(to_reported, model_cov),
-        aliased,
-        solution.infinite,
+        task.aliased,
+        ((to_reported != 0) @ solution.infinite) & task.free,
+        effects,
     )
-
-    tested = effects & ~aliased
-    df = int(tested.sum())
-    wald = quadratic_form(solution.theta[tested], cov[np.ix_(tested, tested)])
-    score = score_test(null, tested, ~effects & ~aliased, meat_at(null, sample) if robust else None)
-    ratio = 2 * (null.loss - solution.point.loss)
-    tests = {
-        "likelihood_ratio": Test(np.nan if robust and sample.weights is not None else ratio, df),
-        "wald": Test(np.nan, df) if solution.infinite[tested].any() else Test(*wald),
-        "score": Test(*score),
-    }
     alerts = _alerts(solution, estimates, max_iter)
     for alert in alerts[max_iter == 0 and not solution.converged :]:
         warn(alert, ConvergenceWarning)
+    if task.boundary is not None:
+        at_edge = task.boundary != 0
+        values = np.where(at_edge, task.boundary * _FAR, estimates.values)
+        estimates = replace(estimates, values=values, infinite=estimates.infinite | at_edge)
+
+    tested = effects & task.free
+    df = int(tested.sum())
+    tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
+    if not solution.infinite[tested].any() and df:
+        tests["wald"] = Test(*quadratic_form(solution.theta[tested], cov[np.ix_(tested, tested)]))
+    if null is not None and df:
+        variance = meat(null, sample) if robust else None
+        tests["score"] = Test(*score_test(null, tested, task.free & ~effects, variance))
+        if not (robust and sample.weights is not None):
+            tests["likelihood_ratio"] = Test(2 * (null.loss - solution.point.loss), df)
     header = [] if sample.formula is None else [" ".join(sample.formula.split())]
     return {
         "loglik": -solution.point.loss,
-        "loglik_null": -null.loss,
+        "loglik_null": np.nan if null is None else -null.loss,
         "n": sample.n,
         "n_events": sample.n_events,
         "n_dropped": sample.n_dropped,
@@ -105,6 +93,7 @@ def conclude(
         "_header": (*header, ", ".join(sample.facts())),
         "_notes": (*sample.notes, *(_variance_notes(sample, df) if robust else ())),
         "_alerts": tuple(alerts),
+        "_fitting": (task, solution),
     }
 
 

@@ -180,3 +180,13 @@ def normal_curves(
 ) -> Curves:
     margin = critical_value(level) * se
     return Curves(time, value, se, value - margin, value + margin, labels, quantity, level)
+
+
+def fraction_table(
+    hazard: np.ndarray, se: np.ndarray, labels: pd.Index, level: float
+) -> pd.DataFrame:
+    """Tabulate the share that outlasts a total ``[rows, 1]`` cumulative hazard."""
+    curve = from_cumulative_hazard(
+        "survival", np.full(1, np.inf), hazard, se, labels, "log-log", level
+    )
+    return pd.DataFrame({name: getattr(curve, name)[:, 0] for name in _FIELDS}, labels)

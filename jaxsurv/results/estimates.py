@@ -23,6 +23,7 @@ class Estimates:
     model_cov: np.ndarray  # [p, p]
     aliased: np.ndarray  # [p] bool
     infinite: np.ndarray  # [p] bool
+    effects: np.ndarray  # [p] bool: covariate effects, as against baseline parameters
 
     @property
     def ordinary(self) -> np.ndarray:

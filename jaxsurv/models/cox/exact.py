@@ -127,3 +127,12 @@ class ExactPoint(autodiff.AutodiffPoint):
 
     def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
         return autodiff.hessian(self.function, self.theta, self.data._replace(emphasis=emphasis))
+
+    def row_slopes(self) -> np.ndarray:
+        slopes = np.asarray(_offset_slopes(self.objective.loss, self.theta, self.data))
+        return slopes[self.objective.first_copy] * self.objective.breslow.problem.sample.row_counts
+
+
+@partial(jax.jit, static_argnums=0)
+def _offset_slopes(loss: ExactLoss, theta: Array, rows: Rows) -> Array:
+    return jax.grad(lambda offset: loss(theta, rows._replace(offset=offset)))(rows.offset)

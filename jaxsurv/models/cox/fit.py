@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.models import comparison
+from jaxsurv.models import nesting
 from jaxsurv.models.concordance import concordance
 from jaxsurv.models.cox.analysis import RESIDUALS, Analysis
 from jaxsurv.models.cox.predicting import CoxPredictions
@@ -27,8 +27,6 @@ class CoxFit(CoxPredictions):
     Attributes:
         ties: the method used for tied event times.
     """
-
-    _ratio = "hazard_ratio"
 
     @property
     def _analysis(self) -> Analysis:
@@ -141,14 +139,15 @@ class CoxFit(CoxPredictions):
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, CoxFit)
         inner, outer = reduced._analysis.problem, self._analysis.problem
-        comparison.require_same_rows(inner.sample, outer.sample)
-        if inner.ties != outer.ties or not comparison.same_partition(inner.sample, outer.sample):
+        nesting.require_same_rows(inner.sample, outer.sample)
+        if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
             raise DataError(
                 "The fits differ in their `ties` or strata, so their partial likelihoods are on "
                 "different scales. Use the same for both."
             )
-        offsets = [0 if p.sample.offset is None else p.sample.offset for p in (inner, outer)]
-        gap = np.zeros(len(inner.sample.stop)) + offsets[0] - offsets[1]
+        if self._log_risk is not None or reduced._log_risk is not None:
+            return
+        gap = nesting.offset_gap(inner.sample, outer.sample)
         designs = [inner.x(), outer.x()]
         if reduced._effects is not None:
             # Compare the columns at an arbitrary event time for each row.
@@ -157,4 +156,4 @@ class CoxFit(CoxPredictions):
                 designs, (reduced._multipliers(times), self._multipliers(times)), strict=True
             )
             designs = [x[:, columns] * values for x, (columns, values) in pairs]
-        comparison.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)
+        nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)

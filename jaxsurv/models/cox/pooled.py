@@ -171,3 +171,7 @@ class PooledPoint:
         deaths = self.times.deaths._replace(weight=self.objective.problem.deaths.weight * emphasis)
         times = jax.device_put(self.times._replace(deaths=deaths))
         return PooledPoint(self.objective, self.pooling, times, self.beta).curvature.hessian
+
+    def row_slopes(self) -> np.ndarray:
+        """Differentiate the loss in each row's score."""
+        return -self.objective.problem.sample.mass * self.martingale_residuals()

@@ -11,11 +11,13 @@ from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import level_labels
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.rows import evaluate
+from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.engine.delta import standard_errors
+from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, refuse_rows, require_choice, suggestion, warn
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame
+from jaxsurv.models.cox.nonlinear import linearise
 from jaxsurv.models.cox.prediction import Predictor
-from jaxsurv.models.cox.time_effects import TimeEffects
 from jaxsurv.models.fit import Fit
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
@@ -51,6 +53,7 @@ class CoxPredictions(Fit):
     _encoder: Encoder
     _reference: Reference
     _effects: TimeEffects | None
+    _log_risk: UserFunction | None = None
     _baselines: Any  # offers `table`, `breslow`, `efron` and `kalbfleisch_prentice`
 
     def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
@@ -58,7 +61,10 @@ class CoxPredictions(Fit):
         self._require_constant_effects("A linear predictor")
         self._warn_if_unusual()
         rows = self._encoder.encode(newdata, offset=offset, needs=["offset"])
-        return pd.Series(self._score(rows), rows.labels, name="linear_predictor")
+        rows = self._linearised(rows)
+        return pd.Series(
+            rows.x @ self._estimates.values + rows.offset, rows.labels, name="linear_predictor"
+        )
 
     def relative_risk(
         self, newdata: Any, *, reference: Any = None, offset: Any = None
@@ -278,6 +284,8 @@ class CoxPredictions(Fit):
     def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
         """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
         design, estimates, time = self._encoder.design, self._estimates, self._baselines.table.time
+        if self._log_risk is not None:
+            raise DataError("A fit with `log_risk` has no terms. Use `delta` or `relative_risk`.")
         if term not in design.terms:
             raise DataError(f"The fit has no term `{term}`. {suggestion(term, design.terms)}")
         self._warn_if_unusual()
@@ -311,23 +319,31 @@ class CoxPredictions(Fit):
         )
         return plot_log_minus_log(hazards, ax, band=False)
 
-    def _score(self, rows: NewRows) -> np.ndarray:
-        return rows.x @ self._estimates.values + rows.offset
+    def _linearised(self, rows: NewRows) -> NewRows:
+        if self._log_risk is None:
+            return rows
+        slopes, rest = linearise(self._log_risk, self._estimates.values, rows.x)
+        return rows._replace(x=slopes, offset=rows.offset + rest)
 
     def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
         return self._centred(self._encoder.encode(newdata, strata, offset))
 
     def _centred(self, rows: NewRows) -> NewRows:
+        rows = self._linearised(rows)
         rows.x[...] -= self._reference.centre
         return rows._replace(offset=rows.offset - self._reference.offset)
 
     def _reference_row(self, at: Any) -> NewRows:
-        centre = self._reference.centre
-        if at is None or (isinstance(at, str) and at == "mean"):
-            x, offset = (
-                (-centre, -self._reference.offset) if at is None else (self._baselines.mean, 0)
-            )
-            return NewRows(x[None], np.array([offset]), np.zeros(1, int), pd.RangeIndex(1))
+        origin = NewRows(
+            np.zeros((1, len(self._encoder.design.names))),
+            np.zeros(1),
+            np.zeros(1, int),
+            pd.RangeIndex(1),
+        )
+        if at is None:
+            return self._centred(origin)
+        if isinstance(at, str) and at == "mean":
+            return origin._replace(x=self._baselines.mean[None])
         offset = 0.0 if None in self._encoder.sources.get("offset", []) else None
         row = self._centred(self._encoder.encode(at, offset=offset, needs=["offset"]))
         if len(row.x) != 1 or np.isnan(row.offset[0]):

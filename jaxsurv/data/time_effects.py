@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.design import Design
-from jaxsurv.data.sample import Sample
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.errors import DataError, suggestion
 
@@ -20,19 +19,21 @@ class TimeEffects:
     design: Design
 
     @classmethod
-    def of(cls, varying: Any, design: Design, sample: Sample) -> "TimeEffects":
+    def of(
+        cls, varying: Any, design: Design, times: np.ndarray, counts: np.ndarray | None = None
+    ) -> "TimeEffects":
+        """Knots of splines are placed among `times`."""
         if not isinstance(varying, Mapping) or not varying:
             raise DataError(
                 '`varying` maps terms to cut points or a formula in t: {"age": [365], "sex": "log(t)"}.'
             )
-        counts = None if sample.counts is None else sample.counts[sample.event]
         bases = {}
         for term, spec in varying.items():
             if term not in design.terms:
                 raise DataError(
                     f"`varying` names no term `{term}`. {suggestion(term, design.terms)}"
                 )
-            bases[term] = TimeBasis.learn(spec, sample.stop[sample.event], counts)
+            bases[term] = TimeBasis.learn(spec, times, counts)
             if not bases[term].names:
                 raise DataError(f"The formula for `{term}` in `varying` has no term in t.")
         return cls(bases, design)

@@ -1,0 +1,116 @@
+"""Users' parameter pytrees as named vectors, and users' functions as safe static arguments."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from jaxsurv.errors import DataError
+
+
+def _in_written_order(tree: Any) -> Any:
+    """JAX sorts the keys of a dict, but leaves those of an OrderedDict alone."""
+
+    def convert(node: Any) -> Any:
+        if type(node) is not dict:
+            return node
+        return OrderedDict((key, _in_written_order(value)) for key, value in node.items())
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each leaf of a pytree lies in a flat vector."""
+
+    structure: Any
+    leaves: tuple[tuple[int, tuple[int, ...]], ...]  # start and shape, in JAX's order
+    names: tuple[str, ...]
+    terms: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, init: Any, columns: Sequence[str] = ()) -> tuple["Layout", np.ndarray]:
+        """Also give the vector. A leaf with one entry per design column is named after them."""
+        by_path, structure = jax.tree_util.tree_flatten_with_path(init)
+        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(_in_written_order(init))]
+        names: list[str] = []
+        terms, places, values = [], {}, []
+        for path in paths:
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            name = name if name and not name[0].isdigit() else f"params{'.' * bool(name)}{name}"
+            leaf = np.asarray(dict(by_path)[path])
+            if leaf.dtype.kind not in "fiu" or not np.isfinite(leaf).all():
+                raise DataError(f"`init` must hold only finite numbers, but `{name}` is {leaf!r}.")
+            cells = [",".join(map(str, cell)) for cell in np.ndindex(leaf.shape)]
+            cells = list(columns) if leaf.shape == (len(columns),) else cells
+            places[path] = (len(names), leaf.shape)
+            terms.append((name, tuple(range(len(names), len(names) + leaf.size))))
+            names += [f"{name}[{cell}]" if leaf.ndim else name for cell in cells]
+            values.append(leaf.ravel())
+        if not names:
+            raise DataError('Pass `init`: starting values in any pytree, such as {"rate": 0.0}.')
+        leaves = tuple(places[path] for path, _ in by_path)
+        return cls(structure, leaves, tuple(names), tuple(terms)), np.concatenate(
+            values, dtype=float
+        )
+
+    def unflatten(self, theta: Any) -> Any:
+        parts = [
+            theta[at : at + int(np.prod(shape))].reshape(shape)[()] for at, shape in self.leaves
+        ]
+        return self.structure.unflatten(parts)
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """A scalar function of (theta, *arguments), traced once.
+
+    It compares equal by what it computes. So refits share compiled code, while a function whose
+    captured variables have changed is compiled afresh, and an earlier fit is not affected.
+    """
+
+    key: tuple[Any, ...]
+    traced: Callable[..., Any] = field(compare=False)
+
+    @classmethod
+    def of(cls, name: str, function: Any, layout: Layout, *examples: Any) -> "UserFunction":
+        if not callable(function):
+            raise DataError(f"`{name}` must be a function; got {function!r}.")
+
+        def flat(theta: Array, *arguments: Any) -> Any:
+            return function(layout.unflatten(theta), *arguments)
+
+        arguments = (np.zeros(len(layout.names)), *examples)
+        try:
+            jaxpr, result = jax.make_jaxpr(flat, return_shape=True)(*arguments)
+        except jax.errors.JAXTypeError as error:
+            raise DataError(
+                f"JAX cannot trace `{name}`. Write it with `jax.numpy`, not `numpy` or `math`, and "
+                f"with `jnp.where` in place of `if`. ({str(error).splitlines()[0]})"
+            ) from error
+        except (TypeError, ValueError, IndexError, KeyError) as error:
+            shapes = jax.tree.map(np.shape, list(examples))
+            raise DataError(
+                f"`{name}` failed on one row, given the parameters and arguments of shapes {shapes}: "
+                f"{error!r}. Check that the shapes in `init` match."
+            ) from error
+        if getattr(result, "shape", None) != ():
+            raise DataError(
+                f"`{name}` must return one number for one row; it returned "
+                f"{jax.tree.map(lambda leaf: leaf.shape, result)}. Use `x @ beta`, not `x * beta`."
+            )
+        traced = jaxpr_as_fun(jaxpr)
+        text = jax.jit(lambda *leaves: traced(*leaves)).lower(*jax.tree.leaves(arguments)).as_text()
+        return cls(
+            (hashlib.sha256(text.encode()).digest(), getattr(function, "__code__", None)), traced
+        )
+
+    def __call__(self, *arguments: Any) -> Array:
+        return jnp.asarray(self.traced(*jax.tree.leaves(arguments))[0], float)

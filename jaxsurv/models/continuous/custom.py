@@ -1,0 +1,192 @@
+"""Hazards that the user writes."""
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.binning import bucket
+from jaxsurv.data.design import Design
+from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.rows import gather
+from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.time_basis import TimeBasis, increasing
+from jaxsurv.engine import blocks
+from jaxsurv.engine.parameters import Layout, UserFunction
+from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
+from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
+from jaxsurv.losses.quadrature import Rule
+from jaxsurv.models import inference
+from jaxsurv.models.continuous import setup
+from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated
+from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
+from jaxsurv.models.estimation import DEFAULT_STEPS, Task, nudged, reject
+from jaxsurv.models.maximum_likelihood import user_task
+
+# A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
+# ten times as much, without comment.
+_QUADRATURE_TOLERANCE = 1e-3
+
+
+def hazard_model(
+    formula: Any,
+    data: Any = None,
+    *,
+    log_hazard: Callable[..., Any] | str | None = None,
+    cumulative_hazard: Callable[..., Any] | None = None,
+    init: Any = None,
+    knots: Any = None,
+    nodes: int | None = None,
+    offset: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    robust: bool | None = None,
+    max_iter: int = DEFAULT_STEPS,
+) -> ContinuousFit:
+    """Fit any continuous-time hazard by maximum likelihood.
+
+    Args:
+        formula, data, cluster, weights, counts, robust, max_iter: as in `cox`.
+        log_hazard: ``fn(params, t, x)``, written with ``jax.numpy`` for one positive time and one
+            ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
+            in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
+        cumulative_hazard: instead, ``fn(params, t, x)`` rising from zero; it is differentiated.
+        init: starting `params`, as any pytree; for a formula, optional and as in `cox`.
+        knots: times at which the log hazard jumps or bends, so that integration can break there.
+        nodes: Gauss-Legendre nodes per panel, 8 by default. The fit warns if a rule twice as
+            fine would change the answer.
+        offset: a known part of the log hazard.
+
+    Returns:
+        A fit with `params` in the form of `init`. Its null model sets to zero the parameters that
+        act only through `x`, if that removes the covariates; otherwise its `tests` are NaN.
+
+    Reference:
+        Crowther and Lambert (2014), Statistics in Medicine 33, 5280-5297.
+    """
+    require_count("max_iter", max_iter)
+    for name, value in (("log_hazard", log_hazard), ("knots", knots), ("nodes", nodes)):
+        reject(cumulative_hazard=cumulative_hazard, **{name: value})
+    if log_hazard is None and cumulative_hazard is None:
+        raise DataError(
+            "Pass `log_hazard` or `cumulative_hazard`, as a function of (params, t, x)."
+        )
+    require_count("nodes", 8 if nodes is None else nodes, 2)
+    breaks = () if knots is None else increasing(knots, "`knots`")
+    rule = Rule(nodes or 8, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
+    rows = gather(
+        formula, data, dict(offset=offset, cluster=cluster, weights=weights, counts=counts)
+    )
+    sample = make_sample(rows, merge_times=False)
+    if sample.strata is not None:
+        raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
+    setup.check_times(sample, instant_events=False)
+    robust = sample.wants_sandwich(robust)
+    design, x = make_design(rows, sample)
+
+    with jax.enable_x64(True):
+        if isinstance(log_hazard, str):
+            rows.require_intercept()
+            task, own, finer = _from_formula(log_hazard, rule, sample, design, x)
+            start = (
+                None
+                if init is None
+                else task.from_reported(inference.starting_values(init, task.names))
+            )
+        else:
+            layout, start = Layout.of(init, design.names)
+            name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
+            function = UserFunction.of(
+                name, log_hazard or cumulative_hazard, layout, np.ones(()), x[0]
+            )
+            hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
+            task, finer = _from_function(hazard, layout, start, sample, x)
+            own = {"_layout": layout, "_hazard": hazard}
+        fields = inference.estimate(task, start, max_iter, robust)
+        if finer is not None and fields["converged"]:
+            _check_quadrature(fields, finer)
+    return ContinuousFit(
+        **fields,
+        **own,
+        family="custom",
+        _title=f"Log-linear hazard model in {log_hazard}"
+        if isinstance(log_hazard, str)
+        else "Custom hazard model",
+        _encoder=Encoder.of(design, sample),
+        _horizon=float(sample.stop.max()),
+    )
+
+
+def _from_function(
+    hazard: Hazard, layout: Layout, start: np.ndarray, sample: Sample, x: np.ndarray
+) -> tuple[Task, RowwiseObjective | None]:
+    size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
+    split = setup.split_sample(sample, split_rows(x, size))
+    objective = RowwiseObjective(hazard, split, sample.mass)
+    name = (
+        "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
+    )
+    task = user_task(objective, sample, layout, start, name)
+
+    # The effects are the parameters that do nothing when x is zero.
+    blank = copy(objective)
+    blank.rows = [
+        r._replace(subject=r.subject._replace(x=np.zeros(r.subject.x.shape)))
+        for r in objective.rows
+    ]
+    effects = blank(nudged(start)).gradient == 0
+    null = np.where(effects, 0, start)
+    if np.isclose(objective(null).loss, blank(null).loss, rtol=1e-12, atol=0):
+        task = replace(task, effects=effects, start=null, start_point=None)
+    if not isinstance(hazard, Integrated):
+        return task, None
+    finer = copy(objective)
+    finer.loglik = replace(hazard, rule=hazard.rule.finer())
+    return task, finer
+
+
+def _from_formula(
+    text: str, rule: Rule, sample: Sample, design: Design, x: np.ndarray
+) -> tuple[Task, dict[str, Any], RowwiseObjective]:
+    event_times = sample.stop[sample.event]
+    repeats = None if sample.counts is None else sample.counts[sample.event]
+    basis = TimeBasis.learn(text, event_times, repeats, span=(0, float(sample.stop.max())))
+    of_time, of_x = blocks.Standardiser.of(basis(event_times)), blocks.Standardiser.of(x)
+    times = np.r_[sample.stop, [] if sample.start is None else sample.start]
+    # Every block would integrate the whole baseline again, so there is just one.
+    split = setup.split_sample(sample, blocks.split_design(x, bucket(len(x), 2048), of_x))
+    hazard, names = LogLinear(len(basis.names)), ["Intercept", *basis.names, *design.names]
+    objective = RowwiseObjective(hazard, split, sample.mass, make_grid(basis, times, rule, of_time))
+    finer = copy(objective)
+    finer.shared = make_grid(basis, times, rule.finer(), of_time)
+    assert basis.design is not None
+    task = setup.linear_task(
+        objective,
+        blocks.Standardiser(*map(np.append, of_time, of_x)),
+        np.r_[setup.log_crude_rate(sample), np.zeros(len(names) - 1)],
+        sample=sample,
+        names=names,
+        terms=setup.shifted(basis.design.terms, 1) | setup.shifted(design.terms, 1 + hazard.width),
+        effects=np.arange(len(names)) > hazard.width,
+    )
+    return task, {"_hazard": hazard, "_time_basis": (basis, rule), "_ratio": "hazard_ratio"}, finer
+
+
+def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:
+    task, solution = fields["_fitting"]
+    point, unit = finer(solution.theta), task.sample.row_weights.mean()
+    shift = np.sqrt(abs(point.gradient @ solution.covariance @ point.gradient) / unit)
+    change = abs(point.loss - solution.point.loss) / unit
+    if not (shift <= _QUADRATURE_TOLERANCE and change <= 10 * _QUADRATURE_TOLERANCE):
+        alert = (
+            f"A finer quadrature rule moves the estimates by {shift:.2g} standard errors and the "
+            f"log-likelihood by {change:.2g}. List the times where the hazard jumps or bends in "
+            "`knots`, raise `nodes`, or give a `cumulative_hazard`."
+        )
+        warn(alert, ConvergenceWarning)
+        fields["_alerts"] += (alert,)

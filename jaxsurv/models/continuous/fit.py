@@ -1,0 +1,267 @@
+"""Fitted continuous-time models: curves, quantiles and means by the delta method."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsurv.data.columns import numbers
+from jaxsurv.data.new_rows import Encoder, NewRows, per_row
+from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.engine.delta import on_grid
+from jaxsurv.errors import DataError
+from jaxsurv.losses.distributions import FAMILIES
+from jaxsurv.losses.quadrature import Rule
+from jaxsurv.models import nesting
+from jaxsurv.models.continuous.hazards import Hazard, Parametric, Subject
+from jaxsurv.models.continuous.log_linear import make_grid
+from jaxsurv.models.fit import Fit
+from jaxsurv.results import curves
+from jaxsurv.results.curves import Curves, probabilities, read_times
+from jaxsurv.results.intervals import log_limits
+
+
+@dataclass(frozen=True)
+class _Quantity:
+    hazard: Hazard
+    name: str
+
+    def __call__(
+        self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: Any
+    ) -> Array:
+        (subject, given), t = cell
+        if self.name == "hazard":
+            return jnp.exp(self.hazard.log_hazard(theta, subject, jnp.maximum(t, 1e-300), shared))
+        if self.name == "cumulative":
+            return self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
+        if self.name == "restricted mean":
+            times, weights = Rule(16)(None, t)
+            hazards = jax.vmap(lambda t: self.hazard.between(theta, subject, None, t, shared))(
+                times
+            )
+            return weights @ jnp.exp(-hazards)
+        assert isinstance(self.hazard, Parametric)
+        eta, extra = self.hazard.arguments(theta, subject)
+        if self.name == "mean":
+            return FAMILIES[self.hazard.family].mean(eta, extra)
+        return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ContinuousFit(Fit):
+    """What `parametric` and `hazard_model` return.
+
+    `newdata`, `given`, `conf`, `level`, `strata` and `offset` are as for a Cox fit. By default
+    `times` is a grid up to the end of follow-up; later times are extrapolated from the model.
+
+    Attributes:
+        family: the distribution's name, or ``"custom"``.
+    """
+
+    family: str
+    _encoder: Encoder
+    _hazard: Hazard
+    _horizon: float
+    _time_basis: tuple[TimeBasis, Rule] | None = None
+
+    def survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        conf: str = "log-log",
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict ``[m, times]`` survival, with delta-method limits."""
+        return self._cumulative(
+            "survival", self._rows(newdata, strata, offset), times, given, conf, level
+        )
+
+    def cumulative_hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        conf: str = "log-log",
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` cumulative hazard."""
+        rows = self._rows(newdata, strata, offset)
+        return self._cumulative("cumulative hazard", rows, times, given, conf, level)
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
+        rows = self._rows(newdata, strata, offset)
+        times = read_times(self._grid()[1:] if times is None else times, len(rows.x))
+        rate, se = self._evaluate("hazard", rows, times)
+        rate[:, times < 0] = se[:, times < 0] = np.nan
+        return curves.hazard_curves(times, rate, se, rows.labels, level)
+
+    def quantiles(
+        self,
+        newdata: Any = None,
+        probs: Any = (0.25, 0.5, 0.75),
+        *,
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Give the times by which the fractions `probs` have failed; infinite if never.
+
+        Returns:
+            A row per new row and probability: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        rows, probs = self._rows(newdata, strata, offset), probabilities(probs)
+        read_times(probs, len(rows.x))
+        target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
+        # A formula's splines may end with follow-up, and mean little beyond it.
+        reach = 0 if self._time_basis is not None else 60
+        low, high = (np.full(target.shape, np.log(self._horizon) + edge) for edge in (-60, reach))
+        never = (
+            self._evaluate(
+                "cumulative", rows, np.minimum(np.exp(high), np.inf if reach else self._horizon)
+            )[0]
+            < target
+        )
+        for _ in range(52):
+            middle = (low + high) / 2
+            early = self._evaluate("cumulative", rows, np.exp(middle))[0] < target
+            low, high = np.where(early, middle, low), np.where(early, high, middle)
+        time = np.where(np.isnan(rows.offset)[:, None], np.nan, np.exp(low))
+        # By the implicit function theorem, the time's error is that of H over the hazard.
+        with np.errstate(all="ignore"):
+            se = (
+                self._evaluate("cumulative", rows, np.exp(low))[1]
+                / self._evaluate("hazard", rows, np.exp(low))[0]
+            )
+        time[never], se[never] = np.inf if reach else np.nan, np.nan
+        index = pd.MultiIndex.from_arrays(
+            [rows.labels.to_flat_index().repeat(len(probs)), np.tile(probs, len(time))],
+            names=[rows.labels.name or "row", "probability"],
+        )
+        return _positive_table(time, se, level, index)
+
+    def mean(
+        self,
+        newdata: Any = None,
+        tau: float | None = None,
+        *,
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """Give each row's mean survival time, which may be infinite, or its mean up to `tau`.
+
+        Returns:
+            ``estimate``, ``se``, ``lower``, ``upper``. A custom model needs `tau`.
+        """
+        rows = self._rows(newdata, strata, offset)
+        if tau is None and isinstance(self._hazard, Parametric):
+            return _positive_table(*self._evaluate("mean", rows, np.ones(1)), level, rows.labels)
+        if not (isinstance(tau, Real) and 0 < tau < np.inf):
+            raise DataError(
+                f"Pass `tau`, a positive time up to which to take the mean; got {tau!r}."
+            )
+        with jax.enable_x64(True):
+            needed = np.asarray(Rule(16)(None, jnp.asarray(float(tau)))[0])
+        values = self._evaluate("restricted mean", rows, np.array([float(tau)]), needed=needed)
+        return _positive_table(*values, level, rows.labels)
+
+    def surviving_fraction(
+        self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
+    ) -> pd.DataFrame:
+        """Give the share that never fails under a Gompertz model: zero unless its slope is negative."""
+        if self.family != "gompertz":
+            raise DataError('Only `family="gompertz"` leaves a surviving fraction.')
+        rows = self._rows(newdata, strata, offset)
+        return curves.fraction_table(*self._evaluate("total", rows, np.ones(1)), rows.labels, level)
+
+    def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
+        self._warn_if_unusual()
+        return self._encoder.encode(newdata, strata, offset)
+
+    def _grid(self) -> np.ndarray:
+        return np.linspace(0, self._horizon, 201)
+
+    def _evaluate(
+        self,
+        name: str,
+        rows: NewRows,
+        times: np.ndarray,
+        given: np.ndarray | None = None,
+        needed: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
+        if np.isinf(times).any():
+            raise DataError("`times` must be finite.")
+        shared = None
+        if self._time_basis is not None:
+            basis, rule = self._time_basis
+            shared = make_grid(
+                basis, np.r_[times.ravel() if needed is None else needed, given], rule
+            )
+        estimates, subjects = self._estimates, (Subject(*rows[:3]), given)
+        function = _Quantity(self._hazard, name)
+        value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
+        missing = np.isnan(rows.offset + given)
+        value[missing] = se[missing] = np.nan
+        return value, np.where(np.isinf(value), np.nan, se)
+
+    def _cumulative(
+        self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
+    ) -> Curves:
+        times = read_times(self._grid() if times is None else times, len(rows.x))
+        if given is not None:
+            given = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
+        hazard, se = self._evaluate("cumulative", rows, times, given)
+        return curves.from_cumulative_hazard(quantity, times, hazard, se, rows.labels, conf, level)
+
+    def _check_nests(self, reduced: Fit) -> None:
+        assert isinstance(reduced, ContinuousFit)
+        super()._check_nests(reduced)
+        if "custom" in (self.family, reduced.family):
+            return
+        special = reduced.family == "exponential" and self.family in (
+            "weibull",
+            "gamma",
+            "gompertz",
+        )
+        if reduced.family != self.family and not special:
+            raise DataError(
+                f"The {reduced.family} family is no special case of the {self.family}. {nesting.NOT_NESTED}"
+            )
+        inner, outer = (fit._standardised_design() for fit in (reduced, self))
+        gap = nesting.offset_gap(reduced._fitting[0].sample, self._fitting[0].sample)
+        nesting.require_spanned(np.c_[inner, gap], outer, None)
+
+    def _standardised_design(self) -> np.ndarray:
+        task: Any = self._fitting[0]
+        x = np.concatenate([np.asarray(rows.subject.x) for rows in task.objective.rows], axis=1)
+        return x.T[: len(task.sample.stop)]
+
+
+def _positive_table(
+    estimate: np.ndarray, se: np.ndarray, level: float, index: pd.Index
+) -> pd.DataFrame:
+    estimate, se = estimate.ravel(), se.ravel()
+    lower, upper = log_limits(estimate, se, level)
+    return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper}, index)

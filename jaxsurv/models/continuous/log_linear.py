@@ -1,0 +1,76 @@
+"""The hazard exp(α₀ + B(t)α + xβ), for a formula B in t (Efron 1988, section 5).
+
+The baseline is the same for everyone, so it is integrated once, between neighbouring times.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.binning import bucket
+from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.losses.quadrature import LOG_EDGES, Rule
+from jaxsurv.losses.scan import reverse_sum
+from jaxsurv.models.continuous.hazards import Hazard, Subject
+
+
+class Grid(NamedTuple):
+    time: Any  # [panels + 1] edges from zero, among them every time of interest
+    at_edges: Any  # [panels + 1, basis]
+    at_nodes: Any  # [panels, nodes, basis]
+    weights: Any  # [panels, nodes]
+
+
+def make_grid(
+    basis: TimeBasis, times: np.ndarray, rule: Rule, standardiser: Standardiser | None = None
+) -> Grid:
+    times = np.unique(times[times > 0])
+    times = times if len(times) else np.ones(1)
+    below = times[0] * np.exp(np.r_[rule.depth * LOG_EDGES[0], LOG_EDGES[1:-1]])
+    between = np.r_[
+        np.geomspace(times[0], times[-1], 64)[1:-1], np.linspace(0, times[-1], 64)[1:-1]
+    ]
+    knots = [knot for knot in (*rule.knots, *basis.knots) if 0 < knot < times[-1]]
+    edges = np.unique(np.r_[below, between, knots, times])
+    edges = np.pad(edges, (0, bucket(len(edges), 256) - len(edges)), mode="edge")
+    points, weights = np.polynomial.legendre.leggauss(rule.nodes)
+    half = np.diff(np.log(edges))[:, None] / 2
+    nodes = np.minimum(edges[:-1, None] * np.exp(half * (points + 1)), edges[1:, None])
+    values = basis(np.r_[edges, nodes.ravel()])
+    values = values if standardiser is None else standardiser.apply(values)
+    at_nodes = values[len(edges) :].reshape(*nodes.shape, values.shape[1])
+    return Grid(np.r_[0, edges[1:]], values[: len(edges)], at_nodes, nodes * half * weights)
+
+
+@dataclass(frozen=True)
+class LogLinear(Hazard):
+    """theta is the intercept, the coefficients of time, then those of the covariates."""
+
+    width: int
+
+    def _level(self, theta: Array, subject: Subject) -> Array:
+        beta = theta[1 + self.width :]
+        return theta[0] + subject.x[: len(beta)] @ beta + subject.offset
+
+    @staticmethod
+    def _edge(grid: Grid, t: Array) -> Array:
+        return jnp.minimum(jnp.searchsorted(grid.time, t * (1 - 1e-15)), len(grid.time) - 1)
+
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: Grid) -> Array:
+        edge = jnp.where(t <= 1e-300, 0, self._edge(shared, t))
+        return self._level(theta, subject) + shared.at_edges[edge] @ theta[1 : 1 + self.width]
+
+    def between(
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Grid
+    ) -> Array:
+        panels = jnp.sum(
+            shared.weights * jnp.exp(shared.at_nodes @ theta[1 : 1 + self.width]), axis=1
+        )
+        links = (jnp.arange(len(panels)) < len(panels) - 1).astype(panels.dtype)
+        running = jnp.append(0, reverse_sum(panels[::-1], links)[::-1])
+        before = 0 if start is None else running[self._edge(shared, start)]
+        return jnp.exp(self._level(theta, subject)) * (running[self._edge(shared, stop)] - before)

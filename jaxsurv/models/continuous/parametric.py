@@ -1,0 +1,107 @@
+"""The classical parametric families."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.data.groups import stratum_names
+from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.rows import gather
+from jaxsurv.data.sample import make_design, make_sample
+from jaxsurv.engine import blocks
+from jaxsurv.engine.rowwise import RowwiseObjective
+from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.losses.distributions import FAMILIES
+from jaxsurv.models import inference
+from jaxsurv.models.continuous import setup
+from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.continuous.hazards import Parametric
+from jaxsurv.models.estimation import DEFAULT_STEPS
+
+
+def parametric(
+    formula: Any,
+    data: Any = None,
+    *,
+    family: str = "weibull",
+    strata: Any = None,
+    offset: Any = None,
+    cluster: Any = None,
+    weights: Any = None,
+    counts: Any = None,
+    robust: bool | None = None,
+    init: Any = None,
+    max_iter: int = DEFAULT_STEPS,
+) -> ContinuousFit:
+    """Fit a parametric survival model by maximum likelihood.
+
+    With η = intercept + xβ, as in R's ``survreg``, a positive coefficient lengthens life:
+
+    - ``"weibull"``, ``"lognormal"``, ``"loglogistic"``: log T = η + σZ, with ``log(scale)`` = log σ.
+    - ``"exponential"``: the Weibull with σ = 1.
+    - ``"gamma"``: T exp(-η) is a standard gamma variable, with ``log(shape)``.
+
+    ``"gompertz"`` has proportional hazards instead: the log hazard is η + ``slope`` t.
+
+    Args:
+        formula, data, offset, cluster, weights, counts, robust, init, max_iter: as in `cox`.
+        family: one of the six above.
+        strata: groups with their own scale, shape or slope, as in R.
+
+    Reference:
+        Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, chapter 3.
+    """
+    require_choice("family", family, FAMILIES)
+    require_count("max_iter", max_iter)
+    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
+    rows = gather(formula, data, per_row)
+    rows.require_intercept()
+    sample = make_sample(rows, merge_times=False)
+    extra, on_hazard = FAMILIES[family].extra, family == "gompertz"
+    if extra is None and sample.strata is not None:
+        raise DataError(
+            "The exponential has no scale to vary by stratum. Use the factor as a term."
+        )
+    setup.check_times(sample, instant_events=on_hazard or extra is None)
+    robust = sample.wants_sandwich(robust)
+    design, x = make_design(rows, sample)
+    extras = [] if extra is None else [prefix + extra for prefix in stratum_names(sample.strata)]
+    names, columns = ["Intercept", *design.names, *extras], len(design.names)
+    chosen = None if init is None else inference.starting_values(init, names)
+
+    horizon = float(sample.stop.max())
+    unit = float(np.exp2(-4 * np.round(np.log2(horizon or 1) / 4))) if on_hazard else 1.0
+    hazard = Parametric(family, columns, len(extras) or 1)
+    start, sign = np.zeros(len(names)), 1 if on_hazard else -1
+    start[0] = sign * setup.log_crude_rate(sample, sign)
+    standardiser = blocks.Standardiser.of(x)
+    split = setup.split_sample(
+        sample, blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
+    )
+    position = np.arange(len(names))
+    with jax.enable_x64(True):
+        task = setup.linear_task(
+            RowwiseObjective(replace(hazard, unit=unit), split, sample.mass),
+            standardiser,
+            start,
+            sample=sample,
+            names=names,
+            terms=setup.shifted(design.terms, 1),
+            to_reported=np.diag(np.where(position > columns, unit, 1.0)),
+            effects=(position > 0) & (position <= columns),
+        )
+        fields = inference.estimate(
+            task, None if chosen is None else task.from_reported(chosen), max_iter, robust
+        )
+    kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
+    return ContinuousFit(
+        **fields,
+        family=family,
+        _title=f"{family.replace('log', 'log-', 1).capitalize()} {kind} model",
+        _ratio="hazard_ratio" if on_hazard else "time_ratio",
+        _encoder=Encoder.of(design, sample),
+        _hazard=hazard,
+        _horizon=horizon,
+    )

@@ -1,0 +1,59 @@
+"""Choose the objective that suits a Cox problem."""
+
+import numpy as np
+
+from jaxsurv.data.design import Design
+from jaxsurv.data.time_effects import TimeEffects
+from jaxsurv.engine import newton
+from jaxsurv.losses.partial_likelihood import EXACT_LOSSES
+from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
+from jaxsurv.models.cox.pooled import PooledObjective
+from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.varying import VaryingObjective
+from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
+
+
+def exact_loss(problem: Problem) -> ExactLoss | None:
+    """Without ties the four methods are one, and the fast path serves."""
+    tied = problem.ties in EXACT_LOSSES and problem.deaths.count.max() > 1
+    return ExactLoss.of(problem) if tied else None
+
+
+def linear_task(
+    problem: Problem, design: Design, effects: TimeEffects | None
+) -> tuple[Task, tuple[np.ndarray, np.ndarray] | None]:
+    """Also give, for time-varying effects, each parameter's column and multipliers."""
+    sample, scale, exact = problem.sample, problem.standardiser.scale, exact_loss(problem)
+    named = design if effects is None else effects
+    to_reported, over_time = np.diag(1 / scale), None
+    if effects is not None:
+        over_time, to_reported = effects.standardise(problem.bins.time, scale)
+
+    pooled = PooledObjective(problem)
+    objective: newton.Objective = pooled
+    null: newton.Point = pooled(np.zeros(len(scale)))
+    reference, start = null.curvature, np.zeros(len(named.names))
+    if sample.offset is not None and newton.find_aliased(reference).any():
+        # An extreme offset can flatten the likelihood at zero without any aliasing.
+        reference = pooled.without_offset()(np.zeros(len(scale))).curvature
+    if exact is not None:
+        objective = ExactObjective(exact, pooled, reference.gross)
+    elif over_time is not None:
+        objective = VaryingObjective(problem, *over_time, reference.gross)
+    if objective is not pooled:
+        null = objective(start)
+        reference = null.curvature
+    task = Task(
+        objective=objective,
+        sample=sample,
+        names=named.names,
+        terms=named.terms,
+        to_reported=to_reported,
+        start=start,
+        start_point=null,
+        effects=np.ones(len(start), bool),
+        reference=reference,
+        aliased=newton.find_aliased(reference),
+        large=len(sample.stop) * len(scale) > CHEAP_HESSIAN,
+    )
+    return task, over_time

@@ -1,0 +1,216 @@
+"""The discrete-hazard likelihood, a block of subjects at a time.
+
+A cell's score is xβ + Σᵥ zᵥ aᵥ(k), where z holds 1 and the columns whose effects vary with the
+interval k. Autodiff gives each cell's derivatives, and matrix products add them up.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine import blocks
+from jaxsurv.engine.chain_rule import elementwise
+from jaxsurv.engine.newton import Curvature
+from jaxsurv.losses.hazards import cell_losses, event_rate
+from jaxsurv.models.discrete.baselines import Structure
+from jaxsurv.models.discrete.cells import Spans, stratum_rows
+
+_kernel = partial(jax.jit, static_argnums=0)
+
+
+class Block(NamedTuple):
+    x: Any  # [p, size], standardised
+    z: Any  # [v, size]
+    offset: Any
+    weight: Any
+    spans: Spans
+
+
+class Coefficients(NamedTuple):
+    beta: Any  # [p]
+    by_time: Any  # [v, intervals]
+    full: Any  # [intervals]
+    used: Any  # [intervals]: false in padding, and where the hazard is fixed at 0 or 1
+
+
+def _cells(block: Block, at: Coefficients) -> tuple[Array, Array, Array]:
+    """Give the scores, events and sizes as ``[intervals, size]``."""
+    first, last, lost, size_last, events = (part[None] for part in block.spans)
+    interval, used = jnp.arange(len(at.full), dtype=jnp.int32)[:, None], at.used[:, None]
+    size = jnp.where(interval == last, size_last, at.full[:, None]) - jnp.where(
+        interval == first, lost, 0
+    )
+    inside = used & (first <= interval) & (interval <= last)
+    score = (at.beta @ block.x + block.offset)[None]
+    for by_time, z in zip(at.by_time, block.z, strict=True):
+        score += by_time[:, None] * z[None]
+    events = jnp.where(used & (interval == last), events, 0)
+    return jnp.where(inside, score, 0), events, jnp.where(inside, size, 0)
+
+
+def _slopes(family: str, score: Array, events: Array, size: Array) -> Array:
+    return elementwise(lambda s: cell_losses(family, s, events, size), score)
+
+
+@_kernel
+def _first_order(family: str, block: Block, at: Coefficients) -> tuple[Array, Array, Array]:
+    cells = _cells(block, at)
+    slopes = _slopes(family, *cells)
+    loss = jnp.ones(len(at.full)) @ (cell_losses(family, *cells) @ block.weight)
+    by_row = jnp.ones(len(at.full)) @ slopes * block.weight
+    return loss, block.x @ by_row, (block.z * block.weight[None]) @ slopes.T
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _second_order(family: str, expected: bool, block: Block, at: Coefficients) -> tuple[Array, ...]:
+    score, events, size = _cells(block, at)
+    # The loss is linear in the events, so their mean gives the expected information.
+    events = size * event_rate(family, score) if expected else events
+    bend = elementwise(lambda s: _slopes(family, s, events, size), score) * block.weight[None]
+    x, z = block.x, block.z
+    return (
+        (x * (jnp.ones(len(at.full)) @ bend)[None]) @ x.T,
+        jnp.einsum("ki,vpi->vkp", bend, z[:, None] * x[None]),
+        jnp.einsum("ki,uvi->uvk", bend, z[:, None] * z[None]),
+    )
+
+
+@_kernel
+def _row_scores(family: str, block: Block, at: Coefficients, time_slopes: Array) -> Array:
+    slopes = -_slopes(family, *_cells(block, at))
+    by_time = jnp.einsum("ki,vi,vkq->iq", slopes, block.z, time_slopes)
+    return jnp.concatenate([by_time, block.x.T * slopes.sum(axis=0)[:, None]], axis=1)
+
+
+@_kernel
+def _expected_events(family: str, block: Block, at: Coefficients) -> Array:
+    score, _, size = _cells(block, at)
+    return (size * event_rate(family, score)) @ block.weight
+
+
+class DiscreteObjective:
+    def __init__(
+        self,
+        structure: Structure,
+        sample: Sample,
+        spans: Spans,
+        x: np.ndarray,
+        standardiser: blocks.Standardiser,
+        to_reported: np.ndarray,
+        used: list[np.ndarray],
+    ) -> None:
+        self.structure, self.standardiser, self.to_reported = structure, standardiser, to_reported
+        self.members, self.used = stratum_rows(sample), used
+        self.intervals = -(-max(map(len, used)) // 16) * 16
+        self.varying = np.unique(structure.effect_columns[structure.columns :])
+        typical = len(x) // len(self.members)
+        size = 128 if typical <= 128 else 512 if typical <= 4096 or self.intervals > 256 else 2048
+        offset, mass = np.zeros(len(x)) if sample.offset is None else sample.offset, sample.mass
+        self.blocks = []
+        for rows in self.members:
+            x_blocks = blocks.split_design(
+                x[rows] if len(self.members) > 1 else x, size, standardiser, exact_width=True
+            )
+            z = np.concatenate(
+                [np.ones((len(x_blocks), 1, size)), x_blocks[:, self.varying]], axis=1
+            )
+            parts = [blocks.split(values[rows], size) for values in (offset, mass)]
+            parts += [
+                blocks.split(v[rows], size, -(name == "last"))
+                for name, v in spans._asdict().items()
+            ]
+            self.blocks.append(
+                blocks.to_device(lambda *p: Block(*p[:4], Spans(*p[4:])), x_blocks, z, *parts)
+            )
+
+    def __call__(self, theta: np.ndarray) -> "DiscretePoint":
+        return DiscretePoint(self, theta)
+
+    def local(
+        self, values: np.ndarray, stratum: int
+    ) -> tuple[Coefficients, np.ndarray, np.ndarray, np.ndarray]:
+        """Give a stratum's coefficients, the parameters behind them, and both Jacobians in those."""
+        structure, (centre, scale) = self.structure, self.standardiser
+        base, own, base_slopes = structure.baseline_at(values, stratum)
+        columns, multipliers = structure.effect_columns, structure.multipliers[stratum]
+        effects, count = values[structure.first_effect :], len(base)
+        time_slopes = np.zeros((1 + len(self.varying), self.intervals, len(own) + len(columns)))
+        time_slopes[0, :count] = np.c_[base_slopes, centre[columns] * multipliers]
+        extra = np.arange(structure.columns, len(columns))
+        layer = 1 + np.searchsorted(self.varying, columns[extra])
+        time_slopes[layer, :count, len(own) + extra] = (scale[columns] * multipliers).T[extra]
+        by_time = time_slopes[..., len(own) :] @ effects
+        by_time[0, :count] += base + structure.log_width(stratum)
+        full, used = (
+            blocks.widen(a, self.intervals) for a in (structure.full(stratum), self.used[stratum])
+        )
+        at = Coefficients(effects[: structure.columns] * scale, by_time, full, used)
+        # Convert to the solver's parameters here, before centring has any large sums to cancel.
+        index = np.r_[own, np.arange(structure.first_effect, structure.size)]
+        convert = self.to_reported[np.ix_(index, index)]
+        beta_slopes = scale[:, None] * convert[len(own) : len(own) + structure.columns]
+        return at, index, time_slopes @ convert, beta_slopes
+
+
+class DiscretePoint:
+    def __init__(self, objective: DiscreteObjective, theta: np.ndarray) -> None:
+        self.objective, self.family = objective, objective.structure.family
+        values = objective.to_reported @ theta
+        self._strata = [objective.local(values, s) for s in range(len(objective.blocks))]
+        self.loss, self.gradient = 0.0, np.zeros(len(theta))
+        with np.errstate(invalid="ignore"):
+            for (loss, by_beta, by_time), index, time_slopes, beta_slopes in self._totals(
+                _first_order
+            ):
+                self.loss += float(loss)
+                self.gradient[index] += by_beta @ beta_slopes + np.tensordot(
+                    by_time, time_slopes, 2
+                )
+
+    def _totals(self, kernel: Any, *options: Any) -> Iterator[tuple]:
+        for rows, (at, *rest) in zip(self.objective.blocks, self._strata, strict=True):
+            at = jax.device_put(at) if len(rows) > 2 else at
+            yield blocks.total(kernel(self.family, *options, block, at) for block in rows), *rest
+
+    def _assemble(self, expected: bool) -> Curvature:
+        hessian = np.zeros((len(self.gradient),) * 2)
+        for (xx, tx, tt), index, time_slopes, beta_slopes in self._totals(_second_order, expected):
+            flat = time_slopes.reshape(-1, len(index))
+            cross = flat.T @ tx.reshape(len(flat), -1 if tx.size else 0) @ beta_slopes
+            within = flat.T @ np.einsum("uvk,vkq->ukq", tt, time_slopes).reshape(flat.shape)
+            hessian[np.ix_(index, index)] += (
+                beta_slopes.T @ xx @ beta_slopes + cross + cross.T + within
+            )
+        return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(hessian)))
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """Exact in every parameter but a join, which Newton's method never moves."""
+        return self._assemble(expected=False)
+
+    @cached_property
+    def information(self) -> Curvature:
+        return self._assemble(expected=True) if self.family == "cloglog" else self.curvature
+
+    def expected_events(self) -> list[np.ndarray]:
+        return [total for total, *_ in self._totals(_expected_events)]
+
+    def score_residuals(self) -> Iterator[np.ndarray]:
+        of = self.objective
+        residuals = np.zeros((sum(map(len, of.members)), len(self.gradient)))
+        for rows, parts, (at, index, time_slopes, beta_slopes) in zip(
+            of.members, of.blocks, self._strata, strict=True
+        ):
+            for number, block in enumerate(parts):
+                chosen = rows[number * len(block.weight) :][: len(block.weight)]
+                scores = np.asarray(_row_scores(self.family, block, at, time_slopes))[: len(chosen)]
+                residuals[np.ix_(chosen, index)] = (
+                    scores[:, : len(index)] + scores[:, len(index) :] @ beta_slopes
+                )
+        yield from blocks.split(residuals, blocks.block_size(*residuals.shape))

@@ -1,0 +1,133 @@
+"""The engine itself, for any per-row log-likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv.data.columns import Table, is_table, kind_of, numbers
+from jaxsurv.data.rows import gather
+from jaxsurv.data.sample import Sample, make_sample
+from jaxsurv.data.surv import Surv
+from jaxsurv.engine import blocks
+from jaxsurv.engine.newton import Curvature
+from jaxsurv.engine.parameters import Layout, UserFunction
+from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
+from jaxsurv.errors import DataError, require_count
+from jaxsurv.models import inference
+from jaxsurv.models.estimation import DEFAULT_STEPS, Task, meat, probe, require_finite
+from jaxsurv.models.fit import Fit
+
+
+@dataclass(frozen=True)
+class _OneRow:
+    function: UserFunction
+
+    def __call__(self, theta: Array, row: Any, shared: None) -> Array:
+        return self.function(theta, row)
+
+
+def user_task(
+    objective: RowwiseObjective, sample: Sample, layout: Layout, start: np.ndarray, name: str
+) -> Task:
+    """Check a user's likelihood at its starting values, and see which parameters it identifies."""
+    rows = len(sample.stop)
+    require_finite(objective.by_row(start, rows), name, sample)
+    point = objective(start)
+    if not np.isfinite(point.gradient).all():
+        require_finite(
+            blocks.join(point.score_residuals(), rows), f"the derivative of {name}", sample
+        )
+
+    def spread(theta: np.ndarray) -> Curvature:
+        # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
+        variance = meat(objective(theta), sample, clustered=False) / sample.row_weights.mean()
+        return Curvature(variance, np.diag(variance))
+
+    reference, aliased = probe(spread, start)
+    return Task(
+        objective=objective,
+        sample=sample,
+        names=layout.names,
+        terms=dict(layout.terms),
+        to_reported=np.eye(len(start)),
+        start=start,
+        start_point=point,
+        effects=None,
+        reference=reference,
+        aliased=aliased if rows > len(start) else reference.gross == 0,
+    )
+
+
+def maximum_likelihood(
+    loglik: Callable[[Any, Any], Any],
+    init: Any,
+    data: Any,
+    *,
+    weights: Any = None,
+    counts: Any = None,
+    cluster: Any = None,
+    robust: bool | None = None,
+    max_iter: int = DEFAULT_STEPS,
+) -> Fit:
+    """Maximise any log-likelihood that is a sum over independent rows.
+
+    Args:
+        loglik: ``fn(params, row)``, written with ``jax.numpy``, giving one row's log-likelihood.
+        init: starting `params`, as any pytree of numbers and arrays.
+        data: a pytree of ``[n, ...]`` arrays, of which `row` is a slice; or a table, and then
+            `row` is a dict of its numeric columns.
+        weights, counts, cluster, robust, max_iter: as in `cox`.
+
+    Returns:
+        A fit with `params` in the form of `init`. It has no null model, so its `tests` are NaN;
+        use `wald` or `compare`. Every row counts as an event.
+
+    Reference:
+        White (1982), Econometrica 50, 1-25.
+    """
+    require_count("max_iter", max_iter)
+    per_row = {"weights": weights, "counts": counts, "cluster": cluster}
+    if is_table(data) and not isinstance(data, dict):
+        table = Table(data)
+        per_row = {k: table[v] if isinstance(v, str) else v for k, v in per_row.items()}
+        columns = {name: table[name] for name in table.names}
+        data = {
+            name: column.to_numpy() if column.dtype in (np.int64, bool) else numbers(column, name)
+            for name, column in columns.items()
+            if kind_of(column) == "number"
+        }
+    elif isinstance(data, dict):
+        per_row = {k: Table(data)[v] if isinstance(v, str) else v for k, v in per_row.items()}
+    data = jax.tree.map(
+        np.asarray, data, is_leaf=lambda n: isinstance(n, list) and np.isscalar(n[0])
+    )
+    leaves = jax.tree.leaves(data)
+    if len({leaf.shape[:1] for leaf in leaves}) != 1 or any(
+        a.dtype.kind not in "biuf" or not a.ndim for a in leaves
+    ):
+        shapes = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", data)
+        raise DataError(
+            f"`data` must hold numeric arrays with the same number of rows; got {shapes}."
+        )
+    sample = make_sample(gather(Surv(np.zeros(len(leaves[0]))), None, per_row), merge_times=False)
+    data = jax.tree.map(
+        lambda a: a[sample.kept].astype(float if a.dtype.kind == "f" else a.dtype), data
+    )
+    robust = sample.wants_sandwich(robust)
+    layout, start = Layout.of(init)
+    with jax.enable_x64(True):
+        function = UserFunction.of("loglik", loglik, layout, jax.tree.map(lambda a: a[0], data))
+        split = split_rows(data, blocks.block_size(len(sample.stop), len(start)))
+        objective = RowwiseObjective(_OneRow(function), split, sample.mass)
+        task = user_task(objective, sample, layout, start, "`loglik`")
+        fit = Fit(
+            **inference.estimate(task, None, max_iter, robust),
+            _title="Maximum-likelihood fit",
+            _layout=layout,
+        )
+    facts = [fact for fact in sample.facts() if not fact.startswith("events")]
+    return replace(fit, _header=(", ".join(facts),))
