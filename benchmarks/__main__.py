@@ -11,9 +11,15 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, counting, cox, harness, hazards
+from benchmarks import after_cox, counting, cox, harness, hazards, research
 
-WORKLOADS = cox.WORKLOADS | after_cox.WORKLOADS | counting.WORKLOADS | hazards.WORKLOADS
+WORKLOADS = (
+    cox.WORKLOADS
+    | after_cox.WORKLOADS
+    | counting.WORKLOADS
+    | hazards.WORKLOADS
+    | research.WORKLOADS
+)
 PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival"
 
 

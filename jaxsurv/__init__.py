@@ -22,17 +22,20 @@ _HOMES = {
     "parametric": "models.continuous.parametric",
     "hazard_model": "models.continuous.custom",
     "maximum_likelihood": "models.maximum_likelihood",
+    "train": "models.training",
     "Surv": "data.surv",
     "Test": "results.testing",
     "compare": "models.comparison",
     "cox": "models.cox.model",
 }
-_MODULES = ("datasets", "losses")
+_MODULES = ("datasets", "losses", "metrics", "traceable")
 __all__ = [*_HOMES, *_MODULES]
 
 if _TYPE_CHECKING:
     from jaxsurv import datasets as datasets
     from jaxsurv import losses as losses
+    from jaxsurv import metrics as metrics
+    from jaxsurv import traceable as traceable
     from jaxsurv.data.intervals import Intervals as Intervals
     from jaxsurv.data.surv import Surv as Surv
     from jaxsurv.errors import ConvergenceError as ConvergenceError
@@ -48,6 +51,7 @@ if _TYPE_CHECKING:
     from jaxsurv.models.discrete.baselines import CubicLinear as CubicLinear
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
+    from jaxsurv.models.training import train as train
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:

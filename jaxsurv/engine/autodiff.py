@@ -43,7 +43,27 @@ class AutodiffPoint:
         value, gradient = _value_and_gradient(loss, theta, data)
         self.loss, self.gradient = float(value), np.asarray(gradient)
 
+    @property
+    def whole(self) -> tuple[Loss, Any]:
+        return self.function, self.data
+
     @cached_property
     def curvature(self) -> Curvature:
         matrix = hessian(self.function, self.theta, self.data)
         return Curvature(matrix, np.maximum(np.abs(np.diag(matrix)), self._gross))
+
+
+@partial(jax.jit, static_argnums=0)
+def log_determinant_gradient(loss: Loss, data: Any, theta: Array, root: Array) -> Array:
+    """Differentiate log det H(θ), given H⁻¹ = root rootᵀ.
+
+    By Jacobi's formula this is the gradient of Σ vᵀH(θ)v over the columns v of `root`.
+    """
+
+    def bend(theta: Array, direction: Array) -> Array:
+        def slope(theta: Array) -> Array:
+            return jax.jvp(lambda theta: loss(theta, data), (theta,), (direction,))[1]
+
+        return jax.jvp(slope, (theta,), (direction,))[1]
+
+    return lax.map(partial(jax.grad(bend), theta), root.T).sum(axis=0)

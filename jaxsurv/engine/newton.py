@@ -6,19 +6,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsurv.engine import steps
 from jaxsurv.errors import ConvergenceError
 
 _STEP_TOLERANCE = 1e-10
 # A large fit takes a last Newton step of up to this size without another pass over the data.
 _LAST_STEP = 1e-8
-_MOST_HALVINGS = 60
-_LONGEST_STEP = 1e3
-# Curvature below these shares of its gross size counts as aliased, and as round-off.
-_ALIASED = 1e-11
-_ROUND_OFF = 1e-14
+# Negative curvature beyond this share of its gross size marks a saddle.
 _SADDLE = 1e-6
-# A variance that has grown by this factor while the loss levelled off is on its way to infinity.
-_DIVERGED = 1e5
 
 
 class Curvature(NamedTuple):
@@ -52,32 +47,22 @@ class Solution:
 def find_aliased(curvature: Curvature) -> np.ndarray:
     """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
     size = len(curvature.gross)
-    factor = np.zeros((size, size))
+    factor, threshold = np.zeros((size, size)), steps.aliasing_threshold(np, curvature.gross)
     aliased = np.zeros(size, bool)
     for j in range(size):
         column = curvature.hessian[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if column[0] > _ALIASED * curvature.gross[j]:
+        if column[0] > threshold * curvature.gross[j]:
             factor[j:, j] = column / np.sqrt(column[0])
         else:
             aliased[j] = True
     return aliased
 
 
-def _spectrum(curvature: Curvature, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Give the free block's eigenvalues, relative to its gross size, and their directions."""
-    gross = curvature.gross[free]
-    # A diagonal of zero, as at a saddle, gives no scale.
-    scale = np.sqrt(np.where(gross > 1e-100, gross, gross.max(initial=0) + 1e-100))
-    values, vectors = np.linalg.eigh(curvature.hessian[np.ix_(free, free)] / np.outer(scale, scale))
-    directions = np.zeros((len(free), len(values)))
-    directions[free] = vectors / scale[:, None]
-    return values, directions
-
-
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
-    """Invert the free block. Eigenvalues are made positive, so a step always leads downhill."""
-    values, directions = _spectrum(curvature, free)
-    return (directions / np.maximum(np.abs(values), _ROUND_OFF)) @ directions.T
+    """Invert the block of the free parameters; the rest is zero."""
+    inverse, block = np.zeros_like(curvature.hessian), np.ix_(free, free)
+    inverse[block] = steps.positive_inverse(np, curvature.hessian[block], curvature.gross[free])
+    return inverse
 
 
 def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
@@ -85,8 +70,10 @@ def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray |
     try:
         np.linalg.cholesky(block + np.diag(_SADDLE * point.curvature.gross[free] + 1e-8 * unit))
     except np.linalg.LinAlgError:
-        values, directions = _spectrum(point.curvature, free)
-        return directions[:, 0] * np.sqrt(unit / abs(values[0]))
+        values, directions = steps.spectrum(np, block, point.curvature.gross[free])
+        step = np.zeros(len(free))
+        step[free] = directions[:, 0] * np.sqrt(unit / abs(values[0]))
+        return step
     return None
 
 
@@ -113,18 +100,17 @@ def _halve_until_better(
     with_curvature: bool,
 ) -> tuple[np.ndarray, Point, bool] | None:
     """Return the step taken, its point, and whether it was the whole step."""
-    length = min(1.0, _LONGEST_STEP * (1 + np.abs(theta).max()) / np.abs(step).max())
-    # Near the optimum the gain is smaller than the loss's own round-off.
-    noise = 1e-11 * abs(point.loss) + 1e-13 * unit
-    for _ in range(_MOST_HALVINGS):
+    length = steps.first_length(np, theta, step)
+    for _ in range(steps.MOST_HALVINGS):
         trial = objective(theta + length * step)
-        if trial.loss <= point.loss + noise and _finite(trial, with_curvature):
+        better = steps.acceptable(np, point.loss, trial.loss, trial.gradient, unit)
+        if better and _finite(trial, with_curvature):
             return length * step, trial, length == 1
         length /= 2
     return None
 
 
-def _secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
     along, predicted = step / (step @ change), inverse @ change
     cross = np.outer(along, predicted)
@@ -161,23 +147,20 @@ def minimise(
     while True:
         step = -inverse @ point.gradient
         decrement = -step @ point.gradient
-        movement = np.abs(step) / np.maximum(np.abs(theta), 1)
         tolerance = _LAST_STEP if spare_hessians else _STEP_TOLERANCE
-        settled = movement.max(initial=0) <= tolerance and decrement <= 1e-8 * unit
+        settled = steps.settled(np, theta, step, decrement, unit, tolerance)
         if not exact and (settled or decrement > 0.05 * previous or iterations == max_iter):
             inverse, exact = invert(point.curvature, free), True
             continue
         if exact:
             gross = point.curvature.gross
-            round_off = 1e-12 * gross @ np.minimum(step**2, 1 + theta**2)
-            if settled or decrement <= 1e-10 * unit + round_off:
-                variance = np.diag(inverse)
-                infinite = (movement > 1e-5) | (variance * gross > 1 / _ALIASED)
-                if infinite.any():
-                    infinite &= variance > _DIVERGED * np.diag(invert(reference, free))
-                # Round-off in an ill-conditioned problem can keep the step from shrinking.
-                stalled = decrement > 0.25 * previous and movement[~infinite].max(initial=0) < 1e-5
-                converged = bool(settled or stalled)
+            if settled or steps.levelled_off(np, theta, step, decrement, gross, unit):
+                evidence = (np, theta, step, np.diag(inverse), gross)
+                if (infinite := steps.diverging(*evidence, 0)).any():
+                    infinite = steps.diverging(*evidence, np.diag(invert(reference, free)))
+                converged = bool(
+                    settled or steps.stalled(np, theta, step, decrement, previous, infinite)
+                )
             if converged and (escape := _way_off_saddle(point, free, unit)) is not None:
                 step, converged, settled, decrement = escape, False, False, np.inf
             if settled and max_iter:
@@ -196,5 +179,5 @@ def minimise(
         promising = whole and abs(step @ trial.gradient) < 0.25 * decrement < np.inf
         theta, point, previous, iterations = theta + step, trial, decrement, iterations + 1
         exact = not (spare_hessians and promising)
-        inverse = invert(point.curvature, free) if exact else _secant_update(inverse, step, change)
+        inverse = invert(point.curvature, free) if exact else secant_update(inverse, step, change)
     return Solution(theta, point, inverse, iterations, converged, infinite & converged)

@@ -114,3 +114,17 @@ class UserFunction:
 
     def __call__(self, *arguments: Any) -> Array:
         return jnp.asarray(self.traced(*jax.tree.leaves(arguments))[0], float)
+
+
+def apply_to_parameters(
+    fn: Callable[[Any], Any], names: Sequence[str], layout: Layout | None, theta: Array
+) -> Any:
+    """Call `fn` on the user's pytree or, for a built-in model, on a vector or else a dict by name."""
+    if layout is not None:
+        return fn(layout.unflatten(theta))
+    try:
+        return fn(theta)
+    except (TypeError, IndexError) as error:
+        if "str" not in str(error):
+            raise
+    return fn(dict(zip(names, theta, strict=True)))

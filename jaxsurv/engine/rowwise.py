@@ -1,6 +1,7 @@
 """An objective for independent rows, from the log-likelihood of one of them."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -53,6 +54,11 @@ class RowwiseObjective:
 
     def __call__(self, theta: np.ndarray) -> "RowwisePoint":
         return RowwisePoint(self, theta)
+
+    def recounted(self, sample: Any) -> "RowwiseObjective":
+        other = copy(self)
+        other.weights = list(blocks.split(sample.mass, self.size))
+        return other
 
     def by_row(self, theta: np.ndarray, rows: int) -> np.ndarray:
         return blocks.join((_by_row(self.loglik, theta, r, self.shared) for r in self.rows), rows)

@@ -14,11 +14,7 @@ from jaxsurv.losses import exact_discrete, exact_marginal
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.risk_sums import (
     SUMS_NEEDED,
-    Deaths,
-    log_denominators,
-    log_numerator,
-    risk_sums,
-    sum_over_events,
+    pooled_loss,
 )
 from jaxsurv.losses.scan import as_float
 
@@ -55,10 +51,7 @@ def _loss(log_risk: Array, sets: RiskSets, weights: Array, ties: str, bound: int
     if ties in EXACT_LOSSES:
         loss = EXACT_LOSSES[ties](log_risk, weights > 0, sets, bound).sum()
         return loss * jnp.where(jnp.all((weights == 0) | (weights == 1)), 1, jnp.nan)
-    sums, shift = risk_sums(log_risk, weights, sets, SUMS_NEEDED[ties])
-    counts = (weights > 0).astype(log_risk.dtype)
-    deaths = Deaths(sum_over_events(weights, sets), sum_over_events(counts, sets))
-    return log_denominators(sums, deaths, shift).sum() - log_numerator(log_risk, weights, sets)
+    return pooled_loss(log_risk, weights, (weights > 0).astype(log_risk.dtype), sets, ties)
 
 
 def cox(

@@ -30,7 +30,16 @@ class Scale(NamedTuple):
 def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
     for cell, value in zip(cells, values, strict=True):
         table = table.at[cell].add(value, mode="promise_in_bounds")
+        if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
+            table += _rounding_error(len(table), cell, lax.stop_gradient(value))
     return table
+
+
+def _rounding_error(size: int, cell: Array, value: Array) -> Array:
+    """Find what a long float32 sum loses, by adding up the deviations from its mean."""
+    plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
+    mean = plain / jnp.maximum(count, 1)
+    return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
 
 
 @dataclass(frozen=True)

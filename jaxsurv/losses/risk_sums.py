@@ -24,7 +24,8 @@ class Deaths(NamedTuple):
 def sum_over_events(values: Array, sets: RiskSets) -> Array:
     """Add ``[rows]`` values over the events at each time."""
     kept = jnp.where(sets.event & (sets.last >= 0), values, 0)
-    return jnp.zeros(len(sets.continues), kept.dtype).at[jnp.maximum(sets.last, 0)].add(kept)
+    table = jnp.zeros(len(sets.continues), kept.dtype)
+    return add_to_cells(table, [jnp.maximum(sets.last, 0)], [kept])
 
 
 def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
@@ -64,3 +65,10 @@ def risk_sums(
         pooling.risks(log_risk, weights, sets, scale),
     )
     return pooling.pool(table, scale), scale.time
+
+
+def pooled_loss(log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str) -> Array:
+    """Give the loss of rows that each stand for `counts` subjects, of total weight `weights`."""
+    sums, shift = risk_sums(log_risk, weights, sets, SUMS_NEEDED[ties])
+    deaths = Deaths(sum_over_events(weights, sets), sum_over_events(counts, sets))
+    return log_denominators(sums, deaths, shift).sum() - log_numerator(log_risk, weights, sets)

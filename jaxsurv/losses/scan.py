@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 # fold(own value, link to the next position, result at the next position)
 Fold = Callable[[Array, Array, Array], Array]
+_RUN = 128
 
 
 def _add(value: Array, decay: Array, later: Array) -> Array:
@@ -22,12 +23,31 @@ def _max(value: Array, continues: Array, later: Array) -> Array:
 
 def _sequential(fold: Fold, values: Array, links: Array) -> Array:
     """One step per position: the fastest form on a CPU. The last link must be zero."""
+    if fold is _add and len(values) > 16 * _RUN and values.dtype != jnp.float64:
+        return _in_runs(fold, values, links)
 
     def step(later: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
         result = fold(*here, later)
         return result, result
 
     return lax.scan(step, jnp.zeros_like(values[0]), (values, links), reverse=True)[1]
+
+
+def _in_runs(fold: Fold, values: Array, links: Array) -> Array:
+    """Scan short runs side by side, then join them, so that round-off cannot pile up."""
+    runs = -(-len(values) // _RUN)
+
+    def stack(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, runs * _RUN - len(array))] + [(0, 0)] * (array.ndim - 1))
+        return jnp.swapaxes(padded.reshape(runs, _RUN, *array.shape[1:]), 0, 1)
+
+    within, reach = (
+        _sequential(fold, stack(values), stack(links)),
+        lax.cumprod(stack(links), reverse=True),
+    )
+    heads = _sequential(fold, within[0], reach[0])
+    whole = fold(within, reach, jnp.roll(heads, -1, axis=0)[None])
+    return jnp.swapaxes(whole, 0, 1).reshape(-1, *values.shape[1:])[: len(values)]
 
 
 def _parallel(fold: Fold, values: Array, links: Array) -> Array:

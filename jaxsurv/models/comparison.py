@@ -23,6 +23,10 @@ def compare(reduced: Fit, full: Fit) -> Test:
     fits = {"reduced": reduced, "full": full}
     if not isinstance(full, Fit) or type(reduced) is not type(full):
         raise DataError("`compare` needs two fits of the same kind of model.")
+    if reduced._penalised or full._penalised:
+        raise DataError(
+            "Penalised fits have no likelihood-ratio test. Use `aic` or `profile_intervals`."
+        )
     if reduced.n != full.n:
         raise DataError(different_rows(f"{reduced.n:,} and {full.n:,}"))
     if reduced.df >= full.df:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 
 from jaxsurv.engine import delta
 from jaxsurv.engine.newton import Solution
-from jaxsurv.engine.parameters import Layout
+from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
+from jaxsurv.models.bootstrap import Bootstrap, bootstrap
 from jaxsurv.models.estimation import Task
 from jaxsurv.models.nesting import require_same_rows
+from jaxsurv.models.profile import profile_limits
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
@@ -28,8 +31,9 @@ class Fit(Reported):
     """An immutable fitted model. Its tables are fresh copies, to change as you like.
 
     Attributes:
-        loglik: the log-likelihood at the estimate.
+        loglik: the log-likelihood at the estimate, without any penalty.
         loglik_null: the log-likelihood without covariate effects.
+        df: the number of parameters estimated or, with a penalty, their effective number.
         n: the number of rows used, each multiplied by its count.
         n_events: the number of events among them.
         n_dropped: the number of rows dropped for missing values.
@@ -40,6 +44,7 @@ class Fit(Reported):
 
     loglik: float
     loglik_null: float
+    df: float
     n: int
     n_events: int
     n_dropped: int
@@ -53,6 +58,7 @@ class Fit(Reported):
     _notes: tuple[str, ...]
     _alerts: tuple[str, ...]
 
+    _penalised: bool
     _fitting: tuple[Task, Solution]
     _ratio: str | None = None  # the name of exp(coef), where it has a meaning
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
@@ -95,11 +101,6 @@ class Fit(Reported):
     def infinite(self) -> tuple[str, ...]:
         """The coefficients without a finite estimate."""
         return self._estimates.named(self._estimates.infinite)
-
-    @property
-    def df(self) -> int:
-        """The number of parameters estimated."""
-        return int(np.count_nonzero(~self._estimates.aliased))
 
     @property
     def aic(self) -> float:
@@ -168,7 +169,9 @@ class Fit(Reported):
         """
         self._warn_if_unconverged()
         estimates = self._estimates
-        values, jacobian = delta.linearise(lambda theta: self._call(fn, theta), estimates.values)
+        values, jacobian = delta.linearise(
+            partial(apply_to_parameters, fn, estimates.names, self._layout), estimates.values
+        )
         if (touched := np.any(jacobian != 0, axis=0) & ~estimates.ordinary).any():
             raise ConvergenceError(
                 f"The function depends on {quoted(estimates.named(touched))}, which has no finite "
@@ -188,15 +191,49 @@ class Fit(Reported):
             raise DataError("This fit has no ratios to draw. Use `summary`.")
         return plot_forest(self.summary(level)[self._estimates.effects], self._ratio, level, ax)
 
-    def _call(self, fn: Callable[[Any], Any], theta: Any) -> Any:
-        if self._layout is not None:
-            return fn(self._layout.unflatten(theta))
-        try:
-            return fn(theta)
-        except (TypeError, IndexError) as error:
-            if "str" not in str(error):
-                raise
-        return fn(dict(zip(self._estimates.names, theta, strict=True)))
+    def profile_intervals(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Give the values of each coefficient that a likelihood-ratio test would not reject.
+
+        Unlike Wald's, these limits hold for infinite coefficients and with Firth's correction.
+
+        Args:
+            terms: the name of a term or coefficient, or a list of names; by default all.
+
+        Returns:
+            A row per coefficient: ``coef``, ``lower``, ``upper``.
+
+        Reference:
+            Heinze and Schemper (2001), Biometrics 57, 114-119.
+        """
+        estimates, (task, solution) = self._estimates, self._refittable("A profile")
+        if self.robust:
+            raise DataError(
+                "Profile limits ignore a robust variance. Use `summary` or `bootstrap`."
+            )
+        names = estimates.names if terms is None else [terms] if isinstance(terms, str) else terms
+        chosen = list(dict.fromkeys(at for name in names for at in estimates.positions(name)))
+        limits = [profile_limits(task, solution, at, critical_value(level)) for at in chosen]
+        table = self.coef.iloc[chosen].to_frame()
+        return table.join(pd.DataFrame(limits, table.index, ["lower", "upper"]))
+
+    def bootstrap(
+        self, replicates: int = 200, *, seed: int = 0, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit to resamples of the fit's clusters or, without `cluster`, of its subjects.
+
+        Args:
+            seed: the same seed gives the same replicates.
+            progress: whether to show a progress bar; by default, on a terminal.
+
+        Reference:
+            Efron (1981), JASA 76, 312-319.
+        """
+        return bootstrap(*self._refittable("A bootstrap"), self.coef, replicates, seed, progress)
+
+    def _refittable(self, what: str) -> tuple[Task, Solution]:
+        if not (self.converged or self.infinite):
+            raise ConvergenceError(f"{what} needs a converged fit. Refit with a higher `max_iter`.")
+        return self._fitting
 
     def _warn_if_unconverged(self) -> None:
         if not self.converged and not self.infinite and self.n_iter:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.newton import Point, Solution, invert
+from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import ConvergenceWarning, DataError, quoted, suggestion, warn
 from jaxsurv.models.estimation import Task, information, meat
+from jaxsurv.models.penalties import describe, penalise, unpenalised
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_form
 
@@ -42,13 +44,26 @@ def score_test(
     return quadratic_form(efficient @ null.gradient, efficient @ variance @ efficient.T)
 
 
-def estimate(task: Task, init: np.ndarray | None, max_iter: int, robust: bool) -> dict[str, Any]:
+def estimate(
+    task: Task,
+    init: np.ndarray | None,
+    max_iter: int,
+    robust: bool,
+    penalty: Any = None,
+    layout: Layout | None = None,
+) -> dict[str, Any]:
     """Fit, and give the fields that all fits share. Warns of anything but an ordinary result."""
+    if penalty is not None:
+        task = penalise(task, penalty, layout)
     solution, null = task.solve(init, max_iter)
+    point, null = unpenalised(solution.point), unpenalised(null)
+    size: float = int(np.count_nonzero(~task.aliased))
+    if penalty is not None:
+        size += np.sum(solution.covariance * information(point).hessian) - task.free.sum()
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     if robust:
-        cov = sandwich(model_cov, meat(solution.point, sample))
+        cov = sandwich(model_cov, meat(point, sample))
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
         tuple(task.names),
@@ -77,10 +92,16 @@ def estimate(task: Task, init: np.ndarray | None, max_iter: int, robust: bool) -
         variance = meat(null, sample) if robust else None
         tests["score"] = Test(*score_test(null, tested, task.free & ~effects, variance))
         if not (robust and sample.weights is not None):
-            tests["likelihood_ratio"] = Test(2 * (null.loss - solution.point.loss), df)
+            tests["likelihood_ratio"] = Test(
+                2 * (null.loss - point.loss),
+                df if penalty is None else size - np.sum(~effects & ~task.aliased),
+            )
     header = [] if sample.formula is None else [" ".join(sample.formula.split())]
+    if penalty is not None:
+        header.append(describe(penalty, size))
     return {
-        "loglik": -solution.point.loss,
+        "loglik": -point.loss,
+        "df": size,
         "loglik_null": np.nan if null is None else -null.loss,
         "n": sample.n,
         "n_events": sample.n_events,
@@ -94,6 +115,7 @@ def estimate(task: Task, init: np.ndarray | None, max_iter: int, robust: bool) -
         "_notes": (*sample.notes, *(_variance_notes(sample, df) if robust else ())),
         "_alerts": tuple(alerts),
         "_fitting": (task, solution),
+        "_penalised": penalty is not None,
     }
 
 
@@ -112,7 +134,8 @@ def _alerts(solution: Solution, estimates: Estimates, max_iter: int) -> list[str
         alerts.append(
             f"No finite estimate exists for {quoted(estimates.named(estimates.infinite))}: the "
             "likelihood rises without limit as it grows, as when a group has no events or has all "
-            "the early ones. Pool levels or drop the term; `compare` can still test it."
+            'the early ones. Pool levels, or add a `penalty` (for Cox, `penalty="firth"`). '
+            "`compare` and `profile_intervals` remain valid."
         )
     if estimates.aliased.any():
         alerts.append(

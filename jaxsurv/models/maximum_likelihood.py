@@ -70,6 +70,7 @@ def maximum_likelihood(
     weights: Any = None,
     counts: Any = None,
     cluster: Any = None,
+    penalty: Any = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
 ) -> Fit:
@@ -80,7 +81,7 @@ def maximum_likelihood(
         init: starting `params`, as any pytree of numbers and arrays.
         data: a pytree of ``[n, ...]`` arrays, of which `row` is a slice; or a table, and then
             `row` is a dict of its numeric columns.
-        weights, counts, cluster, robust, max_iter: as in `cox`.
+        weights, counts, cluster, penalty, robust, max_iter: as in `cox`.
 
     Returns:
         A fit with `params` in the form of `init`. It has no null model, so its `tests` are NaN;
@@ -125,7 +126,7 @@ def maximum_likelihood(
         objective = RowwiseObjective(_OneRow(function), split, sample.mass)
         task = user_task(objective, sample, layout, start, "`loglik`")
         fit = Fit(
-            **inference.estimate(task, None, max_iter, robust),
+            **inference.estimate(task, None, max_iter, robust, penalty, layout),
             _title="Maximum-likelihood fit",
             _layout=layout,
         )

@@ -24,7 +24,7 @@ class Test(Reported):
     __test__ = False  # not a pytest class, despite its name
 
     statistic: float
-    df: int
+    df: float
     name: str = "Test"
     _table: pd.DataFrame | None = field(default=None, kw_only=True)
     _notes: tuple[str, ...] = field(default=(), kw_only=True)
@@ -43,7 +43,9 @@ class Test(Reported):
         if np.isnan(self.statistic):
             return "not available"
         p = format_p(self.p)
-        return f"{self.statistic:,.2f} on {self.df} df, p {p if p[0] == '<' else '= ' + p}"
+        return (
+            f"{self.statistic:,.2f} on {round(self.df, 2):g} df, p {p if p[0] == '<' else '= ' + p}"
+        )
 
     def _report(self) -> Report:
         footer = [f"Chi-squared = {self._line()}"]

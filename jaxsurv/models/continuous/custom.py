@@ -26,6 +26,7 @@ from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
 from jaxsurv.models.estimation import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.models.maximum_likelihood import user_task
+from jaxsurv.models.penalties import unpenalised
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
 # ten times as much, without comment.
@@ -45,13 +46,14 @@ def hazard_model(
     cluster: Any = None,
     weights: Any = None,
     counts: Any = None,
+    penalty: Any = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
 ) -> ContinuousFit:
     """Fit any continuous-time hazard by maximum likelihood.
 
     Args:
-        formula, data, cluster, weights, counts, robust, max_iter: as in `cox`.
+        formula, data, cluster, weights, counts, penalty, robust, max_iter: as in `cox`.
         log_hazard: ``fn(params, t, x)``, written with ``jax.numpy`` for one positive time and one
             ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
             in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
@@ -107,7 +109,7 @@ def hazard_model(
             hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
             task, finer = _from_function(hazard, layout, start, sample, x)
             own = {"_layout": layout, "_hazard": hazard}
-        fields = inference.estimate(task, start, max_iter, robust)
+        fields = inference.estimate(task, start, max_iter, robust, penalty, own.get("_layout"))
         if finer is not None and fields["converged"]:
             _check_quadrature(fields, finer)
     return ContinuousFit(
@@ -180,8 +182,10 @@ def _from_formula(
 def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:
     task, solution = fields["_fitting"]
     point, unit = finer(solution.theta), task.sample.row_weights.mean()
-    shift = np.sqrt(abs(point.gradient @ solution.covariance @ point.gradient) / unit)
-    change = abs(point.loss - solution.point.loss) / unit
+    before = unpenalised(solution.point)
+    pull = point.gradient - before.gradient
+    shift = np.sqrt(abs(pull @ solution.covariance @ pull) / unit)
+    change = abs(point.loss - before.loss) / unit
     if not (shift <= _QUADRATURE_TOLERANCE and change <= 10 * _QUADRATURE_TOLERANCE):
         alert = (
             f"A finer quadrature rule moves the estimates by {shift:.2g} standard errors and the "

@@ -31,6 +31,7 @@ def parametric(
     cluster: Any = None,
     weights: Any = None,
     counts: Any = None,
+    penalty: Any = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
@@ -46,7 +47,7 @@ def parametric(
     ``"gompertz"`` has proportional hazards instead: the log hazard is η + ``slope`` t.
 
     Args:
-        formula, data, offset, cluster, weights, counts, robust, init, max_iter: as in `cox`.
+        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter: as in `cox`.
         family: one of the six above.
         strata: groups with their own scale, shape or slope, as in R.
 
@@ -93,7 +94,7 @@ def parametric(
             effects=(position > 0) & (position <= columns),
         )
         fields = inference.estimate(
-            task, None if chosen is None else task.from_reported(chosen), max_iter, robust
+            task, None if chosen is None else task.from_reported(chosen), max_iter, robust, penalty
         )
     kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
     return ContinuousFit(

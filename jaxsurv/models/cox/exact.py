@@ -1,7 +1,7 @@
 """Cox fits with exact ties, whose likelihoods are not functions of per-time sums alone."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.binning import bucket
+from jaxsurv.data.sample import Sample
 from jaxsurv.engine import autodiff
 from jaxsurv.engine.blocks import widen
 from jaxsurv.errors import DataError
@@ -93,6 +94,11 @@ class ExactObjective:
         self.rows = jax.device_put(
             Rows(problem.x()[row], offset, sets, np.ones(len(sets.continues)))
         )
+
+    def recounted(self, sample: Sample) -> "ExactObjective":
+        breslow = self.breslow.recounted(sample)
+        loss = ExactLoss.of(breslow.problem)
+        return ExactObjective(replace(loss, bound=bucket(loss.bound)), breslow, self.gross)
 
     def __call__(self, theta: np.ndarray) -> "ExactPoint":
         return ExactPoint(self, theta)

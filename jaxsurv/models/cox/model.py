@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxsurv.data.design import Design, plain_design
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.rows import gather
-from jaxsurv.data.sample import make_design, make_sample
+from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.errors import DataError, require_count
 from jaxsurv.losses.partial_likelihood import EXACT_LOSSES, check_weights, require_ties
@@ -19,6 +21,7 @@ from jaxsurv.models.cox.predicting import Reference
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.models.estimation import DEFAULT_STEPS, reject
+from jaxsurv.models.penalties import unpenalised
 
 
 def cox(
@@ -33,6 +36,7 @@ def cox(
     counts: Any = None,
     varying: Mapping[str, Any] | None = None,
     log_risk: Callable[[Any, Any], Any] | None = None,
+    penalty: Any = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
@@ -55,6 +59,8 @@ def cox(
             a formula in ``t``, as in ``{"age": [365, 730], "sex": "ns(t, df=3)"}``.
         log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. `init` then gives
             `params`, as any pytree.
+        penalty: subtracted from the log-likelihood: a number λ for the ridge λ/2 Σβ² on the
+            covariate effects, a smooth function of the parameters as `delta` takes, or ``"firth"``.
         robust: whether to use the sandwich variance; by default, with `cluster` or `weights`.
         init: starting coefficients, as ``[p]`` values or a dict by name.
         max_iter: the most steps to take; 0 evaluates the model at `init`.
@@ -91,23 +97,43 @@ def cox(
             problem = Problem.of(sample, x, ties)
             task, over_time = linear_task(problem, design, effects)
             start = None if start is None else task.from_reported(start)
-            fields = inference.estimate(task, start, max_iter, robust)
+            fields = inference.estimate(task, start, max_iter, robust, penalty)
             solution = fields["_fitting"][1]
             analysis = Analysis(
-                problem, solution.point, solution.theta, task.to_reported, over_time
+                problem, unpenalised(solution.point), solution.theta, task.to_reported, over_time
             )
         else:
             fields, analysis, own = fit_log_risk(
-                log_risk, init, sample, design, x, ties, max_iter, robust
+                log_risk, init, sample, design, x, ties, max_iter, robust, penalty
             )
-    kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
+    return _assemble(fields | own, analysis, design, effects)
+
+
+def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
+    """Estimate just the baseline, for scores that come from elsewhere."""
+    design, problem = plain_design([]), Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)
+    with jax.enable_x64(True):
+        task = linear_task(problem, design, None)[0]
+        fields = inference.estimate(task, None, DEFAULT_STEPS, robust=False)
+    return _assemble(
+        fields,
+        Analysis(problem, fields["_fitting"][1].point, task.start, task.to_reported),
+        design,
+        None,
+    )
+
+
+def _assemble(
+    fields: dict[str, Any], analysis: Analysis, design: Design, effects: TimeEffects | None
+) -> CoxFit:
     problem = analysis.problem
+    sample, ties = problem.sample, problem.ties
+    kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
     return CoxFit(
         **fields,
-        **own,
         ties=ties,
         _title=f"Cox {kind}, {ties if ties in EXACT_LOSSES else ties.capitalize()} ties",
-        _ratio="hazard_ratio" if log_risk is None else None,
+        _ratio="hazard_ratio" if "_log_risk" not in fields else None,
         _encoder=Encoder.of(design, sample),
         _reference=Reference(
             problem.standardiser.centre, problem.offset_centre, float(sample.row_weights.mean())

@@ -7,7 +7,7 @@ every diagnostic; the Hessian gains one term for the curvature of η.
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import exact_loss
 from jaxsurv.models.estimation import Task, probe, require_finite
+from jaxsurv.models.penalties import unpenalised
 from jaxsurv.results.testing import Test
 
 
@@ -95,6 +96,19 @@ class TangentPoint:
             yield np.asarray(block)[:, : len(self.scale)] * self.scale
 
 
+class TangentObjective(NamedTuple):
+    function: UserFunction
+    sample: Sample
+    x: np.ndarray
+    ties: str
+
+    def __call__(self, theta: np.ndarray) -> TangentPoint:
+        return TangentPoint(*self, theta)
+
+    def recounted(self, sample: Sample) -> "TangentObjective":
+        return self._replace(sample=sample)
+
+
 def fit_log_risk(
     log_risk: Any,
     init: Any,
@@ -104,12 +118,13 @@ def fit_log_risk(
     ties: str,
     max_iter: int,
     robust: bool,
+    penalty: Any,
 ) -> tuple[dict[str, Any], Analysis, dict[str, Any]]:
     layout, start = Layout.of(init, design.names)
     function = UserFunction.of("log_risk", log_risk, layout, x[0])
     x = np.array(x, order="C")
     require_finite(linearise(function, start, x)[1], "`log_risk` or its derivative", sample)
-    objective = partial(TangentPoint, function, sample, x, ties)
+    objective = TangentObjective(function, sample, x, ties)
     reference, aliased = probe(lambda theta: objective(theta).linear_curvature, start)
     task = Task(
         objective=objective,
@@ -122,13 +137,13 @@ def fit_log_risk(
         reference=reference,
         aliased=aliased,
     )
-    fields = inference.estimate(task, None, max_iter, robust)
+    fields = inference.estimate(task, None, max_iter, robust, penalty, layout)
     # No parameter value is known to mean "no effect", so only the likelihoods can be compared.
     fields["loglik_null"] = -_linear_point(Problem.of(sample, x[:, :0], ties), np.zeros(0)).loss
     if not (robust and sample.weights is not None):
         ratio = 2 * (fields["loglik"] - fields["loglik_null"])
-        fields["_tests"]["likelihood_ratio"] = Test(ratio, int(task.free.sum()))
-    point = fields["_fitting"][1].point
+        fields["_tests"]["likelihood_ratio"] = Test(ratio, fields["df"])
+    point = unpenalised(fields["_fitting"][1].point)
     analysis = Analysis(
         point.problem, point.linear, point.theta * point.scale, np.diag(1 / point.scale)
     )

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.pooling import Pooling, Scale
@@ -19,6 +20,7 @@ from jaxsurv.models.cox import kernels
 from jaxsurv.models.cox.kernels import Block, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
+from jaxsurv.models.cox.whole import WholeLoss, WholeRows, batch_gradients
 
 # Subtraction may cost this factor in round-off before the dyadic scheme takes over.
 _MOST_CANCELLATION = 1e5
@@ -92,6 +94,16 @@ class PooledObjective:
         untied = self.pooling.times > 4096 and problem.deaths.count.max() <= 1
         self.columns = 1 if untied else SUMS_NEEDED.get(problem.ties, 1)
 
+    def recounted(self, sample: Sample) -> "PooledObjective":
+        return PooledObjective(self.problem.recounted(sample.row_counts))
+
+    @cached_property
+    def whole(self) -> tuple[WholeLoss, WholeRows]:
+        return WholeLoss.of(self.problem)
+
+    def gradients(self, thetas: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        return np.asarray(batch_gradients(*self.whole, thetas, counts))
+
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
         plain.blocks = [block._replace(offset=np.zeros(len(block.last))) for block in self.blocks]
@@ -151,6 +163,10 @@ class PooledPoint:
         shared = (self.totals.table_slopes, changes, self.times)
         for block, scores in zip(self.blocks, self.scores, strict=True):
             yield kernels.score_residuals(self.pooling, block, scores, *shared)
+
+    @property
+    def whole(self) -> tuple[WholeLoss, WholeRows]:
+        return self.objective.whole
 
     def martingale_residuals(self) -> np.ndarray:
         shared = (self.totals.table_slopes, self.times)

@@ -1,6 +1,6 @@
 """A Cox model's data, indexed and standardised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,18 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.losses.indexing import RiskSets, from_bins
 from jaxsurv.losses.risk_sums import Deaths
+
+
+def _deaths(sample: Sample, sets: RiskSets) -> Deaths:
+    failing = np.flatnonzero(sample.event)
+    when, length = sets.last[failing], len(sets.continues)
+    weight = np.bincount(
+        when, None if sample.weights is sample.counts is None else sample.mass[failing], length
+    )
+    count = (
+        weight if sample.weights is None else np.bincount(when, sample.row_counts[failing], length)
+    )
+    return Deaths(weight.astype(float), count.astype(float))
 
 
 @dataclass(frozen=True)
@@ -28,17 +40,16 @@ class Problem:
         bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
         length = bucket(len(bins.time), smallest=256)
         sets = from_bins(bins, sample.event, length, sample.start is not None)
-        failing = np.flatnonzero(sample.event)
-        when = sets.last[failing]
-        deaths = Deaths(
-            np.bincount(when, sample.mass[failing], length),
-            np.bincount(when, sample.row_counts[failing], length),
-        )
+        deaths = _deaths(sample, sets)
         standardiser = blocks.Standardiser.of(x)
         x_blocks = blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
         centre = 0.0 if sample.offset is None else float(sample.offset.mean())
         offset = None if sample.offset is None else sample.offset - centre
         return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
+
+    def recounted(self, counts: np.ndarray) -> "Problem":
+        sample = replace(self.sample, counts=counts)
+        return replace(self, sample=sample, deaths=_deaths(sample, self.sets))
 
     def x(self, chosen: np.ndarray | None = None) -> np.ndarray:
         """Copy out the standardised ``[rows, p]`` design, or the rows where `chosen` is true."""

@@ -7,6 +7,7 @@ exp(x β(t)) and its derivatives, which is checked on other rows at every evalua
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jax import Array, lax
 from scipy import linalg
 
 from jaxsurv.binning import bucket
+from jaxsurv.data.sample import Sample
 from jaxsurv.engine import autodiff
 from jaxsurv.errors import DataError
 from jaxsurv.losses.indexing import RiskSets
@@ -132,6 +134,12 @@ class VaryingObjective:
         return VaryingPoint(
             self, self.rows._replace(nodes=self.distinct[nodes], mixing=mixing), theta
         )
+
+    def recounted(self, sample: Sample) -> "VaryingObjective":
+        other = copy(self)
+        other.problem = self.problem.recounted(sample.row_counts)
+        other.rows = self.rows._replace(weight=sample.mass, count=other.problem.deaths.count)
+        return other
 
     def _exact_is_affordable(self) -> bool:
         return len(self.distinct) * (len(self._x) + len(self.pattern)) <= _MOST_EXACT_CELLS

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.data.round_off import merge_times
 from jaxsurv.data.sample import Sample
@@ -21,6 +23,18 @@ class Spans(NamedTuple):
     lost_first: Any  # the trials or exposure that it lacks in the first
     size_last: Any  # those that it has in the last, before `lost_first`
     events: Any  # in the last
+
+
+def expand(spans: Spans, full: Array) -> tuple[Array, Array]:
+    """Give a block's events, and its trials or exposure, as ``[intervals, rows]``."""
+    first, last, lost, size_last, events = (part[None] for part in spans)
+    interval = jnp.arange(len(full), dtype=jnp.int32)[:, None]
+    size = jnp.where(interval == last, size_last, full[:, None]) - jnp.where(
+        interval == first, lost, 0
+    )
+    return jnp.where(interval == last, events, 0), jnp.where(
+        (first <= interval) & (interval <= last), size, 0
+    )
 
 
 def stratum_rows(sample: Sample) -> list[np.ndarray]:

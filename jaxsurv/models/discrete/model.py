@@ -35,6 +35,7 @@ from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.discrete.objective import DiscreteObjective
 from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS, Task
+from jaxsurv.models.penalties import unpenalised
 
 _TITLES = {
     "logit": "Discrete-hazard model, logit link",
@@ -58,6 +59,7 @@ def discrete_hazard(
     cluster: Any = None,
     weights: Any = None,
     counts: Any = None,
+    penalty: Any = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
@@ -77,7 +79,7 @@ def discrete_hazard(
         withdrawals: for how much of a binomial trial a subject censored within an interval
             counts: ``"full"``, ``"half"`` or ``"none"``.
         subject: identifies (start, stop] rows of one subject, so that it counts once in an interval.
-        varying, strata, offset, cluster, weights, counts, robust, init, max_iter, merge_times: as
+        varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter, merge_times: as
             in `cox`.
 
     Returns:
@@ -119,8 +121,8 @@ def discrete_hazard(
             if init is None
             else task.from_reported(inference.starting_values(init, task.names))
         )
-        fields = inference.estimate(task, start, max_iter, robust)
-        expected = fields["_fitting"][1].point.expected_events()
+        fields = inference.estimate(task, start, max_iter, robust, penalty)
+        expected = unpenalised(fields["_fitting"][1].point).expected_events()
     _comment(fields, structure, task)
     pooled = not design.names and sample.offset is None and sample.grouped is None
     if pooled:

@@ -5,6 +5,7 @@ interval k. Autodiff gives each cell's derivatives, and matrix products add them
 """
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from jaxsurv.engine.chain_rule import elementwise
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models.discrete.baselines import Structure
-from jaxsurv.models.discrete.cells import Spans, stratum_rows
+from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
 
 _kernel = partial(jax.jit, static_argnums=0)
 
@@ -41,17 +42,11 @@ class Coefficients(NamedTuple):
 
 def _cells(block: Block, at: Coefficients) -> tuple[Array, Array, Array]:
     """Give the scores, events and sizes as ``[intervals, size]``."""
-    first, last, lost, size_last, events = (part[None] for part in block.spans)
-    interval, used = jnp.arange(len(at.full), dtype=jnp.int32)[:, None], at.used[:, None]
-    size = jnp.where(interval == last, size_last, at.full[:, None]) - jnp.where(
-        interval == first, lost, 0
-    )
-    inside = used & (first <= interval) & (interval <= last)
+    events, size = (jnp.where(at.used[:, None], part, 0) for part in expand(block.spans, at.full))
     score = (at.beta @ block.x + block.offset)[None]
     for by_time, z in zip(at.by_time, block.z, strict=True):
         score += by_time[:, None] * z[None]
-    events = jnp.where(used & (interval == last), events, 0)
-    return jnp.where(inside, score, 0), events, jnp.where(inside, size, 0)
+    return jnp.where((size > 0) | (events > 0), score, 0), events, size
 
 
 def _slopes(family: str, score: Array, events: Array, size: Array) -> Array:
@@ -131,6 +126,19 @@ class DiscreteObjective:
 
     def __call__(self, theta: np.ndarray) -> "DiscretePoint":
         return DiscretePoint(self, theta)
+
+    def recounted(self, sample: Sample) -> "DiscreteObjective":
+        other, mass = copy(self), sample.mass
+        other.blocks = [
+            [
+                block._replace(weight=weight)
+                for block, weight in zip(
+                    parts, blocks.split(mass[rows], len(parts[0].weight)), strict=True
+                )
+            ]
+            for rows, parts in zip(self.members, self.blocks, strict=True)
+        ]
+        return other
 
     def local(
         self, values: np.ndarray, stratum: int

@@ -1,0 +1,106 @@
+"""Newton's method inside JAX, differentiated by the implicit function theorem."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.engine import steps
+
+
+class Status(IntEnum):
+    """How a traceable fit ended. Anything but `CONVERGED` leaves no ordinary estimate."""
+
+    CONVERGED = 0
+    MAX_ITER = 1  # raise `max_iter`
+    INFINITE = 2  # a parameter diverges; add a penalty
+    SINGULAR = 3  # a parameter is not identified, or this is no minimum; drop it or add a penalty
+    NOT_FINITE = 4  # the loss or a derivative is NaN or infinite; check the data and `init`
+
+
+_RUNNING = -1
+
+
+class _State(NamedTuple):
+    theta: Array
+    previous: Array
+    first_variance: Array
+    steps: Array
+    status: Array
+
+
+def _solve(
+    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Array
+) -> tuple[Array, Any]:
+    value_and_gradient = jax.value_and_grad(loss)
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.64
+
+    def advance(state: _State) -> _State:
+        theta = state.theta
+        (value, gradient), along = jax.linearize(value_and_gradient, theta)
+        hessian = jax.vmap(along)(jnp.eye(len(theta), dtype=theta.dtype))[1]
+        gross = jnp.abs(jnp.diag(hessian))
+        inverse = steps.positive_inverse(jnp, hessian, gross)
+        step, variance = -inverse @ gradient, jnp.diag(inverse)
+        decrement = -step @ gradient
+        first_variance = jnp.where(
+            state.steps == 0, variance, jnp.minimum(state.first_variance, variance)
+        )
+
+        level = steps.levelled_off(jnp, theta, step, decrement, gross, unit)
+        infinite = steps.diverging(jnp, theta, step, variance, gross, first_variance)
+        done = steps.settled(jnp, theta, step, decrement, unit, tolerance)
+        done |= level & steps.stalled(jnp, theta, step, decrement, state.previous, infinite)
+        singular = steps.spectrum(jnp, hessian, gross)[0][0] < steps.aliasing_threshold(jnp, gross)
+        outcomes = {
+            Status.NOT_FINITE: ~jnp.isfinite(value + decrement),
+            Status.INFINITE: done & infinite.any(),
+            Status.SINGULAR: level & singular & ~infinite.any(),
+            Status.CONVERGED: done,
+            Status.MAX_ITER: state.steps >= max_iter,
+        }
+        status = jnp.select(
+            list(outcomes.values()), [jnp.int32(key) for key in outcomes], jnp.int32(_RUNNING)
+        )
+
+        def too_long(trial: tuple[Array, Array]) -> Array:
+            fine = steps.acceptable(jnp, value, *value_and_gradient(theta + trial[0] * step), unit)
+            return (status == _RUNNING) & ~fine & (trial[1] < steps.MOST_HALVINGS)
+
+        first = (steps.first_length(jnp, theta, step), jnp.int32(0))
+        length = lax.while_loop(too_long, lambda trial: (trial[0] / 2, trial[1] + 1), first)[0]
+        moves = status == _RUNNING
+        theta = jnp.where(moves | (status == Status.CONVERGED), theta + length * step, theta)
+        return _State(theta, decrement, first_variance, state.steps + moves, status)
+
+    initial = _State(
+        start, jnp.full((), jnp.inf, start.dtype), start, jnp.int32(0), jnp.int32(_RUNNING)
+    )
+    final = lax.while_loop(lambda state: state.status == _RUNNING, advance, initial)
+    return final.theta, (final.status, final.steps)
+
+
+def minimise(
+    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Any = 1.0
+) -> tuple[Array, Array, Array]:
+    """Give the minimiser, the status and the number of steps.
+
+    The minimiser is differentiable, to any order, in whatever `loss` closes over.
+    """
+    unit = lax.stop_gradient(jnp.asarray(unit, start.dtype))
+    held, captured = jax.closure_convert(loss, start)
+    captured = lax.stop_gradient(captured)
+    theta, (status, count) = _solve(
+        lambda t: held(t, *captured), lax.stop_gradient(start), max_iter, unit
+    )
+
+    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        return jnp.linalg.solve(jax.vmap(linear)(jnp.eye(len(target), dtype=target.dtype)), target)
+
+    theta = lax.custom_root(
+        jax.grad(loss), lax.stop_gradient(theta), lambda _, root: root, tangent_solve
+    )
+    return theta, status, count
