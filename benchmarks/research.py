@@ -42,7 +42,7 @@ def torchsurv(d):
     event, time = torch.tensor(column(d, "event") == 1), torch.tensor(column(d, "time"))
 
     def call():
-        loss = neg_partial_log_likelihood(score, event, time, "efron", "sum", checks=False)
+        loss = neg_partial_log_likelihood(score, event, time, ties_method="efron", reduction="sum")
         return torch.autograd.grad(loss, score)[0][:20]
 
     return call

@@ -28,8 +28,14 @@ def _loss(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any
 
 
 _value_and_gradient = _kernel(jax.value_and_grad(_loss, argnums=1))
-_hessian = _kernel(jax.jacfwd(jax.grad(_loss, argnums=1), argnums=1))
 _scores = _kernel(jax.jacfwd(_by_row, argnums=1))
+
+
+@_kernel
+def _hessian(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any) -> Array:
+    if hasattr(loglik, "block_hessian"):  # a model that knows a cheaper arrangement
+        return loglik.block_hessian(theta, rows, weight)
+    return jax.jacfwd(jax.grad(_loss, argnums=1), argnums=1)(loglik, theta, rows, weight, shared)
 
 
 def split_rows(rows: Any, size: int) -> Any:

@@ -14,10 +14,16 @@ from jaxsurv.losses.stable import log_event_probability
 FAMILIES = ("logit", "cloglog", "poisson")
 
 
+def _softplus(score: Array) -> Array:
+    """Compute log(1 + exp(score)) so that its derivatives reuse the one exponential."""
+    positive = score > 0
+    return jnp.where(positive, score, 0) + jnp.log1p(jnp.exp(jnp.where(positive, -score, score)))
+
+
 def cell_losses(family: str, score: Array, events: Array, size: Array) -> Array:
     """Give minus the log-likelihood of `events` out of `size` trials, or units of exposure."""
     if family == "logit":
-        return size * jax.nn.softplus(score) - events * score
+        return size * _softplus(score) - events * score
     surviving = size if family == "poisson" else size - events
     # Where nobody survives, a huge score must not turn 0 * inf into NaN.
     hazard = jnp.exp(jnp.where((surviving == 0) & (score > 30), 30, score))

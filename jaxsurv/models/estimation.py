@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import newton
@@ -15,6 +17,16 @@ from jaxsurv.errors import DataError, refuse_rows
 DEFAULT_STEPS = 100
 # Below this many cells of design a Hessian costs little more than a gradient.
 CHEAP_HESSIAN = 200_000
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> Any:
+    """BLAS threads spin after each small solve, and take the cores that XLA needs next."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,16 +61,17 @@ class Task:
         max_iter: int = DEFAULT_STEPS,
         point: Point | None = None,
     ) -> Solution:
-        return newton.minimise(
-            self.objective,
-            theta,
-            point or self.objective(theta),
-            free=free,
-            reference=self.reference,
-            max_iter=max_iter,
-            unit=float(self.sample.row_weights.mean()),
-            spare_hessians=self.large,
-        )
+        with one_blas_thread():
+            return newton.minimise(
+                self.objective,
+                theta,
+                point or self.objective(theta),
+                free=free,
+                reference=self.reference,
+                max_iter=max_iter,
+                unit=float(self.sample.row_weights.mean()),
+                spare_hessians=self.large,
+            )
 
     def maximise(
         self, theta: np.ndarray, free: np.ndarray, max_iter: int, point: Point | None = None

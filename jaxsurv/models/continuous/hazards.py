@@ -1,12 +1,14 @@
 """Continuous-time hazards: the few forms in which a model can state one."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.engine.chain_rule import elementwise_curvature
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.losses.distributions import FAMILIES, censored_loglik, difference
 from jaxsurv.losses.quadrature import Rule
@@ -68,9 +70,36 @@ class Parametric(Hazard):
     def between(
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Any
     ) -> Array:
-        arguments = self.arguments(theta, subject)
+        return self._between(*self.arguments(theta, subject), start, stop)
+
+    def _between(self, eta: Array, extra: Array, start: Array | None, stop: Array) -> Array:
         return difference(
-            lambda t: FAMILIES[self.family].cumulative_hazard(t, *arguments), start, stop
+            lambda t: FAMILIES[self.family].cumulative_hazard(t, eta, extra), start, stop
+        )
+
+    def block_hessian(self, theta: Array, rows: Row, weight: Array) -> Array:
+        """Differentiate in each row's two arguments, and leave the rest to matrix products."""
+
+        def loss(arguments: list[Array]) -> Array:
+            log_hazard = FAMILIES[self.family].log_hazard
+            own = (lambda t: log_hazard(t, *arguments), partial(self._between, *arguments))
+            return -jnp.sum(weight * censored_loglik(*own, *rows[1:]))
+
+        subject = rows.subject
+        bend = elementwise_curvature(
+            loss, list(jax.vmap(self.arguments, (None, -1))(theta, subject))
+        )[1]
+        x = jnp.concatenate([jnp.ones_like(weight)[None], subject.x[: self.columns]])
+        linear = (x * bend[0, 0][None]) @ x.T
+        if FAMILIES[self.family].extra is None:
+            return linear
+        if self.strata == 1:
+            cross, own = (x @ bend[0, 1])[None], bend[1, 1].sum(keepdims=True)
+        else:
+            parts = ((x * bend[0, 1][None]).T, bend[1, 1])
+            cross, own = (jax.ops.segment_sum(part, subject.stratum, self.strata) for part in parts)
+        return jnp.block(
+            [[linear, self.unit * cross.T], [self.unit * cross, self.unit**2 * jnp.diag(own)]]
         )
 
 

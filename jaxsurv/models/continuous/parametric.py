@@ -6,19 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.binning import rank
 from jaxsurv.data.groups import stratum_names
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.rows import gather
-from jaxsurv.data.sample import make_design, make_sample
-from jaxsurv.engine import blocks
-from jaxsurv.engine.rowwise import RowwiseObjective
+from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.engine import blocks, newton
+from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models import inference
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.hazards import Parametric
-from jaxsurv.models.estimation import DEFAULT_STEPS
+from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
+from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS
 
 
 def parametric(
@@ -83,6 +84,11 @@ def parametric(
     )
     position = np.arange(len(names))
     with jax.enable_x64(True):
+        if x.size > CHEAP_HESSIAN:
+            baseline = (position == 0) | (position > columns)
+            start[baseline] = _null_estimate(
+                replace(hazard, columns=0, unit=unit), sample, start[baseline]
+            )
         task = setup.linear_task(
             RowwiseObjective(replace(hazard, unit=unit), split, sample.mass),
             standardiser,
@@ -106,3 +112,28 @@ def parametric(
         _hazard=hazard,
         _horizon=horizon,
     )
+
+
+def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:
+    """Without covariates, rows with the same outcome are one. That makes a cheap, exact start."""
+    if sample.start is not None or sample.offset is not None or sample.strata is not None:
+        return start
+    times, code = rank(sample.stop)
+    if len(times) > len(code) / 16:
+        return start
+    weight = np.bincount(2 * code + sample.event, sample.mass, 2 * len(times))
+    used = np.flatnonzero(weight)
+    subjects = Subject(np.zeros((len(used), 0)), np.zeros(len(used)), None)
+    split = split_rows(Row(subjects, None, times[used // 2], used % 2 == 1), 4096)
+    objective = RowwiseObjective(hazard, split, weight[used])
+    point, free = objective(start), np.ones(len(start), bool)
+    found = newton.minimise(
+        objective,
+        start,
+        point,
+        free=free,
+        reference=point.curvature,
+        max_iter=DEFAULT_STEPS,
+        unit=sample.row_weights.mean(),
+    )
+    return found.theta if found.converged and not found.infinite.any() else start

@@ -37,6 +37,7 @@ from jaxsurv.models.discrete.objective import DiscreteObjective
 from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS, Task
 from jaxsurv.models.penalties import unpenalised
 
+_LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
 _TITLES = {
     "logit": "Discrete-hazard model, logit link",
     "cloglog": "Discrete-hazard model, complementary log-log link",
@@ -219,14 +220,11 @@ def _task(
             boundary[own] = np.select([trials <= 0, events == 0, certain], [0, -1, 1])
             used[-1] = boundary[own] == 0
             to_reported[own, first:] = shift
-            start[own] = (
-                np.log(
-                    np.divide(
-                        events, exposure, out=np.ones(len(events)), where=events * exposure > 0
-                    )
-                )
-                - level
+            # Without an offset these are the null model's estimates.
+            rate = np.divide(
+                events, trials, out=np.full(len(events), 0.5), where=used[-1] & (trials > 0)
             )
+            start[own] = _LINKS[structure.family](rate) - structure.log_width(stratum) - level
             continue
         if isinstance(structure.baseline, TimeBasis):
             to_reported[own, own] = Standardiser.of(

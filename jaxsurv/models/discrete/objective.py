@@ -84,9 +84,9 @@ def _row_scores(family: str, block: Block, at: Coefficients, time_slopes: Array)
 
 
 @_kernel
-def _expected_events(family: str, block: Block, at: Coefficients) -> Array:
+def _expected_events(family: str, block: Block, at: Coefficients) -> tuple[Array]:
     score, _, size = _cells(block, at)
-    return (size * event_rate(family, score)) @ block.weight
+    return ((size * event_rate(family, score)) @ block.weight,)
 
 
 class DiscreteObjective:
@@ -107,11 +107,21 @@ class DiscreteObjective:
         typical = len(x) // len(self.members)
         size = 128 if typical <= 128 else 512 if typical <= 4096 or self.intervals > 256 else 2048
         offset, mass = np.zeros(len(x)) if sample.offset is None else sample.offset, sample.mass
-        self.blocks = []
+        self.blocks, self.reaches = [], []
+        if len(x) > 4 * size:
+            # In order of exit, a block can ignore the intervals that none of its rows reaches.
+            self.members = [
+                rows[np.argsort(spans.last[rows], kind="stable")] for rows in self.members
+            ]
+        choices = (
+            np.array([1, 2, 4]) * self.intervals // 4
+            if len(x) > 4 * size
+            else np.array([self.intervals])
+        )
         for rows in self.members:
-            x_blocks = blocks.split_design(
-                x[rows] if len(self.members) > 1 else x, size, standardiser, exact_width=True
-            )
+            farthest = blocks.split(spans.last[rows], size).max(axis=1)
+            self.reaches.append(choices[np.searchsorted(choices, farthest, "right")])
+            x_blocks = blocks.split_design(x[rows], size, standardiser, exact_width=True)
             z = np.concatenate(
                 [np.ones((len(x_blocks), 1, size)), x_blocks[:, self.varying]], axis=1
             )
@@ -174,21 +184,43 @@ class DiscretePoint:
         self.loss, self.gradient = 0.0, np.zeros(len(theta))
         with np.errstate(invalid="ignore"):
             for (loss, by_beta, by_time), index, time_slopes, beta_slopes in self._totals(
-                _first_order
+                _first_order, (None, None, 1)
             ):
                 self.loss += float(loss)
                 self.gradient[index] += by_beta @ beta_slopes + np.tensordot(
                     by_time, time_slopes, 2
                 )
 
-    def _totals(self, kernel: Any, *options: Any) -> Iterator[tuple]:
-        for rows, (at, *rest) in zip(self.objective.blocks, self._strata, strict=True):
-            at = jax.device_put(at) if len(rows) > 2 else at
-            yield blocks.total(kernel(self.family, *options, block, at) for block in rows), *rest
+    def _totals(
+        self, kernel: Any, interval_axes: tuple[int | None, ...], *options: Any
+    ) -> Iterator[tuple]:
+        """Add up a kernel's results over each stratum's blocks, padding their axes of intervals."""
+        of = self.objective
+        for rows, reaches, (at, *rest) in zip(of.blocks, of.reaches, self._strata, strict=True):
+            parts = []
+            for reach in np.unique(reaches):
+                near = Coefficients(
+                    at.beta, at.by_time[:, :reach], at.full[:reach], at.used[:reach]
+                )
+                chosen = (block for block, own in zip(rows, reaches, strict=True) if own == reach)
+                sums = blocks.total(kernel(self.family, *options, block, near) for block in chosen)
+                parts.append(
+                    [
+                        part
+                        if axis is None
+                        else np.insert(part, [reach] * (of.intervals - reach), 0, axis)
+                        if reach < of.intervals
+                        else part
+                        for part, axis in zip(sums, interval_axes, strict=True)
+                    ]
+                )
+            yield [sum(same) for same in zip(*parts, strict=True)], *rest
 
     def _assemble(self, expected: bool) -> Curvature:
         hessian = np.zeros((len(self.gradient),) * 2)
-        for (xx, tx, tt), index, time_slopes, beta_slopes in self._totals(_second_order, expected):
+        for (xx, tx, tt), index, time_slopes, beta_slopes in self._totals(
+            _second_order, (None, 1, 2), expected
+        ):
             flat = time_slopes.reshape(-1, len(index))
             cross = flat.T @ tx.reshape(len(flat), -1 if tx.size else 0) @ beta_slopes
             within = flat.T @ np.einsum("uvk,vkq->ukq", tt, time_slopes).reshape(flat.shape)
@@ -207,7 +239,7 @@ class DiscretePoint:
         return self._assemble(expected=True) if self.family == "cloglog" else self.curvature
 
     def expected_events(self) -> list[np.ndarray]:
-        return [total for total, *_ in self._totals(_expected_events)]
+        return [total for (total,), *_ in self._totals(_expected_events, (0,))]
 
     def score_residuals(self) -> Iterator[np.ndarray]:
         of = self.objective

@@ -109,6 +109,22 @@ def test_units_and_the_scale_of_weights_do_not_matter():
     close(seconds.coef[1:] * [1, 86400], days.coef[1:], 1e-7)
 
 
+def test_a_large_fit_equals_its_counted_rows():
+    d, formula = (
+        cohort().assign(copies=lambda d: 100 * d.copies),
+        "Surv(time, event) ~ age + stage + treated",
+    )
+    large, counted = (
+        js.parametric(formula, d.loc[d.index.repeat(d.copies)]),
+        js.parametric(formula, d, counts="copies"),
+    )
+    close(
+        [*large.coef, *large.se, *large.tests.statistic],
+        [*counted.coef, *counted.se, *counted.tests.statistic],
+        1e-7,
+    )
+
+
 def test_entry_or_censoring_at_zero_adds_nothing():
     d = tiny()
     base = js.parametric("Surv(t, e) ~ x", d)

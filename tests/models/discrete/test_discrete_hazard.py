@@ -95,6 +95,19 @@ def test_order_shifts_counts_and_splitting_change_nothing(d, family):
     close(other.survival({"x": 2021, "z": 1}).upper, base.survival({"x": 1, "z": 1}).upper, 1e-6)
 
 
+def test_many_blocks_equal_one_block_with_counts():
+    d = cohort().assign(copies=lambda d: 20 * d.copies)
+    formula, breaks = "Surv(time, event) ~ age + treated:t", np.arange(0, 61, 3)
+    counted = js.discrete_hazard(
+        formula, d, breaks=breaks, baseline="t", counts="copies", cluster="family"
+    )
+    repeated = js.discrete_hazard(
+        formula, d.loc[d.index.repeat(d.copies)], breaks=breaks, baseline="t", cluster="family"
+    )
+    close(repeated.summary(), counted.summary(), 1e-7)
+    close(repeated.goodness_of_fit().table, counted.goodness_of_fit().table, 1e-6)
+
+
 def test_rows_split_within_an_interval_warn_without_a_subject():
     with pytest.warns(UserWarning, match="count twice"):
         js.discrete_hazard(
