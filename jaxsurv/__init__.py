@@ -23,6 +23,7 @@ _HOMES = {
     "hazard_model": "models.continuous.custom",
     "maximum_likelihood": "models.maximum_likelihood",
     "train": "models.training",
+    "scan": "data.scan",
     "Surv": "data.surv",
     "Test": "results.testing",
     "compare": "models.comparison",
@@ -37,6 +38,7 @@ if _TYPE_CHECKING:
     from jaxsurv import metrics as metrics
     from jaxsurv import traceable as traceable
     from jaxsurv.data.intervals import Intervals as Intervals
+    from jaxsurv.data.scan import scan as scan
     from jaxsurv.data.surv import Surv as Surv
     from jaxsurv.errors import ConvergenceError as ConvergenceError
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning

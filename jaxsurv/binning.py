@@ -76,3 +76,25 @@ def count_at_risk(bins: Bins, counts: np.ndarray) -> np.ndarray:
     present = counts * (bins.first <= bins.last)
     change = np.bincount(bins.first, present, size) - np.bincount(bins.last + 1, present, size)
     return np.cumsum(change)[:-1]
+
+
+def place_rows(
+    grid: Bins, stop: np.ndarray, start: np.ndarray | None, strata: np.ndarray | None
+) -> Bins:
+    """Index further rows against the event times of `grid`."""
+    times = np.unique(grid.time)
+    span = len(times) + 1
+    keys = grid.stratum * span + np.searchsorted(times, grid.time, "right")
+    base = 0 if strata is None else strata * span
+
+    def events_through(values: np.ndarray | None) -> np.ndarray:
+        if values is None:
+            return np.broadcast_to(np.searchsorted(keys, base, "right"), stop.shape).astype(
+                np.int32
+            )
+        # Searching the distinct values alone is much quicker than searching every row.
+        distinct, position = rank(values)
+        distinct, position = rank(base + np.searchsorted(times, distinct, "right")[position])
+        return np.searchsorted(keys, distinct, "right").astype(np.int32)[position]
+
+    return grid._replace(first=events_through(start), last=events_through(stop) - 1)

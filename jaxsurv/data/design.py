@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import categories, kind_of, numbers
+from jaxsurv.data.expressions import Expression
 from jaxsurv.data.formula import Term, special_kind, term_label
 from jaxsurv.errors import DataError, listing, refuse_rows
 
 MOST_COLUMNS = 5_000
 MOST_CELLS = 4_000_000_000
-_MOST_REPEATED_ROWS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,13 @@ class Design:
     variables: Mapping[Any, pd.Index | None]  # the columns read, with their levels if labels
     spec: Any = None  # formulaic's ModelSpec; None when the variables are the columns
     context: Mapping[str, Any] = field(default_factory=dict)
+    source: str = ""  # the terms as formulaic was given them
+    unportable: str | None = None  # an expression that depends on the other rows
 
     def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
+        if self.unportable is not None:
+            raise DataError(_not_row_by_row(self.unportable))
         columns: dict[Any, Any] = {}
         for name, levels in self.variables.items():
             if levels is not None:
@@ -74,8 +78,9 @@ def build_design(
     context: Mapping[str, Any],
     labels: pd.Index,
     counts: np.ndarray | None = None,
+    state: Mapping[str, Any] | None = None,
 ) -> tuple[Design, np.ndarray]:
-    """Encode complete rows, and remember how."""
+    """Encode complete rows, and remember how. `state` is what transforms have already learnt."""
     factors = [factor for term in terms for factor in term]
     direct = {factor.column_name for factor in factors}
     columns: dict[Any, Any] = {}
@@ -96,10 +101,19 @@ def build_design(
 
     prepared = _frame(columns, len(frame))
     _check_width(terms, prepared)
-    encoded, spec = _materialise(_source(terms), prepared, context)
-    if counts is not None and spec.transform_state:
-        encoded, spec = _learn_from_repeats(terms, prepared, context, counts)
-    design = _describe(terms, spec, Design((), {}, variables, spec, context))
+    if counts is not None and any(factor.learns(context) for factor in factors):
+        from jaxsurv.data.counted_transforms import with_counts
+
+        state = _materialise(_source(terms), prepared, with_counts(context, counts))[
+            1
+        ].transform_state
+    encoded, spec = _materialise(_source(terms), prepared, context, state)
+    unportable = next(
+        (f.text for f in factors if depends_on_other_rows(f, prepared, context)), None
+    )
+    design = _describe(
+        terms, spec, Design((), {}, variables, spec, context, _source(terms), unportable)
+    )
     return design, _stack(encoded, design.names, labels)
 
 
@@ -150,13 +164,20 @@ def _source(terms: Sequence[Term]) -> str:
     return " + ".join(["1", *map(spell, dict.fromkeys([*strata, *terms]))])
 
 
-def _materialise(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> tuple[Any, Any]:
+def _materialise(
+    spec: Any,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    state: Mapping[str, Any] | None = None,
+) -> tuple[Any, Any]:
     import formulaic
 
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
         try:
-            model = formulaic.ModelSpec.from_spec(spec, na_action="ignore")
+            model = formulaic.ModelSpec.from_spec(
+                spec, na_action="ignore", **({"transform_state": dict(state)} if state else {})
+            )
             matrix: Any = model.get_model_matrix(frame, context=dict(context))
         except formulaic.errors.DataMismatchWarning as warning:
             found = str(warning).partition("): ")[2].partition(". They")[0]
@@ -169,18 +190,43 @@ def _materialise(spec: Any, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
     return matrix.__wrapped__, matrix.model_spec
 
 
-def _learn_from_repeats(
-    terms: Sequence[Term], frame: pd.DataFrame, context: Mapping[str, Any], counts: np.ndarray
-) -> tuple[Any, Any]:
-    """Place knots and centres where the repeated rows would put them."""
-    if counts.sum() > _MOST_REPEATED_ROWS:
-        raise DataError(
-            f"`counts` add up to more than {_MOST_REPEATED_ROWS:,}, too many to learn knots or "
-            "centres from. Compute the transformed columns first, and put those in the formula."
-        )
-    repeated = frame.take(np.repeat(np.arange(len(frame)), counts.astype(np.int64)))
-    spec = _materialise(_source(terms), repeated.reset_index(drop=True), context)[1]
-    return _materialise(spec, frame, context)
+def depends_on_other_rows(
+    expression: Expression, frame: pd.DataFrame, context: Mapping[str, Any]
+) -> bool:
+    """Notice an expression such as `x - x.mean()`, which would mean something else for new rows."""
+    if expression.column_name is not None or len(frame) < 2:
+        return False
+    if expression.learns(context):
+        _, arguments, _ = expression.call() or ("", [], {})
+        return any(depends_on_other_rows(part, frame, context) for part in arguments[:1])
+    head = frame.iloc[:64]
+    try:
+        together = np.asarray(expression.evaluate(head, context))
+        apart = [
+            np.asarray(expression.evaluate(head.iloc[at : at + 1], context))
+            for at in (0, len(head) - 1)
+        ]
+    except DataError:
+        return True
+    if not together.ndim:
+        return not np.array_equal(together, apart[0])
+    same = np.allclose if together.dtype.kind == "f" else np.array_equal
+    return not same(together[[0, -1]], np.concatenate(apart))
+
+
+def require_row_by_row(
+    expressions: Iterable[Expression], frame: pd.DataFrame, context: Mapping[str, Any]
+) -> None:
+    for expression in expressions:
+        if depends_on_other_rows(expression, frame, context):
+            raise DataError(_not_row_by_row(expression.text))
+
+
+def _not_row_by_row(text: str) -> str:
+    return (
+        f"`{text}` depends on which other rows are present, so it cannot be applied to new rows or "
+        "blocks. Use `center`, `scale` or stated constants, or make it a column first."
+    )
 
 
 def _describe(terms: Sequence[Term], spec: Any, design: Design) -> Design:

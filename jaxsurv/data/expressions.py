@@ -6,6 +6,7 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,25 @@ import pandas as pd
 from jaxsurv.errors import DataError, suggestion, user_frame
 
 QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str) -> tuple[ast.expr, dict[str, str]]:
+    aliases: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        aliases[alias := f"_column_{len(aliases)}_"] = match[0][1:-1]
+        return alias
+
+    try:
+        return ast.parse(re.sub(QUOTED, stand_in, text).strip(), mode="eval").body, aliases
+    except SyntaxError as error:
+        raise DataError(
+            f"Cannot read `{text}`: {error.msg}. Put backticks round a column name that has "
+            "spaces or punctuation."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -28,21 +48,7 @@ class Expression:
 
     def parse(self) -> tuple[ast.expr, dict[str, str]]:
         """Give the syntax tree, and the column that each stand-in name replaces."""
-        aliases: dict[str, str] = {}
-
-        def stand_in(match: re.Match[str]) -> str:
-            if not match[0].startswith("`"):
-                return match[0]
-            aliases[alias := f"_column_{len(aliases)}_"] = match[0][1:-1]
-            return alias
-
-        try:
-            return ast.parse(re.sub(QUOTED, stand_in, self.text).strip(), mode="eval").body, aliases
-        except SyntaxError as error:
-            raise DataError(
-                f"Cannot read `{self.text}`: {error.msg}. Put backticks round a column name that "
-                "has spaces or punctuation."
-            ) from None
+        return _parse(self.text)
 
     def call(self) -> tuple[str, list["Expression"], dict[str, "Expression"]] | None:
         """Take apart ``name(arguments)``; None for any other expression."""
@@ -75,6 +81,16 @@ class Expression:
     def label(self) -> str:
         return self.column_name or self.text
 
+    @property
+    def is_factor(self) -> bool:
+        """Whether it codes its argument as levels."""
+        return any(name in ("C", "factor", "strata") for name in self.names()[1])
+
+    def learns(self, context: Mapping[str, Any]) -> bool:
+        """Whether it takes levels, knots or centres from the data."""
+        functions = (context[name] for name in self.names()[1])
+        return self.is_factor or any(hasattr(f, "__is_stateful_transform__") for f in functions)
+
     def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
         if (name := self.column_name) is not None:
             return frame[name]
@@ -89,7 +105,10 @@ class Expression:
 
 
 def resolve(
-    expressions: Collection[Expression], columns: Collection[Any], rows: int
+    expressions: Collection[Expression],
+    columns: Collection[Any],
+    rows: int,
+    scope: Mapping[str, Any] | None = None,
 ) -> tuple[list[str], dict[str, Any]]:
     """Find the columns that the expressions use, and every other name in the caller's scope."""
     used: dict[str, None] = {}
@@ -98,13 +117,13 @@ def resolve(
         values, functions = expression.names()
         used |= dict.fromkeys(name for name in values if name in columns)
         for name in (name for name in values if name not in columns):
-            found = _MISSING if expression.column_name else _look_up(name, builtin=False)
+            found = _MISSING if expression.column_name else _look_up(name, False, scope)
             # A per-row array from outside the table could not follow rows that are dropped.
             if found is _MISSING or (hasattr(found, "shape") and found.shape[:1] == (rows,)):
                 raise DataError(f"The data has no column `{name}`. {suggestion(name, columns)}")
             context[name] = found
         for name in functions:
-            context[name] = _look_up(name, builtin=True)
+            context[name] = _look_up(name, True, scope)
             if not callable(context[name]):
                 known = suggestion(name, _functions())
                 raise DataError(f"`{expression.text}` calls an unknown function `{name}`. {known}")
@@ -121,7 +140,9 @@ def _functions() -> Mapping[str, Any]:
     return FUNCTIONS
 
 
-def _look_up(name: str, builtin: bool) -> Any:
+def _look_up(name: str, builtin: bool, scope: Mapping[str, Any] | None) -> Any:
+    if scope is not None:
+        return scope.get(name, _MISSING)
     frame = user_frame()[0]
     # A function's name must not stand in for a misspelt column, nor a variable for a function.
     ours = _functions() if builtin or name in ("np", "contr") else {}

@@ -16,6 +16,10 @@ from jaxsurv.data.surv import Outcome, Surv
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, warn
 
 
+class NoRows(DataError):
+    """No row is complete. In one block of a scan, that is no error."""
+
+
 @dataclass
 class Rows:
     """The complete rows of everything given, in input order."""
@@ -50,12 +54,18 @@ def gather(
     keywords: Mapping[str, Any],
     grouped: bool = False,
     in_time: bool = False,
+    scope: Mapping[str, Any] | None = None,
 ) -> Rows:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
     With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
+    `scope` holds other names that expressions use, in place of the caller's variables.
     """
     given = {key: value for key, value in keywords.items() if value is not None}
+    if type(data).__name__ == "Scan":
+        raise DataError(
+            "This function needs all rows at once, so not a scan. Load them with `read`."
+        )
     if isinstance(data, pd.Series):
         data = data.to_frame("x0" if data.name is None else data.name)
     table = Table(data) if isinstance(outcome, str) or is_table(data) else None
@@ -94,7 +104,7 @@ def gather(
     size = len(next(iter(whole.values())))
     index = pd.RangeIndex(size) if index is None else index
 
-    used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size)
+    used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size, scope)
     raw = {} if table is None else {name: table[name] for name in used}
     extra = {key: as_series(values, key) for key, values in arrays.items()}
     gaps = {name: values.isna().to_numpy() for name, values in (raw | extra).items()}
@@ -200,7 +210,7 @@ def _report_gaps(
 ) -> None:
     if not kept.any():
         cause = f"values are missing in {quoted(gaps)}" if gaps else "none has a positive weight"
-        raise DataError(
+        raise NoRows(
             f"There are no rows to analyse: {cause if len(kept) else 'the data is empty'}."
         )
     for name in dict.fromkeys(of_outcome):

@@ -38,6 +38,7 @@ class Sample:
     sources: Mapping[str, list[Expression | None]]
     context: Mapping[str, Any]
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
+    scanned: bool = False  # whether the rows merely summarise a scan
 
     @property
     def n(self) -> int:
@@ -70,8 +71,22 @@ class Sample:
     def strata_codes(self) -> np.ndarray | None:
         return None if self.strata is None else self.strata.codes
 
+    @property
+    def clustering(self) -> tuple[np.ndarray | None, int]:
+        return (None, 0) if self.cluster is None else (self.cluster.codes, len(self.cluster.levels))
+
+    def require_in_memory(self, what: str) -> None:
+        if self.scanned:
+            raise DataError(
+                f"{what} needs all rows at once, which a scan never holds. Load them with `read`."
+            )
+
     def wants_sandwich(self, robust: bool | None) -> bool:
         require_choice("robust", robust, (None, True, False))
+        if self.cluster is not None and len(self.cluster.levels) < 2:
+            raise DataError(
+                "`cluster` has only one value. A clustered variance needs many clusters."
+            )
         if robust is None:
             return self.cluster is not None or self.weights is not None
         if not robust and self.cluster is not None:
@@ -118,16 +133,13 @@ class Sample:
 def make_sample(rows: Rows, merge_times: bool) -> Sample:
     require_choice("merge_times", merge_times, (True, False))
     labels, outcome = rows.labels, rows.outcome
-    start, stop, notes = outcome.start, outcome.time, []
-    if rows.n_incomplete:
-        where = listing(f"{name}: {count:,}" for name, count in rows.missing.items())
-        notes.append(f"{_rows(rows.n_incomplete)} dropped for missing values ({where}).")
-    if weightless := len(rows.index) - len(stop) - rows.n_incomplete:
-        notes.append(f"{_rows(weightless)} dropped for a weight or count of zero.")
+    start, stop = outcome.start, outcome.time
+    weightless = len(rows.index) - len(stop) - rows.n_incomplete
+    notes = dropped_notes(rows.n_incomplete, rows.missing, weightless)
     if merge_times:
         times, merged = round_off.merge_times(stop if start is None else np.append(stop, start))
         if merged:
-            notes.append(f"Times merged with a neighbour as equal up to round-off: {merged:,}.")
+            notes += merged_note(merged)
             start, stop = None if start is None else times[len(stop) :], times[: len(stop)]
             if start is not None:
                 refuse_empty_intervals(start, stop, outcome.names, labels)
@@ -143,8 +155,6 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     groups = {
         key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras
     }
-    if "cluster" in groups and len(groups["cluster"].levels) < 2:
-        raise DataError("`cluster` has only one value. A clustered variance needs many clusters.")
     written = {} if rows.formula is None else rows.formula.outcome
     return Sample(
         start=start,
@@ -158,7 +168,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         index=rows.index,
         kept=rows.kept,
         n_dropped=rows.n_incomplete,
-        notes=tuple(notes),
+        notes=notes,
         formula=None if rows.formula is None else rows.formula.text,
         sources=rows.sources | {role: [source] for role, source in written.items()},
         context=rows.context,
@@ -172,6 +182,19 @@ def make_design(rows: Rows, sample: Sample) -> tuple[Design, np.ndarray]:
         return build_design(rows.terms, rows.frame, rows.context, rows.labels, sample.counts)
     design = plain_design([f"x{column}" for column in range(rows.matrix.shape[1])])
     return design, rows.matrix
+
+
+def dropped_notes(incomplete: int, missing: Mapping[str, int], weightless: int) -> tuple[str, ...]:
+    where = listing(f"{name}: {count:,}" for name, count in missing.items())
+    notes = [f"{_rows(incomplete)} dropped for missing values ({where})."] * bool(incomplete)
+    return (
+        *notes,
+        *[f"{_rows(weightless)} dropped for a weight or count of zero."] * bool(weightless),
+    )
+
+
+def merged_note(merged: int) -> tuple[str, ...]:
+    return (f"Times merged with a neighbour as equal up to round-off: {merged:,}.",) * bool(merged)
 
 
 def _rows(count: int) -> str:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.binning import bucket
+from jaxsurv.engine.devices import on_accelerator, put_rows
 
 _ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 _SAMPLE_ROWS = 512
@@ -47,6 +48,11 @@ def block_size(rows: int, columns: int) -> int:
     """Large enough to hide the cost of a call, small enough to stay in cache."""
     if rows <= 512:
         return 512
+    if on_accelerator() and rows > 49152:
+        return (
+            min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20) // 4096 * 4096
+            or 4096
+        )
     return 4096 if rows <= 49152 or columns > 32 else 16384
 
 
@@ -70,17 +76,20 @@ def widen(values: np.ndarray, length: int) -> np.ndarray:
     return np.concatenate([values, np.zeros(length - len(values), values.dtype)])
 
 
+def padded_width(rows: int, columns: int) -> int:
+    """Add columns of zeros, so that a model with one more term seldom recompiles."""
+    return bucket(columns, smallest=8) if rows <= 4096 and columns < 64 else columns + columns % 2
+
+
 def split_design(
-    x: np.ndarray, size: int, standardiser: Standardiser, exact_width: bool = False
+    x: np.ndarray, size: int, standardiser: Standardiser, width: int | None = None
 ) -> np.ndarray:
     """Standardise ``[rows, p]`` into ``[blocks, padded p, size]``, in one copy.
 
-    Blocks are transposed because XLA multiplies them twice as fast that way. Columns of zeros
-    round the width up, so that a model with one more term seldom recompiles.
+    Blocks are transposed because XLA multiplies them twice as fast that way.
     """
     rows, columns = x.shape
-    width = bucket(columns, smallest=8) if rows <= 4096 and columns < 64 else columns + columns % 2
-    width = columns if exact_width else width
+    width = padded_width(rows, columns) if width is None else width
     blocks = _aligned((-(-rows // size), width, size), np.float64)
     centre, factor = standardiser.centre[:, None], 1 / standardiser.scale[:, None]
     # Transposing is quick only within the cache.
@@ -98,16 +107,12 @@ def split_design(
 
 def to_device(block_type: Callable[..., Any], *split_fields: Any) -> list[Any]:
     """Make one `block_type` on the device from each position of the split fields."""
-    return jax.device_put([block_type(*parts) for parts in zip(*split_fields, strict=True)])
+    return put_rows([block_type(*parts) for parts in zip(*split_fields, strict=True)])
 
 
 def zeros(shape: tuple[int, ...]) -> Any:
     """Start an accumulator. Only a large one is worth compiling a kernel to avoid a copy."""
     return jnp.zeros(shape) if math.prod(shape) > 1 << 20 else np.zeros(shape)
-
-
-def on_accelerator(array: jax.Array) -> bool:
-    return any(device.platform != "cpu" for device in array.devices())
 
 
 def join(parts: Iterable[Any], rows: int) -> np.ndarray:

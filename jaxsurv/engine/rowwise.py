@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine import blocks
+from jaxsurv.engine.devices import put_rows, row_kernel
 from jaxsurv.engine.newton import Curvature
 
 # loglik(theta, row, shared) for one row. It is a static argument under jit.
@@ -27,11 +28,11 @@ def _loss(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any
     return -jnp.sum(weight * _by_row(loglik, theta, rows, shared))
 
 
-_value_and_gradient = _kernel(jax.value_and_grad(_loss, argnums=1))
+_value_and_gradient = row_kernel(2, 3)(jax.value_and_grad(_loss, argnums=1))
 _scores = _kernel(jax.jacfwd(_by_row, argnums=1))
 
 
-@_kernel
+@row_kernel(2, 3)
 def _hessian(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any) -> Array:
     if hasattr(loglik, "block_hessian"):  # a model that knows a cheaper arrangement
         return loglik.block_hessian(theta, rows, weight)
@@ -56,7 +57,7 @@ class RowwiseObjective:
         leaves, structure = jax.tree.flatten(split)
         self.rows = blocks.to_device(lambda *parts: structure.unflatten(parts), *leaves)
         self.loglik, self.shared, self.size = loglik, jax.device_put(shared), leaves[0].shape[-1]
-        self.weights = jax.device_put(list(blocks.split(weight, self.size)))
+        self.weights = put_rows(list(blocks.split(weight, self.size)))
 
     def __call__(self, theta: np.ndarray) -> "RowwisePoint":
         return RowwisePoint(self, theta)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,13 +23,14 @@ def _add_to_clusters(total: Array, residuals: Array, weight: Array, cluster: Arr
     return total.at[cluster].add(residuals * weight[:, None], mode="promise_in_bounds")
 
 
-def score_variance(
+def score_totals(
     residuals: Iterable[Array],
     weights: np.ndarray,
     counts: np.ndarray,
     cluster: np.ndarray | None,
+    clusters: int,
 ) -> np.ndarray:
-    """Estimate the variance of the score: the middle of the sandwich.
+    """Total the scores' outer products or, with clusters, each cluster's scores. Both add up.
 
     Args:
         residuals: equal ``[size, p]`` blocks of the score's derivative in each row's weight.
@@ -36,20 +38,24 @@ def score_variance(
         counts: ``[rows]`` repeats, independent of one another unless they share a cluster.
         cluster: ``[rows]`` codes from 0, or None.
     """
-    total = None
+    total: Any = None
     for index, block in enumerate(residuals):
         size, columns = block.shape
         if total is None:
             factor = split(counts * (weights**2 if cluster is None else weights), size)
             codes = None if cluster is None else split(cluster.astype(np.int32), size)
-            length = columns if codes is None else bucket(int(codes.max()) + 1, smallest=256)
-            total = jax.device_put(np.zeros((length, columns)))
+            length = columns if codes is None else bucket(clusters, smallest=256)
+            total = np.zeros((length, columns))
         if codes is None:
             total = _add_squares(total, block, factor[index])
         else:
             total = _add_to_clusters(total, block, factor[index], codes[index])
-    summed = np.asarray(total)
-    return (summed + summed.T) / 2 if cluster is None else summed.T @ summed
+    return np.asarray(total)
+
+
+def score_variance(totals: np.ndarray, clustered: bool) -> np.ndarray:
+    """Give the middle of the sandwich."""
+    return totals.T @ totals if clustered else (totals + totals.T) / 2
 
 
 def sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:

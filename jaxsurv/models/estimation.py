@@ -9,9 +9,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import newton
+from jaxsurv.engine import newton, sandwich
 from jaxsurv.engine.newton import Curvature, Objective, Point, Solution
-from jaxsurv.engine.sandwich import score_variance
 from jaxsurv.errors import DataError, refuse_rows
 
 DEFAULT_STEPS = 100
@@ -70,7 +69,7 @@ class Task:
                 reference=self.reference,
                 max_iter=max_iter,
                 unit=float(self.sample.row_weights.mean()),
-                spare_hessians=self.large,
+                spare_hessians=self.large and not self.sample.scanned,
             )
 
     def maximise(
@@ -111,11 +110,18 @@ def information(point: Point) -> Curvature:
     return getattr(point, "information", None) or point.curvature
 
 
-def meat(point: Any, sample: Sample, clustered: bool = True) -> np.ndarray:
-    """Estimate the variance of the score at a point that offers `score_residuals`."""
-    cluster = sample.cluster.codes if clustered and sample.cluster is not None else None
-    used, residuals = slice(len(point.gradient)), point.score_residuals()
-    return score_variance(residuals, sample.row_weights, sample.row_counts, cluster)[used, used]
+def score_totals(point: Any, sample: Sample) -> np.ndarray:
+    residuals = point.score_residuals()
+    return sandwich.score_totals(
+        residuals, sample.row_weights, sample.row_counts, *sample.clustering
+    )
+
+
+def meat(point: Any, sample: Sample) -> np.ndarray:
+    """Estimate the variance of the score."""
+    totals = point.score_totals if sample.scanned else score_totals(point, sample)
+    used = slice(len(point.gradient))
+    return sandwich.score_variance(totals, sample.cluster is not None)[used, used]
 
 
 def nudged(theta: np.ndarray) -> np.ndarray:

@@ -233,6 +233,10 @@ class Fit(Reported):
     def _refittable(self, what: str) -> tuple[Task, Solution]:
         if not (self.converged or self.infinite):
             raise ConvergenceError(f"{what} needs a converged fit. Refit with a higher `max_iter`.")
+        return self._with_rows(what)
+
+    def _with_rows(self, what: str) -> tuple[Task, Solution]:
+        self._fitting[0].sample.require_in_memory(what)
         return self._fitting
 
     def _warn_if_unconverged(self) -> None:
@@ -248,6 +252,11 @@ class Fit(Reported):
     def _check_nests(self, reduced: "Fit") -> None:
         """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
         require_same_rows(reduced._fitting[0].sample, self._fitting[0].sample)
+        extra = set(reduced._estimates.terms) - set(self._estimates.terms)
+        if extra and self._fitting[0].sample.scanned:
+            raise DataError(
+                f"On a scan, the larger model must have every term of the smaller; it lacks {quoted(extra)}."
+            )
 
     def _printed_table(self) -> pd.DataFrame:
         table, ratio = self.summary(), self._ratio

@@ -13,6 +13,7 @@ from jaxsurv.data.rows import gather
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.surv import Surv
 from jaxsurv.engine import blocks
+from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
@@ -44,7 +45,7 @@ def user_task(
 
     def spread(theta: np.ndarray) -> Curvature:
         # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        variance = meat(objective(theta), sample, clustered=False) / sample.row_weights.mean()
+        variance = meat(objective(theta), replace(sample, cluster=None)) / sample.row_weights.mean()
         return Curvature(variance, np.diag(variance))
 
     reference, aliased = probe(spread, start)
@@ -73,6 +74,7 @@ def maximum_likelihood(
     penalty: Any = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
+    device: Any = None,
 ) -> Fit:
     """Maximise any log-likelihood that is a sum over independent rows.
 
@@ -81,7 +83,7 @@ def maximum_likelihood(
         init: starting `params`, as any pytree of numbers and arrays.
         data: a pytree of ``[n, ...]`` arrays, of which `row` is a slice; or a table, and then
             `row` is a dict of its numeric columns.
-        weights, counts, cluster, penalty, robust, max_iter: as in `cox`.
+        weights, counts, cluster, penalty, robust, max_iter, device: as in `cox`.
 
     Returns:
         A fit with `params` in the form of `init`. It has no null model, so its `tests` are NaN;
@@ -120,7 +122,7 @@ def maximum_likelihood(
     )
     robust = sample.wants_sandwich(robust)
     layout, start = Layout.of(init)
-    with jax.enable_x64(True):
+    with running_on(device):
         function = UserFunction.of("loglik", loglik, layout, jax.tree.map(lambda a: a[0], data))
         split = split_rows(data, blocks.block_size(len(sample.stop), len(start)))
         objective = RowwiseObjective(_OneRow(function), split, sample.mass)

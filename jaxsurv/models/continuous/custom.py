@@ -5,7 +5,6 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsurv.binning import bucket
@@ -15,6 +14,7 @@ from jaxsurv.data.rows import gather
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.time_basis import TimeBasis, increasing
 from jaxsurv.engine import blocks
+from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
@@ -49,11 +49,12 @@ def hazard_model(
     penalty: Any = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
+    device: Any = None,
 ) -> ContinuousFit:
     """Fit any continuous-time hazard by maximum likelihood.
 
     Args:
-        formula, data, cluster, weights, counts, penalty, robust, max_iter: as in `cox`.
+        formula, data, cluster, weights, counts, penalty, robust, max_iter, device: as in `cox`.
         log_hazard: ``fn(params, t, x)``, written with ``jax.numpy`` for one positive time and one
             ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
             in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
@@ -87,11 +88,12 @@ def hazard_model(
     sample = make_sample(rows, merge_times=False)
     if sample.strata is not None:
         raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
+    sample.require_events()
     setup.check_times(sample, instant_events=False)
     robust = sample.wants_sandwich(robust)
     design, x = make_design(rows, sample)
 
-    with jax.enable_x64(True):
+    with running_on(device):
         if isinstance(log_hazard, str):
             rows.require_intercept()
             task, own, finer = _from_formula(log_hazard, rule, sample, design, x)

@@ -249,6 +249,8 @@ class ContinuousFit(Fit):
             raise DataError(
                 f"The {reduced.family} family is no special case of the {self.family}. {nesting.NOT_NESTED}"
             )
+        if self._fitting[0].sample.scanned:
+            return
         inner, outer = (fit._standardised_design() for fit in (reduced, self))
         gap = nesting.offset_gap(reduced._fitting[0].sample, self._fitting[0].sample)
         nesting.require_spanned(np.c_[inner, gap], outer, None)

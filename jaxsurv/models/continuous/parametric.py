@@ -3,15 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxsurv.binning import rank
+from jaxsurv.data.cohort import load
 from jaxsurv.data.groups import stratum_names
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.rows import gather
-from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, newton
+from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.losses.distributions import FAMILIES
@@ -20,6 +20,7 @@ from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
 from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS
+from jaxsurv.models.streaming import objective_of
 
 
 def parametric(
@@ -36,6 +37,7 @@ def parametric(
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
+    device: Any = None,
 ) -> ContinuousFit:
     """Fit a parametric survival model by maximum likelihood.
 
@@ -48,7 +50,7 @@ def parametric(
     ``"gompertz"`` has proportional hazards instead: the log hazard is η + ``slope`` t.
 
     Args:
-        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter: as in `cox`.
+        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter, device: as in `cox`.
         family: one of the six above.
         strata: groups with their own scale, shape or slope, as in R.
 
@@ -58,17 +60,15 @@ def parametric(
     require_choice("family", family, FAMILIES)
     require_count("max_iter", max_iter)
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    rows = gather(formula, data, per_row)
-    rows.require_intercept()
-    sample = make_sample(rows, merge_times=False)
+    cohort = load(formula, data, per_row, merge_times=False)
+    cohort.rows.require_intercept()
+    sample, design, x = cohort.sample, cohort.design, cohort.x
     extra, on_hazard = FAMILIES[family].extra, family == "gompertz"
     if extra is None and sample.strata is not None:
         raise DataError(
             "The exponential has no scale to vary by stratum. Use the factor as a term."
         )
-    setup.check_times(sample, instant_events=on_hazard or extra is None)
     robust = sample.wants_sandwich(robust)
-    design, x = make_design(rows, sample)
     extras = [] if extra is None else [prefix + extra for prefix in stratum_names(sample.strata)]
     names, columns = ["Intercept", *design.names, *extras], len(design.names)
     chosen = None if init is None else inference.starting_values(init, names)
@@ -79,18 +79,24 @@ def parametric(
     start, sign = np.zeros(len(names)), 1 if on_hazard else -1
     start[0] = sign * setup.log_crude_rate(sample, sign)
     standardiser = blocks.Standardiser.of(x)
-    split = setup.split_sample(
-        sample, blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
-    )
+
+    def build(part: Sample, x: np.ndarray) -> RowwiseObjective:
+        setup.check_times(part, instant_events=on_hazard or extra is None)
+        size = blocks.block_size(sample.n if sample.scanned else len(x), columns)
+        x_blocks = blocks.split_design(x, size, standardiser, blocks.padded_width(size, columns))
+        return RowwiseObjective(
+            replace(hazard, unit=unit), setup.split_sample(part, x_blocks), part.mass
+        )
+
     position = np.arange(len(names))
-    with jax.enable_x64(True):
-        if x.size > CHEAP_HESSIAN:
+    with running_on(device):
+        if x.size > CHEAP_HESSIAN and cohort.stream is None:
             baseline = (position == 0) | (position > columns)
             start[baseline] = _null_estimate(
                 replace(hazard, columns=0, unit=unit), sample, start[baseline]
             )
         task = setup.linear_task(
-            RowwiseObjective(replace(hazard, unit=unit), split, sample.mass),
+            objective_of(cohort, build),
             standardiser,
             start,
             sample=sample,
@@ -119,7 +125,7 @@ def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.
     if sample.start is not None or sample.offset is not None or sample.strata is not None:
         return start
     times, code = rank(sample.stop)
-    if len(times) > len(code) / 16:
+    if len(times) > len(code) / 16 or times[0] == 0:
         return start
     weight = np.bincount(2 * code + sample.event, sample.mass, 2 * len(times))
     used = np.flatnonzero(weight)

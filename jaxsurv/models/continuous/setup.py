@@ -7,14 +7,13 @@ import numpy as np
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.newton import Curvature
-from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
+from jaxsurv.engine.rowwise import split_rows
 from jaxsurv.errors import refuse_rows
 from jaxsurv.models.continuous.hazards import Row, Subject
 from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 
 
 def check_times(sample: Sample, instant_events: bool) -> None:
-    sample.require_events()
     if sample.start is not None:
         remedy = "This model counts time from an origin at zero; shift the times."
         refuse_rows(sample.start < 0, "The start is negative", remedy, sample.labels)
@@ -50,7 +49,7 @@ def split_sample(sample: Sample, x_blocks: np.ndarray) -> Row:
 
 
 def linear_task(
-    objective: RowwiseObjective, standardiser: blocks.Standardiser, start: np.ndarray, **fields: Any
+    objective: newton.Objective, standardiser: blocks.Standardiser, start: np.ndarray, **fields: Any
 ) -> Task:
     """Set up a model that is linear in an intercept and the standardised columns that follow it."""
     linear = slice(len(standardiser.scale) + 1)

@@ -1,5 +1,6 @@
 """Read the input of an estimator whose right-hand side names groups, not covariates."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,12 @@ def read_groups(
     grouped: bool = False,
 ) -> tuple[Sample, Groups]:
     """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups."""
+    stream = None
+    if type(data).__name__ == "Scan":  # told by name, so that pyarrow loads only for a scan
+        from jaxsurv.data.stream import collapse
+
+        table, stream = collapse(formula, data, keywords)
+        data, keywords = table.drop(columns="#count"), keywords | {"counts": table["#count"]}
     if not isinstance(formula, str) and data is not None and not is_table(data):
         name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
     rows = gather(formula, data, keywords, grouped)
@@ -36,6 +43,8 @@ def read_groups(
     if not stratified:
         columns |= rows.extras.pop("strata", {})
     sample = make_sample(rows, merge_times)
+    if stream is not None:
+        sample = replace(sample, notes=stream.notes + sample.notes, n_dropped=stream.n_dropped)
     if not columns:
         return sample, Groups(np.zeros(len(sample.stop), np.int64), pd.Index(["all"]))
     groups = Groups.of(columns)

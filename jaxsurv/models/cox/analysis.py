@@ -42,6 +42,8 @@ class Analysis:
     to_reported: np.ndarray
     # With time-varying effects: each parameter's column, and its standardised multipliers.
     varying: tuple[np.ndarray, np.ndarray] | None = None
+    # For a scan, what needed a pass over its rows: the numbers at risk, and `mean`.
+    summaries: tuple[np.ndarray, np.ndarray] | None = None
 
     @cached_property
     def _from_solver(self) -> np.ndarray:
@@ -55,11 +57,14 @@ class Analysis:
 
     @cached_property
     def table(self) -> RiskTable:
-        return RiskTable.of(self.problem, self._sums)
+        table = RiskTable.of(self.problem, self._sums)
+        return table if self.summaries is None else replace(table, at_risk=self.summaries[0])
 
     @cached_property
     def mean(self) -> np.ndarray:
         """The weighted mean of the design, less its centre."""
+        if self.summaries is not None:
+            return self.summaries[1]
         problem = self.problem
         return (
             np.average(problem.x(), axis=0, weights=problem.sample.mass)
@@ -79,6 +84,7 @@ class Analysis:
             return self._reported(baseline.efron_increments(self.table, sums, self.problem))
 
     def _efron_state(self) -> State:
+        self.problem.sample.require_in_memory("Efron's baseline after a fit with other ties")
         problem = replace(self.problem, ties="efron")
         if self.varying is None:
             return PooledObjective(problem)(self.theta)
@@ -86,6 +92,7 @@ class Analysis:
 
     @cached_property
     def kalbfleisch_prentice(self) -> np.ndarray:
+        self.problem.sample.require_in_memory("The Kalbfleisch-Prentice baseline")
         scores, offset = self._event_design() @ self.theta, self.problem.offset
         scores += 0 if offset is None else offset[self.problem.sample.event]
         return baseline.kalbfleisch_prentice(self.table, self.problem, scores)

@@ -30,6 +30,7 @@ class CoxFit(CoxPredictions):
 
     @property
     def _analysis(self) -> Analysis:
+        self._with_rows("A diagnostic")
         return self._baselines
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
@@ -138,14 +139,14 @@ class CoxFit(CoxPredictions):
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, CoxFit)
-        inner, outer = reduced._analysis.problem, self._analysis.problem
-        nesting.require_same_rows(inner.sample, outer.sample)
+        super()._check_nests(reduced)
+        inner, outer = reduced._baselines.problem, self._baselines.problem
         if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
             raise DataError(
                 "The fits differ in their `ties` or strata, so their partial likelihoods are on "
                 "different scales. Use the same for both."
             )
-        if self._log_risk is not None or reduced._log_risk is not None:
+        if self._log_risk is not None or reduced._log_risk is not None or outer.sample.scanned:
             return
         gap = nesting.offset_gap(inner.sample, outer.sample)
         designs = [inner.x(), outer.x()]

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import chain_rule
+from jaxsurv.engine.devices import row_kernel
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
 from jaxsurv.losses.risk_sums import Deaths, log_denominators, log_numerator
 from jaxsurv.losses.scan import reverse_sum
 
 _kernel = partial(jax.jit, static_argnums=0)
-_accumulator = partial(jax.jit, static_argnums=0, donate_argnums=1)
 # Times per step when long tables are worked through in cache-sized pieces.
 _CHUNK = 4096
 
@@ -56,7 +56,12 @@ class Totals(NamedTuple):
     cancellation: Array  # the factor by which subtraction magnifies round-off
 
 
-@_accumulator
+@jax.jit
+def scores(block: Block, beta: Array) -> Array:
+    return block.scores(beta)
+
+
+@row_kernel(2, running=True, peak=True)
 def raise_peaks(
     pooling: Pooling, peaks: Array, block: Block, beta: Array, continues: Array
 ) -> Array:
@@ -68,7 +73,7 @@ def find_scale(pooling: Pooling, peaks: Array, continues: Array) -> Scale:
     return pooling.scale(peaks, RiskSets(None, None, None, continues))
 
 
-@_accumulator
+@row_kernel(2, running=True, per_row=True)
 def add_rows(
     pooling: Pooling, running: tuple[Array, Array], block: Block, beta: Array, times: Times
 ) -> tuple[tuple[Array, Array], Array]:
@@ -115,7 +120,7 @@ def _linearised_loss(
     return pooled - log_numerator(scores, weight, sets)
 
 
-@_accumulator
+@row_kernel(2, 3, running=True)
 def add_gradient(
     pooling: Pooling, gradient: Array, block: Block, scores: Array, slopes: Array, times: Times
 ) -> Array:
@@ -123,7 +128,7 @@ def add_gradient(
     return gradient + block.x @ jax.grad(loss)(scores)
 
 
-@_accumulator
+@row_kernel(2, 3, running=True)
 def add_curvature(
     pooling: Pooling,
     running: tuple[Array, Array],

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.data.cohort import load
 from jaxsurv.data.design import Design, plain_design
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.rows import gather
-from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.scan import Scan
 from jaxsurv.data.time_effects import TimeEffects
-from jaxsurv.errors import DataError, require_count
+from jaxsurv.engine.devices import running_on
+from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.losses.partial_likelihood import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models import inference
 from jaxsurv.models.cox.analysis import Analysis
@@ -19,7 +21,8 @@ from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.nonlinear import fit_log_risk
 from jaxsurv.models.cox.predicting import Reference
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.task import linear_task
+from jaxsurv.models.cox.streamed import StreamedObjective
+from jaxsurv.models.cox.task import float32_start, linear_task
 from jaxsurv.models.estimation import DEFAULT_STEPS, reject
 from jaxsurv.models.penalties import unpenalised
 
@@ -41,13 +44,15 @@ def cox(
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
+    device: Any = None,
+    precision: str = "float64",
 ) -> CoxFit:
     """Fit a Cox proportional-hazards model by maximum partial likelihood.
 
     Args:
         formula: ``"Surv(time, event) ~ terms"`` or ``"Surv(start, stop, event) ~ terms"``, or a
             `Surv` of n rows.
-        data: a table for a formula; for a `Surv`, covariates as an ``[n, p]`` array or a table.
+        data: a table or a `scan` for a formula; for a `Surv`, covariates as an ``[n, p]`` array or a table.
         ties: ``"efron"``, ``"breslow"``, ``"exact-discrete"`` or ``"exact-marginal"``.
         strata: groups with their own baseline hazards. Like the next four, it is a column name
             or an ``[n]`` array.
@@ -65,6 +70,8 @@ def cox(
         init: starting coefficients, as ``[p]`` values or a dict by name.
         max_iter: the most steps to take; 0 evaluates the model at `init`.
         merge_times: whether times that differ only by round-off count as tied.
+        device: ``"cpu"``, ``"gpu"``, a JAX device, or a list of them to share the rows among.
+        precision: ``"mixed"`` takes the early steps in float32; the result is as accurate.
 
     Returns:
         An immutable fit. It warns and says so if it is unconverged, infinite or aliased.
@@ -75,32 +82,52 @@ def cox(
     require_ties(ties)
     require_count("max_iter", max_iter)
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    rows = gather(formula, data, per_row)
-    sample = make_sample(rows, merge_times)
-    sample.require_events()
-    robust = sample.wants_sandwich(robust)
+    require_choice("precision", precision, ("float64", "mixed"))
     reject(varying=varying, log_risk=log_risk)
+    special = varying is not None or log_risk is not None or ties in EXACT_LOSSES
+    if (special or precision == "mixed" or (isinstance(penalty, str) and penalty == "firth")) and (
+        isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1)
+    ):
+        raise DataError(
+            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need all rows "
+            "on one device. Leave them out, or load the rows with `read` and use one device."
+        )
+    if precision == "mixed" and (special or init is not None or not max_iter):
+        raise DataError(
+            "Mixed precision finds the start of an ordinary fit. Leave out `precision`."
+        )
+    cohort = load(formula, data, per_row, merge_times)
+    sample, design, x = cohort.sample, cohort.design, cohort.x
+    robust = sample.wants_sandwich(robust)
     if ties in EXACT_LOSSES:
         check_weights(sample.row_weights, ties)
         if varying is not None:
             raise DataError('`varying` needs `ties="efron"` or `ties="breslow"`.')
-    design, x = make_design(rows, sample)
     effects, own = None, {}
     if varying is not None:
         repeats = None if sample.counts is None else sample.counts[sample.event]
         effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats)
     named = design if effects is None else effects
 
-    with jax.enable_x64(True):
+    with running_on(device):
         if log_risk is None:
             start = None if init is None else inference.starting_values(init, named.names)
             problem = Problem.of(sample, x, ties)
-            task, over_time = linear_task(problem, design, effects)
+            streamed = StreamedObjective(problem, cohort) if sample.scanned else None
+            task, over_time = linear_task(problem, design, effects, streamed)
             start = None if start is None else task.from_reported(start)
+            if precision == "mixed" and design.names:
+                start = float32_start(problem) * task.free
             fields = inference.estimate(task, start, max_iter, robust, penalty)
+            summaries = None if streamed is None else streamed.row_summaries()
             solution = fields["_fitting"][1]
             analysis = Analysis(
-                problem, unpenalised(solution.point), solution.theta, task.to_reported, over_time
+                problem,
+                unpenalised(solution.point),
+                solution.theta,
+                task.to_reported,
+                over_time,
+                summaries,
             )
         else:
             fields, analysis, own = fit_log_risk(

@@ -1,9 +1,9 @@
 """The fast path: Breslow's or Efron's likelihood with linear scores, a block of rows at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
@@ -63,36 +63,59 @@ def _both_orders(
     return first, _second_order(pooling, rows, *first[:2], times)
 
 
+def make_blocks(problem: Problem) -> list[Block]:
+    sets, sample = problem.sets, problem.sample
+    count, _, size = problem.x_blocks.shape
+
+    def split(values: np.ndarray | None, default: float) -> Any:
+        return (
+            [devices.put_rows(np.full(size, default))] * count
+            if values is None
+            else blocks.split(values, size)
+        )
+
+    return blocks.to_device(
+        Block,
+        problem.x_blocks,
+        split(problem.offset, 0.0),
+        split(None if sample.weights is sample.counts is None else sample.mass, 1.0),
+        [None] * count if sets.first is None else blocks.split(sets.first, size),
+        blocks.split(sets.last, size, fill=-1),
+        blocks.split(sets.event, size),
+    )
+
+
 class PooledObjective:
     """The negative log partial likelihood in standardised coefficients."""
 
     def __init__(self, problem: Problem) -> None:
-        sets, sample = problem.sets, problem.sample
-        count, self.width, size = problem.x_blocks.shape
+        self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
+        self._set_times(problem)
 
-        def split(values: np.ndarray | None, default: float) -> Any:
-            if values is None:
-                return [jax.device_put(np.full(size, default))] * count
-            return blocks.split(values, size)
-
-        self.blocks: list[Block] = blocks.to_device(
-            Block,
-            problem.x_blocks,
-            split(problem.offset, 0.0),
-            split(None if sample.weights is sample.counts is None else sample.mass, 1.0),
-            [None] * count if sets.first is None else blocks.split(sets.first, size),
-            blocks.split(sets.last, size, fill=-1),
-            blocks.split(sets.event, size),
-        )
+    def _set_times(self, problem: Problem) -> None:
+        self.problem, sets = problem, problem.sets
         unscaled = Scale(None, sets.continues.astype(float), None)
         self.times: Times = jax.device_put(Times(sets.continues, problem.deaths, unscaled))
-        self.problem = problem
         scheme = "nested" if sets.first is None else "difference"
-        parallel = blocks.on_accelerator(self.times.continues)
-        self.pooling = Pooling(scheme, len(sets.continues), parallel)
+        self.pooling = Pooling(scheme, len(sets.continues), devices.on_accelerator())
         # Without ties the methods agree. Small data gain too little to pay for a second compile.
         untied = self.pooling.times > 4096 and problem.deaths.count.max() <= 1
         self.columns = 1 if untied else SUMS_NEEDED.get(problem.ties, 1)
+
+    def fold(
+        self, step: Callable[[Any, Block], Any], start: Callable[[], Any], join: Any = None
+    ) -> Any:
+        """Run `step` over the blocks. `join` is for combining the results of several processes."""
+        return reduce(step, self.blocks, start())
+
+    def trusts(self, totals: Totals) -> bool:
+        """Say whether plain sums stayed in range, and lost little to subtraction."""
+        at_risk = np.asarray(totals.sums[0])[: len(self.problem.bins.time)]
+        in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
+        return in_range and float(totals.cancellation) < _MOST_CANCELLATION
+
+    def _point(self, pooling: Pooling, times: Times, beta: np.ndarray) -> "PooledPoint":
+        return PooledPoint(self, pooling, times, beta)
 
     def recounted(self, sample: Sample) -> "PooledObjective":
         return PooledObjective(self.problem.recounted(sample.row_counts))
@@ -111,21 +134,20 @@ class PooledObjective:
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
         """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
-        point = PooledPoint(self, self.pooling, self.times, beta)
-        at_risk = np.asarray(point.totals.sums[0])[: len(self.problem.bins.time)]
-        in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
-        accurate = float(point.totals.cancellation) < _MOST_CANCELLATION
-        if in_range and accurate and np.isfinite(point.gradient).all():
+        point = self._point(self.pooling, self.times, beta)
+        if self.trusts(point.totals) and np.isfinite(point.gradient).all():
             return point
         pooling = self.pooling
         if pooling.scheme == "difference":
             pooling = replace(pooling, scheme="dyadic")
-        peaks: Any = np.full(pooling.slots, lowest(np.dtype(float)))
         padded, continues = blocks.widen(beta, self.width), self.times.continues
-        for block in self.blocks:
-            peaks = kernels.raise_peaks(pooling, peaks, block, padded, continues)
+        peaks = self.fold(
+            lambda peaks, block: kernels.raise_peaks(pooling, peaks, block, padded, continues),
+            lambda: np.full(pooling.slots, lowest(np.dtype(float))),
+            np.maximum,
+        )
         times = self.times._replace(scale=kernels.find_scale(pooling, peaks, continues))
-        return PooledPoint(self, pooling, times, beta)
+        return self._point(pooling, times, beta)
 
 
 class PooledPoint:
@@ -138,7 +160,7 @@ class PooledPoint:
         self.blocks, self.pooling, self.times = objective.blocks, pooling, times
         padded = blocks.widen(beta, objective.width)
         arguments = (pooling, objective.columns, self.blocks, padded, times)
-        if len(self.blocks) == 1:
+        if len(self.blocks) == 1 and len(self.blocks[0].x.devices()) == 1:
             first, self._second = _both_orders(*arguments)
         else:
             first = _first_order(*arguments[:3], jax.device_put(padded), times)

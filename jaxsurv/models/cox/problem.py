@@ -43,7 +43,9 @@ class Problem:
         deaths = _deaths(sample, sets)
         standardiser = blocks.Standardiser.of(x)
         x_blocks = blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
-        centre = 0.0 if sample.offset is None else float(sample.offset.mean())
+        centre = (
+            0.0 if sample.offset is None else float(np.average(sample.offset, weights=sample.mass))
+        )
         offset = None if sample.offset is None else sample.offset - centre
         return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
 

@@ -1,15 +1,20 @@
 """Choose the objective that suits a Cox problem."""
 
+from functools import partial
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.data.design import Design
 from jaxsurv.data.time_effects import TimeEffects
-from jaxsurv.engine import newton
+from jaxsurv.engine import implicit, newton
 from jaxsurv.losses.partial_likelihood import EXACT_LOSSES
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.varying import VaryingObjective
+from jaxsurv.models.cox.whole import WholeLoss, WholeRows
 from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 
 
@@ -20,7 +25,10 @@ def exact_loss(problem: Problem) -> ExactLoss | None:
 
 
 def linear_task(
-    problem: Problem, design: Design, effects: TimeEffects | None
+    problem: Problem,
+    design: Design,
+    effects: TimeEffects | None,
+    pooled: PooledObjective | None = None,
 ) -> tuple[Task, tuple[np.ndarray, np.ndarray] | None]:
     """Also give, for time-varying effects, each parameter's column and multipliers."""
     sample, scale, exact = problem.sample, problem.standardiser.scale, exact_loss(problem)
@@ -29,7 +37,7 @@ def linear_task(
     if effects is not None:
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
-    pooled = PooledObjective(problem)
+    pooled = pooled or PooledObjective(problem)
     objective: newton.Objective = pooled
     null: newton.Point = pooled(np.zeros(len(scale)))
     reference, start = null.curvature, np.zeros(len(named.names))
@@ -57,3 +65,16 @@ def linear_task(
         large=len(sample.stop) * len(scale) > CHEAP_HESSIAN,
     )
     return task, over_time
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_whole(loss: WholeLoss, rows: WholeRows) -> jax.Array:
+    start = jnp.zeros_like(rows.x[0])
+    theta, status, _ = implicit.minimise(lambda t: loss(t, rows), start, 20, rows.weights.mean())
+    return jnp.where(status == implicit.Status.CONVERGED, theta, 0)
+
+
+def float32_start(problem: Problem) -> np.ndarray:
+    """Do the early Newton steps in single precision, which some cards run far faster."""
+    with jax.enable_x64(False):
+        return np.asarray(_solve_whole(*WholeLoss.of(problem)), float)

@@ -41,7 +41,9 @@ def stratum_rows(sample: Sample) -> list[np.ndarray]:
     if sample.strata is None:
         return [np.arange(len(sample.stop))]
     order = np.argsort(sample.strata.codes, kind="stable")
-    return np.split(order, np.cumsum(np.bincount(sample.strata.codes))[:-1])
+    return np.split(
+        order, np.cumsum(np.bincount(sample.strata.codes, minlength=len(sample.strata.levels)))[:-1]
+    )
 
 
 def place(
@@ -51,24 +53,45 @@ def place(
     withdrawals: str,
     subject: pd.Series | None,
     merge: bool,
+    grids: list[np.ndarray] | None = None,
+    quiet: bool = False,
 ) -> tuple[list[np.ndarray], Spans]:
-    """Give each stratum's interval edges, and the rows' spans."""
+    """Give each stratum's interval edges, unless `grids` already does, and the rows' spans."""
     size, members = len(sample.stop), stratum_rows(sample)
     spans = Spans(np.zeros(size, np.int32), np.zeros(size, np.int32), *np.zeros((3, size)))
-    grids = []
+    found = []
     for stratum, rows in enumerate(members):
         if sample.grouped is not None:
             edges, part = _from_table(sample, rows, poisson, WITHDRAWALS[withdrawals])
         else:
-            edges = read_breaks(_breaks_of(breaks, sample, stratum), len(members))
+            edges = (
+                grids[stratum]
+                if grids
+                else read_breaks(_breaks_of(breaks, sample, stratum), len(members))
+            )
             ids = None if subject is None else subject.iloc[rows]
             edges, part = _from_subjects(
                 sample, rows, edges, poisson, WITHDRAWALS[withdrawals], ids, merge
             )
-        grids.append(edges)
+        found.append(edges)
         for whole, values in zip(spans, part, strict=True):
             whole[rows] = values
-    return grids, spans
+    if not (quiet or poisson or subject is not None or sample.grouped is not None):
+        _warn_of_double_counting(sample, found, members)
+    return found, spans
+
+
+def _warn_of_double_counting(
+    sample: Sample, grids: list[np.ndarray], members: list[np.ndarray]
+) -> None:
+    for edges, rows in zip(grids, members, strict=True) if sample.start is not None else ():
+        start, stop = sample.start[rows], sample.stop[rows][~sample.event[rows]]  # type: ignore[index]
+        midway = start[(start > edges[0]) & (start < edges[-1]) & ~np.isin(start, edges)]
+        if np.isin(midway, stop).any():
+            return warn(
+                "Some rows start within an interval, just where others stop. If these are one "
+                "subject's, it would count twice in that interval: pass `subject=` to say who is who."
+            )
 
 
 def _breaks_of(breaks: Any, sample: Sample, stratum: int) -> Any:
@@ -142,11 +165,6 @@ def _from_subjects(
             codes = pd.factorize(subject)[0].astype(np.int64) * len(edges)
             later = pd.Series(start[midway]).groupby((codes + first)[midway]).max()
             size[partial & (later.reindex(codes + last).to_numpy() >= stop)] = 0
-        elif np.isin(start[midway], stop[partial]).any():
-            warn(
-                "Some rows start within an interval, just where others stop. If these are one "
-                "subject's, it would count twice in that interval: pass `subject=` to say who is who."
-            )
     return edges, Spans(first, np.where(present, last, -1), lost, size, event & present)
 
 

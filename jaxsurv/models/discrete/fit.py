@@ -165,7 +165,7 @@ class DiscreteFit(Fit):
     def join_profile(self, at: Any = None) -> pd.DataFrame:
         """Give the ``deviance`` with each estimated join held ``at`` other times, or on its grid."""
         self._require_join()
-        (task, solution), structure = self._fitting, self._structure
+        (task, solution), structure = self._refittable("A profile"), self._structure
         start, held, rows = task.start.copy(), list(structure.joins), []
         start[held] = solution.theta[held]
         with jax.enable_x64(True):
@@ -399,7 +399,8 @@ class DiscreteFit(Fit):
                 "The fits differ in their family, `breaks` or `withdrawals`, so their likelihoods "
                 "are on different scales. Use the same for both."
             )
-        if not (self._structure.joins and isinstance(reduced._structure.baseline, CubicLinear)):
+        bent = self._structure.joins and isinstance(reduced._structure.baseline, CubicLinear)
+        if not (bent or self._fitting[0].sample.scanned):
             nesting.require_spanned(reduced._example_design(), self._example_design(), None)
 
     def _example_design(self) -> np.ndarray:

@@ -2,23 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from scipy import special
 
+from jaxsurv.data.cohort import load
 from jaxsurv.data.design import Design, check_size
 from jaxsurv.data.formula import parse_terms, term_label
-from jaxsurv.data.groups import stratum_names
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.rows import Rows, gather
-from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.rows import Rows
+from jaxsurv.data.sample import Sample
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.data.time_effects import TimeEffects
-from jaxsurv.engine import newton
-from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.engine.devices import running_on
 from jaxsurv.errors import (
     ConvergenceWarning,
     DataError,
@@ -33,11 +30,10 @@ from jaxsurv.models.counting.life_table import WITHDRAWALS
 from jaxsurv.models.discrete import cells, join
 from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
-from jaxsurv.models.discrete.objective import DiscreteObjective
-from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS, Task
+from jaxsurv.models.discrete.task import discrete_task
+from jaxsurv.models.estimation import DEFAULT_STEPS, Task
 from jaxsurv.models.penalties import unpenalised
 
-_LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
 _TITLES = {
     "logit": "Discrete-hazard model, logit link",
     "cloglog": "Discrete-hazard model, complementary log-log link",
@@ -65,6 +61,7 @@ def discrete_hazard(
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
+    device: Any = None,
 ) -> DiscreteFit:
     """Model the hazard in each interval (a, b]: link = log(width) + baseline(t) + xβ.
 
@@ -80,7 +77,8 @@ def discrete_hazard(
         withdrawals: for how much of a binomial trial a subject censored within an interval
             counts: ``"full"``, ``"half"`` or ``"none"``.
         subject: identifies (start, stop] rows of one subject, so that it counts once in an interval.
-        varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter, merge_times: as
+        varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter, merge_times,
+            device: as
             in `cox`.
 
     Returns:
@@ -96,27 +94,45 @@ def discrete_hazard(
     if poisson and withdrawals != "full":
         raise DataError("The Poisson family uses exact time at risk. Leave out `withdrawals`.")
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    rows = gather(formula, data, per_row | {"subject": subject}, grouped=True, in_time=True)
-    sample = make_sample(rows, merge_times)
+    cohort = load(
+        formula, data, per_row | {"subject": subject}, merge_times, grouped=True, in_time=True
+    )
+    rows, sample, design = cohort.rows, cohort.sample, cohort.design
     if sample.grouped is not None and not (breaks is subject is None):
         raise DataError("`Intervals` are already grouped. Leave out `breaks` and `subject`.")
+    if subject is not None:
+        sample.require_in_memory("`subject`")
     robust = sample.wants_sandwich(robust)
     ids = next(iter(rows.extras.get("subject", {}).values()), None)
-    grids, spans = cells.place(sample, breaks, poisson, withdrawals, ids, merge_times)
-    if outside := int(sample.row_counts @ (sample.event & (spans.events == 0))):
-        note = f"{outside:,} events lie outside `breaks`, and are left out."
-        sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
-    sample.require_events()
-    design, x = make_design(rows, sample)
+    rules = (poisson, withdrawals, ids, merge_times)
+    grids, spans = cells.place(sample, breaks, *rules, quiet=sample.scanned)
     structure = _structure(family, grids, baseline, varying, rows, design)
     check_size(structure.size, 0, "With its baselines, the model")
 
-    members = cells.stratum_rows(sample)
-    tallies = [
-        cells.tally(spans, part, sample.mass, structure.full(s)) for s, part in enumerate(members)
-    ]
-    with jax.enable_x64(True):
-        task = _task(structure, sample, design, spans, x, tallies)
+    def spans_of(part: Sample, quiet: bool = True) -> cells.Spans:
+        return (
+            cells.place(part, breaks, *rules, grids=grids, quiet=quiet)[1]
+            if sample.scanned
+            else spans
+        )
+
+    def count(part: Sample, _: np.ndarray) -> list[Any]:
+        own, members = spans_of(part, quiet=False), cells.stratum_rows(part)
+        size = own.size_last - (own.first == own.last) * own.lost_first
+        tallies = [
+            cells.tally(own, rows, part.mass, structure.full(s)) for s, rows in enumerate(members)
+        ]
+        return [tallies, part.mass @ _saturated(poisson, own.events, size)]
+
+    tallies, saturated = cohort.total(count)
+    if not design.names and sample.offset is None and sample.grouped is None:
+        saturated = sum(_saturated(poisson, *tally).sum() for tally in tallies)
+    if outside := int(sample.row_counts @ (sample.event & (spans.events == 0))):
+        note = f"{outside:,} events lie outside `breaks`, and are left out."
+        sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
+        sample.require_events()
+    with running_on(device):
+        task = discrete_task(structure, replace(cohort, sample=sample), spans_of, tallies)
         start = (
             None
             if init is None
@@ -125,12 +141,6 @@ def discrete_hazard(
         fields = inference.estimate(task, start, max_iter, robust, penalty)
         expected = unpenalised(fields["_fitting"][1].point).expected_events()
     _comment(fields, structure, task)
-    pooled = not design.names and sample.offset is None and sample.grouped is None
-    if pooled:
-        saturated = sum(_saturated(poisson, *tally).sum() for tally in tallies)
-    else:
-        size = spans.size_last - (spans.first == spans.last) * spans.lost_first
-        saturated = sample.mass @ _saturated(poisson, spans.events, size)
     return DiscreteFit(
         **fields,
         family=family,
@@ -181,84 +191,6 @@ def _structure(
     chosen = written or varying
     effects = None if chosen is None else TimeEffects.of(chosen, design, times)
     return Structure(family, grids, baseline, len(design.names), effects)
-
-
-def _task(
-    structure: Structure,
-    sample: Sample,
-    design: Design,
-    spans: cells.Spans,
-    x: np.ndarray,
-    tallies: list[tuple[np.ndarray, np.ndarray]],
-) -> Task:
-    standardiser, size, first = Standardiser.of(x), structure.size, structure.first_effect
-    named, prefixes = structure.effects or design, stratum_names(sample.strata)
-    names = [
-        prefix + name for s, prefix in enumerate(prefixes) for name in structure.baseline_names(s)
-    ]
-    names += (
-        ["join"] if len(structure.joins) == 1 else [f"{p}join" for p in prefixes if structure.joins]
-    )
-    to_reported, start, boundary = np.eye(size), np.zeros(size), np.zeros(size)
-    times = np.concatenate([structure.midpoints(s) for s in range(len(prefixes))])
-    back = np.diag(1 / standardiser.scale)
-    if structure.effects is not None:
-        back = structure.effects.standardise(times, standardiser.scale)[1]
-        # A centred column times a function of t would not be the same model.
-        standardiser.centre[structure.effect_columns[structure.columns :]] = 0
-    to_reported[first:, first:] = back
-    shift = -standardiser.centre @ back[: structure.columns]
-    level = 0 if sample.offset is None else np.average(sample.offset, weights=sample.mass)
-
-    used = []
-    for stratum, (events, trials) in enumerate(tallies):
-        own = slice(*structure.starts[stratum : stratum + 2])
-        exposure = trials * np.exp(structure.log_width(stratum))
-        used.append(np.ones(len(events), bool))
-        if structure.baseline == "step":
-            certain = (events >= trials * (1 - 1e-12)) & (structure.family != "poisson")
-            boundary[own] = np.select([trials <= 0, events == 0, certain], [0, -1, 1])
-            used[-1] = boundary[own] == 0
-            to_reported[own, first:] = shift
-            # Without an offset these are the null model's estimates.
-            rate = np.divide(
-                events, trials, out=np.full(len(events), 0.5), where=used[-1] & (trials > 0)
-            )
-            start[own] = _LINKS[structure.family](rate) - structure.log_width(stratum) - level
-            continue
-        if isinstance(structure.baseline, TimeBasis):
-            to_reported[own, own] = Standardiser.of(
-                structure.baseline(structure.midpoints(stratum))
-            ).with_intercept()
-        else:
-            reach = np.ptp(structure.grids[stratum])
-            to_reported[own, own] = np.diag([1, 1 / reach, (4 / reach) ** 2, (4 / reach) ** 3])
-        to_reported[own.start, first:] = shift
-        start[own.start] = (
-            np.log(max(events.sum(), 1e-3 * sample.mass.mean()) / (exposure.sum() or 1)) - level
-        )
-    for which, position in enumerate(structure.joins):
-        to_reported[position, position] = np.ptp(times) or 1
-        start[position] = np.median(join.candidates(structure, which)) / (np.ptp(times) or 1)
-
-    objective = DiscreteObjective(structure, sample, spans, x, standardiser, to_reported, used)
-    point, searched = objective(start), np.isin(np.arange(size), structure.joins)
-    return Task(
-        objective=objective,
-        sample=sample,
-        names=[*names, *named.names],
-        terms={term: tuple(first + at for at in columns) for term, columns in named.terms.items()},
-        to_reported=to_reported,
-        start=start,
-        start_point=point,
-        effects=np.arange(size) >= first,
-        reference=point.curvature,
-        aliased=newton.find_aliased(point.curvature) & (boundary == 0) & ~searched,
-        large=len(x) * objective.intervals > CHEAP_HESSIAN and not structure.joins,
-        boundary=boundary,
-        searched=searched if structure.joins else None,
-        search=partial(join.search, structure) if structure.joins else None,
-    )
 
 
 def _comment(fields: dict[str, Any], structure: Structure, task: Task) -> None:

@@ -17,6 +17,7 @@ from jax import Array
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.chain_rule import elementwise
+from jaxsurv.engine.devices import row_kernel
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models.discrete.baselines import Structure
@@ -53,7 +54,7 @@ def _slopes(family: str, score: Array, events: Array, size: Array) -> Array:
     return elementwise(lambda s: cell_losses(family, s, events, size), score)
 
 
-@_kernel
+@row_kernel(1)
 def _first_order(family: str, block: Block, at: Coefficients) -> tuple[Array, Array, Array]:
     cells = _cells(block, at)
     slopes = _slopes(family, *cells)
@@ -62,7 +63,7 @@ def _first_order(family: str, block: Block, at: Coefficients) -> tuple[Array, Ar
     return loss, block.x @ by_row, (block.z * block.weight[None]) @ slopes.T
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@row_kernel(2, static=2)
 def _second_order(family: str, expected: bool, block: Block, at: Coefficients) -> tuple[Array, ...]:
     score, events, size = _cells(block, at)
     # The loss is linear in the events, so their mean gives the expected information.
@@ -83,7 +84,7 @@ def _row_scores(family: str, block: Block, at: Coefficients, time_slopes: Array)
     return jnp.concatenate([by_time, block.x.T * slopes.sum(axis=0)[:, None]], axis=1)
 
 
-@_kernel
+@row_kernel(1)
 def _expected_events(family: str, block: Block, at: Coefficients) -> tuple[Array]:
     score, _, size = _cells(block, at)
     return ((size * event_rate(family, score)) @ block.weight,)
@@ -119,13 +120,20 @@ class DiscreteObjective:
             else np.array([self.intervals])
         )
         for rows in self.members:
+            # A block of a scan may lack a stratum. One row without weight then stands in.
+            present, rows = len(rows), rows if len(rows) else np.zeros(1, int)
             farthest = blocks.split(spans.last[rows], size).max(axis=1)
-            self.reaches.append(choices[np.searchsorted(choices, farthest, "right")])
-            x_blocks = blocks.split_design(x[rows], size, standardiser, exact_width=True)
+            self.reaches.append(
+                choices[np.searchsorted(choices, np.minimum(farthest, self.intervals - 1), "right")]
+            )
+            x_blocks = blocks.split_design(x[rows], size, standardiser, x.shape[1])
             z = np.concatenate(
                 [np.ones((len(x_blocks), 1, size)), x_blocks[:, self.varying]], axis=1
             )
-            parts = [blocks.split(values[rows], size) for values in (offset, mass)]
+            parts = [
+                blocks.split(values[rows], size)
+                for values in (offset, mass if present else 0 * mass)
+            ]
             parts += [
                 blocks.split(v[rows], size, -(name == "last"))
                 for name, v in spans._asdict().items()

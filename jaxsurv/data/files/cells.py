@@ -1,0 +1,123 @@
+"""Decide what a column of text cells holds, and convert it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsurv.errors import DataError, warn
+
+MISSING = ("", ".", "NA")
+# These can only mean a missing value when the rest of the column is numbers.
+_NOT_A_NUMBER = ("N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "na")
+_SPACES = " \u00a0\u202f'’"
+
+
+def _pattern(decimal: str) -> str:
+    point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
+    grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?:[{_SPACES}]\d{{3}})+)"
+    return (
+        rf"^[-+−]?(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?$|^[-+]?(?i:inf)$"
+    )
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is true of every cell seen so far."""
+
+    point: bool = True  # it is a number with a decimal point
+    comma: bool = True  # it is a number with a decimal comma
+    whole: bool = True  # it has neither mark
+    boolean: bool = True
+    example: str | None = None  # a cell with a mark
+
+    def __and__(self, other: "Evidence") -> "Evidence":
+        flags = (
+            getattr(self, f) and getattr(other, f) for f in ("point", "comma", "whole", "boolean")
+        )
+        return Evidence(*flags, self.example or other.example)  # type: ignore[call-arg, arg-type]
+
+
+def _blank(cells: Any, tokens: Collection[str]) -> Any:
+    return pc.if_else(pc.is_in(cells, pa.array(list(tokens), pa.string())), None, cells)
+
+
+def _every(cells: Any, pattern: str) -> bool:
+    # A few cells usually settle it.
+    parts = (cells[:64], cells)
+    return all(
+        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py() for part in parts
+    )
+
+
+def examine(cells: Any, missing: Collection[str]) -> Evidence:
+    present = _blank(pc.utf8_trim_whitespace(cells), [*missing, *_NOT_A_NUMBER]).drop_null()
+    if _every(present, r"^[-+]?\d{1,18}$"):
+        return Evidence(boolean=not len(present))
+    marked = present.filter(pc.match_substring_regex(present, "[^-+0-9]"))
+    if not len(marked):  # integers too long for 64 bits are labels
+        return Evidence(False, False, False, False)
+    flags = [_every(present, _pattern(mark)) for mark in ".,"]
+    example = present.filter(pc.match_substring_regex(present, "[.,]"))[:1].to_pylist()
+    return Evidence(*flags, False, _every(present, "^(?i:true|false)$"), *example)  # type: ignore[call-arg, arg-type]
+
+
+def decide(found: Mapping[str, Evidence], delimiter: str, decimal: str | None) -> dict[str, str]:
+    """Give each column's kind: ``whole``, ``boolean``, ``text``, or its decimal mark."""
+    # A column that reads only one way shows how the file's other numbers are written.
+    shown = {"." if e.point else "," for e in found.values() if e.point != e.comma}
+    kinds = {}
+    for name, evidence in found.items():
+        marks = [mark for mark, fits in ((".", evidence.point), (",", evidence.comma)) if fits]
+        marks = [mark for mark in marks if decimal in (None, mark)]
+        if evidence.whole or not marks:
+            kinds[name] = "whole" if evidence.whole else "boolean" if evidence.boolean else "text"
+        elif len(marks) == 1 or evidence.example is None:
+            kinds[name] = marks[0]
+        elif len(shown) == 1:
+            kinds[name] = next(iter(shown))
+        elif not shown and (delimiter == "," or (delimiter != ";" and "." in evidence.example)):
+            kinds[name] = "."
+        else:
+            raise DataError(
+                f"`{name}` holds {evidence.example!r}, whose mark could be a decimal or a thousands "
+                'separator. Say which with `decimal="."` or `decimal=","`.'
+            )
+    return kinds
+
+
+def convert(
+    cells: Any, name: str, kind: str, missing: Collection[str], announce: bool
+) -> pd.Series:
+    cells = pc.utf8_trim_whitespace(cells)
+    if kind == "text":
+        if announce and "NA" in missing and pc.any(pc.equal(cells, "NA")).as_py():
+            warn(
+                f'"NA" in the text column `{name}` is read as missing. If it is a label, set `missing=[""]`.'
+            )
+        return _blank(cells, missing).to_pandas()
+    cells = _blank(cells, [*missing, *_NOT_A_NUMBER])
+    if kind == "boolean":
+        return from_arrow(pc.equal(pc.utf8_lower(cells), "true"))
+    target = pa.int64() if kind == "whole" else pa.float64()
+    if kind != ",":
+        try:
+            return from_arrow(cells.cast(target))
+        except pa.ArrowInvalid:
+            pass
+    cells = pc.replace_substring_regex(cells, rf"^\+|[{_SPACES}{'.' if kind == ',' else ','}]", "")
+    return from_arrow(
+        pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-").cast(target)
+    )
+
+
+def from_arrow(values: Any) -> pd.Series:
+    """Keep whole numbers with gaps whole; through float64, long identifiers would merge."""
+    if values.null_count and pa.types.is_integer(values.type):
+        return values.cast(pa.int64()).to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    if values.null_count and pa.types.is_boolean(values.type):
+        return values.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get)
+    return values.to_pandas()

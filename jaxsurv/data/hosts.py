@@ -1,0 +1,52 @@
+"""Share results among the processes of a `jax.distributed` job."""
+
+import pickle
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from jaxsurv.binning import bucket
+from jaxsurv.errors import DataError
+
+Result = TypeVar("Result")
+
+
+def from_everyone(work: Callable[[], Result], distributed: bool) -> list[Result]:
+    """Run `work` here, and give every process's result in rank order.
+
+    A failure is shared too, so that all processes stop with its message and none is left waiting.
+    """
+    if not distributed:
+        return [work()]
+    failure = None
+    try:
+        payload = pickle.dumps((work(), None))
+    except Exception as error:
+        failure, kind = error, "" if isinstance(error, DataError) else f"{type(error).__name__}: "
+        payload = pickle.dumps((None, f"{kind}{error}"))
+    # The bytes come from this same program's other processes.
+    outcomes = [pickle.loads(part) for part in _all_gather(payload)]
+    for rank, (_, message) in enumerate(outcomes):
+        if message is not None:
+            raise DataError(f"Process {rank}: {message}") from failure
+    return [result for result, _ in outcomes]
+
+
+def _all_gather(payload: bytes) -> list[bytes]:
+    import jax
+    from jax.experimental.multihost_utils import process_allgather
+
+    if not jax.distributed.is_initialized():
+        raise DataError(
+            "A distributed scan needs `jax.distributed.initialize(...)` to be called first."
+        )
+    try:
+        sizes = process_allgather(np.array([len(payload)], np.uint32)).ravel()
+        padded = np.frombuffer(payload.ljust(bucket(int(sizes.max()), 4096), b"\0"), np.uint8)
+        parts = process_allgather(padded).reshape(len(sizes), -1)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(
+            f"Another process has died or cannot be reached, so there is no result: {error}"
+        ) from None
+    return [part[:size].tobytes() for part, size in zip(parts, sizes, strict=True)]

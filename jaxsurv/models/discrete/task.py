@@ -1,0 +1,105 @@
+"""Scale, start and name the parameters of a discrete-hazard model."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from jaxsurv.data.cohort import Cohort
+from jaxsurv.data.groups import stratum_names
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.engine import newton
+from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.models.discrete import join
+from jaxsurv.models.discrete.baselines import Structure
+from jaxsurv.models.discrete.cells import Spans
+from jaxsurv.models.discrete.objective import DiscreteObjective
+from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
+from jaxsurv.models.streaming import objective_of
+
+_LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
+
+
+def discrete_task(
+    structure: Structure,
+    cohort: Cohort,
+    spans_of: Callable[[Sample], Spans],
+    tallies: list[tuple[np.ndarray, np.ndarray]],
+) -> Task:
+    """`tallies` holds each stratum's events, and its trials or exposure, by interval."""
+    sample, design, x = cohort.sample, cohort.design, cohort.x
+    standardiser, size, first = Standardiser.of(x), structure.size, structure.first_effect
+    named, prefixes = structure.effects or design, stratum_names(sample.strata)
+    names = [
+        prefix + name for s, prefix in enumerate(prefixes) for name in structure.baseline_names(s)
+    ]
+    names += (
+        ["join"] if len(structure.joins) == 1 else [f"{p}join" for p in prefixes if structure.joins]
+    )
+    to_reported, start, boundary = np.eye(size), np.zeros(size), np.zeros(size)
+    times = np.concatenate([structure.midpoints(s) for s in range(len(prefixes))])
+    back = np.diag(1 / standardiser.scale)
+    if structure.effects is not None:
+        back = structure.effects.standardise(times, standardiser.scale)[1]
+        # A centred column times a function of t would not be the same model.
+        standardiser.centre[structure.effect_columns[structure.columns :]] = 0
+    to_reported[first:, first:] = back
+    shift = -standardiser.centre @ back[: structure.columns]
+    level = 0 if sample.offset is None else np.average(sample.offset, weights=sample.mass)
+
+    used = []
+    for stratum, (events, trials) in enumerate(tallies):
+        own = slice(*structure.starts[stratum : stratum + 2])
+        used.append(np.ones(len(events), bool))
+        if structure.baseline == "step":
+            certain = (events >= trials * (1 - 1e-12)) & (structure.family != "poisson")
+            boundary[own] = np.select([trials <= 0, events == 0, certain], [0, -1, 1])
+            used[-1] = boundary[own] == 0
+            to_reported[own, first:] = shift
+            # Without an offset these are the null model's estimates.
+            rate = np.divide(
+                events, trials, out=np.full(len(events), 0.5), where=used[-1] & (trials > 0)
+            )
+            start[own] = _LINKS[structure.family](rate) - structure.log_width(stratum) - level
+            continue
+        if isinstance(structure.baseline, TimeBasis):
+            to_reported[own, own] = Standardiser.of(
+                structure.baseline(structure.midpoints(stratum))
+            ).with_intercept()
+        else:
+            reach = np.ptp(structure.grids[stratum])
+            to_reported[own, own] = np.diag([1, 1 / reach, (4 / reach) ** 2, (4 / reach) ** 3])
+        to_reported[own.start, first:] = shift
+        exposure = trials * np.exp(structure.log_width(stratum))
+        start[own.start] = (
+            np.log(max(events.sum(), 1e-3 * sample.mass.mean()) / (exposure.sum() or 1)) - level
+        )
+    for which, position in enumerate(structure.joins):
+        to_reported[position, position] = np.ptp(times) or 1
+        start[position] = np.median(join.candidates(structure, which)) / (np.ptp(times) or 1)
+
+    objective = objective_of(
+        cohort,
+        lambda part, x: DiscreteObjective(
+            structure, part, spans_of(part), x, standardiser, to_reported, used
+        ),
+    )
+    point, searched = objective(start), np.isin(np.arange(size), structure.joins)
+    return Task(
+        objective=objective,
+        sample=sample,
+        names=[*names, *named.names],
+        terms={term: tuple(first + at for at in columns) for term, columns in named.terms.items()},
+        to_reported=to_reported,
+        start=start,
+        start_point=point,
+        effects=np.arange(size) >= first,
+        reference=point.curvature,
+        aliased=newton.find_aliased(point.curvature) & (boundary == 0) & ~searched,
+        large=len(x) * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
+        boundary=boundary,
+        searched=searched if structure.joins else None,
+        search=partial(join.search, structure) if structure.joins else None,
+    )

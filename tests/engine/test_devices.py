@@ -1,0 +1,176 @@
+"""Several devices, several processes, and readiness for accelerators."""
+
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from jaxsurv.engine import devices
+from tests.support import HERE, ROOT, close, cohort, run_python
+
+FORMULA = "Surv(entry, time, event) ~ age + stage"
+JITTED = type(jax.jit(abs))
+
+
+def test_two_devices_give_the_answer_of_one():
+    run_python(
+        "-c",
+        """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import numpy as np, jaxsurv as js
+from tests.support import close, cohort
+d = cohort().assign(big=lambda d: 800.0 * (d.entry > 20))
+formula = "Surv(entry, time, event) ~ age + stage"
+for model, options in (
+    (js.cox, {"strata": "site", "cluster": "family", "weights": "w", "offset": "big"}),
+    (js.parametric, {"robust": True}),
+    (js.discrete_hazard, {"breaks": [0, 9, 20, 60], "family": "poisson"}),
+):
+    one, two = (model(formula, d, device=device, **options) for device in ("cpu", jax.devices()))
+    close([*two.coef, *two.se, two.loglik], [*one.coef, *one.se, one.loglik], 1e-9)
+    close(two.survival(d[:3], [9]).upper, one.survival(d[:3], [9]).upper, 1e-8)
+    if model is js.cox:
+        assert [s.data.shape[1] for s in two._fitting[0].objective.blocks[0].x.addressable_shards] == [256, 256]
+        close(two.residuals(), one.residuals(), 1e-8, 1e-9)
+""",
+        cwd=ROOT,
+    )
+
+
+def two_processes(scenario):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    data = HERE / "reference" / "cohort.csv"
+    commands = [
+        [sys.executable, HERE / "engine" / "worker.py", str(rank), str(port), scenario, data]
+        for rank in (0, 1)
+    ]
+    workers = [
+        subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        for c in commands
+    ]
+    try:
+        return [(*worker.communicate(timeout=120), worker.returncode) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+
+
+def test_two_processes_give_the_answer_of_one_and_share_an_error():
+    d = cohort()
+    fit = js.cox(FORMULA, d, strata="site", cluster="family")
+    for output, errors, status in two_processes("fits"):
+        assert status == 0, errors
+        results = json.loads(output.splitlines()[-1])
+        for name in ("uneven", "no events", "empty"):
+            close(results[name], [*fit.coef, *fit.se, fit.loglik, fit.baseline().at_risk.sum()])
+        close(results["weibull"], js.parametric(FORMULA, d).coef)
+        close(results["logrank"], js.logrank("Surv(time, event) ~ stage", d).statistic)
+        assert results["error"].startswith("Process 1: the table: `age` is infinite in rows 0")
+
+
+def test_a_killed_process_ends_the_other_with_an_error():
+    (output, errors, status), (_, _, killed) = two_processes("killed")
+    assert killed == -9
+    assert status != 0
+    assert "age" not in output
+    assert "Another process has died" in errors or "heartbeat" in errors
+
+
+def test_an_absent_device_is_named():
+    with pytest.raises(js.DataError, match="no 'tpu' device"):
+        js.cox(FORMULA, cohort(), device="tpu")
+
+
+def test_mixed_precision_is_as_accurate_in_fewer_float64_steps():
+    plain, mixed = (
+        js.cox(FORMULA, cohort(), precision=precision) for precision in ("float64", "mixed")
+    )
+    close(mixed.summary(), plain.summary(), 1e-9)
+    assert mixed.n_iter <= 2 < plain.n_iter
+
+
+def analyses():
+    d = cohort().assign(big=lambda d: 800.0 * (d.entry > 20))
+    cox = js.cox(FORMULA, d, cluster="family", offset="big")
+    many = js.cox(FORMULA, d.loc[d.index.repeat(20)], robust=True)
+    fits = [
+        cox,
+        many,
+        js.cox("Surv(time, event) ~ age", d[:60], ties="exact-discrete"),
+        js.cox("Surv(time, event) ~ age", d[:60], ties="exact-marginal"),
+        js.parametric(FORMULA, d, robust=True),
+        js.discrete_hazard(FORMULA, d, breaks=[0, 9, 20, 60], family="poisson", robust=True),
+        js.hazard_model(
+            FORMULA,
+            d,
+            log_hazard=lambda p, t, x: p[0] + p[1] * jnp.log(t),
+            init=np.array([-3.0, 0]),
+        ),
+    ]
+    figures = [np.r_[fit.coef, fit.se, fit.survival(d[:1], [9]).se[0]] for fit in fits]
+    return np.concatenate([*figures, cox.residuals()])
+
+
+def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):
+    expected, calls = analyses(), {}
+
+    def recorded(kernel):
+        def call(*arguments):
+            leaves = jax.tree.leaves(arguments)
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+                shape = lambda a: (
+                    jax.ShapeDtypeStruct(a.shape, a.dtype) if hasattr(a, "shape") else a
+                )  # noqa: E731
+                static = tuple(type(leaf) if hasattr(leaf, "shape") else leaf for leaf in leaves)
+                calls[kernel, static] = jax.tree.map(shape, arguments)
+            return kernel(*arguments)
+
+        return call
+
+    for name, module in list(sys.modules.items()):
+        for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
+            if isinstance(value, devices.RowKernel):
+                monkeypatch.setattr(value, "on_one_device", recorded(value.on_one_device))
+            elif isinstance(value, JITTED) and not name.startswith("jaxsurv.losses"):
+                monkeypatch.setattr(module, key, recorded(value))
+    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
+    close(analyses(), expected, 1e-8, 1e-10)
+
+    names = set()
+    for (kernel, static), arguments in calls.items():
+        with jax.enable_x64(True):
+            text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+        names.add(kernel.__name__)
+        assert "callback" not in text
+        # Exact ties loop over degrees, parameters and bisection steps, but not through `_sequential`.
+        assert "stablehlo.while" not in text or (
+            "Exact" in str(static) and "_sequential" not in text
+        )
+    assert {
+        "add_rows",
+        "total_up",
+        "add_curvature",
+        "raise_peaks",
+        "score_residuals",
+        "_hessian",
+    } <= names
+
+
+def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
+    def loss(score, time):
+        return js.losses.cox(score, js.losses.risk_sets(time, time > 0, time / 2))
+
+    for platform, loops in (("cpu", True), ("cuda", False)):
+        text = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(
+            np.zeros(99), np.ones(99)
+        ).mlir_module()
+        assert ("stablehlo.while" in text) == ("_sequential" in text) == loops

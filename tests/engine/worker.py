@@ -1,0 +1,58 @@
+"""One process of a two-process job on the loopback interface, for test_devices.py."""
+
+import functools
+import json
+import os
+import sys
+
+import jax
+import jaxlib._jax
+import pandas as pd
+
+import jaxsurv as js
+
+rank, port, scenario = int(sys.argv[1]), sys.argv[2], sys.argv[3]
+js.cox  # noqa: B018  (loading the models must not start a backend)
+gloo = jaxlib._jax.make_gloo_tcp_collectives
+jaxlib._jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(
+    address,
+    2,
+    rank,
+    coordinator_bind_address=address,
+    initialization_timeout=60,
+    heartbeat_timeout_seconds=10,
+)
+d = pd.read_csv(sys.argv[4])
+formula = "Surv(entry, time, event) ~ age + stage"
+
+if scenario == "killed":
+    calls = []
+
+    def dying(age):
+        calls.append(None)
+        if rank == 1 and len(calls) > 15:
+            os.kill(os.getpid(), 9)
+        return age
+
+    print(js.cox(formula + " + dying(w)", js.scan(d[rank::2], distributed=True)).coef)
+    sys.exit()
+
+results = {}
+shares = {
+    "uneven": [d[d.stage != "I"], d[d.stage == "I"]],
+    "no events": [d[d.event == 1], d[d.event == 0]],
+    "empty": [[], d],
+}
+for name, parts in shares.items():
+    fit = js.cox(formula, js.scan(parts[rank], distributed=True), strata="site", cluster="family")
+    results[name] = [*fit.coef, *fit.se, fit.loglik, fit.baseline().at_risk.sum().item()]
+scan = js.scan(shares["uneven"][rank], distributed=True)
+results["weibull"] = js.parametric(formula, scan).coef.tolist()
+results["logrank"] = js.logrank("Surv(time, event) ~ stage", scan).statistic
+try:
+    js.cox(formula, js.scan(d.assign(age=d.age / (1 - rank)), distributed=True))
+except js.DataError as error:
+    results["error"] = str(error)
+print(json.dumps(results))
