@@ -24,6 +24,8 @@ _HOMES = {
     "maximum_likelihood": "models.maximum_likelihood",
     "train": "models.training",
     "scan": "data.scan",
+    "read": "data.files.formats",
+    "load": "models.saving.fits",
     "Surv": "data.surv",
     "Test": "results.testing",
     "compare": "models.comparison",
@@ -37,6 +39,7 @@ if _TYPE_CHECKING:
     from jaxsurv import losses as losses
     from jaxsurv import metrics as metrics
     from jaxsurv import traceable as traceable
+    from jaxsurv.data.files.formats import read as read
     from jaxsurv.data.intervals import Intervals as Intervals
     from jaxsurv.data.scan import scan as scan
     from jaxsurv.data.surv import Surv as Surv
@@ -53,6 +56,7 @@ if _TYPE_CHECKING:
     from jaxsurv.models.discrete.baselines import CubicLinear as CubicLinear
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
+    from jaxsurv.models.saving.fits import load as load
     from jaxsurv.models.training import train as train
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test

@@ -46,12 +46,6 @@ def test_documented_examples_run(page, tmp_path, monkeypatch):
     assert scope["js"] is js
 
 
-def test_demo():
-    output = run_python(ROOT / "examples" / "registry_cox.py", "5000")
-    assert "simulated" in output
-    assert re.search(r"heart_failure +0.30 +0.\d+", output)
-
-
 def test_the_simulator_is_seeded_and_true_to_its_description():
     d = js.datasets.dialysis_registry(100_000, seed=1)
     assert d.equals(js.datasets.dialysis_registry(100_000, seed=1))

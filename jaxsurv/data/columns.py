@@ -122,10 +122,11 @@ def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.
     if kind == "time":
         raise DataError(
             f"`{name}` holds dates or durations, which have no unit as numbers. Convert it, for "
-            "example with `(end - begin).dt.days` or `duration / pd.Timedelta(days=1)`."
+            "example with `elapsed(begin, end, 'days')` in the formula."
         )
     if kind == "label":
-        text = pd.to_numeric(values.astype(object), errors="coerce").isna() & values.notna()
+        spelt = values.astype(str).str.replace(",", "")
+        text = pd.to_numeric(spelt, errors="coerce").isna() & values.notna()
         examples = listing(map(repr, values[text.to_numpy()].unique()[:3]))
         problem = f"`{name}` must be numeric but holds {examples}"
         refuse_rows(text.to_numpy(), problem, "Correct these cells or mark them missing.", labels)

@@ -30,10 +30,13 @@ class Design:
     source: str = ""  # the terms as formulaic was given them
     unportable: str | None = None  # an expression that depends on the other rows
 
-    def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
-        """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
+    def require_portable(self) -> None:
         if self.unportable is not None:
             raise DataError(_not_row_by_row(self.unportable))
+
+    def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
+        """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
+        self.require_portable()
         columns: dict[Any, Any] = {}
         for name, levels in self.variables.items():
             if levels is not None:
@@ -130,8 +133,12 @@ def _frame(columns: Mapping[Any, Any], rows: int) -> pd.DataFrame:
 
 def _refuse_numbers_as_text(values: pd.Categorical, name: str, labels: pd.Index) -> None:
     levels = values.categories
-    is_text = pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce"))
-    if np.count_nonzero(~is_text) > 20 and is_text.mean() < 0.5:
+    is_text = ~np.asarray(
+        levels.astype(str).str.fullmatch(r"\s*[-+]?[\d.,]*\d[.,]?([eE][-+]?\d+)?\s*"), bool
+    )
+    if (is_text.any() and is_text[values.codes].mean() < 0.2) or (
+        len(levels) > 20 and is_text.mean() < 0.5
+    ):
         remedy = f"Correct it and convert it to numbers, or write `C({name})` if it is a factor."
         problem = f"`{name}` looks numeric but holds {listing(map(repr, levels[is_text]), 3)}"
         refuse_rows(is_text[values.codes], problem, remedy, labels)

@@ -177,7 +177,7 @@ class Scan:
         total, delimiter = dict.fromkeys(self._names, cells.Evidence()), ","
         for delimiter, found in (
             item for share in from_everyone(examine, self._distributed) for item in share
-        ):  # noqa: B007
+        ):
             total = {name: total[name] & found[name] for name in total}
         self._kinds = cells.decide(total, delimiter, self._options.decimal)
 

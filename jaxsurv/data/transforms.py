@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from jaxsurv.data.dates import elapsed
+
 
 @stateful_transform
 def ns(
@@ -48,6 +50,7 @@ FUNCTIONS: dict[str, Any] = {
     "sqrt": np.sqrt,
     "log1p": np.log1p,
     "factor": TRANSFORMS["C"],
+    "elapsed": elapsed,
     "ns": ns,
     "strata": _strata,
 }

@@ -47,7 +47,7 @@ def compare(reduced: Fit, full: Fit) -> Test:
             f"a local maximum. {NOT_NESTED}"
         )
     if reduced.robust or full.robust:
-        if full._fitting[0].sample.weights is not None:
+        if full._weighted:
             raise DataError(
                 "A likelihood-ratio test is not valid with sampling weights. Use `full.wald(terms)`."
             )

@@ -1,5 +1,6 @@
 """What every fitted regression model has in common."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -59,7 +60,8 @@ class Fit(Reported):
     _alerts: tuple[str, ...]
 
     _penalised: bool
-    _fitting: tuple[Task, Solution]
+    _weighted: bool
+    _fitting: tuple[Task, Solution] | None  # None once loaded from a file
     _ratio: str | None = None  # the name of exp(coef), where it has a meaning
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
 
@@ -230,14 +232,26 @@ class Fit(Reported):
         """
         return bootstrap(*self._refittable("A bootstrap"), self.coef, replicates, seed, progress)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the printout and what prediction needs, but no rows, for `load` to open."""
+        from jaxsurv.models.saving.fits import save
+
+        save(self, path)
+
     def _refittable(self, what: str) -> tuple[Task, Solution]:
         if not (self.converged or self.infinite):
             raise ConvergenceError(f"{what} needs a converged fit. Refit with a higher `max_iter`.")
         return self._with_rows(what)
 
     def _with_rows(self, what: str) -> tuple[Task, Solution]:
-        self._fitting[0].sample.require_in_memory(what)
+        self._task(what).sample.require_in_memory(what)
+        assert self._fitting is not None
         return self._fitting
+
+    def _task(self, what: str = "A comparison") -> Task:
+        if self._fitting is None:
+            raise DataError(f"{what} needs the fitted rows, which a saved model lacks. Refit it.")
+        return self._fitting[0]
 
     def _warn_if_unconverged(self) -> None:
         if not self.converged and not self.infinite and self.n_iter:
@@ -251,25 +265,25 @@ class Fit(Reported):
 
     def _check_nests(self, reduced: "Fit") -> None:
         """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
-        require_same_rows(reduced._fitting[0].sample, self._fitting[0].sample)
+        require_same_rows(reduced._task().sample, self._task().sample)
         extra = set(reduced._estimates.terms) - set(self._estimates.terms)
-        if extra and self._fitting[0].sample.scanned:
+        if extra and self._task().sample.scanned:
             raise DataError(
                 f"On a scan, the larger model must have every term of the smaller; it lacks {quoted(extra)}."
             )
 
-    def _printed_table(self) -> pd.DataFrame:
-        table, ratio = self.summary(), self._ratio
+    def _printed_table(self, level: float) -> pd.DataFrame:
+        table, ratio = self.summary(level), self._ratio
         if not self._estimates.effects.any():
             table, ratio = table.drop(columns=table.filter(like="_ratio").columns), None
         if ratio is not None:
             table = table.drop(columns=["lower", "upper"])
         prefix = "" if ratio is None else f"{ratio}_"
-        names = {f"{prefix}lower": "95% lower", f"{prefix}upper": "95% upper"}
+        names = {f"{prefix}{side}": f"{100 * level:g}% {side}" for side in ("lower", "upper")}
         names |= {"se": "robust se"} if self.robust else {}
         return table.rename(columns=lambda name: names.get(name, name.replace("_", " ")))
 
-    def _report(self) -> Report:
+    def _report(self, level: float = 0.95) -> Report:
         footer = [
             f"Log-likelihood = {self.loglik:,.3f}"
             + f" (null {self.loglik_null:,.3f})" * bool(np.isfinite(self.loglik_null)),
@@ -281,4 +295,4 @@ class Fit(Reported):
                 robust = " (robust)" * (self.robust and key != "likelihood_ratio")
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), list(self._notes)
-        return Report(self._title, header, self._printed_table(), footer, notes, self._alerts)
+        return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)

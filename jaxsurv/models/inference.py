@@ -115,6 +115,7 @@ def estimate(
         "_notes": (*sample.notes, *(_variance_notes(sample, df) if robust else ())),
         "_alerts": tuple(alerts),
         "_fitting": (task, solution),
+        "_weighted": sample.weights is not None,
         "_penalised": penalty is not None,
     }
 

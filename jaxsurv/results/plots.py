@@ -163,3 +163,19 @@ def plot_residual_trend(
         ax.set_ylim(low - 2 * (high - low), high + 2 * (high - low))
     ax.set_ylabel(literal(f"Coefficient of {smooth.labels[0]}"))
     return ax
+
+
+def plot_life_table(table: pd.DataFrame) -> Axes:
+    """Join the survival at the ends of the intervals, as the actuarial estimate does."""
+    groups = list(table.groupby("group", sort=False) if "group" in table else [("all", table)])
+    require_few(len(groups))
+    ax = new_axes(None)
+    for at, (label, part) in enumerate(groups):
+        time = np.r_[part["start"].iloc[0], part["end"]]
+        survival, lower, upper = (np.r_[1, part[name]] for name in ("survival", "lower", "upper"))
+        (line,) = ax.plot(time, survival, marker=".", label=literal(label), **line_style(at))
+        ax.fill_between(time, lower, upper, color=line.get_color(), alpha=0.17, linewidth=0)
+    ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
+    if 1 < len(groups) <= MOST_IN_LEGEND:
+        add_legend(ax)
+    return ax

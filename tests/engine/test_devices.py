@@ -37,7 +37,7 @@ for model, options in (
     close([*two.coef, *two.se, two.loglik], [*one.coef, *one.se, one.loglik], 1e-9)
     close(two.survival(d[:3], [9]).upper, one.survival(d[:3], [9]).upper, 1e-8)
     if model is js.cox:
-        assert [s.data.shape[1] for s in two._fitting[0].objective.blocks[0].x.addressable_shards] == [256, 256]
+        assert [s.data.shape[1] for s in two._task().objective.blocks[0].x.addressable_shards] == [256, 256]
         close(two.residuals(), one.residuals(), 1e-8, 1e-9)
 """,
         cwd=ROOT,
@@ -129,7 +129,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
                 shape = lambda a: (
                     jax.ShapeDtypeStruct(a.shape, a.dtype) if hasattr(a, "shape") else a
-                )  # noqa: E731
+                )
                 static = tuple(type(leaf) if hasattr(leaf, "shape") else leaf for leaf in leaves)
                 calls[kernel, static] = jax.tree.map(shape, arguments)
             return kernel(*arguments)

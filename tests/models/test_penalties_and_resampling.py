@@ -88,7 +88,7 @@ def test_a_replicate_is_the_fit_to_its_resampled_rows(fit_to, options):
     fit = fit_to(d, **options)
     replicates, rng = fit.bootstrap(2, seed=5).replicates, np.random.default_rng(5)
     for number in range(2):
-        counts = resample(fit._fitting[0].sample, rng).astype(int)
+        counts = resample(fit._task().sample, rng).astype(int)
         close(replicates.iloc[number], fit_to(d.loc[d.index.repeat(counts)]).coef, 1e-6, 1e-8)
 
 

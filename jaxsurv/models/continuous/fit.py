@@ -249,14 +249,14 @@ class ContinuousFit(Fit):
             raise DataError(
                 f"The {reduced.family} family is no special case of the {self.family}. {nesting.NOT_NESTED}"
             )
-        if self._fitting[0].sample.scanned:
+        if self._task().sample.scanned:
             return
         inner, outer = (fit._standardised_design() for fit in (reduced, self))
-        gap = nesting.offset_gap(reduced._fitting[0].sample, self._fitting[0].sample)
+        gap = nesting.offset_gap(reduced._task().sample, self._task().sample)
         nesting.require_spanned(np.c_[inner, gap], outer, None)
 
     def _standardised_design(self) -> np.ndarray:
-        task: Any = self._fitting[0]
+        task: Any = self._task()
         x = np.concatenate([np.asarray(rows.subject.x) for rows in task.objective.rows], axis=1)
         return x.T[: len(task.sample.stop)]
 

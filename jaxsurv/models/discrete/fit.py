@@ -226,11 +226,7 @@ class DiscreteFit(Fit):
             half += special.kl_div(np.maximum(size - seen, 0), np.maximum(size - expected, 0))
         table["deviance_residual"] = np.sign(seen - expected) * np.sqrt(2 * np.maximum(half, 0))
         df = len(table) - int(np.count_nonzero(~self._estimates.aliased[: structure.first_effect]))
-        statistic = (
-            np.nan
-            if self.robust and self._fitting[0].sample.weights is not None
-            else 2 * half.sum()
-        )
+        statistic = np.nan if self.robust and self._weighted else 2 * half.sum()
         return Test(float(statistic), max(df, 0), "Observed against expected events", _table=table)
 
     def surviving_fraction(
@@ -386,8 +382,8 @@ class DiscreteFit(Fit):
         if not self._structure.joins:
             raise DataError("This fit has no estimated join. Use `baseline=CubicLinear()`.")
 
-    def _report(self) -> Report:
-        report = super()._report()
+    def _report(self, level: float = 0.95) -> Report:
+        report = super()._report(level)
         return report._replace(footer=[f"Deviance = {self.deviance:,.3f}", *report.footer])
 
     def _check_nests(self, reduced: Fit) -> None:
@@ -400,12 +396,12 @@ class DiscreteFit(Fit):
                 "are on different scales. Use the same for both."
             )
         bent = self._structure.joins and isinstance(reduced._structure.baseline, CubicLinear)
-        if not (bent or self._fitting[0].sample.scanned):
+        if not (bent or self._task().sample.scanned):
             nesting.require_spanned(reduced._example_design(), self._example_design(), None)
 
     def _example_design(self) -> np.ndarray:
         """Give the design of some rows, each at an arbitrary time in its own follow-up."""
-        task: Any = self._fitting[0]
+        task: Any = self._task()
         structure, sample, objective = self._structure, task.sample, task.objective
         rng = np.random.default_rng(0)
         chosen = np.zeros(len(sample.stop), bool)

@@ -1,0 +1,5 @@
+import sys
+
+from jaxsurv.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,187 @@
+"""The command line's grammar. Options carry the names of the library's keywords."""
+
+import argparse
+from typing import Any
+
+from jaxsurv import __version__
+
+READING = ("encoding", "delimiter", "decimal", "skip", "missing", "sheet", "labels")
+_MOST_IN_RANGE = 1_000_000
+
+
+def numbers(text: str) -> list[float]:
+    """Read `0,30,90`, in which an item may be a range `first:last:step`."""
+    values: list[float] = []
+    try:
+        for item in text.split(","):
+            first, *rest = map(float, item.split(":"))
+            count = int((rest[0] - first) / rest[1] + 1e-9) + 1 if rest else 1
+            if not 0 < count <= _MOST_IN_RANGE or len(rest) > 2:
+                raise ValueError
+            values += [first + step * rest[1] for step in range(count)] if rest else [first]
+    except (ValueError, IndexError, ArithmeticError):
+        raise argparse.ArgumentTypeError(
+            f"write numbers as 0,30,90 or first:last:step, not {text!r}"
+        ) from None
+    return values
+
+
+def _penalty(text: str) -> Any:
+    return text if text == "firth" else float(text)
+
+
+def _varying(text: str) -> tuple[str, Any]:
+    term, _, how = text.partition("=")
+    return term, how if "t" in how else numbers(how)
+
+
+def _weighting(text: str) -> Any:
+    name, _, powers = text.partition(":")
+    return (name, *numbers(powers)) if powers else name
+
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "strata": {"metavar": "COLUMN", "help": "groups with their own baselines"},
+    "offset": {"metavar": "COLUMN", "help": "a known part of the linear predictor"},
+    "cluster": {"metavar": "COLUMN", "help": "groups of dependent rows"},
+    "weights": {"metavar": "COLUMN", "help": "sampling weights"},
+    "counts": {"metavar": "COLUMN", "help": "how many subjects each row stands for"},
+    "subject": {"metavar": "COLUMN", "help": "identifies the (start, stop] rows of one subject"},
+    "robust": {"action": argparse.BooleanOptionalAction, "help": "use the sandwich variance"},
+    "merge_times": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "tie times equal up to round-off",
+    },
+    "ties": {"help": "efron (default), breslow, exact-discrete or exact-marginal"},
+    "varying": {
+        "type": _varying,
+        "action": "append",
+        "metavar": "TERM=HOW",
+        "help": "such as age=365,730 or 'age=log(t)'",
+    },
+    "penalty": {"type": _penalty, "help": "a ridge's strength or, for Cox, firth"},
+    "init": {"type": numbers, "help": "starting coefficients"},
+    "max_iter": {"type": int, "help": "the most Newton steps"},
+    "device": {"help": "cpu or gpu"},
+    "precision": {"help": "float64 (default) or mixed"},
+    "conf": {"help": "log-log, log, plain, logit or arcsine"},
+    "level": {"type": float, "help": "the confidence level (0.95)"},
+    "given": {"type": float, "metavar": "TIME", "help": "condition on surviving beyond this time"},
+    "times": {"type": numbers, "help": "such as 365,730 or 0:1825:365"},
+    "breaks": {"type": numbers, "help": "limits of the intervals, such as 0,90,365 or 0:1825:365"},
+    "withdrawals": {"help": "half, full or none of the interval at risk"},
+    "weighting": {
+        "type": _weighting,
+        "help": "gehan-wilcoxon, tarone-ware, peto or fleming-harrington:P,Q",
+    },
+    "trend": {
+        "type": numbers,
+        "nargs": "?",
+        "const": True,
+        "metavar": "SCORES",
+        "help": "test for trend",
+    },
+    "horizon": {"type": float, "help": "censor everyone at this time"},
+    "baseline": {"help": "step (default), a formula in t, or cubic-linear"},
+    "join": {"type": numbers, "help": "the cubic-linear join, or candidates; estimated by default"},
+    "quantity": {
+        "choices": ["survival", "cumulative-hazard", "hazard"],
+        "help": "survival by default",
+    },
+    "extend": {"action": "store_true", "help": "carry a Cox or Kaplan-Meier curve past follow-up"},
+    "plot": {"metavar": "FILE", "help": "draw to a .png, .svg or .pdf file"},
+    "save": {"metavar": "MODEL", "help": "keep the fit, for `jaxsurv predict`"},
+    "cache": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "keep compiled code between runs (default)",
+    },
+    "patients": {"type": int, "help": "the size of the simulated registry (200,000)"},
+}
+_REGRESSION = (
+    "strata offset cluster weights counts robust penalty init max_iter device level plot save cache"
+)
+_COMMANDS = {
+    "cox": ("fit a Cox model", f"ties varying {_REGRESSION} merge_times precision"),
+    "km": (
+        "estimate Kaplan-Meier curves",
+        "times extend weights counts cluster robust conf level given merge_times plot",
+    ),
+    "lifetable": (
+        "build an actuarial life table",
+        "breaks withdrawals counts conf level merge_times plot",
+    ),
+    "logrank": ("compare groups", "weighting trend strata counts horizon merge_times"),
+    "discrete": (
+        "fit hazards over intervals",
+        f"breaks baseline join withdrawals subject varying {_REGRESSION} merge_times",
+    ),
+    "parametric": ("fit a parametric model", _REGRESSION),
+    "predict": ("predict from a saved model", "times quantity given extend conf level plot cache"),
+    "demo": ("analyse a simulated registry", "patients plot cache"),
+}
+_FAMILIES = {
+    "discrete": "logit (default), cloglog or poisson",
+    "parametric": "weibull (default), exponential, lognormal, loglogistic, gamma or gompertz",
+}
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        "jaxsurv",
+        description="Survival analysis of a data file.",
+        epilog='Example: jaxsurv cox cohort.csv "Surv(days, died) ~ age + sex" --plot forest.png',
+    )
+    top.add_argument("--version", action="version", version=f"jaxsurv {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (purpose, options) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose.capitalize() + ".",
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        if name == "predict":
+            command.add_argument("model", metavar="MODEL", help="a file written by --save")
+        if name != "demo":
+            command.add_argument(
+                "file", metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R data"
+            )
+        if name not in ("predict", "demo"):
+            command.add_argument(
+                "formula", metavar="FORMULA", help='such as "Surv(days, died) ~ sex"'
+            )
+        if name in _FAMILIES:
+            command.add_argument("--family", help=_FAMILIES[name])
+        for option in options.split():
+            command.add_argument(f"--{option.replace('_', '-')}", **_OPTIONS[option])
+        if name != "demo":
+            command.add_argument(
+                "--format", choices=["table", "csv", "json"], help="of the results on stdout"
+            )
+            _add_reading(command, scans=name != "predict")
+    return top
+
+
+def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
+    group = command.add_argument_group("reading FILE", argument_default=argparse.SUPPRESS)
+    group.add_argument("--encoding", help="such as cp1250")
+    group.add_argument(
+        "--delimiter",
+        type=lambda text: "\t" if text in ("tab", r"\t") else text,
+        help="one character, or tab",
+    )
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    group.add_argument("--skip", type=int, metavar="LINES", help="above the header")
+    group.add_argument(
+        "--missing",
+        action="append",
+        metavar="TEXT",
+        help="a spelling of a missing value; repeatable",
+    )
+    group.add_argument("--sheet", help="the Excel sheet or R object")
+    group.add_argument("--labels", action="store_true", help="use Stata's or SPSS's value labels")
+    if scans:
+        group.add_argument(
+            "--scan", action="store_true", help="read in blocks; FILE may be a folder or pattern"
+        )

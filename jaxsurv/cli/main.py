@@ -1,0 +1,67 @@
+"""The command line: results on stdout, messages on stderr."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxsurv.cli.arguments import parser
+
+_NUMPY_ONLY = ("km", "lifetable", "logrank")
+_FLAGS = (
+    "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
+)
+
+
+def _say(kind: str, message: Any) -> None:
+    def as_flag(match: re.Match[str]) -> str:
+        value = (match[2] or "").strip("[]")
+        return f"--{match[1].replace('_', '-')} {value}".strip()
+
+    text = re.sub(rf"`({_FLAGS})(?:=([^`]*))?`", as_flag, str(message))
+    print(f"jaxsurv: {kind}: {text}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 2 for bad input, and 3 for a fit without an ordinary result."""
+    options = vars(parser().parse_args(arguments))
+    # Imported only now, so that --help is instant.
+    from jaxsurv.errors import ConvergenceError, DataError
+
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return _run(options)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except (DataError, ConvergenceError, OSError, MemoryError) as error:
+            _say("error", str(error) or "There is not enough memory. Try --scan.")
+            return 3 if isinstance(error, ConvergenceError) else 2
+        except KeyboardInterrupt:
+            return 130
+
+
+def _run(options: dict[str, Any]) -> int:
+    from jaxsurv.cli import cache, commands, output
+
+    name, form = options.pop("command"), options.pop("format", "table")
+    plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
+    output.check_targets(
+        plot, options.get("save"), [options[k] for k in ("file", "model") if k in options]
+    )
+    if options.pop("cache", name not in _NUMPY_ONLY):
+        cache.enable()
+    evaluating = options.get("max_iter") == 0
+    result, draw = getattr(commands, name)(options)
+    output.show(result, form)
+    sys.stdout.flush()
+    if plot is not None:
+        draw().figure.savefig(os.path.expanduser(plot), dpi=150)
+        print(f"Wrote {plot}", file=sys.stderr)
+    return 0 if result.facts.get("converged", True) or evaluating else 3

@@ -1,0 +1,203 @@
+"""One table, saved in every form that people use, must give one fit."""
+
+import csv
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+import jaxsurv as js
+from tests.support import HERE, close, cohort
+
+FORMULA = "Surv(time, event) ~ age + stage"
+CLEAN = (
+    cohort()
+    .loc[:39, ["time", "event", "age", "stage"]]
+    .assign(age=lambda d: d.age.mask(d.index == 2))
+)
+TEXT = CLEAN.to_csv(index=False)
+EUROPEAN = CLEAN.to_csv(index=False, sep=";", decimal=",")
+LARGE = CLEAN.assign(time=CLEAN.time * 1000)
+
+TEXTS = {
+    "plain": TEXT,
+    "utf-8 mark": TEXT.encode("utf-8-sig"),
+    "utf-16": TEXT.encode("utf-16"),
+    "utf-16 unmarked": TEXT.encode("utf-16-be"),
+    "excel unicode text": CLEAN.to_csv(index=False, sep="\t", lineterminator="\r\n").encode(
+        "utf-16"
+    ),
+    "gzip": gzip.compress(TEXT.encode()),
+    "old mac line ends": TEXT.replace("\n", "\r"),
+    "no final line end": TEXT.rstrip(),
+    "tabs": TEXT.replace(",", "\t"),
+    "bars": TEXT.replace(",", "|"),
+    "decimal commas": EUROPEAN,
+    "quoted decimal commas": CLEAN.to_csv(index=False, decimal=","),
+    "declared delimiter": "sep=;\n" + EUROPEAN,
+    "thousands commas": LARGE.assign(time=LARGE.time.map("{:,}".format)).to_csv(index=False),
+    "thousands points": LARGE.assign(time=LARGE.time.map(lambda t: f"{t // 1000}.000")).to_csv(
+        index=False, sep=";", decimal=","
+    ),
+    "thousands spaces": LARGE.assign(time=LARGE.time.map(lambda t: f"{t // 1000}\u202f000")).to_csv(
+        index=False
+    ),
+    "titles": "Registry extract, 2024\n\n" + TEXT,
+    "padded titles": "Registry extract;;;\n;;;\n" + EUROPEAN,
+    "empty rows": TEXT.replace("I\n", "I\n\n,,,\n  \n"),
+    "empty columns": TEXT.replace("\n", ",,\n"),
+    "padding": TEXT.replace(",", " , "),
+    "all quoted": CLEAN.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "row names": CLEAN.to_csv(),
+    "point for missing": CLEAN.to_csv(index=False, na_rep="."),
+    "NA for missing": CLEAN.to_csv(index=False, na_rep="NA"),
+    "#N/A for missing": CLEAN.to_csv(index=False, na_rep="#N/A"),
+    "logical events": CLEAN.assign(event=CLEAN.event.map({0: "FALSE", 1: "TRUE"})).to_csv(
+        index=False
+    ),
+}
+WRITERS = {
+    "parquet": CLEAN.to_parquet,
+    "xlsx": lambda path: CLEAN.to_excel(path, index=False),
+    "offset.xlsx": lambda path: CLEAN.to_excel(
+        path, index=False, startrow=3, startcol=1, na_rep="."
+    ),
+    "dta": lambda path: CLEAN.to_stata(path, write_index=False),
+    "118.dta": lambda path: CLEAN.to_stata(path, write_index=False, version=118),
+    "xpt": lambda path: pyreadstat.write_xport(CLEAN, str(path), file_format_version=5),
+    "8.xpt": lambda path: pyreadstat.write_xport(CLEAN, str(path)),
+    "sav": lambda path: pyreadstat.write_sav(CLEAN, str(path)),
+    "zsav": lambda path: pyreadstat.write_sav(CLEAN, str(path), compress=True),
+}
+
+
+def gives_the_clean_fit(data, formula=FORMULA):
+    fit, expected = js.cox(formula, data), js.cox(FORMULA, CLEAN)
+    close([*fit.coef, *fit.se, fit.n_dropped], [*expected.coef, *expected.se, 1])
+
+
+def saved(tmp_path, content, name="data.csv"):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return tmp_path / name
+
+
+@pytest.mark.parametrize("form", TEXTS)
+def test_text_forms_whether_read_or_scanned(tmp_path, form):
+    path = saved(tmp_path, TEXTS[form])
+    gives_the_clean_fit(js.read(path))
+    gives_the_clean_fit(js.scan(path))
+    assert js.read(path).time[0] == CLEAN.time[0] * (1000 if "thousands" in form else 1)
+
+
+@pytest.mark.parametrize("form", WRITERS)
+def test_binary_forms(tmp_path, form):
+    WRITERS[form](tmp_path / f"data.{form}")
+    gives_the_clean_fit(js.read(tmp_path / f"data.{form}"))
+    cut = saved(tmp_path, (tmp_path / f"data.{form}").read_bytes()[:-150], f"cut.{form}")
+    with pytest.raises(js.DataError, match=r"cut\..*(truncated|damaged)"):
+        js.read(cut)
+
+
+@pytest.mark.parametrize("name", ["small.rds", "small.RData"])
+def test_r_files(name):
+    gives_the_clean_fit(
+        js.read(HERE / "data" / "samples" / name),
+        "Surv(elapsed(began, ended), event) ~ age + stage",
+    )
+
+
+def test_code_pages_and_spaced_names(tmp_path):
+    path = saved(tmp_path, TEXT.replace("age,", "Âge  à l’entrée ,", 1).encode("cp1252"))
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        gives_the_clean_fit(js.read(path), "Surv(time, event) ~ `Âge à l’entrée` + stage")
+    assert (
+        js.read(saved(tmp_path, "a,b\n1,Łódź\n".encode("cp1250")), encoding="cp1250").b[0] == "Łódź"
+    )
+
+
+def test_values_that_readers_tend_to_alter(tmp_path):
+    path = saved(
+        tmp_path, "id,therapy,area\n9007199254740992,None,NA\n9007199254740993,drug,EU\n,None,EU\n"
+    )
+    with pytest.warns(UserWarning, match="`area` is read as missing"):
+        d = js.read(path)
+    assert (d.id.nunique(), d.therapy.tolist()) == (2, ["None", "drug", "None"])
+    assert js.read(path, missing=[""]).area[0] == "NA"
+    codes = pd.DataFrame({"why": [1, 8, 9]})
+    pyreadstat.write_dta(
+        codes,
+        str(tmp_path / "a.dta"),
+        variable_value_labels={"why": {1: "moved", 8: "other", 9: "other"}},
+    )
+    assert js.read(tmp_path / "a.dta").why.tolist() == [1, 8, 9]
+    assert js.read(tmp_path / "a.dta", labels=True).why.tolist() == [
+        "moved",
+        "other (8)",
+        "other (9)",
+    ]
+
+
+@pytest.mark.parametrize(
+    "style", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y %H:%M", "%d%b%Y", "%B %d, %Y"]
+)
+def test_follow_up_from_two_dates(tmp_path, style):
+    begin = pd.Series(pd.date_range("2020-01-05", periods=40, freq="9D"))
+    dates = {
+        "begin": begin.dt.strftime(style),
+        "end": (begin + pd.to_timedelta(CLEAN.time, "D")).dt.strftime(style),
+    }
+    d = js.read(saved(tmp_path, CLEAN.assign(**dates).to_csv(index=False)))
+    table = js.kaplan_meier("Surv(elapsed(begin, end, 'weeks'), event) ~ 1", d).table()
+    close(7 * table.time, np.unique(CLEAN.time))
+
+
+def test_ambiguous_dates_are_refused_unless_the_order_is_stated():
+    d = pd.DataFrame({"a": ["01/02/2020"], "b": ["01/03/2020"]})
+    with pytest.raises(js.DataError, match="day or the month first"):
+        js.kaplan_meier("Surv(elapsed(a, b)) ~ 1", d)
+    for order, days in (("dmy", 29), ("mdy", 1)):
+        assert (
+            js.kaplan_meier(f"Surv(elapsed(a, b, order='{order}')) ~ 1", d).table().time[0] == days
+        )
+    for text, message in (("13/03/2020", "not a full date"), ("01/03/20", "no century")):
+        with pytest.raises(js.DataError, match=message):
+            js.kaplan_meier("Surv(elapsed(a, b, order='mdy')) ~ 1", d.assign(b=text))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            TEXT.replace(f",{CLEAN.age[5]},", ",unknown,"),
+            "`age` looks numeric but holds 'unknown' in row 5",
+        ),
+        (EUROPEAN.replace(f";{CLEAN.age[5]};".replace(".", ","), ";?;"), r"holds '\?' in row 5"),
+        ("time;event\n1,234;1\n", "decimal or a thousands"),
+        (TEXT + "Total,30,,\n", "summary"),
+        (TEXT + "Source: the registry\n", "1 fields where the header has 4"),
+        ("1,0,55.5\n2,1,60.1\n", "not column names"),
+        (TEXT.replace(",", " "), "delimiter="),
+        ("", "no data"),
+        (b"\x00\x01\x02binary\xff" * 9, "not a text file"),
+        (gzip.compress(TEXT.encode())[:-30], "truncated"),
+    ],
+)
+def test_what_is_ambiguous_or_broken_is_explained(tmp_path, content, message):
+    with pytest.raises(js.DataError, match=message):
+        js.cox(FORMULA, js.read(saved(tmp_path, content)))
+
+
+def test_sheets_options_and_missing_packages(tmp_path, monkeypatch):
+    with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
+        for name in ("2023", "2024"):
+            CLEAN.to_excel(book, sheet_name=name, index=False)
+    gives_the_clean_fit(js.read(tmp_path / "book.xlsx", sheet="2024"))
+    for options, message in (({}, "several tables"), ({"delimiter": ";"}, "does not apply")):
+        with pytest.raises(js.DataError, match=message):
+            js.read(tmp_path / "book.xlsx", **options)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(js.DataError, match="`files` extra"):
+        js.read(tmp_path / "book.xlsx")

@@ -1,0 +1,8 @@
+# The first rows of the cohort in R's own formats.
+dir.create("../data/samples", showWarnings = FALSE)
+small <- transform(cohort[1:40, c("time", "event", "age", "stage")], stage = factor(stage))
+small$age[3] <- NA
+small$began <- as.Date("2020-01-25")
+small$ended <- small$began + small$time
+saveRDS(small, "../data/samples/small.rds")
+save(small, file = "../data/samples/small.RData")

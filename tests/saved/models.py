@@ -1,0 +1,89 @@
+"""One model of each kind. Run as a module, it writes the fixtures of the current format version.
+
+The files of a released version must never be written again.
+"""
+
+import json
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsurv as js
+from jaxsurv.results.archive import VERSION
+from tests.support import HERE, cohort
+
+
+def log_hazard(p, t, x):
+    return p["level"] + p["shape"] * jnp.log(t) + x @ p["beta"]
+
+
+def cumulative_hazard(p, t, x):
+    return jnp.exp(log_hazard(p, t, x)) * t
+
+
+def log_risk(p, x):
+    return p[0] * jnp.tanh(x[0] / 50) + p[1] * x[1]
+
+
+def halve(x):
+    return x / 2
+
+
+FUNCTIONS = {
+    function.__name__: function for function in (log_hazard, cumulative_hazard, log_risk, halve)
+}
+KNOTS = [55, 65]
+SIMPLE = "Surv(time, event) ~ age + treated"
+START = {"shape": 0.0, "level": -4.0, "beta": np.zeros(2)}
+RICH = "Surv(entry, time, event) ~ ns(age, knots=KNOTS) + stage * treated + C(copies, contr.sum) + poly(w, 2)"
+MODELS = {
+    "cox": lambda d: js.cox(
+        RICH + " + strata(site, copies > 2) + offset(shift / 2)", d, penalty=1, cluster="family"
+    ),
+    "varying": lambda d: js.cox(SIMPLE, d, varying={"treated": [10]}, ties="breslow"),
+    "log_risk": lambda d: js.cox(SIMPLE, d, log_risk=log_risk, init=(0.0, 0.0)),
+    "halve": lambda d: js.parametric(
+        "Surv(time, event) ~ halve(age) + bs(w, df=4) + strata(site)", d
+    ),
+    "log_linear": lambda d: js.hazard_model(SIMPLE, d, log_hazard="ns(t, df=2)"),
+    "log_hazard": lambda d: js.hazard_model(SIMPLE, d, log_hazard=log_hazard, init=START),
+    "cumulative_hazard": lambda d: js.hazard_model(
+        SIMPLE, d, cumulative_hazard=cumulative_hazard, init=START
+    ),
+    "step": lambda d: js.discrete_hazard(
+        SIMPLE + " + treated:log(t)", d, breaks=[0, 0.5, 5, 20, 60]
+    ),
+    "cubic_linear": lambda d: js.discrete_hazard(
+        SIMPLE, d, breaks=range(0, 61, 3), baseline=js.CubicLinear([14])
+    ),
+    "likelihood": lambda d: js.maximum_likelihood(
+        lambda p, y: -((y - p) ** 2), 0.0, d.age.to_numpy()
+    ),
+}
+
+
+def load(folder, name):
+    return js.load(
+        folder / f"{name}.jsurv", **{key: value for key, value in FUNCTIONS.items() if key == name}
+    )
+
+
+def figures(fit):
+    values = [*fit.coef, *fit.se, *fit.tests.statistic, fit.aic]
+    for method in ("survival", "hazard") if hasattr(fit, "survival") else ():
+        values += getattr(fit, method)(cohort()[:3], [5, 20]).upper.ravel().tolist()
+    return values
+
+
+def write(folder):
+    folder.mkdir()
+    fits = {name: make(cohort()) for name, make in MODELS.items()}
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.jsurv")
+    return fits
+
+
+if __name__ == "__main__":
+    folder = HERE / "saved" / f"v{VERSION}"
+    expected = {name: figures(fit) for name, fit in write(folder).items()}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

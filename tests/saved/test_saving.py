@@ -1,0 +1,130 @@
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from tests.saved import models
+from tests.support import HERE, ROOT, close, cohort, run_python
+
+V1 = HERE / "saved" / "v1"
+
+
+@pytest.mark.parametrize("name", models.MODELS)
+def test_version_1_files_still_open(name):
+    close(
+        models.figures(models.load(V1, name)),
+        json.loads((V1 / "expected.json").read_text())[name],
+        1e-8,
+    )
+
+
+def test_a_new_process_predicts_and_prints_identically(tmp_path):
+    fits = models.write(tmp_path / "fits")
+    script = (
+        "import json, pathlib, sys; from tests.saved import models as m;"
+        "fits = {name: m.load(pathlib.Path(sys.argv[1]), name) for name in m.MODELS};"
+        "print(json.dumps({name: [m.figures(fit), repr(fit)] for name, fit in fits.items()}))"
+    )
+    for name, (figures, text) in json.loads(
+        run_python("-c", script, tmp_path / "fits", cwd=ROOT)
+    ).items():
+        np.testing.assert_array_equal(figures, models.figures(fits[name]))
+        assert text == repr(fits[name])
+
+
+def test_a_file_holds_no_rows_and_says_what_that_rules_out(tmp_path):
+    d, sizes = cohort(), []
+    for copies in (1, 15):
+        js.cox(models.SIMPLE, d.loc[d.index.repeat(copies)]).save(tmp_path / "fit")
+        sizes.append(
+            sum(member.file_size for member in zipfile.ZipFile(tmp_path / "fit").infolist())
+        )
+    assert sizes[1] < 1.01 * sizes[0]
+    loaded = js.load(tmp_path / "fit")
+    for call in (loaded.residuals, loaded.concordance, loaded.bootstrap):
+        with pytest.raises(js.DataError, match="saved model lacks"):
+            call()
+    loaded.save(tmp_path / "again")
+    close(
+        js.load(tmp_path / "again").baseline("kalbfleisch-prentice"),
+        loaded.baseline("kalbfleisch-prentice"),
+    )
+
+
+def test_the_users_function_is_asked_for_and_recognised():
+    for name in ("log_hazard", "halve"):
+        with pytest.raises(js.DataError, match=rf"load\(path, {name}=...\)"):
+            js.load(V1 / f"{name}.jsurv")
+    with pytest.raises(js.DataError, match="other values"):
+        js.load(V1 / "log_hazard.jsurv", log_hazard=models.cumulative_hazard)
+    with pytest.raises(js.DataError, match="no use for `log_risk`"):
+        js.load(V1 / "step.jsurv", log_risk=models.log_risk)
+
+
+def edited(tmp_path, change):
+    with (
+        zipfile.ZipFile(V1 / "cox.jsurv") as source,
+        zipfile.ZipFile(tmp_path / "edited", "w") as target,
+    ):
+        manifest = json.loads(source.read("manifest.json"))
+        change(manifest)
+        for name in source.namelist():
+            target.writestr(
+                name, json.dumps(manifest) if name == "manifest.json" else source.read(name)
+            )
+    return tmp_path / "edited"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "open('marker', 'w')",
+        "I(age.to_csv('marker'))",
+        "np.save('marker', age)",
+        "I(age.__class__)",
+        "I([w for w in age])",
+        "I(age + 9 ** 9 ** 9)",
+        "ns(age, df=2, _state=1)",
+    ],
+)
+@pytest.mark.parametrize("place", ["design", "offset"])
+def test_terms_off_the_allow_list_are_refused_unrun(tmp_path, monkeypatch, text, place):
+    def change(manifest):
+        encoder = manifest["model"]["encoder"]
+        if place == "design":
+            encoder["design"]["source"] += f" + {{{text}}}"
+        else:
+            encoder["sources"]["offset"] = [text]
+
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(js.DataError, match="more than a saved model may contain"):
+        js.load(edited(tmp_path, change))
+    assert not (tmp_path / "marker").exists()
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    with pytest.raises(js.DataError, match="Upgrade jaxsurv"):
+        js.load(edited(tmp_path, lambda manifest: manifest.update(version=2)))
+    with pytest.raises(js.DataError, match="damaged"):
+        js.load(edited(tmp_path, lambda manifest: manifest["model"].pop("table")))
+    for content in ((V1 / "cox.jsurv").read_bytes()[:-50], b"age,time\n", b""):
+        (tmp_path / "bad").write_bytes(content)
+        with pytest.raises(js.DataError, match="truncated, damaged, or not a jaxsurv model"):
+            js.load(tmp_path / "bad")
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path, fit = tmp_path / "fit", js.load(V1 / "step.jsurv")
+    path.write_text("old")
+    with pytest.raises(js.DataError, match="more than a saved model"):
+        js.cox("Surv(time, event) ~ I(stage.str.len())", cohort()).save(path)
+
+    def full_disk(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "save", full_disk)
+    with pytest.raises(js.DataError, match="No space"):
+        fit.save(path)
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit", "old")]
