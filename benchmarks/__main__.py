@@ -11,7 +11,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, counting, cox, harness, hazards, research
+from benchmarks import after_cox, counting, cox, harness, hazards, research, scale
 
 WORKLOADS = (
     cox.WORKLOADS
@@ -19,20 +19,24 @@ WORKLOADS = (
     | counting.WORKLOADS
     | hazards.WORKLOADS
     | research.WORKLOADS
+    | scale.WORKLOADS
 )
-PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival"
+PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv"
 
 
-def environment() -> dict[str, str]:
+def environment(device: str | None) -> dict[str, str]:
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists():
         cpu = info.read_text().partition("model name")[2].partition("\n")[0].strip("\t: ") or cpu
     found = {"CPU": cpu, "cores": str(os.cpu_count()), "Python": platform.python_version()}
     installed = {package.name: package.version for package in metadata.distributions()}
     found |= {name: installed[name] for name in PACKAGES.split() if name in installed}
+    # Asked of another process, so that this one holds no device.
+    ask = f"import jax; print(jax.devices({device!r})[0].device_kind)"
+    found["device"] = subprocess.check_output([sys.executable, "-c", ask], text=True).strip()
     if shutil.which("Rscript"):
-        ask = ["Rscript", "-e", "cat(format(packageVersion('survival')))"]
-        found["R survival"] = subprocess.run(ask, capture_output=True, text=True).stdout
+        query = ["Rscript", "-e", "cat(format(packageVersion('survival')))"]
+        found["R survival"] = subprocess.run(query, capture_output=True, text=True).stdout
     return found
 
 
@@ -41,8 +45,14 @@ def main() -> int:
     parser.add_argument("workloads", nargs="*", default=["*"], help="names or wildcard patterns")
     parser.add_argument("--skip", action="append", default=[], help="omit matching contenders")
     parser.add_argument("--json", type=Path, help="also write every figure to this file")
+    parser.add_argument("--device", help="where jaxsurv runs, such as gpu")
+    parser.add_argument("--plot", type=Path, help="draw the scaling workloads to this file")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.child and options.device and options.child[1].startswith("jaxsurv"):
+        import jax
+
+        jax.config.update("jax_default_device", jax.devices(options.device)[0])
     if options.child:
         key, label, folder = options.child
         print(json.dumps(harness.time_python(WORKLOADS[key].contenders[label], Path(folder))))
@@ -51,15 +61,22 @@ def main() -> int:
     keys = [k for k in WORKLOADS if any(fnmatch.fnmatch(k, p) for p in options.workloads)]
     if not keys:
         parser.error(f"no such workload; choose from {', '.join(WORKLOADS)}")
-    report = {"environment": environment(), "records": []}
+    report = {"environment": environment(options.device), "records": []}
     print(", ".join(f"{name} {value}" for name, value in report["environment"].items()), "\n")
     records = []
     for key in keys:
-        found = harness.run(key, WORKLOADS[key], options.skip, [])
+        found = harness.run(
+            key,
+            WORKLOADS[key],
+            options.skip,
+            ["--device", options.device] if options.device else [],
+        )
         print(harness.table(WORKLOADS[key], found), flush=True)
         records += found
         if options.json:
             options.json.write_text(json.dumps(report | {"records": records}, indent=1))
+    if options.plot:
+        scale.plot(records, options.plot)
     return int(any("failed" in record or record.get("agrees") is False for record in records))
 
 

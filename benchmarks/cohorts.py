@@ -5,14 +5,23 @@ import pandas as pd
 
 
 def cohort(
-    n: int, p: int, *, daily: bool = True, strata: int = 0, clusters: int = 0, pieces: int = 1
+    n: int,
+    p: int,
+    *,
+    daily: bool = True,
+    strata: int = 0,
+    clusters: int = 0,
+    pieces: int = 1,
+    part: int = 0,
 ) -> pd.DataFrame:
     """Five years of staggered follow-up at 25% annual mortality; half the covariates are binary."""
     rng = np.random.default_rng(0)
     subjects = n // pieces
+    effects = rng.normal(size=p) * 0.8 / np.sqrt(p)
+    rng = np.random.default_rng([1, part])
     x = rng.normal(size=(subjects, p))
     x[:, 1::2] = x[:, 1::2] > 0.5
-    score = x @ (rng.normal(size=p) * 0.8 / np.sqrt(p))
+    score = x @ effects
     death = rng.exponential(365.25 / -np.log(0.75) / np.exp(score - score.mean()))
     censoring = np.minimum(rng.uniform(0, 2 * 1825, subjects), 1825)
     time = np.minimum(death, censoring)

@@ -1,5 +1,6 @@
 """Time each contender in a fresh process, one at a time, and check that their answers agree."""
 
+import itertools
 import json
 import resource
 import shutil
@@ -7,16 +8,19 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import parquet
 
 MOST_REPEATS = 9
-SECONDS_PER_CONTENDER = 12
+SECONDS_PER_CONTENDER = 6
+_COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,7 @@ Contender = R | Callable[[pd.DataFrame], Callable[[], Any]]
 @dataclass(frozen=True)
 class Workload:
     title: str
-    data: Callable[[], pd.DataFrame]
+    data: Callable[[], pd.DataFrame | Iterator[pd.DataFrame]]  # in parts, if it is never held whole
     contenders: dict[str, Contender]  # ratios and answers are relative to the first
     tolerance: float = 1e-5  # peers stop iterating sooner than we do
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
@@ -44,10 +48,19 @@ class Workload:
 
 def time_python(contender: Any, folder: Path) -> dict[str, Any]:
     try:
-        call = contender(pd.read_parquet(folder / "data.parquet"))
+        call = contender(
+            folder / "data.parquet"
+            if hasattr(contender, "takes_path")
+            else pd.read_parquet(folder / "data.parquet")
+        )
         prepare = getattr(call, "prepare", tuple)
     except ImportError as error:
         return {"skipped": f"cannot import {error.name}"}
+    compiling: list[float] = []
+    if "jax" in sys.modules:
+        sys.modules["jax"].monitoring.register_event_duration_secs_listener(
+            lambda event, seconds, **_: event.endswith(_COMPILING) and compiling.append(seconds)
+        )
     before = _reset_peak_memory()
     seconds: list[float] = []
     started = time.perf_counter()
@@ -61,8 +74,14 @@ def time_python(contender: Any, folder: Path) -> dict[str, Any]:
         answer = np.asarray(call(*arguments), float)
         seconds.append(time.perf_counter() - began)
         if len(seconds) == 1:
-            extra = _peak_memory() - before
-    return {"seconds": seconds, "answer": answer.ravel().tolist(), "extra_mb": extra}
+            extra, stages = (
+                _peak_memory() - before,
+                {"compile": sum(compiling)} if compiling else {},
+            )
+    if hasattr(call, "transfer"):
+        stages["transfer"] = call.transfer()
+    memory = {"extra_mb": extra, "peak_mb": extra + before}
+    return {"seconds": seconds, "answer": answer.ravel().tolist(), **memory, **stages}
 
 
 def _peak_memory() -> float:
@@ -106,12 +125,27 @@ def _time_r(code: R, frame: pd.DataFrame, folder: Path) -> dict[str, Any]:
     return {"seconds": seconds, "answer": answer}
 
 
+def takes_path(contender: Any) -> Any:
+    """Mark a contender that is given the data's Parquet file, not the table."""
+    contender.takes_path = True
+    return contender
+
+
+def _write(data: Any, path: Path) -> None:
+    parts = [data] if isinstance(data, pd.DataFrame) else data
+    tables = (pa.Table.from_pandas(part, preserve_index=False) for part in parts)
+    first = next(tables)
+    with parquet.ParquetWriter(path, first.schema, compression="none") as writer:
+        for table in itertools.chain([first], tables):
+            writer.write_table(table)
+
+
 def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
     """Give one record per contender."""
     records: list[dict[str, Any]] = []
     with tempfile.TemporaryDirectory() as name:
         folder, frame = Path(name), workload.data()
-        frame.to_parquet(folder / "data.parquet", compression=None)
+        _write(frame, folder / "data.parquet")
         for label, contender in workload.contenders.items():
             if any(word in label for word in skip):
                 record = {"skipped": "on request"}
@@ -136,7 +170,8 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
     for record in records:
         answer = np.array(record.pop("answer", []))
         if "seconds" in record:
-            record["first"], record["warm"] = record["seconds"][0], min(record["seconds"])
+            record["first"] = record["seconds"][0]
+            record["warm"] = min(record["seconds"][1:] or record["seconds"])
             if record["contender"] not in workload.unchecked:
                 record["gap"] = _gap(answer, ours)
                 record["agrees"] = bool(record["gap"] <= workload.tolerance)
@@ -154,7 +189,8 @@ def _gap(answer: np.ndarray, ours: np.ndarray) -> float:
 def table(workload: Workload, records: list[dict[str, Any]]) -> str:
     lines = [
         f"### {workload.title}\n",
-        "| | First call (s) | Warm (s) | Warm ÷ first row | Extra memory (MB) | Answers differ by |",
+        "| | First call (s) | Warm (s) | Warm ÷ first row | Peak MB (of it, the call's) | Answers "
+        "differ by |",
         "|---|--:|--:|--:|--:|--:|",
     ]
     for record in records:
@@ -168,9 +204,13 @@ def table(workload: Workload, records: list[dict[str, Any]]) -> str:
             record["contender"],
             f"{record['first']:.3g}",
             "run once" if once else f"{record['warm']:.3g}",
-            f"{record['warm'] / records[0].get('warm', np.nan):,.1f}",
-            f"{record['extra_mb']:,.0f}" if "extra_mb" in record else "",
+            f"{record['warm'] / records[0].get('warm', np.nan):.3g}",
+            f"{record['peak_mb']:,.0f} ({record['extra_mb']:,.0f})" if "extra_mb" in record else "",
             gap + " DISAGREES" * (record.get("agrees") is False),
         ]
         lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+    stages = [
+        f"{name} {records[0][name]:.3g} s" for name in ("compile", "transfer") if name in records[0]
+    ]
+    note = f"\nOf the first row's first call: {', '.join(stages)}.\n" if stages else ""
+    return "\n".join(lines) + "\n" + note

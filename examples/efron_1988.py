@@ -4,6 +4,7 @@ Run as `python examples/efron_1988.py [figure.png]`.
 """
 
 import sys
+from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -64,9 +65,7 @@ def tables():
     for name, arms in (("A", "A"), ("B", "B"), ("total", "AB")):
         found[8]["deviance", name] = fit(arms, SPLINE).join_profile(joins).deviance.to_numpy()
 
-    periods = [
-        f"{a + 1}-{b}" if b > a + 1 else str(b) for a, b in zip(PERIODS, PERIODS[1:], strict=False)
-    ]
+    periods = [f"{a + 1}-{b}" if b > a + 1 else str(b) for a, b in pairwise(PERIODS)]
     rows = [MONTHS, [*periods, "sum of squares", "p"], MONTHS, FEWER_MONTHS, FEWER_MONTHS, joins]
     return {
         n: pd.DataFrame(found[n], index).sort_index(axis=1)

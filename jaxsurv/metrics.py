@@ -25,7 +25,9 @@ def _sample(outcome: Surv, **per_row: Any) -> Sample:
     sample = make_sample(gather(outcome, None, per_row), merge_times=True)
     if sample.n_dropped:
         raise DataError(
-            f"Scores must be comparable across models, but {sample.notes[0].replace('dropped for', 'have')} Drop them first."
+            f"{sample.n_dropped:,} rows have a missing outcome, risk or weight. "
+            "Drop them first, so "
+            "that every model is judged on the same rows."
         )
     return sample
 
@@ -126,7 +128,7 @@ def brier_score(
         raise DataError(
             f"`survival` has shape {predicted.shape}, not {(len(outcome), len(times))}."
         )
-    invalid = ~((predicted >= 0) & (predicted <= 1)).all(axis=1)
+    invalid = ~np.asarray(((predicted >= 0) & (predicted <= 1)).all(axis=1))
     remedy = "For times past a stratum's follow-up, predict with `extend=True`."
     refuse_rows(invalid, "`survival` is not a probability", remedy, sample.index)
     failed = sample.event & (sample.stop <= times.max())

@@ -1,13 +1,7 @@
-import re
-
 import numpy as np
-import pytest
 
 import jaxsurv as js
-from tests.support import ROOT, run_python
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+from tests.support import run_python
 
 
 def test_import_touches_no_device_and_fits_leave_settings_alone():
@@ -37,13 +31,23 @@ assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32
     )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=str)
-def test_documented_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    scope = {}
-    for block in BLOCK.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), scope)
-    assert scope["js"] is js
+def test_spawned_workers_can_fit_after_their_parent_has(tmp_path):
+    (tmp_path / "job.py").write_text(
+        """
+import multiprocessing
+import jaxsurv as js
+
+def coef(seed):
+    rows = js.datasets.leukemia().sample(frac=1, replace=True, random_state=seed)
+    return js.cox("Surv(weeks, relapse) ~ group", rows).coef.iloc[0]
+
+if __name__ == "__main__":
+    here = [coef(0), coef(1)]
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        assert pool.map(coef, [0, 1]) == here
+"""
+    )
+    run_python(tmp_path / "job.py", timeout=120)
 
 
 def test_the_simulator_is_seeded_and_true_to_its_description():

@@ -23,7 +23,7 @@ def enable() -> None:
     import jax
     import jaxlib
 
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     key = f"{jax.__version__} {jaxlib.__version__} {platform.machine()} {_processor()}"
     try:

@@ -132,7 +132,8 @@ def demo(options: Options) -> Result:
         js.datasets.dialysis_registry(options.get("patients", 200_000)),
         js.datasets.dialysis_effects(),
     )
-    formula = "Surv(days, died) ~ age + sex + diabetes + heart_failure + albumin + bmi + access + strata(network)"
+    terms = "age + sex + diabetes + heart_failure + albumin + bmi + access + strata(network)"
+    formula = f"Surv(days, died) ~ {terms}"
     seconds = []
     for _ in range(3):
         began = time.perf_counter()
@@ -144,7 +145,8 @@ def demo(options: Options) -> Result:
     parts = [
         f"A simulated dialysis registry of {len(cohort):,} patients (not real data)",
         repr(fit),
-        f"First fit, with imports and compilation: {seconds[0]:.2f} s. Warm: {min(seconds[1:]):.2f} s.",
+        f"First fit, with imports and compilation: {seconds[0]:.2f} s. Warm: "
+        f"{min(seconds[1:]):.2f} s.",
         f"True and estimated log hazard ratios, with 95% limits\n{table.round(4)}",
     ]
 

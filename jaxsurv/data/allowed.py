@@ -76,7 +76,7 @@ def require_allowed(
     constants: Collection[str],
     supplied: Collection[str],
 ) -> None:
-    """Check a parsed expression. `supplied` are functions that the caller, not the file, provides."""
+    """Check a parsed expression. The `supplied` functions come from the caller, not the file."""
 
     def uses_column(node: ast.AST) -> bool:
         return any(isinstance(part, ast.Name) and part.id in columns for part in ast.walk(node))

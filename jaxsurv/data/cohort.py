@@ -65,15 +65,13 @@ class Cohort:
 
     def _encode(self, rows: Rows) -> tuple[Sample, np.ndarray]:
         part, whole = make_sample(rows, merge_times=False), self.sample
-        start, stop = (None if t is None else self._merged(t) for t in (part.start, part.stop))
-        if start is not None and stop is not None:
+        start, stop = None, self._merged(part.stop)
+        if part.start is not None:
+            start = self._merged(part.start)
             refuse_empty_intervals(start, stop, rows.outcome.names, rows.labels)
-        groups = {
-            key: _recoded(getattr(part, key), getattr(whole, key)) for key in ("strata", "cluster")
-        }
-        return replace(part, start=start, stop=stop, **groups), self.design.encode(
-            rows.frame, rows.labels
-        )  # type: ignore[arg-type]
+        strata, cluster = _recoded(part.strata, whole.strata), _recoded(part.cluster, whole.cluster)
+        recoded = replace(part, start=start, stop=stop, strata=strata, cluster=cluster)
+        return recoded, self.design.encode(rows.frame, rows.labels)
 
     def _merged(self, times: np.ndarray) -> np.ndarray:
         if self.moved is None or not len(self.moved[1]):
@@ -89,7 +87,7 @@ def _recoded(part: Groups | None, whole: Groups | None) -> Groups | None:
 
 
 def load(
-    formula: Any, data: Any, keywords: Mapping[str, Any], merge_times: bool, **options: bool
+    formula: Any, data: Any, keywords: Mapping[str, Any], merge_times: bool, **options: Any
 ) -> Cohort:
     """Read and check a model's input; `options` are those of `gather`."""
     if isinstance(data, Scan):
@@ -196,11 +194,13 @@ def _summary(
 def _whole_design(rows: Rows, tallies: Mapping[Any, pd.DataFrame]) -> Design:
     """Build the design on rows that show every level, with each transform learnt from its tally."""
     state: dict[str, Any] = {}
-    shown, levels = [rows.frame], {}
+    levels: dict[str, Any] = {}
+    shown = [rows.frame]
     for factor, tally in tallies.items():
         if len(tally) > _MOST_DISTINCT:
             raise DataError(
-                f"`{factor.text}` would need all {len(tally):,} distinct values of a scan. Round the "
+                f"`{factor.text}` would need all {len(tally):,} distinct values of a scan. "
+                "Round the "
                 "variable, or write the constants out, as in `I((age - 60) / 10)`."
             )
         values, counts = tally.drop(columns="#count"), tally["#count"].to_numpy(float)

@@ -136,6 +136,15 @@ def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.
     return result
 
 
+def refuse_stray_text(values: pd.Series, name: str, labels: pd.Index | None = None) -> None:
+    """Name the cells that keep a column of mostly numbers from being numeric."""
+    if (
+        kind_of(values) == "label"
+        and pd.to_numeric(values.astype(object), errors="coerce").notna().mean() > 0.5
+    ):
+        numbers(values, name, labels)
+
+
 def categories(values: pd.Series, name: str) -> pd.Categorical:
     """Code labels in sorted order, or in their own order if they are already categories."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -71,15 +71,9 @@ def with_counts(context: Mapping[str, Any], counts: np.ndarray) -> dict[str, Any
         x: Any, df: int | None = None, knots: Any = None, bounds: Any = None, _state: Any = None
     ) -> Any:
         if knots is None and df:
-            df, knots = (
-                None,
-                _quantiles(
-                    np.asarray(x, float),
-                    counts,
-                    df,
-                    *((-np.inf, np.inf) if bounds is None else bounds),
-                ),
-            )
+            low, high = (-np.inf, np.inf) if bounds is None else bounds
+            knots = _quantiles(np.asarray(x, float), counts, df, low, high)
+            df = None
         return FUNCTIONS["ns"](x, df, knots, bounds, _state=_state)
 
     learners: list[Callable[..., Any]] = [scale, center, standardize, poly, bs, ns]

@@ -14,7 +14,7 @@ _SHORT_YEAR = r"^\d{1,2}[-/. ]?(?:\d{1,2}[-/. ]|[A-Za-z]{3,9}[-/. ]?)\d{2}(?: |$
 
 
 def elapsed(begin: Any, end: Any, unit: str = "days", order: str | None = None) -> pd.Series:
-    """Give the time from `begin` to `end`. `order` is "dmy" or "mdy", for dates such as 01/02/2020."""
+    """Give the time from `begin` to `end`. `order`, "dmy" or "mdy", settles 01/02/2020."""
     require_choice("unit", unit, _DAYS)
     require_choice("order", order, (None, "dmy", "mdy"))
     size = max(
@@ -45,7 +45,7 @@ def _find_order(texts: pd.Series) -> str | None:
         raise DataError(
             "Some dates put the day first and some the month. Make them consistent."
             if day_first
-            else f"{example!r} could have the day or the month first. Add `order='dmy'` or `order='mdy'`."
+            else f"{example!r} may have the day or the month first. Add `order='dmy'` or 'mdy'."
         )
     return "mdy" if month_first else "dmy"
 
@@ -77,6 +77,7 @@ def _dates(column: pd.Series, order: str | None) -> pd.Series:
     )
     if bad.any():
         raise DataError(
-            f"`{column.name}` holds {distinct[bad.to_numpy()][0]!r}, which is not a full date. Correct it."
+            f"`{column.name}` holds {distinct[bad.to_numpy()][0]!r}, "
+            "which is not a full date. Correct it."
         )
     return parsed.iloc[codes].reset_index(drop=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import categories, kind_of, numbers
+from jaxsurv.data.columns import categories, kind_of, numbers, refuse_stray_text
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.formula import Term, special_kind, term_label
 from jaxsurv.errors import DataError, listing, refuse_rows
@@ -110,7 +110,12 @@ def build_design(
         state = _materialise(_source(terms), prepared, with_counts(context, counts))[
             1
         ].transform_state
-    encoded, spec = _materialise(_source(terms), prepared, context, state)
+    try:
+        encoded, spec = _materialise(_source(terms), prepared, context, state)
+    except DataError:
+        for name in columns:
+            refuse_stray_text(frame[name], name, labels)
+        raise
     unportable = next(
         (f.text for f in factors if depends_on_other_rows(f, prepared, context)), None
     )
@@ -247,7 +252,8 @@ def _describe(terms: Sequence[Term], spec: Any, design: Design) -> Design:
         columns = made[frozenset(factor.label for factor in term)]
         if not columns:
             raise DataError(
-                f"`{term_label(term)}` has only one level in the rows used. Remove it from the model."
+                f"`{term_label(term)}` has only one level in the rows used. "
+                "Remove it from the model."
             )
         positions[term_label(term)] = tuple(range(len(names), len(names) + len(columns)))
         names += columns

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 from jaxsurv.data.expressions import QUOTED, Expression
@@ -61,7 +62,7 @@ def special_kind(factor: Expression) -> str | None:
 
 
 def parse(text: str, columns: Collection[Any], reserved: Collection[str] = ()) -> Formula:
-    """Parse ``Surv(...) ~ terms``. A dot stands for the columns not otherwise used or `reserved`."""
+    """Parse ``Surv(...) ~ terms``. A dot stands for the columns not in use or `reserved`."""
     source = _in_python_spelling(text, columns)
     tildes = [m.start() for m in re.finditer(f"{QUOTED}|~", source) if m[0] == "~"]
     # The outcome may itself hold a Python `~`, as in Surv(time, ~censored).
@@ -77,7 +78,7 @@ def parse(text: str, columns: Collection[Any], reserved: Collection[str] = ()) -
         explicit = _build(
             text, outcome, dot.sub(lambda m: m[0].replace(".", "1", m[0] == "."), right)
         )
-        special = [*outcome.values(), *sum(explicit.specials.values(), [])]
+        special = [*outcome.values(), *chain(*explicit.specials.values())]
         taken = {*reserved, *(name for part in special for name in part.names()[0])}
         rest = " + ".join(
             Expression.column(str(name)).text for name in columns if name not in taken

@@ -72,7 +72,7 @@ class Encoder:
                 raise DataError(
                     f"The fit was given `{key}` as an array, so pass `{key}=` for the new rows too."
                     if value is None
-                    else f"`{key}=` is only for fits given it as an array. Put its columns in `newdata`."
+                    else f"`{key}=` is only for fits given an array. Put its columns in `newdata`."
                 )
         written = [source for listed in sources.values() for source in listed if source]
         names = [

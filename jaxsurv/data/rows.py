@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import formula as formulas
-from jaxsurv.data.columns import Table, as_series, is_table, numbers, shared_index
+from jaxsurv.data.columns import (
+    Table,
+    as_series,
+    is_table,
+    numbers,
+    refuse_stray_text,
+    shared_index,
+)
 from jaxsurv.data.design import suspect_columns
 from jaxsurv.data.expressions import Expression, resolve
 from jaxsurv.data.intervals import GroupedOutcome, Intervals
@@ -75,7 +82,9 @@ def gather(
     reserved = [name for names in named.values() for name in names]
     sources = {key: [Expression.column(name) for name in names] for key, names in named.items()}
 
-    formula, matrix, whole, timed = None, None, {}, {}
+    formula, matrix = None, None
+    whole: dict[str, Any] = {}
+    timed: dict[formulas.Term, list[formulas.Term]] = {}
     if isinstance(outcome, str):
         formula = formulas.parse(outcome, columns, reserved)
         if in_time:
@@ -156,7 +165,12 @@ def evaluate(
     source: Expression, frame: pd.DataFrame, context: Mapping[str, Any], labels: pd.Index
 ) -> pd.Series:
     """Evaluate on complete rows, where a missing result can only be an undefined one."""
-    values = source.evaluate(frame, context)
+    try:
+        values = source.evaluate(frame, context)
+    except DataError:
+        for name in (name for name in source.names()[0] if name in frame):
+            refuse_stray_text(frame[name], name, labels)
+        raise
     if source.column_name is None:
         if np.ndim(values) == 0:
             values = np.full(len(frame), values)

@@ -174,16 +174,16 @@ class Scan:
                 results.append((file.text.delimiter, found))  # type: ignore[union-attr]
             return results
 
-        total, delimiter = dict.fromkeys(self._names, cells.Evidence()), ","
-        for delimiter, found in (
-            item for share in from_everyone(examine, self._distributed) for item in share
-        ):
+        results = [item for share in from_everyone(examine, self._distributed) for item in share]
+        total = dict.fromkeys(self._names, cells.Evidence())
+        for _, found in results:
             total = {name: total[name] & found[name] for name in total}
+        delimiter = results[0][0] if results else ","
         self._kinds = cells.decide(total, delimiter, self._options.decimal)
 
     def _frames(self, columns: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
         """Yield this process's blocks, each with its file's name and indexed by row within it."""
-        from jaxsurv.results.progress import progress_bar
+        from jaxsurv.progress import progress_bar
 
         self._passes += 1
         blocks = self._read(columns, announce=self._passes == 1)
@@ -219,5 +219,5 @@ class Scan:
 
 
 def column_kinds(frame: pd.DataFrame) -> dict[str, str]:
-    """Classify the columns that hold anything, so that a change of type between files is noticed."""
+    """Classify the columns that hold anything, to notice a change of type between files."""
     return {name: kind_of(values) for name, values in frame.items() if values.notna().any()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,7 @@ class Outcome:
     def __len__(self) -> int:
         return len(self.time)
 
-    def take(self, rows: np.ndarray | slice) -> "Outcome":
+    def take(self, rows: np.ndarray | slice) -> Self:
         part = copy(self)
         for role in {*self.names, "event"}:
             setattr(part, role, getattr(self, role)[rows])

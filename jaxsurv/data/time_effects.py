@@ -25,7 +25,8 @@ class TimeEffects:
         """Knots of splines are placed among `times`."""
         if not isinstance(varying, Mapping) or not varying:
             raise DataError(
-                '`varying` maps terms to cut points or a formula in t: {"age": [365], "sex": "log(t)"}.'
+                '`varying` maps terms to cut points or a formula in t: {"age": [365], "sex": '
+                '"log(t)"}.'
             )
         bases = {}
         for term, spec in varying.items():

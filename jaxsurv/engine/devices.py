@@ -49,7 +49,7 @@ def running_on(device: Any = None) -> Iterator[None]:
     try:
         with (
             jax.enable_x64(True),
-            jax.default_device(devices[0] if devices else jax.config.jax_default_device),
+            jax.default_device(devices[0] if devices else jax.default_device.value),
         ):
             yield
     finally:
@@ -57,12 +57,8 @@ def running_on(device: Any = None) -> Iterator[None]:
 
 
 def on_accelerator() -> bool:
-    device = next(iter(_chosen.get()), None) or jax.config.jax_default_device
+    device = next(iter(_chosen.get()), None) or jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) != "cpu"
-
-
-def several_devices() -> bool:
-    return len(_chosen.get()) > 1
 
 
 def _by_rows(leaf: Any) -> PartitionSpec:

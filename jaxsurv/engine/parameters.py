@@ -98,7 +98,8 @@ class UserFunction:
         except (TypeError, ValueError, IndexError, KeyError) as error:
             shapes = jax.tree.map(np.shape, list(examples))
             raise DataError(
-                f"`{name}` failed on one row, given the parameters and arguments of shapes {shapes}: "
+                f"`{name}` failed on one row, given the parameters and arguments of shapes "
+                f"{shapes}: "
                 f"{error!r}. Check that the shapes in `init` match."
             ) from error
         if getattr(result, "shape", None) != ():
@@ -119,7 +120,7 @@ class UserFunction:
 def apply_to_parameters(
     fn: Callable[[Any], Any], names: Sequence[str], layout: Layout | None, theta: Array
 ) -> Any:
-    """Call `fn` on the user's pytree or, for a built-in model, on a vector or else a dict by name."""
+    """Call `fn` on the user's pytree or, for a built-in model, on a vector or a dict by name."""
     if layout is not None:
         return fn(layout.unflatten(theta))
     try:

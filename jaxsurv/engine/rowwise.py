@@ -54,6 +54,7 @@ class RowwiseObjective:
         self, loglik: RowLoglik, split: Any, weight: np.ndarray, shared: Any = None
     ) -> None:
         """`split` is a pytree of ``[blocks, ..., size]``; `weight` is ``[rows]``."""
+        structure: Any
         leaves, structure = jax.tree.flatten(split)
         self.rows = blocks.to_device(lambda *parts: structure.unflatten(parts), *leaves)
         self.loglik, self.shared, self.size = loglik, jax.device_put(shared), leaves[0].shape[-1]

@@ -24,7 +24,7 @@ _LOG_DEPTH = 27.0  # the rule covers the integrand down to exp(-27) of its peak
 def check_work(events: int) -> None:
     if events > MOST_EVENTS:
         raise DataError(
-            f'"exact-marginal" ties are limited to {MOST_EVENTS:,} events; there may be {events:,}. '
+            f'"exact-marginal" ties take at most {MOST_EVENTS:,} events; there may be {events:,}. '
             'Use `ties="efron"`, which is very close in large risk sets, or `discrete_hazard`.'
         )
 

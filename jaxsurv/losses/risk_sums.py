@@ -1,6 +1,6 @@
 """Breslow's and Efron's partial likelihoods, as a small function of per-time sums."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,8 +17,8 @@ SUMS_NEEDED = {"efron": 2, "breslow": 1}
 class Deaths(NamedTuple):
     """The events at each time."""
 
-    weight: Array  # [times]
-    count: Array  # [times]
+    weight: Any  # [times]
+    number: Any  # [times]
 
 
 def sum_over_events(values: Array, sets: RiskSets) -> Array:
@@ -44,7 +44,7 @@ def log_denominators(sums: list[Array], deaths: Deaths, shift: Array | None) -> 
     if shift is not None:
         value += jnp.where(empty, 0, shift)
     if len(sums) == 2:
-        value += efron_adjustment(sums[1] / at_risk, deaths.count)
+        value += efron_adjustment(sums[1] / at_risk, deaths.number)
     return deaths.weight * value
 
 

@@ -12,7 +12,7 @@ from jaxsurv.engine import newton, steps
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.models.estimation import DEFAULT_STEPS, Task
-from jaxsurv.results.progress import progress_bar
+from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
 

@@ -49,7 +49,8 @@ def compare(reduced: Fit, full: Fit) -> Test:
     if reduced.robust or full.robust:
         if full._weighted:
             raise DataError(
-                "A likelihood-ratio test is not valid with sampling weights. Use `full.wald(terms)`."
+                "A likelihood-ratio test is not valid with sampling weights. "
+                "Use `full.wald(terms)`."
             )
         notes = ("This test ignores the robust variance; `full.wald(terms)` uses it.",)
         warn(notes[0])

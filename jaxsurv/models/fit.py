@@ -269,7 +269,8 @@ class Fit(Reported):
         extra = set(reduced._estimates.terms) - set(self._estimates.terms)
         if extra and self._task().sample.scanned:
             raise DataError(
-                f"On a scan, the larger model must have every term of the smaller; it lacks {quoted(extra)}."
+                "On a scan, the larger model must have every term of the smaller; "
+                f"it lacks {quoted(extra)}."
             )
 
     def _printed_table(self, level: float) -> pd.DataFrame:

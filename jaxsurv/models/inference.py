@@ -140,7 +140,8 @@ def _alerts(solution: Solution, estimates: Estimates, max_iter: int) -> list[str
         )
     if estimates.aliased.any():
         alerts.append(
-            f"Aliased, so not estimated: {quoted(estimates.named(estimates.aliased))}. Such a column "
+            f"Aliased, so not estimated: {quoted(estimates.named(estimates.aliased))}. "
+            "Such a column "
             "is constant among those at risk together, or a combination of earlier columns. "
             "The rest are fitted without it; remove it, or centre variables before taking powers."
         )

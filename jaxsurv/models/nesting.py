@@ -40,7 +40,7 @@ def same_partition(one: Sample, other: Sample) -> bool:
 
 
 def require_spanned(inner: np.ndarray, outer: np.ndarray, strata: np.ndarray | None) -> None:
-    """Raise unless the columns of `outer`, with a constant per stratum, explain those of `inner`."""
+    """Raise unless `outer`, with a constant per stratum, explains the columns of `inner`."""
     frame = pd.DataFrame(np.hstack([inner, outer]))
     size = np.linalg.norm(frame.to_numpy()[:, : inner.shape[1]], axis=0)
     centred = frame - (frame.mean() if strata is None else frame.groupby(strata).transform("mean"))

@@ -67,7 +67,9 @@ def penalise(task: Task, penalty: Any, layout: Layout | None) -> Task:
         if not hasattr(task.start_point, "whole"):
             raise DataError("Firth's correction is for Cox models without `log_risk`. Use a ridge.")
         chosen = partial(_firth, task.free)
-    elif isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= penalty < np.inf:
+    elif (
+        isinstance(penalty, Real) and not isinstance(penalty, bool) and 0 <= float(penalty) < np.inf
+    ):
         shrunk = back if task.effects is None else back[task.effects]
         if not len(shrunk):
             raise DataError(

@@ -88,7 +88,7 @@ class TrainedModel(Reported):
                 else np.exp(np.minimum(scores, 700))
             ) @ passed.T
             hazard[:, (grid > edges[-1]) & (not extend)] = np.nan
-            span = (
+            span: Any = (
                 None
                 if times is not None or self._family == "poisson"
                 else tuple(np.full(len(scores), e) for e in edges[[0, -1]])

@@ -24,7 +24,7 @@ from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.models.cox.model import fit_offset_only
 from jaxsurv.models.discrete import cells
 from jaxsurv.models.trained import TrainedModel
-from jaxsurv.results.progress import progress_bar
+from jaxsurv.progress import progress_bar
 
 
 class Batch(NamedTuple):
@@ -95,6 +95,7 @@ def train(
         else _held_out(formula, validation, per_row, encoder, family, edges)
     )
 
+    structure: Any
     leaves, structure = jax.tree.flatten(init)
     moving = [
         at
@@ -276,7 +277,8 @@ def _descend(
                 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(carry[0]))
             ):
                 raise ConvergenceError(
-                    f"Training diverged in epoch {number}. Lower the learning rate, and scale the covariates."
+                    f"Training diverged in epoch {number}. Lower the learning rate, "
+                    "and scale the covariates."
                 )
             if held_out is not None:
                 record["validation"] = float(evaluate(carry[0], held_out))

@@ -117,7 +117,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                 raise ValueError("another program wrote it")
             if header["version"] > VERSION:
                 raise DataError(
-                    f"{path} has format {header['version']}, from jaxsurv {header['written_by']}; this "
+                    f"{path} has format {header['version']}, from jaxsurv "
+                    f"{header['written_by']}; this "
                     f"release reads up to {VERSION}. Upgrade jaxsurv."
                 )
 

@@ -131,7 +131,8 @@ def read_times(times: Any, curves: int) -> np.ndarray:
         raise DataError("`times` must be a list of numbers, in the unit of the follow-up times.")
     if curves * len(values) > MOST_POINTS:
         raise DataError(
-            f"{curves:,} curves at {len(values):,} times exceed the limit of {MOST_POINTS:,} points. "
+            f"{curves:,} curves at {len(values):,} times exceed the limit of {MOST_POINTS:,} "
+            "points. "
             "Pass fewer `times`, or predict for the rows in batches."
         )
     return values
@@ -147,7 +148,7 @@ def from_cumulative_hazard(
     level: float,
     span: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Curves:
-    """Express H = -log S and its error as cumulative hazard, survival or a distribution function."""
+    """Express H = -log S and its error as cumulative hazard, survival or a distribution."""
     low, high = intervals.cumulative_hazard_limits(hazard, se, conf, level)
     if quantity == "cumulative hazard":
         parts = (hazard, se, low, high)

@@ -88,7 +88,9 @@ class Estimates:
         size = len(self.names)
         if isinstance(hypothesis, pd.DataFrame):
             hypothesis = hypothesis.to_dict("records")
-        items = [hypothesis] if isinstance(hypothesis, str | Mapping | pd.Series) else hypothesis
+        items: Any = (
+            [hypothesis] if isinstance(hypothesis, str | Mapping | pd.Series) else hypothesis
+        )
         items = list(items) if np.iterable(items) else [items]
         if items and all(isinstance(item, str) for item in items):
             chosen = list(dict.fromkeys(at for name in items for at in self.positions(name)))

@@ -31,7 +31,7 @@ def new_axes(ax: Axes | None, height: float = 4.4, width: float = 7.0) -> Axes:
     return ax
 
 
-def line_style(index: int) -> dict[str, str]:
+def line_style(index: int) -> dict[str, Any]:
     """Vary the dashes once the colours start to repeat."""
     return {"linestyle": ("-", "--", ":", "-.")[index // 10 % 4]}
 
@@ -77,14 +77,14 @@ def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[
     )
     for at, label in enumerate(curves.labels):
         time, estimate, lower, upper = vertices(curves, at)
-        defaults = {"label": literal(label), **shape, **line_style(at)}
+        defaults: dict[str, Any] = {"label": literal(label), **shape, **line_style(at)}
         (line,) = ax.plot(time, estimate, **(defaults | normalize_kwargs(style, Line2D)))
         if not (len(curves) <= 6 if band is None else band):
             continue
         if "marker" in shape:
             ax.vlines(time, lower, upper, color=line.get_color(), alpha=0.6)
         else:
-            shade = {"color": line.get_color(), "alpha": 0.17, "linewidth": 0}
+            shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.17, "linewidth": 0}
             ax.fill_between(time, lower, upper, step="post" if step else None, **shade)
     ax.set(xlabel="Time", ylabel=literal(curves.quantity.capitalize()))
     if curves.quantity in ("survival", "distribution"):
@@ -96,7 +96,9 @@ def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[
 
 def add_legend(ax: Axes, title: Any = None) -> None:
     labels = ax.get_legend_handles_labels()[1]
-    outside = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(labels) > 8 else {}
+    outside: dict[str, Any] = (
+        {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(labels) > 8 else {}
+    )
     ax.legend(title=None if title is None else literal(title), edgecolor="none", **outside)
 
 

@@ -57,7 +57,7 @@ class Smoother:
             window = slice(starts[at], stops[at])
             u = (self.time[window] - grid[at]) / width
             tilt = (square[at] - mean[at] * u) / (mass[at] * square[at] - mean[at] ** 2)
-            yield at, window, (1 - u * u) ** self.power * tilt / width
+            yield int(at), window, (1 - u * u) ** self.power * tilt / width
 
     def apply(self, grid: np.ndarray, values: np.ndarray, squared: bool = False) -> np.ndarray:
         """Smooth ``[time, ...]`` to ``[grid, ...]``. Variances take `squared` weights."""

@@ -118,6 +118,16 @@ def test_code_pages_and_spaced_names(tmp_path):
     )
 
 
+def test_near_duplicate_labels_and_stray_text_inside_a_transform(tmp_path):
+    with pytest.warns(UserWarning, match="both 'male' and 'MALE'"):
+        d = js.read(saved(tmp_path, "sex,town\nmale,Gen\u00e8ve\nMALE,Gene\u0300ve\n"))
+    assert d.town.nunique() == 1
+    d = js.read(saved(tmp_path, TEXT.replace(f",{CLEAN.age[5]},", ",?,")))
+    for formula in ("Surv(time, event) ~ log(age)", "Surv(age / 2, event) ~ 1"):
+        with pytest.raises(js.DataError, match=r"holds '\?' in row 5"):
+            js.cox(formula, d)
+
+
 def test_values_that_readers_tend_to_alter(tmp_path):
     path = saved(
         tmp_path, "id,therapy,area\n9007199254740992,None,NA\n9007199254740993,drug,EU\n,None,EU\n"
@@ -181,6 +191,7 @@ def test_ambiguous_dates_are_refused_unless_the_order_is_stated():
         ("1,0,55.5\n2,1,60.1\n", "not column names"),
         (TEXT.replace(",", " "), "delimiter="),
         ("", "no data"),
+        (TEXT.replace("III", "Третья").encode("cp1251"), "encoding="),
         (b"\x00\x01\x02binary\xff" * 9, "not a text file"),
         (gzip.compress(TEXT.encode())[:-30], "truncated"),
     ],

@@ -37,7 +37,8 @@ for model, options in (
     close([*two.coef, *two.se, two.loglik], [*one.coef, *one.se, one.loglik], 1e-9)
     close(two.survival(d[:3], [9]).upper, one.survival(d[:3], [9]).upper, 1e-8)
     if model is js.cox:
-        assert [s.data.shape[1] for s in two._task().objective.blocks[0].x.addressable_shards] == [256, 256]
+        shards = two._task().objective.blocks[0].x.addressable_shards
+        assert [shard.data.shape[1] for shard in shards] == [256, 256]
         close(two.residuals(), one.residuals(), 1e-8, 1e-9)
 """,
         cwd=ROOT,
@@ -123,13 +124,13 @@ def analyses():
 def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):
     expected, calls = analyses(), {}
 
+    def shape(leaf):
+        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
+
     def recorded(kernel):
         def call(*arguments):
             leaves = jax.tree.leaves(arguments)
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                shape = lambda a: (
-                    jax.ShapeDtypeStruct(a.shape, a.dtype) if hasattr(a, "shape") else a
-                )
                 static = tuple(type(leaf) if hasattr(leaf, "shape") else leaf for leaf in leaves)
                 calls[kernel, static] = jax.tree.map(shape, arguments)
             return kernel(*arguments)
@@ -151,7 +152,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
         names.add(kernel.__name__)
         assert "callback" not in text
-        # Exact ties loop over degrees, parameters and bisection steps, but not through `_sequential`.
+        # Exact ties loop over degrees, parameters and bisection steps, but never rows.
         assert "stablehlo.while" not in text or (
             "Exact" in str(static) and "_sequential" not in text
         )

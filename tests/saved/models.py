@@ -35,7 +35,10 @@ FUNCTIONS = {
 KNOTS = [55, 65]
 SIMPLE = "Surv(time, event) ~ age + treated"
 START = {"shape": 0.0, "level": -4.0, "beta": np.zeros(2)}
-RICH = "Surv(entry, time, event) ~ ns(age, knots=KNOTS) + stage * treated + C(copies, contr.sum) + poly(w, 2)"
+RICH = (
+    "Surv(entry, time, event) ~ ns(age, knots=KNOTS) + stage * treated"
+    " + C(copies, contr.sum) + poly(w, 2)"
+)
 MODELS = {
     "cox": lambda d: js.cox(
         RICH + " + strata(site, copies > 2) + offset(shift / 2)", d, penalty=1, cluster="family"

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 import pyarrow as pa
@@ -83,7 +84,8 @@ def decide(found: Mapping[str, Evidence], delimiter: str, decimal: str | None) -
             kinds[name] = "."
         else:
             raise DataError(
-                f"`{name}` holds {evidence.example!r}, whose mark could be a decimal or a thousands "
+                f"`{name}` holds {evidence.example!r}, whose mark could be a decimal or a "
+                "thousands "
                 'separator. Say which with `decimal="."` or `decimal=","`.'
             )
     return kinds
@@ -96,9 +98,16 @@ def convert(
     if kind == "text":
         if announce and "NA" in missing and pc.any(pc.equal(cells, "NA")).as_py():
             warn(
-                f'"NA" in the text column `{name}` is read as missing. If it is a label, set `missing=[""]`.'
+                f'"NA" in the text column `{name}` is read as missing. '
+                'If it is a label, set `missing=[""]`.'
             )
-        return _blank(cells, missing).to_pandas()
+        cells = _blank(cells, missing)
+        if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+            cells = cells.to_pandas().str.normalize("NFC")
+            cells = pa.array(cells, pa.string(), from_pandas=True)
+        if announce:
+            _warn_of_variants(pc.unique(cells).drop_null(), name)
+        return cells.to_pandas()
     cells = _blank(cells, [*missing, *_NOT_A_NUMBER])
     if kind == "boolean":
         return from_arrow(pc.equal(pc.utf8_lower(cells), "true"))
@@ -112,6 +121,17 @@ def convert(
     return from_arrow(
         pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-").cast(target)
     )
+
+
+def _warn_of_variants(labels: Any, name: str) -> None:
+    """Point out labels that differ only in case or a final stop, which would count as two levels."""
+    seen: dict[str, str] = {}
+    for label in labels.to_pylist() if len(labels) <= 200 else ():
+        first = seen.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            return warn(
+                f"`{name}` has both {first!r} and {label!r}, which count as different levels."
+            )
 
 
 def from_arrow(values: Any) -> pd.Series:

@@ -1,4 +1,4 @@
-"""Delimited text as people save it: find its encoding, delimiter and header, then read its cells."""
+"""Delimited text as people save it: find its encoding, delimiter and header, and read it."""
 
 import codecs
 import csv
@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
+from unicodedata import normalize
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -94,16 +95,23 @@ def _find_encoding(path: Path) -> str:
         try:
             for part in itertools.chain([head], iter(lambda: file.read(1 << 22), b"")):
                 decoder.decode(part)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            # Western text has lone accented letters; runs of them mean another script, or UTF-8.
+            if re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]", error.object):
+                raise DataError(
+                    "It is neither clean UTF-8 nor Western European text. State its code page with "
+                    "`encoding=`, such as cp1251 or cp932."
+                ) from None
             warn(
-                f"{path} is not UTF-8, so it is read as cp1252. If labels look wrong, set `encoding=`."
+                f"{path} is not UTF-8, so it is read as cp1252. If labels look wrong, "
+                "set `encoding=`."
             )
             return "cp1252"
     return "utf-8"
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:
-    """Pass over titles and empty rows: the header is the first row that is about as full as the data."""
+    """Pass over titles and empty rows: the header is the first row about as full as the data."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(filled):
         raise DataError("There is no data in it.")
@@ -117,7 +125,7 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
 
 
 def column_names(cells: Sequence[str]) -> list[str]:
-    names = [" ".join(cell.replace("\ufeff", "").split()) for cell in cells]
+    names = [" ".join(normalize("NFC", cell).replace("\ufeff", "").split()) for cell in cells]
     return [name or f"unnamed_{at + 1}" for at, name in enumerate(names)]
 
 
@@ -198,8 +206,10 @@ class TextFile:
             except pa.ArrowInvalid as error:
                 if ragged:
                     raise DataError(
-                        f"A row has {ragged[0].actual_columns} fields where the header has {self.width}: "
-                        f"{ragged[0].text[:80]!r}. The file may be truncated, end in a note, or have an "
+                        f"A row has {ragged[0].actual_columns} fields where the header has "
+                        f"{self.width}: "
+                        f"{ragged[0].text[:80]!r}. The file may be truncated, end in a note, "
+                        "or have an "
                         "unquoted delimiter in a value. Correct or delete that row."
                     ) from None
                 if "Empty CSV" not in str(error):

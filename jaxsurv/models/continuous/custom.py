@@ -93,6 +93,7 @@ def hazard_model(
     robust = sample.wants_sandwich(robust)
     design, x = make_design(rows, sample)
 
+    finer: RowwiseObjective | None
     with running_on(device):
         if isinstance(log_hazard, str):
             rows.require_intercept()

@@ -189,7 +189,7 @@ class ContinuousFit(Fit):
     def surviving_fraction(
         self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
     ) -> pd.DataFrame:
-        """Give the share that never fails under a Gompertz model: zero unless its slope is negative."""
+        """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
         if self.family != "gompertz":
             raise DataError('Only `family="gompertz"` leaves a surviving fraction.')
         rows = self._rows(newdata, strata, offset)
@@ -247,7 +247,8 @@ class ContinuousFit(Fit):
         )
         if reduced.family != self.family and not special:
             raise DataError(
-                f"The {reduced.family} family is no special case of the {self.family}. {nesting.NOT_NESTED}"
+                f"The {reduced.family} family is no special case of the {self.family}. "
+                f"{nesting.NOT_NESTED}"
             )
         if self._task().sample.scanned:
             return

@@ -43,14 +43,15 @@ def parametric(
 
     With η = intercept + xβ, as in R's ``survreg``, a positive coefficient lengthens life:
 
-    - ``"weibull"``, ``"lognormal"``, ``"loglogistic"``: log T = η + σZ, with ``log(scale)`` = log σ.
+    - ``"weibull"``, ``"lognormal"``, ``"loglogistic"``: log T = η + σZ; ``log(scale)`` is log σ.
     - ``"exponential"``: the Weibull with σ = 1.
     - ``"gamma"``: T exp(-η) is a standard gamma variable, with ``log(shape)``.
 
     ``"gompertz"`` has proportional hazards instead: the log hazard is η + ``slope`` t.
 
     Args:
-        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter, device: as in `cox`.
+        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter, device:
+            as in `cox`.
         family: one of the six above.
         strata: groups with their own scale, shape or slope, as in R.
 

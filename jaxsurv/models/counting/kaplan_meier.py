@@ -61,7 +61,8 @@ def kaplan_meier(
     for label, part in zip(result._labels, result._parts, strict=True):
         if (gap := part.first_gap()) is not None:
             warn(
-                f"In group {label}, nobody is left at risk after time {gap:g} although others enter "
+                f"In group {label}, nobody is left at risk after time {gap:g} although others "
+                "enter "
                 "later, so the curve says little beyond it. Pass a later start as `given=`."
             )
     return result
@@ -310,7 +311,8 @@ class KaplanMeier(Reported):
         for label, part, tau in zip(self._labels, self._parts, taus, strict=True):
             if part.n and tau > part.end and np.isfinite(part.log_loss[-1]):
                 warn(
-                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} assumes "
+                    f"Follow-up in group {label} ends at {part.end:g}, "
+                    f"so its mean to {tau:g} assumes "
                     "no later events. Pass a smaller `tau`."
                 )
         results = [p.restricted_mean(tau) for p, tau in zip(self._parts, taus, strict=True)]

@@ -121,7 +121,9 @@ def _time_weights(
 
     if isinstance(weighting, tuple | list) or weighting == "fleming-harrington":
         powers = weighting[1:] if weighting[0] == "fleming-harrington" else weighting
-        if len(powers) != 2 or not all(isinstance(v, Real) and 0 <= v < np.inf for v in powers):
+        if len(powers) != 2 or not all(
+            isinstance(v, Real) and 0 <= float(v) < np.inf for v in powers
+        ):
             raise DataError('Write `weighting=("fleming-harrington", p, q)`, with p and q ≥ 0.')
         before = product(1 - deaths / at_risk).groupby(bins.stratum).shift(fill_value=1).to_numpy()
         name = f"Fleming-Harrington ({powers[0]:g}, {powers[1]:g})"

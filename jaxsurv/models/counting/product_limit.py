@@ -119,7 +119,7 @@ class ProductLimit:
         if self.cluster is None:
             return mean, self.counts @ influence**2, None
         by_cluster = np.bincount(self.cluster, self.counts * influence)
-        return mean, by_cluster @ by_cluster, by_cluster
+        return mean, float(by_cluster @ by_cluster), by_cluster
 
     def number_at_risk(self, times: np.ndarray) -> np.ndarray:
         """Count, without weights, the rows under observation; at the origin, those that start."""

@@ -42,7 +42,7 @@ def draw(
     at_risk = len(parts) <= 10 if at_risk is None else at_risk
     band = len(parts) <= 3 if band is None else band
     if censoring is None:
-        censoring = sum(np.count_nonzero(part.censored) for part in parts) <= 500
+        censoring = sum(int(np.count_nonzero(part.censored)) for part in parts) <= 500
     modelled = None if overlay is None else _predict(fit, overlay)
     p_value = _logrank_text(fit) if logrank else None
     lines = (len(parts) + 1) * (at_risk is not False) + min(len(parts), 10) / 2
@@ -64,9 +64,11 @@ def draw(
             heights = _on_scale(np.exp(-part.log_loss[marked]), scale)
             ax.plot(part.time[marked], heights, "|", color=colours[at], markersize=7)
     _label_axes(ax, scale, min(part.begin for part in parts))
-    handles = ax.get_legend_handles_labels()[0] * (1 < len(parts) <= plots.MOST_IN_LEGEND)
+    handles: list[Any] = ax.get_legend_handles_labels()[0] * (
+        1 < len(parts) <= plots.MOST_IN_LEGEND
+    )
     if modelled is not None:
-        style = {
+        style: dict[str, Any] = {
             "drawstyle": "default" if modelled._span is None else "steps-post",
             "linestyle": "--",
         }
@@ -78,7 +80,7 @@ def draw(
     # A large legend would hide the curves, so it goes above them.
     bulky = sum(len(handle.get_label()) for handle in handles) > 100
     if handles and bulky:
-        above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "alignment": "left"}
+        above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "alignment": "left"}
         columns = max(70 // (8 + max(len(handle.get_label()) for handle in handles)), 1)
         ax.legend(
             handles=handles, frameon=False, fontsize="small", title=p_value, ncols=columns, **above

@@ -79,7 +79,7 @@ class Analysis:
     def efron(self) -> Increments:
         with jax.enable_x64(True):
             sums = self._sums
-            if self.problem.ties != "efron" and self.problem.deaths.count.max() > 1:
+            if self.problem.ties != "efron" and self.problem.deaths.number.max() > 1:
                 sums = self._efron_state().risk_sums()
             return self._reported(baseline.efron_increments(self.table, sums, self.problem))
 

@@ -44,7 +44,7 @@ class RiskTable:
             bins.time,
             np.searchsorted(bins.stratum, np.arange(len(end) + 1)),
             count_at_risk(bins, sample.row_counts),
-            problem.deaths.count[:times],
+            problem.deaths.number[:times],
             problem.deaths.weight[:times],
             sums.log_at_risk,
             begin,

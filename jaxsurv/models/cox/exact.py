@@ -43,12 +43,13 @@ class ExactLoss:
         sample = problem.sample
         if sample.n > _MOST_REPEATED_ROWS:
             raise DataError(
-                f"Exact ties take at most {_MOST_REPEATED_ROWS:,} subjects; there are {sample.n:,}. "
+                f"Exact ties take at most {_MOST_REPEATED_ROWS:,} subjects; "
+                f"there are {sample.n:,}. "
                 'Use `ties="efron"` or `discrete_hazard`.'
             )
         late_entry = sample.start is not None
         return cls(
-            problem.ties, exact_bound(problem.ties, sample.n, problem.deaths.count, late_entry)
+            problem.ties, exact_bound(problem.ties, sample.n, problem.deaths.number, late_entry)
         )
 
     def by_time(self, scores: Array, sets: RiskSets) -> Array:

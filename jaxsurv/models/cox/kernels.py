@@ -100,7 +100,7 @@ def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> 
         size = jnp.abs(sums[0]) + jnp.abs(table).reshape(pooling.slots, -1).sum(axis=1)
         error = jnp.sqrt(reverse_sum(size**2, scale.decay**2, pooling.parallel))
         ratio = jnp.where(sums[0] > 0, error / sums[0], jnp.inf)
-        cancellation = jnp.where(deaths.count > 0, ratio, 1).max()
+        cancellation = jnp.where(deaths.number > 0, ratio, 1).max()
     loss = denominator(sums) - numerator
     return Totals(loss, sums, slopes, curvature, pull_back(slopes)[0], cancellation)
 

@@ -52,7 +52,7 @@ def cox(
     Args:
         formula: ``"Surv(time, event) ~ terms"`` or ``"Surv(start, stop, event) ~ terms"``, or a
             `Surv` of n rows.
-        data: a table or a `scan` for a formula; for a `Surv`, covariates as an ``[n, p]`` array or a table.
+        data: a table or a `scan` for a formula; for a `Surv`, an ``[n, p]`` array or a table.
         ties: ``"efron"``, ``"breslow"``, ``"exact-discrete"`` or ``"exact-marginal"``.
         strata: groups with their own baseline hazards. Like the next four, it is a column name
             or an ``[n]`` array.
@@ -89,7 +89,8 @@ def cox(
         isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1)
     ):
         raise DataError(
-            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need all rows "
+            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need "
+            "all rows "
             "on one device. Leave them out, or load the rows with `read` and use one device."
         )
     if precision == "mixed" and (special or init is not None or not max_iter):
@@ -103,7 +104,8 @@ def cox(
         check_weights(sample.row_weights, ties)
         if varying is not None:
             raise DataError('`varying` needs `ties="efron"` or `ties="breslow"`.')
-    effects, own = None, {}
+    effects = None
+    own: dict[str, Any] = {}
     if varying is not None:
         repeats = None if sample.counts is None else sample.counts[sample.event]
         effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats)

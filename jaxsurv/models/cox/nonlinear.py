@@ -5,9 +5,9 @@ every diagnostic; the Hessian gains one term for the curvature of η.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -66,7 +66,8 @@ class TangentPoint:
     ) -> None:
         self.function, self.x, self.theta = function, x, theta
         slopes, offset = linearise(function, theta, x)
-        self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
+        self.loss: float = np.nan
+        self.gradient: np.ndarray = np.full(len(theta), np.nan)
         if np.isfinite(offset).all():
             offset += 0 if sample.offset is None else sample.offset
             self.problem = Problem.of(replace(sample, offset=offset), slopes, ties)
@@ -96,17 +97,18 @@ class TangentPoint:
             yield np.asarray(block)[:, : len(self.scale)] * self.scale
 
 
-class TangentObjective(NamedTuple):
+@dataclass(frozen=True)
+class TangentObjective:
     function: UserFunction
     sample: Sample
     x: np.ndarray
     ties: str
 
     def __call__(self, theta: np.ndarray) -> TangentPoint:
-        return TangentPoint(*self, theta)
+        return TangentPoint(self.function, self.sample, self.x, self.ties, theta)
 
     def recounted(self, sample: Sample) -> "TangentObjective":
-        return self._replace(sample=sample)
+        return replace(self, sample=sample)
 
 
 def fit_log_risk(

@@ -48,7 +48,7 @@ def _second_order(
     pooling: Pooling, rows: list[Block], all_scores: list[Array], totals: Totals, times: Times
 ) -> tuple[Array, Array, Array]:
     width, slopes = len(rows[0].x), totals.table_slopes
-    running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
+    running: tuple[Any, Any] = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
     for block, scores in zip(rows, all_scores, strict=True):
         running = kernels.add_curvature(pooling, running, block, scores, slopes, times)
     return *running, kernels.pooled_hessian(pooling, running[0], totals.curvature, times.scale)
@@ -99,7 +99,7 @@ class PooledObjective:
         scheme = "nested" if sets.first is None else "difference"
         self.pooling = Pooling(scheme, len(sets.continues), devices.on_accelerator())
         # Without ties the methods agree. Small data gain too little to pay for a second compile.
-        untied = self.pooling.times > 4096 and problem.deaths.count.max() <= 1
+        untied = self.pooling.times > 4096 and problem.deaths.number.max() <= 1
         self.columns = 1 if untied else SUMS_NEEDED.get(problem.ties, 1)
 
     def fold(
@@ -129,7 +129,7 @@ class PooledObjective:
 
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
-        plain.blocks = [block._replace(offset=np.zeros(len(block.last))) for block in self.blocks]
+        plain.blocks = [block._replace(offset=0 * block.offset) for block in self.blocks]
         return plain
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":

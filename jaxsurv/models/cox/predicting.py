@@ -183,7 +183,7 @@ class CoxPredictions(Fit):
         strata: Any = None,
         offset: Any = None,
     ) -> pd.Series:
-        """Give each row's median, or NaN if not reached; ``survival(...).quantiles`` adds limits."""
+        """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
         rows = self._rows(newdata, strata, offset)
         return pd.Series(self._predictor(method).median(rows), rows.labels, name="median_survival")
 

@@ -40,7 +40,7 @@ class RiskSums(NamedTuple):
     def efron_terms(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """Differentiate the log denominator in the two sums: ``[2, times]``, ``[2, 2, times]``."""
         assert self.failing is not None
-        share, count = self.failing[0], problem.deaths.count
+        share, count = self.failing[0], problem.deaths.number
         slopes, curvature = _efron_derivatives(widen(share, len(count)), count)
         return np.array(slopes)[:, : len(share)], np.asarray(curvature)[..., : len(share)]
 

@@ -20,7 +20,7 @@ from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 
 def exact_loss(problem: Problem) -> ExactLoss | None:
     """Without ties the four methods are one, and the fast path serves."""
-    tied = problem.ties in EXACT_LOSSES and problem.deaths.count.max() > 1
+    tied = problem.ties in EXACT_LOSSES and problem.deaths.number.max() > 1
     return ExactLoss.of(problem) if tied else None
 
 

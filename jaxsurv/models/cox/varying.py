@@ -113,7 +113,7 @@ class VaryingObjective:
         )
         offset = np.zeros(len(x)) if problem.offset is None else problem.offset
         padded = np.pad(multipliers, [(0, length - len(multipliers)), (0, 0)])
-        fixed = (x, offset, problem.sample.mass, problem.sets, problem.deaths.count)
+        fixed = (x, offset, problem.sample.mass, problem.sets, problem.deaths.number)
         self.rows = jax.device_put(Rows(*fixed, self.column_of, padded, None, None))
 
     def __call__(self, theta: np.ndarray) -> "VaryingPoint":
@@ -138,7 +138,7 @@ class VaryingObjective:
     def recounted(self, sample: Sample) -> "VaryingObjective":
         other = copy(self)
         other.problem = self.problem.recounted(sample.row_counts)
-        other.rows = self.rows._replace(weight=sample.mass, count=other.problem.deaths.count)
+        other.rows = self.rows._replace(weight=sample.mass, count=other.problem.deaths.number)
         return other
 
     def _exact_is_affordable(self) -> bool:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -58,7 +59,7 @@ def _cubic_linear(coefficients: Array, t: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Structure:
-    """The reported parameters are each stratum's baseline, any estimated joins, then the effects."""
+    """The parameters are each stratum's baseline, any estimated joins, then the effects."""
 
     family: str
     grids: list[np.ndarray]  # each stratum's interval edges
@@ -86,7 +87,7 @@ class Structure:
         if isinstance(self.baseline, CubicLinear):
             return ["Intercept", "t", "m^2", "m^3"]
         edges = self.grids[stratum]
-        return [f"t({a:.10g}, {b:.10g}]" for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        return [f"t({a:.10g}, {b:.10g}]" for a, b in pairwise(edges)]
 
     @cached_property
     def starts(self) -> np.ndarray:

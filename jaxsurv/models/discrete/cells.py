@@ -90,7 +90,8 @@ def _warn_of_double_counting(
         if np.isin(midway, stop).any():
             return warn(
                 "Some rows start within an interval, just where others stop. If these are one "
-                "subject's, it would count twice in that interval: pass `subject=` to say who is who."
+                "subject's, it would count twice in that interval: "
+                "pass `subject=` to say who is who."
             )
 
 
@@ -171,7 +172,7 @@ def _from_subjects(
 def tally(
     spans: Spans, rows: np.ndarray, mass: np.ndarray, full: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Total the events, and the trials or exposure, in each interval. `full` is a whole one's size."""
+    """Total the events, and the trials or exposure, in each interval. `full` is its whole size."""
     rows = rows[spans.last[rows] >= 0]
     first, last, lost, size, events = (part[rows] for part in spans)
 

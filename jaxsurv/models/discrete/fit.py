@@ -1,6 +1,5 @@
 """The fitted discrete-hazard model."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,39 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy import special
 
-from jaxsurv.binning import bucket
 from jaxsurv.data.groups import level_labels
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.time_basis import increasing
-from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models import nesting
 from jaxsurv.models.discrete import join as joins
 from jaxsurv.models.discrete.baselines import CubicLinear, Structure
+from jaxsurv.models.discrete.prediction import Predictor
 from jaxsurv.models.fit import Fit
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report
 from jaxsurv.results.testing import Test
-
-# Values [rows, times] and their derivatives [rows, times, parameters].
-Linear = tuple[np.ndarray, np.ndarray]
-_CHUNK_CELLS = 1 << 21
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _transform(family: str, rate: bool, score: Array) -> tuple[Array, Array]:
-    """Give the event rate or else the hazard accumulated by a survivor, with its slope."""
-    one = jax.numpy.ones_like(score)
-    function = (
-        partial(event_rate, family) if rate else lambda s: cell_losses(family, s, 0 * one, one)
-    )
-    return jax.jvp(function, (score,), (one,))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -121,8 +102,8 @@ class DiscreteFit(Fit):
         """
         rows = self._rows(newdata, strata, offset)
         times = self._times(times, rows, midpoints=True)
-        rate, se = self._predict(
-            partial(self._linear, "hazard", times), len(times), self._estimates.cov, rows
+        rate, se = self._predictor.predict(
+            partial(self._predictor.linear, "hazard", times), len(times), self._estimates.cov, rows
         )
         return curves.hazard_curves(times, rate, se, rows.labels, level)
 
@@ -142,7 +123,7 @@ class DiscreteFit(Fit):
                 family), which leaves out the offset for the interval's width.
         """
         function, times, rows = self._contrast(first, second, times, scale)
-        value, se = self._predict(function, len(times), self._estimates.cov, *rows)
+        value, se = self._predictor.predict(function, len(times), self._estimates.cov, *rows)
         return curves.normal_curves(f"{scale} difference", times, value, se, rows[0].labels, level)
 
     def join_penalty(
@@ -158,14 +139,18 @@ class DiscreteFit(Fit):
         function, times, rows = self._contrast(newdata, versus, times, scale)
         cov, held = self._estimates.model_cov, list(self._structure.joins)
         known = cov - cov[:, held] @ np.linalg.solve(cov[np.ix_(held, held)], cov[held])
-        errors = [self._predict(function, len(times), matrix, *rows)[1] for matrix in (cov, known)]
+        errors = [
+            self._predictor.predict(function, len(times), matrix, *rows)[1]
+            for matrix in (cov, known)
+        ]
         with np.errstate(invalid="ignore"):
             return pd.DataFrame(errors[0] / errors[1], rows[0].labels, pd.Index(times, name="time"))
 
     def join_profile(self, at: Any = None) -> pd.DataFrame:
-        """Give the ``deviance`` with each estimated join held ``at`` other times, or on its grid."""
+        """Give the ``deviance`` with each estimated join held `at` other times, or on a grid."""
         self._require_join()
         (task, solution), structure = self._refittable("A profile"), self._structure
+        assert task.searched is not None
         start, held, rows = task.start.copy(), list(structure.joins), []
         start[held] = solution.theta[held]
         with jax.enable_x64(True):
@@ -241,33 +226,16 @@ class DiscreteFit(Fit):
             A row per new row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
 
-        def total(stratum: int, x: np.ndarray, offset: np.ndarray) -> Linear:
-            times = self._structure.midpoints(stratum)[-3:]
-            score, slopes = self._linear("link", times, stratum, x, offset)
-            steps = np.diff(score) / np.diff(times)
-            if (
-                self._structure.baseline == "step"
-                or len(times) < 3
-                or not np.allclose(steps[:, 0], steps[:, 1], 1e-8, 1e-14)
-            ):
-                raise DataError(
-                    'The baseline does not end in a straight line. Use a `CubicLinear`, `ns` or "t".'
-                )
-            slope, slope_change = steps[:, 1:], np.diff(slopes, axis=1)[:, 1:] / np.diff(times)[1]
-            end = self._structure.grids[stratum][-1:]
-            hazard, hazard_change = self._linear("cumulative", end, stratum, x, offset)
-            rate, rate_change = self._linear("hazard", end, stratum, x, offset)
-            with np.errstate(all="ignore"):
-                change = (
-                    hazard_change
-                    - (rate_change - (rate / slope)[..., None] * slope_change) / slope[..., None]
-                )
-                return np.where(slope < 0, hazard - rate / slope, np.inf), change
-
         rows = self._rows(newdata, strata, offset)
         return curves.fraction_table(
-            *self._predict(total, 1, self._estimates.cov, rows), rows.labels, level
+            *self._predictor.predict(self._predictor.total, 1, self._estimates.cov, rows),
+            rows.labels,
+            level,
         )
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._structure, self._estimates, self._tallies)
 
     def _rows(self, newdata: Any, strata: Any = None, offset: Any = None) -> NewRows:
         self._warn_if_unusual()
@@ -282,70 +250,6 @@ class DiscreteFit(Fit):
             times = np.unique(np.concatenate(parts))
         return read_times(times, len(rows.x))
 
-    def _linear(
-        self, kind: str, times: np.ndarray, stratum: int, x: np.ndarray, offset: np.ndarray
-    ) -> Linear:
-        structure, edges = self._structure, self._structure.grids[stratum]
-        value, slopes = structure.scores(self._estimates.values, stratum, x)
-        value += offset[:, None]
-        factor = np.ones_like(value)
-        if kind != "link":
-            score = widen((value + structure.log_width(stratum)).ravel(), bucket(value.size, 1024))
-            with jax.enable_x64(True):
-                parts = _transform(self.family, kind == "hazard", score)
-            value, factor = (np.array(part)[: value.size].reshape(value.shape) for part in parts)
-        if structure.baseline == "step":
-            size = self._tallies[stratum][1]
-            own = self._estimates.coef().to_numpy()[structure.starts[stratum] :][: len(size)]
-            factor[:, np.isinf(own)] = 0
-            if kind != "hazard":
-                value[:, own == np.inf] = np.inf
-                value[:, own == -np.inf] = -np.inf if kind == "link" else 0
-            value[:, size <= 0] = np.nan
-        # Times that miss an edge by round-off belong to the interval that it closes.
-        slack = 1e-9 * np.minimum(np.abs(edges), np.ptp(edges))
-        interval = np.clip(np.searchsorted(edges + slack, times) - 1, 0, len(edges) - 2)
-        outside = times > edges[-1] + slack[-1]
-        if kind in ("hazard", "link"):
-            unit = 1 / np.exp(structure.log_width(stratum)) if kind == "hazard" else 1
-            value, slopes = (
-                (value * unit)[:, interval],
-                (slopes * (factor * unit)[..., None])[:, interval],
-            )
-            return np.where(outside | (times < edges[0]), np.nan, value), slopes
-        passed = np.clip(times[:, None] - edges[:-1], 0, structure.widths(stratum))
-        if self.family != "poisson":
-            passed = (times[:, None] >= (edges - slack)[1:]).astype(float)
-        total = np.nan_to_num(value, posinf=0) @ passed.T
-        total[(np.isnan(value) @ passed.T > 0) | outside] = np.nan
-        total[np.isinf(value) @ passed.T > 0] = np.inf
-        sign = -1 if kind == "log-survival" else 1
-        return sign * total, sign * passed @ (slopes * factor[..., None])
-
-    def _predict(
-        self,
-        function: Callable[..., Linear],
-        width: int,
-        cov: np.ndarray,
-        rows: NewRows,
-        minus: NewRows | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Apply the delta method to `function` of the rows, less that of their partners."""
-        value, se = np.full((2, len(rows.x), width), np.nan)
-        other = rows if minus is None else minus
-        complete = np.flatnonzero(~np.isnan(rows.offset + other.offset))
-        size = max(_CHUNK_CELLS // (len(cov) * max(width, *map(len, self._structure.grids))), 1)
-        pairs = rows.stratum[complete] * len(self._tallies) + other.stratum[complete]
-        for members in pd.Series(pairs).groupby(pairs).indices.values():
-            for part in np.split(complete[members], range(size, len(members), size)):
-                result, slopes = function(rows.stratum[part[0]], rows.x[part], rows.offset[part])
-                with np.errstate(invalid="ignore"):
-                    if minus is not None:
-                        less = function(minus.stratum[part[0]], minus.x[part], minus.offset[part])
-                        result, slopes = result - less[0], slopes - less[1]
-                    value[part], se[part] = result, standard_errors(slopes, cov) + 0 * result
-        return value, se
-
     def _contrast(
         self, first: Any, second: Any, times: Any, scale: str
     ) -> tuple[Any, np.ndarray, list[NewRows]]:
@@ -359,7 +263,11 @@ class DiscreteFit(Fit):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         rows[-1] = NewRows(*(part[np.arange(len(rows[0].x)) % len(part)] for part in rows[-1]))
         times = self._times(times, rows[0], midpoints=scale != "log-survival")
-        return partial(self._linear, "link" if scale == "logit" else scale, times), times, rows
+        return (
+            partial(self._predictor.linear, "link" if scale == "logit" else scale, times),
+            times,
+            rows,
+        )
 
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Any, conf: str, level: float
@@ -371,8 +279,11 @@ class DiscreteFit(Fit):
                 rows.stratum
             ].T
             span = (begin, end)
-        hazard, se = self._predict(
-            partial(self._linear, "cumulative", grid), len(grid), self._estimates.cov, rows
+        hazard, se = self._predictor.predict(
+            partial(self._predictor.linear, "cumulative", grid),
+            len(grid),
+            self._estimates.cov,
+            rows,
         )
         return curves.from_cumulative_hazard(
             quantity, grid, hazard, se, rows.labels, conf, level, span
@@ -390,7 +301,7 @@ class DiscreteFit(Fit):
         assert isinstance(reduced, DiscreteFit)
         super()._check_nests(reduced)
         totals = [sum(tally[1].sum() for tally in fit._tallies) for fit in (reduced, self)]
-        if reduced.family != self.family or not np.isclose(*totals, rtol=1e-10):
+        if reduced.family != self.family or not np.isclose(totals[0], totals[1], rtol=1e-10):
             raise DataError(
                 "The fits differ in their family, `breaks` or `withdrawals`, so their likelihoods "
                 "are on different scales. Use the same for both."

@@ -76,9 +76,9 @@ def discrete_hazard(
             Each stratum has its own.
         withdrawals: for how much of a binomial trial a subject censored within an interval
             counts: ``"full"``, ``"half"`` or ``"none"``.
-        subject: identifies (start, stop] rows of one subject, so that it counts once in an interval.
-        varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter, merge_times,
-            device: as
+        subject: identifies (start, stop] rows of one subject, so it counts once in an interval.
+        varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter,
+            merge_times, device: as
             in `cox`.
 
     Returns:

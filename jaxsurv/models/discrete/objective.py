@@ -139,7 +139,9 @@ class DiscreteObjective:
                 for name, v in spans._asdict().items()
             ]
             self.blocks.append(
-                blocks.to_device(lambda *p: Block(*p[:4], Spans(*p[4:])), x_blocks, z, *parts)
+                blocks.to_device(
+                    lambda *p: Block._make([*p[:4], Spans(*p[4:])]), x_blocks, z, *parts
+                )
             )
 
     def __call__(self, theta: np.ndarray) -> "DiscretePoint":
@@ -161,7 +163,7 @@ class DiscreteObjective:
     def local(
         self, values: np.ndarray, stratum: int
     ) -> tuple[Coefficients, np.ndarray, np.ndarray, np.ndarray]:
-        """Give a stratum's coefficients, the parameters behind them, and both Jacobians in those."""
+        """Give a stratum's coefficients, the parameters behind them, and both Jacobians."""
         structure, (centre, scale) = self.structure, self.standardiser
         base, own, base_slopes = structure.baseline_at(values, stratum)
         columns, multipliers = structure.effect_columns, structure.multipliers[stratum]

@@ -1,4 +1,4 @@
-"""Save and restore how rows are encoded. Nothing is evaluated until it has passed the allow-list."""
+"""Save and restore how rows are encoded. Nothing is evaluated before the allow-list passes it."""
 
 import ast
 from collections.abc import Mapping
@@ -26,7 +26,8 @@ class Supplied:
     def __call__(self, name: str) -> Any:
         if name not in self.functions:
             raise DataError(
-                f"This model needs your own `{name}`, which a file cannot hold. Pass it: `load(path, {name}=...)`."
+                f"This model needs your own `{name}`, which a file cannot hold. Pass it: "
+                f"`load(path, {name}=...)`."
             )
         self.used.add(name)
         return self.functions[name]

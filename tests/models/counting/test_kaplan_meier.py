@@ -96,9 +96,13 @@ def test_steps_and_the_end_of_follow_up():
 
 @pytest.mark.parametrize(
     ("time", "event", "median"),
-    [(np.arange(1, 25), [1] * 24, 12.5), ([1, 3, 6, 10], [1] * 4, 4.5), ([1, 3, 6, 10], [1, 1, 0, 0], 6.5),
-     ([1, 2], [0, 0], np.nan)],
-)  # fmt: skip
+    [
+        (np.arange(1, 25), [1] * 24, 12.5),
+        ([1, 3, 6, 10], [1] * 4, 4.5),
+        ([1, 3, 6, 10], [1, 1, 0, 0], 6.5),
+        ([1, 2], [0, 0], np.nan),
+    ],
+)
 def test_medians_on_plateaus(time, event, median):
     close(js.kaplan_meier(js.Surv(time, event)).quantiles(0.5).estimate, median)
 

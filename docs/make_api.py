@@ -1,0 +1,77 @@
+"""Write api.md from the public signatures and docstrings."""
+
+import inspect
+from functools import cached_property
+from pathlib import Path
+
+import jaxsurv as js
+from jaxsurv.models.bootstrap import Bootstrap
+from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.counting.kaplan_meier import KaplanMeier
+from jaxsurv.models.cox.fit import CoxFit
+from jaxsurv.models.discrete.fit import DiscreteFit
+from jaxsurv.models.fit import Fit
+from jaxsurv.models.trained import TrainedModel
+
+RESULTS = (
+    Fit,
+    CoxFit,
+    DiscreteFit,
+    ContinuousFit,
+    KaplanMeier,
+    TrainedModel,
+    Bootstrap,
+    js.Curves,
+    js.Test,
+)
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def entry(heading, call, doc):
+    return f"{heading}\n\n```text\n{call}{doc.replace('``', '`')}\n```\n"
+
+
+def functions(module, prefix=""):
+    for name in sorted(module.__all__, key=str.lower):
+        item = getattr(module, name)
+        if inspect.ismodule(item):
+            yield from functions(item, f"{name}.")
+        elif item not in RESULTS:
+            made = inspect.isfunction(item) or name in ("Surv", "Intervals", "CubicLinear")
+            call = f"js.{prefix}{name}{signature(item)}\n\n" if made else ""
+            members = (
+                "".join(f"\n    {m.name} = {m.value}" for m in item) if name == "Status" else ""
+            )
+            yield entry(f"### {prefix}{name}", call, inspect.getdoc(item) + members)
+
+
+def result(cls):
+    owners = [c for c in cls.__mro__ if c is cls or (issubclass(c, Fit) and c is not Fit)]
+    yield entry(f"### {cls.__name__}", "", "\n\n".join(inspect.getdoc(owner) for owner in owners))
+    for name, item in (
+        pair for owner in owners for pair in vars(owner).items() if pair[0][0] != "_"
+    ):
+        if inspect.isfunction(item) or isinstance(item, property | cached_property):
+            call = f"{name}{signature(item)}\n\n" if inspect.isfunction(item) else ""
+            yield entry(f"#### {cls.__name__}.{name}", call, inspect.getdoc(item))
+
+
+def page():
+    return "\n".join([
+        "# API reference\n\nGenerated from the docstrings by `make_api.py`. "
+        "Shapes are in brackets.\n",
+        "## Functions and inputs\n",
+        *functions(js),
+        "## Results\n\nThese are returned, not constructed. "
+        "Every regression fit has all that `Fit` has.\n",
+        *(text for cls in RESULTS for text in result(cls)),
+    ])  # fmt: skip
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
