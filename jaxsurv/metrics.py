@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import bin_rows
+from jaxsurv.data.columns import as_series, numbers, shared_index
 from jaxsurv.data.rows import as_matrix, gather
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.surv import Surv
@@ -81,7 +82,8 @@ def concordance(
     require_choice("method", method, ("harrell", "uno"))
     if training is not None and method != "uno":
         raise DataError('`training` serves only `method="uno"`. Leave it out.')
-    sample = _sample(outcome, offset=risk, strata=strata, weights=weights, cluster=cluster)
+    sample = _sample(outcome, risk=risk, strata=strata, weights=weights, cluster=cluster)
+    scores = numbers(as_series(risk, "risk"), "risk")[sample.kept]
     if tau is not None:
         if not isinstance(tau, Real):
             raise DataError(f"`tau` must be a time; got {tau!r}.")
@@ -89,8 +91,7 @@ def concordance(
     sample.require_events()
     bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
     emphasis = _uncensored(sample, training, bins.time, "left") ** -2.0 if method == "uno" else None
-    assert sample.offset is not None
-    return pairs.concordance(sample.offset, sample, bins, emphasis)
+    return pairs.concordance(scores, sample, bins, emphasis)
 
 
 def brier_score(
@@ -118,7 +119,13 @@ def brier_score(
     if isinstance(survival, Curves):
         if survival.quantity != "survival" or times is not None:
             raise DataError("Pass survival `Curves` without `times`, or an array with them.")
-        survival, times = survival.estimate, survival.time
+        unlabelled = survival.labels.equals(pd.RangeIndex(len(survival)))
+        times = survival.time
+        survival = (
+            survival.estimate if unlabelled else pd.DataFrame(survival.estimate, survival.labels)
+        )
+    if isinstance(outcome, Surv):
+        shared_index({"outcome": outcome._outcome, "survival": survival})
     sample, predicted, times = (
         _sample(outcome, weights=weights),
         as_matrix(survival),

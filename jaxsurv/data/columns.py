@@ -104,6 +104,16 @@ def shared_index(parts: Mapping[Any, Any]) -> pd.Index | None:
     return indexes[0][1] if indexes else None
 
 
+def cells_of(values: pd.Series) -> Any:
+    """Give the values without their index; as a plain array where that loses nothing."""
+    plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+    return values.to_numpy() if plain else values.array
+
+
+def missing_cells(values: pd.Series) -> np.ndarray:
+    return np.asarray(pd.isna(cells_of(values)))
+
+
 def kind_of(values: pd.Series) -> str:
     """Classify a column as ``"number"``, ``"time"`` or ``"label"``."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -16,6 +16,8 @@ from jaxsurv.errors import DataError, suggestion, user_frame
 
 QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
 
+_ABOUT_MISSING = ("fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num")
+
 
 @lru_cache(maxsize=4096)
 def _parse(text: str) -> tuple[ast.expr, dict[str, str]]:
@@ -56,12 +58,8 @@ class Expression:
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
             return None
 
-        def source(node: ast.expr) -> Expression:
-            text = re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node))
-            return Expression(text)
-
-        named = {str(word.arg): source(word.value) for word in tree.keywords}
-        return tree.func.id, [source(argument) for argument in tree.args], named
+        named = {str(word.arg): _from_tree(word.value, aliases) for word in tree.keywords}
+        return tree.func.id, [_from_tree(argument, aliases) for argument in tree.args], named
 
     def names(self) -> tuple[list[str], list[str]]:
         """List the names used as values, and those called as functions."""
@@ -91,6 +89,48 @@ class Expression:
         functions = (context[name] for name in self.names()[1])
         return self.is_factor or any(hasattr(f, "__is_stateful_transform__") for f in functions)
 
+    def refuse_traps(
+        self, frame: pd.DataFrame, context: Mapping[str, Any], gaps: Collection[str]
+    ) -> None:
+        """Refuse what reads one way to a statistician and another to Python."""
+        tree, aliases = self.parse()
+
+        def is_boolean(node: ast.expr) -> bool:
+            try:
+                return (
+                    np.asarray(_from_tree(node, aliases).evaluate(frame.iloc[:64], context)).dtype
+                    == bool
+                )
+            except DataError:  # the whole expression will fail, with a better message
+                return False
+
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Compare) and any(
+                isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
+                for side in (node.left, *node.comparators)
+            ):
+                raise DataError(
+                    f"In `{self.text}`, Python would apply `&` or `|` before the comparison. "
+                    "Put each "
+                    "comparison in parentheses, as in `(status == 2) & (age > 60)`."
+                )
+            if (
+                isinstance(node, ast.BinOp)
+                and isinstance(node.op, ast.Add)
+                and is_boolean(node.left)
+                and is_boolean(node.right)
+            ):
+                raise DataError(
+                    f"In `{self.text}`, NumPy would take `+` between true-or-false values for "
+                    "`or`. "
+                    "To count them, write `1 * a + 1 * b`."
+                )
+            if getattr(node, "attr", None) in _ABOUT_MISSING and set(self.names()[0]) & set(gaps):
+                raise DataError(
+                    f"Rows with a missing value are dropped before `{self.text}` could see them. "
+                    "Fill them in, or make the indicator, as a column of the table."
+                )
+
     def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
         if (name := self.column_name) is not None:
             return frame[name]
@@ -102,6 +142,10 @@ class Expression:
                 return eval(compile(ast.Expression(tree), "<formula>", "eval"), scope)
         except Exception as error:
             raise DataError(f"Cannot evaluate `{self.text}`: {error}") from error
+
+
+def _from_tree(node: ast.expr, aliases: Mapping[str, str]) -> Expression:
+    return Expression(re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node)))
 
 
 def resolve(
@@ -119,7 +163,10 @@ def resolve(
         for name in (name for name in values if name not in columns):
             found = _MISSING if expression.column_name else _look_up(name, False, scope)
             # A per-row array from outside the table could not follow rows that are dropped.
-            if found is _MISSING or (hasattr(found, "shape") and found.shape[:1] == (rows,)):
+            if found is _MISSING or (
+                isinstance(found, np.ndarray | pd.Series | pd.DataFrame)
+                and found.shape[:1] == (rows,)
+            ):
                 raise DataError(f"The data has no column `{name}`. {suggestion(name, columns)}")
             context[name] = found
         for name in functions:

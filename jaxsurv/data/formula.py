@@ -94,7 +94,10 @@ def _in_python_spelling(text: str, columns: Collection[Any]) -> str:
         token = match[0]
         if token == "^":
             return "**"
-        return f"`{token}`" if "." in token and token in columns else token
+        name = token
+        while "." in name and name not in columns:  # what follows the name is a method
+            name = name.rpartition(".")[0]
+        return f"`{name}`{token[len(name) :]}" if "." in name else token
 
     return re.sub(rf"{QUOTED}|{_NAME}|\^", respell, text)
 

@@ -14,7 +14,7 @@ def merge_times(times: np.ndarray) -> tuple[np.ndarray, int]:
     Neighbours merge when their gap is at most 1e-9 of their size and of the range of all times
     (or a few units in the last place), and never above 1e-6, so distinct integers stay apart.
     """
-    if np.array_equal(times, np.rint(times)):
+    if all(np.array_equal(part, np.rint(part)) for part in (times[:64], times)):
         return times, 0
     ordered = np.sort(times)
     ordered = ordered[: np.searchsorted(ordered, np.inf)]

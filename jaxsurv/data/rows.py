@@ -11,7 +11,9 @@ from jaxsurv.data import formula as formulas
 from jaxsurv.data.columns import (
     Table,
     as_series,
+    cells_of,
     is_table,
+    missing_cells,
     numbers,
     refuse_stray_text,
     shared_index,
@@ -116,7 +118,7 @@ def gather(
     used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size, scope)
     raw = {} if table is None else {name: table[name] for name in used}
     extra = {key: as_series(values, key) for key, values in arrays.items()}
-    gaps = {name: values.isna().to_numpy() for name, values in (raw | extra).items()}
+    gaps = {name: missing_cells(values) for name, values in (raw | extra).items()}
     if formula is None:
         gaps |= outcome._outcome.missing()
         of_outcome = list(outcome._outcome.names.values())
@@ -136,11 +138,13 @@ def gather(
 
     pick = slice(None) if kept.all() else kept
     frame = pd.DataFrame(
-        {name: values.array[pick] for name, values in raw.items()},
+        {name: cells_of(values)[pick] for name, values in raw.items()},
         index=pd.RangeIndex(kept.sum()),
         copy=False,
     )
     labels = index[pick]
+    for expression in (part for part in expressions if part.column_name is None):
+        expression.refuse_traps(frame, context, gaps)
     extras = {
         key: {source.label: evaluate(source, frame, context, labels) for source in listed}
         for key, listed in sources.items()

@@ -121,10 +121,13 @@ def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray
         found = sorted(values.dropna().unique().tolist(), key=str)
         found = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in found]
         column = name if str(name).isidentifier() else f"`{name}`"
+        remedy = f"Say which code is the event, as in `Surv(time, {column} == {found[-1]!r})`."
+        if (flags == 0).any() and (flags == 1).any() and unknown.mean() < 0.2:
+            remedy = f"Correct these cells, or say which code is the event: `{column} == 1`."
         refuse_rows(
             unknown,
             f"`{name}` has the codes {listing(map(repr, found))}, so it is not a yes or no",
-            f"Say which code is the event, as in `Surv(time, {column} == {found[-1]!r})`.",
+            remedy,
             labels,
         )
     return flags

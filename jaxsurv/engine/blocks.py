@@ -53,7 +53,9 @@ def block_size(rows: int, columns: int) -> int:
             min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20) // 4096 * 4096
             or 4096
         )
-    return 4096 if rows <= 49152 or columns > 32 else 16384
+    if rows <= 49152 or columns > 32:
+        return 4096
+    return 32768 if rows > 500_000 and columns <= 12 else 16384
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -56,6 +56,10 @@ def running_on(device: Any = None) -> Iterator[None]:
         _chosen.reset(token)
 
 
+def chosen() -> bool:
+    return bool(_chosen.get() or jax.default_device.value)
+
+
 def on_accelerator() -> bool:
     device = next(iter(_chosen.get()), None) or jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) != "cpu"

@@ -1,5 +1,6 @@
 """Efron's adjustment for tied events, at a cost that does not grow with their number."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,6 +27,7 @@ def _mean_log(v: Array) -> Array:
 
 
 @forward_mode(0)
+@jax.jit
 def efron_adjustment(share: Array, count: Array) -> Array:
     """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.
 

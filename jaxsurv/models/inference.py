@@ -11,7 +11,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.newton import Point, Solution, invert
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.sandwich import sandwich
-from jaxsurv.errors import ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
 from jaxsurv.models.estimation import Task, information, meat
 from jaxsurv.models.penalties import describe, penalise, unpenalised
 from jaxsurv.results.estimates import Estimates
@@ -19,6 +19,8 @@ from jaxsurv.results.testing import Test, quadratic_form
 
 # Stands for infinity in calculations: exp(-_FAR) is zero.
 _FAR = 1e4
+# Curvature this many times any at the start means that a scale has collapsed to round-off.
+_SPIKE = 1e18
 
 
 def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
@@ -57,6 +59,13 @@ def estimate(
         task = penalise(task, penalty, layout)
     solution, null = task.solve(init, max_iter)
     point, null = unpenalised(solution.point), unpenalised(null)
+    if (spike := point.curvature.gross > _SPIKE * task.reference.gross.max(initial=0)).any():
+        raise ConvergenceError(
+            "The likelihood has no maximum: it becomes a spike in "
+            f"{quoted(np.array(task.names)[spike])}. "
+            "The model can fit some event times exactly, as in a stratum with one event. Pool such "
+            "strata, or use fewer parameters."
+        )
     size: float = int(np.count_nonzero(~task.aliased))
     if penalty is not None:
         size += np.sum(solution.covariance * information(point).hessian) - task.free.sum()

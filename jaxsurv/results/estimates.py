@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -29,20 +30,28 @@ class Estimates:
     def ordinary(self) -> np.ndarray:
         return ~(self.aliased | self.infinite)
 
+    @cached_property
+    def _labels(self) -> pd.Index:
+        return pd.Index(self.names)
+
+    @property
+    def _index(self) -> pd.Index:
+        return self._labels.copy()  # a shallow one, which the caller may rename
+
     def named(self, mask: np.ndarray) -> tuple[str, ...]:
         return tuple(name for name, chosen in zip(self.names, mask, strict=True) if chosen)
 
     def coef(self) -> pd.Series:
         shown = np.where(self.infinite, np.copysign(np.inf, self.values), self.values)
-        return pd.Series(np.where(self.aliased, np.nan, shown), list(self.names), name="coef")
+        return pd.Series(np.where(self.aliased, np.nan, shown), self._index, name="coef")
 
     def matrix(self, cov: np.ndarray) -> pd.DataFrame:
         shown = np.where(np.outer(self.ordinary, self.ordinary), cov, np.nan)
-        return pd.DataFrame(shown, index=list(self.names), columns=list(self.names))
+        return pd.DataFrame(shown, index=self._index, columns=self._index)
 
     def se(self, cov: np.ndarray) -> pd.Series:
         variance = np.where(self.ordinary, np.maximum(np.diag(cov), 0), np.nan)
-        return pd.Series(np.sqrt(variance), list(self.names), name="se")
+        return pd.Series(np.sqrt(variance), self._index, name="se")
 
     def table(self, level: float) -> pd.DataFrame:
         coef, se = self.coef(), self.se(self.cov)

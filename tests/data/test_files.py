@@ -123,7 +123,7 @@ def test_near_duplicate_labels_and_stray_text_inside_a_transform(tmp_path):
         d = js.read(saved(tmp_path, "sex,town\nmale,Gen\u00e8ve\nMALE,Gene\u0300ve\n"))
     assert d.town.nunique() == 1
     d = js.read(saved(tmp_path, TEXT.replace(f",{CLEAN.age[5]},", ",?,")))
-    for formula in ("Surv(time, event) ~ log(age)", "Surv(age / 2, event) ~ 1"):
+    for formula in ("Surv(time, event) ~ log(age)", "Surv(time, event) ~ offset(age / 2)"):
         with pytest.raises(js.DataError, match=r"holds '\?' in row 5"):
             js.cox(formula, d)
 

@@ -70,7 +70,15 @@ def test_event_expressions_and_all_events():
 def test_awkward_names_dots_and_the_callers_variables():
     d = tiny().rename(columns={"t": "days alive", "x": "ph.ecog", "w": "log"})
     double = 2  # noqa: F841
-    for terms in ("ph.ecog", "I(ph.ecog^2)", "I(`ph.ecog` * double / 2)", ". - log - id - s"):
+    for terms in (
+        "np.sqrt(ph.ecog)",
+        "I(ph.ecog.isin([1]))",
+        "I((ph.ecog > 0) & (log > 0))",
+        "ph.ecog",
+        "I(ph.ecog^2)",
+        "I(`ph.ecog` * double / 2)",
+        ". - log - id - s",
+    ):
         six_places(js.cox(f"Surv(`days alive`, e) ~ {terms}", d).coef, BETA)
 
 
@@ -151,6 +159,10 @@ def changed(column, row, value):
         ("Surv(t, e) ~ log(x)", tiny(), {}, r"`log\(x\)` is infinite or undefined in rows 1, 4"),
         ("Surv(t, e) ~ idd", tiny(), {}, "no column `idd`. Did you mean `id`"),
         ("Surv(t, e) ~ sqr(w)", tiny(), {}, "Did you mean `sqrt`"),
+        ("Surv(t, e == 1 & x) ~ w", tiny(), {}, "comparison in parentheses"),
+        ("Surv(t, e) ~ I(w > 1 & w < 4)", tiny(), {}, "comparison in parentheses"),
+        ("Surv(t, e) ~ I((w > 1) + (x == 1))", tiny(), {}, "To count them"),
+        ("Surv(t, e) ~ I(x.fillna(0))", changed("x", 3, np.nan), {}, "dropped before"),
         ("Surv(t, e) ~ x +", tiny(), {}, "Cannot read the formula"),
         ("Surv(t, e) ~ x | id", tiny(), {}, "several parts"),
         ("Surv(t, e) ~ x:offset(w)", tiny(), {}, "do not interact"),

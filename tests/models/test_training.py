@@ -109,5 +109,7 @@ def test_held_out_scores_equal_scikit_survival():
     close(uno.estimate, answers["uno"])
     fit = js.cox("Surv(time, event) ~ age + stage", d)
     close(js.metrics.concordance(everyone, fit.linear_predictor(d)), fit.concordance())
+    with pytest.raises(js.DataError, match="different indexes"):
+        js.metrics.brier_score(everyone, fit.survival(d[::-1], [5]))
     with pytest.raises(js.DataError, match="not a probability"):
         js.metrics.brier_score(test, survival * 2, answers["times"])

@@ -124,7 +124,7 @@ def convert(
 
 
 def _warn_of_variants(labels: Any, name: str) -> None:
-    """Point out labels that differ only in case or a final stop, which would count as two levels."""
+    """Point out labels that differ only in case or a final stop, which count as two levels."""
     seen: dict[str, str] = {}
     for label in labels.to_pylist() if len(labels) <= 200 else ():
         first = seen.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial, reduce
+from threading import Thread
 from typing import Any
 
 import jax
@@ -63,16 +64,31 @@ def _both_orders(
     return first, _second_order(pooling, rows, *first[:2], times)
 
 
+_compiled: set[tuple] = set()
+
+
+def _compile_ahead(pooling: Pooling, columns: int, block: Block, times: Times) -> None:
+    """Run the later kernels once on zeros, so that they compile beside the first ones."""
+    slopes, curvature = (
+        np.zeros(pooling.slots * columns),
+        np.zeros((columns, columns, pooling.times)),
+    )
+    with jax.enable_x64(True):
+        kernels.add_gradient(pooling, np.zeros(len(block.x)), block, block.offset, slopes, times)
+        _second_order(
+            pooling, [block], [block.offset], Totals(None, [], [], curvature, slopes, None), times
+        )
+
+
 def make_blocks(problem: Problem) -> list[Block]:
     sets, sample = problem.sets, problem.sample
     count, _, size = problem.x_blocks.shape
 
     def split(values: np.ndarray | None, default: float) -> Any:
-        return (
-            [devices.put_rows(np.full(size, default))] * count
-            if values is None
-            else blocks.split(values, size)
-        )
+        if values is not None:
+            return blocks.split(values, size)
+        constant = np.full(size, default)
+        return [constant if count == 1 else devices.put_rows(constant)] * count
 
     return blocks.to_device(
         Block,
@@ -91,6 +107,10 @@ class PooledObjective:
     def __init__(self, problem: Problem) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
         self._set_times(problem)
+        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:])
+        if len(self.blocks) > 1 and shapes not in _compiled and not devices.chosen():
+            _compiled.add(shapes)
+            Thread(target=_compile_ahead, args=(*shapes[:2], self.blocks[0], self.times)).start()
 
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets = problem, problem.sets

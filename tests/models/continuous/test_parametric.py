@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -131,6 +133,20 @@ def test_entry_or_censoring_at_zero_adds_nothing():
     close(js.parametric("Surv(s, t, e) ~ x", d.assign(s=0)).cov, base.cov)
     close(js.parametric("Surv(t, e) ~ x", pd.concat([d, tiny(t=0, e=0)])).cov, base.cov, 1e-8)
     close(base.survival({"x": 0}, [0]).to_frame().iloc[0, 2:], [1, 0, 1, 1])
+
+
+def test_a_scale_that_collapses_is_never_an_ordinary_result():
+    d = cohort()
+    for row in d.index[d.event == 1][:6]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", js.ConvergenceWarning)
+            try:
+                fit = js.parametric(
+                    "Surv(time, event) ~ age + strata(alone)", d.assign(alone=d.index == row)
+                )
+            except js.ConvergenceError:
+                continue
+        assert not fit.converged or fit.coef.iloc[-1] > -5
 
 
 def test_a_falling_gompertz_hazard_leaves_survivors():
