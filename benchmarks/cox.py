@@ -31,6 +31,12 @@ def ours_from_arrays(d):
     return call
 
 
+def ours_once_compiled(d):
+    """Leave JAX's own start-up out of the memory figure."""
+    ours_from_arrays(d[:100_000])()
+    return ours_from_arrays(d)
+
+
 def ours_from_frame(d, **options):
     from jaxsurv import cox
 
@@ -126,7 +132,12 @@ WORKLOADS = {
         FRAME | {"R coxph": R("coxph(f, d, cluster = cluster)", R_ANSWER, R_SETUP)},
     ),
     "cox-small": Workload("From a frame: 500 × 5", partial(cohort, 500, 5), FRAME),
-    "cox-long": arrays("2,000,000 × 20, daily ties", COMPILED, 2_000_000, 20),
+    "cox-long": arrays(
+        "2,000,000 × 20, daily ties",
+        COMPILED | {"jaxsurv, after a smaller fit": ours_once_compiled},
+        2_000_000,
+        20,
+    ),
     "cox-untied": arrays("1,000,000 × 10, no ties", COMPILED, 1_000_000, 10, daily=False),
     "cox-wide": arrays("100,000 × 200, daily ties", COMPILED, 100_000, 200),
     "cox-start-stop": arrays(

@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyarrow import parquet
 
 MOST_REPEATS = 9
-SECONDS_PER_CONTENDER = 6
+SECONDS_PER_CONTENDER = 7
 _COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
 
 
@@ -46,6 +46,15 @@ class Workload:
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
 
 
+def _go_on(seconds: list[float], spent: float) -> bool:
+    """Repeat nine times if that is quick, and more often if all those take under half a second."""
+    if len(seconds) < 2:
+        return sum(seconds) < 2 * SECONDS_PER_CONTENDER
+    return spent < SECONDS_PER_CONTENDER and (
+        len(seconds) <= MOST_REPEATS or sum(seconds[1:]) < 0.5
+    )
+
+
 def time_python(contender: Any, folder: Path) -> dict[str, Any]:
     try:
         call = contender(
@@ -64,10 +73,7 @@ def time_python(contender: Any, folder: Path) -> dict[str, Any]:
     before = _reset_peak_memory()
     seconds: list[float] = []
     started = time.perf_counter()
-    while len(seconds) <= MOST_REPEATS and (
-        (len(seconds) < 2 and sum(seconds) < 2 * SECONDS_PER_CONTENDER)
-        or time.perf_counter() - started < SECONDS_PER_CONTENDER
-    ):
+    while _go_on(seconds, time.perf_counter() - started):
         arguments = prepare()
         began = time.perf_counter()
         # Reading the answer on the host also waits for the device.
@@ -108,7 +114,7 @@ def _time_r(code: R, frame: pd.DataFrame, folder: Path) -> dict[str, Any]:
         d <- setNames(as.data.frame(matrix(values, {len(frame)})), c({names}))
         {code.setup}
         seconds <- c()
-        while (length(seconds) <= {MOST_REPEATS} &&
+        while ((length(seconds) <= {MOST_REPEATS} || sum(seconds[-1]) < 0.5) &&
                sum(seconds) < {SECONDS_PER_CONTENDER} * (if (length(seconds) > 1) 1 else 2)) {{
           gc(); began <- Sys.time(); fit <- {code.run}
           seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
@@ -205,7 +211,9 @@ def table(workload: Workload, records: list[dict[str, Any]]) -> str:
             f"{record['first']:.3g}",
             "run once" if once else f"{record['warm']:.3g}",
             f"{record['warm'] / records[0].get('warm', np.nan):.3g}",
-            f"{record['peak_mb']:,.0f} ({record['extra_mb']:,.0f})" if "extra_mb" in record else "",
+            f"{record['peak_mb']:,.0f} ({record['extra_mb']:,.0f})"
+            if record.get("extra_mb", 0) >= 1
+            else "",
             gap + " DISAGREES" * (record.get("agrees") is False),
         ]
         lines.append(f"| {' | '.join(cells)} |")

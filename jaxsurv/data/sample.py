@@ -55,6 +55,10 @@ class Sample:
         return self.index[self.kept]
 
     @property
+    def mean_weight(self) -> float:
+        return 1.0 if self.weights is None else float(self.weights.mean())
+
+    @property
     def row_weights(self) -> np.ndarray:
         return np.ones(len(self.stop)) if self.weights is None else self.weights
 

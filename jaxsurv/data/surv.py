@@ -110,7 +110,8 @@ def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
 
 def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
     if kind_of(values) == "number":
-        flags = values.to_numpy(np.float64, na_value=np.nan, copy=True)
+        exact = np.float32 if values.dtype.kind in "biu" else np.float64
+        flags = values.to_numpy(exact, na_value=np.nan, copy=True)
         unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     else:
         codes, levels = pd.factorize(values)

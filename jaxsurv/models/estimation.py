@@ -68,7 +68,7 @@ class Task:
                 free=free,
                 reference=self.reference,
                 max_iter=max_iter,
-                unit=float(self.sample.row_weights.mean()),
+                unit=self.sample.mean_weight,
                 spare_hessians=self.large and not self.sample.scanned,
             )
 

@@ -45,7 +45,7 @@ def user_task(
 
     def spread(theta: np.ndarray) -> Curvature:
         # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        variance = meat(objective(theta), replace(sample, cluster=None)) / sample.row_weights.mean()
+        variance = meat(objective(theta), replace(sample, cluster=None)) / sample.mean_weight
         return Curvature(variance, np.diag(variance))
 
     reference, aliased = probe(spread, start)

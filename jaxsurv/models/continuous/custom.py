@@ -184,7 +184,7 @@ def _from_formula(
 
 def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:
     task, solution = fields["_fitting"]
-    point, unit = finer(solution.theta), task.sample.row_weights.mean()
+    point, unit = finer(solution.theta), task.sample.mean_weight
     before = unpenalised(solution.point)
     pull = point.gradient - before.gradient
     shift = np.sqrt(abs(pull @ solution.covariance @ pull) / unit)

@@ -141,6 +141,6 @@ def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.
         free=free,
         reference=point.curvature,
         max_iter=DEFAULT_STEPS,
-        unit=sample.row_weights.mean(),
+        unit=sample.mean_weight,
     )
     return found.theta if found.converged and not found.infinite.any() else start

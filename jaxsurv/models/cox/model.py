@@ -165,7 +165,7 @@ def _assemble(
         _ratio="hazard_ratio" if "_log_risk" not in fields else None,
         _encoder=Encoder.of(design, sample),
         _reference=Reference(
-            problem.standardiser.centre, problem.offset_centre, float(sample.row_weights.mean())
+            problem.standardiser.centre, problem.offset_centre, sample.mean_weight
         ),
         _effects=effects,
         _baselines=analysis,
