@@ -43,6 +43,12 @@ class Cohort:
     stream: Stream | None = None
     moved: tuple[pd.Index, np.ndarray] | None = None  # times that merge, and where they go
 
+    @property
+    def rows_at_once(self) -> int:
+        return (
+            len(self.x) if self.stream is None else min(self.sample.n, self.stream.scan._block_rows)
+        )
+
     def parts(self) -> Iterator[tuple[Sample, np.ndarray]]:
         """Yield this process's blocks, coded as the whole is."""
         if self.stream is None:

@@ -17,10 +17,11 @@ from jaxsurv.data.scan import Scan, column_kinds
 from jaxsurv.errors import DataError, listing, warn
 
 Result = TypeVar("Result")
+_ADDED = ("#count", "#mass", "#offset")
 
 
 class Tally:
-    """The distinct rows of some columns. Columns whose names start with `#` are added up."""
+    """The distinct rows of some columns. The columns named in `_ADDED` are added up."""
 
     def __init__(self) -> None:
         self.parts: list[pd.DataFrame] = []
@@ -45,7 +46,7 @@ class Tally:
 
 
 def _collapse(frame: pd.DataFrame) -> pd.DataFrame:
-    keys = [name for name in frame if not name.startswith("#")]
+    keys = [name for name in frame if name not in _ADDED]
     return frame.groupby(keys, as_index=False, observed=True, sort=False, dropna=False).sum()
 
 

@@ -126,9 +126,8 @@ def meat(point: Any, sample: Sample) -> np.ndarray:
 
 def nudged(theta: np.ndarray) -> np.ndarray:
     """Step off any special value, such as a zero that switches other parameters off."""
-    return theta + np.random.default_rng(0).uniform(0.5, 1, len(theta)) * 1e-3 * (
-        np.abs(theta) + 0.1
-    )
+    share = np.random.default_rng(0).uniform(5e-4, 1e-3, len(theta))
+    return theta + share * (np.abs(theta) + 0.1)
 
 
 def probe(

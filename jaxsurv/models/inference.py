@@ -62,9 +62,8 @@ def estimate(
     if (spike := point.curvature.gross > _SPIKE * task.reference.gross.max(initial=0)).any():
         raise ConvergenceError(
             "The likelihood has no maximum: it becomes a spike in "
-            f"{quoted(np.array(task.names)[spike])}. "
-            "The model can fit some event times exactly, as in a stratum with one event. Pool such "
-            "strata, or use fewer parameters."
+            f"{quoted(np.array(task.names)[spike])}. The model can fit some event times exactly, "
+            "as in a stratum with one event. Pool such strata, or use fewer parameters."
         )
     size: float = int(np.count_nonzero(~task.aliased))
     if penalty is not None:
@@ -150,9 +149,9 @@ def _alerts(solution: Solution, estimates: Estimates, max_iter: int) -> list[str
     if estimates.aliased.any():
         alerts.append(
             f"Aliased, so not estimated: {quoted(estimates.named(estimates.aliased))}. "
-            "Such a column "
-            "is constant among those at risk together, or a combination of earlier columns. "
-            "The rest are fitted without it; remove it, or centre variables before taking powers."
+            "Such a column is constant among those at risk together, or a combination of earlier "
+            "columns. The rest are fitted without it; remove it, or centre variables before "
+            "taking powers."
         )
     return alerts
 

@@ -27,7 +27,9 @@ def run(folder, *arguments, status=0, python=(), **environment):
     done = subprocess.run(
         [sys.executable, *python, "-m", "jaxsurv", *arguments],
         cwd=folder,
-        env=os.environ | {"XDG_CACHE_HOME": str(folder / "cache")} | environment,
+        env=os.environ
+        | {"XDG_CACHE_HOME": str(folder / "cache"), "JAX_COMPILATION_CACHE_DIR": ""}
+        | environment,
         capture_output=True,
         text=True,
     )

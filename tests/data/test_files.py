@@ -101,8 +101,8 @@ def test_binary_forms(tmp_path, form):
         js.read(cut)
 
 
-@pytest.mark.parametrize("name", ["small.rds", "small.RData"])
-def test_r_files(name):
+@pytest.mark.parametrize("name", ["small.rds", "small.RData", "small.sas7bdat"])
+def test_files_written_by_r(name):
     gives_the_clean_fit(
         js.read(HERE / "data" / "samples" / name),
         "Surv(elapsed(began, ended), event) ~ age + stage",

@@ -1,6 +1,7 @@
 """Several devices, several processes, and readiness for accelerators."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from jaxsurv.engine import devices
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
+SIMPLE = "Surv(time, event) ~ age"
 JITTED = type(jax.jit(abs))
 
 
@@ -145,6 +147,12 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
                 monkeypatch.setattr(module, key, recorded(value))
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
     close(analyses(), expected, 1e-8, 1e-10)
+    d = cohort()
+    js.cox(SIMPLE, d, varying={"age": [10]}, ties="breslow")
+    js.cox(SIMPLE, d, log_risk=lambda p, x: p * x[0], init=0.0, ties="breslow")
+    js.cox(SIMPLE, d, penalty="firth", ties="breslow")
+    js.cox(SIMPLE, d, ties="breslow").bootstrap(2)
+    js.hazard_model(SIMPLE, d, log_hazard="t")
 
     names = set()
     for (kernel, static), arguments in calls.items():
@@ -152,9 +160,10 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
         names.add(kernel.__name__)
         assert "callback" not in text
-        # Exact ties loop over degrees, parameters and bisection steps, but never rows.
-        assert "stablehlo.while" not in text or (
-            "Exact" in str(static) and "_sequential" not in text
+        assert "_sequential" not in text
+        # These loop over parameters, degrees, node times or halvings; the others not at all.
+        assert "stablehlo.while" not in text or re.search(
+            "Exact|Varying|Whole|LogLinear", str(static)
         )
     assert {
         "add_rows",

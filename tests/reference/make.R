@@ -1,5 +1,5 @@
 # Regenerates cohort.csv and the JSON answers beside it:  cd tests/reference && Rscript make.R
-# Needs the packages survival (the answers are from 3.5-3) and jsonlite.
+# Needs the packages survival (the answers are from 3.5-3), jsonlite and haven.
 library(survival)
 library(splines)
 

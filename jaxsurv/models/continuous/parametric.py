@@ -83,7 +83,7 @@ def parametric(
 
     def build(part: Sample, x: np.ndarray) -> RowwiseObjective:
         setup.check_times(part, instant_events=on_hazard or extra is None)
-        size = blocks.block_size(sample.n if sample.scanned else len(x), columns)
+        size = blocks.block_size(cohort.rows_at_once, columns)
         x_blocks = blocks.split_design(x, size, standardiser, blocks.padded_width(size, columns))
         return RowwiseObjective(
             replace(hazard, unit=unit), setup.split_sample(part, x_blocks), part.mass

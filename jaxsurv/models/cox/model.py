@@ -84,19 +84,13 @@ def cox(
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
     require_choice("precision", precision, ("float64", "mixed"))
     reject(varying=varying, log_risk=log_risk)
-    special = varying is not None or log_risk is not None or ties in EXACT_LOSSES
-    if (special or precision == "mixed" or (isinstance(penalty, str) and penalty == "firth")) and (
-        isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1)
-    ):
-        raise DataError(
-            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need "
-            "all rows "
-            "on one device. Leave them out, or load the rows with `read` and use one device."
-        )
-    if precision == "mixed" and (special or init is not None or not max_iter):
-        raise DataError(
-            "Mixed precision finds the start of an ordinary fit. Leave out `precision`."
-        )
+    _check_combination(
+        special=varying is not None or log_risk is not None or ties in EXACT_LOSSES,
+        firth=isinstance(penalty, str) and penalty == "firth",
+        mixed=precision == "mixed",
+        started=init is not None or not max_iter,
+        divided=isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1),
+    )
     cohort = load(formula, data, per_row, merge_times)
     sample, design, x = cohort.sample, cohort.design, cohort.x
     robust = sample.wants_sandwich(robust)
@@ -136,6 +130,18 @@ def cox(
                 log_risk, init, sample, design, x, ties, max_iter, robust, penalty
             )
     return _assemble(fields | own, analysis, design, effects)
+
+
+def _check_combination(
+    special: bool, firth: bool, mixed: bool, started: bool, divided: bool
+) -> None:
+    if divided and (special or firth or mixed):
+        raise DataError(
+            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need all "
+            "rows on one device. Leave them out, or load the rows with `read` and use one device."
+        )
+    if mixed and (special or started):
+        raise DataError("Mixed precision only starts an ordinary fit. Leave out `precision`.")
 
 
 def fit_offset_only(sample: Sample, ties: str) -> CoxFit:

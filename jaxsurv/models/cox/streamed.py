@@ -26,9 +26,7 @@ class StreamedObjective(PooledObjective):
 
     def __init__(self, problem: Problem, cohort: Cohort) -> None:
         self.cohort, self.use_offset = cohort, True
-        self.size = blocks.block_size(
-            1 << 30 if problem.sample.n > 1 << 16 else 512, len(problem.standardiser.scale)
-        )
+        self.size = blocks.block_size(cohort.rows_at_once, len(problem.standardiser.scale))
         self.width = blocks.padded_width(self.size, len(problem.standardiser.scale))
         self._set_times(problem)
 
