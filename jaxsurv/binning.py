@@ -6,6 +6,10 @@ import numpy as np
 
 # A lookup table beats a sort until it is this many times longer than the data.
 _TABLE_RATIO = 8
+_FEWEST_FOR_RADIX = 20_000
+
+# The sorted distinct values, and each value's position among them.
+Ranks = tuple[np.ndarray, np.ndarray]
 
 
 class Bins(NamedTuple):
@@ -26,19 +30,44 @@ def bucket(size: int, smallest: int = 1) -> int:
     return -(-size // step) * step
 
 
-def rank(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def rank(values: np.ndarray) -> Ranks:
     """Return the sorted distinct values, and each value's position among them."""
     if values.size and values.dtype.kind in "iuf":
         low, high = values.min().item(), values.max().item()
-        if high - low <= _TABLE_RATIO * values.size and max(-low, high) < 2**53:
-            whole = values.astype(np.int64)
-            if values.dtype.kind != "f" or np.array_equal(whole, values):
-                whole -= int(low)
-                seen = np.zeros(int(high - low) + 1, bool)
-                seen[whole] = True
-                distinct = (np.flatnonzero(seen) + int(low)).astype(values.dtype)
-                return distinct, (np.cumsum(seen) - 1)[whole]
+        if high - low <= _TABLE_RATIO * values.size and max(-low, high) < 2**53 and whole(values):
+            offsets = values.astype(np.int64)
+            offsets -= int(low)
+            seen = np.zeros(int(high - low) + 1, bool)
+            seen[offsets] = True
+            distinct = (np.flatnonzero(seen) + int(low)).astype(values.dtype)
+            return distinct, (np.cumsum(seen) - 1)[offsets]
+        if values.size >= _FEWEST_FOR_RADIX and high - low < 1e38:
+            order = sort_order(values)
+            ordered = values[order]
+            opens = np.r_[True, ordered[1:] != ordered[:-1]]
+            position = np.empty(len(values), np.int64)
+            position[order] = np.cumsum(opens) - 1
+            return ordered[opens], position
     return np.unique(values, return_inverse=True)
+
+
+def whole(values: np.ndarray) -> bool:
+    """Say whether all values are whole numbers; a glance settles most that are not."""
+    return values.dtype.kind != "f" or all(
+        np.array_equal(part, np.rint(part)) for part in (values[:64], values)
+    )
+
+
+def sort_order(values: np.ndarray) -> np.ndarray:
+    """Do as `argsort` for many finite values; on some processors in a third of the time.
+
+    NumPy sorts 16-bit keys in linear time. Two such keys order the values to float32 precision,
+    and a merge sort, which is linear on what is nearly sorted, makes that exact.
+    """
+    bits = np.subtract(values, values.min(), dtype=np.float64).astype(np.float32).view(np.uint32)
+    rough = np.lexsort((bits.astype(np.uint16), (bits >> 16).astype(np.uint16)))
+    nearly = values[rough]
+    return rough if (nearly[1:] >= nearly[:-1]).all() else rough[np.argsort(nearly, kind="stable")]
 
 
 def bin_rows(
@@ -46,20 +75,23 @@ def bin_rows(
     event: np.ndarray,
     start: np.ndarray | None = None,
     strata: np.ndarray | None = None,
+    ranks: Ranks | None = None,
 ) -> Bins:
-    """Index rows at risk on (start, stop]. `event` is boolean; `strata` holds codes from 0."""
+    """Index rows at risk on (start, stop]. `event` is boolean; `strata` holds codes from 0.
+
+    `ranks`, if they are at hand, are those of the stop times followed by the start times.
+    """
     rows = len(stop)
-    times, keys = rank(stop if start is None else np.concatenate([stop, start]))
-    key_time, key_stratum = times, np.zeros(len(times), np.int64)
+    times, keys = ranks or rank(stop if start is None else np.concatenate([stop, start]))
     if strata is not None:
         pairs, keys = rank(np.resize(strata, len(keys)).astype(np.int64) * len(times) + keys)
-        key_stratum, position = np.divmod(pairs, len(times))
-        key_time = times[position]
 
-    has_event = np.zeros(len(key_time), bool)
-    has_event[keys[:rows][event]] = True
-    events_so_far = np.cumsum(has_event, dtype=np.int32)
-    stratum = key_stratum[has_event]
+    has_event = np.zeros(len(times if strata is None else pairs), bool)
+    has_event[keys[:rows].compress(event)] = True
+    events_so_far, chosen = np.cumsum(has_event, dtype=np.int32), np.flatnonzero(has_event)
+    stratum = np.zeros(len(chosen), np.int64)
+    if strata is not None:
+        stratum, chosen = np.divmod(pairs[chosen], len(times))
     if start is not None:
         first = events_so_far[keys[rows:]]
     elif strata is not None:
@@ -67,7 +99,7 @@ def bin_rows(
         first = (np.cumsum(per_stratum) - per_stratum).astype(np.int32)[strata]
     else:
         first = np.zeros(rows, np.int32)
-    return Bins(first, events_so_far[keys[:rows]] - 1, key_time[has_event], stratum)
+    return Bins(first, events_so_far[keys[:rows]] - 1, times[chosen], stratum)
 
 
 def count_at_risk(bins: Bins, counts: np.ndarray) -> np.ndarray:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import bin_rows
 from jaxsurv.data.columns import as_series, numbers, shared_index
 from jaxsurv.data.rows import as_matrix, gather
 from jaxsurv.data.sample import Sample, make_sample
@@ -89,7 +88,7 @@ def concordance(
             raise DataError(f"`tau` must be a time; got {tau!r}.")
         sample = replace(sample, event=sample.event & (sample.stop <= tau))
     sample.require_events()
-    bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
+    bins = sample.bins()
     emphasis = _uncensored(sample, training, bins.time, "left") ** -2.0 if method == "uno" else None
     return pairs.concordance(scores, sample, bins, emphasis)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data import round_off
-from jaxsurv.data.columns import kind_of, numbers
+from jaxsurv.data.columns import Columns, kind_of, numbers
 from jaxsurv.data.design import Design, build_design, require_row_by_row
 from jaxsurv.data.groups import Groups
 from jaxsurv.data.rows import Rows, evaluate, gather
@@ -39,15 +39,19 @@ class Cohort:
     rows: Rows
     sample: Sample
     design: Design
-    x: np.ndarray
+    matrix: Columns | np.ndarray
     stream: Stream | None = None
     moved: tuple[pd.Index, np.ndarray] | None = None  # times that merge, and where they go
 
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self.matrix[:]
+
     @property
     def rows_at_once(self) -> int:
-        return (
-            len(self.x) if self.stream is None else min(self.sample.n, self.stream.scan._block_rows)
-        )
+        if self.stream is None:
+            return len(self.matrix)
+        return min(self.sample.n, self.stream.scan._block_rows)
 
     def parts(self) -> Iterator[tuple[Sample, np.ndarray]]:
         """Yield this process's blocks, coded as the whole is."""
@@ -206,8 +210,7 @@ def _whole_design(rows: Rows, tallies: Mapping[Any, pd.DataFrame]) -> Design:
         if len(tally) > _MOST_DISTINCT:
             raise DataError(
                 f"`{factor.text}` would need all {len(tally):,} distinct values of a scan. "
-                "Round the "
-                "variable, or write the constants out, as in `I((age - 60) / 10)`."
+                "Round the variable, or write the constants out, as in `I((age - 60) / 10)`."
             )
         values, counts = tally.drop(columns="#count"), tally["#count"].to_numpy(float)
         if factor.column_name is None and not factor.is_factor:

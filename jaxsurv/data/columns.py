@@ -55,6 +55,22 @@ class Table:
         return as_series(self._data[self._keys[self.names.index(name)]], name)
 
 
+class Columns:
+    """A ``[rows, columns]`` matrix whose columns stay where they are until rows are asked for."""
+
+    def __init__(self, columns: Sequence[np.ndarray], rows: int) -> None:
+        self.T, self.shape = columns, (rows, len(columns))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        part = np.empty((len(self.T), len(range(len(self))[rows])))
+        for target, column in zip(part, self.T, strict=True):
+            target[:] = column[rows]
+        return part.T
+
+
 def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     vectors = {name: values for name, values in data.items() if np.ndim(values) > 0}
     index = shared_index(vectors) if vectors else None

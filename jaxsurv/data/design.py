@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import categories, kind_of, numbers, refuse_stray_text
+from jaxsurv.data.columns import Columns, categories, kind_of, numbers, refuse_stray_text
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.formula import Term, special_kind, term_label
 from jaxsurv.errors import DataError, listing, refuse_rows
@@ -82,7 +82,7 @@ def build_design(
     labels: pd.Index,
     counts: np.ndarray | None = None,
     state: Mapping[str, Any] | None = None,
-) -> tuple[Design, np.ndarray]:
+) -> tuple[Design, Columns | np.ndarray]:
     """Encode complete rows, and remember how. `state` is what transforms have already learnt."""
     factors = [factor for term in terms for factor in term]
     direct = {factor.column_name for factor in factors}
@@ -100,7 +100,7 @@ def build_design(
     variables = {name: getattr(values, "categories", None) for name, values in columns.items()}
     linear = all(len(term) == 1 for term in terms) and None not in direct
     if linear and all(levels is None for levels in variables.values()):
-        return plain_design(list(columns)), _stack(columns, list(columns), labels)
+        return plain_design(list(columns)), Columns(list(columns.values()), len(labels))
 
     prepared = _frame(columns, len(frame))
     _check_width(terms, prepared)

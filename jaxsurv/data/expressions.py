@@ -111,8 +111,7 @@ class Expression:
             ):
                 raise DataError(
                     f"In `{self.text}`, Python would apply `&` or `|` before the comparison. "
-                    "Put each "
-                    "comparison in parentheses, as in `(status == 2) & (age > 60)`."
+                    "Put each comparison in parentheses, as in `(status == 2) & (age > 60)`."
                 )
             if (
                 isinstance(node, ast.BinOp)
@@ -122,8 +121,7 @@ class Expression:
             ):
                 raise DataError(
                     f"In `{self.text}`, NumPy would take `+` between true-or-false values for "
-                    "`or`. "
-                    "To count them, write `1 * a + 1 * b`."
+                    "`or`. To count them, write `1 * a + 1 * b`."
                 )
             if getattr(node, "attr", None) in _ABOUT_MISSING and set(self.names()[0]) & set(gaps):
                 raise DataError(

@@ -1,14 +1,15 @@
 """Validated arrays, ready for a model: the one form in which data leaves this layer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.binning import Bins, Ranks, bin_rows, whole
 from jaxsurv.data import round_off
-from jaxsurv.data.columns import numbers
+from jaxsurv.data.columns import Columns, numbers
 from jaxsurv.data.design import Design, build_design, plain_design
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import Groups
@@ -39,6 +40,8 @@ class Sample:
     context: Mapping[str, Any]
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
     scanned: bool = False  # whether the rows merely summarise a scan
+    # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
+    ranks: Ranks | None = field(default=None, init=False)
 
     @property
     def n(self) -> int:
@@ -78,6 +81,9 @@ class Sample:
     @property
     def clustering(self) -> tuple[np.ndarray | None, int]:
         return (None, 0) if self.cluster is None else (self.cluster.codes, len(self.cluster.levels))
+
+    def bins(self) -> Bins:
+        return bin_rows(self.stop, self.event, self.start, self.strata_codes, self.ranks)
 
     def require_in_memory(self, what: str) -> None:
         if self.scanned:
@@ -140,10 +146,12 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     start, stop = outcome.start, outcome.time
     weightless = len(rows.index) - len(stop) - rows.n_incomplete
     notes = dropped_notes(rows.n_incomplete, rows.missing, weightless)
-    if merge_times:
-        times, merged = round_off.merge_times(stop if start is None else np.append(stop, start))
+    ranks = None
+    if merge_times and not (whole(stop) and (start is None or whole(start))):
+        ranks, merged = round_off.merge_ranks(stop if start is None else np.append(stop, start))
         if merged:
             notes += merged_note(merged)
+            times = ranks[0][ranks[1]]
             start, stop = None if start is None else times[len(stop) :], times[: len(stop)]
             if start is not None:
                 refuse_empty_intervals(start, stop, outcome.names, labels)
@@ -160,7 +168,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras
     }
     written = {} if rows.formula is None else rows.formula.outcome
-    return Sample(
+    sample = Sample(
         start=start,
         stop=stop,
         event=outcome.event > 0,
@@ -178,10 +186,12 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         context=rows.context,
         grouped=outcome if isinstance(outcome, GroupedOutcome) else None,
     )
+    object.__setattr__(sample, "ranks", ranks)
+    return sample
 
 
-def make_design(rows: Rows, sample: Sample) -> tuple[Design, np.ndarray]:
-    """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own array."""
+def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarray]:
+    """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
     if rows.matrix is None:
         return build_design(rows.terms, rows.frame, rows.context, rows.labels, sample.counts)
     design = plain_design([f"x{column}" for column in range(rows.matrix.shape[1])])

@@ -3,17 +3,31 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsurv.binning import bucket
 from jaxsurv.engine.devices import on_accelerator, put_rows
 
 _ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 _SAMPLE_ROWS = 512
+_THIRD_OF_100_000 = 521 * 64  # so that round numbers of rows need little padding
+
+
+class Matrix(Protocol):
+    """An array, or anything else that hands out its rows as one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def T(self) -> Any: ...
+
+    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
 
 
 class Standardiser(NamedTuple):
@@ -23,14 +37,14 @@ class Standardiser(NamedTuple):
     scale: np.ndarray  # [columns]
 
     @classmethod
-    def of(cls, x: np.ndarray) -> "Standardiser":
+    def of(cls, x: Matrix) -> "Standardiser":
         """Bring columns to about [-1, 1]. A sample suffices: estimates do not depend on this."""
-        sample = np.sort(x[:: max(len(x) // _SAMPLE_ROWS, 1)], axis=0)
+        sample = np.sort(x[:: max(x.shape[0] // _SAMPLE_ROWS, 1)], axis=0)
         # A value that occurs, so that a constant column becomes exactly zero.
         centre = sample[(len(sample) - 1) // 2]
         reach = np.maximum(sample[-1] - centre, centre - sample[0])
         for column in np.flatnonzero(reach == 0):
-            reach[column] = np.abs(x[:, column] - centre[column]).max() or 1
+            reach[column] = np.abs(x.T[column] - centre[column]).max() or 1
         # Powers of two scale without rounding.
         return cls(centre, np.exp2(np.round(np.log2(reach))))
 
@@ -44,18 +58,42 @@ class Standardiser(NamedTuple):
         return (x - self.centre) / self.scale
 
 
-def block_size(rows: int, columns: int) -> int:
-    """Large enough to hide the cost of a call, small enough to stay in cache."""
+def block_size(rows: int, columns: int, light: bool = False) -> int:
+    """Large enough to hide the cost of a call, small enough to stay in cache.
+
+    Kernels that are `light` make no large temporaries, and so can take longer blocks. Were a long
+    block's size a power of two, its columns would all contend for the same cache lines.
+    """
     if rows <= 512:
         return 512
     if on_accelerator() and rows > 49152:
-        return (
-            min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20) // 4096 * 4096
-            or 4096
-        )
+        size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
+        return size // 4096 * 4096 or 4096
     if rows <= 49152 or columns > 32:
         return 4096
-    return 32768 if rows > 500_000 and columns <= 12 else 16384
+    if light and rows >= 100_000:
+        return _THIRD_OF_100_000 * (1 if rows < 1_000_000 else 2)
+    return 64 + (32768 if rows > 500_000 and columns <= 12 else 16384)
+
+
+def pieces(size: int, length: int) -> int:
+    """Count the equal pieces, each of at least `length` rows, to cut a block into."""
+    return math.gcd(size, 1 << max((size // length).bit_length() - 1, 0))
+
+
+def in_pieces(step: Callable[[Any, Any], Any], running: Any, rows: Any, count: int) -> Any:
+    """Fold `step` over `count` pieces of a pytree whose last axes run over rows."""
+    if count == 1:
+        return step(running, rows)
+
+    def one(index: Any, running: Any) -> Any:
+        def cut(leaf: Any) -> Any:
+            length = leaf.shape[-1] // count
+            return lax.dynamic_slice_in_dim(leaf, index * length, length, leaf.ndim - 1)
+
+        return step(running, jax.tree.map(cut, rows))
+
+    return lax.fori_loop(0, count, one, running)
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -84,7 +122,7 @@ def padded_width(rows: int, columns: int) -> int:
 
 
 def split_design(
-    x: np.ndarray, size: int, standardiser: Standardiser, width: int | None = None
+    x: Matrix, size: int, standardiser: Standardiser, width: int | None = None
 ) -> np.ndarray:
     """Standardise ``[rows, p]`` into ``[blocks, padded p, size]``, in one copy.
 
@@ -93,15 +131,21 @@ def split_design(
     rows, columns = x.shape
     width = padded_width(rows, columns) if width is None else width
     blocks = _aligned((-(-rows // size), width, size), np.float64)
-    centre, factor = standardiser.centre[:, None], 1 / standardiser.scale[:, None]
-    # Transposing is quick only within the cache.
-    step = size if x.flags.f_contiguous else min(size, 512 if columns > 32 else 2048)
-    for begin in range(0, rows, step):
-        part = x[begin : begin + step].T
-        target = blocks[begin // size, :columns, begin % size :][:, : part.shape[1]]
-        target[...] = part
-        target -= centre
-        target *= factor
+    centre, factor = standardiser.centre, 1 / standardiser.scale
+    if isinstance(x, np.ndarray) and (x.flags.c_contiguous or rows <= size):
+        # Transposing is quick only within the cache.
+        step = size // pieces(size, 512 if columns > 32 else 2048)
+        for begin in range(0, rows, step):
+            part = x[begin : begin + step].T
+            target = blocks[begin // size, :columns, begin % size :][:, : part.shape[1]]
+            target[...] = part
+            target -= centre[:, None]
+            target *= factor[:, None]
+    else:
+        for (at, column), begin in itertools.product(enumerate(x.T), range(0, rows, size)):
+            part = column[begin : begin + size]
+            target = np.subtract(part, centre[at], out=blocks[begin // size, at, : len(part)])
+            target *= factor[at]
     blocks[:, columns:] = 0
     blocks[-1, :, (rows - 1) % size + 1 :] = 0
     return blocks
@@ -119,7 +163,13 @@ def zeros(shape: tuple[int, ...]) -> Any:
 
 def join(parts: Iterable[Any], rows: int) -> np.ndarray:
     """Bring per-block results back to the host, without the padding."""
-    return np.concatenate([np.asarray(part) for part in parts])[:rows]
+    joined, begin = np.empty(0), 0
+    for part in map(np.asarray, parts):
+        if not begin:
+            joined = np.empty((rows, *part.shape[1:]), part.dtype)
+        joined[begin : begin + len(part)] = part[: max(rows - begin, 0)]
+        begin += len(part)
+    return joined
 
 
 def total(parts: Iterable[Any]) -> Any:

@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins, rank
+from jaxsurv.binning import Bins, rank, sort_order
 from jaxsurv.data.sample import Sample
+
+# Pairs within this many neighbouring scores are counted together, in cache.
+_CHUNK = 1 << 14
 
 
 def concordance(
@@ -25,14 +28,19 @@ def concordance(
     factor = np.r_[np.ones(len(row) - len(late)), -np.ones(len(late))]
     if emphasis is not None:
         factor[: len(failing)] = emphasis[bins.last[failing]]
-    weight, level = sample.mass[row] * factor, rank(score)[1][row]
+    levels = rank(score)[1]
+    weight, level = sample.mass[row] * factor, levels[row]
 
     def by_row(partners: np.ndarray) -> np.ndarray:
         return np.bincount(row, factor * partners, len(score))
 
-    everyone = by_row(_partners(np.zeros_like(level), position, weight))
-    tied = by_row(_partners(level, position, weight))
-    order = np.argsort(2 * level + position % 2)
+    everyone = by_row(_partners(position, _by_position(position, weight, position.max())))
+    tied, shared = np.zeros(len(row)), np.flatnonzero(np.bincount(levels)[level] > 1)
+    if len(shared):
+        tied[shared] = _tied_partners(level[shared], position[shared], weight[shared])
+    tied = by_row(tied)
+    # Among equal scores the events come first, so that such pairs do not count as agreeing.
+    order = sort_order(2 * level + (position & 1))
     agreeing = np.empty(len(row))
     agreeing[order] = _agreeing_partners(position[order], weight[order])
     concordant = by_row(agreeing)
@@ -50,8 +58,19 @@ def concordance(
     return pd.Series({"estimate": estimate, "se": np.sqrt(variance)} | counts, name="concordance")
 
 
-def _partners(group: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Within groups, total the survivors above each event and the events below each survivor."""
+def _by_position(position: np.ndarray, weight: np.ndarray, highest: int) -> np.ndarray:
+    """Total the weights as ``[times, 2]``: of the events, and of the survivors just above."""
+    return np.bincount(position, weight, (highest | 1) + 1).reshape(-1, 2)
+
+
+def _partners(position: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Total the survivors above each event, and the events below each survivor."""
+    above, below = np.cumsum(totals[::-1, 1])[::-1], np.cumsum(totals[:, 0])
+    return np.column_stack([above, below]).ravel()[position]
+
+
+def _tied_partners(group: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Do as `_partners` within groups."""
     span = int(position.max()) + 2 & ~1
     keys, cell = rank(group * span + position)
     total, survivor = np.bincount(cell, weight), keys % 2 == 1
@@ -70,7 +89,23 @@ def _running_pairs(
 
 
 def _agreeing_partners(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Do as `_partners` for pairs whose survivor comes first, given rising scores.
+    """Do as `_partners` for pairs whose survivor comes first, given rising scores."""
+    highest = int(position.max())
+    # A chunk also costs a pass over all positions, so it must not be much shorter than that.
+    size = max(_CHUNK, highest)
+    # What lies outside the chunk and can agree with it: later events, and earlier survivors.
+    outside, result = _by_position(position, weight, highest) * [1, 0], np.empty(len(position))
+    for part in (slice(at, at + size) for at in range(0, len(position), size)):
+        own = _by_position(position[part], weight[part], highest)
+        outside[:, 0] -= own[:, 0]
+        result[part] = _partners(position[part], outside)
+        result[part] += _agreeing_within(position[part], weight[part])
+        outside[:, 1] += own[:, 1]
+    return result
+
+
+def _agreeing_within(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Count the agreeing pairs of one chunk.
 
     Each pair is met at the highest bit in which its positions differ. A stable partition on each
     bit in turn keeps equal higher bits together and in order of score.
@@ -83,12 +118,7 @@ def _agreeing_partners(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
         pairs = _running_pairs(position >> bit + 1, weight * above, weight * below, below)
         result += pairs * (above | below)
         order = np.r_[np.flatnonzero(~high), np.flatnonzero(high)]
-        position, weight, result, origin = (
-            position[order],
-            weight[order],
-            result[order],
-            origin[order],
-        )
+        position, weight, result, origin = (v[order] for v in (position, weight, result, origin))
     restored = np.empty_like(result)
     restored[origin] = result
     return restored

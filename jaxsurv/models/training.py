@@ -85,7 +85,8 @@ def train(
     per_row, ties = {"strata": strata, "weights": weights}, ties or "efron"
     rows = gather(formula, data, per_row)
     sample = make_sample(rows, merge_times=True)
-    design, x = make_design(rows, sample)
+    design, matrix = make_design(rows, sample)
+    x = matrix[:]
     encoder = Encoder.of(design, sample)
     whole = batch_size is None or batch_size >= len(x)
     training, edges = _arrange(sample, x, family, breaks, whole)

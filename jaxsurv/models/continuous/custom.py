@@ -91,7 +91,8 @@ def hazard_model(
     sample.require_events()
     setup.check_times(sample, instant_events=False)
     robust = sample.wants_sandwich(robust)
-    design, x = make_design(rows, sample)
+    design, matrix = make_design(rows, sample)
+    x = matrix[:]
 
     finer: RowwiseObjective | None
     with running_on(device):

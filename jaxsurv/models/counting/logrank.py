@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins, bin_rows, count_at_risk
+from jaxsurv.binning import Bins, count_at_risk
 from jaxsurv.data.groups import Groups, level_labels
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, listing, require_choice
@@ -69,7 +69,7 @@ def compare_groups(sample: Sample, groups: Groups, weighting: Any, trend: Any) -
     if len(groups.levels) < 2:
         raise DataError("The log-rank test needs two or more groups. Name them after `~`.")
     sample.require_events()
-    bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
+    bins = sample.bins()
     if len(groups.levels) * len(bins.time) > _MOST_CELLS:
         raise DataError(
             f"{len(groups.levels):,} groups at {len(bins.time):,} event times exceed the limit of "

@@ -1,6 +1,7 @@
 """Everything that needs the fitted rows: baselines, residuals and the test of proportionality."""
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -93,32 +94,31 @@ class Analysis:
     @cached_property
     def kalbfleisch_prentice(self) -> np.ndarray:
         self.problem.sample.require_in_memory("The Kalbfleisch-Prentice baseline")
-        scores, offset = self._event_design() @ self.theta, self.problem.offset
+        scores = np.concatenate([x @ self.theta for x, _ in self._events()])
+        offset = self.problem.offset
         scores += 0 if offset is None else offset[self.problem.sample.event]
         return baseline.kalbfleisch_prentice(self.table, self.problem, scores)
 
     def _reported(self, increments: Increments) -> Increments:
         return increments._replace(moment=increments.moment @ self._from_solver)
 
-    def _event_design(self) -> np.ndarray:
-        event = self.problem.sample.event
-        x = self.problem.x(event)
-        if self.varying is None:
-            return x
-        return x[:, self.varying[0]] * self.varying[1][self.problem.bins.last[event]]
+    def _events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the design and the time indices of each block's events."""
+        problem = self.problem
+        size, columns = problem.x_blocks.shape[2], len(problem.standardiser.scale)
+        for begin, block in zip(itertools.count(0, size), problem.x_blocks):
+            failing = np.flatnonzero(problem.sample.event[begin : begin + size])
+            x, when = block[:columns].take(failing, axis=1).T, problem.bins.last[begin + failing]
+            yield x if self.varying is None else x[:, self.varying[0]] * self.varying[1][when], when
 
     def scores(self) -> np.ndarray:
         """Add up column by column, so that equal rows get exactly equal scores."""
-        x_blocks = self.problem.x_blocks
-        total = (
-            np.zeros(x_blocks[:, 0].shape)
-            if x_blocks.size
-            else np.zeros(len(self.problem.bins.last))
+        problem = self.problem
+        parts = (
+            sum(map(np.multiply, self.theta, x), np.zeros(x.shape[1])) for x in problem.x_blocks
         )
-        for column, value in enumerate(self.theta):
-            total += value * x_blocks[:, column]
-        scores = total.ravel()[: len(self.problem.bins.last)]
-        return scores if self.problem.offset is None else scores + self.problem.offset
+        scores = blocks.join(parts, len(problem.bins.last))
+        return scores if problem.offset is None else scores + problem.offset
 
     def martingale(self) -> np.ndarray:
         with jax.enable_x64(True):
@@ -134,18 +134,22 @@ class Analysis:
         """Give the score residuals, multiplied on the right by `times`."""
         convert = self._from_solver if times is None else self._from_solver @ times
         with jax.enable_x64(True):
-            parts = [
+            parts = (
                 np.asarray(b)[:, : len(convert)] @ convert for b in self.state.score_residuals()
-            ]
-        return blocks.join(parts, len(self.problem.sample.stop))
+            )
+            return blocks.join(parts, len(self.problem.sample.stop))
 
-    def _schoenfeld(self) -> np.ndarray:
+    def _schoenfeld(self) -> Iterator[np.ndarray]:
+        """Yield the standardised residuals of each block's events."""
         with jax.enable_x64(True):
             means = self.state.event_means()
-        return self._event_design() - means[self.problem.bins.last[self.problem.sample.event]]
+        return (x - means[when] for x, when in self._events())
 
-    def schoenfeld(self) -> np.ndarray:
-        return self._schoenfeld() @ self._from_solver
+    def schoenfeld(self, times: np.ndarray | None = None) -> np.ndarray:
+        """Give the Schoenfeld residuals, multiplied on the right by `times`."""
+        convert = self._from_solver if times is None else self._from_solver @ times
+        parts = (part @ convert for part in self._schoenfeld())
+        return blocks.join(parts, np.count_nonzero(self.problem.sample.event))
 
     def time_scale(self, transform: str | Callable[[np.ndarray], Any]) -> np.ndarray:
         """Transform the event times as R's `cox.zph` does: over all strata, without weights."""
@@ -178,7 +182,8 @@ class Analysis:
         emphasis = blocks.widen(scale, len(problem.sets.continues))
         with jax.enable_x64(True):
             plain, mixed, squared = (self.state.weighted_information(emphasis**k) for k in range(3))
-        score = (scale[when] * problem.sample.mass[problem.sample.event]) @ self._schoenfeld()
+        residuals = blocks.join(self._schoenfeld(), len(when))
+        score = (scale[when] * problem.sample.mass[problem.sample.event]) @ residuals
         variance = squared - mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free) @ mixed
         tests = {}
         for name, columns in {**terms, "global": tuple(range(len(free)))}.items():

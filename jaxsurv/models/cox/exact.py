@@ -44,8 +44,7 @@ class ExactLoss:
         if sample.n > _MOST_REPEATED_ROWS:
             raise DataError(
                 f"Exact ties take at most {_MOST_REPEATED_ROWS:,} subjects; "
-                f"there are {sample.n:,}. "
-                'Use `ties="efron"` or `discrete_hazard`.'
+                f'there are {sample.n:,}. Use `ties="efron"` or `discrete_hazard`.'
             )
         late_entry = sample.start is not None
         return cls(

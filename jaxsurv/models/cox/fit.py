@@ -51,11 +51,12 @@ class CoxFit(CoxPredictions):
         sample, cov = analysis.problem.sample, estimates.model_cov
         if kind in ("martingale", "deviance"):
             return pd.Series(sample.spread(getattr(analysis, kind)()), sample.index, name=kind)
-        if "schoenfeld" in kind:
+        if kind == "schoenfeld":
             values, index = analysis.schoenfeld(), sample.labels[sample.event]
-            if kind != "schoenfeld":
-                self._require_constant_effects("A scaled Schoenfeld residual")
-                values = self.n_events * values @ cov + estimates.values
+        elif kind == "scaled-schoenfeld":
+            self._require_constant_effects("A scaled Schoenfeld residual")
+            values, index = analysis.schoenfeld(self.n_events * cov), sample.labels[sample.event]
+            values += estimates.values
         else:
             if kind == "dfbetas":
                 cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.engine import chain_rule
+from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.devices import row_kernel
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
@@ -138,7 +138,6 @@ def add_curvature(
     times: Times,
 ) -> tuple[Array, Array]:
     """Accumulate the table's derivative in β, and Xᵀ diag(c) X."""
-    moments, hessian = running
     sets = block.sets(times.continues)
     loss = partial(_linearised_loss, pooling, block, times, slopes, block.weight)
     second = chain_rule.elementwise(jax.grad(loss), scores)
@@ -146,10 +145,16 @@ def add_curvature(
         lambda scores: pooling.risks(scores, block.weight, sets, times.scale), scores
     )
     cells = pooling.cells(sets, len(slopes) // pooling.slots)
-    return (
-        add_to_cells(moments, cells, [(rate[None] * block.x).T for rate in rates]),
-        hessian + (block.x * second[None]) @ block.x.T,
-    )
+
+    def add(running: tuple[Array, Array], rows: tuple) -> tuple[Array, Array]:
+        (moments, hessian), (x, second, rates, cells) = running, rows
+        moments = add_to_cells(moments, cells, [(rate[None] * x).T for rate in rates])
+        return moments, hessian + (x * second[None]) @ x.T
+
+    # Products of a whole block would leave a CPU's cache, and be allocated afresh on each call.
+    whole = pooling.parallel or len(scores) <= _CHUNK
+    count = 1 if whole else blocks.pieces(len(scores), 1024)
+    return blocks.in_pieces(add, running, (block.x, second, rates, cells), count)
 
 
 @_kernel

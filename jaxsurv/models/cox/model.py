@@ -92,7 +92,7 @@ def cox(
         divided=isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1),
     )
     cohort = load(formula, data, per_row, merge_times)
-    sample, design, x = cohort.sample, cohort.design, cohort.x
+    sample, design = cohort.sample, cohort.design
     robust = sample.wants_sandwich(robust)
     if ties in EXACT_LOSSES:
         check_weights(sample.row_weights, ties)
@@ -108,7 +108,7 @@ def cox(
     with running_on(device):
         if log_risk is None:
             start = None if init is None else inference.starting_values(init, named.names)
-            problem = Problem.of(sample, x, ties)
+            problem = Problem.of(sample, cohort.matrix, ties)
             streamed = StreamedObjective(problem, cohort) if sample.scanned else None
             task, over_time = linear_task(problem, design, effects, streamed)
             start = None if start is None else task.from_reported(start)
@@ -127,7 +127,7 @@ def cox(
             )
         else:
             fields, analysis, own = fit_log_risk(
-                log_risk, init, sample, design, x, ties, max_iter, robust, penalty
+                log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
             )
     return _assemble(fields | own, analysis, design, effects)
 

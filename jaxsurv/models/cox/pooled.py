@@ -46,13 +46,18 @@ def _first_order(
 
 
 def _second_order(
-    pooling: Pooling, rows: list[Block], all_scores: list[Array], totals: Totals, times: Times
+    pooling: Pooling,
+    rows: list[Block],
+    all_scores: list[Array],
+    slopes: Any,
+    curvature: Any,
+    times: Times,
 ) -> tuple[Array, Array, Array]:
-    width, slopes = len(rows[0].x), totals.table_slopes
+    width = len(rows[0].x)
     running: tuple[Any, Any] = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
     for block, scores in zip(rows, all_scores, strict=True):
         running = kernels.add_curvature(pooling, running, block, scores, slopes, times)
-    return *running, kernels.pooled_hessian(pooling, running[0], totals.curvature, times.scale)
+    return *running, kernels.pooled_hessian(pooling, running[0], curvature, times.scale)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -60,8 +65,8 @@ def _both_orders(
     pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
 ) -> tuple[tuple, tuple]:
     """One call for data so small that calls cost more than the arithmetic."""
-    first = _first_order(pooling, columns, rows, beta, times)
-    return first, _second_order(pooling, rows, *first[:2], times)
+    first = scores, totals, _ = _first_order(pooling, columns, rows, beta, times)
+    return first, _second_order(pooling, rows, scores, totals.table_slopes, totals.curvature, times)
 
 
 _compiled: set[tuple] = set()
@@ -75,30 +80,22 @@ def _compile_ahead(pooling: Pooling, columns: int, block: Block, times: Times) -
     )
     with jax.enable_x64(True):
         kernels.add_gradient(pooling, np.zeros(len(block.x)), block, block.offset, slopes, times)
-        _second_order(
-            pooling, [block], [block.offset], Totals(None, [], [], curvature, slopes, None), times
-        )
+        _second_order(pooling, [block], [block.offset], slopes, curvature, times)
 
 
 def make_blocks(problem: Problem) -> list[Block]:
     sets, sample = problem.sets, problem.sample
     count, _, size = problem.x_blocks.shape
-
-    def split(values: np.ndarray | None, default: float) -> Any:
-        if values is not None:
-            return blocks.split(values, size)
-        constant = np.full(size, default)
-        return [constant if count == 1 else devices.put_rows(constant)] * count
-
-    return blocks.to_device(
-        Block,
-        problem.x_blocks,
-        split(problem.offset, 0.0),
-        split(None if sample.weights is sample.counts is None else sample.mass, 1.0),
-        [None] * count if sets.first is None else blocks.split(sets.first, size),
-        blocks.split(sets.last, size, fill=-1),
-        blocks.split(sets.event, size),
-    )
+    mass = None if sample.weights is sample.counts is None else sample.mass
+    fields = (problem.offset, mass, sets.first, sets.last, sets.event)
+    split = [
+        [None] * count if values is None else blocks.split(values, size, fill)
+        for values, fill in zip(fields, (0, 0, 0, -1, 0), strict=True)
+    ]
+    zeros, ones = devices.put_rows([np.zeros(size), np.ones(size)])
+    constant = {"offset": zeros} if problem.offset is None else {}
+    constant |= {"weight": ones} if mass is None else {}
+    return [b._replace(**constant) for b in blocks.to_device(Block, problem.x_blocks, *split)]
 
 
 class PooledObjective:
@@ -190,7 +187,8 @@ class PooledPoint:
 
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
-        return _second_order(self.pooling, self.blocks, self.scores, self.totals, self.times)
+        derivatives = (self.totals.table_slopes, self.totals.curvature)
+        return _second_order(self.pooling, self.blocks, self.scores, *derivatives, self.times)
 
     @cached_property
     def curvature(self) -> Curvature:

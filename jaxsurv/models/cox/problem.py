@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsurv.binning import Bins, bin_rows, bucket
+from jaxsurv.binning import Bins, bucket
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.losses.indexing import RiskSets, from_bins
@@ -36,13 +36,13 @@ class Problem:
     x_blocks: np.ndarray  # [blocks, padded p, size], standardised; the device shares it on a CPU
 
     @classmethod
-    def of(cls, sample: Sample, x: np.ndarray, ties: str) -> "Problem":
-        bins = bin_rows(sample.stop, sample.event, sample.start, sample.strata_codes)
+    def of(cls, sample: Sample, x: blocks.Matrix, ties: str) -> "Problem":
+        bins = sample.bins()
         length = bucket(len(bins.time), smallest=256)
         sets = from_bins(bins, sample.event, length, sample.start is not None)
         deaths = _deaths(sample, sets)
         standardiser = blocks.Standardiser.of(x)
-        x_blocks = blocks.split_design(x, blocks.block_size(*x.shape), standardiser)
+        x_blocks = blocks.split_design(x, blocks.block_size(*x.shape, light=True), standardiser)
         centre = (
             0.0 if sample.offset is None else float(np.average(sample.offset, weights=sample.mass))
         )
@@ -53,12 +53,7 @@ class Problem:
         sample = replace(self.sample, counts=counts)
         return replace(self, sample=sample, deaths=_deaths(sample, self.sets))
 
-    def x(self, chosen: np.ndarray | None = None) -> np.ndarray:
-        """Copy out the standardised ``[rows, p]`` design, or the rows where `chosen` is true."""
+    def x(self) -> np.ndarray:
+        """Copy out the standardised ``[rows, p]`` design."""
         parts = self.x_blocks[:, : len(self.standardiser.scale)]
-        if chosen is None:
-            return np.concatenate(parts, axis=1).T[: len(self.sample.stop)]
-        masks = blocks.split(chosen, parts.shape[2])
-        return np.concatenate(
-            [p.compress(m, axis=1) for p, m in zip(parts, masks, strict=True)], axis=1
-        ).T
+        return np.concatenate(parts, axis=1).T[: len(self.sample.stop)]
