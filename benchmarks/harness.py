@@ -195,8 +195,7 @@ def _gap(answer: np.ndarray, ours: np.ndarray) -> float:
 def table(workload: Workload, records: list[dict[str, Any]]) -> str:
     lines = [
         f"### {workload.title}\n",
-        "| | First call (s) | Warm (s) | Warm ÷ first row | Peak MB (of it, the call's) | Answers "
-        "differ by |",
+        "| | First call (s) | Warm (s) | Warm ÷ top row | Peak MB (added) | Answers differ by |",
         "|---|--:|--:|--:|--:|--:|",
     ]
     for record in records:
@@ -220,5 +219,5 @@ def table(workload: Workload, records: list[dict[str, Any]]) -> str:
     stages = [
         f"{name} {records[0][name]:.3g} s" for name in ("compile", "transfer") if name in records[0]
     ]
-    note = f"\nOf the first row's first call: {', '.join(stages)}.\n" if stages else ""
+    note = f"\nTop row: {', '.join(stages)}.\n" if stages else ""
     return "\n".join(lines) + "\n" + note

@@ -27,11 +27,6 @@ def gram(left: Array, right: Array) -> Array:
     return left.T @ right
 
 
-def row_derivatives(total: Callable[[Array], Array], scores: Array) -> tuple[Array, Array]:
-    """Give the gradient and the (diagonal) Hessian of a sum of one-row terms."""
-    return jax.jvp(jax.grad(total), (scores,), (jnp.ones_like(scores),))
-
-
 def elementwise_curvature(
     total: Callable[[list[Array]], Array], sums: list[Array]
 ) -> tuple[list[Array], Array]:

@@ -7,7 +7,7 @@ from jax import Array
 from jaxsurv.losses.stable import forward_mode
 
 # Stirling's series reaches double precision once this many terms are taken out of it.
-_DIRECT_TERMS = 8
+DIRECT_TERMS = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
@@ -26,6 +26,21 @@ def _mean_log(v: Array) -> Array:
     return jnp.where(small, series, -1 - (1 - safe) / safe * jnp.log1p(-safe))
 
 
+def _last_terms(step: Array, count: Array) -> Array:
+    product = jnp.ones_like(step)
+    for back in range(1, DIRECT_TERMS + 1):
+        product *= 1 - jnp.maximum(count - back, 0) * step
+    return jnp.log(product)
+
+
+@forward_mode(0)
+@jax.jit
+def few_ties_adjustment(share: Array, count: Array) -> Array:
+    """Do as `efron_adjustment`, at less cost, where no count exceeds `DIRECT_TERMS`."""
+    count = jnp.maximum(count, 1)
+    return _last_terms(share / count, count) / count
+
+
 @forward_mode(0)
 @jax.jit
 def efron_adjustment(share: Array, count: Array) -> Array:
@@ -37,13 +52,9 @@ def efron_adjustment(share: Array, count: Array) -> Array:
     """
     count = jnp.maximum(count, 1)
     step = share / count
-    product = jnp.ones_like(step)
-    for back in range(1, _DIRECT_TERMS + 1):
-        product *= 1 - jnp.maximum(count - back, 0) * step
-
-    rest = jnp.maximum(count - _DIRECT_TERMS, 0)
+    rest = jnp.maximum(count - DIRECT_TERMS, 0)
     reach = rest * step
     far = step / (1 - reach)
     ends = step * _horner(_STIRLING, step * step) - far * _horner(_STIRLING, far * far)
     smooth = rest * _mean_log(reach) - jnp.log1p(-reach) / 2 + ends
-    return (jnp.log(product) + smooth) / count
+    return (_last_terms(step, count) + smooth) / count

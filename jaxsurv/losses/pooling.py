@@ -49,6 +49,7 @@ class Pooling:
     scheme: str
     times: int
     parallel: bool | None = None  # which form of scan; None leaves it to the platform
+    few_ties: bool = False  # whether Efron's term may take its short form
 
     @property
     def levels(self) -> int:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.losses.efron import efron_adjustment
+from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, add_to_cells
 from jaxsurv.losses.scan import lowest
@@ -33,7 +33,9 @@ def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
     return jnp.sum(weights * jnp.where(sets.event & (sets.last >= 0), log_risk, 0))
 
 
-def log_denominators(sums: list[Array], deaths: Deaths, shift: Array | None) -> Array:
+def log_denominators(
+    sums: list[Array], deaths: Deaths, shift: Array | None, few_ties: bool = False
+) -> Array:
     """Give each time's weighted log denominator from its sums, which are in units of exp(shift).
 
     One sum gives Breslow's likelihood and two give Efron's.
@@ -44,7 +46,8 @@ def log_denominators(sums: list[Array], deaths: Deaths, shift: Array | None) -> 
     if shift is not None:
         value += jnp.where(empty, 0, shift)
     if len(sums) == 2:
-        value += efron_adjustment(sums[1] / at_risk, deaths.number)
+        adjustment = few_ties_adjustment if few_ties else efron_adjustment
+        value += adjustment(sums[1] / at_risk, deaths.number)
     return deaths.weight * value
 
 

@@ -118,7 +118,8 @@ def _agreeing_within(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
         pairs = _running_pairs(position >> bit + 1, weight * above, weight * below, below)
         result += pairs * (above | below)
         order = np.r_[np.flatnonzero(~high), np.flatnonzero(high)]
-        position, weight, result, origin = (v[order] for v in (position, weight, result, origin))
+        position, origin = position[order], origin[order]
+        weight, result = weight[order], result[order]
     restored = np.empty_like(result)
     restored[origin] = result
     return restored

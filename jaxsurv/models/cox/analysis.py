@@ -33,6 +33,12 @@ RESIDUALS = (
 _TRANSFORMS = ("km", "rank", "identity", "log")
 
 
+def _deviance(martingale: np.ndarray, event: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        square = -2 * (martingale + np.log(np.maximum(1 - event * martingale, 0)))
+    return np.copysign(np.sqrt(np.maximum(square, 0)), martingale)
+
+
 @dataclass(frozen=True)
 class Analysis:
     """The solver's parameters are `theta`; the reported ones are ``to_reported @ theta``."""
@@ -126,9 +132,12 @@ class Analysis:
 
     def deviance(self) -> np.ndarray:
         residual, event = self.martingale(), self.problem.sample.event
-        with np.errstate(divide="ignore"):
-            square = -2 * (residual + np.log(np.where(event, np.maximum(1 - residual, 0), 1)))
-        return np.sign(residual) * np.sqrt(np.maximum(square, 0))
+        size = self.problem.x_blocks.shape[2]
+        parts = (
+            _deviance(residual[at : at + size], event[at : at + size])
+            for at in range(0, len(event), size)
+        )
+        return blocks.join(parts, len(event))
 
     def score(self, times: np.ndarray | None = None) -> np.ndarray:
         """Give the score residuals, multiplied on the right by `times`."""
@@ -149,7 +158,7 @@ class Analysis:
         """Give the Schoenfeld residuals, multiplied on the right by `times`."""
         convert = self._from_solver if times is None else self._from_solver @ times
         parts = (part @ convert for part in self._schoenfeld())
-        return blocks.join(parts, np.count_nonzero(self.problem.sample.event))
+        return blocks.join(parts, int(self.problem.sample.event.sum()))
 
     def time_scale(self, transform: str | Callable[[np.ndarray], Any]) -> np.ndarray:
         """Transform the event times as R's `cox.zph` does: over all strata, without weights."""

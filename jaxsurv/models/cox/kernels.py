@@ -90,7 +90,7 @@ def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> 
     scale, deaths = times.scale, times.deaths
 
     def denominator(sums: list[Array]) -> Array:
-        return log_denominators(sums, deaths, scale.time).sum()
+        return log_denominators(sums, deaths, scale.time, pooling.few_ties).sum()
 
     sums, pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)
     slopes, curvature = chain_rule.elementwise_curvature(denominator, sums)

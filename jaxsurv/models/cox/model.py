@@ -19,8 +19,8 @@ from jaxsurv.models import inference
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.nonlinear import fit_log_risk
-from jaxsurv.models.cox.predicting import Reference
 from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.cox.streamed import StreamedObjective
 from jaxsurv.models.cox.task import float32_start, linear_task
 from jaxsurv.models.estimation import DEFAULT_STEPS, reject

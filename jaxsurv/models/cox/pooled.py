@@ -14,6 +14,7 @@ from jax import Array
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.newton import Curvature
+from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.losses.scan import lowest
@@ -114,10 +115,13 @@ class PooledObjective:
         unscaled = Scale(None, sets.continues.astype(float), None)
         self.times: Times = jax.device_put(Times(sets.continues, problem.deaths, unscaled))
         scheme = "nested" if sets.first is None else "difference"
-        self.pooling = Pooling(scheme, len(sets.continues), devices.on_accelerator())
-        # Without ties the methods agree. Small data gain too little to pay for a second compile.
-        untied = self.pooling.times > 4096 and problem.deaths.number.max() <= 1
-        self.columns = 1 if untied else SUMS_NEEDED.get(problem.ties, 1)
+        # Few ties, or none, allow short cuts. Small data gain too little to pay for a compile.
+        length = len(sets.continues)
+        most_tied = problem.deaths.number.max() if length > 4096 else np.inf
+        self.pooling = Pooling(
+            scheme, length, devices.on_accelerator(), bool(most_tied <= DIRECT_TERMS)
+        )
+        self.columns = 1 if most_tied <= 1 else SUMS_NEEDED.get(problem.ties, 1)
 
     def fold(
         self, step: Callable[[Any, Block], Any], start: Callable[[], Any], join: Any = None
@@ -211,7 +215,7 @@ class PooledPoint:
     def martingale_residuals(self) -> np.ndarray:
         shared = (self.totals.table_slopes, self.times)
         parts = zip(self.blocks, self.scores, strict=True)
-        residuals = [kernels.martingale_residuals(self.pooling, *part, *shared) for part in parts]
+        residuals = (kernels.martingale_residuals(self.pooling, *part, *shared) for part in parts)
         return blocks.join(residuals, len(self.objective.problem.sample.stop))
 
     def risk_sums(self) -> RiskSums:

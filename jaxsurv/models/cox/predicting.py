@@ -1,4 +1,4 @@
-"""The half of a Cox fit that predicts. It needs the baseline, but none of the fitted rows."""
+"""The curves that a Cox fit predicts. They need the baseline, but none of the fitted rows."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,16 +9,12 @@ import pandas as pd
 from jaxsurv.data.columns import numbers
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import level_labels
-from jaxsurv.data.new_rows import Encoder, NewRows, per_row
+from jaxsurv.data.new_rows import NewRows, per_row
 from jaxsurv.data.rows import evaluate
-from jaxsurv.data.time_effects import TimeEffects
-from jaxsurv.engine.delta import standard_errors
-from jaxsurv.engine.parameters import UserFunction
-from jaxsurv.errors import DataError, refuse_rows, require_choice, suggestion, warn
+from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame
-from jaxsurv.models.cox.nonlinear import linearise
 from jaxsurv.models.cox.prediction import Predictor
-from jaxsurv.models.fit import Fit
+from jaxsurv.models.cox.risks import CoxRisks
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
@@ -27,17 +23,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
-class Reference:
-    """The covariates and offset at which the baseline is held."""
-
-    centre: np.ndarray
-    offset: float
-    mean_weight: float
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CoxPredictions(Fit):
+class CoxPredictions(CoxRisks):
     """Shared arguments of the methods:
 
     - `newdata`: a table of m rows, or an ``[m, p]`` array for a fit to an array. A row with a
@@ -50,30 +37,6 @@ class CoxPredictions(Fit):
     """
 
     ties: str
-    _encoder: Encoder
-    _reference: Reference
-    _effects: TimeEffects | None
-    _log_risk: UserFunction | None = None
-    _baselines: Any  # offers `table`, `breslow`, `efron` and `kalbfleisch_prentice`
-
-    def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
-        """Give xβ + offset for each row, uncentred: zero covariates score zero."""
-        self._require_constant_effects("A linear predictor")
-        self._warn_if_unusual()
-        rows = self._encoder.encode(newdata, offset=offset, needs=["offset"])
-        rows = self._linearised(rows)
-        return pd.Series(
-            rows.x @ self._estimates.values + rows.offset, rows.labels, name="linear_predictor"
-        )
-
-    def relative_risk(
-        self, newdata: Any, *, reference: Any = None, offset: Any = None
-    ) -> pd.Series:
-        """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`."""
-        score = self.linear_predictor(newdata, offset=offset)
-        row = self._reference_row(reference)
-        base = (row.x[0] + self._reference.centre) @ self._estimates.values
-        return np.exp(score - base - row.offset[0] - self._reference.offset).rename("relative_risk")
 
     def baseline(self, method: str | None = None, *, at: Any = None) -> pd.DataFrame:
         """Tabulate the baseline at each event time of each stratum.
@@ -281,23 +244,6 @@ class CoxPredictions(Fit):
             "survival", times, hazard, se, labels, conf, level, span
         )
 
-    def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
-        """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
-        design, estimates, time = self._encoder.design, self._estimates, self._baselines.table.time
-        if self._log_risk is not None:
-            raise DataError("A fit with `log_risk` has no terms. Use `delta` or `relative_risk`.")
-        if term not in design.terms:
-            raise DataError(f"The fit has no term `{term}`. {suggestion(term, design.terms)}")
-        self._warn_if_unusual()
-        times = read_times(np.linspace(time.min(), time.max(), 401) if times is None else times, 1)
-        columns, multipliers = self._multipliers(times)
-        gradient = np.stack([multipliers * (columns == column) for column in design.terms[term]])
-        value = gradient @ estimates.values
-        value[np.any(gradient[..., ~estimates.ordinary] != 0, axis=-1)] = np.nan
-        se = standard_errors(gradient, estimates.cov) + 0 * value
-        labels = pd.Index([design.names[column] for column in design.terms[term]])
-        return curves.normal_curves("log hazard ratio", times, value, se, labels, level)
-
     def plot_log_minus_log(self, ax: "Axes | None" = None) -> "Axes":
         """Draw each stratum's log cumulative hazard against log time, for a typical row.
 
@@ -319,48 +265,8 @@ class CoxPredictions(Fit):
         )
         return plot_log_minus_log(hazards, ax, band=False)
 
-    def _linearised(self, rows: NewRows) -> NewRows:
-        if self._log_risk is None:
-            return rows
-        slopes, rest = linearise(self._log_risk, self._estimates.values, rows.x)
-        return rows._replace(x=slopes, offset=rows.offset + rest)
-
     def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
         return self._centred(self._encoder.encode(newdata, strata, offset))
-
-    def _centred(self, rows: NewRows) -> NewRows:
-        rows = self._linearised(rows)
-        rows.x[...] -= self._reference.centre
-        return rows._replace(offset=rows.offset - self._reference.offset)
-
-    def _reference_row(self, at: Any) -> NewRows:
-        origin = NewRows(
-            np.zeros((1, len(self._encoder.design.names))),
-            np.zeros(1),
-            np.zeros(1, int),
-            pd.RangeIndex(1),
-        )
-        if at is None:
-            return self._centred(origin)
-        if isinstance(at, str) and at == "mean":
-            return origin._replace(x=self._baselines.mean[None])
-        offset = 0.0 if None in self._encoder.sources.get("offset", []) else None
-        row = self._centred(self._encoder.encode(at, offset=offset, needs=["offset"]))
-        if len(row.x) != 1 or np.isnan(row.offset[0]):
-            raise DataError('The reference must be one complete row of covariates, or "mean".')
-        return row
-
-    def _multipliers(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._effects is not None:
-            return self._effects.columns, self._effects.multipliers(times)
-        size = len(self._reference.centre)
-        return np.arange(size), np.broadcast_to(1.0, (len(times), size))
-
-    def _coefficients(self, times: np.ndarray) -> np.ndarray:
-        if self._effects is None:
-            return self._estimates.values
-        columns, multipliers = self._multipliers(times)
-        return (multipliers * self._estimates.values) @ np.eye(len(self._reference.centre))[columns]
 
     def _predictor(
         self, method: str | None, allowed: tuple[str, ...] = METHODS[:3], errors: bool = False
@@ -430,9 +336,3 @@ class CoxPredictions(Fit):
         context = self._encoder.context
         frame = pd.DataFrame({n: table[n].array for n in source.names()[0] if n not in context})
         return numbers(evaluate(source, frame, context, frame.index), name)
-
-    def _require_constant_effects(self, what: str) -> None:
-        if self._effects is not None:
-            raise DataError(
-                f"{what} needs effects that are constant in time. Refit without `varying`."
-            )

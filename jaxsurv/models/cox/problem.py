@@ -42,7 +42,9 @@ class Problem:
         sets = from_bins(bins, sample.event, length, sample.start is not None)
         deaths = _deaths(sample, sets)
         standardiser = blocks.Standardiser.of(x)
-        x_blocks = blocks.split_design(x, blocks.block_size(*x.shape, light=True), standardiser)
+        x_blocks = blocks.split_design(
+            x, blocks.block_size(x.shape[0], x.shape[1], light=True), standardiser
+        )
         centre = (
             0.0 if sample.offset is None else float(np.average(sample.offset, weights=sample.mass))
         )

@@ -16,7 +16,7 @@ from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Parame
 from jaxsurv.models.continuous.log_linear import LogLinear
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.predicting import Reference
+from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fit import Fit

@@ -89,6 +89,12 @@ def test_diagnostics_equal_r(case):
     close(fit.concordance(), case["concordance"])
 
 
+@each_case
+def test_concordance_counted_in_short_chunks_equals_r(case, monkeypatch):
+    monkeypatch.setattr("jaxsurv.models.concordance._CHUNK", 1)
+    close(fit_of(case).concordance(), case["concordance"])
+
+
 def test_figures_from_r_on_tiny_data():
     for ties, expected in (("efron", 0.137821), ("breslow", 0.139525)):
         six_places(js.cox(PLAIN, tiny(), ties=ties).baseline().cumulative_hazard[0], expected)

@@ -1,0 +1,48 @@
+"""Routes that only large cohorts take: long blocks, long time grids and Efron's short form."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from tests.support import close, random_frame
+
+FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
+
+
+@pytest.mark.parametrize("most_tied", [8, 9])
+def test_many_times_with_few_ties_equal_the_sum_over_events(most_tied):
+    # Each stratum has one time, at which its first few rows fail together.
+    rng, shape = np.random.default_rng(0), (5000, 10)
+    x, tied = rng.normal(size=shape), rng.integers(1, most_tied + 1, (shape[0], 1))
+    event = np.arange(shape[1]) < tied
+    strata = np.arange(x.size) // shape[1]
+    outcome = js.Surv(np.ones(x.size), event.ravel())
+    fit = js.cox(outcome, x.ravel(), strata=strata, init=[0.7], max_iter=0)
+
+    def denominators(power):
+        risk = x**power * np.exp(0.7 * x)
+        removed = np.arange(shape[1]) / tied * (risk * event).sum(1, keepdims=True)
+        return (risk.sum(1, keepdims=True) - removed)[event]
+
+    total, first, second = map(denominators, range(3))
+    close(fit.loglik, 0.7 * x[event].sum() - np.log(total).sum(), 1e-12)
+    close(fit.se**-2, np.sum(second / total - (first / total) ** 2), 1e-10)
+
+
+def test_copies_in_separate_strata_have_the_residuals_of_one():
+    one, copies = random_frame(0, 509), 200
+    many = pd.concat([one.assign(g=one.g + 3 * copy) for copy in range(copies)], ignore_index=True)
+    small, large = js.cox(FORMULA, one), js.cox(FORMULA, many)
+    close(large.coef, small.coef, 1e-8)
+    close(large.cov * copies, small.cov, 1e-8)
+    for kind in ("martingale", "deviance", "score", "schoenfeld"):
+        expected = np.concatenate([small.residuals(kind)] * copies)
+        close(large.residuals(kind), expected, 1e-7, 1e-8)
+    close(large.concordance().estimate, small.concordance().estimate)
+    close(large.concordance().se * copies**0.5, small.concordance().se)
+    close(large.test_ph("log").statistic / copies, small.test_ph("log").statistic, 1e-6)
+
+    outcome = js.Surv(many.s, many.t, many.e)
+    for layout in (np.ascontiguousarray, np.asfortranarray):
+        close(js.cox(outcome, layout(many[["x", "z"]]), strata=many.g).cov, large.cov)
