@@ -183,4 +183,8 @@ def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
         text = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(
             np.zeros(99), np.ones(99)
         ).mlir_module()
+        # Newer JAX lowers `cumsum` to the GPU's scan, and attaches a loop that only defines it.
+        text = "".join(
+            f for f in text.split("func.func") if not f.startswith(" private @chlo.scan")
+        )
         assert ("stablehlo.while" in text) == ("_sequential" in text) == loops
