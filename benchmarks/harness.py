@@ -70,11 +70,12 @@ def time_python(contender: Any, folder: Path) -> dict[str, Any]:
         sys.modules["jax"].monitoring.register_event_duration_secs_listener(
             lambda event, seconds, **_: event.endswith(_COMPILING) and compiling.append(seconds)
         )
-    before = _reset_peak_memory()
     seconds: list[float] = []
     started = time.perf_counter()
     while _go_on(seconds, time.perf_counter() - started):
         arguments = prepare()
+        if not seconds:
+            before = _reset_peak_memory()
         began = time.perf_counter()
         # Reading the answer on the host also waits for the device.
         answer = np.asarray(call(*arguments), float)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxsurv.binning import bucket
 from jaxsurv.engine.devices import on_accelerator, put_rows
+from jaxsurv.engine.lanes import in_lanes
 
 _ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 _SAMPLE_ROWS = 512
@@ -132,20 +133,27 @@ def split_design(
     width = padded_width(rows, columns) if width is None else width
     blocks = _aligned((-(-rows // size), width, size), np.float64)
     centre, factor = standardiser.centre, 1 / standardiser.scale
-    if isinstance(x, np.ndarray) and (x.flags.c_contiguous or rows <= size):
-        # Transposing is quick only within the cache.
-        step = size // pieces(size, 512 if columns > 32 else 2048)
-        for begin in range(0, rows, step):
+
+    def by_rows(begins: Sequence[int]) -> None:
+        for begin in begins:
             part = x[begin : begin + step].T
             target = blocks[begin // size, :columns, begin % size :][:, : part.shape[1]]
             target[...] = part
             target -= centre[:, None]
             target *= factor[:, None]
-    else:
-        for (at, column), begin in itertools.product(enumerate(x.T), range(0, rows, size)):
+
+    def by_columns(begins: Sequence[int]) -> None:
+        for begin, (at, column) in itertools.product(begins, enumerate(x.T)):
             part = column[begin : begin + size]
             target = np.subtract(part, centre[at], out=blocks[begin // size, at, : len(part)])
             target *= factor[at]
+
+    if isinstance(x, np.ndarray) and (x.flags.c_contiguous or rows <= size):
+        # Transposing is quick only within the cache.
+        step = size // pieces(size, 512 if columns > 32 else 2048)
+        in_lanes(by_rows, range(0, rows, step), len(blocks))
+    else:
+        in_lanes(by_columns, range(0, rows, size))
     blocks[:, columns:] = 0
     blocks[-1, :, (rows - 1) % size + 1 :] = 0
     return blocks

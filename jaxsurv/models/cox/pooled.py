@@ -1,6 +1,6 @@
 """The fast path: Breslow's or Efron's likelihood with linear scores, a block of rows at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial, reduce
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
+from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.pooling import Pooling, Scale
@@ -30,35 +31,62 @@ _MOST_CANCELLATION = 1e5
 _SAFE_SUMS = (1e-100, 1e100)
 
 
+def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> Any:
+    """Add up the totals that `work` gives for each core's share of the items."""
+    totals = in_lanes(work, items, lanes)
+    return totals[0] if len(totals) == 1 else blocks.total(totals)
+
+
+def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
+    """Each lane needs tables of its own, which pays only while they are short beside the data."""
+    if pooling.parallel or len(rows) == 1 or len(rows[0].x.devices()) > 1:
+        return 1
+    return len(rows) * len(rows[0].last) // (4 * pooling.slots * columns)
+
+
 def _first_order(
     pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
 ) -> tuple[list[Array], Totals, Array]:
-    running, all_scores = (np.zeros(pooling.slots * columns), np.zeros(())), []
-    for block in rows:
-        running, scores = kernels.add_rows(pooling, running, block, beta, times)
-        all_scores.append(scores)
-    totals = kernels.total_up(pooling, *running, times)
-    gradient: Any = np.zeros(beta.shape)
-    for block, scores in zip(rows, all_scores, strict=True):
-        gradient = kernels.add_gradient(
-            pooling, gradient, block, scores, totals.table_slopes, times
-        )
-    return all_scores, totals, gradient
+    scores: list[Any] = [None] * len(rows)
+
+    def add_rows(share: Sequence[int]) -> Any:
+        running = (np.zeros(pooling.slots * columns), np.zeros(()))
+        for at in share:
+            running, scores[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
+        return running
+
+    def add_gradient(share: Sequence[int]) -> Any:
+        gradient = np.zeros(beta.shape)
+        for at in share:
+            gradient = kernels.add_gradient(
+                pooling, gradient, rows[at], scores[at], totals.table_slopes, times
+            )
+        return gradient
+
+    every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
+    totals = kernels.total_up(pooling, *_in_lanes(add_rows, every, lanes), times)
+    return scores, totals, _in_lanes(add_gradient, every, lanes)
 
 
 def _second_order(
     pooling: Pooling,
     rows: list[Block],
-    all_scores: list[Array],
+    scores: list[Array],
     slopes: Any,
     curvature: Any,
     times: Times,
 ) -> tuple[Array, Array, Array]:
     width = len(rows[0].x)
-    running: tuple[Any, Any] = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
-    for block, scores in zip(rows, all_scores, strict=True):
-        running = kernels.add_curvature(pooling, running, block, scores, slopes, times)
-    return *running, kernels.pooled_hessian(pooling, running[0], curvature, times.scale)
+
+    def add_curvature(share: Sequence[int]) -> Any:
+        running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
+        for at in share:
+            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+        return running
+
+    lanes = _lanes(pooling, len(curvature), rows)
+    moments, gross = _in_lanes(add_curvature, range(len(rows)), lanes)
+    return moments, gross, kernels.pooled_hessian(pooling, moments, curvature, times.scale)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
