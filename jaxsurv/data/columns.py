@@ -130,6 +130,23 @@ def missing_cells(values: pd.Series) -> np.ndarray:
     return np.asarray(pd.isna(cells_of(values)))
 
 
+def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
+    """Clear at once the columns cut from one matrix, each of which is slow to read alone."""
+    groups: dict[int, tuple[np.ndarray, list[Any]]] = {}
+    for name, values in columns.items():
+        if values.dtype == np.float64 and not (cells := values.to_numpy()).flags.contiguous:
+            matrix = cells.base
+            if isinstance(matrix, np.ndarray) and matrix.dtype == np.float64:
+                groups.setdefault(id(matrix), (matrix, []))[1].append(name)
+    with np.errstate(all="ignore"):
+        return {
+            name
+            for matrix, names in groups.values()
+            if matrix.size <= 4 * len(names) * len(columns[names[0]]) and np.isfinite(matrix.sum())
+            for name in names
+        }
+
+
 def kind_of(values: pd.Series) -> str:
     """Classify a column as ``"number"``, ``"time"`` or ``"label"``."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Columns, categories, kind_of, numbers, refuse_stray_text
+from jaxsurv.data.columns import (
+    Columns,
+    categories,
+    kind_of,
+    known_finite,
+    numbers,
+    refuse_stray_text,
+)
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.formula import Term, special_kind, term_label
 from jaxsurv.errors import DataError, listing, refuse_rows
@@ -87,16 +94,18 @@ def build_design(
     factors = [factor for term in terms for factor in term]
     direct = {factor.column_name for factor in factors}
     columns: dict[Any, Any] = {}
-    for name in dict.fromkeys(n for factor in factors for n in factor.names()[0] if n in frame):
-        kind = kind_of(frame[name])
+    used = {n: frame[n] for factor in factors for n in factor.names()[0] if n in frame}
+    finite = known_finite(used)
+    for name, values in used.items():
+        kind = kind_of(values)
         if kind == "label":
-            columns[name] = categories(frame[name], name).as_ordered()
-            if name in direct and not isinstance(frame[name].dtype, pd.CategoricalDtype):
+            columns[name] = categories(values, name).as_ordered()
+            if name in direct and not isinstance(values.dtype, pd.CategoricalDtype):
                 _refuse_numbers_as_text(columns[name], name, labels)
         elif kind == "time" and name not in direct:
-            columns[name] = frame[name]
+            columns[name] = values
         else:
-            columns[name] = _numeric(frame[name], name, labels)
+            columns[name] = values.to_numpy() if name in finite else _numeric(values, name, labels)
     variables = {name: getattr(values, "categories", None) for name, values in columns.items()}
     linear = all(len(term) == 1 for term in terms) and None not in direct
     if linear and all(levels is None for levels in variables.values()):

@@ -13,6 +13,7 @@ from jaxsurv.data.columns import (
     as_series,
     cells_of,
     is_table,
+    known_finite,
     missing_cells,
     numbers,
     refuse_stray_text,
@@ -118,7 +119,8 @@ def gather(
     used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size, scope)
     raw = {} if table is None else {name: table[name] for name in used}
     extra = {key: as_series(values, key) for key, values in arrays.items()}
-    gaps = {name: missing_cells(values) for name, values in (raw | extra).items()}
+    finite = known_finite(raw | extra)
+    gaps = {name: missing_cells(v) for name, v in (raw | extra).items() if name not in finite}
     if formula is None:
         gaps |= outcome._outcome.missing()
         of_outcome = list(outcome._outcome.names.values())

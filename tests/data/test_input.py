@@ -8,7 +8,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.data.round_off import merge_times
-from tests.support import close, cohort, six_places, tiny
+from tests.support import close, cohort, random_frame, six_places, tiny
 
 PLAIN = "Surv(t, e) ~ x"
 BETA = 1.060224
@@ -199,3 +199,18 @@ def test_a_stray_text_cell_does_not_make_a_factor_and_huge_factors_are_refused()
     wide = pd.DataFrame({"t": np.arange(50_000), "id": np.arange(50_000)})
     with pytest.raises(js.DataError, match="50,000 columns"):
         js.cox("Surv(t) ~ C(id)", wide)
+
+
+def test_a_frame_over_one_matrix_is_checked_like_any_other():
+    d = random_frame(0)[["t", "e", "x", "z"]]
+    matrix = np.array(d, float, order="C")
+
+    def fit():
+        return js.cox("Surv(t, e) ~ x + z", pd.DataFrame(matrix, columns=d.columns, copy=False))
+
+    close(fit().coef, js.cox("Surv(t, e) ~ x + z", d).coef)
+    matrix[3, 2] = np.nan
+    assert fit().n == len(d) - 1
+    matrix[3, 2] = np.inf
+    with pytest.raises(js.DataError, match="`x` is infinite"):
+        fit()
