@@ -169,13 +169,17 @@ def zeros(shape: tuple[int, ...]) -> Any:
     return jnp.zeros(shape) if math.prod(shape) > 1 << 20 else np.zeros(shape)
 
 
-def join(parts: Iterable[Any], rows: int) -> np.ndarray:
-    """Bring per-block results back to the host, without the padding."""
+def join(parts: Iterable[Any], rows: int, times: np.ndarray | None = None) -> np.ndarray:
+    """Bring per-block results to the host, unpadded, and multiplied on the right by `times`."""
     joined, begin = np.empty(0), 0
     for part in map(np.asarray, parts):
         if not begin:
-            joined = np.empty((rows, *part.shape[1:]), part.dtype)
-        joined[begin : begin + len(part)] = part[: max(rows - begin, 0)]
+            joined = np.empty((rows, *(part if times is None else times).shape[1:]), part.dtype)
+        target = joined[begin : begin + len(part)]
+        if times is None:
+            target[...] = part[: len(target)]
+        else:
+            np.matmul(part[: len(target), : len(times)], times, out=target)
         begin += len(part)
     return joined
 

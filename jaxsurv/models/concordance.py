@@ -17,19 +17,23 @@ def concordance(
 
     The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
     """
-    failing = np.flatnonzero(sample.event)
-    last = bins.last - sample.event
-    survives = np.flatnonzero(bins.first <= last)
-    late = survives[bins.first[survives] > 0]
+    # With the rows in order of score, what follows reads memory in sequence.
+    rising = sort_order(score)
+    score, event, first, last, mass = (
+        values[rising] for values in (score, sample.event, bins.first, bins.last, sample.mass)
+    )
+    failing, outlasted = np.flatnonzero(event), last - event
+    survives = np.flatnonzero(first <= outlasted)
+    late = survives[first[survives] > 0]
     # Events sit at even positions. A survivor adds its weight at the odd position after its last
     # time and takes it off again before its first, so a pair counts when the event lies lower.
     row = np.r_[failing, survives, late]
-    position = np.r_[2 * bins.last[failing], 2 * last[survives] + 1, 2 * bins.first[late] - 1]
+    position = np.r_[2 * last[failing], 2 * outlasted[survives] + 1, 2 * first[late] - 1]
     factor = np.r_[np.ones(len(row) - len(late)), -np.ones(len(late))]
     if emphasis is not None:
-        factor[: len(failing)] = emphasis[bins.last[failing]]
-    levels = rank(score)[1]
-    weight, level = sample.mass[row] * factor, levels[row]
+        factor[: len(failing)] = emphasis[last[failing]]
+    levels = np.cumsum(np.r_[False, score[1:] != score[:-1]])
+    weight, level = mass[row] * factor, levels[row]
 
     def by_row(partners: np.ndarray) -> np.ndarray:
         return np.bincount(row, factor * partners, len(score))
@@ -40,17 +44,19 @@ def concordance(
         tied[shared] = _tied_partners(level[shared], position[shared], weight[shared])
     tied = by_row(tied)
     # Among equal scores the events come first, so that such pairs do not count as agreeing.
-    order = sort_order(2 * level + (position & 1))
+    order = np.argsort(2 * level + (position & 1), kind="stable")
     agreeing = np.empty(len(row))
     agreeing[order] = _agreeing_partners(position[order], weight[order])
     concordant = by_row(agreeing)
 
-    pairs, good, ties = (sample.mass @ part / 2 for part in (everyone, concordant, tied))
+    pairs, good, ties = (mass @ part / 2 for part in (everyone, concordant, tied))
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
     if pairs <= 0:
         return pd.Series({"estimate": np.nan, "se": np.nan} | counts, name="concordance")
     estimate = (good + ties / 2) / pairs
-    influence = sample.row_weights * (concordant + tied / 2 - estimate * everyone) / pairs
+    influence = np.empty(len(score))
+    influence[rising] = (concordant + tied / 2 - estimate * everyone) / pairs
+    influence *= sample.row_weights
     if sample.cluster is None:
         variance = sample.row_counts @ influence**2
     else:

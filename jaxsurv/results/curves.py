@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS = 100_000_000
+_CACHED_POINTS = 1 << 15
 _FIELDS = ("estimate", "se", "lower", "upper")
 # Products that should equal a round probability miss it by round-off.
 _PLATEAU_TOLERANCE = 1e-9
@@ -149,20 +150,28 @@ def from_cumulative_hazard(
     span: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Curves:
     """Express H = -log S and its error as cumulative hazard, survival or a distribution."""
+    parts = np.empty((len(_FIELDS), *hazard.shape))
+    size = max(_CACHED_POINTS // max(len(time), 1), 1)
+    for rows in (slice(at, at + size) for at in range(0, max(len(hazard), 1), size)):
+        parts[:, rows] = _expressed(quantity, hazard[rows], se[rows], conf, level)
+    estimate, error, lower, upper = parts
+    return Curves(time, estimate, error, lower, upper, labels, quantity, level, _span=span)
+
+
+def _expressed(
+    quantity: str, hazard: np.ndarray, se: np.ndarray, conf: str, level: float
+) -> tuple[np.ndarray, ...]:
     low, high = intervals.cumulative_hazard_limits(hazard, se, conf, level)
     if quantity == "cumulative hazard":
-        parts = (hazard, se, low, high)
-    elif quantity == "log survival":
-        parts = (-hazard, se, -high, -low)
-    else:
-        survival = np.exp(-hazard)
-        with np.errstate(invalid="ignore"):
-            error = np.where(np.isinf(hazard), np.nan, survival * se)
-        if quantity == "survival":
-            parts = (survival, error, np.exp(-high), np.exp(-low))
-        else:
-            parts = (-np.expm1(-hazard), error, -np.expm1(-low), -np.expm1(-high))
-    return Curves(time, *parts, labels, quantity, level, _span=span)
+        return hazard, se, low, high
+    if quantity == "log survival":
+        return -hazard, se, -high, -low
+    survival = np.exp(-hazard)
+    with np.errstate(invalid="ignore"):
+        error = np.where(np.isinf(hazard), np.nan, survival * se)
+    if quantity == "survival":
+        return survival, error, np.exp(-high), np.exp(-low)
+    return -np.expm1(-hazard), error, -np.expm1(-low), -np.expm1(-high)
 
 
 def hazard_curves(

@@ -143,10 +143,7 @@ class Analysis:
         """Give the score residuals, multiplied on the right by `times`."""
         convert = self._from_solver if times is None else self._from_solver @ times
         with jax.enable_x64(True):
-            parts = (
-                np.asarray(b)[:, : len(convert)] @ convert for b in self.state.score_residuals()
-            )
-            return blocks.join(parts, len(self.problem.sample.stop))
+            return blocks.join(self.state.score_residuals(), len(self.problem.sample.stop), convert)
 
     def _schoenfeld(self) -> Iterator[np.ndarray]:
         """Yield the standardised residuals of each block's events."""
@@ -157,8 +154,7 @@ class Analysis:
     def schoenfeld(self, times: np.ndarray | None = None) -> np.ndarray:
         """Give the Schoenfeld residuals, multiplied on the right by `times`."""
         convert = self._from_solver if times is None else self._from_solver @ times
-        parts = (part @ convert for part in self._schoenfeld())
-        return blocks.join(parts, int(self.problem.sample.event.sum()))
+        return blocks.join(self._schoenfeld(), int(self.problem.sample.event.sum()), convert)
 
     def time_scale(self, transform: str | Callable[[np.ndarray], Any]) -> np.ndarray:
         """Transform the event times as R's `cox.zph` does: over all strata, without weights."""

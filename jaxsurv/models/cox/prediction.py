@@ -7,6 +7,7 @@ r² [V + (Hx - Q)ᵀ Σ (Hx - Q)]. Expanding the square needs only rows × reque
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.results.smoothing import Smoother
 
 _CHUNK_CELLS = 1 << 18
+_GRID_STEP = 1 / 512
 Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
 
 
@@ -29,6 +31,30 @@ def running_total(values: np.ndarray) -> np.ndarray:
 def row_chunks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
     size = max(_CHUNK_CELLS // max(width, 1), 1)
     return (rows[at : at + size] for at in range(0, len(rows), size))
+
+
+def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np.ndarray:
+    """Total ``[rows, m]`` values times exp(-risk × hazard), as ``[times, m]``.
+
+    Many rows are first shared among a grid of risks, by cubic interpolation in the logarithm.
+    That changes no exponential by more than 10⁻¹², and takes far fewer of them.
+    """
+    with np.errstate(all="ignore"):
+        place = np.log(risk) / _GRID_STEP
+        lowest = np.floor(place.min()) - 1
+        nodes = np.floor(place.max()) - lowest + 3
+    if len(hazard) > 8 and nodes < len(risk) / 2:
+        from scipy import sparse
+
+        cell, u = np.divmod(place - lowest, 1)
+        a, b, c = u + 1, u - 1, u - 2
+        shares = np.c_[-u * b * c / 6, a * b * c / 2, -a * u * c / 2, a * u * b / 6].ravel()
+        where = np.add.outer(cell.astype(np.int64), [-1, 0, 1, 2]).ravel()
+        edges = np.arange(0, len(where) + 1, 4)
+        values = sparse.csc_array((shares, where, edges), (int(nodes), len(risk))) @ values
+        risk = np.exp((lowest + np.arange(nodes)) * _GRID_STEP)
+    parts = row_chunks(np.arange(len(risk)), len(hazard))
+    return reduce(np.add, (np.exp(-np.outer(hazard, risk[at])) @ values[at] for at in parts))
 
 
 @dataclass(frozen=True)
@@ -46,10 +72,11 @@ class Predictor:
 
     def strata_of(self, rows: NewRows) -> Iterator[tuple[int, np.ndarray]]:
         complete = np.flatnonzero(~np.isnan(rows.offset))
-        complete = complete[np.argsort(rows.stratum[complete], kind="stable")]
-        for members in np.split(complete, np.flatnonzero(np.diff(rows.stratum[complete])) + 1):
-            if len(members):
-                yield rows.stratum[members[0]], members
+        groups = [complete]
+        if rows.stratum.any():
+            complete = complete[np.argsort(rows.stratum[complete], kind="stable")]
+            groups = np.split(complete, np.flatnonzero(np.diff(rows.stratum[complete])) + 1)
+        return ((rows.stratum[members[0]], members) for members in groups if len(members))
 
     def _scaled(self, stratum: int) -> tuple[float, np.ndarray, Increments]:
         """Give a typical score in the stratum, and the increments for a row with that score."""
@@ -189,12 +216,14 @@ class Predictor:
             total = running_total(estimate)[count]
             sums = Increments(*(running_total(values)[count] for values in increments))
             slope = np.zeros(len(times))
-            for chunk in row_chunks(members, len(times) + len(self.theta)):
+            # Long chunks, since each pays for its own grid of risks.
+            for chunk in row_chunks(members, len(self.theta) // 4 + 2):
                 x, risk = self._risk(rows, chunk, typical)
-                each, pull = np.exp(-risk * total), weights[chunk] * risk[:, 0]
-                survival += weights[chunk] @ each
-                slope += pull @ each
-                gradient += sums.hazard[:, None] * (each.T @ (pull[:, None] * x))
+                pull = weights[chunk, None] * risk
+                means = laplace_sums(risk[:, 0], np.c_[weights[chunk], pull, pull * x], total)
+                survival += means[:, 0]
+                slope += means[:, 1]
+                gradient += sums.hazard[:, None] * means[:, 2:]
             gradient -= slope[:, None] * sums.moment
             variance += slope**2 * sums.variance
         return survival, np.sqrt(variance + standard_errors(gradient, self.cov) ** 2)

@@ -258,6 +258,19 @@ def test_standardised_curve_and_its_error_by_brute_force():
     close([curve.estimate[0, 0], curve.se[0, 0]], brute_force_delta(d, fit, average), 1e-7)
 
 
+@pytest.mark.parametrize("method", ["breslow", "kalbfleisch-prentice"])
+def test_a_population_large_enough_for_a_grid_of_risks_loses_no_accuracy(method):
+    fit = js.cox("Surv(t, e) ~ x + z", random_frame(2))
+    people, times = random_frame(3, 40_000), np.arange(12)
+    people["x"] *= 1 / abs(fit.coef["x"])
+    curve = fit.standardised_survival(people, times, weights="w", method=method)
+    each = fit.survival(people, times, method=method).estimate
+    np.testing.assert_allclose(curve.estimate[0], np.average(each, 0, people.w), rtol=0, atol=1e-12)
+    # A few times are summed row by row.
+    few = fit.standardised_survival(people, times[::3], weights="w", method=method)
+    close(curve.se[:, ::3], few.se, 1e-10)
+
+
 def test_curve_along_a_path_and_its_error_by_brute_force():
     d = random_frame(2)
     fit = js.cox(FULL, d, ties="breslow")
