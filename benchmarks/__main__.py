@@ -11,7 +11,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, counting, cox, harness, hazards, research, scale
+from benchmarks import after_cox, counting, cox, harness, hazards, research, scale, worker
 
 WORKLOADS = (
     cox.WORKLOADS
@@ -47,15 +47,13 @@ def main() -> int:
     parser.add_argument("--json", type=Path, help="also write every figure to this file")
     parser.add_argument("--device", help="where jaxsurv runs, such as gpu")
     parser.add_argument("--plot", type=Path, help="draw the scaling workloads to this file")
-    parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
+    parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.child and options.device and options.child[1].startswith("jaxsurv"):
-        import jax
-
-        jax.config.update("jax_default_device", jax.devices(options.device)[0])
+    if options.child and options.device:
+        os.environ["JAX_DEFAULT_DEVICE"] = options.device
     if options.child:
-        key, label, folder = options.child
-        print(json.dumps(harness.time_python(WORKLOADS[key].contenders[label], Path(folder))))
+        key, folder = options.child
+        worker.serve(WORKLOADS[key].contenders, Path(folder) / "data.parquet")
         return 0
 
     keys = [k for k in WORKLOADS if any(fnmatch.fnmatch(k, p) for p in options.workloads)]
@@ -71,7 +69,7 @@ def main() -> int:
             options.skip,
             ["--device", options.device] if options.device else [],
         )
-        print(harness.table(WORKLOADS[key], found), flush=True)
+        print(f"### {WORKLOADS[key].title}\n\n{WORKLOADS[key].table(found)}", flush=True)
         records += found
         if options.json:
             options.json.write_text(json.dumps(report | {"records": records}, indent=1))

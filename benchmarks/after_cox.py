@@ -2,6 +2,9 @@
 
 from functools import partial
 
+import numpy as np
+
+from benchmarks import tables
 from benchmarks.cohorts import R_SETUP, cohort, formula
 from benchmarks.cox import R_ANSWER, ours_from_frame
 from benchmarks.harness import R, Workload
@@ -22,20 +25,35 @@ STEPS = {
 }
 
 
-def step(action, d):
+SIZES = (200_000, 2_000_000)
+LABELS = {(name, rows): f"{name}, {rows:,} rows" for name in ("the fit", *STEPS) for rows in SIZES}
+
+
+def step(name, rows, d):
     from jaxsurv import cox
 
-    call = partial(action, d=d)
+    d = d[:rows]
+    if name not in STEPS:
+        return ours_from_frame(d)
+    call = partial(STEPS[name], d=d)
     # A fresh fit each time, since a fit keeps what it has computed.
     call.prepare = lambda: (cox(formula(d), d),)
     return call
 
 
-def after_fit(n):
-    contenders = {"the fit": ours_from_frame} | {k: partial(step, v) for k, v in STEPS.items()}
-    return Workload(
-        f"After a fit: {n:,} × 20", partial(cohort, n, 20), contenders, unchecked=(*STEPS,)
-    )
+def growth_table(records):
+    if any("warm" not in record for record in records):
+        return tables.table(records)
+    lines = [
+        "| | First call (s) | Warm (s) | Warm ÷ the fit | Growth |",
+        "|---|--:|--:|--:|--:|",
+    ]
+    for name, *pair in zip(("the fit", *STEPS), records[::2], records[1::2], strict=True):
+        first, warm = (np.array([record[key] for record in pair]) for key in ("first", "warm"))
+        shares = warm / [record["warm"] for record in records[:2]]
+        cells = (" / ".join(f"{v:.3g}" for v in values) for values in (first, warm, shares))
+        lines.append(f"| {name} | {' | '.join(cells)} | {warm[1] / warm[0]:.1f} |")
+    return "\n".join(lines) + "\n"
 
 
 SLOWER = {
@@ -58,6 +76,12 @@ WORKLOADS = {
         {"Efron ties": ours_from_frame} | SLOWER,
         unchecked=(*SLOWER,),
     ),
-    "after-200k": after_fit(200_000),
-    "after-2m": after_fit(2_000_000),
+    "after-cox": Workload(
+        "After a fit: 200,000 / 2,000,000 × 20",
+        partial(cohort, max(SIZES), 20),
+        {label: partial(step, *key) for key, label in LABELS.items()},
+        unchecked=(*LABELS.values(),),
+        one_process=True,
+        table=growth_table,
+    ),
 }

@@ -1,14 +1,14 @@
-"""Time each contender in a fresh process, one at a time, and check that their answers agree."""
+"""Time contenders in turn, each in a process of its own, and check that their answers agree."""
 
 import itertools
 import json
-import resource
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,9 +18,11 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-MOST_REPEATS = 9
-SECONDS_PER_CONTENDER = 7
-_COMPILING = ("jaxpr_to_mlir_module_duration", "backend_compile_duration")
+from benchmarks import tables
+
+FEWEST_ROUNDS, MOST_ROUNDS = 2, 9
+# All in seconds.
+RUN_ONCE_ABOVE, REPEATS, TURN, PAUSE = 14, 30, 0.2, 0.15
 
 
 @dataclass(frozen=True)
@@ -44,98 +46,48 @@ class Workload:
     contenders: dict[str, Contender]  # ratios and answers are relative to the first
     tolerance: float = 1e-5  # peers stop iterating sooner than we do
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
+    one_process: bool = False  # for steps of ours that would not fit in memory side by side
+    table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
-def _go_on(seconds: list[float], spent: float) -> bool:
-    """Repeat nine times if that is quick, and more often if all those take under half a second."""
-    if len(seconds) < 2:
-        return sum(seconds) < 2 * SECONDS_PER_CONTENDER
-    return spent < SECONDS_PER_CONTENDER and (
-        len(seconds) <= MOST_REPEATS or sum(seconds[1:]) < 0.5
-    )
+class Process:
+    """A child that answers each request with a line of JSON, and is idle in between."""
+
+    def __init__(self, command: list[str], stack: ExitStack, folder: Path | None = None) -> None:
+        self.errors = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.errors}
+        self.child = stack.enter_context(subprocess.Popen(command, cwd=folder, bufsize=0, **pipes))
+
+    def call(self, label: str) -> dict[str, Any]:
+        with suppress(BrokenPipeError):
+            self.child.stdin.write(f"{json.dumps(label)}\n".encode())
+        if line := self.child.stdout.readline():
+            return json.loads(line)
+        self.errors.seek(0)
+        return {"failed": self.errors.read().strip()[-400:]}
 
 
-def time_python(contender: Any, folder: Path) -> dict[str, Any]:
-    try:
-        call = contender(
-            folder / "data.parquet"
-            if hasattr(contender, "takes_path")
-            else pd.read_parquet(folder / "data.parquet")
-        )
-        prepare = getattr(call, "prepare", tuple)
-    except ImportError as error:
-        return {"skipped": f"cannot import {error.name}"}
-    compiling: list[float] = []
-    if "jax" in sys.modules:
-        sys.modules["jax"].monitoring.register_event_duration_secs_listener(
-            lambda event, seconds, **_: event.endswith(_COMPILING) and compiling.append(seconds)
-        )
-    seconds: list[float] = []
-    started = time.perf_counter()
-    while _go_on(seconds, time.perf_counter() - started):
-        arguments = prepare()
-        if not seconds:
-            before = _reset_peak_memory()
-        began = time.perf_counter()
-        # Reading the answer on the host also waits for the device.
-        answer = np.asarray(call(*arguments), float)
-        seconds.append(time.perf_counter() - began)
-        if len(seconds) == 1:
-            extra, stages = (
-                _peak_memory() - before,
-                {"compile": sum(compiling)} if compiling else {},
-            )
-    if hasattr(call, "transfer"):
-        stages["transfer"] = call.transfer()
-    memory = {"extra_mb": extra, "peak_mb": extra + before}
-    return {"seconds": seconds, "answer": answer.ravel().tolist(), **memory, **stages}
-
-
-def _peak_memory() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
-def _reset_peak_memory() -> float:
-    if (reset := Path("/proc/self/clear_refs")).exists():
-        reset.write_text("5")
-    return _peak_memory()
-
-
-def _time_r(code: R, frame: pd.DataFrame, folder: Path) -> dict[str, Any]:
-    if shutil.which("Rscript") is None:
-        return {"skipped": "Rscript is not installed"}
+def _r_command(code: R, frame: pd.DataFrame, folder: Path) -> list[str]:
     frame.to_numpy(float).T.tofile(folder / "data.bin")
     names = ", ".join(f'"{name}"' for name in frame)
     script = f"""
-        if (!suppressWarnings(require(survival, quietly = TRUE))) quit(status = 3)
+        if (!suppressWarnings(require(survival, quietly = TRUE))) {{
+          writeLines('{{"skipped": "the R package survival is not installed"}}'); quit()
+        }}
         values <- readBin("data.bin", "double", {frame.size})
         d <- setNames(as.data.frame(matrix(values, {len(frame)})), c({names}))
         {code.setup}
-        seconds <- c()
-        while ((length(seconds) <= {MOST_REPEATS} || sum(seconds[-1]) < 0.5) &&
-               sum(seconds) < {SECONDS_PER_CONTENDER} * (if (length(seconds) > 1) 1 else 2)) {{
+        requests <- file("stdin", "r")
+        while (length(readLines(requests, 1))) {{
           gc(); began <- Sys.time(); fit <- {code.run}
-          seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))
+          seconds <- as.numeric(Sys.time() - began, units = "secs")
+          answer <- toString(sprintf("%.17g", {code.answer}))
+          cat(sprintf('{{"seconds": [%g], "answer": [%s]}}\\n', seconds, answer)); flush(stdout())
         }}
-        cat(seconds, "\\n"); cat(format({code.answer}, digits = 15), "\\n")
     """
-    (folder / "run.R").write_text(script)
-    done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
-    if done.returncode == 3:
-        return {"skipped": "R's survival package is not installed"}
-    if done.returncode:
-        return {"failed": done.stderr.strip()[-400:]}
-    seconds, answer = ([float(v) for v in line.split()] for line in done.stdout.splitlines()[-2:])
-    return {"seconds": seconds, "answer": answer}
-
-
-def takes_path(contender: Any) -> Any:
-    """Mark a contender that is given the data's Parquet file, not the table."""
-    contender.takes_path = True
-    return contender
+    path = folder / f"contender{hash(code)}.R"
+    path.write_text(script)
+    return ["Rscript", path.name]
 
 
 def _write(data: Any, path: Path) -> None:
@@ -147,36 +99,54 @@ def _write(data: Any, path: Path) -> None:
             writer.write_table(table)
 
 
+def _repeat(entrants: list[tuple[dict[str, Any], Process]]) -> None:
+    """Give all the same number of turns, so that a machine's slow spells fall on them alike."""
+    deadline = time.perf_counter() + REPEATS
+    for done in range(MOST_ROUNDS):
+        if done >= FEWEST_ROUNDS and time.perf_counter() > deadline:
+            break
+        for record, process in entrants:
+            time.sleep(PAUSE)  # for the last one's threads to stop spinning
+            spent, began = 0.0, time.perf_counter()
+            while (
+                "failed" not in record and spent < TURN and time.perf_counter() < began + 3 * TURN
+            ):
+                reply = process.call(record["contender"])
+                seconds = reply.pop("seconds", [])
+                record |= reply | {"seconds": record["seconds"] + seconds}
+                spent += sum(seconds)
+
+
 def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
     """Give one record per contender."""
     records: list[dict[str, Any]] = []
-    with tempfile.TemporaryDirectory() as name:
-        folder, frame = Path(name), workload.data()
+    entrants, process = [], None
+    with ExitStack() as stack:
+        folder, frame = Path(stack.enter_context(tempfile.TemporaryDirectory())), workload.data()
         _write(frame, folder / "data.parquet")
+        python = [sys.executable, "-m", "benchmarks", *options, "--child", key, str(folder)]
         for label, contender in workload.contenders.items():
+            records.append(record := {"workload": key, "contender": label})
             if any(word in label for word in skip):
-                record = {"skipped": "on request"}
-            elif isinstance(contender, R):
-                record = _time_r(contender, frame, folder)
-            else:
-                command = [
-                    sys.executable,
-                    "-m",
-                    "benchmarks",
-                    *options,
-                    "--child",
-                    key,
-                    label,
-                    name,
-                ]
-                done = subprocess.run(command, capture_output=True, text=True)
-                failure = {"failed": done.stderr.strip()[-400:]}
-                record = failure if done.returncode else json.loads(done.stdout.splitlines()[-1])
-            records.append({"workload": key, "contender": label, **record})
+                record["skipped"] = "on request"
+                continue
+            if isinstance(contender, R) and shutil.which("Rscript") is None:
+                record["skipped"] = "Rscript is not installed"
+                continue
+            if isinstance(contender, R):
+                process = Process(_r_command(contender, frame, folder), stack, folder)
+            elif process is None or not workload.one_process:
+                process = Process(python, stack)
+            record |= process.call(label)
+            if record.get("seconds", [np.inf])[0] <= RUN_ONCE_ABOVE:
+                entrants.append((record, process))
+            elif not workload.one_process:
+                process.child.communicate()
+        _repeat(entrants)
     ours = np.array(records[0].get("answer", [np.nan]))
     for record in records:
         answer = np.array(record.pop("answer", []))
-        if "seconds" in record:
+        if "seconds" in record and "failed" not in record:
             record["first"] = record["seconds"][0]
             record["warm"] = min(record["seconds"][1:] or record["seconds"])
             if record["contender"] not in workload.unchecked:
@@ -191,34 +161,3 @@ def _gap(answer: np.ndarray, ours: np.ndarray) -> float:
         return np.inf
     ours = ours[: len(answer)]
     return float(np.max(np.abs(answer - ours) / np.maximum(np.abs(ours), np.median(np.abs(ours)))))
-
-
-def table(workload: Workload, records: list[dict[str, Any]]) -> str:
-    lines = [
-        f"### {workload.title}\n",
-        "| | First call (s) | Warm (s) | Warm ÷ top row | Peak MB (added) | Answers differ by |",
-        "|---|--:|--:|--:|--:|--:|",
-    ]
-    for record in records:
-        if "seconds" not in record:
-            state = "skipped" if "skipped" in record else "failed"
-            lines.append(f"| {record['contender']} | {state}: {record[state]} | | | | |")
-            continue
-        once = len(record["seconds"]) == 1
-        gap = f"{record['gap']:.0e}" if record.get("gap") else ""
-        cells = [
-            record["contender"],
-            f"{record['first']:.3g}",
-            "run once" if once else f"{record['warm']:.3g}",
-            f"{record['warm'] / records[0].get('warm', np.nan):.3g}",
-            f"{record['peak_mb']:,.0f} ({record['extra_mb']:,.0f})"
-            if record.get("extra_mb", 0) >= 1
-            else "",
-            gap + " DISAGREES" * (record.get("agrees") is False),
-        ]
-        lines.append(f"| {' | '.join(cells)} |")
-    stages = [
-        f"{name} {records[0][name]:.3g} s" for name in ("compile", "transfer") if name in records[0]
-    ]
-    note = f"\nTop row: {', '.join(stages)}.\n" if stages else ""
-    return "\n".join(lines) + "\n" + note

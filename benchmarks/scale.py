@@ -9,7 +9,8 @@ import numpy as np
 
 from benchmarks.cohorts import cohort, formula
 from benchmarks.cox import coxstream, ours_from_arrays
-from benchmarks.harness import Workload, takes_path
+from benchmarks.harness import Workload
+from benchmarks.worker import takes_path
 
 COLUMNS = [f"x{column}" for column in range(20)]
 FORMULA = f"Surv(time, event) ~ {' + '.join(COLUMNS)}"
