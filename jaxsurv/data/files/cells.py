@@ -46,23 +46,25 @@ def _blank(cells: Any, tokens: Collection[str]) -> Any:
     return pc.if_else(pc.is_in(cells, pa.array(list(tokens), pa.string())), None, cells)
 
 
+def _glance(cells: Any) -> tuple[Any, Any]:
+    """Give a few cells, which usually settle a question, and then all."""
+    return cells[:64], cells
+
+
 def _every(cells: Any, pattern: str) -> bool:
-    # A few cells usually settle it.
-    parts = (cells[:64], cells)
-    return all(
-        pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py() for part in parts
-    )
+    matches = (pc.match_substring_regex(part, pattern) for part in _glance(cells))
+    return all(pc.all(part, min_count=0).as_py() for part in matches)
 
 
 def examine(cells: Any, missing: Collection[str]) -> Evidence:
     present = _blank(pc.utf8_trim_whitespace(cells), [*missing, *_NOT_A_NUMBER]).drop_null()
     if _every(present, r"^[-+]?\d{1,18}$"):
         return Evidence(boolean=not len(present))
-    marked = present.filter(pc.match_substring_regex(present, "[^-+0-9]"))
-    if not len(marked):  # integers too long for 64 bits are labels
+    if _every(present, "^[-+0-9]*$"):  # integers too long for 64 bits are labels
         return Evidence(False, False, False, False)
     flags = [_every(present, _pattern(mark)) for mark in ".,"]
-    example = present.filter(pc.match_substring_regex(present, "[.,]"))[:1].to_pylist()
+    marked = (part.filter(pc.match_substring_regex(part, "[.,]")) for part in _glance(present))
+    example = next((part[:1].to_pylist() for part in marked if len(part)), [])
     return Evidence(*flags, False, _every(present, "^(?i:true|false)$"), *example)  # type: ignore[call-arg, arg-type]
 
 
