@@ -64,8 +64,8 @@ def examine(cells: Any, missing: Collection[str]) -> Evidence:
         return Evidence(False, False, False, False)
     flags = [_every(present, _pattern(mark)) for mark in ".,"]
     marked = (part.filter(pc.match_substring_regex(part, "[.,]")) for part in _glance(present))
-    example = next((part[:1].to_pylist() for part in marked if len(part)), [])
-    return Evidence(*flags, False, _every(present, "^(?i:true|false)$"), *example)  # type: ignore[call-arg, arg-type]
+    example = next((part[0].as_py() for part in marked if len(part)), None)
+    return Evidence(*flags, False, _every(present, "^(?i:true|false)$"), example)  # type: ignore[call-arg, arg-type]
 
 
 def decide(found: Mapping[str, Evidence], delimiter: str, decimal: str | None) -> dict[str, str]:
