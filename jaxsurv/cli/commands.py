@@ -155,7 +155,7 @@ def demo(options: Options) -> Result:
         ax.plot(
             np.exp(truth), range(len(truth)), "|", color="C3", markersize=12, label="True value"
         )
-        ax.legend(edgecolor="none")
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
         return ax
 
     return Output(table, "\n\n".join(parts)), draw

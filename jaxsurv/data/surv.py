@@ -127,7 +127,7 @@ def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray
             remedy = f"Correct these cells, or say which code is the event: `{column} == 1`."
         refuse_rows(
             unknown,
-            f"`{name}` has the codes {listing(map(repr, found))}, so it is not a yes or no",
+            f"`{name}` has the codes {listing(map(repr, found))}. It is neither 0 nor 1",
             remedy,
             labels,
         )
