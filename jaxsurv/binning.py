@@ -64,7 +64,9 @@ def sort_order(values: np.ndarray) -> np.ndarray:
     NumPy sorts 16-bit keys in linear time. Two such keys order the values to float32 precision,
     and a merge sort, which is linear on what is nearly sorted, makes that exact.
     """
-    bits = np.subtract(values, values.min(), dtype=np.float64).astype(np.float32).view(np.uint32)
+    with np.errstate(over="ignore"):  # keys that overflow tie, and the merge sort parts them
+        keys = np.subtract(values, values.min(), dtype=np.float64).astype(np.float32)
+    bits = keys.view(np.uint32)
     rough = np.lexsort((bits.astype(np.uint16), (bits >> 16).astype(np.uint16)))
     nearly = values[rough]
     return rough if (nearly[1:] >= nearly[:-1]).all() else rough[np.argsort(nearly, kind="stable")]

@@ -46,10 +46,10 @@ def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np
     if len(hazard) > 8 and nodes < len(risk) / 2:
         from scipy import sparse
 
-        cell, u = np.divmod(place - lowest, 1)
+        cell, u = np.divmod(place, 1)
         a, b, c = u + 1, u - 1, u - 2
         shares = np.c_[-u * b * c / 6, a * b * c / 2, -a * u * c / 2, a * u * b / 6].ravel()
-        where = np.add.outer(cell.astype(np.int64), [-1, 0, 1, 2]).ravel()
+        where = np.add.outer((cell - lowest).astype(np.int64), [-1, 0, 1, 2]).ravel()
         edges = np.arange(0, len(where) + 1, 4)
         values = sparse.csc_array((shares, where, edges), (int(nodes), len(risk))) @ values
         risk = np.exp((lowest + np.arange(nodes)) * _GRID_STEP)

@@ -333,3 +333,9 @@ def test_inflated_sampling_weights_are_called_out():
     fit = js.cox(PLAIN, tiny(), weights=1000 * tiny().w)
     with pytest.warns(UserWarning, match="Rescale them to average 1"):
         fit.survival({"x": 0})
+
+
+def test_concordance_depends_only_on_the_order_of_huge_risks():
+    d = random_frame(1)
+    plain, huge = (js.metrics.concordance(js.Surv(d.t, d.e), r) for r in (d.x, np.exp(200 * d.x)))
+    close(huge, plain)
