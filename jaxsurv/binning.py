@@ -1,5 +1,6 @@
 """Place rows among the event times of their stratum, on the host and in 64 bits."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 # A lookup table beats a sort until it is this many times longer than the data.
 _TABLE_RATIO = 8
 _FEWEST_FOR_RADIX = 20_000
+_CACHED_CELLS = 1 << 18
 
 # The sorted distinct values, and each value's position among them.
 Ranks = tuple[np.ndarray, np.ndarray]
@@ -28,6 +30,12 @@ def bucket(size: int, smallest: int = 1) -> int:
         return power
     step = power // 8
     return -(-size // step) * step
+
+
+def slices(rows: int, width: int) -> Iterator[slice]:
+    """Cut rows of `width` numbers each into runs whose arithmetic stays in cache."""
+    size = max(_CACHED_CELLS // max(width, 1), 1)
+    return (slice(at, at + size) for at in range(0, rows, size))
 
 
 def rank(values: np.ndarray) -> Ranks:

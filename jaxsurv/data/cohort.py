@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,9 +43,11 @@ class Cohort:
     stream: Stream | None = None
     moved: tuple[pd.Index, np.ndarray] | None = None  # times that merge, and where they go
 
-    @cached_property
+    @property
     def x(self) -> np.ndarray:
-        return self.matrix[:]
+        """Give the design as one array, and keep that in place of its separate columns."""
+        object.__setattr__(self, "matrix", whole := self.matrix[:])
+        return whole
 
     @property
     def rows_at_once(self) -> int:

@@ -58,17 +58,21 @@ class Table:
 class Columns:
     """A ``[rows, columns]`` matrix whose columns stay where they are until rows are asked for."""
 
-    def __init__(self, columns: Sequence[np.ndarray], rows: int) -> None:
-        self.T, self.shape = columns, (rows, len(columns))
+    def __init__(self, columns: Sequence[np.ndarray], rows: int, centre: Any = None) -> None:
+        self.T, self.shape, self._centre = columns, (rows, len(columns)), centre
 
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        part = np.empty((len(self.T), len(range(len(self))[rows])))
-        for target, column in zip(part, self.T, strict=True):
-            target[:] = column[rows]
-        return part.T
+    def __sub__(self, centre: np.ndarray) -> "Columns":
+        """Take `centre` off the rows as they are handed out; `T` stays as it is."""
+        return Columns(self.T, len(self), centre + (0 if self._centre is None else self._centre))
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        part = np.empty((len(self.T), *np.shape(np.broadcast_to(False, len(self))[rows])))
+        for at, column in enumerate(self.T):
+            part[at] = column[rows]
+        return part.T if self._centre is None else np.subtract(part.T, self._centre, out=part.T)
 
 
 def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -131,18 +135,23 @@ def missing_cells(values: pd.Series) -> np.ndarray:
 
 
 def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
-    """Clear at once the columns cut from one matrix, each of which is slow to read alone."""
+    """Find the columns of floats that one sum clears of gaps and infinities.
+
+    Columns cut from one row-major matrix are slow to read alone, so that matrix is summed whole.
+    """
     groups: dict[int, tuple[np.ndarray, list[Any]]] = {}
     for name, values in columns.items():
-        if values.dtype == np.float64 and not (cells := values.to_numpy()).flags.contiguous:
-            matrix = cells.base
-            if isinstance(matrix, np.ndarray) and matrix.dtype == np.float64:
-                groups.setdefault(id(matrix), (matrix, []))[1].append(name)
+        if values.dtype == np.float64:
+            cells = values.to_numpy()
+            shared = isinstance(cells.base, np.ndarray) and cells.base.dtype == np.float64
+            matrix = cells.base if shared and not cells.flags.contiguous else cells
+            groups.setdefault(id(matrix), (matrix, []))[1].append(name)
     with np.errstate(all="ignore"):
         return {
             name
             for matrix, names in groups.values()
-            if matrix.size <= 4 * len(names) * len(columns[names[0]]) and np.isfinite(matrix.sum())
+            if matrix.size <= 4 * len(names) * len(columns[names[0]])
+            and np.isfinite(np.einsum(matrix, range(matrix.ndim), ()))
             for name in names
         }
 

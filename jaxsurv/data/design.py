@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,19 +43,25 @@ class Design:
 
     def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
+        return self.columns(frame, labels)[:]
+
+    def columns(self, frame: pd.DataFrame, labels: pd.Index) -> Columns:
+        """Do as `encode`, but copy no column that is already what the design needs."""
         self.require_portable()
-        columns: dict[Any, Any] = {}
+        columns: dict[Any, Any] = {name: frame[name] for name in self.variables}
+        finite = known_finite(columns)
         for name, levels in self.variables.items():
             if levels is not None:
-                codes = level_codes(frame[name], levels, name, labels)
+                codes = level_codes(columns[name], levels, name, labels)
                 columns[name] = pd.Categorical.from_codes(codes, levels, ordered=True)
-            elif kind_of(frame[name]) == "time" and self.spec is not None:
-                columns[name] = frame[name]
-            else:
-                columns[name] = _numeric(frame[name], name, labels)
-        if self.spec is not None:
-            columns = _materialise(self.spec, _frame(columns, len(frame)), self.context)[0]
-        return _stack(columns, list(self.variables) if self.spec is None else self.names, labels)
+            elif name in finite:
+                columns[name] = columns[name].to_numpy()
+            elif kind_of(columns[name]) != "time" or self.spec is None:
+                columns[name] = _numeric(columns[name], name, labels)
+        if self.spec is None:
+            return _checked(columns, list(columns), labels, finite)
+        encoded = _materialise(self.spec, _frame(columns, len(frame)), self.context)[0]
+        return _checked(encoded, self.names, labels)
 
 
 def level_codes(values: Any, levels: pd.Index, name: str, labels: pd.Index) -> np.ndarray:
@@ -89,7 +95,7 @@ def build_design(
     labels: pd.Index,
     counts: np.ndarray | None = None,
     state: Mapping[str, Any] | None = None,
-) -> tuple[Design, Columns | np.ndarray]:
+) -> tuple[Design, Columns]:
     """Encode complete rows, and remember how. `state` is what transforms have already learnt."""
     factors = [factor for term in terms for factor in term]
     direct = {factor.column_name for factor in factors}
@@ -131,7 +137,7 @@ def build_design(
     design = _describe(
         terms, spec, Design((), {}, variables, spec, context, _source(terms), unportable)
     )
-    return design, _stack(encoded, design.names, labels)
+    return design, _checked(encoded, design.names, labels)
 
 
 def _numeric(values: pd.Series, name: Any, labels: pd.Index) -> np.ndarray:
@@ -269,17 +275,22 @@ def _describe(terms: Sequence[Term], spec: Any, design: Design) -> Design:
     return replace(design, names=tuple(names), terms=positions)
 
 
-def _stack(columns: Any, names: Sequence[Any], labels: pd.Index) -> np.ndarray:
-    x = np.empty((len(labels), len(names)), order="F")
-    for position, name in enumerate(names):
+def _checked(
+    columns: Any, names: Sequence[Any], labels: pd.Index, finite: Collection[Any] = ()
+) -> Columns:
+    """Require finite numbers in all but the columns known to be `finite`."""
+    checked = []
+    for name in names:
         try:
-            x[:, position] = columns[name]
+            values = np.asarray(columns[name])
+            checked.append(values if values.dtype.kind in "biu" else np.asarray(values, float))
         except (ValueError, TypeError):
             raise DataError(
                 f"`{name}` is not numeric. Wrap it in `C(...)` if it is a factor."
             ) from None
-    refuse_non_finite(x, names, labels)
-    return x
+        if name not in finite and checked[-1].dtype.kind == "f":
+            refuse_non_finite(checked[-1][:, None], [name], labels)
+    return Columns(checked, len(labels))
 
 
 def suspect_columns(x: np.ndarray) -> np.ndarray:

@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Table, as_series, is_table, numbers
+from jaxsurv.data.columns import (
+    Columns,
+    Table,
+    as_series,
+    cells_of,
+    is_table,
+    known_finite,
+    missing_cells,
+    numbers,
+)
 from jaxsurv.data.design import Design, level_codes
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import level_labels
@@ -19,7 +28,7 @@ from jaxsurv.errors import DataError
 class NewRows(NamedTuple):
     """Rows with a missing value keep their place, with NaN in `offset`."""
 
-    x: np.ndarray  # [rows, p]
+    x: Any  # [rows, p]: an array, or `Columns` from `Encoder.encode_lazily`
     offset: np.ndarray  # [rows]
     stratum: np.ndarray  # [rows] codes
     labels: pd.Index
@@ -54,13 +63,18 @@ class Encoder:
             newdata = pd.DataFrame(matrix, columns=variables, copy=False)
         return Table(newdata)
 
-    def encode(
+    def encode(self, *arguments: Any, **options: Any) -> NewRows:
+        rows = self.encode_lazily(*arguments, **options)
+        return rows._replace(x=rows.x[:])
+
+    def encode_lazily(
         self,
         newdata: Any,
         strata: Any = None,
         offset: Any = None,
         needs: Any = ("strata", "offset"),
     ) -> NewRows:
+        """Leave the design in its columns, for callers that take a few rows at a time."""
         given = {"strata": strata, "offset": offset}
         if newdata is None:
             return self._one_per_stratum(given)
@@ -78,13 +92,16 @@ class Encoder:
         names = [
             name for source in written for name in source.names()[0] if name not in self.context
         ]
-        raw = {name: table[name].array for name in dict.fromkeys([*self.design.variables, *names])}
+        raw = {name: table[name] for name in dict.fromkeys([*self.design.variables, *names])}
         for key in (key for key in needs if given[key] is not None):
-            raw[f"{key}="] = per_row(given[key], key, len(table)).array
-        frame = pd.DataFrame(raw, index=pd.RangeIndex(len(table)), copy=False)
-        complete = frame.notna().all(axis=1).to_numpy(bool)
-        kept = frame if complete.all() else frame[complete].reset_index(drop=True)
-        named = labels[complete]
+            raw[f"{key}="] = per_row(given[key], key, len(table))
+        complete = np.ones(len(table), bool)
+        for name in raw.keys() - known_finite(raw):
+            complete &= ~missing_cells(raw[name])
+        pick = slice(None) if complete.all() else complete
+        named = labels[pick]
+        cells = {name: cells_of(values)[pick] for name, values in raw.items()}
+        kept = pd.DataFrame(cells, index=pd.RangeIndex(len(named)), copy=False)
 
         def columns(key: str) -> list[pd.Series]:
             return [
@@ -92,24 +109,20 @@ class Encoder:
                 for source in sources.get(key, [])
             ]
 
-        rows = NewRows(
-            np.zeros((len(table), len(self.design.names))),
-            np.where(complete, 0.0, np.nan),
-            np.zeros(len(table), np.int64),
-            labels,
-        )
+        x: Any = self.design.columns(kept, named) if len(kept) else Columns([], 0)
+        if not (len(kept) and complete.all()):
+            present, x = x, np.zeros((len(table), len(self.design.names)), order="F")
+            for at, column in enumerate(present.T):
+                x[complete, at] = column
+        rows = NewRows(x, np.where(complete, 0.0, np.nan), np.zeros(len(table), np.int64), labels)
         if not len(kept):
             return rows
-        if complete.all():
-            rows = rows._replace(x=self.design.encode(kept, named))
-        else:
-            rows.x[complete] = self.design.encode(kept, named)
         for values in columns("offset"):
-            rows.offset[complete] += numbers(values, "offset", named)
+            rows.offset[pick] += numbers(values, "offset", named)
         if self.strata is not None and (parts := columns("strata")):
             keys = parts[0] if len(parts) == 1 else pd.MultiIndex.from_arrays(parts)
             name = ", ".join(map(str, self.strata.names))
-            rows.stratum[complete] = level_codes(keys, self.strata, name, named)
+            rows.stratum[pick] = level_codes(keys, self.strata, name, named)
         return rows
 
     def _one_per_stratum(self, given: Mapping[str, Any]) -> NewRows:

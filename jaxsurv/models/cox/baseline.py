@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import count_at_risk
+from jaxsurv.binning import count_at_risk, slices
 from jaxsurv.data.groups import level_labels
 from jaxsurv.errors import warn
 from jaxsurv.models.cox.problem import Problem
@@ -83,19 +83,23 @@ def kalbfleisch_prentice(
     # Solve Σ w s / (exp(s h) - 1) = surviving. The log of the left side is convex and falling,
     # so Newton's method rises to the root from Breslow's h, which is below it.
     hazard = table.event_weight.copy()
-    open_rows = np.flatnonzero(finite[when])
+    unsettled = finite
     for _ in range(200):
-        if not len(open_rows):
+        if not (open_rows := unsettled[when]).any():
             break
-        time, s = when[open_rows], share[open_rows]
-        odds = s / np.expm1(np.minimum(s * hazard[time], 700))
-        total = np.bincount(time, weight[open_rows] * odds, len(hazard))
-        slope = np.bincount(time, weight[open_rows] * odds * (odds + s), len(hazard))
+        if not open_rows.all():
+            when, share, weight = when[open_rows], share[open_rows], weight[open_rows]
+        total, slope = np.zeros((2, len(hazard)))
+        for part in slices(len(when), 8):
+            time, s = when[part], share[part]
+            odds = s / np.expm1(np.minimum(s * hazard[time], 700))
+            np.add.at(total, time, weight[part] * odds)
+            np.add.at(slope, time, weight[part] * odds * (odds + s))
         live = slope > 0
         step = np.zeros(len(hazard))
         step[live] = np.log(total[live] / surviving[live]) * total[live] / slope[live]
         hazard += step
-        open_rows = open_rows[np.abs(step[time]) > 1e-13 * hazard[time]]
+        unsettled = np.abs(step) > 1e-13 * hazard
     return np.where(finite, hazard, np.inf)
 
 

@@ -266,7 +266,7 @@ class CoxPredictions(CoxRisks):
         return plot_log_minus_log(hazards, ax, band=False)
 
     def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
-        return self._centred(self._encoder.encode(newdata, strata, offset))
+        return self._centred(self._encoder.encode_lazily(newdata, strata, offset))
 
     def _predictor(
         self, method: str | None, allowed: tuple[str, ...] = METHODS[:3], errors: bool = False

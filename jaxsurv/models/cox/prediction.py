@@ -11,12 +11,12 @@ from functools import reduce
 
 import numpy as np
 
+from jaxsurv.binning import slices
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.results.smoothing import Smoother
 
-_CHUNK_CELLS = 1 << 18
 _GRID_STEP = 1 / 512
 Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
 
@@ -29,8 +29,13 @@ def running_total(values: np.ndarray) -> np.ndarray:
 
 
 def row_chunks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
-    size = max(_CHUNK_CELLS // max(width, 1), 1)
-    return (rows[at : at + size] for at in range(0, len(rows), size))
+    return (rows[part] for part in slices(len(rows), width))
+
+
+def _as_run(members: np.ndarray) -> slice | np.ndarray:
+    """Rising row numbers without a gap are read faster as a slice."""
+    unbroken = members[-1] - members[0] == len(members) - 1
+    return slice(members[0], members[-1] + 1) if unbroken else members
 
 
 def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np.ndarray:
@@ -53,7 +58,7 @@ def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np
         edges = np.arange(0, len(where) + 1, 4)
         values = sparse.csc_array((shares, where, edges), (int(nodes), len(risk))) @ values
         risk = np.exp((lowest + np.arange(nodes)) * _GRID_STEP)
-    parts = row_chunks(np.arange(len(risk)), len(hazard))
+    parts = slices(len(risk), len(hazard))
     return reduce(np.add, (np.exp(-np.outer(hazard, risk[at])) @ values[at] for at in parts))
 
 
@@ -94,17 +99,18 @@ class Predictor:
         return self.estimate[part] * unit, scaled
 
     def _risk(self, rows: NewRows, members: np.ndarray, typical: float) -> Pair:
-        x = rows.x[members]
-        return x, np.exp(x @ self.theta + rows.offset[members] - typical)[:, None]
+        run = _as_run(members)
+        x = rows.x[run]
+        return x, np.exp(x @ self.theta + rows.offset[run] - typical)[:, None]
 
     def _variance(
         self, x: np.ndarray, sums: Increments, since: Increments | None = None
     ) -> np.ndarray:
         """Give the variance over r², of the sums less each row's own sums `since` its start."""
-        spread, hazard = x @ self.cov, sums.hazard[None]
-        own = np.sum(spread * x, axis=1, keepdims=True)
+        spread, hazard = (self.cov @ x.T).T, sums.hazard[None]  # laid out as x is
+        own = np.einsum("ij,ij->i", spread, x)[:, None]
         shared = sums.variance + np.sum((sums.moment @ self.cov) * sums.moment, axis=1)
-        variance = shared[None] + hazard * (hazard * own - 2 * spread @ sums.moment.T)
+        variance = shared[None] + hazard * (hazard * own - spread @ (2 * sums.moment.T))
         if since is not None:
             earlier = since.hazard[:, None] * x - since.moment
             turned = earlier @ self.cov
@@ -146,16 +152,14 @@ class Predictor:
             total = running_total(np.where(np.isinf(estimate), 0, estimate))
             totals = [running_total(values) for values in increments]
             sums = Increments(*(values[count] for values in totals))
-            for at in row_chunks(np.arange(len(members)), len(times) + len(self.theta)):
+            for at in slices(len(members), len(times) + len(self.theta)):
                 x, risk = self._risk(rows, members[at], typical)
-                skip = skipped[at]
+                run, skip = _as_run(members[at]), skipped[:1] if given is None else skipped[at]
                 since = None if given is None else Increments(*(values[skip] for values in totals))
                 begun = count[None] > skip[:, None]
                 value = np.where(begun, risk * (total[count][None] - total[skip][:, None]), 0)
-                hazard[members[at]] = np.where(
-                    certain[count] > certain[skip][:, None], np.inf, value
-                )
-                se[members[at]] = np.where(begun, risk * np.sqrt(self._variance(x, sums, since)), 0)
+                hazard[run] = np.where(certain[count] > certain[skip][:, None], np.inf, value)
+                se[run] = np.where(begun, risk * np.sqrt(self._variance(x, sums, since)), 0)
         return hazard, se
 
     def smoothed(
@@ -233,18 +237,20 @@ class Predictor:
         median = np.full(len(rows.x), np.nan)
         for stratum, members in self.strata_of(rows):
             part = self.table.part(stratum)
-            if self.multipliers is None:
-                typical, estimate, _ = self._scaled(stratum)
-                groups = [(members, estimate, self._risk(rows, members, typical)[1][:, 0])]
-            else:
-                groups = ((r, self._along(part, rows.x[r], rows.offset[r])[0], 1) for r in members)  # type: ignore[assignment]
-            time = self.table.time[part]
-            for chosen, estimate, risk in groups:
-                reached, below = (
-                    np.searchsorted(np.cumsum(estimate), (np.log(2) + slack) / risk)
-                    for slack in (-2e-9, 2e-9)
-                )
-                median[chosen] = (
-                    np.r_[time, np.nan][reached] + np.r_[time, self.table.end[stratum]][below]
-                ) / 2
+            time = np.r_[self.table.time[part], self.table.end[stratum]]
+            if self.multipliers is not None:
+                for row in members:
+                    estimate = self._along(part, rows.x[row], rows.offset[row])[0]
+                    median[row] = _halfway(time, np.cumsum(estimate), 1)
+                continue
+            typical, estimate, _ = self._scaled(stratum)
+            total = np.cumsum(estimate)
+            for chunk in row_chunks(members, len(self.theta) + 1):
+                median[chunk] = _halfway(time, total, self._risk(rows, chunk, typical)[1][:, 0])
         return median
+
+
+def _halfway(time: np.ndarray, hazard: np.ndarray, risk: np.ndarray | float) -> np.ndarray:
+    """`time` has the end of follow-up after the times of the cumulative `hazard`."""
+    reached, below = (np.searchsorted(hazard, (np.log(2) + s) / risk) for s in (-2e-9, 2e-9))
+    return np.where(reached < len(hazard), (time[reached] + time[below]) / 2, np.nan)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.binning import slices
+from jaxsurv.data.columns import Columns
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.engine.delta import standard_errors
@@ -40,11 +42,11 @@ class CoxRisks(Fit):
         """Give xβ + offset for each row, uncentred: zero covariates score zero."""
         self._require_constant_effects("A linear predictor")
         self._warn_if_unusual()
-        rows = self._encoder.encode(newdata, offset=offset, needs=["offset"])
-        rows = self._linearised(rows)
-        return pd.Series(
-            rows.x @ self._estimates.values + rows.offset, rows.labels, name="linear_predictor"
-        )
+        rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
+        x, score, _, labels = self._linearised(rows)
+        for part in slices(len(x), x.shape[1]):
+            score[part] += x[part] @ self._estimates.values
+        return pd.Series(score, labels, name="linear_predictor", copy=False)
 
     def relative_risk(
         self, newdata: Any, *, reference: Any = None, offset: Any = None
@@ -75,13 +77,14 @@ class CoxRisks(Fit):
     def _linearised(self, rows: NewRows) -> NewRows:
         if self._log_risk is None:
             return rows
-        slopes, rest = linearise(self._log_risk, self._estimates.values, rows.x)
+        slopes, rest = linearise(self._log_risk, self._estimates.values, rows.x[:])
         return rows._replace(x=slopes, offset=rows.offset + rest)
 
     def _centred(self, rows: NewRows) -> NewRows:
         rows = self._linearised(rows)
-        rows.x[...] -= self._reference.centre
-        return rows._replace(offset=rows.offset - self._reference.offset)
+        x, reference = rows.x, self._reference
+        x = Columns(list(x.T), len(x)) if isinstance(x, np.ndarray) else x
+        return rows._replace(x=x - reference.centre, offset=rows.offset - reference.offset)
 
     def _reference_row(self, at: Any) -> NewRows:
         origin = NewRows(

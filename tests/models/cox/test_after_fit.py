@@ -1,6 +1,7 @@
 """Baselines, predictions and diagnostics against R, and against brute force where R has none."""
 
 import functools
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -314,8 +315,6 @@ def test_smoothing_weights_in_the_interior():
 
 
 def test_a_million_predictions_take_bounded_memory():
-    import tracemalloc
-
     d = js.datasets.dialysis_registry(3000)
     fit = js.cox("Surv(days, died) ~ age + albumin", d)
     many = d[["age", "albumin"]].sample(1_000_000, replace=True, random_state=0)
@@ -339,3 +338,20 @@ def test_concordance_depends_only_on_the_order_of_huge_risks():
     d = random_frame(1)
     plain, huge = (js.metrics.concordance(js.Surv(d.t, d.e), r) for r in (d.x, np.exp(200 * d.x)))
     close(huge, plain)
+
+
+def test_prediction_never_copies_the_whole_design():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({f"x{n}": rng.normal(size=100_000) for n in range(40)})
+    outcome = js.Surv(rng.integers(1, 50, 500), rng.random(500) < 0.7)
+    fit, before = js.cox(outcome, frame[:500]), frame.copy()
+    calls = (lambda rows: fit.survival(rows, [10]).se[:, 0], fit.median_survival, fit.relative_risk)
+    for call in calls:
+        tail = np.asarray(call(frame[-3:]))
+        tracemalloc.start()
+        result = np.asarray(call(frame))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < frame.to_numpy().nbytes / 2
+        np.testing.assert_allclose(result[-3:], tail, 1e-12)
+    pd.testing.assert_frame_equal(frame, before)
