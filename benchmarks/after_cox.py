@@ -82,6 +82,7 @@ WORKLOADS = {
         {label: partial(step, *key) for key, label in LABELS.items()},
         unchecked=(*LABELS.values(),),
         one_process=True,
+        calls_per_turn=3,
         table=growth_table,
     ),
 }

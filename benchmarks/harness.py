@@ -47,6 +47,7 @@ class Workload:
     tolerance: float = 1e-5  # peers stop iterating sooner than we do
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
     one_process: bool = False  # for steps of ours that would not fit in memory side by side
+    calls_per_turn: int = 0  # for comparing sizes, which a turn of fixed length treats unequally
     table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
@@ -99,7 +100,20 @@ def _write(data: Any, path: Path) -> None:
             writer.write_table(table)
 
 
-def _repeat(entrants: list[tuple[dict[str, Any], Process]]) -> None:
+def _take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
+    spent, began = 0.0, time.perf_counter()
+    for made in itertools.count(1):
+        if "failed" in record:
+            return
+        reply = process.call(record["contender"])
+        seconds = reply.pop("seconds", [])
+        record |= reply | {"seconds": record["seconds"] + seconds}
+        spent += sum(seconds)
+        if made == calls if calls else spent >= TURN or time.perf_counter() >= began + 3 * TURN:
+            return
+
+
+def _repeat(entrants: list[tuple[dict[str, Any], Process]], calls: int) -> None:
     """Give all the same number of turns, so that a machine's slow spells fall on them alike."""
     deadline = time.perf_counter() + REPEATS
     for done in range(MOST_ROUNDS):
@@ -107,14 +121,7 @@ def _repeat(entrants: list[tuple[dict[str, Any], Process]]) -> None:
             break
         for record, process in entrants:
             time.sleep(PAUSE)  # for the last one's threads to stop spinning
-            spent, began = 0.0, time.perf_counter()
-            while (
-                "failed" not in record and spent < TURN and time.perf_counter() < began + 3 * TURN
-            ):
-                reply = process.call(record["contender"])
-                seconds = reply.pop("seconds", [])
-                record |= reply | {"seconds": record["seconds"] + seconds}
-                spent += sum(seconds)
+            _take_turn(record, process, calls)
 
 
 def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
@@ -142,7 +149,7 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
                 entrants.append((record, process))
             elif not workload.one_process:
                 process.child.communicate()
-        _repeat(entrants)
+        _repeat(entrants, workload.calls_per_turn)
     ours = np.array(records[0].get("answer", [np.nan]))
     for record in records:
         answer = np.array(record.pop("answer", []))
