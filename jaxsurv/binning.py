@@ -7,7 +7,7 @@ import numpy as np
 
 # A lookup table beats a sort until it is this many times longer than the data.
 _TABLE_RATIO = 8
-_FEWEST_FOR_RADIX = 20_000
+_FEWEST_FOR_KEYS = 20_000
 _CACHED_CELLS = 1 << 18
 
 # The sorted distinct values, and each value's position among them.
@@ -49,7 +49,7 @@ def rank(values: np.ndarray) -> Ranks:
             seen[offsets] = True
             distinct = (np.flatnonzero(seen) + int(low)).astype(values.dtype)
             return distinct, (np.cumsum(seen) - 1)[offsets]
-        if values.size >= _FEWEST_FOR_RADIX and high - low < 1e38:
+        if values.size >= _FEWEST_FOR_KEYS and high - low < 1e38:
             order = sort_order(values)
             ordered = values[order]
             opens = np.r_[True, ordered[1:] != ordered[:-1]]
@@ -67,15 +67,18 @@ def whole(values: np.ndarray) -> bool:
 
 
 def sort_order(values: np.ndarray) -> np.ndarray:
-    """Do as `argsort` for many finite values; on some processors in a third of the time.
+    """Do as a stable `argsort` for many finite values, in a fraction of the time.
 
-    NumPy sorts 16-bit keys in linear time. Two such keys order the values to float32 precision,
-    and a merge sort, which is linear on what is nearly sorted, makes that exact.
+    NumPy sorts plain integers far faster, so each row's number replaces the last bits of its
+    value. A merge sort, which is linear on what is nearly sorted, then makes the order exact.
     """
     with np.errstate(over="ignore"):  # keys that overflow tie, and the merge sort parts them
-        keys = np.subtract(values, values.min(), dtype=np.float64).astype(np.float32)
-    bits = keys.view(np.uint32)
-    rough = np.lexsort((bits.astype(np.uint16), (bits >> 16).astype(np.uint16)))
+        keys = np.subtract(values, values.min(), dtype=np.float64).view(np.int64)
+    number = (1 << len(values).bit_length()) - 1
+    keys &= np.iinfo(np.int64).max - number  # drops the sign of -0.0, too
+    keys |= np.arange(len(values))
+    keys.sort()
+    rough = np.bitwise_and(keys, number, out=keys)
     nearly = values[rough]
     return rough if (nearly[1:] >= nearly[:-1]).all() else rough[np.argsort(nearly, kind="stable")]
 
