@@ -160,12 +160,21 @@ def kind_of(values: pd.Series) -> str:
     """Classify a column as ``"number"``, ``"time"`` or ``"label"``."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "label"
+    if values.dtype.kind in "biuf":
+        return "number"
     if types.is_numeric_dtype(values.dtype) and not types.is_complex_dtype(values.dtype):
         return "number"
     inferred = types.infer_dtype(values, skipna=True)
     if inferred in _TIME_KINDS:
         return "time"
     return "number" if inferred in _NUMBER_KINDS else "label"
+
+
+def floats(values: pd.Series, dtype: Any = np.float64) -> np.ndarray:
+    """Convert a column of numbers, with NaN for missing ones; it may be a view."""
+    if isinstance(cells := cells_of(values), np.ndarray):
+        return cells.astype(dtype, copy=False)
+    return values.to_numpy(dtype, na_value=np.nan)
 
 
 def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.ndarray:
@@ -183,7 +192,7 @@ def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.
         problem = f"`{name}` must be numeric but holds {examples}"
         refuse_rows(text.to_numpy(), problem, "Correct these cells or mark them missing.", labels)
         raise DataError(f"`{name}` is stored as text or categories. Convert it to numbers.")
-    result = values.to_numpy(np.float64, na_value=np.nan)
+    result = floats(values)
     refuse_rows(np.isinf(result), f"`{name}` is infinite", "Correct or drop these rows.", labels)
     return result
 

@@ -95,15 +95,20 @@ def build_design(
     labels: pd.Index,
     counts: np.ndarray | None = None,
     state: Mapping[str, Any] | None = None,
+    finite: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[Design, Columns]:
-    """Encode complete rows, and remember how. `state` is what transforms have already learnt."""
+    """Encode complete rows, and remember how.
+
+    `state` is what transforms have already learnt, and `finite` has columns that need no check.
+    """
     factors = [factor for term in terms for factor in term]
     direct = {factor.column_name for factor in factors}
     columns: dict[Any, Any] = {}
-    used = {n: frame[n] for factor in factors for n in factor.names()[0] if n in frame}
-    finite = known_finite(used)
-    for name, values in used.items():
-        kind = kind_of(values)
+    for name in dict.fromkeys(n for factor in factors for n in factor.names()[0] if n in frame):
+        if finite and name in finite:
+            columns[name] = finite[name]
+            continue
+        kind = kind_of(values := frame[name])
         if kind == "label":
             columns[name] = categories(values, name).as_ordered()
             if name in direct and not isinstance(values.dtype, pd.CategoricalDtype):
@@ -111,7 +116,7 @@ def build_design(
         elif kind == "time" and name not in direct:
             columns[name] = values
         else:
-            columns[name] = values.to_numpy() if name in finite else _numeric(values, name, labels)
+            columns[name] = _numeric(values, name, labels)
     variables = {name: getattr(values, "categories", None) for name, values in columns.items()}
     linear = all(len(term) == 1 for term in terms) and None not in direct
     if linear and all(levels is None for levels in variables.values()):

@@ -63,6 +63,8 @@ class Expression:
 
     def names(self) -> tuple[list[str], list[str]]:
         """List the names used as values, and those called as functions."""
+        if (name := self.column_name) is not None:
+            return [name], []
         tree, aliases = self.parse()
         nodes = list(ast.walk(tree))
         called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
@@ -143,6 +145,8 @@ class Expression:
 
 
 def _from_tree(node: ast.expr, aliases: Mapping[str, str]) -> Expression:
+    if isinstance(node, ast.Name) and node.id not in aliases:
+        return Expression(node.id)
     return Expression(re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node)))
 
 

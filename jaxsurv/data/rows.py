@@ -48,6 +48,7 @@ class Rows:
     missing: dict[str, int]
     n_incomplete: int
     timed: dict[formulas.Term, list[formulas.Term]]
+    finite: dict[str, np.ndarray]  # the columns of `frame` that are known to be finite floats
 
     def require_intercept(self) -> None:
         if self.formula is not None and not self.formula.intercept:
@@ -139,12 +140,9 @@ def gather(
     _report_gaps(gaps, of_outcome, kept, index)
 
     pick = slice(None) if kept.all() else kept
-    frame = pd.DataFrame(
-        {name: cells_of(values)[pick] for name, values in raw.items()},
-        index=pd.RangeIndex(kept.sum()),
-        copy=False,
-    )
-    labels = index[pick]
+    cells = {name: cells_of(values)[pick] for name, values in raw.items()}
+    labels = index if isinstance(pick, slice) else index[pick]
+    frame = pd.DataFrame(cells, index=pd.RangeIndex(len(labels)), copy=False)
     for expression in (part for part in expressions if part.column_name is None):
         expression.refuse_traps(frame, context, gaps)
     extras = {
@@ -163,8 +161,9 @@ def gather(
         result = kind(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
     missing = {name: int(gap.sum()) for name, gap in gaps.items()}
     matrix = None if matrix is None else matrix[pick]
+    cleared = {name: cells[name] for name in finite - extra.keys()}
     return Rows(result, frame, matrix, terms, context, extras, origins, index, kept, formula,
-                missing, n_incomplete, timed)  # fmt: skip
+                missing, n_incomplete, timed, cleared)  # fmt: skip
 
 
 def evaluate(

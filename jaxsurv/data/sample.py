@@ -193,7 +193,9 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
 def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarray]:
     """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
     if rows.matrix is None:
-        return build_design(rows.terms, rows.frame, rows.context, rows.labels, sample.counts)
+        return build_design(
+            rows.terms, rows.frame, rows.context, rows.labels, sample.counts, finite=rows.finite
+        )
     design = plain_design([f"x{column}" for column in range(rows.matrix.shape[1])])
     return design, rows.matrix
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import as_series, kind_of, numbers, shared_index
+from jaxsurv.data.columns import as_series, floats, kind_of, numbers, shared_index
 from jaxsurv.errors import DataError, listing, refuse_rows
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
@@ -111,7 +111,7 @@ def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
 def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
     if kind_of(values) == "number":
         exact = np.float32 if values.dtype.kind in "biu" else np.float64
-        flags = values.to_numpy(exact, na_value=np.nan, copy=True)
+        flags = floats(values, exact).copy()
         unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     else:
         codes, levels = pd.factorize(values)

@@ -60,13 +60,15 @@ def find_aliased(curvature: Curvature) -> np.ndarray:
 
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     """Invert the block of the free parameters; the rest is zero."""
+    if free.all():
+        return steps.positive_inverse(np, *curvature)
     inverse, block = np.zeros_like(curvature.hessian), np.ix_(free, free)
     inverse[block] = steps.positive_inverse(np, curvature.hessian[block], curvature.gross[free])
     return inverse
 
 
 def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
-    block = point.curvature.hessian[np.ix_(free, free)]
+    block = point.curvature.hessian[free][:, free]
     try:
         np.linalg.cholesky(block + np.diag(_SADDLE * point.curvature.gross[free] + 1e-8 * unit))
     except np.linalg.LinAlgError:

@@ -24,8 +24,8 @@ def spectrum(xp: Any, hessian: Any, gross: Any) -> tuple[Any, Any]:
     """Give the eigenvalues, relative to the gross curvature, and their directions."""
     tiny = float(xp.finfo(gross.dtype).tiny) ** (1 / 3)
     # A diagonal of zero, as at a saddle, gives no scale.
-    scale = xp.sqrt(xp.where(gross > tiny, gross, xp.max(gross, initial=0) + tiny))
-    values, vectors = xp.linalg.eigh(hessian / xp.outer(scale, scale))
+    scale = xp.sqrt(xp.where(gross > tiny, gross, gross.max(initial=0) + tiny))
+    values, vectors = xp.linalg.eigh(hessian / (scale[:, None] * scale[None]))
     return values, vectors / scale[:, None]
 
 
@@ -38,13 +38,13 @@ def positive_inverse(xp: Any, hessian: Any, gross: Any) -> Any:
 
 
 def first_length(xp: Any, theta: Any, step: Any) -> Any:
-    return xp.minimum(1, _LONGEST_STEP * (1 + xp.max(xp.abs(theta))) / xp.max(xp.abs(step)))
+    return xp.minimum(1, _LONGEST_STEP * (1 + abs(theta).max()) / abs(step).max())
 
 
 def acceptable(xp: Any, before: Any, after: Any, gradient: Any, unit: Any) -> Any:
     """Near the optimum the gain is smaller than the loss's own round-off. NaN is never accepted."""
     noise = aliasing_threshold(xp, gradient) * (xp.abs(before) + unit / 100)
-    return (after <= before + noise) & xp.isfinite(after) & xp.all(xp.isfinite(gradient))
+    return (after <= before + noise) & xp.isfinite(after) & xp.isfinite(gradient).all()
 
 
 def movement(xp: Any, theta: Any, step: Any) -> Any:
@@ -52,7 +52,7 @@ def movement(xp: Any, theta: Any, step: Any) -> Any:
 
 
 def settled(xp: Any, theta: Any, step: Any, decrement: Any, unit: Any, tolerance: float) -> Any:
-    small = xp.max(movement(xp, theta, step), initial=0) <= tolerance
+    small = movement(xp, theta, step).max(initial=0) <= tolerance
     return small & (decrement <= max(tolerance, 1e-8) * unit)
 
 

@@ -61,9 +61,9 @@ def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, i
     """Give vᵀV⁻v and the rank of V."""
     if not (np.isfinite(vector).all() and np.isfinite(covariance).all()):
         return np.nan, len(vector)
-    varies = np.diag(covariance) > 0
-    scale = np.sqrt(np.diag(covariance)[varies])
-    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(scale, scale))
+    varies = covariance.diagonal() > 0
+    scale = np.sqrt(covariance.diagonal()[varies])
+    values, vectors = np.linalg.eigh(covariance[varies][:, varies] / (scale[:, None] * scale))
     kept = values > 1e-13 * values.max(initial=0)
     projected = (vector[varies] / scale) @ vectors[:, kept]
     return float(np.sum(projected**2 / values[kept])), int(kept.sum())
