@@ -97,7 +97,7 @@ def in_pieces(step: Callable[[Any, Any], Any], running: Any, rows: Any, count: i
     return lax.fori_loop(0, count, one, running)
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)
     skip = -raw.ctypes.data % _ALIGNMENT
@@ -107,7 +107,7 @@ def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 def split(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     """Copy ``[rows, ...]`` into ``[blocks, size, ...]``, padding the last block with `fill`."""
     blocks = -(-len(values) // size)
-    padded = _aligned((blocks * size, *values.shape[1:]), values.dtype)
+    padded = aligned((blocks * size, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     padded[len(values) :] = fill
     return padded.reshape(blocks, size, *values.shape[1:])
@@ -131,7 +131,7 @@ def split_design(
     """
     rows, columns = x.shape
     width = padded_width(rows, columns) if width is None else width
-    blocks = _aligned((-(-rows // size), width, size), np.float64)
+    blocks = aligned((-(-rows // size), width, size), np.float64)
     centre, factor = standardiser.centre, 1 / standardiser.scale
 
     def by_rows(begins: Sequence[int]) -> None:

@@ -14,12 +14,32 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def elementwise(function: Callable[[Array], Any], values: Array) -> Any:
     """Differentiate a function whose every output depends on the matching input alone."""
     return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
+
+
+def second_order(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Replace an elementwise function by its parabola in the first argument, where it is called.
+
+    The value and two derivatives are unchanged, and each is traced and compiled just once, however
+    they are asked for later. Higher derivatives are lost.
+    """
+
+    def parabola(values: Array, *constants: Array) -> Array:
+        here, one = lax.stop_gradient(values), jnp.ones_like(values)
+
+        def with_slope(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda at: function(at, *constants), (at,), (one,))
+
+        (value, slope), (_, bend) = jax.jvp(with_slope, (here,), (one,))
+        value, slope, bend = lax.optimization_barrier(jnp.stack([value, slope, bend]))
+        return value + (values - here) * (slope + (values - here) * bend / 2)
+
+    return parabola
 
 
 def gram(left: Array, right: Array) -> Array:
@@ -29,15 +49,18 @@ def gram(left: Array, right: Array) -> Array:
 
 def elementwise_curvature(
     total: Callable[[list[Array]], Array], sums: list[Array]
-) -> tuple[list[Array], Array]:
-    """Give ∇φ, and ∇²φ as ``[sums, sums, times]``, of a total over times."""
+) -> tuple[Array, list[Array], Array]:
+    """Give φ, ∇φ, and ∇²φ as ``[sums, sums, times]``, of a total over times."""
 
-    def along(direction: Array) -> tuple[list[Array], list[Array]]:
+    def along(direction: Array) -> tuple[tuple, list[Array]]:
         tangent = [jnp.full_like(part, direction[index]) for index, part in enumerate(sums)]
-        return jax.jvp(jax.grad(total), (sums,), (tangent,))
+        first, (_, row) = jax.jvp(jax.value_and_grad(total), (sums,), (tangent,))
+        return first, row
 
-    slopes, rows = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(sums), dtype=sums[0].dtype))
-    return slopes, jnp.stack(rows)
+    (value, slopes), rows = jax.vmap(along, out_axes=(None, 0))(
+        jnp.eye(len(sums), dtype=sums[0].dtype)
+    )
+    return value, slopes, jnp.stack(rows)
 
 
 def slope_changes(curvature: Array, moments: list[Array]) -> list[Array]:

@@ -65,6 +65,12 @@ def on_accelerator() -> bool:
     return getattr(device, "platform", device or jax.default_backend()) != "cpu"
 
 
+def is_divided(array: Any) -> bool:
+    """Say whether an array's rows are spread over several devices."""
+    sharding = None if isinstance(array, jax.core.Tracer) else getattr(array, "sharding", None)
+    return isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
+
+
 def _by_rows(leaf: Any) -> PartitionSpec:
     return PartitionSpec(*[None] * (np.ndim(leaf) - 1), "rows")
 
@@ -108,9 +114,8 @@ class RowKernel:
 
     def __call__(self, *arguments: Any) -> Any:
         leaf = jax.tree.leaves(arguments[self.rows[0]])[0]
-        sharding = None if isinstance(leaf, jax.core.Tracer) else getattr(leaf, "sharding", None)
-        if isinstance(sharding, NamedSharding) and sharding.mesh.size > 1:
-            return self._on_mesh(sharding.mesh)(*arguments)
+        if is_divided(leaf):
+            return self._on_mesh(leaf.sharding.mesh)(*arguments)
         return self.on_one_device(*arguments)
 
     @cache  # noqa: B019  (kernels live as long as their modules)

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.losses.stable import forward_mode
-
 # Stirling's series reaches double precision once this many terms are taken out of it.
 DIRECT_TERMS = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
@@ -33,7 +31,6 @@ def _last_terms(step: Array, count: Array) -> Array:
     return jnp.log(product)
 
 
-@forward_mode(0)
 @jax.jit
 def few_ties_adjustment(share: Array, count: Array) -> Array:
     """Do as `efron_adjustment`, at less cost, where no count exceeds `DIRECT_TERMS`."""
@@ -41,7 +38,6 @@ def few_ties_adjustment(share: Array, count: Array) -> Array:
     return _last_terms(share / count, count) / count
 
 
-@forward_mode(0)
 @jax.jit
 def efron_adjustment(share: Array, count: Array) -> Array:
     """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
+from jaxsurv.losses.efron import efron_adjustment
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, add_to_cells
 from jaxsurv.losses.scan import lowest
+from jaxsurv.losses.stable import Elementwise, forward_mode
 
 # The per-time sums that each method needs: at risk and, for Efron's, failing.
 SUMS_NEEDED = {"efron": 2, "breslow": 1}
+_ADJUSTMENT = forward_mode(0)(efron_adjustment)
 
 
 class Deaths(NamedTuple):
@@ -34,7 +36,7 @@ def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
 
 
 def log_denominators(
-    sums: list[Array], deaths: Deaths, shift: Array | None, few_ties: bool = False
+    sums: list[Array], deaths: Deaths, shift: Array | None, adjustment: Elementwise = _ADJUSTMENT
 ) -> Array:
     """Give each time's weighted log denominator from its sums, which are in units of exp(shift).
 
@@ -46,7 +48,6 @@ def log_denominators(
     if shift is not None:
         value += jnp.where(empty, 0, shift)
     if len(sums) == 2:
-        adjustment = few_ties_adjustment if few_ties else efron_adjustment
         value += adjustment(sums[1] / at_risk, deaths.number)
     return deaths.weight * value
 

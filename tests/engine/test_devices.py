@@ -13,6 +13,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.engine import devices
+from jaxsurv.engine.compiling import QuickKernel
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
@@ -143,6 +144,8 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
         for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
             if isinstance(value, devices.RowKernel):
                 monkeypatch.setattr(value, "on_one_device", recorded(value.on_one_device))
+            elif isinstance(value, QuickKernel):
+                monkeypatch.setattr(value, "plain", recorded(value.plain))
             elif isinstance(value, JITTED) and not name.startswith("jaxsurv.losses"):
                 monkeypatch.setattr(module, key, recorded(value))
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)

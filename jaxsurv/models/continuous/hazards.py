@@ -88,7 +88,7 @@ class Parametric(Hazard):
         subject = rows.subject
         bend = elementwise_curvature(
             loss, list(jax.vmap(self.arguments, (None, -1))(theta, subject))
-        )[1]
+        )[2]
         x = jnp.concatenate([jnp.ones_like(weight)[None], subject.x[: self.columns]])
         linear = (x * bend[0, 0][None]) @ x.T
         if FAMILIES[self.family].extra is None:

@@ -3,6 +3,7 @@
 Accumulators are donated, so a block costs nothing in the number of times.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
+from jaxsurv.engine.compiling import QuickKernel
 from jaxsurv.engine.devices import row_kernel
+from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
 from jaxsurv.losses.risk_sums import Deaths, log_denominators, log_numerator
@@ -85,15 +88,16 @@ def add_rows(
     return (table, numerator + log_numerator(scores, block.weight, sets)), scores
 
 
-@_kernel
+@QuickKernel
 def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> Totals:
     scale, deaths = times.scale, times.deaths
+    adjustment = few_ties_adjustment if pooling.few_ties else efron_adjustment
 
     def denominator(sums: list[Array]) -> Array:
-        return log_denominators(sums, deaths, scale.time, pooling.few_ties).sum()
+        return log_denominators(sums, deaths, scale.time, chain_rule.second_order(adjustment)).sum()
 
     sums, pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)
-    slopes, curvature = chain_rule.elementwise_curvature(denominator, sums)
+    total, slopes, curvature = chain_rule.elementwise_curvature(denominator, sums)
     cancellation = jnp.ones(())
     if pooling.scheme == "difference":
         # Each step of the running sum leaves an error in proportion to its size there.
@@ -101,8 +105,7 @@ def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> 
         error = jnp.sqrt(reverse_sum(size**2, scale.decay**2, pooling.parallel))
         ratio = jnp.where(sums[0] > 0, error / sums[0], jnp.inf)
         cancellation = jnp.where(deaths.number > 0, ratio, 1).max()
-    loss = denominator(sums) - numerator
-    return Totals(loss, sums, slopes, curvature, pull_back(slopes)[0], cancellation)
+    return Totals(total - numerator, sums, slopes, curvature, pull_back(slopes)[0], cancellation)
 
 
 def _read(table: Array, cell: Array) -> Array:
@@ -131,13 +134,13 @@ def add_gradient(
 @row_kernel(2, 3, running=True)
 def add_curvature(
     pooling: Pooling,
-    running: tuple[Array, Array],
+    running: tuple[Array | None, Array],
     block: Block,
     scores: Array,
     slopes: Array,
     times: Times,
-) -> tuple[Array, Array]:
-    """Accumulate the table's derivative in β, and Xᵀ diag(c) X."""
+) -> tuple[Array | None, Array]:
+    """Accumulate the table's derivative in β, unless that is None, and Xᵀ diag(c) X."""
     sets = block.sets(times.continues)
     loss = partial(_linearised_loss, pooling, block, times, slopes, block.weight)
     second = chain_rule.elementwise(jax.grad(loss), scores)
@@ -146,9 +149,10 @@ def add_curvature(
     )
     cells = pooling.cells(sets, len(slopes) // pooling.slots)
 
-    def add(running: tuple[Array, Array], rows: tuple) -> tuple[Array, Array]:
+    def add(running: tuple, rows: tuple) -> tuple[Array | None, Array]:
         (moments, hessian), (x, second, rates, cells) = running, rows
-        moments = add_to_cells(moments, cells, [(rate[None] * x).T for rate in rates])
+        if moments is not None:
+            moments = add_to_cells(moments, cells, [(rate[None] * x).T for rate in rates])
         return moments, hessian + (x * second[None]) @ x.T
 
     # Products of a whole block would leave a CPU's cache, and be allocated afresh on each call.
@@ -157,27 +161,30 @@ def add_curvature(
     return blocks.in_pieces(add, running, (block.x, second, rates, cells), count)
 
 
-@_kernel
+@QuickKernel
 def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
     """Give the part of the Hessian that comes through the per-time sums."""
     if pooling.parallel or pooling.scheme == "dyadic" or pooling.times <= _CHUNK:
         return chain_rule.pooled_hessian(curvature, pooling.pool(moments, scale))
-    piece, width = Pooling("nested", _CHUNK, parallel=False), moments.shape[1]
+    tables = moments.reshape(pooling.times // _CHUNK, -1, moments.shape[1])
+    return hessian_by_spans(lambda at: tables[at], _CHUNK, moments.shape[1], curvature, scale.decay)
 
-    def step(carry: tuple[Array, Array], chunk: tuple[Array, ...]) -> tuple[tuple, None]:
-        (later, hessian), (table, decay, local) = carry, chunk
-        table = table.at[-len(local)].add(decay[-1] * later)
-        sums = piece.pool(table, Scale(None, decay, None))
-        return (sums[0][0], hessian + chain_rule.pooled_hessian(local, sums)), None
 
-    count = pooling.times // _CHUNK
-    chunks = (
-        moments.reshape(count, -1, width),
-        scale.decay.reshape(count, _CHUNK),
-        jnp.moveaxis(curvature.reshape(*curvature.shape[:2], count, _CHUNK), 2, 0),
-    )
+def hessian_by_spans(
+    table_of: Callable[[Array], Array], length: int, width: int, curvature: Array, decay: Array
+) -> Array:
+    """Work backwards through the tables of spans of `length` times, carrying their sum along."""
+    local = Pooling("nested", length, parallel=False)
+
+    def step(carry: tuple[Array, Array], span: Array) -> tuple[tuple, None]:
+        cut = partial(lax.dynamic_slice_in_dim, start_index=span * length, slice_size=length)
+        (later, hessian), links = carry, cut(decay)
+        table = table_of(span).at[-len(curvature)].add(links[-1] * later)
+        sums = local.pool(table, Scale(None, links, None))
+        return (sums[0][0], hessian + chain_rule.pooled_hessian(cut(curvature, axis=2), sums)), None
+
     start = (jnp.zeros(width), jnp.zeros((width, width)))
-    return lax.scan(step, start, chunks, reverse=True)[0][1]
+    return lax.scan(step, start, jnp.arange(len(decay) // length), reverse=True)[0][1]
 
 
 @_kernel

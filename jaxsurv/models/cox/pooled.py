@@ -13,16 +13,18 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.lanes import in_lanes
+from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.lanes import in_lanes, side_by_side
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.losses.scan import lowest
-from jaxsurv.models.cox import kernels
+from jaxsurv.models.cox import kernels, sweep
 from jaxsurv.models.cox.kernels import Block, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
+from jaxsurv.models.cox.sweep import Sweep
 from jaxsurv.models.cox.whole import WholeLoss, WholeRows, batch_gradients
 
 # Subtraction may cost this factor in round-off before the dyadic scheme takes over.
@@ -39,7 +41,7 @@ def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> A
 
 def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
     """Each lane needs tables of its own, which pays only while they are short beside the data."""
-    if pooling.parallel or len(rows) == 1 or len(rows[0].x.devices()) > 1:
+    if pooling.parallel or len(rows) == 1 or devices.is_divided(rows[0].x):
         return 1
     return len(rows) * len(rows[0].last) // (4 * pooling.slots * columns)
 
@@ -89,7 +91,21 @@ def _second_order(
     return moments, gross, kernels.pooled_hessian(pooling, moments, curvature, times.scale)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def _gross(
+    pooling: Pooling, rows: list[Block], scores: list[Array], slopes: Any, times: Times
+) -> Array:
+    """Give Xᵀ diag(c) X alone."""
+
+    def add(share: Sequence[int]) -> Any:
+        running = (None, np.zeros((len(rows[0].x),) * 2))
+        for at in share:
+            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+        return running[1]
+
+    return _in_lanes(add, range(len(rows)), len(rows))
+
+
+@partial(QuickKernel, static=2)
 def _both_orders(
     pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
 ) -> tuple[tuple, tuple]:
@@ -101,15 +117,10 @@ def _both_orders(
 _compiled: set[tuple] = set()
 
 
-def _compile_ahead(pooling: Pooling, columns: int, block: Block, times: Times) -> None:
-    """Run the later kernels once on zeros, so that they compile beside the first ones."""
-    slopes, curvature = (
-        np.zeros(pooling.slots * columns),
-        np.zeros((columns, columns, pooling.times)),
-    )
-    with jax.enable_x64(True):
-        kernels.add_gradient(pooling, np.zeros(len(block.x)), block, block.offset, slopes, times)
-        _second_order(pooling, [block], [block.offset], slopes, curvature, times)
+def _stays_on_host(problem: Problem) -> bool:
+    """A kernel takes a few small arrays from the host sooner than they could be moved first."""
+    small = len(problem.x_blocks) == 1 and not problem.sample.scanned
+    return small and not devices.chosen() and not devices.on_accelerator()
 
 
 def make_blocks(problem: Problem) -> list[Block]:
@@ -121,27 +132,49 @@ def make_blocks(problem: Problem) -> list[Block]:
         [None] * count if values is None else blocks.split(values, size, fill)
         for values, fill in zip(fields, (0, 0, 0, -1, 0), strict=True)
     ]
-    zeros, ones = devices.put_rows([np.zeros(size), np.ones(size)])
-    constant = {"offset": zeros} if problem.offset is None else {}
-    constant |= {"weight": ones} if mass is None else {}
-    return [b._replace(**constant) for b in blocks.to_device(Block, problem.x_blocks, *split)]
+    rows = [Block(*parts) for parts in zip(problem.x_blocks, *split, strict=True)]
+    constant: Any = {"offset": np.zeros(size)} if problem.offset is None else {}
+    constant |= {"weight": np.ones(size)} if mass is None else {}
+    if not _stays_on_host(problem):
+        rows, constant = devices.put_rows((rows, constant))
+    return [block._replace(**constant) for block in rows]
 
 
 class PooledObjective:
     """The negative log partial likelihood in standardised coefficients."""
 
+    sweep: Sweep | None = None
+
     def __init__(self, problem: Problem) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
         self._set_times(problem)
-        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:])
-        if len(self.blocks) > 1 and shapes not in _compiled and not devices.chosen():
+        if len(self.blocks) == 1 or devices.is_divided(self.blocks[0].x):
+            return
+        if sweep.pays(problem, self.pooling, self.columns):
+            self.sweep = sweep.group_rows(problem)
+        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.sweep is None)
+        if shapes not in _compiled and not devices.chosen():
             _compiled.add(shapes)
-            Thread(target=_compile_ahead, args=(*shapes[:2], self.blocks[0], self.times)).start()
+            Thread(target=self._compile_ahead).start()
+
+    def _compile_ahead(self) -> None:
+        """Run the later kernels once on zeros, so that they compile beside the first ones."""
+        pooling, block, times = self.pooling, self.blocks[0], self.times
+        beta, slopes = np.zeros(self.width), np.zeros(pooling.slots * self.columns)
+        curvature = np.zeros((self.columns, self.columns, pooling.times))
+        with jax.enable_x64(True):
+            kernels.add_gradient(pooling, beta, block, block.offset, slopes, times)
+            if self.sweep is None:
+                _second_order(pooling, [block], [block.offset], slopes, curvature, times)
+            else:
+                sweep.pooled_hessian(self.sweep, beta, curvature, times.scale)
+                _gross(pooling, [block], [block.offset], slopes, times)
 
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets = problem, problem.sets
         unscaled = Scale(None, sets.continues.astype(float), None)
-        self.times: Times = jax.device_put(Times(sets.continues, problem.deaths, unscaled))
+        times = Times(sets.continues, problem.deaths, unscaled)
+        self.times: Times = times if _stays_on_host(problem) else jax.device_put(times)
         scheme = "nested" if sets.first is None else "difference"
         # Few ties, or none, allow short cuts. Small data gain too little to pay for a compile.
         length = len(sets.continues)
@@ -161,7 +194,9 @@ class PooledObjective:
         """Say whether plain sums stayed in range, and lost little to subtraction."""
         at_risk = np.asarray(totals.sums[0])[: len(self.problem.bins.time)]
         in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
-        return in_range and float(totals.cancellation) < _MOST_CANCELLATION
+        return in_range and (
+            self.pooling.scheme == "nested" or float(totals.cancellation) < _MOST_CANCELLATION
+        )
 
     def _point(self, pooling: Pooling, times: Times, beta: np.ndarray) -> "PooledPoint":
         return PooledPoint(self, pooling, times, beta)
@@ -178,6 +213,7 @@ class PooledObjective:
 
     def without_offset(self) -> "PooledObjective":
         plain = copy(self)
+        plain.sweep = None
         plain.blocks = [block._replace(offset=0 * block.offset) for block in self.blocks]
         return plain
 
@@ -209,7 +245,7 @@ class PooledPoint:
         self.blocks, self.pooling, self.times = objective.blocks, pooling, times
         padded = blocks.widen(beta, objective.width)
         arguments = (pooling, objective.columns, self.blocks, padded, times)
-        if len(self.blocks) == 1 and len(self.blocks[0].x.devices()) == 1:
+        if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
             first, self._second = _both_orders(*arguments)
         else:
             first = _first_order(*arguments[:3], jax.device_put(padded), times)
@@ -222,10 +258,20 @@ class PooledPoint:
         derivatives = (self.totals.table_slopes, self.totals.curvature)
         return _second_order(self.pooling, self.blocks, self.scores, *derivatives, self.times)
 
+    def _hessian_parts(self) -> Sequence[Array]:
+        grouped, totals, times = self.objective.sweep, self.totals, self.times
+        if grouped is None or times.scale.slot is not None:
+            return self._second[1:]
+        padded = blocks.widen(self.beta, self.objective.width)
+        return side_by_side(
+            partial(_gross, self.pooling, self.blocks, self.scores, totals.table_slopes, times),
+            partial(sweep.pooled_hessian, grouped, padded, totals.curvature, times.scale),
+        )
+
     @cached_property
     def curvature(self) -> Curvature:
         used = slice(len(self.gradient))
-        gross, pooled = (np.asarray(part)[used, used] for part in self._second[1:])
+        gross, pooled = (np.asarray(part)[used, used] for part in self._hessian_parts())
         hessian = gross + pooled
         return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(gross)))
 

@@ -1,6 +1,7 @@
 """What baselines and diagnostics need from a Cox likelihood at its estimate."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -8,17 +9,20 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.chain_rule import elementwise_curvature
+from jaxsurv.engine.chain_rule import elementwise_curvature, second_order
+from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.losses.efron import efron_adjustment
 from jaxsurv.losses.risk_sums import Deaths, log_denominators
 from jaxsurv.models.cox.problem import Problem
 
 
-@jax.jit
+@partial(QuickKernel, static=0)
 def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
-    one = jax.numpy.ones_like(share)
+    one, adjustment = jax.numpy.ones_like(share), second_order(efron_adjustment)
     return elementwise_curvature(
-        lambda sums: log_denominators(sums, Deaths(one, count), None).sum(), [one, share]
-    )
+        lambda sums: log_denominators(sums, Deaths(one, count), None, adjustment).sum(),
+        [one, share],
+    )[1:]
 
 
 class RiskSums(NamedTuple):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.models.cox import sweep
 from tests.support import close, random_frame
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
@@ -46,3 +47,26 @@ def test_copies_in_separate_strata_have_the_residuals_of_one():
     outcome = js.Surv(many.s, many.t, many.e)
     for layout in (np.ascontiguousarray, np.asfortranarray):
         close(js.cox(outcome, layout(many[["x", "z"]]), strata=many.g).cov, large.cov)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, monkeypatch):
+    # The large stratum runs through several spans. Some rows leave before any event, and
+    # more than a piece of them at the very end.
+    rng, rows = np.random.default_rng(0), 20_000
+    x, strata = rng.normal(size=(rows, 3)), np.maximum(rng.integers(-2000, 1000, rows), 0)
+    time = np.minimum(np.ceil(30_000 * rng.exponential(np.exp(-x[:, 0] / 2))), 60_000)
+    outcome = js.Surv(time, (rng.random(rows) < 0.7) & (time < 60_000))
+    options = {"strata": strata, "ties": ties}
+    if ties == "efron":
+        options |= {"offset": rng.normal(size=rows), "counts": rng.integers(1, 3, rows)}
+    table = js.cox(outcome, x, **options)
+    monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
+    swept = js.cox(outcome, x, **options)
+    assert table._task().objective.sweep is None
+    assert len(swept._task().objective.sweep.edges) > 4
+    close(swept.coef, table.coef, 1e-11)
+    close(swept.cov, table.cov, 1e-11, 1e-16)
+    close(swept.tests, table.tests, 1e-10)
+    close(swept.test_ph(), table.test_ph(), 1e-8)
+    close(swept.residuals("dfbeta"), table.residuals("dfbeta"), 1e-8, 1e-13)
