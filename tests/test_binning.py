@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from jaxsurv.binning import rank
+from jaxsurv.binning import rank, sort_order
 
 rng, N = np.random.default_rng(0), 30_000
 VALUES = {
     "days": rng.integers(-50, 2000, N).astype(float),
     "days, one of them fractional": np.r_[rng.integers(0, 2000, N), 0.5],
     "fractions with ties": rng.normal(size=N).round(3),
-    "closer than float32 resolves": np.r_[0, 1e9 + rng.random(N)],
+    "closer than the keys resolve": np.r_[0, 1e13 + rng.random(N)],
     "all magnitudes": rng.choice([-1, 1], N) * 10.0 ** rng.uniform(-300, 30, N),
     "beyond float32": 10.0 ** rng.uniform(-300, 300, N),
     "signed zeros": rng.choice([-0.0, 0.0, 0.25], N),
@@ -25,3 +25,8 @@ def test_ranks_equal_numpy_unique(name):
     expected = np.unique(VALUES[name], return_inverse=True)
     for ours, theirs in zip(rank(VALUES[name]), expected, strict=True):
         np.testing.assert_array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("name", [name for name in VALUES if VALUES[name].dtype == float])
+def test_the_order_equals_a_stable_argsort(name):
+    np.testing.assert_array_equal(sort_order(VALUES[name]), np.argsort(VALUES[name], kind="stable"))

@@ -171,17 +171,29 @@ def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Sc
 
 
 def hessian_by_spans(
-    table_of: Callable[[Array], Array], length: int, width: int, curvature: Array, decay: Array
+    table_of: Callable[[Array], Array],
+    length: int,
+    width: int,
+    curvature: Array,
+    decay: Array,
+    tied: Array | None = None,
 ) -> Array:
-    """Work backwards through the tables of spans of `length` times, carrying their sum along."""
+    """Work backwards through the tables of spans of `length` times, carrying their sum along.
+
+    `tied`, as ``[spans, few]`` positions, covers every time at which the second sum matters.
+    """
     local = Pooling("nested", length, parallel=False)
 
     def step(carry: tuple[Array, Array], span: Array) -> tuple[tuple, None]:
         cut = partial(lax.dynamic_slice_in_dim, start_index=span * length, slice_size=length)
-        (later, hessian), links = carry, cut(decay)
-        table = table_of(span).at[-len(curvature)].add(links[-1] * later)
+        (later, hessian), links, bend = carry, cut(decay), cut(curvature, axis=2)
+        table = table_of(span).at[-len(bend)].add(links[-1] * later)
         sums = local.pool(table, Scale(None, links, None))
-        return (sums[0][0], hessian + chain_rule.pooled_hessian(cut(curvature, axis=2), sums)), None
+        if tied is not None:
+            rest = bend[:, :, tied[span]].at[0, 0].set(0)
+            hessian += chain_rule.pooled_hessian(rest, [_read(part, tied[span]) for part in sums])
+            bend, sums = bend[:1, :1], sums[:1]
+        return (sums[0][0], hessian + chain_rule.pooled_hessian(bend, sums)), None
 
     start = (jnp.zeros(width), jnp.zeros((width, width)))
     return lax.scan(step, start, jnp.arange(len(decay) // length), reverse=True)[0][1]

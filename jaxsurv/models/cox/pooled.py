@@ -151,7 +151,7 @@ class PooledObjective:
         if len(self.blocks) == 1 or devices.is_divided(self.blocks[0].x):
             return
         if sweep.pays(problem, self.pooling, self.columns):
-            self.sweep = sweep.group_rows(problem)
+            self.sweep = sweep.group_rows(problem, self.columns)
         shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.sweep is None)
         if shapes not in _compiled and not devices.chosen():
             _compiled.add(shapes)

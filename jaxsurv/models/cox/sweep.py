@@ -38,6 +38,7 @@ class Grouped(NamedTuple):
 class Sweep(NamedTuple):
     rows: Grouped
     edges: Array  # [spans + 1]: where each span's rows begin
+    tied: Array | None  # [spans, few], if ties are rare: the positions of those, then of others
 
 
 def pays(problem: Problem, pooling: Pooling, columns: int) -> bool:
@@ -53,7 +54,13 @@ def pays(problem: Problem, pooling: Pooling, columns: int) -> bool:
     )
 
 
-def group_rows(problem: Problem) -> Sweep:
+def _rare_ties(problem: Problem) -> np.ndarray | None:
+    single, few = problem.deaths.number.reshape(-1, _SPAN) <= 1, _SPAN // 16
+    rare = (~single).sum(axis=1).max() <= few
+    return np.argsort(single, kind="stable")[:, :few] if rare else None
+
+
+def group_rows(problem: Problem, columns: int) -> Sweep:
     sample, sets, (_, width, size) = problem.sample, problem.sets, problem.x_blocks.shape
     spans, length = len(sets.continues) // _SPAN, bucket(len(sets.last) + _PIECE)
     # Rows that are never at risk go first, where no span reads them.
@@ -76,7 +83,8 @@ def group_rows(problem: Problem) -> Sweep:
     fields = (problem.offset, sample.counts, sets.last, sets.event)
     rest = [None if values is None else blocks.split(values[order], length)[0] for values in fields]
     edges = np.cumsum(np.bincount(span, minlength=spans + 1))
-    return jax.device_put(Sweep(Grouped(x, *rest), edges))  # type: ignore[arg-type]
+    tied = _rare_ties(problem) if columns == 2 else None
+    return jax.device_put(Sweep(Grouped(x, *rest), edges, tied))  # type: ignore[arg-type]
 
 
 @jax.jit
@@ -101,4 +109,4 @@ def pooled_hessian(sweep: Sweep, beta: Array, curvature: Array, scale: Scale) ->
         empty = jnp.zeros((_SPAN * columns, len(beta)))
         return lax.fori_loop(0, -((begin - end) // _PIECE), add, empty)
 
-    return kernels.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay)
+    return kernels.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay, sweep.tied)

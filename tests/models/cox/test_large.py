@@ -49,22 +49,25 @@ def test_copies_in_separate_strata_have_the_residuals_of_one():
         close(js.cox(outcome, layout(many[["x", "z"]]), strata=many.g).cov, large.cov)
 
 
-@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("ties", ["none", "rare", "common"])
 def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, monkeypatch):
     # The large stratum runs through several spans. Some rows leave before any event, and
     # more than a piece of them at the very end.
     rng, rows = np.random.default_rng(0), 20_000
     x, strata = rng.normal(size=(rows, 3)), np.maximum(rng.integers(-2000, 1000, rows), 0)
-    time = np.minimum(np.ceil(30_000 * rng.exponential(np.exp(-x[:, 0] / 2))), 60_000)
-    outcome = js.Surv(time, (rng.random(rows) < 0.7) & (time < 60_000))
-    options = {"strata": strata, "ties": ties}
-    if ties == "efron":
+    time = np.minimum(rng.exponential(np.exp(-x[:, 0] / 2)), 2)
+    time = time if ties == "none" else time.round(5)
+    outcome = js.Surv(time, (rng.random(rows) < 0.7) & (time < 2))
+    options = {"strata": strata, "merge_times": False}
+    if ties == "common":
         options |= {"offset": rng.normal(size=rows), "counts": rng.integers(1, 3, rows)}
     table = js.cox(outcome, x, **options)
     monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
     swept = js.cox(outcome, x, **options)
     assert table._task().objective.sweep is None
-    assert len(swept._task().objective.sweep.edges) > 4
+    grouped = swept._task().objective.sweep
+    assert len(grouped.edges) > 4
+    assert (grouped.tied is not None) == (ties == "rare")
     close(swept.coef, table.coef, 1e-11)
     close(swept.cov, table.cov, 1e-11, 1e-16)
     close(swept.tests, table.tests, 1e-10)
