@@ -93,3 +93,12 @@ def test_labels_stay_text_in_html():
     assert "<table>" in html
     assert "z&lt;script&gt;" in html
     assert "<script>" not in html
+
+
+def test_no_new_rows_give_no_curves():
+    d, formula = js.datasets.leukemia(), "Surv(weeks, relapse) ~ group"
+    cox = js.cox(formula, d)
+    for fit in (cox, js.parametric(formula, d), js.discrete_hazard(formula, d, breaks=[0, 9, 40])):
+        assert len(fit.survival(d[:0])) == len(fit.hazard(d[:0])) == 0
+    with pytest.raises(js.DataError, match="population has no rows"):
+        cox.standardised_survival(d[:0])

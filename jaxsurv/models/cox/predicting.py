@@ -128,7 +128,8 @@ class CoxPredictions(CoxRisks):
         rows, predictor = self._rows(newdata, strata, offset), self._predictor(method, errors=True)
         table = predictor.table
         if times is None:
-            times = np.linspace(table.begin[rows.stratum].min(), table.time.max(), GRID_POINTS)
+            last = table.time.max()
+            times = np.linspace(table.begin[rows.stratum].min(initial=last), last, GRID_POINTS)
         times = read_times(times, len(rows.x))
 
         def smoother(stratum: int) -> Smoother:
@@ -219,6 +220,8 @@ class CoxPredictions(CoxRisks):
             self._rows(population, strata, offset),
             self._predictor(method, errors=True),
         )
+        if not len(rows.x):
+            raise DataError("The population has no rows. Pass the rows to average over.")
         weights = self._encoder.table(population)[weights] if isinstance(weights, str) else weights
         share = numbers(
             per_row(1.0 if weights is None else weights, "weights", len(rows.x)), "weights"

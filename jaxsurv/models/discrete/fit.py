@@ -247,7 +247,7 @@ class DiscreteFit(Fit):
             parts = [
                 structure.midpoints(s) if midpoints else structure.grids[s][1:] for s in strata
             ]
-            times = np.unique(np.concatenate(parts))
+            times = np.unique(np.concatenate([[], *parts]))
         return read_times(times, len(rows.x))
 
     def _contrast(
