@@ -44,18 +44,28 @@ def _timed(call: Any, arguments: tuple) -> tuple[float, np.ndarray]:
     return time.perf_counter() - began, answer
 
 
+def _covered(spans: list[tuple[float, float]]) -> float:
+    """Give the time during which any span was open: threads compile side by side."""
+    total = reached = 0.0
+    for begin, end in sorted(spans):
+        total, reached = total + max(end - max(begin, reached), 0), max(end, reached)
+    return total
+
+
 def _first_call(call: Any) -> dict[str, Any]:
     arguments, compiling = _arguments(call), []
     if "jax" in sys.modules:
-        sys.modules["jax"].monitoring.register_event_duration_secs_listener(
-            lambda event, seconds, **_: event.endswith(_COMPILING) and compiling.append(seconds)
+        sys.modules["jax"].monitoring.register_event_time_span_listener(
+            lambda event, begin, end, **_: (
+                event.endswith(_COMPILING) and compiling.append((begin, end))
+            )
         )
     before = _reset_peak_memory()
     seconds, answer = _timed(call, arguments)
     peak = _peak_memory()
     record = {"seconds": [seconds], "peak_mb": peak, "extra_mb": peak - before}
     if compiling:
-        record["compile"] = sum(compiling)
+        record["compile"] = _covered(compiling)
     if hasattr(call, "transfer"):
         record["transfer"] = call.transfer()
     return record | {"answer": answer.ravel().tolist()}
