@@ -156,6 +156,12 @@ def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
         }
 
 
+def suspect_columns(x: np.ndarray) -> np.ndarray:
+    """Find the columns that may hold NaN or infinity, in one quick pass."""
+    with np.errstate(all="ignore"):
+        return np.flatnonzero(~np.isfinite(np.einsum("ij->j", x)))
+
+
 def kind_of(values: pd.Series) -> str:
     """Classify a column as ``"number"``, ``"time"`` or ``"label"``."""
     if isinstance(values.dtype, pd.CategoricalDtype):

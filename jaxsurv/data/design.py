@@ -294,21 +294,7 @@ def _checked(
                 f"`{name}` is not numeric. Wrap it in `C(...)` if it is a factor."
             ) from None
         if name not in finite and checked[-1].dtype.kind == "f":
-            refuse_non_finite(checked[-1][:, None], [name], labels)
+            problem = f"`{name}` is infinite or undefined"
+            remedy = "Correct or drop these rows, or change the transform."
+            refuse_rows(~np.isfinite(checked[-1]), problem, remedy, labels)
     return Columns(checked, len(labels))
-
-
-def suspect_columns(x: np.ndarray) -> np.ndarray:
-    """Find the columns that may hold NaN or infinity, in one quick pass."""
-    with np.errstate(all="ignore"):
-        return np.flatnonzero(~np.isfinite(np.einsum("ij->j", x)))
-
-
-def refuse_non_finite(x: np.ndarray, names: Sequence[Any], labels: pd.Index) -> None:
-    for position in suspect_columns(x):
-        refuse_rows(
-            ~np.isfinite(x[:, position]),
-            f"`{names[position]}` is infinite or undefined",
-            "Correct or drop these rows, or change the transform.",
-            labels,
-        )

@@ -18,8 +18,8 @@ from jaxsurv.data.columns import (
     numbers,
     refuse_stray_text,
     shared_index,
+    suspect_columns,
 )
-from jaxsurv.data.design import suspect_columns
 from jaxsurv.data.expressions import Expression, resolve
 from jaxsurv.data.intervals import GroupedOutcome, Intervals
 from jaxsurv.data.surv import Outcome, Surv

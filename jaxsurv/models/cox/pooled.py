@@ -13,14 +13,13 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import QuickKernel
-from jaxsurv.engine.lanes import in_lanes, side_by_side
+from jaxsurv.engine.lanes import side_by_side
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.losses.scan import lowest
-from jaxsurv.models.cox import kernels, sweep
+from jaxsurv.models.cox import kernels, passes, sweep
 from jaxsurv.models.cox.kernels import Block, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
@@ -31,89 +30,6 @@ from jaxsurv.models.cox.whole import WholeLoss, WholeRows, batch_gradients
 _MOST_CANCELLATION = 1e5
 # Between these, sums of exp(score) and their inverse squares need no rescaling.
 _SAFE_SUMS = (1e-100, 1e100)
-
-
-def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> Any:
-    """Add up the totals that `work` gives for each core's share of the items."""
-    totals = in_lanes(work, items, lanes)
-    return totals[0] if len(totals) == 1 else blocks.total(totals)
-
-
-def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
-    """Each lane needs tables of its own, which pays only while they are short beside the data."""
-    if pooling.parallel or len(rows) == 1 or devices.is_divided(rows[0].x):
-        return 1
-    return len(rows) * len(rows[0].last) // (4 * pooling.slots * columns)
-
-
-def _first_order(
-    pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
-) -> tuple[list[Array], Totals, Array]:
-    scores: list[Any] = [None] * len(rows)
-
-    def add_rows(share: Sequence[int]) -> Any:
-        running = (np.zeros(pooling.slots * columns), np.zeros(()))
-        for at in share:
-            running, scores[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
-        return running
-
-    def add_gradient(share: Sequence[int]) -> Any:
-        gradient = np.zeros(beta.shape)
-        for at in share:
-            gradient = kernels.add_gradient(
-                pooling, gradient, rows[at], scores[at], totals.table_slopes, times
-            )
-        return gradient
-
-    every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
-    totals = kernels.total_up(pooling, *_in_lanes(add_rows, every, lanes), times)
-    return scores, totals, _in_lanes(add_gradient, every, lanes)
-
-
-def _second_order(
-    pooling: Pooling,
-    rows: list[Block],
-    scores: list[Array],
-    slopes: Any,
-    curvature: Any,
-    times: Times,
-) -> tuple[Array, Array, Array]:
-    width = len(rows[0].x)
-
-    def add_curvature(share: Sequence[int]) -> Any:
-        running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
-        for at in share:
-            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
-        return running
-
-    lanes = _lanes(pooling, len(curvature), rows)
-    moments, gross = _in_lanes(add_curvature, range(len(rows)), lanes)
-    return moments, gross, kernels.pooled_hessian(pooling, moments, curvature, times.scale)
-
-
-def _gross(
-    pooling: Pooling, rows: list[Block], scores: list[Array], slopes: Any, times: Times
-) -> Array:
-    """Give Xᵀ diag(c) X alone."""
-
-    def add(share: Sequence[int]) -> Any:
-        running = (None, np.zeros((len(rows[0].x),) * 2))
-        for at in share:
-            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
-        return running[1]
-
-    return _in_lanes(add, range(len(rows)), len(rows))
-
-
-@partial(QuickKernel, static=2)
-def _both_orders(
-    pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
-) -> tuple[tuple, tuple]:
-    """One call for data so small that calls cost more than the arithmetic."""
-    first = scores, totals, _ = _first_order(pooling, columns, rows, beta, times)
-    return first, _second_order(pooling, rows, scores, totals.table_slopes, totals.curvature, times)
-
-
 _compiled: set[tuple] = set()
 
 
@@ -124,9 +40,7 @@ def _stays_on_host(problem: Problem) -> bool:
 
 
 def make_blocks(problem: Problem) -> list[Block]:
-    sets, sample = problem.sets, problem.sample
-    count, _, size = problem.x_blocks.shape
-    mass = None if sample.weights is sample.counts is None else sample.mass
+    sets, mass, (count, _, size) = problem.sets, problem.mass, problem.x_blocks.shape
     fields = (problem.offset, mass, sets.first, sets.last, sets.event)
     split = [
         [None] * count if values is None else blocks.split(values, size, fill)
@@ -141,16 +55,19 @@ def make_blocks(problem: Problem) -> list[Block]:
 
 
 class PooledObjective:
-    """The negative log partial likelihood in standardised coefficients."""
+    """The negative log partial likelihood in standardised coefficients.
+
+    `may_sweep` suits fits without a sandwich, whose Hessians need not leave a per-time table.
+    """
 
     sweep: Sweep | None = None
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
         self._set_times(problem)
         if len(self.blocks) == 1 or devices.is_divided(self.blocks[0].x):
             return
-        if sweep.pays(problem, self.pooling, self.columns):
+        if may_sweep and sweep.pays(problem, self.pooling, self.columns):
             self.sweep = sweep.group_rows(problem, self.columns)
         shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.sweep is None)
         if shapes not in _compiled and not devices.chosen():
@@ -165,10 +82,10 @@ class PooledObjective:
         with jax.enable_x64(True):
             kernels.add_gradient(pooling, beta, block, block.offset, slopes, times)
             if self.sweep is None:
-                _second_order(pooling, [block], [block.offset], slopes, curvature, times)
+                passes.second_order(pooling, [block], [block.offset], slopes, curvature, times)
             else:
                 sweep.pooled_hessian(self.sweep, beta, curvature, times.scale)
-                _gross(pooling, [block], [block.offset], slopes, times)
+                passes.gross_hessian(pooling, [block], [block.offset], slopes, times)
 
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets = problem, problem.sets
@@ -202,7 +119,7 @@ class PooledObjective:
         return PooledPoint(self, pooling, times, beta)
 
     def recounted(self, sample: Sample) -> "PooledObjective":
-        return PooledObjective(self.problem.recounted(sample.row_counts))
+        return PooledObjective(self.problem.recounted(sample.row_counts), self.sweep is not None)
 
     @cached_property
     def whole(self) -> tuple[WholeLoss, WholeRows]:
@@ -246,9 +163,9 @@ class PooledPoint:
         padded = blocks.widen(beta, objective.width)
         arguments = (pooling, objective.columns, self.blocks, padded, times)
         if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
-            first, self._second = _both_orders(*arguments)
+            first, self._second = passes.both_orders(*arguments)
         else:
-            first = _first_order(*arguments[:3], jax.device_put(padded), times)
+            first = passes.first_order(*arguments[:3], jax.device_put(padded), times)
         self.scores, self.totals, gradient = first
         self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = float(self.totals.loss)
@@ -256,7 +173,7 @@ class PooledPoint:
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
         derivatives = (self.totals.table_slopes, self.totals.curvature)
-        return _second_order(self.pooling, self.blocks, self.scores, *derivatives, self.times)
+        return passes.second_order(self.pooling, self.blocks, self.scores, *derivatives, self.times)
 
     def _hessian_parts(self) -> Sequence[Array]:
         grouped, totals, times = self.objective.sweep, self.totals, self.times
@@ -264,7 +181,14 @@ class PooledPoint:
             return self._second[1:]
         padded = blocks.widen(self.beta, self.objective.width)
         return side_by_side(
-            partial(_gross, self.pooling, self.blocks, self.scores, totals.table_slopes, times),
+            partial(
+                passes.gross_hessian,
+                self.pooling,
+                self.blocks,
+                self.scores,
+                totals.table_slopes,
+                times,
+            ),
             partial(sweep.pooled_hessian, grouped, padded, totals.curvature, times.scale),
         )
 

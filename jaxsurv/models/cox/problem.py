@@ -51,6 +51,11 @@ class Problem:
         offset = None if sample.offset is None else sample.offset - centre
         return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
 
+    @property
+    def mass(self) -> np.ndarray | None:
+        """What each row counts for; None if that is one throughout."""
+        return None if self.sample.weights is self.sample.counts is None else self.sample.mass
+
     def recounted(self, counts: np.ndarray) -> "Problem":
         sample = replace(self.sample, counts=counts)
         return replace(self, sample=sample, deaths=_deaths(sample, self.sets))

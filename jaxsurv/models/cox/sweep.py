@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.binning import bucket
 from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.indexing import RiskSets
@@ -26,7 +25,7 @@ _LONG_TABLE = 1 << 20
 
 
 class Grouped(NamedTuple):
-    """Rows in order of span, padded to a bucket."""
+    """Rows in order of span, padded to a power of two."""
 
     x: Array  # [rows, p], standardised
     offset: Array | None
@@ -42,15 +41,14 @@ class Sweep(NamedTuple):
 
 
 def pays(problem: Problem, pooling: Pooling, columns: int) -> bool:
-    """Fits with a sandwich need the whole table anyway."""
-    sample, (count, width, size) = problem.sample, problem.x_blocks.shape
+    """Say whether a sweep is possible, and the table long enough to be worth avoiding."""
+    width = problem.x_blocks.shape[1]
     table = pooling.times * columns * width
     return (
         pooling.scheme == "nested"
         and not pooling.parallel
-        and sample.cluster is sample.weights is None
         and pooling.times % _SPAN == 0
-        and table > max(_LONG_TABLE, count * width * size // 4)
+        and table > max(_LONG_TABLE, problem.x_blocks.size // 4)
     )
 
 
@@ -61,8 +59,9 @@ def _rare_ties(problem: Problem) -> np.ndarray | None:
 
 
 def group_rows(problem: Problem, columns: int) -> Sweep:
-    sample, sets, (_, width, size) = problem.sample, problem.sets, problem.x_blocks.shape
-    spans, length = len(sets.continues) // _SPAN, bucket(len(sets.last) + _PIECE)
+    sets, (_, width, size) = problem.sets, problem.x_blocks.shape
+    # Few lengths, so that code is reused. The design's padding is never touched, and so is free.
+    spans, length = len(sets.continues) // _SPAN, 1 << (len(sets.last) + _PIECE).bit_length()
     # Rows that are never at risk go first, where no span reads them.
     span = (sets.last // _SPAN + 1).astype(np.min_scalar_type(spans))
     order = np.argsort(span, kind="stable")
@@ -70,7 +69,7 @@ def group_rows(problem: Problem, columns: int) -> Sweep:
     place[order] = np.arange(len(order))
 
     x = blocks.aligned((length, width), np.float64)
-    x[len(order) :] = 0
+    x[len(order) :][:_PIECE] = 0
     whole_row, step = np.dtype((np.void, x.strides[0])), size // blocks.pieces(size, 2048)
 
     def copy(begins: Sequence[int]) -> None:
@@ -80,7 +79,7 @@ def group_rows(problem: Problem, columns: int) -> Sweep:
             x.view(whole_row)[:, 0][target] = part.T.copy().view(whole_row)[:, 0]
 
     in_lanes(copy, range(0, len(order), step))
-    fields = (problem.offset, sample.counts, sets.last, sets.event)
+    fields = (problem.offset, problem.mass, sets.last, sets.event)
     rest = [None if values is None else blocks.split(values[order], length)[0] for values in fields]
     edges = np.cumsum(np.bincount(span, minlength=spans + 1))
     tied = _rare_ties(problem) if columns == 2 else None

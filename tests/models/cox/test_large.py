@@ -61,6 +61,8 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
     options = {"strata": strata, "merge_times": False}
     if ties == "common":
         options |= {"offset": rng.normal(size=rows), "counts": rng.integers(1, 3, rows)}
+    if ties == "rare":
+        options |= {"weights": rng.uniform(0.5, 2, rows), "robust": False}
     table = js.cox(outcome, x, **options)
     monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
     swept = js.cox(outcome, x, **options)

@@ -1,0 +1,98 @@
+"""Passes over all blocks in memory, shared among the cores."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxsurv.engine import blocks, devices
+from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.lanes import in_lanes
+from jaxsurv.losses.pooling import Pooling
+from jaxsurv.models.cox import kernels
+from jaxsurv.models.cox.kernels import Block, Times, Totals
+
+
+def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> Any:
+    """Add up the totals that `work` gives for each core's share of the items."""
+    totals = in_lanes(work, items, lanes)
+    return totals[0] if len(totals) == 1 else blocks.total(totals)
+
+
+def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
+    """Each lane needs tables of its own, which pays only while they are short beside the data."""
+    if pooling.parallel or len(rows) == 1 or devices.is_divided(rows[0].x):
+        return 1
+    return len(rows) * len(rows[0].last) // (4 * pooling.slots * columns)
+
+
+def first_order(
+    pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
+) -> tuple[list[Array], Totals, Array]:
+    """Give each block's scores, the totals and the gradient."""
+    scores: list[Any] = [None] * len(rows)
+
+    def add_rows(share: Sequence[int]) -> Any:
+        running = (np.zeros(pooling.slots * columns), np.zeros(()))
+        for at in share:
+            running, scores[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
+        return running
+
+    def add_gradient(share: Sequence[int]) -> Any:
+        gradient = np.zeros(beta.shape)
+        for at in share:
+            gradient = kernels.add_gradient(
+                pooling, gradient, rows[at], scores[at], totals.table_slopes, times
+            )
+        return gradient
+
+    every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
+    totals = kernels.total_up(pooling, *_in_lanes(add_rows, every, lanes), times)
+    return scores, totals, _in_lanes(add_gradient, every, lanes)
+
+
+def second_order(
+    pooling: Pooling,
+    rows: list[Block],
+    scores: list[Array],
+    slopes: Any,
+    curvature: Any,
+    times: Times,
+) -> tuple[Array, Array, Array]:
+    """Give the table's derivative in β, and the gross and pooled parts of the Hessian."""
+    width = len(rows[0].x)
+
+    def add_curvature(share: Sequence[int]) -> Any:
+        running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
+        for at in share:
+            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+        return running
+
+    lanes = _lanes(pooling, len(curvature), rows)
+    moments, gross = _in_lanes(add_curvature, range(len(rows)), lanes)
+    return moments, gross, kernels.pooled_hessian(pooling, moments, curvature, times.scale)
+
+
+def gross_hessian(
+    pooling: Pooling, rows: list[Block], scores: list[Array], slopes: Any, times: Times
+) -> Array:
+    """Give Xᵀ diag(c) X alone."""
+
+    def add(share: Sequence[int]) -> Any:
+        running = (None, np.zeros((len(rows[0].x),) * 2))
+        for at in share:
+            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+        return running[1]
+
+    return _in_lanes(add, range(len(rows)), len(rows))
+
+
+@partial(QuickKernel, static=2)
+def both_orders(
+    pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
+) -> tuple[tuple, tuple]:
+    """One call for data so small that calls cost more than the arithmetic."""
+    first = scores, totals, _ = first_order(pooling, columns, rows, beta, times)
+    return first, second_order(pooling, rows, scores, totals.table_slopes, totals.curvature, times)
