@@ -33,10 +33,9 @@ _SAFE_SUMS = (1e-100, 1e100)
 _compiled: set[tuple] = set()
 
 
-def _stays_on_host(problem: Problem) -> bool:
-    """A kernel takes a few small arrays from the host sooner than they could be moved first."""
-    small = len(problem.x_blocks) == 1 and not problem.sample.scanned
-    return small and not devices.chosen() and not devices.on_accelerator()
+def _on_host() -> bool:
+    """There a kernel reads aligned NumPy arrays in place, and moving them first only costs time."""
+    return not devices.chosen() and not devices.on_accelerator()
 
 
 def make_blocks(problem: Problem) -> list[Block]:
@@ -47,9 +46,10 @@ def make_blocks(problem: Problem) -> list[Block]:
         for values, fill in zip(fields, (0, 0, 0, -1, 0), strict=True)
     ]
     rows = [Block(*parts) for parts in zip(problem.x_blocks, *split, strict=True)]
-    constant: Any = {"offset": np.zeros(size)} if problem.offset is None else {}
-    constant |= {"weight": np.ones(size)} if mass is None else {}
-    if not _stays_on_host(problem):
+    zeros, ones = blocks.split(np.repeat([0.0, 1.0], size), size)
+    constant: Any = {"offset": zeros} if problem.offset is None else {}
+    constant |= {"weight": ones} if mass is None else {}
+    if not _on_host():
         rows, constant = devices.put_rows((rows, constant))
     return [block._replace(**constant) for block in rows]
 
@@ -91,7 +91,8 @@ class PooledObjective:
         self.problem, sets = problem, problem.sets
         unscaled = Scale(None, sets.continues.astype(float), None)
         times = Times(sets.continues, problem.deaths, unscaled)
-        self.times: Times = times if _stays_on_host(problem) else jax.device_put(times)
+        few_calls = len(problem.x_blocks) == 1 and not problem.sample.scanned
+        self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
         scheme = "nested" if sets.first is None else "difference"
         # Few ties, or none, allow short cuts. Small data gain too little to pay for a compile.
         length = len(sets.continues)
@@ -165,7 +166,7 @@ class PooledPoint:
         if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
             first, self._second = passes.both_orders(*arguments)
         else:
-            first = passes.first_order(*arguments[:3], jax.device_put(padded), times)
+            first = passes.first_order(*arguments)
         self.scores, self.totals, gradient = first
         self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = float(self.totals.loss)
