@@ -120,8 +120,9 @@ def gather(
     used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size, scope)
     raw = {} if table is None else {name: table[name] for name in used}
     extra = {key: as_series(values, key) for key, values in arrays.items()}
-    finite = known_finite(raw | extra)
-    gaps = {name: missing_cells(v) for name, v in (raw | extra).items() if name not in finite}
+    inputs = raw | {f"{key}=" if key in raw else key: values for key, values in extra.items()}
+    finite = known_finite(inputs)
+    gaps = {name: missing_cells(v) for name, v in inputs.items() if name not in finite}
     if formula is None:
         gaps |= outcome._outcome.missing()
         of_outcome = list(outcome._outcome.names.values())
@@ -161,7 +162,7 @@ def gather(
         result = kind(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
     missing = {name: int(gap.sum()) for name, gap in gaps.items()}
     matrix = None if matrix is None else matrix[pick]
-    cleared = {name: cells[name] for name in finite - extra.keys()}
+    cleared = {name: cells[name] for name in finite & raw.keys()}
     return Rows(result, frame, matrix, terms, context, extras, origins, index, kept, formula,
                 missing, n_incomplete, timed, cleared)  # fmt: skip
 

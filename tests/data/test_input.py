@@ -214,3 +214,12 @@ def test_a_frame_over_one_matrix_is_checked_like_any_other():
     matrix[3, 2] = np.inf
     with pytest.raises(js.DataError, match="`x` is infinite"):
         fit()
+
+
+def test_a_column_named_like_a_keyword_has_its_own_gaps():
+    d = js.datasets.leukemia()
+    d["weights"] = np.where(d.index % 9, d.index % 4, np.nan)
+    formula, weights = "Surv(weeks, relapse) ~ group + weights", 1.0 + d.index.to_numpy() % 2
+    fit = js.cox(formula, d, weights=weights)
+    assert fit.n_dropped == 5
+    close(fit.coef, js.cox(formula, d.assign(w=weights).dropna(), weights="w").coef)
