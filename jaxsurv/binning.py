@@ -38,17 +38,15 @@ def slices(rows: int, width: int) -> Iterator[slice]:
     return (slice(at, at + size) for at in range(0, rows, size))
 
 
-def rank(values: np.ndarray) -> Ranks:
-    """Return the sorted distinct values, and each value's position among them."""
+def rank(values: np.ndarray, compact: bool = False) -> Ranks:
+    """Return the sorted distinct values, and each value's position among them.
+
+    With `compact`, positions may be too narrow a type for arithmetic.
+    """
     if values.size and values.dtype.kind in "iuf":
         low, high = values.min().item(), values.max().item()
         if high - low <= _TABLE_RATIO * values.size and max(-low, high) < 2**53 and whole(values):
-            offsets = values.astype(np.int64)
-            offsets -= int(low)
-            seen = np.zeros(int(high - low) + 1, bool)
-            seen[offsets] = True
-            distinct = (np.flatnonzero(seen) + int(low)).astype(values.dtype)
-            return distinct, (np.cumsum(seen) - 1)[offsets]
+            return _rank_by_table(values, int(low), int(high), compact)
         if values.size >= _FEWEST_FOR_KEYS and high - low < 1e38:
             order = sort_order(values)
             ordered = values[order]
@@ -59,10 +57,22 @@ def rank(values: np.ndarray) -> Ranks:
     return np.unique(values, return_inverse=True)
 
 
+def _rank_by_table(values: np.ndarray, low: int, high: int, compact: bool) -> Ranks:
+    seen = np.zeros(high - low + 1, bool)
+    result = np.empty(len(values), np.min_scalar_type(~(high - low)) if compact else np.int64)
+    for run in slices(len(values), 8):
+        result[run] = offsets = values[run].astype(np.int64) - low
+        seen[offsets] = True
+    positions = np.cumsum(seen) - 1
+    for run in slices(len(values), 8):
+        result[run] = positions.take(result[run])
+    return (np.flatnonzero(seen) + low).astype(values.dtype), result
+
+
 def whole(values: np.ndarray) -> bool:
-    """Say whether all values are whole numbers; a glance settles most that are not."""
+    """Say whether all values are whole numbers."""
     return values.dtype.kind != "f" or all(
-        np.array_equal(part, np.rint(part)) for part in (values[:64], values)
+        np.array_equal(values[run], np.rint(values[run])) for run in slices(len(values), 8)
     )
 
 
@@ -95,12 +105,14 @@ def bin_rows(
     `ranks`, if they are at hand, are those of the stop times followed by the start times.
     """
     rows = len(stop)
-    times, keys = ranks or rank(stop if start is None else np.concatenate([stop, start]))
+    ends = stop if start is None or ranks else np.concatenate([stop, start])
+    times, keys = ranks or rank(ends, compact=strata is None)
     if strata is not None:
         pairs, keys = rank(np.resize(strata, len(keys)).astype(np.int64) * len(times) + keys)
 
     has_event = np.zeros(len(times if strata is None else pairs), bool)
-    has_event[keys[:rows].compress(event)] = True
+    for run in slices(rows, 8):
+        has_event[keys[:rows][run].compress(event[run])] = True
     events_so_far, chosen = np.cumsum(has_event, dtype=np.int32), np.flatnonzero(has_event)
     stratum = np.zeros(len(chosen), np.int64)
     if strata is not None:
@@ -111,8 +123,8 @@ def bin_rows(
         per_stratum = np.bincount(stratum, minlength=strata.max() + 1)
         first = (np.cumsum(per_stratum) - per_stratum).astype(np.int32)[strata]
     else:
-        first = np.zeros(rows, np.int32)
-    return Bins(first, events_so_far[keys[:rows]] - 1, times[chosen], stratum)
+        first = np.broadcast_to(np.int32(0), rows)
+    return Bins(first, (events_so_far - 1)[keys[:rows]], times[chosen], stratum)
 
 
 def count_at_risk(bins: Bins, counts: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 
 from jaxsurv.binning import rank, sort_order
 
-rng, N = np.random.default_rng(0), 30_000
+rng, N = np.random.default_rng(0), 40_000
 VALUES = {
     "days": rng.integers(-50, 2000, N).astype(float),
     "days, one of them fractional": np.r_[rng.integers(0, 2000, N), 0.5],
@@ -16,14 +16,16 @@ VALUES = {
     "signed zeros": rng.choice([-0.0, 0.0, 0.25], N),
     "nanoseconds": 2**62 + rng.integers(0, 5000, N),
     "all of int64": rng.integers(-(2**63), 2**63, N),
+    "one more value than int8 holds": rng.integers(5, 134, N),
     "int8": rng.integers(-128, 128, N).astype(np.int8),
 }
 
 
+@pytest.mark.parametrize("compact", [False, True])
 @pytest.mark.parametrize("name", VALUES)
-def test_ranks_equal_numpy_unique(name):
+def test_ranks_equal_numpy_unique(name, compact):
     expected = np.unique(VALUES[name], return_inverse=True)
-    for ours, theirs in zip(rank(VALUES[name]), expected, strict=True):
+    for ours, theirs in zip(rank(VALUES[name], compact), expected, strict=True):
         np.testing.assert_array_equal(ours, theirs)
 
 

@@ -63,9 +63,10 @@ class Outcome:
         series = {role: as_series(values, names[role]) for role, values in parts.items()}
         self.time = _times(series["time"], names["time"], labels)
         self.start = _times(series["start"], names["start"], labels) if "start" in parts else None
-        self.event = np.ones(len(self.time))
         if "event" in parts:
             self.event = _events(series["event"], names["event"], labels)
+        else:
+            self.event = np.ones(len(self.time))
         if self.start is None:
             remedy = "Correct them, or write `Surv(start, stop, event)` for a scale below zero."
             refuse_rows(self.time < 0, f"`{names['time']}` is negative", remedy, labels)
@@ -110,8 +111,8 @@ def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
 
 def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
     if kind_of(values) == "number":
-        exact = np.float32 if values.dtype.kind in "biu" else np.float64
-        flags = floats(values, exact).copy()
+        # The cast from integers already makes a copy.
+        flags = floats(values, np.float32) if values.dtype.kind in "biu" else floats(values).copy()
         unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     else:
         codes, levels = pd.factorize(values)

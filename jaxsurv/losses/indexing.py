@@ -29,7 +29,9 @@ def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> R
     """Pad host-side bins to `length` times."""
     continues = np.zeros(length, bool)
     continues[: max(len(bins.time) - 1, 0)] = bins.stratum[1:] == bins.stratum[:-1]
-    last = np.where(bins.first <= bins.last, bins.last, np.int32(-1))
+    last = bins.last
+    if late_entry or bins.stratum.any():
+        last = np.where(bins.first <= last, last, np.int32(-1))
     return RiskSets(bins.first if late_entry else None, last, event, continues)
 
 

@@ -61,6 +61,8 @@ class PooledObjective:
     """
 
     sweep: Sweep | None = None
+    # A padded β and its blocks' scores. Only the latest point's are kept, to save memory.
+    scored: tuple[np.ndarray, list[Array]] | None = None
 
     def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
@@ -161,15 +163,23 @@ class PooledPoint:
     ) -> None:
         self.objective, self.beta = objective, beta
         self.blocks, self.pooling, self.times = objective.blocks, pooling, times
-        padded = blocks.widen(beta, objective.width)
-        arguments = (pooling, objective.columns, self.blocks, padded, times)
+        self._padded, objective.scored = blocks.widen(beta, objective.width), None
+        arguments = (pooling, objective.columns, self.blocks, self._padded, times)
         if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
             first, self._second = passes.both_orders(*arguments)
         else:
             first = passes.first_order(*arguments)
-        self.scores, self.totals, gradient = first
+        scores, self.totals, gradient = first
+        objective.scored = (self._padded, scores)
         self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = float(self.totals.loss)
+
+    @property
+    def scores(self) -> list[Array]:
+        scored = self.objective.scored
+        if scored is not None and scored[0] is self._padded:
+            return scored[1]
+        return [kernels.scores(block, self._padded) for block in self.blocks]
 
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
@@ -180,7 +190,6 @@ class PooledPoint:
         grouped, totals, times = self.objective.sweep, self.totals, self.times
         if grouped is None or times.scale.slot is not None:
             return self._second[1:]
-        padded = blocks.widen(self.beta, self.objective.width)
         return side_by_side(
             partial(
                 passes.gross_hessian,
@@ -190,7 +199,7 @@ class PooledPoint:
                 totals.table_slopes,
                 times,
             ),
-            partial(sweep.pooled_hessian, grouped, padded, totals.curvature, times.scale),
+            partial(sweep.pooled_hessian, grouped, self._padded, totals.curvature, times.scale),
         )
 
     @cached_property

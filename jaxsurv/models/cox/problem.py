@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsurv.binning import Bins, bucket
+from jaxsurv.binning import Bins, bucket, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.losses.indexing import RiskSets, from_bins
@@ -12,15 +12,15 @@ from jaxsurv.losses.risk_sums import Deaths
 
 
 def _deaths(sample: Sample, sets: RiskSets) -> Deaths:
-    failing = np.flatnonzero(sample.event)
-    when, length = sets.last[failing], len(sets.continues)
-    weight = np.bincount(
-        when, None if sample.weights is sample.counts is None else sample.mass[failing], length
-    )
-    count = (
-        weight if sample.weights is None else np.bincount(when, sample.row_counts[failing], length)
-    )
-    return Deaths(weight.astype(float), count.astype(float))
+    def total(values: np.ndarray | None) -> np.ndarray:
+        sums = np.zeros(len(sets.continues))
+        for run in slices(len(sample.event), 8):
+            failing = run.start + np.flatnonzero(sample.event[run])
+            np.add.at(sums, sets.last[failing], 1.0 if values is None else values[failing])
+        return sums
+
+    number = total(sample.counts)
+    return Deaths(number if sample.weights is None else total(sample.mass), number)
 
 
 @dataclass(frozen=True)

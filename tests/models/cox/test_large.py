@@ -37,6 +37,7 @@ def test_copies_in_separate_strata_have_the_residuals_of_one():
     small, large = js.cox(FORMULA, one), js.cox(FORMULA, many)
     close(large.coef, small.coef, 1e-8)
     close(large.cov * copies, small.cov, 1e-8)
+    large.profile_intervals("x")  # visits other coefficients, whose scores must not be used below
     for kind in ("martingale", "deviance", "score", "schoenfeld"):
         expected = np.concatenate([small.residuals(kind)] * copies)
         close(large.residuals(kind), expected, 1e-7, 1e-8)
