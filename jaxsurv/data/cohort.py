@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxsurv.data import round_off
 from jaxsurv.data.columns import Columns, kind_of, numbers
-from jaxsurv.data.design import Design, build_design, require_row_by_row
+from jaxsurv.data.design import Design, build_design
 from jaxsurv.data.groups import Groups
+from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.data.rows import Rows, evaluate, gather
 from jaxsurv.data.sample import Sample, make_design, make_sample, merged_note
 from jaxsurv.data.scan import Scan
@@ -117,8 +118,7 @@ def _survey(stream: Stream, merge_times: bool) -> Cohort:
 
     def tables(rows: Rows) -> dict[Any, pd.DataFrame]:
         part, frame = make_sample(rows, merge_times=False), rows.frame
-        if not examples:
-            require_row_by_row(stream.formula.expressions(), frame, stream.context)
+        refuse_dependent(first_dependent(stream.formula.expressions(), frame, stream.context))
         if len(examples) < 64:
             examples.append(frame.iloc[:: max(len(frame) // _EXAMPLE_ROWS, 1)].copy())
         strata = {

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,8 +17,8 @@ from jaxsurv.data.columns import (
     numbers,
     refuse_stray_text,
 )
-from jaxsurv.data.expressions import Expression
 from jaxsurv.data.formula import Term, special_kind, term_label
+from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.errors import DataError, listing, refuse_rows
 
 MOST_COLUMNS = 5_000
@@ -38,8 +38,7 @@ class Design:
     unportable: str | None = None  # an expression that depends on the other rows
 
     def require_portable(self) -> None:
-        if self.unportable is not None:
-            raise DataError(_not_row_by_row(self.unportable))
+        refuse_dependent(self.unportable)
 
     def encode(self, frame: pd.DataFrame, labels: pd.Index) -> np.ndarray:
         """Encode complete new rows as the fitted ones were: ``[rows, columns]``."""
@@ -136,9 +135,7 @@ def build_design(
         for name in columns:
             refuse_stray_text(frame[name], name, labels)
         raise
-    unportable = next(
-        (f.text for f in factors if depends_on_other_rows(f, prepared, context)), None
-    )
+    unportable = first_dependent(factors, prepared, context)
     design = _describe(
         terms, spec, Design((), {}, variables, spec, context, _source(terms), unportable)
     )
@@ -220,45 +217,6 @@ def _materialise(
         except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
             raise DataError(f"Cannot build the design. {error}") from error
     return matrix.__wrapped__, matrix.model_spec
-
-
-def depends_on_other_rows(
-    expression: Expression, frame: pd.DataFrame, context: Mapping[str, Any]
-) -> bool:
-    """Notice an expression such as `x - x.mean()`, which would mean something else for new rows."""
-    if expression.column_name is not None or len(frame) < 2:
-        return False
-    if expression.learns(context):
-        _, arguments, _ = expression.call() or ("", [], {})
-        return any(depends_on_other_rows(part, frame, context) for part in arguments[:1])
-    head = frame.iloc[:64]
-    try:
-        together = np.asarray(expression.evaluate(head, context))
-        apart = [
-            np.asarray(expression.evaluate(head.iloc[at : at + 1], context))
-            for at in (0, len(head) - 1)
-        ]
-    except DataError:
-        return True
-    if not together.ndim:
-        return not np.array_equal(together, apart[0])
-    same = np.allclose if together.dtype.kind == "f" else np.array_equal
-    return not same(together[[0, -1]], np.concatenate(apart))
-
-
-def require_row_by_row(
-    expressions: Iterable[Expression], frame: pd.DataFrame, context: Mapping[str, Any]
-) -> None:
-    for expression in expressions:
-        if depends_on_other_rows(expression, frame, context):
-            raise DataError(_not_row_by_row(expression.text))
-
-
-def _not_row_by_row(text: str) -> str:
-    return (
-        f"`{text}` depends on which other rows are present, so it cannot be applied to new rows or "
-        "blocks. Use `center`, `scale` or stated constants, or make it a column first."
-    )
 
 
 def _describe(terms: Sequence[Term], spec: Any, design: Design) -> Design:

@@ -58,8 +58,8 @@ class Expression:
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
             return None
 
-        named = {str(word.arg): _from_tree(word.value, aliases) for word in tree.keywords}
-        return tree.func.id, [_from_tree(argument, aliases) for argument in tree.args], named
+        named = {str(word.arg): from_tree(word.value, aliases) for word in tree.keywords}
+        return tree.func.id, [from_tree(argument, aliases) for argument in tree.args], named
 
     def names(self) -> tuple[list[str], list[str]]:
         """List the names used as values, and those called as functions."""
@@ -100,7 +100,7 @@ class Expression:
         def is_boolean(node: ast.expr) -> bool:
             try:
                 return (
-                    np.asarray(_from_tree(node, aliases).evaluate(frame.iloc[:64], context)).dtype
+                    np.asarray(from_tree(node, aliases).evaluate(frame.iloc[:64], context)).dtype
                     == bool
                 )
             except DataError:  # the whole expression will fail, with a better message
@@ -144,7 +144,7 @@ class Expression:
             raise DataError(f"Cannot evaluate `{self.text}`: {error}") from error
 
 
-def _from_tree(node: ast.expr, aliases: Mapping[str, str]) -> Expression:
+def from_tree(node: ast.expr, aliases: Mapping[str, str]) -> Expression:
     if isinstance(node, ast.Name) and node.id not in aliases:
         return Expression(node.id)
     return Expression(re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node)))

@@ -1,7 +1,7 @@
 """Validated arrays, ready for a model: the one form in which data leaves this layer."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxsurv.data.design import Design, build_design, plain_design
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import Groups
 from jaxsurv.data.intervals import GroupedOutcome
+from jaxsurv.data.row_by_row import first_dependent
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.surv import refuse_empty_intervals
 from jaxsurv.errors import DataError, listing, require_choice
@@ -192,12 +193,15 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
 
 def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarray]:
     """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
-    if rows.matrix is None:
-        return build_design(
-            rows.terms, rows.frame, rows.context, rows.labels, sample.counts, finite=rows.finite
-        )
-    design = plain_design([f"x{column}" for column in range(rows.matrix.shape[1])])
-    return design, rows.matrix
+    if rows.matrix is not None:
+        return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix
+    design, matrix = build_design(
+        rows.terms, rows.frame, rows.context, rows.labels, sample.counts, finite=rows.finite
+    )
+    beside = [*rows.sources.get("strata", ()), *rows.sources.get("offset", ())]
+    if dependent := first_dependent(beside, rows.frame, rows.context):
+        design = replace(design, unportable=dependent)
+    return design, matrix
 
 
 def dropped_notes(incomplete: int, missing: Mapping[str, int], weightless: int) -> tuple[str, ...]:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import formula as formulas
-from jaxsurv.data.design import require_row_by_row
 from jaxsurv.data.expressions import Expression, resolve
 from jaxsurv.data.hosts import from_everyone
+from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.data.rows import NoRows, Rows, gather
 from jaxsurv.data.sample import dropped_notes
 from jaxsurv.data.scan import Scan, column_kinds
@@ -203,7 +203,7 @@ def collapse(text: Any, scan: Scan, keywords: Mapping[str, Any]) -> tuple[pd.Dat
         )
 
     def counted(rows: Rows) -> dict[str, pd.DataFrame]:
-        require_row_by_row(stream.formula.expressions(), rows.frame, stream.context)
+        refuse_dependent(first_dependent(stream.formula.expressions(), rows.frame, stream.context))
         counts = next(iter(rows.extras.get("counts", {}).values()), None)
         return {
             "rows": rows.frame.assign(

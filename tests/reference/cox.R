@@ -38,4 +38,9 @@ formulas <- lapply(spellings, function(pair) {
   list(terms = pair[1], coef = I(unname(coef(fit))), se = I(unname(sqrt(diag(vcov(fit))))),
        loglik = fit$loglik[2])
 })
-save_answers(list(grid = answers, formulas = formulas), "cox")
+
+# coxph's own robust score test drops the offset, so it is built from the residuals at zero.
+null <- coxph(Surv(time, event) ~ age + treated + offset(shift), cohort, iter.max = 0)
+totals <- residuals(null, "score", collapse = cohort$family)
+offset_score <- drop(colSums(totals) %*% solve(crossprod(totals), colSums(totals)))
+save_answers(list(grid = answers, formulas = formulas, offset_score = offset_score), "cox")

@@ -34,6 +34,11 @@ def test_formulas(case):
     close(fit.loglik, case["loglik"])
 
 
+def test_the_robust_score_test_keeps_the_offset():
+    fit = js.cox("Surv(time, event) ~ age + treated + offset(shift)", cohort(), cluster="family")
+    close(fit.tests.statistic["score"], ANSWERS["offset_score"], 1e-7)
+
+
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_leukemia(ties):
     fit = js.cox("Surv(weeks, relapse) ~ group", js.datasets.leukemia(), ties=ties)
