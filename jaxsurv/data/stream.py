@@ -1,7 +1,7 @@
-"""Passes over a scan: validated blocks of rows, and tallies of their distinct values."""
+"""Passes over a scan: validated blocks of rows, and what they add up to."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,62 +14,10 @@ from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.data.rows import NoRows, Rows, gather
 from jaxsurv.data.sample import dropped_notes
 from jaxsurv.data.scan import Scan, column_kinds
+from jaxsurv.data.tally import Tally
 from jaxsurv.errors import DataError, listing, warn
 
 Result = TypeVar("Result")
-_ADDED = ("#count", "#mass", "#offset")
-
-
-class Tally:
-    """The distinct rows of some columns. The columns named in `_ADDED` are added up."""
-
-    def __init__(self) -> None:
-        self.parts: list[pd.DataFrame] = []
-        self._settled = 0
-
-    def add(self, frame: pd.DataFrame) -> None:
-        self.parts.append(_collapse(frame))
-        # Merging only when the backlog has doubled keeps the total work linear.
-        if sum(map(len, self.parts)) > 2 * self._settled + 100_000:
-            self._settled = len(self.result())
-
-    def result(self) -> pd.DataFrame:
-        if len(self.parts) > 1:
-            self.parts = [_collapse(_concatenate(self.parts))]
-        return self.parts[0]
-
-    @classmethod
-    def merged(cls, tallies: Sequence["Tally"]) -> pd.DataFrame:
-        total = cls()
-        total.parts = [part for tally in tallies for part in tally.parts]
-        return total.result()
-
-
-def _collapse(frame: pd.DataFrame) -> pd.DataFrame:
-    keys = [name for name in frame if name not in _ADDED]
-    return frame.groupby(keys, as_index=False, observed=True, sort=False, dropna=False).sum()
-
-
-def _concatenate(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Blocks list only their own categories. Keep any order that they agree on, or else sort."""
-    parts = list(parts)
-    for name in parts[0]:
-        orders = {
-            tuple(p[name].cat.categories)
-            for p in parts
-            if isinstance(p[name].dtype, pd.CategoricalDtype)
-        }
-        if len(orders) > 1:
-            longest = max(orders, key=len)
-            agree = all(
-                [level for level in longest if level in set(order)] == list(order)
-                for order in orders
-            )
-            dtype = pd.CategoricalDtype(longest) if agree else object
-            parts = [
-                part.assign(**{name: part[name].astype(object).astype(dtype)}) for part in parts
-            ]
-    return pd.concat(parts, ignore_index=True)
 
 
 class Stream:
