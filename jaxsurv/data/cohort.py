@@ -14,7 +14,7 @@ from jaxsurv.data.design import Design, build_design
 from jaxsurv.data.groups import Groups
 from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.data.rows import Rows, evaluate, gather
-from jaxsurv.data.sample import Sample, make_design, make_sample, merged_note
+from jaxsurv.data.sample import Sample, for_new_rows, make_design, make_sample, merged_note
 from jaxsurv.data.scan import Scan
 from jaxsurv.data.stream import Stream
 from jaxsurv.data.surv import refuse_empty_intervals
@@ -232,4 +232,5 @@ def _whole_design(rows: Rows, tallies: Mapping[Any, pd.DataFrame]) -> Design:
     frame = pd.concat(
         [part.astype(dict.fromkeys(levels, object)) for part in shown], ignore_index=True
     ).astype(levels)
-    return build_design(rows.terms, frame, rows.context, frame.index, state=state)[0]
+    design = build_design(rows.terms, frame, rows.context, frame.index, state=state)[0]
+    return for_new_rows(design, rows)

@@ -18,6 +18,7 @@ from jaxsurv.data.columns import (
     refuse_stray_text,
 )
 from jaxsurv.data.formula import Term, special_kind, term_label
+from jaxsurv.data.kinds import for_arithmetic
 from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
 from jaxsurv.errors import DataError, listing, refuse_rows
 
@@ -36,6 +37,7 @@ class Design:
     context: Mapping[str, Any] = field(default_factory=dict)
     source: str = ""  # the terms as formulaic was given them
     unportable: str | None = None  # an expression that depends on the other rows
+    kinds: Mapping[str, str] = field(default_factory=dict)  # of the columns inside expressions
 
     def require_portable(self) -> None:
         refuse_dependent(self.unportable)
@@ -144,6 +146,7 @@ def build_design(
 
 def _numeric(values: pd.Series, name: Any, labels: pd.Index) -> np.ndarray:
     """Keep whole numbers whole, so that `C(grade)` names its levels 1 and 2, not 1.0 and 2.0."""
+    values = for_arithmetic(values)
     if values.dtype.kind in "iub":
         return values.to_numpy(bool if values.dtype.kind == "b" else np.int64)
     return numbers(values, name, labels)

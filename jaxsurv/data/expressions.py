@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.kinds import for_arithmetic
 from jaxsurv.errors import DataError, suggestion, user_frame
 
 QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
@@ -97,14 +98,13 @@ class Expression:
         """Refuse what reads one way to a statistician and another to Python."""
         tree, aliases = self.parse()
 
-        def is_boolean(node: ast.expr) -> bool:
+        def kind(node: ast.expr) -> str | None:
             try:
-                return (
-                    np.asarray(from_tree(node, aliases).evaluate(frame.iloc[:64], context)).dtype
-                    == bool
-                )
+                values = from_tree(node, aliases).evaluate(frame.iloc[:64], context)
             except DataError:  # the whole expression will fail, with a better message
-                return False
+                return None
+            values = for_arithmetic(values) if isinstance(values, pd.Series) else values
+            return np.asarray(values).dtype.kind
 
         for node in ast.walk(tree):
             if isinstance(node, ast.Compare) and any(
@@ -118,12 +118,20 @@ class Expression:
             if (
                 isinstance(node, ast.BinOp)
                 and isinstance(node.op, ast.Add)
-                and is_boolean(node.left)
-                and is_boolean(node.right)
+                and kind(node.left) == kind(node.right) == "b"
             ):
                 raise DataError(
                     f"In `{self.text}`, NumPy would take `+` between true-or-false values for "
                     "`or`. To count them, write `1 * a + 1 * b`."
+                )
+            if (
+                isinstance(node, ast.UnaryOp)
+                and isinstance(node.op, ast.Invert)
+                and kind(node.operand) == "i"
+            ):
+                raise DataError(
+                    f"In `{self.text}`, `~` would turn 0 and 1 into -1 and -2. Write `x == 0` "
+                    "for `not x`."
                 )
             if getattr(node, "attr", None) in _ABOUT_MISSING and set(self.names()[0]) & set(gaps):
                 raise DataError(
@@ -135,8 +143,9 @@ class Expression:
         if (name := self.column_name) is not None:
             return frame[name]
         tree, aliases = self.parse()
-        scope = dict(context) | {name: frame[name] for name in self.names()[0] if name in frame}
-        scope |= {alias: frame[name] for alias, name in aliases.items()}
+        scope = dict(context)
+        scope |= {name: for_arithmetic(frame[name]) for name in self.names()[0] if name in frame}
+        scope |= {alias: scope[name] for alias, name in aliases.items()}
         try:
             with np.errstate(all="ignore"):
                 return eval(compile(ast.Expression(tree), "<formula>", "eval"), scope)

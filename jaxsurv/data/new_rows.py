@@ -20,6 +20,7 @@ from jaxsurv.data.columns import (
 from jaxsurv.data.design import Design, level_codes
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import level_labels
+from jaxsurv.data.kinds import as_fitted
 from jaxsurv.data.rows import as_matrix, evaluate
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
@@ -101,6 +102,8 @@ class Encoder:
         pick = slice(None) if complete.all() else complete
         named = labels[pick]
         cells = {name: cells_of(values)[pick] for name, values in raw.items()}
+        for name in (name for name in self.design.kinds if name in cells and len(named)):
+            cells[name] = as_fitted(pd.Series(cells[name]), self.design.kinds[name], name, named)
         kept = pd.DataFrame(cells, index=pd.RangeIndex(len(named)), copy=False)
 
         def columns(key: str) -> list[pd.Series]:

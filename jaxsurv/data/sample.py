@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxsurv.data.design import Design, build_design, plain_design
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import Groups
 from jaxsurv.data.intervals import GroupedOutcome
+from jaxsurv.data.kinds import exact_kind
 from jaxsurv.data.row_by_row import first_dependent
 from jaxsurv.data.rows import Rows
 from jaxsurv.data.surv import refuse_empty_intervals
@@ -198,10 +200,21 @@ def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarra
     design, matrix = build_design(
         rows.terms, rows.frame, rows.context, rows.labels, sample.counts, finite=rows.finite
     )
-    beside = [*rows.sources.get("strata", ()), *rows.sources.get("offset", ())]
-    if dependent := first_dependent(beside, rows.frame, rows.context):
-        design = replace(design, unportable=dependent)
-    return design, matrix
+    return for_new_rows(design, rows), matrix
+
+
+def for_new_rows(design: Design, rows: Rows) -> Design:
+    """Record what the expressions of the terms, strata and offsets will need of new rows."""
+    beside = [s for key in ("strata", "offset") for s in rows.sources.get(key, ()) if s is not None]
+    written = [part for part in chain(*rows.terms, beside) if part.column_name is None]
+    if not written:
+        return design
+    read = {name for part in written for name in part.names()[0] if name in rows.frame}
+    return replace(
+        design,
+        unportable=design.unportable or first_dependent(beside, rows.frame, rows.context),
+        kinds={name: exact_kind(rows.frame[name]) for name in sorted(read)},
+    )
 
 
 def dropped_notes(incomplete: int, missing: Mapping[str, int], weightless: int) -> tuple[str, ...]:

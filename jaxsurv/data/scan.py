@@ -13,6 +13,7 @@ from jaxsurv.data.columns import Table, is_table, kind_of
 from jaxsurv.data.files import cells
 from jaxsurv.data.files.text import TextFile, TextOptions, reading
 from jaxsurv.data.hosts import from_everyone
+from jaxsurv.data.kinds import exact_kind
 from jaxsurv.errors import DataError, quoted, require_choice, require_count
 
 _SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz")
@@ -220,4 +221,8 @@ class Scan:
 
 def column_kinds(frame: pd.DataFrame) -> dict[str, str]:
     """Classify the columns that hold anything, to notice a change of type between files."""
-    return {name: kind_of(values) for name, values in frame.items() if values.notna().any()}
+    return {
+        name: "true-or-false value" if exact_kind(values) == "flag" else kind_of(values)
+        for name, values in frame.items()
+        if values.notna().any()
+    }

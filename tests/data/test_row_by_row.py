@@ -45,7 +45,7 @@ def rows():
         "I(x.rank())",
         "I(x.groupby(pair).transform('mean'))",
         "C(np.where(x > x.median(), 'high', 'low'))",
-        "C(np.where(g.groupby(g).transform('size') < 30, 'rare', g))",
+        "C(np.where(g.groupby(g, observed=True).transform('size') < 30, 'rare', g))",
         "ns(x / x.max(), df=2)",
         "I(scale(x) > np.median(scale(x)))",
         "z + strata(g, x > x.median())",

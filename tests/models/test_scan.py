@@ -145,3 +145,32 @@ def test_what_a_scan_cannot_do_says_so(table, call, message):
 def test_progress_goes_to_stderr(table, capsys):
     js.kaplan_meier("Surv(time, event) ~ 1", js.scan(table, progress=True))
     assert "Pass 1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("listed", "expected"),
+    [
+        ([["young", "middle"], ["middle", "old"]], ["young", "middle", "old"]),
+        ([["young", "old"], ["young", "middle"], ["middle", "old"]], ["young", "middle", "old"]),
+        ([["young", "middle"], ["middle", "young", "old"]], ["middle", "old", "young"]),
+        ([["young"], ["old"], ["middle"]], ["middle", "old", "young"]),
+    ],
+)
+def test_categories_keep_the_order_that_the_files_imply(listed, expected, tmp_path):
+    d = cohort()[["time", "event"]]
+    parts = [d.assign(g=pd.Categorical(np.resize(levels, len(d)), levels)) for levels in listed]
+    for number, part in enumerate(parts):
+        part.assign(time=part.time + number).to_parquet(tmp_path / f"{number}.parquet")
+    whole = pd.concat([pd.read_parquet(path) for path in sorted(tmp_path.iterdir())])
+    whole["g"] = pd.Categorical(whole.g.astype(object), expected)
+    formula, files = "Surv(time, event) ~ g", js.scan(tmp_path)
+    same(js.cox(formula, files), js.cox(formula, whole))
+    close(*(js.logrank(formula, data, trend=True).statistic for data in (files, whole)))
+
+
+def test_files_that_mix_flags_with_numbers_are_refused(tmp_path):
+    d = cohort()
+    d.to_parquet(tmp_path / "a.parquet")
+    d.astype({"treated": bool}).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(js.DataError, match=r"`treated` holds true-or-false values in .*b.parquet"):
+        js.cox("Surv(time, event) ~ C(treated)", js.scan(tmp_path))

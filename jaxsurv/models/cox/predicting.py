@@ -211,6 +211,7 @@ class CoxPredictions(CoxRisks):
         """Average the predicted survival of a population's rows, with optional `weights`.
 
         The limits treat the population as fixed. By default, at most 256 event times are used.
+        Fits with `varying` have no such curve.
 
         Reference:
             Gail and Byar (1986), Biometrical Journal 28, 587-599.

@@ -85,9 +85,10 @@ def dump_design(design: Design) -> dict[str, Any]:
         "terms": design.terms,
         "variables": design.variables,
         "source": design.source,
+        "kinds": design.kinds,
     }
+    design.require_portable()
     if design.spec is not None:
-        design.require_portable()
         saved |= _dump_context(design.context, _python_factors(design.source))
         states = design.spec.encoder_state.items()
         saved["levels"] = {
@@ -100,8 +101,9 @@ def dump_design(design: Design) -> dict[str, Any]:
 
 def load_design(saved: Mapping[str, Any], supplied: Supplied) -> Design:
     plain = (tuple(saved["names"]), saved["terms"], saved["variables"])
+    kinds = saved.get("kinds", {})
     if not saved["source"]:
-        return Design(*plain)
+        return Design(*plain, kinds=kinds)
     import formulaic
 
     _check_design(saved)
@@ -113,7 +115,7 @@ def load_design(saved: Mapping[str, Any], supplied: Supplied) -> Design:
             name: (kind, {"categories": levels}) for name, levels in saved["levels"].items()
         },
     )
-    return Design(*plain, spec, _load_context(saved, supplied), saved["source"])
+    return Design(*plain, spec, _load_context(saved, supplied), saved["source"], kinds=kinds)
 
 
 def _check_source(text: str, saved: Mapping[str, Any]) -> Expression:
