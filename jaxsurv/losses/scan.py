@@ -30,7 +30,8 @@ def _sequential(fold: Fold, values: Array, links: Array) -> Array:
         result = fold(*here, later)
         return result, result
 
-    return lax.scan(step, jnp.zeros_like(values[0]), (values, links), reverse=True)[1]
+    with jax.named_scope("one_by_one"):  # so that lowered code shows which form it has
+        return lax.scan(step, jnp.zeros_like(values[0]), (values, links), reverse=True)[1]
 
 
 def _in_runs(fold: Fold, values: Array, links: Array) -> Array:

@@ -163,7 +163,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
             text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
         names.add(kernel.__name__)
         assert "callback" not in text
-        assert "_sequential" not in text
+        assert "one_by_one" not in text
         # These loop over parameters, degrees, node times or halvings; the others not at all.
         assert "stablehlo.while" not in text or re.search(
             "Exact|Varying|Whole|LogLinear", str(static)
@@ -190,4 +190,4 @@ def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
         text = "".join(
             f for f in text.split("func.func") if not f.startswith(" private @chlo.scan")
         )
-        assert ("stablehlo.while" in text) == ("_sequential" in text) == loops
+        assert ("stablehlo.while" in text) == ("one_by_one" in text) == loops
