@@ -19,35 +19,21 @@ def concordance(
     """
     # With the rows in order of score, what follows reads memory in sequence.
     rising = sort_order(score)
-    score, event, first, last, mass = (
-        values[rising] for values in (score, sample.event, bins.first, bins.last, sample.mass)
+    mass = sample.mass[rising]
+    row, position, factor = _entries(
+        sample.event[rising], bins.first[rising], bins.last[rising], emphasis
     )
-    failing, outlasted = np.flatnonzero(event), last - event
-    survives = np.flatnonzero(first <= outlasted)
-    late = survives[first[survives] > 0]
-    # Events sit at even positions. A survivor adds its weight at the odd position after its last
-    # time and takes it off again before its first, so a pair counts when the event lies lower.
-    row = np.r_[failing, survives, late]
-    position = np.r_[2 * last[failing], 2 * outlasted[survives] + 1, 2 * first[late] - 1]
-    factor = np.r_[np.ones(len(row) - len(late)), -np.ones(len(late))]
-    if emphasis is not None:
-        factor[: len(failing)] = emphasis[last[failing]]
-    levels = np.cumsum(np.r_[False, score[1:] != score[:-1]])
-    weight, level = mass[row] * factor, levels[row]
+    weight = mass[row] * factor
 
     def by_row(partners: np.ndarray) -> np.ndarray:
-        return np.bincount(row, factor * partners, len(score))
+        partners *= factor
+        return np.bincount(row, partners, len(score))
 
+    levels = _levels(score[rising])
+    level = levels[row]
+    concordant = by_row(_agreeing(level, position, weight))
+    tied = by_row(_tied(level, (np.bincount(levels) > 1)[level], position, weight))
     everyone = by_row(_partners(position, _by_position(position, weight, position.max())))
-    tied, shared = np.zeros(len(row)), np.flatnonzero(np.bincount(levels)[level] > 1)
-    if len(shared):
-        tied[shared] = _tied_partners(level[shared], position[shared], weight[shared])
-    tied = by_row(tied)
-    # Among equal scores the events come first, so that such pairs do not count as agreeing.
-    order = np.argsort(2 * level + (position & 1), kind="stable")
-    agreeing = np.empty(len(row))
-    agreeing[order] = _agreeing_partners(position[order], weight[order])
-    concordant = by_row(agreeing)
 
     pairs, good, ties = (mass @ part / 2 for part in (everyone, concordant, tied))
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
@@ -62,6 +48,52 @@ def concordance(
     else:
         variance = np.sum(np.bincount(sample.cluster.codes, sample.row_counts * influence) ** 2)
     return pd.Series({"estimate": estimate, "se": np.sqrt(variance)} | counts, name="concordance")
+
+
+def _entries(
+    event: np.ndarray, first: np.ndarray, last: np.ndarray, emphasis: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give each entry's row, position and factor. A pair counts when the event lies lower.
+
+    Events sit at even positions. A survivor adds its weight at the odd position after its last
+    time, and takes it off again before its first.
+    """
+    failing, outlasted = np.flatnonzero(event), last - event
+    survives = np.flatnonzero(first <= outlasted)
+    late = survives[first[survives] > 0]
+    row = np.r_[failing, survives, late]
+    position = np.r_[2 * last[failing], 2 * outlasted[survives] + 1, 2 * first[late] - 1]
+    factor = np.ones(len(row), np.int8 if emphasis is None else float)
+    factor[len(row) - len(late) :] = -1
+    if emphasis is not None:
+        factor[: len(failing)] = emphasis[last[failing]]
+    return row, position, factor
+
+
+def _levels(rising: np.ndarray) -> np.ndarray:
+    """Number the distinct values, in a type that also holds twice their count."""
+    dtype = np.result_type(np.int32, np.min_scalar_type(-2 * len(rising)))
+    return np.cumsum(np.r_[False, rising[1:] != rising[:-1]], dtype=dtype)
+
+
+def _agreeing(level: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    # Among equal scores the events come first, so that such pairs do not count as agreeing.
+    order = np.argsort(2 * level + (position & 1), kind="stable")
+    ordered = weight[order]
+    partners = _agreeing_partners(position[order], ordered)
+    ordered[order] = partners  # its memory is free again
+    return ordered
+
+
+def _tied(
+    level: np.ndarray, shared: np.ndarray, position: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """`shared` marks the entries whose score another row has too."""
+    partners = np.zeros(len(level))
+    if shared.any():
+        group = level[shared].astype(np.int64)
+        partners[shared] = _tied_partners(group, position[shared], weight[shared])
+    return partners
 
 
 def _by_position(position: np.ndarray, weight: np.ndarray, highest: int) -> np.ndarray:

@@ -148,12 +148,19 @@ def from_cumulative_hazard(
     conf: str,
     level: float,
     span: tuple[np.ndarray, np.ndarray] | None = None,
+    overwrite: bool = False,
 ) -> Curves:
-    """Express H = -log S and its error as cumulative hazard, survival or a distribution."""
-    parts = np.empty((len(_FIELDS), *hazard.shape))
+    """Express H = -log S and its error as cumulative hazard, survival or a distribution.
+
+    With `overwrite`, the result takes over the memory of `hazard` and `se`.
+    """
+    parts = [hazard, se] if overwrite else []
+    parts += [np.empty(hazard.shape) for _ in _FIELDS[len(parts) :]]
     size = max(_CACHED_POINTS // max(len(time), 1), 1)
     for rows in (slice(at, at + size) for at in range(0, max(len(hazard), 1), size)):
-        parts[:, rows] = _expressed(quantity, hazard[rows], se[rows], conf, level)
+        expressed = _expressed(quantity, hazard[rows], se[rows], conf, level)
+        for part, values in zip(parts, expressed, strict=True):
+            part[rows] = values
     estimate, error, lower, upper = parts
     return Curves(time, estimate, error, lower, upper, labels, quantity, level, _span=span)
 

@@ -317,17 +317,18 @@ class CoxPredictions(CoxRisks):
     ) -> Curves:
         predictor = self._predictor(method, errors=True)
         grid = read_times(self._event_times(rows) if times is None else times, len(rows.x))
-        begin, end = predictor.table.begin[rows.stratum], predictor.table.end[rows.stratum]
         if given is not None:
-            given = begin = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
+            given = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
             rows = rows._replace(offset=rows.offset + 0 * given)
         hazard, se = predictor.cumulative(rows, grid, given)
-        if not extend:
-            beyond = (grid > end[:, None]) & ~np.isinf(hazard)
+        table, span = predictor.table, None
+        if not extend and (grid > table.end.min()).any():
+            beyond = (grid > table.end[rows.stratum, None]) & ~np.isinf(hazard)
             hazard[beyond] = se[beyond] = np.nan
-        span = (begin, end) if times is None else None
+        if times is None:
+            span = (table.begin[rows.stratum] if given is None else given, table.end[rows.stratum])
         return curves.from_cumulative_hazard(
-            quantity, grid, hazard, se, rows.labels, conf, level, span
+            quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )
 
     def _path_times(self, path: Any, role: str, given: Any) -> np.ndarray:
