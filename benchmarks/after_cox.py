@@ -83,6 +83,7 @@ WORKLOADS = {
         unchecked=(*LABELS.values(),),
         one_process=True,
         calls_per_turn=3,
+        fewest_rounds=5,
         table=growth_table,
     ),
 }

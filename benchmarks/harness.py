@@ -20,7 +20,7 @@ from pyarrow import parquet
 
 from benchmarks import tables
 
-FEWEST_ROUNDS, MOST_ROUNDS = 2, 9
+MOST_ROUNDS = 9
 # All in seconds.
 RUN_ONCE_ABOVE, REPEATS, TURN, PAUSE = 14, 30, 0.2, 0.15
 
@@ -48,6 +48,7 @@ class Workload:
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
     one_process: bool = False  # for steps of ours that would not fit in memory side by side
     calls_per_turn: int = 0  # for comparing sizes, which a turn of fixed length treats unequally
+    fewest_rounds: int = 2
     table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
@@ -113,15 +114,15 @@ def _take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
             return
 
 
-def _repeat(entrants: list[tuple[dict[str, Any], Process]], calls: int) -> None:
+def _repeat(entrants: list[tuple[dict[str, Any], Process]], workload: Workload) -> None:
     """Give all the same number of turns, so that a machine's slow spells fall on them alike."""
     deadline = time.perf_counter() + REPEATS
     for done in range(MOST_ROUNDS):
-        if done >= FEWEST_ROUNDS and time.perf_counter() > deadline:
+        if done >= workload.fewest_rounds and time.perf_counter() > deadline:
             break
         for record, process in entrants:
             time.sleep(PAUSE)  # for the last one's threads to stop spinning
-            _take_turn(record, process, calls)
+            _take_turn(record, process, workload.calls_per_turn)
 
 
 def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
@@ -149,7 +150,7 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
                 entrants.append((record, process))
             elif not workload.one_process:
                 process.child.communicate()
-        _repeat(entrants, workload.calls_per_turn)
+        _repeat(entrants, workload)
     ours = np.array(records[0].get("answer", [np.nan]))
     for record in records:
         answer = np.array(record.pop("answer", []))
