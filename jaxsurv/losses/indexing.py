@@ -30,7 +30,7 @@ def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> R
     continues = np.zeros(length, bool)
     continues[: max(len(bins.time) - 1, 0)] = bins.stratum[1:] == bins.stratum[:-1]
     last = bins.last
-    if late_entry or bins.stratum.any():
+    if bins.first.any():  # otherwise a row that is never at risk already has -1
         last = np.where(bins.first <= last, last, np.int32(-1))
     return RiskSets(bins.first if late_entry else None, last, event, continues)
 

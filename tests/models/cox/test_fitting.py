@@ -277,3 +277,12 @@ def test_a_fit_is_immutable_and_owns_its_data():
     six_places(fit.coef, 1.060224)
     with pytest.raises(dataclasses.FrozenInstanceError):
         fit.loglik = 0
+
+
+@pytest.mark.parametrize("with_events", [0, 1, 2])
+def test_strata_without_events_add_nothing(with_events):
+    d = random_frame(0).assign(e=lambda d: d.e * (d.g == with_events))
+    alone = js.cox(PLAIN, d[d.g == with_events])
+    for data in (d, js.scan(d)):
+        fit = js.cox(PLAIN, data, strata="g")
+        close([*fit.coef, *fit.se, fit.loglik], [*alone.coef, *alone.se, alone.loglik], 1e-8)
