@@ -1,13 +1,35 @@
 """Concordance between risk scores and outcomes, in O(n log n), with its standard error."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, rank, sort_order
 from jaxsurv.data.sample import Sample
 
-# Pairs within this many neighbouring scores are counted together, in cache.
-_CHUNK = 1 << 14
+# Pairs among this many rows of neighbouring scores are counted together, in cache.
+_CHUNK = 10_000
+
+
+class _Entries(NamedTuple):
+    """Rows as points on the time axis. A pair counts when the event lies below the survivor.
+
+    Events sit at even positions. A survivor adds its weight at the odd position after its last
+    time, and takes it off again before its first.
+    """
+
+    row: np.ndarray
+    position: np.ndarray
+    factor: np.ndarray
+    weight: np.ndarray  # the factor times the row's mass
+
+    def totals(self, times: int) -> np.ndarray:
+        """Add up the weights as ``[times, 2]``: of the events, and of the survivors just above."""
+        return np.bincount(self.position, self.weight, 2 * times).reshape(-1, 2)
 
 
 def concordance(
@@ -17,98 +39,97 @@ def concordance(
 
     The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
     """
-    # With the rows in order of score, what follows reads memory in sequence.
+    plain = sample.weights is sample.counts is None
+    mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
+    entries_of = partial(_entries, sample.event, bins, mass, emphasis)
     rising = sort_order(score)
-    mass = sample.mass[rising]
-    row, position, factor = _entries(
-        sample.event[rising], bins.first[rising], bins.last[rising], emphasis
-    )
-    weight = mass[row] * factor
+    # Each row's partners, in order of score; in `earned`, a tie counts half.
+    earned, everyone, totals = np.empty(len(score)), np.empty(len(score)), np.zeros(3)
+    for part, partners in _count_partners(score, rising, entries_of, len(bins.time)):
+        earned[part], everyone[part] = partners[0] + partners[1] / 2, partners[2]
+        totals += np.einsum("ij,j->i", partners, mass[rising[part]]) / 2
 
-    def by_row(partners: np.ndarray) -> np.ndarray:
-        partners *= factor
-        return np.bincount(row, partners, len(score))
-
-    levels = _levels(score[rising])
-    level = levels[row]
-    concordant = by_row(_agreeing(level, position, weight))
-    tied = by_row(_tied(level, (np.bincount(levels) > 1)[level], position, weight))
-    everyone = by_row(_partners(position, _by_position(position, weight, position.max())))
-
-    pairs, good, ties = (mass @ part / 2 for part in (everyone, concordant, tied))
+    good, ties, pairs = totals
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
     if pairs <= 0:
         return pd.Series({"estimate": np.nan, "se": np.nan} | counts, name="concordance")
     estimate = (good + ties / 2) / pairs
-    influence = np.empty(len(score))
-    influence[rising] = (concordant + tied / 2 - estimate * everyone) / pairs
-    influence *= sample.row_weights
-    if sample.cluster is None:
-        variance = sample.row_counts @ influence**2
-    else:
-        variance = np.sum(np.bincount(sample.cluster.codes, sample.row_counts * influence) ** 2)
-    return pd.Series({"estimate": estimate, "se": np.sqrt(variance)} | counts, name="concordance")
+    everyone *= estimate
+    influence = np.subtract(earned, everyone, out=earned)
+    if sample.cluster is not None:
+        influence = np.bincount(sample.cluster.codes[rising], mass[rising] * influence)
+    elif not plain:
+        influence *= (sample.row_weights * np.sqrt(sample.row_counts))[rising]
+    se = np.sqrt(influence @ influence) / pairs
+    return pd.Series({"estimate": estimate, "se": se} | counts, name="concordance")
 
 
 def _entries(
-    event: np.ndarray, first: np.ndarray, last: np.ndarray, emphasis: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Give each entry's row, position and factor. A pair counts when the event lies lower.
-
-    Events sit at even positions. A survivor adds its weight at the odd position after its last
-    time, and takes it off again before its first.
-    """
+    events: np.ndarray, bins: Bins, mass: np.ndarray, emphasis: np.ndarray | None, rows: Any
+) -> _Entries:
+    event, first, last = events[rows], bins.first[rows], bins.last[rows]
     failing, outlasted = np.flatnonzero(event), last - event
     survives = np.flatnonzero(first <= outlasted)
     late = survives[first[survives] > 0]
     row = np.r_[failing, survives, late]
     position = np.r_[2 * last[failing], 2 * outlasted[survives] + 1, 2 * first[late] - 1]
-    factor = np.ones(len(row), np.int8 if emphasis is None else float)
+    factor = np.ones(len(row))
     factor[len(row) - len(late) :] = -1
     if emphasis is not None:
         factor[: len(failing)] = emphasis[last[failing]]
-    return row, position, factor
+    return _Entries(row, position, factor, mass[rows][row] * factor)
 
 
-def _levels(rising: np.ndarray) -> np.ndarray:
-    """Number the distinct values, in a type that also holds twice their count."""
-    dtype = np.result_type(np.int32, np.min_scalar_type(-2 * len(rising)))
-    return np.cumsum(np.r_[False, rising[1:] != rising[:-1]], dtype=dtype)
+def _count_partners(
+    score: np.ndarray, rising: np.ndarray, entries_of: Callable[[Any], _Entries], times: int
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield runs of `rising`, with their rows' agreeing, tied and all partners as ``[3, rows]``."""
+    # A chunk also costs a pass over all times, so it must not be much shorter than that.
+    size = max(_CHUNK, 2 * times)
+    begins = range(0, len(score), size)
+    totals = sum(
+        (entries_of(slice(at, at + size)).totals(times) for at in begins), np.zeros((times, 2))
+    )
+    # What lies outside the chunk and can agree with it: later events, and earlier survivors.
+    outside, every = totals * [1, 0], _partners(totals)
+    # Equal scores stay together, and a long run of them gets a chunk to itself.
+    ordered = score[rising]
+    cuts = [np.searchsorted(ordered, ordered[::size], side) for side in ("left", "right")]
+    for begin, end in pairwise(np.unique(np.r_[*cuts, len(score)])):
+        entries = entries_of(rising[begin:end])
+        own = entries.totals(times)
+        outside[:, 0] -= own[:, 0]
+        agreeing, tied = _within(ordered[begin:end], entries, own)
+        agreeing += _partners(outside)[entries.position]
+        outside[:, 1] += own[:, 1]
+        parts = (agreeing, tied, every[entries.position])
+        by_row = [np.bincount(entries.row, part * entries.factor, end - begin) for part in parts]
+        yield slice(begin, end), np.array(by_row)
 
 
-def _agreeing(level: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _partners(totals: np.ndarray) -> np.ndarray:
+    """Total, by position, the survivors above an event and the events below a survivor."""
+    above, below = np.cumsum(totals[::-1, 1])[::-1], np.cumsum(totals[:, 0])
+    return np.column_stack([above, below]).ravel()
+
+
+def _within(score: np.ndarray, entries: _Entries, totals: np.ndarray) -> tuple[Any, Any]:
+    """Total each entry's agreeing and tied partners inside a chunk of rising scores."""
+    row, position, _, weight = entries
+    if score[0] == score[-1] or not len(row):
+        return 0.0, _partners(totals)[position]
+    levels = np.cumsum(np.r_[False, score[1:] != score[:-1]])
+    level, agreeing, tied = levels[row], np.empty(len(row)), np.zeros(len(row))
     # Among equal scores the events come first, so that such pairs do not count as agreeing.
     order = np.argsort(2 * level + (position & 1), kind="stable")
-    ordered = weight[order]
-    partners = _agreeing_partners(position[order], ordered)
-    ordered[order] = partners  # its memory is free again
-    return ordered
-
-
-def _tied(
-    level: np.ndarray, shared: np.ndarray, position: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    """`shared` marks the entries whose score another row has too."""
-    partners = np.zeros(len(level))
-    if shared.any():
-        group = level[shared].astype(np.int64)
-        partners[shared] = _tied_partners(group, position[shared], weight[shared])
-    return partners
-
-
-def _by_position(position: np.ndarray, weight: np.ndarray, highest: int) -> np.ndarray:
-    """Total the weights as ``[times, 2]``: of the events, and of the survivors just above."""
-    return np.bincount(position, weight, (highest | 1) + 1).reshape(-1, 2)
-
-
-def _partners(position: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Total the survivors above each event, and the events below each survivor."""
-    above, below = np.cumsum(totals[::-1, 1])[::-1], np.cumsum(totals[:, 0])
-    return np.column_stack([above, below]).ravel()[position]
+    agreeing[order] = _agreeing_partners(position[order], weight[order])
+    if (shared := (np.bincount(levels) > 1)[level]).any():
+        tied[shared] = _tied_partners(level[shared], position[shared], weight[shared])
+    return agreeing, tied
 
 
 def _tied_partners(group: np.ndarray, position: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Do as `_partners` within groups."""
+    """Total each entry's partners within its group."""
     span = int(position.max()) + 2 & ~1
     keys, cell = rank(group * span + position)
     total, survivor = np.bincount(cell, weight), keys % 2 == 1
@@ -127,23 +148,7 @@ def _running_pairs(
 
 
 def _agreeing_partners(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Do as `_partners` for pairs whose survivor comes first, given rising scores."""
-    highest = int(position.max())
-    # A chunk also costs a pass over all positions, so it must not be much shorter than that.
-    size = max(_CHUNK, highest)
-    # What lies outside the chunk and can agree with it: later events, and earlier survivors.
-    outside, result = _by_position(position, weight, highest) * [1, 0], np.empty(len(position))
-    for part in (slice(at, at + size) for at in range(0, len(position), size)):
-        own = _by_position(position[part], weight[part], highest)
-        outside[:, 0] -= own[:, 0]
-        result[part] = _partners(position[part], outside)
-        result[part] += _agreeing_within(position[part], weight[part])
-        outside[:, 1] += own[:, 1]
-    return result
-
-
-def _agreeing_within(position: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Count the agreeing pairs of one chunk.
+    """Total the partners in pairs whose survivor comes first, given rising scores.
 
     Each pair is met at the highest bit in which its positions differ. A stable partition on each
     bit in turn keeps equal higher bits together and in order of score.

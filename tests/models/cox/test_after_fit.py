@@ -355,3 +355,19 @@ def test_prediction_never_copies_the_whole_design():
         assert peak < frame.to_numpy().nbytes / 2
         np.testing.assert_allclose(result[-3:], tail, 1e-12)
     pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize("digits", [0, 1, 8])
+def test_concordance_in_chunks_equals_a_count_of_all_pairs(digits, monkeypatch):
+    monkeypatch.setattr("jaxsurv.models.concordance._CHUNK", 1)
+    rng = np.random.default_rng(digits)
+    start, event, w = rng.integers(0, 4, 300), rng.random(300) < 0.6, rng.uniform(0.5, 2, 300)
+    stop, risk = start + rng.integers(1, 6, 300), rng.normal(size=300).round(digits)
+    t = stop[:, None]
+    pairs = np.outer(w * event, w) * ((start < t) & ((stop > t) | (stop == t) & ~event))
+    earned = pairs * (np.sign(risk[:, None] - risk) + 1) / 2
+    estimate = earned.sum() / pairs.sum()
+    excess = (earned - estimate * pairs) / pairs.sum()
+    found = js.metrics.concordance(js.Surv(start, stop, event), risk, weights=w)
+    close(found[:2], [estimate, np.linalg.norm(excess.sum(axis=0) + excess.sum(axis=1))])
+    close(found.tied_risk, pairs[risk[:, None] == risk].sum())
