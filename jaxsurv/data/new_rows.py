@@ -16,6 +16,7 @@ from jaxsurv.data.columns import (
     known_finite,
     missing_cells,
     numbers,
+    shared_index,
 )
 from jaxsurv.data.design import Design, level_codes
 from jaxsurv.data.expressions import Expression
@@ -95,7 +96,7 @@ class Encoder:
         ]
         raw = {name: table[name] for name in dict.fromkeys([*self.design.variables, *names])}
         for key in (key for key in needs if given[key] is not None):
-            raw[f"{key}="] = per_row(given[key], key, len(table))
+            raw[f"{key}="] = per_row(given[key], key, labels)
         complete = np.ones(len(table), bool)
         for name in raw.keys() - known_finite(raw):
             complete &= ~missing_cells(raw[name])
@@ -128,6 +129,41 @@ class Encoder:
             rows.stratum[pick] = level_codes(keys, self.strata, name, named)
         return rows
 
+    def strata_in_terms(self) -> dict[int, Expression]:
+        """Find, by position, the parts of the strata that terms read too, as in `x:strata(g)`."""
+        crossed = "".join(term for term in self.design.terms if "strata(" in term)
+        return {
+            at: source
+            for at, source in enumerate(self.sources.get("strata", []))
+            if source is not None
+            and set(source.names()[0]) & self.design.variables.keys()
+            and (source.column_name is not None or source.text in crossed)
+        }
+
+    def in_each_stratum(self, row: Any, offset: Any) -> NewRows:
+        """Encode one row for every stratum, given `strata_in_terms`.
+
+        The strata's columns may be left out. Strata that contradict those given have NaN.
+        """
+        assert self.strata is not None
+        table, levels = self.table(row), self.strata.to_frame(index=False)
+        if len(table) != 1:
+            raise DataError("The reference must be one complete row of covariates.")
+        copies = np.zeros(len(levels), int)
+        frame = pd.DataFrame({name: table[name].array[copies] for name in table.names})
+        sources = self.strata_in_terms()
+        for at, source in sources.items():
+            if source.column_name is not None and source.column_name not in frame:
+                frame[source.column_name] = levels.iloc[:, at]
+        rows = self.encode(frame, offset=offset, needs=["offset"])
+        for at, source in sources.items():
+            if not np.isnan(rows.offset).all():
+                found = evaluate(source, frame, self.context, frame.index)
+                rows.offset[found.to_numpy(object) != levels.iloc[:, at].to_numpy(object)] = np.nan
+        if np.isnan(rows.offset).all():
+            raise DataError("The reference must be a complete row, in a stratum of the fit.")
+        return rows._replace(stratum=np.arange(len(levels)), labels=level_labels(self.strata))
+
     def _one_per_stratum(self, given: Mapping[str, Any]) -> NewRows:
         if (
             self.design.names
@@ -143,11 +179,14 @@ class Encoder:
         )
 
 
-def per_row(values: Any, name: str, rows: int) -> pd.Series:
+def per_row(values: Any, name: str, labels: pd.Index) -> pd.Series:
     """Accept one value for all rows, or one for each."""
+    rows = len(labels)
     series = as_series([values] * rows if np.ndim(values) == 0 else values, name)
     if len(series) != rows:
         raise DataError(
             f"`{name}` has {len(series):,} values for {rows:,} rows. Pass one or one each."
         )
+    if series is values:
+        shared_index({"newdata": pd.DataFrame(index=labels), name: series})
     return series

@@ -29,6 +29,14 @@ def merge_ranks(times: np.ndarray) -> tuple[Ranks, int]:
     return (distinct[kept], (np.cumsum(kept) - 1)[position]), len(close)
 
 
+def last_equal(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Raise each value to the highest of the `times` that merge with it, if any is higher."""
+    (distinct, position), _ = merge_ranks(both := np.r_[values, np.unique(times)])
+    highest = np.full(len(distinct), -np.inf)
+    np.maximum.at(highest, position[len(values) :], both[len(values) :])
+    return np.maximum(values, highest[position[: len(values)]])
+
+
 def merge_times(times: np.ndarray) -> tuple[np.ndarray, int]:
     """Give the times as `merge_ranks` moves them, and its count."""
     if whole(times):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.design import Design
+from jaxsurv.data.round_off import last_equal
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.errors import DataError, suggestion
 
@@ -20,9 +21,14 @@ class TimeEffects:
 
     @classmethod
     def of(
-        cls, varying: Any, design: Design, times: np.ndarray, counts: np.ndarray | None = None
+        cls,
+        varying: Any,
+        design: Design,
+        times: np.ndarray,
+        counts: np.ndarray | None = None,
+        merge: bool = False,
     ) -> "TimeEffects":
-        """Knots of splines are placed among `times`."""
+        """Knots are placed among `times`. With `merge`, round-off takes no time past a cut."""
         if not isinstance(varying, Mapping) or not varying:
             raise DataError(
                 '`varying` maps terms to cut points or a formula in t: {"age": [365], "sex": '
@@ -37,6 +43,8 @@ class TimeEffects:
             bases[term] = TimeBasis.learn(spec, times, counts)
             if not bases[term].names:
                 raise DataError(f"The formula for `{term}` in `varying` has no term in t.")
+            if merge and (cuts := bases[term].cuts):
+                bases[term] = TimeBasis(None, tuple(last_equal(np.array(cuts), times).tolist()))
         return cls(bases, design)
 
     def _pairs(self) -> list[tuple[str, int, int]]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.binning import slices
 from jaxsurv.errors import DataError
 from jaxsurv.results import intervals
 from jaxsurv.results.report import Report, Reported
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MOST_POINTS = 100_000_000
-_CACHED_POINTS = 1 << 15
 _FIELDS = ("estimate", "se", "lower", "upper")
 # Products that should equal a round probability miss it by round-off.
 _PLATEAU_TOLERANCE = 1e-9
@@ -156,8 +156,7 @@ def from_cumulative_hazard(
     """
     parts = [hazard, se] if overwrite else []
     parts += [np.empty(hazard.shape) for _ in _FIELDS[len(parts) :]]
-    size = max(_CACHED_POINTS // max(len(time), 1), 1)
-    for rows in (slice(at, at + size) for at in range(0, max(len(hazard), 1), size)):
+    for rows in slices(max(len(hazard), 1), 8 * len(time)):  # even no rows check the options
         expressed = _expressed(quantity, hazard[rows], se[rows], conf, level)
         for part, values in zip(parts, expressed, strict=True):
             part[rows] = values

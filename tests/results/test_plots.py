@@ -73,3 +73,13 @@ def test_log_minus_log_scale_and_a_group_without_events():
     ax = fit.plot(scale="log-minus-log")
     close(ax.lines[0].get_ydata()[1], np.log(-np.log(fit.survival().estimate[0, 0])))
     close(fit.plot(scale="distribution").lines[4].get_ydata(), 0)
+
+
+def test_log_minus_log_of_strata_with_their_own_effects():
+    fit = js.cox("Surv(time, event) ~ age * strata(site)", cohort())
+    with pytest.raises(js.DataError, match="terms involve the strata"):
+        fit.plot_log_minus_log()
+    for line in fit.plot_log_minus_log(at={"age": 70}).lines:
+        time, height = (values[5] for values in line.get_data())
+        expected = fit.cumulative_hazard({"age": 70, "site": line.get_label()}, [time])
+        close(height, np.log(expected.estimate[0, 0]))

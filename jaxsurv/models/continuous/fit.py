@@ -231,7 +231,7 @@ class ContinuousFit(Fit):
     ) -> Curves:
         times = read_times(self._grid() if times is None else times, len(rows.x))
         if given is not None:
-            given = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
+            given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
         hazard, se = self._evaluate("cumulative", rows, times, given)
         return curves.from_cumulative_hazard(quantity, times, hazard, se, rows.labels, conf, level)
 

@@ -51,6 +51,10 @@ class RiskTable:
             end,
         )
 
+    @property
+    def stratum(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.end)), np.diff(self.edges))
+
     def part(self, stratum: int) -> slice:
         return slice(self.edges[stratum], self.edges[stratum + 1])
 
@@ -108,7 +112,7 @@ def baseline_frame(
 ) -> pd.DataFrame:
     """Tabulate the baseline for a row whose score, at each time, is `score`."""
     log_effective = table.log_effective - score
-    if np.abs(log_effective).max() > 700:
+    if np.any(np.abs(log_effective) > 700):
         warn(
             "The baseline overflows or underflows because these covariate values lie far from the "
             'data. Pass `at="mean"` or realistic values; predictions are not affected.'
@@ -128,7 +132,7 @@ def baseline_frame(
             loss = -np.log1p(-increment)
         elif method == "kalbfleisch-prentice":
             increment = -np.expm1(-loss)
-    stratum = np.repeat(np.arange(len(table.end)), np.diff(table.edges))
+    stratum = table.stratum
     # pandas' compensated running sum turns infinity into NaN, so infinite steps go separately.
     steps = pd.DataFrame({"loss": np.where(np.isinf(loss), 0, loss), "over": np.isinf(loss)})
     totals = steps.groupby(stratum).cumsum()

@@ -102,7 +102,7 @@ def cox(
     own: dict[str, Any] = {}
     if varying is not None:
         repeats = None if sample.counts is None else sample.counts[sample.event]
-        effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats)
+        effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats, merge_times)
     named = design if effects is None else effects
 
     with running_on(device):

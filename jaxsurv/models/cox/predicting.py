@@ -44,7 +44,8 @@ class CoxPredictions(CoxRisks):
         Args:
             method: ``"breslow"``, ``"efron"``, ``"kalbfleisch-prentice"`` or ``"product-limit"``.
             at: the covariates it applies to: a dict or one row, or ``"mean"``. By default every
-                design column and the offset are zero.
+                design column and the offset are zero. If terms involve the strata, as in
+                ``age * strata(site)``, there is no ``"mean"``, and naming a stratum selects it.
 
         Returns:
             ``time``, ``at_risk``, ``effective_at_risk`` (n′, the risk set counted in subjects like
@@ -56,10 +57,11 @@ class CoxPredictions(CoxRisks):
             267-278. Hanley (2008), Epidemiology 19, 101-102.
         """
         predictor = self._predictor(method, METHODS)
-        row = self._reference_row(at)
-        score = self._coefficients(predictor.table.time) @ row.x[0] + row.offset[0]
-        strata = self._encoder.strata
-        return baseline_frame(predictor.table, predictor.estimate, score, method or "", strata)
+        table, rows = predictor.table, self._reference_rows(at)
+        own = table.stratum if len(rows.x) > 1 else 0
+        score = np.sum(self._coefficients(table.time) * rows.x[own], axis=-1) + rows.offset[own]
+        frame = baseline_frame(table, predictor.estimate, score, method or "", self._encoder.strata)
+        return frame[~np.isnan(score)].reset_index(drop=True) if np.isnan(score).any() else frame
 
     def survival(
         self,
@@ -77,6 +79,7 @@ class CoxPredictions(CoxRisks):
         """Predict ``[m, times]`` survival, with limits that include the error in β.
 
         `given`, one time or ``[m]``, makes it conditional on having survived beyond that time.
+        `times` still count from the origin.
 
         Reference:
             Tsiatis (1981), Annals of Statistics 9, 93-108.
@@ -173,7 +176,10 @@ class CoxPredictions(CoxRisks):
             Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
         """
         rows, predictor = self._rows(path, strata, offset), self._predictor(method, errors=True)
-        begin, end = self._path_times(path, "start", start), self._path_times(path, "time", stop)
+        begin, end = (
+            self._path_times(path, role, given, rows.labels)
+            for role, given in (("start", start), ("time", stop))
+        )
         order = np.argsort(begin)
         rows, begin, end = NewRows(*(part[order] for part in rows)), begin[order], end[order]
         broken = (
@@ -225,7 +231,7 @@ class CoxPredictions(CoxRisks):
             raise DataError("The population has no rows. Pass the rows to average over.")
         weights = self._encoder.table(population)[weights] if isinstance(weights, str) else weights
         share = numbers(
-            per_row(1.0 if weights is None else weights, "weights", len(rows.x)), "weights"
+            per_row(1.0 if weights is None else weights, "weights", rows.labels), "weights"
         )
         unusable = np.isnan(rows.offset) | ~(share >= 0) | ~(share.sum() > 0)
         problem = "The population has a missing value or an invalid weight"
@@ -248,8 +254,8 @@ class CoxPredictions(CoxRisks):
             "survival", times, hazard, se, labels, conf, level, span
         )
 
-    def plot_log_minus_log(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each stratum's log cumulative hazard against log time, for a typical row.
+    def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Any = "mean") -> "Axes":
+        """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
 
         The lines are parallel if the strata's hazards are proportional. Returns the axes.
         """
@@ -258,9 +264,10 @@ class CoxPredictions(CoxRisks):
         levels = self._encoder.strata
         if levels is None:
             raise DataError("This plot compares strata. Refit with the factor in `strata(...)`.")
-        size = len(levels)
-        x = np.zeros((size, len(self._reference.centre)))
-        rows = NewRows(x, np.zeros(size), np.arange(size), level_labels(levels))
+        x, offset, _, _ = self._reference_rows(at)
+        shown = np.flatnonzero(~np.isnan(np.broadcast_to(offset, len(levels))))
+        own = shown if len(x) > 1 else 0 * shown
+        rows = NewRows(x[own], offset[own], shown, level_labels(levels)[shown])
         times = np.unique(self._baselines.table.time)
         if len(times) > 2000:
             times = times[np.unique(np.geomspace(1, len(times), 2000).astype(int) - 1)]
@@ -318,23 +325,26 @@ class CoxPredictions(CoxRisks):
         predictor = self._predictor(method, errors=True)
         grid = read_times(self._event_times(rows) if times is None else times, len(rows.x))
         if given is not None:
-            given = numbers(per_row(given, "given", len(rows.x)), "given", rows.labels)
+            given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
             rows = rows._replace(offset=rows.offset + 0 * given)
         hazard, se = predictor.cumulative(rows, grid, given)
         table, span = predictor.table, None
         if not extend and (grid > table.end.min()).any():
             beyond = (grid > table.end[rows.stratum, None]) & ~np.isinf(hazard)
             hazard[beyond] = se[beyond] = np.nan
+        if not extend and given is not None:
+            unseen = given > table.end[rows.stratum]
+            hazard[unseen] = se[unseen] = np.nan
         if times is None:
             span = (table.begin[rows.stratum] if given is None else given, table.end[rows.stratum])
         return curves.from_cumulative_hazard(
             quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )
 
-    def _path_times(self, path: Any, role: str, given: Any) -> np.ndarray:
+    def _path_times(self, path: Any, role: str, given: Any, labels: pd.Index) -> np.ndarray:
         table, name = self._encoder.table(path), "stop" if role == "time" else role
         if given is not None and not isinstance(given, str):
-            return numbers(per_row(given, name, len(table)), name)
+            return numbers(per_row(given, name, labels), name)
         written = self._encoder.sources.get(role) if "start" in self._encoder.sources else None
         source = written[0] if written and given is None else Expression.column(given or name)
         assert source is not None

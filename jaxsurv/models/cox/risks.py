@@ -51,7 +51,11 @@ class CoxRisks(Fit):
     def relative_risk(
         self, newdata: Any, *, reference: Any = None, offset: Any = None
     ) -> pd.Series:
-        """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`."""
+        """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`.
+
+        The ratio holds within a stratum. `offset` is that of `newdata`: if the fit was given an
+        array, a reference row has none.
+        """
         score = self.linear_predictor(newdata, offset=offset)
         row = self._reference_row(reference)
         base = (row.x[0] + self._reference.centre) @ self._estimates.values
@@ -96,12 +100,26 @@ class CoxRisks(Fit):
         if at is None:
             return self._centred(origin)
         if isinstance(at, str) and at == "mean":
+            if self._encoder.strata_in_terms():
+                raise DataError(
+                    "The terms involve the strata, so the mean row lies in none of them. In place "
+                    'of "mean", pass values for the covariates, as in `{"age": 60}`.'
+                )
             return origin._replace(x=self._baselines.mean[None])
-        offset = 0.0 if None in self._encoder.sources.get("offset", []) else None
-        row = self._centred(self._encoder.encode(at, offset=offset, needs=["offset"]))
+        row = self._centred(self._encoder.encode(at, offset=self._no_offset, needs=["offset"]))
         if len(row.x) != 1 or np.isnan(row.offset[0]):
             raise DataError('The reference must be one complete row of covariates, or "mean".')
         return row
+
+    def _reference_rows(self, at: Any) -> NewRows:
+        """Give one row for all strata or, where the design differs between them, one for each."""
+        if at is None or isinstance(at, str) or not self._encoder.strata_in_terms():
+            return self._reference_row(at)
+        return self._centred(self._encoder.in_each_stratum(at, self._no_offset))
+
+    @property
+    def _no_offset(self) -> float | None:
+        return 0.0 if None in self._encoder.sources.get("offset", []) else None
 
     def _multipliers(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._effects is not None:

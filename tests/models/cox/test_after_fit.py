@@ -371,3 +371,45 @@ def test_concordance_in_chunks_equals_a_count_of_all_pairs(digits, monkeypatch):
     found = js.metrics.concordance(js.Surv(start, stop, event), risk, weights=w)
     close(found[:2], [estimate, np.linalg.norm(excess.sum(axis=0) + excess.sum(axis=1))])
     close(found.tied_risk, pairs[risk[:, None] == risk].sum())
+
+
+@pytest.mark.parametrize(
+    "terms", ["x * strata(g)", "x:C(g) + strata(g, z)", "x * strata(g > 0) + offset(w)"]
+)
+def test_a_baseline_uses_each_stratums_own_interaction_columns(terms):
+    d = random_frame(3, 200)
+    fit, at = js.cox(f"Surv(t, e) ~ {terms}", d), {"x": 1.5, "w": 0.4}
+    named = [fit.baseline(at=at | {"g": g}) for g in range(3)]
+    for g, table in enumerate(named):
+        for z, (_, part) in enumerate(table.groupby("stratum")):
+            close(part.survival, fit.survival(at | {"g": g, "z": z}, part.time).estimate[0])
+        assert table.stratum.nunique() == (2 if "z" in terms else 1)
+    if ">" not in terms:
+        pd.testing.assert_frame_equal(fit.baseline(at=at), pd.concat(named, ignore_index=True))
+        with pytest.raises(js.DataError, match=r"unseen|neither seen|stratum of the fit"):
+            fit.baseline(at=at | {"g": 7})
+    for call in (lambda: fit.baseline(at="mean"), lambda: fit.relative_risk(d, reference="mean")):
+        with pytest.raises(js.DataError, match="terms involve the strata"):
+            call()
+
+
+def test_a_series_for_new_rows_must_share_their_index():
+    d = random_frame(4)
+    fit, shuffled = js.cox("Surv(t, e) ~ x", d, offset=d.w), d.sort_values("x")
+    aligned = {"offset": shuffled.w}
+    for call in (
+        lambda: fit.survival(shuffled, [5], offset=d.w),
+        lambda: fit.survival(shuffled, [5], given=d.s, **aligned),
+        lambda: fit.standardised_survival(shuffled, [5], weights=d.w, **aligned),
+    ):
+        with pytest.raises(js.DataError, match="different indexes"):
+            call()
+    found = fit.survival(shuffled, [9], given=shuffled.s, **aligned).estimate
+    close(found, fit.survival(d, [9], given=d.s, offset=d.w).estimate[shuffled.index])
+
+
+def test_nothing_is_known_given_survival_past_follow_up():
+    fit = js.cox(PLAIN, tiny())
+    found = fit.survival({"x": [0, 0]}, [3], given=[4, 50])
+    close(found.estimate[:, 0], [1, np.nan])
+    close(fit.survival({"x": 0}, [3], given=50, extend=True).estimate, 1)

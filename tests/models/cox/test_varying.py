@@ -53,3 +53,14 @@ def test_an_empty_period_is_aliased_and_misuse_is_named():
     for varying, message in (({"agee": [3]}, "Did you mean"), ({"age": [3, 2]}, "increasing")):
         with pytest.raises(js.DataError, match=message):
             js.cox(FORMULA, cohort(), varying=varying)
+
+
+def test_round_off_takes_no_event_past_a_cut():
+    d = random_frame(2).assign(tenths=lambda d: d.t * 0.1)
+    assert d.tenths[(d.t == 3) & (d.e == 1)].min() > 0.3
+    whole = js.cox("Surv(t, e) ~ x", d, varying={"x": [3]})
+    fit = js.cox("Surv(tenths, e) ~ x", d, varying={"x": [0.3]})
+    close(fit.coef, whole.coef)
+    assert fit.coef.index[1] == "x:t(0.3, inf)"
+    exact = js.cox("Surv(tenths, e) ~ x", d, varying={"x": [0.3]}, merge_times=False)
+    close(exact.coef, js.cox("Surv(t, e) ~ x", d, varying={"x": [2]}).coef)
