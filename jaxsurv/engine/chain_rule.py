@@ -22,24 +22,22 @@ def elementwise(function: Callable[[Array], Any], values: Array) -> Any:
     return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
 
 
-def second_order(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Replace an elementwise function by its parabola in the first argument, where it is called.
+def parabola(
+    function: Callable[..., Array], here: Array, *constants: Array
+) -> Callable[..., Array]:
+    """Give the parabola that touches an elementwise function at `here`, in its first argument.
 
-    The value and two derivatives are unchanged, and each is traced and compiled just once, however
-    they are asked for later. Higher derivatives are lost.
+    The value and two derivatives are the function's, and each is traced and compiled just once,
+    however they are asked for later. Higher derivatives are lost.
     """
+    one = jnp.ones_like(here)
 
-    def parabola(values: Array, *constants: Array) -> Array:
-        here, one = lax.stop_gradient(values), jnp.ones_like(values)
+    def with_slope(at: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: function(at, *constants), (at,), (one,))
 
-        def with_slope(at: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda at: function(at, *constants), (at,), (one,))
-
-        (value, slope), (_, bend) = jax.jvp(with_slope, (here,), (one,))
-        value, slope, bend = lax.optimization_barrier(jnp.stack([value, slope, bend]))
-        return value + (values - here) * (slope + (values - here) * bend / 2)
-
-    return parabola
+    (value, slope), (_, bend) = jax.jvp(with_slope, (here,), (one,))
+    value, slope, bend = lax.optimization_barrier(jnp.stack([value, slope, bend]))
+    return lambda at, *_: value + (at - here) * (slope + (at - here) * bend / 2)
 
 
 def gram(left: Array, right: Array) -> Array:
@@ -61,6 +59,23 @@ def elementwise_curvature(
         jnp.eye(len(sums), dtype=sums[0].dtype)
     )
     return value, slopes, jnp.stack(rows)
+
+
+def time_by_time(
+    curvature_of: Callable[..., tuple[Array, list[Array], Array]], sums: list[Array], *rest: Any
+) -> tuple[Array, list[Array], Array]:
+    """Run a function like `elementwise_curvature` on each time's scalars, and join the results.
+
+    For a CPU, XLA makes one kernel of a loop this light, where array code would become a dozen.
+    It compiles in half the time, and runs nearly as fast while the times are few.
+    """
+
+    def step(total: Array, here: tuple) -> tuple[Array, Any]:
+        value, *derivatives = curvature_of(*here)
+        return total + value, derivatives
+
+    total, (slopes, curvature) = lax.scan(step, jnp.zeros((), sums[0].dtype), (sums, *rest))
+    return total, slopes, jnp.moveaxis(curvature, 0, -1)
 
 
 def slope_changes(curvature: Array, moments: list[Array]) -> list[Array]:

@@ -118,6 +118,9 @@ class RowKernel:
             return self._on_mesh(leaf.sharding.mesh)(*arguments)
         return self.on_one_device(*arguments)
 
+    def lower(self, *arguments: Any) -> Any:
+        return self.on_one_device.lower(*arguments)
+
     @cache  # noqa: B019  (kernels live as long as their modules)
     def _on_mesh(self, mesh: Mesh) -> Callable[..., Any]:
         def spread(*arguments: Any) -> Any:

@@ -35,6 +35,10 @@ def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
     return jnp.sum(weights * jnp.where(sets.event & (sets.last >= 0), log_risk, 0))
 
 
+def failing_share(sums: list[Array]) -> Array:
+    return sums[1] / jnp.where(sums[0] == 0, 1, sums[0])
+
+
 def log_denominators(
     sums: list[Array], deaths: Deaths, shift: Array | None, adjustment: Elementwise = _ADJUSTMENT
 ) -> Array:
@@ -43,12 +47,11 @@ def log_denominators(
     One sum gives Breslow's likelihood and two give Efron's.
     """
     empty = sums[0] == 0
-    at_risk = jnp.where(empty, 1, sums[0])
-    value = jnp.log(at_risk)
+    value = jnp.log(jnp.where(empty, 1, sums[0]))
     if shift is not None:
         value += jnp.where(empty, 0, shift)
     if len(sums) == 2:
-        value += adjustment(sums[1] / at_risk, deaths.number)
+        value += adjustment(failing_share(sums), deaths.number)
     return deaths.weight * value
 
 

@@ -17,8 +17,9 @@ from jaxsurv.engine.devices import row_kernel
 from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
-from jaxsurv.losses.risk_sums import Deaths, log_denominators, log_numerator
+from jaxsurv.losses.risk_sums import Deaths, failing_share, log_denominators, log_numerator
 from jaxsurv.losses.scan import reverse_sum
+from jaxsurv.losses.stable import Elementwise
 
 _kernel = partial(jax.jit, static_argnums=0)
 # Times per step when long tables are worked through in cache-sized pieces.
@@ -88,16 +89,26 @@ def add_rows(
     return (table, numerator + log_numerator(scores, block.weight, sets)), scores
 
 
+def denominator_derivatives(
+    sums: list[Array], deaths: Deaths, shift: Array | None, few_ties: bool = False
+) -> tuple[Array, list[Array], Array]:
+    """Total the log denominators, and differentiate them twice in the sums."""
+    adjustment: Elementwise = few_ties_adjustment if few_ties else efron_adjustment
+    if len(sums) == 2:
+        adjustment = chain_rule.parabola(adjustment, failing_share(sums), deaths.number)
+    return chain_rule.elementwise_curvature(
+        lambda sums: log_denominators(sums, deaths, shift, adjustment).sum(), sums
+    )
+
+
 @QuickKernel
 def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> Totals:
     scale, deaths = times.scale, times.deaths
-    adjustment = few_ties_adjustment if pooling.few_ties else efron_adjustment
-
-    def denominator(sums: list[Array]) -> Array:
-        return log_denominators(sums, deaths, scale.time, chain_rule.second_order(adjustment)).sum()
-
     sums, pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)
-    total, slopes, curvature = chain_rule.elementwise_curvature(denominator, sums)
+    derivatives = partial(denominator_derivatives, few_ties=pooling.few_ties)
+    if not pooling.parallel and pooling.times <= _CHUNK:
+        derivatives = partial(chain_rule.time_by_time, derivatives)
+    total, slopes, curvature = derivatives(sums, deaths, scale.time)
     cancellation = jnp.ones(())
     if pooling.scheme == "difference":
         # Each step of the running sum leaves an error in proportion to its size there.

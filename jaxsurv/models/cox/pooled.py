@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from threading import Thread
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
+from jaxsurv.engine.compiling import compile_together
 from jaxsurv.engine.lanes import side_by_side
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
@@ -67,27 +67,39 @@ class PooledObjective:
     def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
         self._set_times(problem)
-        if len(self.blocks) == 1 or devices.is_divided(self.blocks[0].x):
+        if devices.is_divided(self.blocks[0].x):
             return
-        if may_sweep and sweep.pays(problem, self.pooling, self.columns):
+        if may_sweep and len(self.blocks) > 1 and sweep.pays(problem, self.pooling, self.columns):
             self.sweep = sweep.group_rows(problem, self.columns)
-        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.sweep is None)
+        route = (len(self.blocks) == 1, self.sweep is None)
+        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], route)
         if shapes not in _compiled and not devices.chosen():
             _compiled.add(shapes)
-            Thread(target=self._compile_ahead).start()
+            compile_together(self._first_calls())
 
-    def _compile_ahead(self) -> None:
-        """Run the later kernels once on zeros, so that they compile beside the first ones."""
-        pooling, block, times = self.pooling, self.blocks[0], self.times
-        beta, slopes = np.zeros(self.width), np.zeros(pooling.slots * self.columns)
-        curvature = np.zeros((self.columns, self.columns, pooling.times))
-        with jax.enable_x64(True):
-            kernels.add_gradient(pooling, beta, block, block.offset, slopes, times)
-            if self.sweep is None:
-                passes.second_order(pooling, [block], [block.offset], slopes, curvature, times)
-            else:
-                sweep.pooled_hessian(self.sweep, beta, curvature, times.scale)
-                passes.gross_hessian(pooling, [block], [block.offset], slopes, times)
+    def _first_calls(self) -> list[tuple]:
+        """List the kernels of a fit with arguments like their own, the slowest to compile first."""
+        pooling, block, times, width = self.pooling, self.blocks[0], self.times, self.width
+        cells = pooling.slots * self.columns
+
+        def like(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, float)
+
+        beta, table, scores = like(width), like(cells), like(len(block.last))
+        if len(self.blocks) == 1:
+            return [(passes.both_orders, pooling, self.columns, self.blocks, beta, times)]
+        curvature, moments = like(self.columns, self.columns, pooling.times), like(cells, width)
+        pooled: tuple = (kernels.pooled_hessian, pooling, moments, curvature, times.scale)
+        if self.sweep is not None:
+            pooled, moments = (sweep.pooled_hessian, self.sweep, beta, curvature, times.scale), None
+        shared = (block, scores, table, times)
+        return [
+            (kernels.add_curvature, pooling, (moments, like(width, width)), *shared),
+            (kernels.total_up, pooling, table, like(), times),
+            (kernels.add_rows, pooling, (table, like()), block, beta, times),
+            pooled,
+            (kernels.add_gradient, pooling, beta, *shared),
+        ]
 
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets = problem, problem.sets

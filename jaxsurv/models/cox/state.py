@@ -9,20 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.chain_rule import elementwise_curvature, second_order
 from jaxsurv.engine.compiling import QuickKernel
-from jaxsurv.losses.efron import efron_adjustment
-from jaxsurv.losses.risk_sums import Deaths, log_denominators
+from jaxsurv.losses.risk_sums import Deaths
+from jaxsurv.models.cox.kernels import denominator_derivatives
 from jaxsurv.models.cox.problem import Problem
 
 
 @partial(QuickKernel, static=0)
 def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
-    one, adjustment = jax.numpy.ones_like(share), second_order(efron_adjustment)
-    return elementwise_curvature(
-        lambda sums: log_denominators(sums, Deaths(one, count), None, adjustment).sum(),
-        [one, share],
-    )[1:]
+    one = jax.numpy.ones_like(share)
+    return denominator_derivatives([one, share], Deaths(one, count), None)[1:]
 
 
 class RiskSums(NamedTuple):
