@@ -7,7 +7,7 @@ import numpy as np
 
 # A lookup table beats a sort until it is this many times longer than the data.
 _TABLE_RATIO = 8
-_FEWEST_FOR_KEYS = 20_000
+_FEWEST_FOR_TABLE, _FEWEST_FOR_KEYS = 1_000, 20_000
 _CACHED_CELLS = 1 << 18
 
 # The sorted distinct values, and each value's position among them.
@@ -43,7 +43,7 @@ def rank(values: np.ndarray, compact: bool = False) -> Ranks:
 
     With `compact`, positions may be too narrow a type for arithmetic.
     """
-    if values.size and values.dtype.kind in "iuf":
+    if values.size >= _FEWEST_FOR_TABLE and values.dtype.kind in "iuf":
         low, high = values.min().item(), values.max().item()
         if high - low <= _TABLE_RATIO * values.size and max(-low, high) < 2**53 and whole(values):
             return _rank_by_table(values, int(low), int(high), compact)

@@ -1,6 +1,8 @@
 """Turn tables and columns of any library into checked pandas and NumPy values."""
 
+import math
 from collections.abc import Mapping, Sequence, Sized
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -73,6 +75,26 @@ class Columns:
         for at, column in enumerate(self.T):
             part[at] = column[rows]
         return part.T if self._centre is None else np.subtract(part.T, self._centre, out=part.T)
+
+
+class Cells:
+    """Columns by name, indexed by position. Plain formulas never need the costly `frame`."""
+
+    def __init__(self, arrays: Mapping[str, Any], rows: int) -> None:
+        self._arrays, self._index = arrays, pd.RangeIndex(rows)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return pd.Series(self._arrays[name], self._index, name=name, copy=False)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self._arrays, index=self._index, copy=False)
 
 
 def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -151,7 +173,7 @@ def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
             name
             for matrix, names in groups.values()
             if matrix.size <= 4 * len(names) * len(columns[names[0]])
-            and np.isfinite(np.einsum(matrix, range(matrix.ndim), ()))
+            and math.isfinite(np.einsum(matrix, range(matrix.ndim), ()))
             for name in names
         }
 

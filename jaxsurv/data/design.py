@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.columns import (
+    Cells,
     Columns,
     categories,
     kind_of,
@@ -91,7 +92,7 @@ def check_size(columns: int, rows: int, what: str) -> None:
 
 def build_design(
     terms: Sequence[Term],
-    frame: pd.DataFrame,
+    frame: pd.DataFrame | Cells,
     context: Mapping[str, Any],
     labels: pd.Index,
     counts: np.ndarray | None = None,

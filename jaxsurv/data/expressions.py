@@ -6,12 +6,13 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.columns import Cells
 from jaxsurv.data.kinds import for_arithmetic
 from jaxsurv.errors import DataError, suggestion, user_frame
 
@@ -72,7 +73,7 @@ class Expression:
         read = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
         return [aliases.get(node.id, node.id) for node in read], [node.id for node in called]
 
-    @property
+    @cached_property
     def column_name(self) -> str | None:
         """The column's name, if the expression is nothing more."""
         tree, aliases = self.parse()
@@ -139,7 +140,7 @@ class Expression:
                     "Fill them in, or make the indicator, as a column of the table."
                 )
 
-    def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any]) -> Any:
+    def evaluate(self, frame: pd.DataFrame | Cells, context: Mapping[str, Any]) -> Any:
         if (name := self.column_name) is not None:
             return frame[name]
         tree, aliases = self.parse()

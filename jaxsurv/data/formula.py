@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -61,7 +62,8 @@ def special_kind(factor: Expression) -> str | None:
     return call[0] if call is not None and call[0] in _SPECIALS else None
 
 
-def parse(text: str, columns: Collection[Any], reserved: Collection[str] = ()) -> Formula:
+@lru_cache(maxsize=64)
+def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> Formula:
     """Parse ``Surv(...) ~ terms``. A dot stands for the columns not in use or `reserved`."""
     source = _in_python_spelling(text, columns)
     tildes = [m.start() for m in re.finditer(f"{QUOTED}|~", source) if m[0] == "~"]

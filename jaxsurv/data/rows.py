@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.data import formula as formulas
 from jaxsurv.data.columns import (
+    Cells,
     Table,
     as_series,
     cells_of,
@@ -35,7 +36,7 @@ class Rows:
     """The complete rows of everything given, in input order."""
 
     outcome: Outcome
-    frame: pd.DataFrame  # the columns that expressions read, indexed by position
+    cells: Cells  # the columns that expressions read
     matrix: np.ndarray | None  # covariates that came as an array
     terms: list[formulas.Term]
     context: Mapping[str, Any]
@@ -48,15 +49,19 @@ class Rows:
     missing: dict[str, int]
     n_incomplete: int
     timed: dict[formulas.Term, list[formulas.Term]]
-    finite: dict[str, np.ndarray]  # the columns of `frame` that are known to be finite floats
+    finite: dict[str, np.ndarray]  # the columns of `cells` that are known to be finite floats
 
     def require_intercept(self) -> None:
         if self.formula is not None and not self.formula.intercept:
             raise DataError("This model always has an intercept. Remove the `0` or `- 1`.")
 
     @property
+    def frame(self) -> pd.DataFrame:
+        return self.cells.frame
+
+    @property
     def labels(self) -> pd.Index:
-        return self.index if len(self.frame) == len(self.index) else self.index[self.kept]
+        return self.index if len(self.cells) == len(self.index) else self.index[self.kept]
 
 
 def gather(
@@ -90,7 +95,7 @@ def gather(
     whole: dict[str, Any] = {}
     timed: dict[formulas.Term, list[formulas.Term]] = {}
     if isinstance(outcome, str):
-        formula = formulas.parse(outcome, columns, reserved)
+        formula = formulas.parse(outcome, tuple(columns), tuple(reserved))
         if in_time:
             formula, timed = formulas.separate_time(formula)
         terms, expressions = formula.terms, formula.expressions()
@@ -132,8 +137,10 @@ def gather(
         for at in suspect_columns(matrix):
             gaps[f"x{at}"] = np.isnan(numbers(pd.Series(matrix[:, at]), f"x{at}", index))
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    kept = ~np.any([np.zeros(size, bool), *gaps.values()], axis=0)
-    n_incomplete = size - int(kept.sum())
+    kept = np.ones(size, bool)
+    for gap in gaps.values():
+        kept &= ~gap
+    n_incomplete = size - int(np.count_nonzero(kept))
     for key in ("weights", "counts"):
         if key in given:
             name = named[key][0] if key in named else key
@@ -141,13 +148,13 @@ def gather(
     _report_gaps(gaps, of_outcome, kept, index)
 
     pick = slice(None) if kept.all() else kept
-    cells = {name: cells_of(values)[pick] for name, values in raw.items()}
+    complete = {name: cells_of(values)[pick] for name, values in raw.items()}
     labels = index if isinstance(pick, slice) else index[pick]
-    frame = pd.DataFrame(cells, index=pd.RangeIndex(len(labels)), copy=False)
+    cells = Cells(complete, len(labels))
     for expression in (part for part in expressions if part.column_name is None):
-        expression.refuse_traps(frame, context, gaps)
+        expression.refuse_traps(cells.frame, context, gaps)
     extras = {
-        key: {source.label: evaluate(source, frame, context, labels) for source in listed}
+        key: {source.label: evaluate(source, cells, context, labels) for source in listed}
         for key, listed in sources.items()
     }
     origins: dict[str, list[Expression | None]] = {key: [*s] for key, s in sources.items()}
@@ -157,18 +164,18 @@ def gather(
     if formula is None:
         result = outcome._outcome.take(pick)
     else:
-        parts = {role: evaluate(e, frame, context, labels) for role, e in formula.outcome.items()}
+        parts = {role: evaluate(e, cells, context, labels) for role, e in formula.outcome.items()}
         kind = GroupedOutcome if is_grouped else Outcome
         result = kind(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
     missing = {name: int(gap.sum()) for name, gap in gaps.items()}
     matrix = None if matrix is None else matrix[pick]
-    cleared = {name: cells[name] for name in finite & raw.keys()}
-    return Rows(result, frame, matrix, terms, context, extras, origins, index, kept, formula,
+    cleared = {name: complete[name] for name in finite & raw.keys()}
+    return Rows(result, cells, matrix, terms, context, extras, origins, index, kept, formula,
                 missing, n_incomplete, timed, cleared)  # fmt: skip
 
 
 def evaluate(
-    source: Expression, frame: pd.DataFrame, context: Mapping[str, Any], labels: pd.Index
+    source: Expression, frame: pd.DataFrame | Cells, context: Mapping[str, Any], labels: pd.Index
 ) -> pd.Series:
     """Evaluate on complete rows, where a missing result can only be an undefined one."""
     try:

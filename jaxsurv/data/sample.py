@@ -198,7 +198,7 @@ def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarra
     if rows.matrix is not None:
         return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix
     design, matrix = build_design(
-        rows.terms, rows.frame, rows.context, rows.labels, sample.counts, finite=rows.finite
+        rows.terms, rows.cells, rows.context, rows.labels, sample.counts, finite=rows.finite
     )
     return for_new_rows(design, rows), matrix
 

@@ -34,7 +34,7 @@ class Stream:
             raise DataError("A scan takes a formula, and column names for its per-row keywords.")
         reserved = [name for names in named for name in names]
         self.text, self.scan, self.in_time = text, scan, in_time
-        formula = formulas.parse(text, scan._names, reserved)
+        formula = formulas.parse(text, tuple(scan._names), tuple(reserved))
         if formula.grouped:
             raise DataError("A scan cannot take `Intervals`. Load the table with `read`.")
         self.formula = formulas.separate_time(formula)[0] if in_time else formula

@@ -63,7 +63,8 @@ def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     if free.all():
         return steps.positive_inverse(np, *curvature)
     inverse, block = np.zeros_like(curvature.hessian), np.ix_(free, free)
-    inverse[block] = steps.positive_inverse(np, curvature.hessian[block], curvature.gross[free])
+    if free.any():
+        inverse[block] = steps.positive_inverse(np, curvature.hessian[block], curvature.gross[free])
     return inverse
 
 
@@ -85,11 +86,11 @@ def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray
     return np.where(aliased, 0, theta) + invert(curvature, ~aliased) @ effect
 
 
-def _finite(point: Point, with_curvature: bool) -> bool:
+def _finite(point: Point) -> bool:
     return bool(
         np.isfinite(point.loss)
         and np.isfinite(point.gradient).all()
-        and (not with_curvature or np.isfinite(point.curvature.hessian).all())
+        and np.isfinite(point.curvature.hessian).all()
     )
 
 
@@ -106,7 +107,7 @@ def _halve_until_better(
     for _ in range(steps.MOST_HALVINGS):
         trial = objective(theta + length * step)
         better = steps.acceptable(np, point.loss, trial.loss, trial.gradient, unit)
-        if better and _finite(trial, with_curvature):
+        if better and (not with_curvature or np.isfinite(trial.curvature.hessian).all()):
             return length * step, trial, length == 1
         length /= 2
     return None
@@ -138,7 +139,7 @@ def minimise(
         spare_hessians: take secant steps for as long as they converge quickly. Convergence is
             still judged, and the covariance computed, with the exact Hessian.
     """
-    if not _finite(point, with_curvature=True):
+    if not _finite(point):
         raise ConvergenceError(
             "The log-likelihood or its derivatives are not finite at the starting values. "
             "Pass a more moderate `init`, and check the covariates and offsets for wild values."
@@ -176,10 +177,11 @@ def minimise(
             inverse, exact = invert(point.curvature, free), True
             continue
         step, trial, whole = taken
-        change = np.where(free, trial.gradient - point.gradient, 0)
         # A gradient that the step hardly reduced shows that the quadratic model is poor.
-        promising = whole and abs(step @ trial.gradient) < 0.25 * decrement < np.inf
+        if spare_hessians and whole and abs(step @ trial.gradient) < 0.25 * decrement < np.inf:
+            change = np.where(free, trial.gradient - point.gradient, 0)
+            inverse, exact = secant_update(inverse, step, change), False
+        else:
+            inverse, exact = invert(trial.curvature, free), True
         theta, point, previous, iterations = theta + step, trial, decrement, iterations + 1
-        exact = not (spare_hessians and promising)
-        inverse = invert(point.curvature, free) if exact else secant_update(inverse, step, change)
     return Solution(theta, point, inverse, iterations, converged, infinite & converged)

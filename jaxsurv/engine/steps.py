@@ -3,6 +3,7 @@
 `xp` is NumPy or jax.numpy. Parameters should be scaled to about unit size.
 """
 
+from functools import cache
 from typing import Any
 
 MOST_HALVINGS = 60
@@ -11,8 +12,13 @@ _LONGEST_STEP = 1e3
 _DIVERGED = 1e5
 
 
+@cache
+def _limits(xp: Any, dtype: Any) -> tuple[float, float]:
+    return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).tiny)
+
+
 def _precision(xp: Any, like: Any) -> float:
-    return float(xp.finfo(like.dtype).eps)
+    return _limits(xp, like.dtype)[0]
 
 
 def aliasing_threshold(xp: Any, like: Any) -> float:
@@ -22,7 +28,7 @@ def aliasing_threshold(xp: Any, like: Any) -> float:
 
 def spectrum(xp: Any, hessian: Any, gross: Any) -> tuple[Any, Any]:
     """Give the eigenvalues, relative to the gross curvature, and their directions."""
-    tiny = float(xp.finfo(gross.dtype).tiny) ** (1 / 3)
+    tiny = _limits(xp, gross.dtype)[1] ** (1 / 3)
     # A diagonal of zero, as at a saddle, gives no scale.
     scale = xp.sqrt(xp.where(gross > tiny, gross, gross.max(initial=0) + tiny))
     values, vectors = xp.linalg.eigh(hessian / (scale[:, None] * scale[None]))
@@ -43,7 +49,7 @@ def first_length(xp: Any, theta: Any, step: Any) -> Any:
 
 def acceptable(xp: Any, before: Any, after: Any, gradient: Any, unit: Any) -> Any:
     """Near the optimum the gain is smaller than the loss's own round-off. NaN is never accepted."""
-    noise = aliasing_threshold(xp, gradient) * (xp.abs(before) + unit / 100)
+    noise = aliasing_threshold(xp, gradient) * (abs(before) + unit / 100)
     return (after <= before + noise) & xp.isfinite(after) & xp.isfinite(gradient).all()
 
 

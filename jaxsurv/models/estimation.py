@@ -1,6 +1,7 @@
 """The one route from a likelihood to a fit: null model, Newton's method, then inference."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -60,7 +61,9 @@ class Task:
         max_iter: int = DEFAULT_STEPS,
         point: Point | None = None,
     ) -> Solution:
-        with one_blas_thread():
+        # BLAS never shares out work this small, and the limit would cost as much as a step.
+        tiny = len(theta) <= 8 and len(self.sample.stop) <= 512
+        with nullcontext() if tiny else one_blas_thread():
             return newton.minimise(
                 self.objective,
                 theta,

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from typing import Any
 
 import jax
@@ -38,6 +38,11 @@ def _on_host() -> bool:
     return not devices.chosen() and not devices.on_accelerator()
 
 
+@cache
+def _zeros_and_ones(size: int) -> np.ndarray:
+    return blocks.split(np.repeat([0.0, 1.0], size), size)
+
+
 def make_blocks(problem: Problem) -> list[Block]:
     sets, mass, (count, _, size) = problem.sets, problem.mass, problem.x_blocks.shape
     fields = (problem.offset, mass, sets.first, sets.last, sets.event)
@@ -46,7 +51,7 @@ def make_blocks(problem: Problem) -> list[Block]:
         for values, fill in zip(fields, (0, 0, 0, -1, 0), strict=True)
     ]
     rows = [Block(*parts) for parts in zip(problem.x_blocks, *split, strict=True)]
-    zeros, ones = blocks.split(np.repeat([0.0, 1.0], size), size)
+    zeros, ones = _zeros_and_ones(size)
     constant: Any = {"offset": zeros} if problem.offset is None else {}
     constant |= {"weight": ones} if mass is None else {}
     if not _on_host():
@@ -108,13 +113,12 @@ class PooledObjective:
         few_calls = len(problem.x_blocks) == 1 and not problem.sample.scanned
         self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
         scheme = "nested" if sets.first is None else "difference"
-        # Few ties, or none, allow short cuts. Small data gain too little to pay for a compile.
-        length = len(sets.continues)
-        most_tied = problem.deaths.number.max() if length > 4096 else np.inf
+        length, most_tied = len(sets.continues), problem.deaths.number.max()
         self.pooling = Pooling(
             scheme, length, devices.on_accelerator(), bool(most_tied <= DIRECT_TERMS)
         )
-        self.columns = 1 if most_tied <= 1 else SUMS_NEEDED.get(problem.ties, 1)
+        # Without ties one sum will do, but few times gain too little to pay for another compile.
+        self.columns = 1 if most_tied <= 1 and length > 4096 else SUMS_NEEDED.get(problem.ties, 1)
 
     def fold(
         self, step: Callable[[Any, Block], Any], start: Callable[[], Any], join: Any = None
@@ -184,7 +188,7 @@ class PooledPoint:
         scores, self.totals, gradient = first
         objective.scored = (self._padded, scores)
         self.gradient = np.asarray(gradient)[: len(beta)]
-        self.loss = float(self.totals.loss)
+        self.loss = np.asarray(self.totals.loss).item()
 
     @property
     def scores(self) -> list[Array]:
@@ -219,7 +223,7 @@ class PooledPoint:
         used = slice(len(self.gradient))
         gross, pooled = (np.asarray(part)[used, used] for part in self._hessian_parts())
         hessian = gross + pooled
-        return Curvature((hessian + hessian.T) / 2, np.abs(np.diag(gross)))
+        return Curvature((hessian + hessian.T) / 2, np.abs(gross.diagonal()))
 
     def score_residuals(self) -> Iterator[Array]:
         """Yield ``[size, padded p]`` blocks of the score's derivative in each row's weight."""
