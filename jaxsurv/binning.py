@@ -1,7 +1,8 @@
 """Place rows among the event times of their stratum, on the host and in 64 bits."""
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ import numpy as np
 _TABLE_RATIO = 8
 _FEWEST_FOR_TABLE, _FEWEST_FOR_KEYS = 1_000, 20_000
 _CACHED_CELLS = 1 << 18
+ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 
 # The sorted distinct values, and each value's position among them.
 Ranks = tuple[np.ndarray, np.ndarray]
@@ -30,6 +32,13 @@ def bucket(size: int, smallest: int = 1) -> int:
         return power
     step = power // 8
     return -(-size // step) * step
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    skip = -raw.ctypes.data % ALIGNMENT
+    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def slices(rows: int, width: int) -> Iterator[slice]:
@@ -124,7 +133,10 @@ def bin_rows(
         first = (np.cumsum(per_stratum) - per_stratum).astype(np.int32)[strata]
     else:
         first = np.broadcast_to(np.int32(0), rows)
-    return Bins(first, (events_so_far - 1)[keys[:rows]], times[chosen], stratum)
+    last = aligned((rows,), np.int32)
+    for run in slices(rows, 8):
+        np.subtract(events_so_far.take(keys[:rows][run]), 1, out=last[run])
+    return Bins(first, last, times[chosen], stratum)
 
 
 def count_at_risk(bins: Bins, counts: np.ndarray) -> np.ndarray:

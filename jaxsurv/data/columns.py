@@ -198,11 +198,11 @@ def kind_of(values: pd.Series) -> str:
     return "number" if inferred in _NUMBER_KINDS else "label"
 
 
-def floats(values: pd.Series, dtype: Any = np.float64) -> np.ndarray:
+def floats(values: pd.Series) -> np.ndarray:
     """Convert a column of numbers, with NaN for missing ones; it may be a view."""
     if isinstance(cells := cells_of(values), np.ndarray):
-        return cells.astype(dtype, copy=False)
-    return values.to_numpy(dtype, na_value=np.nan)
+        return cells.astype(np.float64, copy=False)
+    return values.to_numpy(np.float64, na_value=np.nan)
 
 
 def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import as_series, floats, kind_of, numbers, shared_index
+from jaxsurv.data.columns import as_series, cells_of, floats, kind_of, numbers, shared_index
 from jaxsurv.errors import DataError, listing, refuse_rows
 
 _EVENT_WORDS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
@@ -52,7 +52,7 @@ def by_role(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
 
 
 class Outcome:
-    """Checked float64 columns, with NaN where a value is missing."""
+    """Checked float64 columns, with NaN where a value is missing. Events may be boolean."""
 
     def __init__(
         self, parts: Mapping[str, Any], names: Mapping[str, str], labels: pd.Index | None = None
@@ -83,7 +83,7 @@ class Outcome:
         return part
 
     def missing(self) -> dict[str, np.ndarray]:
-        return {name: np.isnan(getattr(self, role)) for role, name in self.names.items()}
+        return {name: pd.isna(getattr(self, role)) for role, name in self.names.items()}
 
 
 def refuse_empty_intervals(
@@ -110,9 +110,11 @@ def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
 
 
 def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
-    if kind_of(values) == "number":
-        # The cast from integers already makes a copy.
-        flags = floats(values, np.float32) if values.dtype.kind in "biu" else floats(values).copy()
+    if isinstance(cells := cells_of(values), np.ndarray) and cells.dtype.kind in "biu":
+        flags = cells == 1
+        unknown = (cells != 0) & ~flags
+    elif kind_of(values) == "number":
+        flags = floats(values).copy()
         unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
     else:
         codes, levels = pd.factorize(values)
@@ -124,7 +126,7 @@ def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray
         found = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in found]
         column = name if str(name).isidentifier() else f"`{name}`"
         remedy = f"Say which code is the event, as in `Surv(time, {column} == {found[-1]!r})`."
-        if (flags == 0).any() and (flags == 1).any() and unknown.mean() < 0.2:
+        if (flags[~unknown] == 0).any() and (flags == 1).any() and unknown.mean() < 0.2:
             remedy = f"Correct these cells, or say which code is the event: `{column} == 1`."
         refuse_rows(
             unknown,

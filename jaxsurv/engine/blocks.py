@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsurv.binning import bucket
+from jaxsurv.binning import ALIGNMENT, aligned, bucket
 from jaxsurv.engine.devices import on_accelerator, put_rows
 from jaxsurv.engine.lanes import in_lanes
 
-_ALIGNMENT = 64  # bytes; XLA adopts an aligned CPU buffer without copying it
 _SAMPLE_ROWS = 512
 _THIRD_OF_100_000 = 521 * 64  # so that round numbers of rows need little padding
 
@@ -97,13 +96,6 @@ def in_pieces(step: Callable[[Any, Any], Any], running: Any, rows: Any, count: i
     return lax.fori_loop(0, count, one, running)
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    skip = -raw.ctypes.data % _ALIGNMENT
-    return raw[skip : skip + size].view(dtype).reshape(shape)
-
-
 def split(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     """Copy ``[rows, ...]`` into ``[blocks, size, ...]``, padding the last block with `fill`."""
     blocks = -(-len(values) // size)
@@ -111,6 +103,13 @@ def split(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
     padded[: len(values)] = values
     padded[len(values) :] = fill
     return padded.reshape(blocks, size, *values.shape[1:])
+
+
+def cut(values: np.ndarray, size: int, fill: Any = 0) -> list[np.ndarray]:
+    """Do as `split`, but copy only the last block of an array that is already `aligned`."""
+    usable = len(values) > size and values.flags.c_contiguous and not values.ctypes.data % ALIGNMENT
+    whole = len(values) // size * size if usable else 0
+    return [*values[:whole].reshape(-1, size), *split(values[whole:], size, fill)]
 
 
 def widen(values: np.ndarray, length: int) -> np.ndarray:

@@ -47,7 +47,7 @@ def make_blocks(problem: Problem) -> list[Block]:
     sets, mass, (count, _, size) = problem.sets, problem.mass, problem.x_blocks.shape
     fields = (problem.offset, mass, sets.first, sets.last, sets.event)
     split = [
-        [None] * count if values is None else blocks.split(values, size, fill)
+        [None] * count if values is None else blocks.cut(values, size, fill)
         for values, fill in zip(fields, (0, 0, 0, -1, 0), strict=True)
     ]
     rows = [Block(*parts) for parts in zip(problem.x_blocks, *split, strict=True)]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.binning import aligned
 from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.indexing import RiskSets
@@ -68,7 +69,7 @@ def group_rows(problem: Problem, columns: int) -> Sweep:
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
 
-    x = blocks.aligned((length, width), np.float64)
+    x = aligned((length, width), np.float64)
     x[len(order) :][:_PIECE] = 0
     whole_row, step = np.dtype((np.void, x.strides[0])), size // blocks.pieces(size, 2048)
 
