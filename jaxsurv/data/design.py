@@ -148,7 +148,7 @@ def build_design(
 def _numeric(values: pd.Series, name: Any, labels: pd.Index) -> np.ndarray:
     """Keep whole numbers whole, so that `C(grade)` names its levels 1 and 2, not 1.0 and 2.0."""
     values = for_arithmetic(values)
-    if values.dtype.kind in "iub":
+    if values.dtype.kind in "ib":
         return values.to_numpy(bool if values.dtype.kind == "b" else np.int64)
     return numbers(values, name, labels)
 

@@ -59,3 +59,9 @@ def test_numbers_do_not_stand_in_for_labels():
 def test_narrow_integers_do_not_wrap_round(dtype):
     formula = "Surv(weeks * 10, relapse) ~ rx + offset((weeks - 5) / 100) + strata(weeks * 9 > 99)"
     close(js.cox(formula, trial().astype({"weeks": dtype})).coef, js.cox(formula, trial()).coef)
+
+
+def test_the_largest_unsigned_integers_stay_positive():
+    d = trial().assign(huge=lambda d: d.rx.astype("uint64") * 2**63)
+    fits = [js.cox(f"Surv(weeks, relapse) ~ {name}", d) for name in ("huge", "rx")]
+    close(fits[0].coef * 2.0**63, fits[1].coef)
