@@ -138,6 +138,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
                 calls[kernel, static] = jax.tree.map(shape, arguments)
             return kernel(*arguments)
 
+        call.lower = kernel.lower
         return call
 
     for name, module in list(sys.modules.items()):
