@@ -22,10 +22,10 @@ def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> A
 
 
 def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
-    """Each lane needs tables of its own, which pays only while they are short beside the data."""
+    """Each lane fills `columns` of its own, which pays only if they are short beside the data."""
     if pooling.parallel or len(rows) == 1 or devices.is_divided(rows[0].x):
         return 1
-    return len(rows) * len(rows[0].last) // (4 * pooling.slots * columns)
+    return len(rows) * len(rows[0].last) // max(4 * pooling.slots * columns, 1)
 
 
 def first_order(
@@ -50,7 +50,7 @@ def first_order(
 
     every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
     totals = kernels.total_up(pooling, *_in_lanes(add_rows, every, lanes), times)
-    return scores, totals, _in_lanes(add_gradient, every, lanes)
+    return scores, totals, _in_lanes(add_gradient, every, _lanes(pooling, 0, rows))
 
 
 def second_order(
