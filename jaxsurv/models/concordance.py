@@ -51,6 +51,8 @@ def concordance(
 
     good, ties, pairs = totals
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
+    # Round-off in sums of weights can leave an empty count just below zero.
+    counts = {name: np.maximum(count, 0) for name, count in counts.items()}
     if pairs <= 0:
         return pd.Series({"estimate": np.nan, "se": np.nan} | counts, name="concordance")
     estimate = (good + ties / 2) / pairs

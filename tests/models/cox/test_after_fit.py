@@ -371,6 +371,8 @@ def test_concordance_in_chunks_equals_a_count_of_all_pairs(digits, monkeypatch):
     found = js.metrics.concordance(js.Surv(start, stop, event), risk, weights=w)
     close(found[:2], [estimate, np.linalg.norm(excess.sum(axis=0) + excess.sum(axis=1))])
     close(found.tied_risk, pairs[risk[:, None] == risk].sum())
+    for constant in (np.zeros(300), event * 1.0):
+        assert js.metrics.concordance(js.Surv(start, stop, event), constant, weights=w).min() >= 0
 
 
 @pytest.mark.parametrize(
