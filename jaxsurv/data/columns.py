@@ -113,13 +113,15 @@ def as_series(values: Any, name: Any) -> pd.Series:
         values = values.to_pandas(integer_object_nulls=True)
         if kind.startswith("Categorical"):  # Polars lists these in order of appearance
             values = values.cat.reorder_categories(sorted(values.cat.categories))
-    if isinstance(values, pd.Series):
-        return values
-    if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
-        values = np.asanyarray(values)
-    if np.ndim(values) != 1:
-        raise DataError(f"`{name}` has shape {np.shape(values)}. Pass one value for each row.")
-    return pd.Series(values, copy=False)
+    if not isinstance(values, pd.Series):
+        if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
+            values = np.asanyarray(values)
+        if np.ndim(values) != 1:
+            raise DataError(f"`{name}` has shape {np.shape(values)}. Pass one value for each row.")
+        values = pd.Series(values, copy=False)
+    if isinstance(dtype := values.dtype, np.dtype) and not dtype.isnative:
+        return values.astype(dtype.newbyteorder())  # pandas cannot group the other byte order
+    return values
 
 
 def shared_index(parts: Mapping[Any, Any]) -> pd.Index | None:

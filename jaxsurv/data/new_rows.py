@@ -187,6 +187,6 @@ def per_row(values: Any, name: str, labels: pd.Index) -> pd.Series:
         raise DataError(
             f"`{name}` has {len(series):,} values for {rows:,} rows. Pass one or one each."
         )
-    if series is values:
+    if isinstance(values, pd.Series):
         shared_index({"newdata": pd.DataFrame(index=labels), name: series})
     return series

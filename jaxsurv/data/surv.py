@@ -125,7 +125,10 @@ def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray
         found = sorted(values.dropna().unique().tolist(), key=str)
         found = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in found]
         column = name if str(name).isidentifier() else f"`{name}`"
-        remedy = f"Say which code is the event, as in `Surv(time, {column} == {found[-1]!r})`."
+        # Some programs write -1 for true, and the order of words says nothing of their meaning.
+        likely = [max(found, key=abs)] if kind_of(values) == "number" else found[:3]
+        choices = " or ".join(f"`Surv(time, {column} == {code!r})`" for code in likely)
+        remedy = f"Say which code is the event, as in {choices}."
         if (flags[~unknown] == 0).any() and (flags == 1).any() and unknown.mean() < 0.2:
             remedy = f"Correct these cells, or say which code is the event: `{column} == 1`."
         refuse_rows(
