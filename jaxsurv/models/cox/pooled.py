@@ -66,16 +66,19 @@ class PooledObjective:
     """
 
     sweep: Sweep | None = None
-    # A padded β and its blocks' scores. Only the latest point's are kept, to save memory.
+    # A padded β and the scores of `summed`. Only the latest point's are kept, to save memory.
     scored: tuple[np.ndarray, list[Array]] | None = None
 
     def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
+        self.summed = self.blocks  # the rows in whichever order is quickest to add up
         self._set_times(problem)
         if devices.is_divided(self.blocks[0].x):
             return
         if may_sweep and len(self.blocks) > 1 and sweep.pays(problem, self.pooling, self.columns):
-            self.sweep = sweep.group_rows(problem, self.columns)
+            grouped = sweep.group_rows(problem, self.columns)
+            self.sweep, summed = jax.device_put(grouped), grouped.in_blocks(self.blocks)
+            self.summed = summed if _on_host() else devices.put_rows(summed)
         route = (len(self.blocks) == 1, self.sweep is None)
         shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], route)
         if shapes not in _compiled and not devices.chosen():
@@ -151,6 +154,7 @@ class PooledObjective:
         plain = copy(self)
         plain.sweep = None
         plain.blocks = [block._replace(offset=0 * block.offset) for block in self.blocks]
+        plain.summed = plain.blocks
         return plain
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
@@ -178,7 +182,7 @@ class PooledPoint:
         self, objective: PooledObjective, pooling: Pooling, times: Times, beta: np.ndarray
     ) -> None:
         self.objective, self.beta = objective, beta
-        self.blocks, self.pooling, self.times = objective.blocks, pooling, times
+        self.blocks, self.pooling, self.times = objective.summed, pooling, times
         self._padded, objective.scored = blocks.widen(beta, objective.width), None
         arguments = (pooling, objective.columns, self.blocks, self._padded, times)
         if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
@@ -196,6 +200,12 @@ class PooledPoint:
         if scored is not None and scored[0] is self._padded:
             return scored[1]
         return [kernels.scores(block, self._padded) for block in self.blocks]
+
+    def _in_input_order(self) -> Iterator[tuple[Block, Array]]:
+        """Pair each block with its scores."""
+        if self.blocks is self.objective.blocks:
+            return zip(self.blocks, self.scores, strict=True)
+        return ((block, kernels.scores(block, self._padded)) for block in self.objective.blocks)
 
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
@@ -229,7 +239,7 @@ class PooledPoint:
         """Yield ``[size, padded p]`` blocks of the score's derivative in each row's weight."""
         changes = kernels.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
         shared = (self.totals.table_slopes, changes, self.times)
-        for block, scores in zip(self.blocks, self.scores, strict=True):
+        for block, scores in self._in_input_order():
             yield kernels.score_residuals(self.pooling, block, scores, *shared)
 
     @property
@@ -238,7 +248,7 @@ class PooledPoint:
 
     def martingale_residuals(self) -> np.ndarray:
         shared = (self.totals.table_slopes, self.times)
-        parts = zip(self.blocks, self.scores, strict=True)
+        parts = self._in_input_order()
         residuals = (kernels.martingale_residuals(self.pooling, *part, *shared) for part in parts)
         return blocks.join(residuals, len(self.objective.problem.sample.stop))
 

@@ -1,11 +1,12 @@
-"""The pooled part of the Hessian when there are nearly as many event times as rows.
+"""Passes for when there are nearly as many event times as rows.
 
-A table of times × p would then be as large as the data, and rows would land all over it. Instead,
-a copy of the rows is grouped by spans of times, and each span's table is built and used in cache.
+Rows would land all over a per-time table, and one of times × p would be as large as the data.
+Instead, a copy of the rows is grouped by spans of times. A block then touches a short stretch of
+any table, and the Hessian's table is built and used a span at a time, in cache.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,27 +19,32 @@ from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
 from jaxsurv.models.cox import kernels
+from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.problem import Problem
 
-_SPAN, _PIECE = 2048, 512  # times per table, and rows added to it at once
+_SPAN, _PIECE = 2048, 512  # times per table, and about how many rows are added to it at once
 # Below this many numbers, the whole table stays in cache.
 _LONG_TABLE = 1 << 20
 
 
-class Grouped(NamedTuple):
-    """Rows in order of span, padded to a power of two."""
-
-    x: Array  # [rows, p], standardised
-    offset: Array | None
-    weight: Array | None
-    last: Array
-    event: Array
-
-
 class Sweep(NamedTuple):
-    rows: Grouped
-    edges: Array  # [spans + 1]: where each span's rows begin
-    tied: Array | None  # [spans, few], if ties are rare: the positions of those, then of others
+    """Rows in order of span. Spare blocks, never read, make their number a power of two."""
+
+    x: Any  # [blocks, p, size], standardised
+    offset: Any  # [blocks, size] like the next three, or None
+    weight: Any  # or None
+    last: Any
+    event: Any
+    edges: Any  # [spans + 1]: where each span's rows begin
+    tied: Any  # [spans, few], if ties are rare: the positions of those, then of others
+
+    def in_blocks(self, given: list[Block]) -> list[Block]:
+        """Put these rows in the place of the `given` ones, which supply the constant fields."""
+        own: dict[str, Any] = {name: getattr(self, name, None) for name in Block._fields}
+        return [
+            block._replace(**{name: own[name][at] for name in own if own[name] is not None})
+            for at, block in enumerate(given)
+        ]
 
 
 def pays(problem: Problem, pooling: Pooling, columns: int) -> bool:
@@ -60,53 +66,65 @@ def _rare_ties(problem: Problem) -> np.ndarray | None:
 
 
 def group_rows(problem: Problem, columns: int) -> Sweep:
-    sets, (_, width, size) = problem.sets, problem.x_blocks.shape
-    # Few lengths, so that code is reused. The design's padding is never touched, and so is free.
-    spans, length = len(sets.continues) // _SPAN, 1 << (len(sets.last) + _PIECE).bit_length()
+    sets, (count, width, size) = problem.sets, problem.x_blocks.shape
+    rows, spans = len(sets.last), len(sets.continues) // _SPAN
+    # Few shapes, so that code is reused. Memory that is never touched is free.
+    room = 1 << (count - 1).bit_length()
     # Rows that are never at risk go first, where no span reads them.
     span = (sets.last // _SPAN + 1).astype(np.min_scalar_type(spans))
     order = np.argsort(span, kind="stable")
+
+    def grouped(values: np.ndarray | None, fill: int = 0) -> np.ndarray | None:
+        if values is None:
+            return None
+        result = aligned((room * size,), values.dtype)
+        values.take(order, out=result[:rows], mode="clip")
+        result[rows : count * size] = fill
+        return result.reshape(room, size)
+
+    x = aligned((room, width, size), np.float64)
+    x[count - 1] = 0
     place = np.empty_like(order)
-    place[order] = np.arange(len(order))
+    place[order] = (np.arange(count)[:, None] * width * size + np.arange(size)).ravel()[:rows]
 
-    x = aligned((length, width), np.float64)
-    x[len(order) :][:_PIECE] = 0
-    whole_row, step = np.dtype((np.void, x.strides[0])), size // blocks.pieces(size, 2048)
+    def copy(chosen: Sequence[int]) -> None:
+        for at in range(count):
+            target = place[at * size :][:size]
+            for column in chosen:
+                x.ravel()[column * size :][target] = problem.x_blocks[at, column, : len(target)]
 
-    def copy(begins: Sequence[int]) -> None:
-        for begin in begins:
-            target = place[begin : begin + step]
-            part = problem.x_blocks[begin // size, :, begin % size :][:, : len(target)]
-            x.view(whole_row)[:, 0][target] = part.T.copy().view(whole_row)[:, 0]
-
-    in_lanes(copy, range(0, len(order), step))
-    fields = (problem.offset, problem.mass, sets.last, sets.event)
-    rest = [None if values is None else blocks.split(values[order], length)[0] for values in fields]
+    in_lanes(copy, range(width))
     edges = np.cumsum(np.bincount(span, minlength=spans + 1))
     tied = _rare_ties(problem) if columns == 2 else None
-    return jax.device_put(Sweep(Grouped(x, *rest), edges, tied))  # type: ignore[arg-type]
+    fields = grouped(problem.offset), grouped(problem.mass), grouped(sets.last, -1)
+    return Sweep(x, *fields, grouped(sets.event), edges, tied)
 
 
 @jax.jit
 def pooled_hessian(sweep: Sweep, beta: Array, curvature: Array, scale: Scale) -> Array:
     """Do as `kernels.pooled_hessian`, from the rows. The sums must be plain ones."""
     columns, local = len(curvature), Pooling("nested", _SPAN, parallel=False)
+    per_block = blocks.pieces(sweep.x.shape[2], _PIECE)
+    length = sweep.x.shape[2] // per_block
 
     def table_of(span: Array) -> Array:
-        begin, end = sweep.edges[span], sweep.edges[span + 1]
-
         def add(piece: Array, table: Array) -> Array:
-            at = begin + piece * _PIECE
-            rows = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, at, _PIECE), sweep.rows)
-            inside = at + jnp.arange(_PIECE) < end
-            sets = RiskSets(None, jnp.where(inside, rows.last - span * _SPAN, -1), rows.event, None)
-            scores = rows.x @ beta + (0 if rows.offset is None else rows.offset)
-            weight = jnp.ones_like(scores) if rows.weight is None else rows.weight
+            block, begin = lax.div(piece, per_block), lax.rem(piece, per_block) * length
+
+            def cut(leaf: Array) -> Array:
+                corner: Any = (block, *[0] * (leaf.ndim - 2), begin)
+                return lax.dynamic_slice(leaf, corner, (1, *leaf.shape[1:-1], length))[0]
+
+            x, offset, weight, last, event = jax.tree.map(cut, sweep[:5])
+            last -= span * _SPAN  # a piece may begin before the span, and end after it
+            sets = RiskSets(None, jnp.where(last < _SPAN, last, -1), event, None)
+            scores = beta @ x + (0 if offset is None else offset)
+            weight = jnp.ones_like(scores) if weight is None else weight
             rates = chain_rule.elementwise(lambda s: local.risks(s, weight, sets, scale), scores)
-            moments = [rate[:, None] * rows.x for rate in rates]
+            moments = [(rate[None] * x).T for rate in rates]
             return add_to_cells(table, local.cells(sets, columns), moments)
 
-        empty = jnp.zeros((_SPAN * columns, len(beta)))
-        return lax.fori_loop(0, -((begin - end) // _PIECE), add, empty)
+        begin, end = sweep.edges[span] // length, -(-sweep.edges[span + 1] // length)
+        return lax.fori_loop(begin, end, add, jnp.zeros((_SPAN * columns, len(beta))))
 
     return kernels.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay, sweep.tied)
