@@ -1,15 +1,12 @@
 """Choose devices, and spread each block's rows over several of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, update_wrapper
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv.errors import DataError
@@ -71,7 +68,7 @@ def is_divided(array: Any) -> bool:
     return isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
 
 
-def _by_rows(leaf: Any) -> PartitionSpec:
+def by_rows(leaf: Any) -> PartitionSpec:
     return PartitionSpec(*[None] * (np.ndim(leaf) - 1), "rows")
 
 
@@ -81,73 +78,4 @@ def put_rows(tree: Any) -> Any:
     if len(devices) < 2:
         return jax.device_put(tree, *devices)
     mesh = Mesh(np.array(devices), ("rows",))
-    return jax.device_put(
-        tree, jax.tree.map(lambda leaf: NamedSharding(mesh, _by_rows(leaf)), tree)
-    )
-
-
-class RowKernel:
-    """A compiled total over a block's rows. On several devices, each totals its own share.
-
-    The first `static` arguments are static, and `rows` gives the positions of those that run over
-    rows. With `running`, the next argument is a donated total to continue (a maximum, if `peak`).
-    With `per_row`, the function also returns one array over rows.
-    """
-
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        rows: tuple[int, ...],
-        static: int = 1,
-        running: bool = False,
-        per_row: bool = False,
-        peak: bool = False,
-    ) -> None:
-        self.function, self.rows, self.static = function, rows, static
-        self.running, self.per_row, self.peak = running, per_row, peak
-        self._options: Any = {
-            "static_argnums": range(static),
-            "donate_argnums": (static,) * running,
-        }
-        self.on_one_device = jax.jit(function, **self._options)
-        update_wrapper(self, function)
-
-    def __call__(self, *arguments: Any) -> Any:
-        leaf = jax.tree.leaves(arguments[self.rows[0]])[0]
-        if is_divided(leaf):
-            return self._on_mesh(leaf.sharding.mesh)(*arguments)
-        return self.on_one_device(*arguments)
-
-    def lower(self, *arguments: Any) -> Any:
-        return self.on_one_device.lower(*arguments)
-
-    @cache  # noqa: B019  (kernels live as long as their modules)
-    def _on_mesh(self, mesh: Mesh) -> Callable[..., Any]:
-        def spread(*arguments: Any) -> Any:
-            static, dynamic = arguments[: self.static], arguments[self.static :]
-
-            def share(*local: Any) -> Any:
-                fresh = self.running and not self.peak
-                start = jax.tree.map(jnp.zeros_like, local[0]) if fresh else local[0]
-                result = self.function(*static, start, *local[1:])
-                total = (lax.pmax if self.peak else lax.psum)(
-                    result[0] if self.per_row else result, "rows"
-                )
-                total = jax.tree.map(jnp.add, local[0], total) if fresh else total
-                return (total, result[1]) if self.per_row else total
-
-            whole = PartitionSpec()
-            inputs = tuple(
-                jax.tree.map(_by_rows, argument) if at in self.rows else whole
-                for at, argument in enumerate(dynamic, start=self.static)
-            )
-            outputs = (whole, PartitionSpec("rows")) if self.per_row else whole
-            return jax.shard_map(
-                share, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
-            )(*dynamic)
-
-        return jax.jit(spread, **self._options)
-
-
-def row_kernel(*rows: int, **options: Any) -> Callable[[Callable[..., Any]], RowKernel]:
-    return lambda function: RowKernel(function, rows, **options)
+    return jax.device_put(tree, jax.tree.map(lambda leaf: NamedSharding(mesh, by_rows(leaf)), tree))

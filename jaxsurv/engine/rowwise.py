@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine import blocks
-from jaxsurv.engine.devices import put_rows, row_kernel
+from jaxsurv.engine.devices import put_rows
 from jaxsurv.engine.newton import Curvature
+from jaxsurv.engine.row_kernel import row_kernel
 
 # loglik(theta, row, shared) for one row. It is a static argument under jit.
 RowLoglik = Callable[[Array, Any, Any], Array]

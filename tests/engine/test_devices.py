@@ -14,6 +14,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.engine import devices
 from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.row_kernel import RowKernel
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
@@ -143,7 +144,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
 
     for name, module in list(sys.modules.items()):
         for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
-            if isinstance(value, devices.RowKernel):
+            if isinstance(value, RowKernel):
                 monkeypatch.setattr(value, "on_one_device", recorded(value.on_one_device))
             elif isinstance(value, QuickKernel):
                 monkeypatch.setattr(value, "plain", recorded(value.plain))

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.compiling import QuickKernel
-from jaxsurv.engine.devices import row_kernel
+from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells

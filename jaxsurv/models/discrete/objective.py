@@ -17,8 +17,8 @@ from jax import Array
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.chain_rule import elementwise
-from jaxsurv.engine.devices import row_kernel
 from jaxsurv.engine.newton import Curvature
+from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
