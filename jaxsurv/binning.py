@@ -57,8 +57,7 @@ def rank(values: np.ndarray, compact: bool = False) -> Ranks:
         if high - low <= _TABLE_RATIO * values.size and max(-low, high) < 2**53 and whole(values):
             return _rank_by_table(values, int(low), int(high), compact)
         if values.size >= _FEWEST_FOR_KEYS and high - low < 1e38:
-            order = sort_order(values)
-            ordered = values[order]
+            order, ordered = sort_with_order(values)
             opens = np.r_[True, ordered[1:] != ordered[:-1]]
             position = np.empty(len(values), np.int64)
             position[order] = np.cumsum(opens) - 1
@@ -85,8 +84,8 @@ def whole(values: np.ndarray) -> bool:
     )
 
 
-def sort_order(values: np.ndarray) -> np.ndarray:
-    """Do as a stable `argsort` for many finite values, in a fraction of the time.
+def sort_with_order(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the stable `argsort` of many finite values in a fraction of the time, and their `sort`.
 
     NumPy sorts plain integers far faster, so each row's number replaces the last bits of its
     value. A merge sort, which is linear on what is nearly sorted, then makes the order exact.
@@ -98,8 +97,11 @@ def sort_order(values: np.ndarray) -> np.ndarray:
     keys |= np.arange(len(values))
     keys.sort()
     rough = np.bitwise_and(keys, number, out=keys)
-    nearly = values[rough]
-    return rough if (nearly[1:] >= nearly[:-1]).all() else rough[np.argsort(nearly, kind="stable")]
+    nearly = values.take(rough)
+    if (nearly[1:] >= nearly[:-1]).all():
+        return rough, nearly
+    exact = np.argsort(nearly, kind="stable")
+    return rough.take(exact), nearly.take(exact)
 
 
 def bin_rows(

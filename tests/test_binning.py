@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxsurv.binning import rank, sort_order
+from jaxsurv.binning import rank, sort_with_order
 
 rng, N = np.random.default_rng(0), 40_000
 VALUES = {
@@ -31,4 +31,6 @@ def test_ranks_equal_numpy_unique(name, compact):
 
 @pytest.mark.parametrize("name", [name for name in VALUES if VALUES[name].dtype == float])
 def test_the_order_equals_a_stable_argsort(name):
-    np.testing.assert_array_equal(sort_order(VALUES[name]), np.argsort(VALUES[name], kind="stable"))
+    order, ordered = sort_with_order(VALUES[name])
+    np.testing.assert_array_equal(order, np.argsort(VALUES[name], kind="stable"))
+    np.testing.assert_array_equal(ordered, np.sort(VALUES[name]))

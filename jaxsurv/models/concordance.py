@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins, rank, sort_order
+from jaxsurv.binning import Bins, rank, sort_with_order
 from jaxsurv.data.sample import Sample
 
 # Pairs among this many rows of neighbouring scores are counted together, in cache.
@@ -42,7 +42,7 @@ def concordance(
     plain = sample.weights is sample.counts is None
     mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
     entries_of = partial(_entries, sample.event, bins, mass, emphasis)
-    rising = sort_order(score)
+    rising = sort_with_order(score)[0]
     # Each row's partners, in order of score; in `earned`, a tie counts half.
     earned, everyone, totals = np.empty(len(score)), np.empty(len(score)), np.zeros(3)
     for part, partners in _count_partners(score, rising, entries_of, len(bins.time)):
