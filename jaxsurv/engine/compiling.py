@@ -1,6 +1,8 @@
 """Shorten the wait for compilation."""
 
+import ctypes
 import gc
+import sys
 from collections.abc import Callable, Sequence
 from functools import update_wrapper
 from queue import SimpleQueue
@@ -66,3 +68,10 @@ def compile_together(calls: Sequence[tuple]) -> None:
         compile_all()
 
     side_by_side(trace_first, *[compile_all] * (len(calls) - 1))
+    _release_scratch_memory()
+
+
+def _release_scratch_memory() -> None:
+    """The compiler's threads free some 20 MB, which glibc would otherwise keep for them alone."""
+    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
+        library.malloc_trim(0)
