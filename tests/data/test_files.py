@@ -128,6 +128,27 @@ def test_near_duplicate_labels_and_stray_text_inside_a_transform(tmp_path):
             js.cox(formula, d)
 
 
+def test_true_and_false_may_be_mixed_with_ones_and_zeros(tmp_path):
+    spellings = np.array([["0", "1"], ["FALSE", "true"]])
+    d = cohort().assign(treated=lambda d: d.treated.astype(int))
+    spelt = spellings[(d.index >= len(d) / 2).astype(int), d.treated]
+    d, mixed = d.assign(treated=d.treated.mask(d.index == 3)), d.assign(treated=spelt)
+    mixed.loc[3, "treated"] = None
+    path = saved(tmp_path, mixed.to_csv(index=False))
+    (tmp_path / "parts").mkdir()
+    for name, part in mixed.groupby(d.index >= len(d) / 2):
+        part.to_csv(tmp_path / "parts" / f"{name}.csv", index=False)
+    expected = js.cox("Surv(time, event) ~ treated", d)
+    for data in (js.read(path), js.scan(tmp_path / "parts")):
+        fit = js.cox("Surv(time, event) ~ treated", data)
+        close(fit.coef, expected.coef)
+        assert fit.n_dropped == 1
+    assert js.read(saved(tmp_path, "a,b\ntrue,0\n2,1\n")).to_dict("list") == {
+        "a": ["true", "2"],
+        "b": [0, 1],
+    }
+
+
 def test_values_that_readers_tend_to_alter(tmp_path):
     path = saved(
         tmp_path, "id,therapy,area\n9007199254740992,None,NA\n9007199254740993,drug,EU\n,None,EU\n"

@@ -14,6 +14,7 @@ from jaxsurv.errors import DataError, warn
 MISSING = ("", ".", "NA")
 # These can only mean a missing value when the rest of the column is numbers.
 _NOT_A_NUMBER = ("N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "na")
+_FLAG = "^(?i:true|false|0|1)$"
 _SPACES = " \u00a0\u202f'’"
 
 
@@ -32,7 +33,7 @@ class Evidence:
     point: bool = True  # it is a number with a decimal point
     comma: bool = True  # it is a number with a decimal comma
     whole: bool = True  # it has neither mark
-    boolean: bool = True
+    boolean: bool = True  # it is true, false, 0 or 1
     example: str | None = None  # a cell with a mark
 
     def __and__(self, other: "Evidence") -> "Evidence":
@@ -59,13 +60,13 @@ def _every(cells: Any, pattern: str) -> bool:
 def examine(cells: Any, missing: Collection[str]) -> Evidence:
     present = _blank(pc.utf8_trim_whitespace(cells), [*missing, *_NOT_A_NUMBER]).drop_null()
     if _every(present, r"^[-+]?\d{1,18}$"):
-        return Evidence(boolean=not len(present))
+        return Evidence(boolean=_every(present, _FLAG))
     if _every(present, "^[-+0-9]*$"):  # integers too long for 64 bits are labels
         return Evidence(False, False, False, False)
     flags = [_every(present, _pattern(mark)) for mark in ".,"]
     marked = (part.filter(pc.match_substring_regex(part, "[.,]")) for part in _glance(present))
     example = next((part[0].as_py() for part in marked if len(part)), None)
-    return Evidence(*flags, False, _every(present, "^(?i:true|false)$"), example)  # type: ignore[call-arg, arg-type]
+    return Evidence(*flags, False, _every(present, _FLAG), example)  # type: ignore[call-arg, arg-type]
 
 
 def decide(found: Mapping[str, Evidence], delimiter: str, decimal: str | None) -> dict[str, str]:
@@ -112,7 +113,7 @@ def convert(
         return cells.to_pandas()
     cells = _blank(cells, [*missing, *_NOT_A_NUMBER])
     if kind == "boolean":
-        return from_arrow(pc.equal(pc.utf8_lower(cells), "true"))
+        return from_arrow(pc.match_substring_regex(cells, "^[Tt1]"))
     target = pa.int64() if kind == "whole" else pa.float64()
     if kind != ",":
         try:
