@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import jaxsurv as js
 from jaxsurv.cli.arguments import READING
 from jaxsurv.cli.output import Output
+from jaxsurv.data.files.formats import read_table
 from jaxsurv.errors import DataError
 
 Options = dict[str, Any]
@@ -34,10 +35,10 @@ def _take(options: Options, *names: str) -> Options:
     return {name: options.pop(name) for name in names if name in options}
 
 
-def _data(options: Options) -> Any:
+def _data(options: Options, as_text: Collection[str] = ()) -> Any:
     path, reading = options.pop("file"), _take(options, *READING)
     if not options.pop("scan", False):
-        frame = js.read(path, **reading)
+        frame = read_table(path, as_text, **reading)
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))  # messages count rows from 1
     if _take(reading, "sheet", "labels"):
         raise DataError("--scan reads Parquet and CSV files, which have no sheets or value labels.")
@@ -118,7 +119,7 @@ def predict(options: Options) -> Result:
     method = getattr(fit, quantity.replace("-", "_"), None)
     if method is None:
         raise DataError("This model has no survival curves to predict.")
-    data = _data(options)
+    data = _data(options, fit._encoder.text_columns())  # type: ignore[attr-defined]
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise DataError(f"--{name} does not apply to this model's {quantity}. Leave it out.")
     curves = method(data, **options)

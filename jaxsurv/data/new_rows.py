@@ -50,6 +50,17 @@ class Encoder:
         sources = {key: value for key, value in sample.sources.items() if key in needed}
         return cls(design, levels, sources, sample.context)
 
+    def text_columns(self) -> set[str]:
+        """Name the columns that held text in the fit."""
+        levels = dict(self.design.variables)
+        for at, source in enumerate(self.sources.get("strata", [])):
+            if self.strata is not None and source is not None and source.column_name is not None:
+                levels[source.column_name] = self.strata.get_level_values(at)
+        direct = {
+            n for n, own in levels.items() if own is not None and own.inferred_type == "string"
+        }
+        return direct | {name for name, kind in self.design.kinds.items() if kind == "label"}
+
     def table(self, newdata: Any) -> Table:
         """Accept a table, one row as a Series, or an array of the design's variables."""
         variables = [str(name) for name in self.design.variables]

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.cli.main import main
 from tests.support import close, cohort, six_places
 
 FORMULA = "Surv(weeks, relapse) ~ group"
@@ -66,6 +67,25 @@ def test_cox_saves_plots_and_predicts(folder):
     )
     d = js.datasets.leukemia()
     close(predicted.upper, js.cox(FORMULA, d, ties="breslow").survival(d, [5, 10]).upper.ravel())
+
+
+@pytest.mark.parametrize("name", ["new.csv", "new.xlsx"])
+def test_predict_keeps_codes_that_look_like_numbers_as_text(tmp_path, capsys, name):
+    d = cohort()
+    d = d.assign(
+        stage=d.stage.replace({"I": "01", "II": "1"}),
+        site=d.site.replace({"east": "007"}),
+        arm=d.treated.map({0: "TRUE", 1: "unknown"}),
+    )
+    fit = js.cox("Surv(time, event) ~ age + stage + strata(site) + offset(arm == 'TRUE')", d)
+    fit.save(tmp_path / "fit")
+    new = pd.DataFrame({"age": 60, "stage": ["01", "1"], "site": "007", "arm": "TRUE"})
+    (new.to_csv if name == "new.csv" else new.to_excel)(tmp_path / name, index=False)
+    files = [str(tmp_path / "fit"), str(tmp_path / name)]
+    assert main(["predict", *files, "--times", "9", "--format", "csv", "--no-cache"]) == 0
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out)).survival
+    close(predicted, fit.survival(new, [9]).estimate.ravel())
+    assert predicted.nunique() == 2
 
 
 def test_the_compilation_cache_is_private_hit_and_never_needed(folder):

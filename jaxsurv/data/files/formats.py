@@ -4,7 +4,7 @@ import datetime
 import importlib
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,14 +55,21 @@ def read(
     Returns:
         A table whose column names have no surrounding spaces.
     """
-    file, options = (
-        Path(path).expanduser(),
-        TextOptions(encoding, delimiter, decimal, skip, missing),
-    )
-    suffix, given = (
-        file.suffix.lower(),
-        options.given() + ["sheet"] * (sheet is not None) + ["labels"] * labels,
-    )
+    spelling = dict(encoding=encoding, delimiter=delimiter, decimal=decimal, missing=missing)
+    return read_table(path, (), sheet, labels, skip=skip, **spelling)
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    as_text: Collection[str],
+    sheet: str | None = None,
+    labels: bool = False,
+    **text_options: Any,
+) -> pd.DataFrame:
+    """Do as `read`. Where a file has no types, the columns `as_text` stay text, such as ``01``."""
+    file, options = Path(path).expanduser(), TextOptions(**text_options)
+    suffix = file.suffix.lower()
+    given = options.given() + ["sheet"] * (sheet is not None) + ["labels"] * labels
 
     def allow(*names: str) -> None:
         if extra := [name for name in given if name not in names]:
@@ -79,10 +86,10 @@ def read(
         # Files named .xls are often plain text.
         if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") or (suffix in _EXCEL and suffix != ".xls"):
             allow("decimal", "skip", "missing", "sheet")
-            return _excel(file, sheet, options)
+            return _excel(file, sheet, options, as_text)
         if suffix in _STATISTICAL:
             allow("encoding", "labels")
-            return _statistical(file, _STATISTICAL[suffix], encoding, labels)
+            return _statistical(file, _STATISTICAL[suffix], options.encoding, labels)
         if suffix in _R:
             allow("sheet")
             return _r(file, sheet)
@@ -93,20 +100,28 @@ def read(
             pa.chunked_array([b[at] for b in batches], pa.string())
             for at in range(len(source.names))
         ]
-        return _typed(source.names, columns, source.delimiter, options)
+        return _typed(source.names, columns, source.delimiter, options, as_text)
 
 
 def _typed(
-    names: list[str], columns: list[Any], delimiter: str, options: TextOptions
+    names: list[str],
+    columns: list[Any],
+    delimiter: str,
+    options: TextOptions,
+    as_text: Collection[str],
 ) -> pd.DataFrame:
     missing = cells.MISSING if options.missing is None else ("", *options.missing)
     keys = [
         name if names.count(name) == 1 else f"{name} ({at + 1})" for at, name in enumerate(names)
     ]
-    found = {key: cells.examine(column, missing) for key, column in zip(keys, columns, strict=True)}
+    found = {
+        key: cells.examine(column, missing)
+        for key, column in zip(keys, columns, strict=True)
+        if key not in as_text
+    }
     kinds = cells.decide(found, delimiter, options.decimal)
     series = [
-        cells.convert(c, key, kinds[key], missing, True)
+        cells.convert(c, key, kinds.get(key, "text"), missing, True)
         for key, c in zip(keys, columns, strict=True)
     ]
     frame = pd.concat(series, axis=1).set_axis(names, axis=1)
@@ -157,7 +172,9 @@ def _parquet(file: Path) -> pd.DataFrame:
     )
 
 
-def _excel(file: Path, sheet: str | None, options: TextOptions) -> pd.DataFrame:
+def _excel(
+    file: Path, sheet: str | None, options: TextOptions, as_text: Collection[str]
+) -> pd.DataFrame:
     with file.open("rb") as raw:
         book = _attempt(_library("python_calamine").CalamineWorkbook.from_filelike, raw)
         sheets = {name: _attempt(book.get_sheet_by_name, name) for name in book.sheet_names}
@@ -179,7 +196,7 @@ def _excel(file: Path, sheet: str | None, options: TextOptions) -> pd.DataFrame:
         pa.array([_spell(row[column], options.decimal) for row in body], pa.string())
         for column in range(len(names))
     ]
-    return _typed(names, columns, "\t", options)
+    return _typed(names, columns, "\t", options, as_text)
 
 
 def _spell(cell: Any, decimal: str | None = None) -> str:
