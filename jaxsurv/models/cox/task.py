@@ -52,6 +52,8 @@ def linear_task(
     if objective is not pooled:
         null = objective(start)
         reference = null.curvature
+    # One block's Hessian comes with every gradient, so secant steps would only add to the calls.
+    hessian_is_free = objective is pooled and len(problem.x_blocks) == 1
     task = Task(
         objective=objective,
         sample=sample,
@@ -63,7 +65,7 @@ def linear_task(
         effects=np.ones(len(start), bool),
         reference=reference,
         aliased=newton.find_aliased(reference),
-        large=len(sample.stop) * len(scale) > CHEAP_HESSIAN,
+        large=len(sample.stop) * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
     )
     return task, over_time
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.models.cox import sweep
+from jaxsurv.models.cox import sweep, task
 from tests.support import close, random_frame
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
@@ -76,3 +76,37 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
     close(swept.tests, table.tests, 1e-10)
     close(swept.test_ph(), table.test_ph(), 1e-8)
     close(swept.residuals("dfbeta"), table.residuals("dfbeta"), 1e-8, 1e-13)
+    close(swept.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-11)
+
+
+@pytest.mark.parametrize("options", [{"device": "cpu"}, {"init": [150, 0, 0], "max_iter": 0}])
+@pytest.mark.filterwarnings("ignore::jaxsurv.ConvergenceWarning")
+def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20_000, 3))
+    outcome = js.Surv(rng.exponential(np.exp(-x[:, 0] / 2)), rng.random(len(x)) < 0.5)
+    table = js.cox(outcome, x, merge_times=False, **options)
+    monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
+    swept = js.cox(outcome, x, merge_times=False, **options)
+    close(swept.loglik, table.loglik, 1e-12)
+    close(swept.cov, table.cov, 1e-7, 1e-16)
+    close(swept.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
+
+
+def test_thirty_similar_sizes_compile_at_most_twice(compiles):
+    rng, compiling = np.random.default_rng(0), []
+    for rows in range(85_000, 115_000, 1000):  # longer blocks take over in the middle
+        compiles.clear()
+        outcome = js.Surv(rng.integers(1, 1826, rows), rng.random(rows) < 0.5)
+        js.cox(outcome, rng.normal(size=(rows, 2)))
+        compiling += [rows] * bool(compiles)
+    assert len(compiling) <= 2, compiling
+
+
+def test_one_wide_block_takes_no_more_passes_than_newtons_method(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 60))
+    outcome = js.Surv(np.ceil(50 * rng.exponential(np.exp(-x[:, 0]))), rng.random(len(x)) < 0.7)
+    fit = js.cox(outcome, x)
+    monkeypatch.setattr(task, "CHEAP_HESSIAN", np.inf)
+    assert fit.n_iter == js.cox(outcome, x).n_iter
