@@ -66,6 +66,7 @@ class PooledObjective:
     """
 
     sweep: Sweep | None = None
+    in_one_call = False  # whether one kernel gives the gradient and the Hessian
     # A padded β and the scores of `summed`. Only the latest point's are kept, to save memory.
     scored: tuple[np.ndarray, list[Array]] | None = None
 
@@ -75,11 +76,12 @@ class PooledObjective:
         self._set_times(problem)
         if devices.is_divided(self.blocks[0].x):
             return
-        if may_sweep and len(self.blocks) > 1 and sweep.pays(problem, self.pooling, self.columns):
+        self.in_one_call = len(self.blocks) == 1
+        if may_sweep and not self.in_one_call and sweep.pays(problem, self.pooling, self.columns):
             grouped = sweep.group_rows(problem, self.columns)
             self.sweep, summed = jax.device_put(grouped), grouped.in_blocks(self.blocks)
             self.summed = summed if _on_host() else devices.put_rows(summed)
-        route = (len(self.blocks) == 1, self.sweep is None)
+        route = (self.in_one_call, self.sweep is None)
         shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], route)
         if shapes not in _compiled and not devices.chosen():
             _compiled.add(shapes)
@@ -94,7 +96,7 @@ class PooledObjective:
             return jax.ShapeDtypeStruct(shape, float)
 
         beta, table, scores = like(width), like(cells), like(len(block.last))
-        if len(self.blocks) == 1:
+        if self.in_one_call:
             return [(passes.both_orders, pooling, self.columns, self.blocks, beta, times)]
         curvature, moments = like(self.columns, self.columns, pooling.times), like(cells, width)
         pooled: tuple = (kernels.pooled_hessian, pooling, moments, curvature, times.scale)
@@ -185,7 +187,7 @@ class PooledPoint:
         self.blocks, self.pooling, self.times = objective.summed, pooling, times
         self._padded, objective.scored = blocks.widen(beta, objective.width), None
         arguments = (pooling, objective.columns, self.blocks, self._padded, times)
-        if len(self.blocks) == 1 and not devices.is_divided(self.blocks[0].x):
+        if objective.in_one_call:
             first, self._second = passes.both_orders(*arguments)
         else:
             first = passes.first_order(*arguments)

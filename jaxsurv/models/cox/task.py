@@ -52,8 +52,8 @@ def linear_task(
     if objective is not pooled:
         null = objective(start)
         reference = null.curvature
-    # One block's Hessian comes with every gradient, so secant steps would only add to the calls.
-    hessian_is_free = objective is pooled and len(problem.x_blocks) == 1
+    # Where the Hessian comes with every gradient, secant steps would only add to the calls.
+    hessian_is_free = objective is pooled and pooled.in_one_call
     task = Task(
         objective=objective,
         sample=sample,
