@@ -80,7 +80,6 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
 
 
 @pytest.mark.parametrize("options", [{"device": "cpu"}, {"init": [150, 0, 0], "max_iter": 0}])
-@pytest.mark.filterwarnings("ignore::jaxsurv.ConvergenceWarning")
 def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(20_000, 3))
@@ -88,6 +87,8 @@ def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, m
     table = js.cox(outcome, x, merge_times=False, **options)
     monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
     swept = js.cox(outcome, x, merge_times=False, **options)
+    assert table._task().objective.sweep is None
+    assert swept._task().objective.sweep is not None
     close(swept.loglik, table.loglik, 1e-12)
     close(swept.cov, table.cov, 1e-7, 1e-16)
     close(swept.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
