@@ -89,7 +89,9 @@ def in_pieces(step: Callable[[Any, Any], Any], running: Any, rows: Any, count: i
     def one(index: Any, running: Any) -> Any:
         def cut(leaf: Any) -> Any:
             length = leaf.shape[-1] // count
-            return lax.dynamic_slice_in_dim(leaf, index * length, length, leaf.ndim - 1)
+            return lax.dynamic_slice_in_dim(
+                leaf, index * length, length, leaf.ndim - 1, allow_negative_indices=False
+            )
 
         return step(running, jax.tree.map(cut, rows))
 

@@ -4,7 +4,8 @@ import ctypes
 import gc
 import sys
 from collections.abc import Callable, Sequence
-from functools import update_wrapper
+from enum import Enum, auto
+from functools import partial, update_wrapper
 from queue import SimpleQueue
 from typing import Any
 
@@ -14,20 +15,53 @@ import jaxlib
 from jaxsurv.engine import devices
 from jaxsurv.engine.lanes import side_by_side
 
-# XLA's older CPU code generator takes a third less time. Its scatters are slower, so kernels over
-# long blocks do without it. Later versions have dropped it, and refuse the option.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else {}
+_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 
 
-class QuickKernel:
-    """Do as `jax.jit`, for code that is long on formulas and short on rows.
+class Effort(Enum):
+    """How hard XLA works on a kernel for a CPU."""
 
-    The first `static` arguments are static.
+    FULL = auto()
+    QUICK = auto()  # half the wait, but wide or far-flung scatters run slowly
+    ONE_CORE = auto()  # as quick, and leaves the other cores to the lanes
+    LEAST = auto()  # unoptimised too: half the wait again, for code two to five times slower
+
+
+def _compiler_options(effort: Effort) -> dict[str, Any]:
+    """XLA refuses an option that it has dropped, so each goes only to versions known to take it."""
+    options: dict[str, Any] = {}
+    if effort is Effort.FULL or _JAXLIB >= (0, 13):
+        return options
+    if _JAXLIB < (0, 11):  # the last with the older code generator
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+    if effort is not Effort.QUICK:
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
+    if effort is Effort.LEAST:
+        options["xla_backend_optimization_level"] = 0
+    return options
+
+
+class Kernel:
+    """Do as `jax.jit`, with the effort that `effort` chooses from the arguments.
+
+    The first `static` arguments are static; `options` are those of `jax.jit`.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int = 1) -> None:
-        self.plain = jax.jit(function, static_argnums=range(static))
-        self._quick = jax.jit(function, static_argnums=range(static), compiler_options=_OPTIONS)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        effort: Callable[..., Effort] = lambda *_: Effort.QUICK,
+        static: int = 1,
+        **options: Any,
+    ) -> None:
+        jit = partial(jax.jit, function, static_argnums=range(static), **options)
+        self.plain, self._effort = jit(), effort
+        self._tuned = {
+            level: jit(compiler_options=chosen)
+            for level in Effort
+            if (chosen := _compiler_options(level))
+        }
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -37,9 +71,11 @@ class QuickKernel:
         return self._version(arguments).lower(*arguments)
 
     def _version(self, arguments: tuple) -> Any:
+        tuned = self._tuned.get(self._effort(*arguments))
         # Only the outermost `jit` may have options.
-        inner = any(isinstance(argument, jax.core.Tracer) for argument in arguments)
-        return self.plain if inner or devices.on_accelerator() else self._quick
+        if tuned is None or any(isinstance(argument, jax.core.Tracer) for argument in arguments):
+            return self.plain
+        return self.plain if devices.on_accelerator() else tuned
 
 
 def compile_together(calls: Sequence[tuple]) -> None:

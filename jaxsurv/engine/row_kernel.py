@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsurv.engine.compiling import Effort, Kernel
 from jaxsurv.engine.devices import by_rows, is_divided
 
 
@@ -17,7 +18,7 @@ class RowKernel:
 
     The first `static` arguments are static, and `rows` gives the positions of those that run over
     rows. With `running`, the next argument is a donated total to continue (a maximum, if `peak`).
-    With `per_row`, the function also returns one array over rows.
+    With `per_row`, the function also returns one array over rows. `effort` is a `Kernel`'s.
     """
 
     def __init__(
@@ -28,14 +29,12 @@ class RowKernel:
         running: bool = False,
         per_row: bool = False,
         peak: bool = False,
+        effort: Callable[..., Effort] = lambda *_: Effort.FULL,
     ) -> None:
         self.function, self.rows, self.static = function, rows, static
         self.running, self.per_row, self.peak = running, per_row, peak
-        self._options: Any = {
-            "static_argnums": range(static),
-            "donate_argnums": (static,) * running,
-        }
-        self.on_one_device = jax.jit(function, **self._options)
+        self._donated = (static,) * running
+        self.on_one_device = Kernel(function, effort, static, donate_argnums=self._donated)
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
@@ -72,7 +71,7 @@ class RowKernel:
                 share, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
             )(*dynamic)
 
-        return jax.jit(spread, **self._options)
+        return jax.jit(spread, static_argnums=range(self.static), donate_argnums=self._donated)
 
 
 def row_kernel(*rows: int, **options: Any) -> Callable[[Callable[..., Any]], RowKernel]:

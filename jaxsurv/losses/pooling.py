@@ -29,7 +29,7 @@ class Scale(NamedTuple):
 
 def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
     for cell, value in zip(cells, values, strict=True):
-        table = table.at[cell].add(value, mode="promise_in_bounds")
+        table = table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
         if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
             table += _rounding_error(len(table), cell, lax.stop_gradient(value))
     return table
@@ -50,6 +50,7 @@ class Pooling:
     times: int
     parallel: bool | None = None  # which form of scan; None leaves it to the platform
     few_ties: bool = False  # whether Efron's term may take its short form
+    many_rows: bool = False  # whether the rows' work dwarfs that on a few thousand times
 
     @property
     def levels(self) -> int:

@@ -13,7 +13,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.engine import devices
-from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.compiling import Kernel
 from jaxsurv.engine.row_kernel import RowKernel
 from tests.support import HERE, ROOT, close, cohort, run_python
 
@@ -144,10 +144,9 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
 
     for name, module in list(sys.modules.items()):
         for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
-            if isinstance(value, RowKernel):
-                monkeypatch.setattr(value, "on_one_device", recorded(value.on_one_device))
-            elif isinstance(value, QuickKernel):
-                monkeypatch.setattr(value, "plain", recorded(value.plain))
+            if isinstance(value, RowKernel | Kernel):
+                kernel = getattr(value, "on_one_device", value)
+                monkeypatch.setattr(kernel, "plain", recorded(kernel.plain))
             elif isinstance(value, JITTED) and not name.startswith("jaxsurv.losses"):
                 monkeypatch.setattr(module, key, recorded(value))
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)

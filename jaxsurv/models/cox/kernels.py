@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
-from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.compiling import Effort, Kernel
 from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.indexing import RiskSets
@@ -22,6 +22,9 @@ from jaxsurv.losses.scan import reverse_sum
 from jaxsurv.losses.stable import Elementwise
 
 _kernel = partial(jax.jit, static_argnums=0)
+# `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
+# This would also unroll a `scan`, so it suits only code without loops.
+_inlined = jax.disable_jit()
 # Times per step when long tables are worked through in cache-sized pieces.
 _CHUNK = 4096
 
@@ -60,6 +63,15 @@ class Totals(NamedTuple):
     cancellation: Array  # the factor by which subtraction magnifies round-off
 
 
+def _effort_on_rows(pooling: Pooling, _: object, block: Block, *__: object) -> Effort:
+    scatters_stay_close = pooling.slots <= _CHUNK and len(block.x) <= 32
+    return Effort.ONE_CORE if scatters_stay_close else Effort.FULL
+
+
+def _effort_on_times(pooling: Pooling, *_: object) -> Effort:
+    return Effort.LEAST if pooling.many_rows and pooling.slots <= _CHUNK else Effort.QUICK
+
+
 @jax.jit
 def scores(block: Block, beta: Array) -> Array:
     return block.scores(beta)
@@ -77,7 +89,7 @@ def find_scale(pooling: Pooling, peaks: Array, continues: Array) -> Scale:
     return pooling.scale(peaks, RiskSets(None, None, None, continues))
 
 
-@row_kernel(2, running=True, per_row=True)
+@row_kernel(2, running=True, per_row=True, effort=_effort_on_rows)
 def add_rows(
     pooling: Pooling, running: tuple[Array, Array], block: Block, beta: Array, times: Times
 ) -> tuple[tuple[Array, Array], Array]:
@@ -89,6 +101,7 @@ def add_rows(
     return (table, numerator + log_numerator(scores, block.weight, sets)), scores
 
 
+@_inlined
 def denominator_derivatives(
     sums: list[Array], deaths: Deaths, shift: Array | None, few_ties: bool = False
 ) -> tuple[Array, list[Array], Array]:
@@ -101,12 +114,12 @@ def denominator_derivatives(
     )
 
 
-@QuickKernel
+@partial(Kernel, effort=_effort_on_times)
 def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> Totals:
     scale, deaths = times.scale, times.deaths
     sums, pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)
     derivatives = partial(denominator_derivatives, few_ties=pooling.few_ties)
-    if not pooling.parallel and pooling.times <= _CHUNK:
+    if not (pooling.parallel or pooling.many_rows) and pooling.times <= _CHUNK:
         derivatives = partial(chain_rule.time_by_time, derivatives)
     total, slopes, curvature = derivatives(sums, deaths, scale.time)
     cancellation = jnp.ones(())
@@ -120,9 +133,10 @@ def total_up(pooling: Pooling, table: Array, numerator: Array, times: Times) -> 
 
 
 def _read(table: Array, cell: Array) -> Array:
-    return table.at[cell].get(mode="promise_in_bounds")
+    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@_inlined
 def _linearised_loss(
     pooling: Pooling, block: Block, times: Times, slopes: Array, weight: Array, scores: Array
 ) -> Array:
@@ -134,7 +148,7 @@ def _linearised_loss(
     return pooled - log_numerator(scores, weight, sets)
 
 
-@row_kernel(2, 3, running=True)
+@row_kernel(2, 3, running=True, effort=_effort_on_rows)
 def add_gradient(
     pooling: Pooling, gradient: Array, block: Block, scores: Array, slopes: Array, times: Times
 ) -> Array:
@@ -142,7 +156,7 @@ def add_gradient(
     return gradient + block.x @ jax.grad(loss)(scores)
 
 
-@row_kernel(2, 3, running=True)
+@row_kernel(2, 3, running=True, effort=_effort_on_rows)
 def add_curvature(
     pooling: Pooling,
     running: tuple[Array | None, Array],
@@ -160,19 +174,23 @@ def add_curvature(
     )
     cells = pooling.cells(sets, len(slopes) // pooling.slots)
 
-    def add(running: tuple, rows: tuple) -> tuple[Array | None, Array]:
-        (moments, hessian), (x, second, rates, cells) = running, rows
-        if moments is not None:
-            moments = add_to_cells(moments, cells, [(rate[None] * x).T for rate in rates])
-        return moments, hessian + (x * second[None]) @ x.T
-
     # Products of a whole block would leave a CPU's cache, and be allocated afresh on each call.
     whole = pooling.parallel or len(scores) <= _CHUNK
+
+    def add(running: tuple, rows: tuple) -> tuple[Array | None, Array]:
+        (moments, hessian), (x, second, rates, cells) = running, rows
+        by_row = x.T
+        if moments is not None:
+            if not whole:  # make the one transposed copy that both products read
+                by_row = lax.optimization_barrier(by_row.ravel()).reshape(by_row.shape)
+            moments = add_to_cells(moments, cells, [rate[:, None] * by_row for rate in rates])
+        return moments, hessian + (x * second[None]) @ by_row
+
     count = 1 if whole else blocks.pieces(len(scores), 1024)
     return blocks.in_pieces(add, running, (block.x, second, rates, cells), count)
 
 
-@QuickKernel
+@partial(Kernel, effort=_effort_on_times)
 def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
     """Give the part of the Hessian that comes through the per-time sums."""
     if pooling.parallel or pooling.scheme == "dyadic" or pooling.times <= _CHUNK:

@@ -30,6 +30,7 @@ from jaxsurv.models.cox.whole import WholeLoss, WholeRows, batch_gradients
 _MOST_CANCELLATION = 1e5
 # Between these, sums of exp(score) and their inverse squares need no rescaling.
 _SAFE_SUMS = (1e-100, 1e100)
+_LONG_BLOCK = 32768
 _compiled: set[tuple] = set()
 
 
@@ -120,7 +121,11 @@ class PooledObjective:
         scheme = "nested" if sets.first is None else "difference"
         length, most_tied = len(sets.continues), problem.deaths.number.max()
         self.pooling = Pooling(
-            scheme, length, devices.on_accelerator(), bool(most_tied <= DIRECT_TERMS)
+            scheme,
+            length,
+            parallel=devices.on_accelerator(),
+            few_ties=bool(most_tied <= DIRECT_TERMS),
+            many_rows=problem.x_blocks.shape[2] >= _LONG_BLOCK,
         )
         # Without ties one sum will do, but few times gain too little to pay for another compile.
         self.columns = 1 if most_tied <= 1 and length > 4096 else SUMS_NEEDED.get(problem.ties, 1)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.compiling import QuickKernel
+from jaxsurv.engine.compiling import Kernel
 from jaxsurv.losses.risk_sums import Deaths
 from jaxsurv.models.cox.kernels import denominator_derivatives
 from jaxsurv.models.cox.problem import Problem
 
 
-@partial(QuickKernel, static=0)
+@partial(Kernel, static=0)
 def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
     one = jax.numpy.ones_like(share)
     return denominator_derivatives([one, share], Deaths(one, count), None)[1:]

@@ -50,6 +50,28 @@ def test_copies_in_separate_strata_have_the_residuals_of_one():
         close(js.cox(outcome, layout(many[["x", "z"]]), strata=many.g).cov, large.cov)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [
+        ("Surv(t, e)", {}),
+        ("Surv(s, t, e)", {"ties": "breslow"}),
+        ("Surv(t, e)", {"offset": "huge"}),  # the sums need scaling
+    ],
+)
+def test_many_rows_at_few_times_equal_their_counts(outcome, options):
+    # The two differ in their blocks and in the compiler's options.
+    one = random_frame(0, 509).assign(huge=lambda d: 800 * d.g + d.w)
+    formula = f"{outcome} ~ x + z + strata(g)"
+    counted = js.cox(formula, one, counts=np.full(len(one), 200), **options)
+    repeated = js.cox(formula, pd.concat([one] * 200, ignore_index=True), **options)
+    assert repeated._task().objective.pooling.many_rows
+    assert not counted._task().objective.pooling.many_rows
+    close(repeated.loglik, counted.loglik, 1e-12)
+    close(repeated.coef, counted.coef, 1e-9)
+    close(repeated.cov, counted.cov, 1e-8)
+    close(repeated.tests.statistic, counted.tests.statistic, 1e-8)
+
+
 @pytest.mark.parametrize("ties", ["none", "rare", "common"])
 def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, monkeypatch):
     # The large stratum runs through several spans. Some rows leave before any event, and
