@@ -16,6 +16,9 @@ from jaxsurv.engine import devices
 from jaxsurv.engine.lanes import side_by_side
 
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+# `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
+# Tracing without those would also unroll a `scan`, so it suits only code without loops.
+inlined = jax.disable_jit
 
 
 class Effort(Enum):
@@ -39,6 +42,7 @@ def _compiler_options(effort: Effort) -> dict[str, Any]:
         options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
     if effort is Effort.LEAST:
         options["xla_backend_optimization_level"] = 0
+        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"  # three kernels per sum
     return options
 
 

@@ -18,7 +18,7 @@ class RowKernel:
 
     The first `static` arguments are static, and `rows` gives the positions of those that run over
     rows. With `running`, the next argument is a donated total to continue (a maximum, if `peak`).
-    With `per_row`, the function also returns one array over rows. `effort` is a `Kernel`'s.
+    With `per_row`, the function also returns arrays over rows. `effort` is a `Kernel`'s.
     """
 
     def __init__(

@@ -35,6 +35,10 @@ def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array
     return table
 
 
+def read_cells(table: Array, cell: Array) -> Array:
+    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def _rounding_error(size: int, cell: Array, value: Array) -> Array:
     """Find what a long float32 sum loses, by adding up the deviations from its mean."""
     plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
@@ -60,22 +64,29 @@ class Pooling:
     def slots(self) -> int:
         return self.levels << self.levels if self.scheme == "dyadic" else self.times
 
-    def place(self, sets: RiskSets) -> list[tuple[Array, Array]]:
-        """Give each row's (slot, sign) pairs, the slot of its last time first. Sign 0 is unused."""
-        at_risk = sets.last >= 0
+    def slots_of(self, sets: RiskSets) -> list[Array]:
+        """Give each row's slots, that of its last time first."""
         last = jnp.maximum(sets.last, 0)
         if self.scheme == "nested":
-            return [(last, at_risk)]
+            return [last]
         first = jnp.minimum(sets.first, last)
         if self.scheme == "difference":
-            before = jnp.maximum(first - 1, 0)
-            late = at_risk & (first > 0) & sets.continues[before]
-            return [(last, at_risk), (before, -late.astype(jnp.int32))]
+            return [last, jnp.maximum(first - 1, 0)]
         level = jnp.maximum(31 - lax.clz(first ^ last), 0)
         row = level << self.levels
         # Left-hand blocks are stored mirrored, so that every block accumulates backwards.
         mirrored = first ^ ((1 << level) - 1)
-        return [(row + last, at_risk), (row + mirrored, at_risk & (first < last))]
+        return [row + last, row + mirrored]
+
+    def place(self, sets: RiskSets) -> list[tuple[Array, Array]]:
+        """Pair each of a row's slots with the sign of what it adds there. Sign 0 is unused."""
+        slots, signs = self.slots_of(sets), [sets.last >= 0]
+        if self.scheme == "difference":
+            late = signs[0] & (sets.first > 0) & sets.continues[slots[1]]
+            signs.append(-late.astype(jnp.int32))
+        if self.scheme == "dyadic":
+            signs.append(signs[0] & (sets.first < sets.last))
+        return list(zip(slots, signs, strict=True))
 
     def continues(self, sets: RiskSets) -> Array:
         """Mark the slots that accumulate from the next one."""
@@ -106,9 +117,9 @@ class Pooling:
 
     def cells(self, sets: RiskSets, columns: int) -> list[Array]:
         """Locate rows in a table of ``slots * columns``. A second column takes those that fail."""
-        (last, _), *others = self.place(sets)
+        last, *others = self.slots_of(sets)
         fails = sets.event & (columns == 2)
-        return [last * columns + fails, *(slot * columns for slot, _ in others)]
+        return [last * columns + fails, *(slot * columns for slot in others)]
 
     def risks(self, log_risk: Array, weights: Array, sets: RiskSets, scale: Scale) -> list[Array]:
         """Give the w * exp(score) that rows put in each of their cells, in that cell's units."""

@@ -171,7 +171,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
         )
     assert {
         "add_rows",
-        "total_up",
+        "totals_of",
         "add_curvature",
         "raise_peaks",
         "score_residuals",

@@ -11,8 +11,9 @@ from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.compiling import Kernel
 from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.pooling import Pooling
-from jaxsurv.models.cox import kernels
-from jaxsurv.models.cox.kernels import Block, Times, Totals
+from jaxsurv.models.cox import kernels, per_time
+from jaxsurv.models.cox.kernels import Block
+from jaxsurv.models.cox.per_time import Times, Totals
 
 
 def _in_lanes(work: Callable[[Any], Any], items: Sequence[Any], lanes: int) -> Any:
@@ -30,33 +31,33 @@ def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
 
 def first_order(
     pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
-) -> tuple[list[Array], Totals, Array]:
-    """Give each block's scores, the totals and the gradient."""
-    scores: list[Any] = [None] * len(rows)
+) -> tuple[list[list[Array]], Totals, Array]:
+    """Give each block's risks, the totals and the gradient."""
+    risks: list[Any] = [None] * len(rows)
 
     def add_rows(share: Sequence[int]) -> Any:
         running = (np.zeros(pooling.slots * columns), np.zeros(()))
         for at in share:
-            running, scores[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
+            running, risks[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
         return running
 
     def add_gradient(share: Sequence[int]) -> Any:
         gradient = np.zeros(beta.shape)
         for at in share:
             gradient = kernels.add_gradient(
-                pooling, gradient, rows[at], scores[at], totals.table_slopes, times
+                pooling, gradient, rows[at], risks[at], totals.table_slopes
             )
         return gradient
 
     every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
-    totals = kernels.total_up(pooling, *_in_lanes(add_rows, every, lanes), times)
-    return scores, totals, _in_lanes(add_gradient, every, _lanes(pooling, 0, rows))
+    totals = per_time.total_up(pooling, _in_lanes(add_rows, every, lanes), times)
+    return risks, totals, _in_lanes(add_gradient, every, _lanes(pooling, 0, rows))
 
 
 def second_order(
     pooling: Pooling,
     rows: list[Block],
-    scores: list[Array],
+    risks: list[list[Array]],
     slopes: Any,
     curvature: Any,
     times: Times,
@@ -67,23 +68,23 @@ def second_order(
     def add_curvature(share: Sequence[int]) -> Any:
         running = (blocks.zeros((len(slopes), width)), np.zeros((width, width)))
         for at in share:
-            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+            running = kernels.add_curvature(pooling, running, rows[at], risks[at], slopes)
         return running
 
     lanes = _lanes(pooling, len(curvature), rows)
     moments, gross = _in_lanes(add_curvature, range(len(rows)), lanes)
-    return moments, gross, kernels.pooled_hessian(pooling, moments, curvature, times.scale)
+    return moments, gross, per_time.pooled_hessian(pooling, moments, curvature, times.scale)
 
 
 def gross_hessian(
-    pooling: Pooling, rows: list[Block], scores: list[Array], slopes: Any, times: Times
+    pooling: Pooling, rows: list[Block], risks: list[list[Array]], slopes: Any
 ) -> Array:
     """Give Xᵀ diag(c) X alone."""
 
     def add(share: Sequence[int]) -> Any:
         running = (None, np.zeros((len(rows[0].x),) * 2))
         for at in share:
-            running = kernels.add_curvature(pooling, running, rows[at], scores[at], slopes, times)
+            running = kernels.add_curvature(pooling, running, rows[at], risks[at], slopes)
         return running[1]
 
     return _in_lanes(add, range(len(rows)), len(rows))
@@ -94,5 +95,5 @@ def both_orders(
     pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
 ) -> tuple[tuple, tuple]:
     """One call for data so small that calls cost more than the arithmetic."""
-    first = scores, totals, _ = first_order(pooling, columns, rows, beta, times)
-    return first, second_order(pooling, rows, scores, totals.table_slopes, totals.curvature, times)
+    first = risks, totals, _ = first_order(pooling, columns, rows, beta, times)
+    return first, second_order(pooling, rows, risks, totals.table_slopes, totals.curvature, times)

@@ -16,11 +16,13 @@ from jaxsurv.engine.compiling import compile_together
 from jaxsurv.engine.lanes import side_by_side
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
+from jaxsurv.losses.efron_rule import GaussRule
 from jaxsurv.losses.pooling import Pooling, Scale
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
 from jaxsurv.losses.scan import lowest
-from jaxsurv.models.cox import kernels, passes, sweep
-from jaxsurv.models.cox.kernels import Block, Times, Totals
+from jaxsurv.models.cox import kernels, passes, per_time, sweep
+from jaxsurv.models.cox.kernels import Block
+from jaxsurv.models.cox.per_time import CHUNK, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
 from jaxsurv.models.cox.sweep import Sweep
@@ -68,8 +70,8 @@ class PooledObjective:
 
     sweep: Sweep | None = None
     in_one_call = False  # whether one kernel gives the gradient and the Hessian
-    # A padded β and the scores of `summed`. Only the latest point's are kept, to save memory.
-    scored: tuple[np.ndarray, list[Array]] | None = None
+    # A padded β and the risks of `summed`. Only the latest point's are kept, to save memory.
+    latest: tuple[np.ndarray, list[list[Array]]] | None = None
 
     def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
@@ -89,46 +91,52 @@ class PooledObjective:
             compile_together(self._first_calls())
 
     def _first_calls(self) -> list[tuple]:
-        """List the kernels of a fit with arguments like their own, the slowest to compile first."""
+        """List the kernels of a fit with arguments like their own, the quick to trace first."""
         pooling, block, times, width = self.pooling, self.blocks[0], self.times, self.width
         cells = pooling.slots * self.columns
 
         def like(*shape: int) -> Any:
             return jax.ShapeDtypeStruct(shape, float)
 
-        beta, table, scores = like(width), like(cells), like(len(block.last))
+        beta, table = like(width), like(cells)
         if self.in_one_call:
             return [(passes.both_orders, pooling, self.columns, self.blocks, beta, times)]
         curvature, moments = like(self.columns, self.columns, pooling.times), like(cells, width)
-        pooled: tuple = (kernels.pooled_hessian, pooling, moments, curvature, times.scale)
+        pooled: tuple = (per_time.pooled_hessian, pooling, moments, curvature, times.scale)
         if self.sweep is not None:
             pooled, moments = (sweep.pooled_hessian, self.sweep, beta, curvature, times.scale), None
-        shared = (block, scores, table, times)
+        shared = (block, [like(len(block.last))] * (1 if block.first is None else 2), table)
         return [
-            (kernels.add_curvature, pooling, (moments, like(width, width)), *shared),
-            (kernels.total_up, pooling, table, like(), times),
             (kernels.add_rows, pooling, (table, like()), block, beta, times),
-            pooled,
+            (kernels.add_curvature, pooling, (moments, like(width, width)), *shared),
             (kernels.add_gradient, pooling, beta, *shared),
+            (per_time.totals_of, pooling, table, like(), times),
+            pooled,
         ]
 
     def _set_times(self, problem: Problem) -> None:
-        self.problem, sets = problem, problem.sets
-        unscaled = Scale(None, sets.continues.astype(float), None)
-        times = Times(sets.continues, problem.deaths, unscaled)
-        few_calls = len(problem.x_blocks) == 1 and not problem.sample.scanned
-        self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
-        scheme = "nested" if sets.first is None else "difference"
-        length, most_tied = len(sets.continues), problem.deaths.number.max()
-        self.pooling = Pooling(
-            scheme,
-            length,
-            parallel=devices.on_accelerator(),
-            few_ties=bool(most_tied <= DIRECT_TERMS),
-            many_rows=problem.x_blocks.shape[2] >= _LONG_BLOCK,
+        self.problem, sets, count = problem, problem.sets, problem.deaths.number
+        length, most_tied, parallel = len(sets.continues), count.max(), devices.on_accelerator()
+        short, few_calls = (
+            length <= CHUNK,
+            len(problem.x_blocks) == 1 and not problem.sample.scanned,
         )
         # Without ties one sum will do, but few times gain too little to pay for another compile.
-        self.columns = 1 if most_tied <= 1 and length > 4096 else SUMS_NEEDED.get(problem.ties, 1)
+        self.columns = 1 if most_tied <= 1 and not short else SUMS_NEEDED.get(problem.ties, 1)
+        # The rule costs six logarithms a time, and a check on the host.
+        by_rule = self.columns == 2 and short and not (few_calls or parallel)
+        unscaled = Scale(None, sets.continues.astype(float), None)
+        times = Times(
+            sets.continues, problem.deaths, unscaled, GaussRule.of(count) if by_rule else None
+        )
+        self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
+        self.pooling = Pooling(
+            "nested" if sets.first is None else "difference",
+            length,
+            parallel=parallel,
+            few_ties=bool(most_tied <= DIRECT_TERMS) and not by_rule,
+            many_rows=problem.x_blocks.shape[2] >= _LONG_BLOCK,
+        )
 
     def fold(
         self, step: Callable[[Any, Block], Any], start: Callable[[], Any], join: Any = None
@@ -178,7 +186,7 @@ class PooledObjective:
             lambda: np.full(pooling.slots, lowest(np.dtype(float))),
             np.maximum,
         )
-        times = self.times._replace(scale=kernels.find_scale(pooling, peaks, continues))
+        times = self.times._replace(scale=per_time.find_scale(pooling, peaks, continues))
         return self._point(pooling, times, beta)
 
 
@@ -190,34 +198,28 @@ class PooledPoint:
     ) -> None:
         self.objective, self.beta = objective, beta
         self.blocks, self.pooling, self.times = objective.summed, pooling, times
-        self._padded, objective.scored = blocks.widen(beta, objective.width), None
+        self._padded, objective.latest = blocks.widen(beta, objective.width), None
         arguments = (pooling, objective.columns, self.blocks, self._padded, times)
         if objective.in_one_call:
             first, self._second = passes.both_orders(*arguments)
         else:
             first = passes.first_order(*arguments)
-        scores, self.totals, gradient = first
-        objective.scored = (self._padded, scores)
+        risks, self.totals, gradient = first
+        objective.latest = (self._padded, risks)
         self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = np.asarray(self.totals.loss).item()
 
     @property
-    def scores(self) -> list[Array]:
-        scored = self.objective.scored
-        if scored is not None and scored[0] is self._padded:
-            return scored[1]
-        return [kernels.scores(block, self._padded) for block in self.blocks]
-
-    def _in_input_order(self) -> Iterator[tuple[Block, Array]]:
-        """Pair each block with its scores."""
-        if self.blocks is self.objective.blocks:
-            return zip(self.blocks, self.scores, strict=True)
-        return ((block, kernels.scores(block, self._padded)) for block in self.objective.blocks)
+    def _risks(self) -> list[list[Array]]:
+        latest = self.objective.latest
+        if latest is not None and latest[0] is self._padded:
+            return latest[1]
+        return [kernels.risks(self.pooling, rows, self._padded, self.times) for rows in self.blocks]
 
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
         derivatives = (self.totals.table_slopes, self.totals.curvature)
-        return passes.second_order(self.pooling, self.blocks, self.scores, *derivatives, self.times)
+        return passes.second_order(self.pooling, self.blocks, self._risks, *derivatives, self.times)
 
     def _hessian_parts(self) -> Sequence[Array]:
         grouped, totals, times = self.objective.sweep, self.totals, self.times
@@ -225,12 +227,7 @@ class PooledPoint:
             return self._second[1:]
         return side_by_side(
             partial(
-                passes.gross_hessian,
-                self.pooling,
-                self.blocks,
-                self.scores,
-                totals.table_slopes,
-                times,
+                passes.gross_hessian, self.pooling, self.blocks, self._risks, totals.table_slopes
             ),
             partial(sweep.pooled_hessian, grouped, self._padded, totals.curvature, times.scale),
         )
@@ -244,23 +241,22 @@ class PooledPoint:
 
     def score_residuals(self) -> Iterator[Array]:
         """Yield ``[size, padded p]`` blocks of the score's derivative in each row's weight."""
-        changes = kernels.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
-        shared = (self.totals.table_slopes, changes, self.times)
-        for block, scores in self._in_input_order():
-            yield kernels.score_residuals(self.pooling, block, scores, *shared)
+        changes = per_time.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
+        shared = (self._padded, self.totals.table_slopes, changes, self.times)
+        for block in self.objective.blocks:
+            yield kernels.score_residuals(self.pooling, block, *shared)
 
     @property
     def whole(self) -> tuple[WholeLoss, WholeRows]:
         return self.objective.whole
 
     def martingale_residuals(self) -> np.ndarray:
-        shared = (self.totals.table_slopes, self.times)
-        parts = self._in_input_order()
-        residuals = (kernels.martingale_residuals(self.pooling, *part, *shared) for part in parts)
+        rows, shared = self.objective.blocks, (self._padded, self.totals.table_slopes, self.times)
+        residuals = (kernels.martingale_residuals(self.pooling, block, *shared) for block in rows)
         return blocks.join(residuals, len(self.objective.problem.sample.stop))
 
     def risk_sums(self) -> RiskSums:
-        moments = kernels.pool(self.pooling, self._second[0], self.times.scale)
+        moments = per_time.pool(self.pooling, self._second[0], self.times.scale)
         used = [np.asarray(part)[:, : len(self.beta)] for part in moments]
         return RiskSums.of(self.objective.problem, self.totals.sums, used, self.times.scale.time)
 

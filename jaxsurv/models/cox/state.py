@@ -11,7 +11,7 @@ from jax import Array
 from jaxsurv.engine.blocks import widen
 from jaxsurv.engine.compiling import Kernel
 from jaxsurv.losses.risk_sums import Deaths
-from jaxsurv.models.cox.kernels import denominator_derivatives
+from jaxsurv.models.cox.per_time import denominator_derivatives
 from jaxsurv.models.cox.problem import Problem
 
 

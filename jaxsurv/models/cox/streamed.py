@@ -15,8 +15,9 @@ from jaxsurv.engine import blocks
 from jaxsurv.engine.sandwich import score_totals
 from jaxsurv.losses.indexing import from_bins
 from jaxsurv.losses.pooling import Pooling
-from jaxsurv.models.cox import kernels
-from jaxsurv.models.cox.kernels import Block, Times
+from jaxsurv.models.cox import kernels, per_time
+from jaxsurv.models.cox.kernels import Block
+from jaxsurv.models.cox.per_time import Times
 from jaxsurv.models.cox.pooled import PooledObjective, PooledPoint, make_blocks
 from jaxsurv.models.cox.problem import Problem
 
@@ -95,13 +96,13 @@ class StreamedPoint(PooledPoint):
             lambda running, block: kernels.add_rows(pooling, running, block, padded, times)[0],
             lambda: (np.zeros(cells), np.zeros(())),
         )
-        self.totals = totals = kernels.total_up(pooling, *table, times)
+        self.totals = totals = per_time.total_up(pooling, table, times)
         self.loss, self.gradient = float(totals.loss), np.full(len(beta), np.nan)
         if times.scale.slot is None and not objective.trusts(totals):
             return
 
         def step(running: Any, block: Block) -> Any:
-            shared = (block, kernels.scores(block, padded), totals.table_slopes, times)
+            shared = (block, kernels.risks(pooling, block, padded, times), totals.table_slopes)
             return kernels.add_gradient(pooling, running[0], *shared), kernels.add_curvature(
                 pooling, running[1], *shared
             )
@@ -114,22 +115,17 @@ class StreamedPoint(PooledPoint):
         self._second = (
             moments,
             gross,
-            kernels.pooled_hessian(pooling, moments, totals.curvature, times.scale),
+            per_time.pooled_hessian(pooling, moments, totals.curvature, times.scale),
         )
 
     @cached_property
     def score_totals(self) -> np.ndarray:
-        changes = kernels.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
-        shared = (self.totals.table_slopes, changes, self.times)
+        changes = per_time.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
+        shared = (self._padded, self.totals.table_slopes, changes, self.times)
 
         def here() -> Iterator[np.ndarray]:
             for sample, rows in self.objective.parts():
-                parts = (
-                    kernels.score_residuals(
-                        self.pooling, b, kernels.scores(b, self._padded), *shared
-                    )
-                    for b in rows
-                )
+                parts = (kernels.score_residuals(self.pooling, block, *shared) for block in rows)
                 yield score_totals(parts, sample.row_weights, sample.row_counts, *sample.clustering)
 
         return self.objective.cohort.combine(here)

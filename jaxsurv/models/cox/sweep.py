@@ -18,7 +18,7 @@ from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
-from jaxsurv.models.cox import kernels
+from jaxsurv.models.cox import per_time
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.problem import Problem
 
@@ -102,7 +102,7 @@ def group_rows(problem: Problem, columns: int) -> Sweep:
 
 @jax.jit
 def pooled_hessian(sweep: Sweep, beta: Array, curvature: Array, scale: Scale) -> Array:
-    """Do as `kernels.pooled_hessian`, from the rows. The sums must be plain ones."""
+    """Do as `per_time.pooled_hessian`, from the rows. The sums must be plain ones."""
     columns, local = len(curvature), Pooling("nested", _SPAN, parallel=False)
     per_block = blocks.pieces(sweep.x.shape[2], _PIECE)
     length = sweep.x.shape[2] // per_block
@@ -127,4 +127,4 @@ def pooled_hessian(sweep: Sweep, beta: Array, curvature: Array, scale: Scale) ->
         begin, end = sweep.edges[span] // length, -(-sweep.edges[span + 1] // length)
         return lax.fori_loop(begin, end, add, jnp.zeros((_SPAN * columns, len(beta))))
 
-    return kernels.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay, sweep.tied)
+    return per_time.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay, sweep.tied)

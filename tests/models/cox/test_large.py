@@ -6,7 +6,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.models.cox import sweep, task
-from tests.support import close, random_frame
+from tests.support import close, random_frame, risk_set_masks
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
 
@@ -29,6 +29,28 @@ def test_many_times_with_few_ties_equal_the_sum_over_events(most_tied):
     total, first, second = map(denominators, range(3))
     close(fit.loglik, 0.7 * x[event].sum() - np.log(total).sum(), 1e-12)
     close(fit.se**-2, np.sum(second / total - (first / total) ** 2), 1e-10)
+
+
+@pytest.mark.parametrize("failing", [0.4, 1])
+@pytest.mark.parametrize("drift", [0, -400])  # the second needs scaled sums
+def test_heavy_ties_in_several_blocks_equal_the_sum_over_events(failing, drift):
+    rng, rows = np.random.default_rng(0), 5000
+    x, time, event = rng.normal(size=rows), rng.integers(1, 4, rows), rng.random(rows) < failing
+    weights = rng.uniform(0.5, 2, rows)
+    options = {"weights": weights, "offset": drift * time, "robust": False}
+    fit = js.cox(js.Surv(time, event), x, init=[0.7], max_iter=0, **options)
+    assert fit._task().objective.times.rule is not None
+
+    loglik = information = 0
+    for at_risk, fails in risk_set_masks(time, event):
+        scores = 0.7 * x + at_risk * drift * (time - time[fails][0])
+        risks = at_risk * weights * np.exp(scores) * x ** np.arange(3)[:, None]
+        removed = np.outer(risks @ fails, np.arange(fails.sum()) / fails.sum())
+        total, first, second = risks.sum(axis=1)[:, None] - removed
+        loglik += weights @ (fails * scores) - weights[fails].mean() * np.log(total).sum()
+        information += weights[fails].mean() * np.sum(second / total - (first / total) ** 2)
+    close(fit.loglik, loglik, 1e-12)
+    close(fit.se**-2, information, 1e-11)
 
 
 def test_copies_in_separate_strata_have_the_residuals_of_one():
