@@ -27,7 +27,15 @@ class Effort(Enum):
     FULL = auto()
     QUICK = auto()  # half the wait, but wide or far-flung scatters run slowly
     ONE_CORE = auto()  # as quick, and leaves the other cores to the lanes
-    LEAST = auto()  # unoptimised too: half the wait again, for code two to five times slower
+    VECTORS = auto()  # the same without library calls, which pay only between two matrices
+    LEAST = auto()  # as ONE_CORE, unoptimised: half the wait again, 2 to 5 times slower
+
+
+# XLA ignores the name of a pass that it does not have.
+_ALSO_SKIPPED = {
+    Effort.VECTORS: ("gemv-rewriter", "dot-library-rewriter"),  # both lead to its thread pool
+    Effort.LEAST: ("tree_reduction_rewriter",),  # makes three kernels of each sum
+}
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any]:
@@ -38,11 +46,11 @@ def _compiler_options(effort: Effort) -> dict[str, Any]:
     if _JAXLIB < (0, 11):  # the last with the older code generator
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
     if effort is not Effort.QUICK:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        skipped = ["cpu-parallel-task-assigner", *_ALSO_SKIPPED.get(effort, ())]
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
         options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
     if effort is Effort.LEAST:
         options["xla_backend_optimization_level"] = 0
-        options["xla_disable_hlo_passes"] += ",tree_reduction_rewriter"  # three kernels per sum
     return options
 
 

@@ -37,9 +37,9 @@ class Block(NamedTuple):
         return beta @ self.x + self.offset
 
 
-def _effort(pooling: Pooling, _: object, block: Block, *__: object) -> Effort:
+def _effort(tuned: Effort, pooling: Pooling, _: object, block: Block, *__: object) -> Effort:
     scatters_stay_close = pooling.slots <= CHUNK and len(block.x) <= 32
-    return Effort.ONE_CORE if scatters_stay_close else Effort.FULL
+    return tuned if scatters_stay_close else Effort.FULL
 
 
 @_kernel
@@ -55,7 +55,7 @@ def raise_peaks(
     return pooling.raise_peaks(peaks, block.scores(beta), block.weight > 0, block.sets(continues))
 
 
-@row_kernel(2, running=True, per_row=True, effort=_effort)
+@row_kernel(2, running=True, per_row=True, effort=partial(_effort, Effort.VECTORS))
 @inlined()
 def add_rows(
     pooling: Pooling, running: tuple[Array, Array], block: Block, beta: Array, times: Times
@@ -97,7 +97,7 @@ def _loss_nearby(
     return lambda change: loss(_moved(risks, change), block.weight, change)
 
 
-@row_kernel(2, 3, running=True, effort=_effort)
+@row_kernel(2, 3, running=True, effort=partial(_effort, Effort.VECTORS))
 @inlined()
 def add_gradient(
     pooling: Pooling, gradient: Array, block: Block, risks: list[Array], slopes: Array
@@ -106,7 +106,7 @@ def add_gradient(
     return gradient + block.x @ jax.grad(loss)(jnp.zeros_like(risks[0]))
 
 
-@row_kernel(2, 3, running=True, effort=_effort)
+@row_kernel(2, 3, running=True, effort=partial(_effort, Effort.ONE_CORE))
 def add_curvature(
     pooling: Pooling,
     running: tuple[Array | None, Array],
