@@ -12,14 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
-from jaxsurv.engine.compiling import Effort, inlined
+from jaxsurv.engine.compiling import Effort, Kernel, inlined
 from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, add_to_cells, read_cells
 from jaxsurv.losses.risk_sums import log_numerator
 from jaxsurv.models.cox.per_time import CHUNK, Times
-
-_kernel = partial(jax.jit, static_argnums=0)
 
 
 class Block(NamedTuple):
@@ -42,7 +40,7 @@ def _effort(tuned: Effort, pooling: Pooling, _: object, block: Block, *__: objec
     return tuned if scatters_stay_close else Effort.FULL
 
 
-@_kernel
+@Kernel
 def risks(pooling: Pooling, block: Block, beta: Array, times: Times) -> list[Array]:
     """Give what the rows put in each of their cells."""
     return pooling.risks(block.scores(beta), block.weight, block.sets(times.continues), times.scale)
@@ -146,7 +144,7 @@ def _loss_of_rows(
     return _linearised_loss(block, cell_slopes, risks, weight, scores)
 
 
-@_kernel
+@Kernel
 def martingale_residuals(
     pooling: Pooling, block: Block, beta: Array, slopes: Array, times: Times
 ) -> Array:
@@ -156,7 +154,7 @@ def martingale_residuals(
     return -jax.grad(loss)(scores)
 
 
-@_kernel
+@Kernel
 def score_residuals(
     pooling: Pooling,
     block: Block,

@@ -19,7 +19,6 @@ from jaxsurv.losses.risk_sums import Deaths, failing_share, log_denominators
 from jaxsurv.losses.scan import reverse_sum
 from jaxsurv.losses.stable import Elementwise
 
-_kernel = partial(jax.jit, static_argnums=0)
 # As many times, or rows, as stay in cache. Longer tables are worked through in pieces.
 CHUNK = 4096
 
@@ -48,7 +47,7 @@ def _effort(pooling: Pooling, *_: object) -> Effort:
     return Effort.LEAST if pooling.many_rows and pooling.slots <= CHUNK else Effort.QUICK
 
 
-@_kernel
+@Kernel
 def find_scale(pooling: Pooling, peaks: Array, continues: Array) -> Scale:
     return pooling.scale(peaks, RiskSets(None, None, None, continues))
 
@@ -147,12 +146,12 @@ def hessian_by_spans(
     return lax.scan(step, start, jnp.arange(len(decay) // length), reverse=True)[0][1]
 
 
-@_kernel
+@Kernel
 def pool(pooling: Pooling, table: Array, scale: Scale) -> list[Array]:
     return pooling.pool(table, scale)
 
 
-@_kernel
+@Kernel
 def slope_derivatives(
     pooling: Pooling, table: Array, totals: Totals, times: Times
 ) -> tuple[Array, Array]:
