@@ -233,3 +233,12 @@ def test_sheets_options_and_missing_packages(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(js.DataError, match="`files` extra"):
         js.read(tmp_path / "book.xlsx")
+
+
+def test_codes_that_differ_only_in_leading_zeros_are_pointed_out(tmp_path):
+    path = tmp_path / "codes.csv"
+    path.write_text("unit,age\n01,0\n02,10\n,10\n01,0\n")
+    assert js.read(path).unit.dropna().tolist() == [1, 2, 1]
+    path.write_text("unit,age\n02,0\n01,10\n,10\n1,0\n")
+    with pytest.warns(UserWarning, match="`unit` has both '01' and '1'"):
+        assert js.read(path).unit.dropna().tolist() == [2, 1, 1]

@@ -114,6 +114,8 @@ def convert(
     cells = _blank(cells, [*missing, *_NOT_A_NUMBER])
     if kind == "boolean":
         return from_arrow(pc.match_substring_regex(cells, "^[Tt1]"))
+    if announce and kind == "whole":
+        _warn_of_merged_codes(cells, name)
     target = pa.int64() if kind == "whole" else pa.float64()
     if kind != ",":
         try:
@@ -135,6 +137,20 @@ def _warn_of_variants(labels: Any, name: str) -> None:
             return warn(
                 f"`{name}` has both {first!r} and {label!r}, which count as different levels."
             )
+
+
+def _warn_of_merged_codes(cells: Any, name: str) -> None:
+    """Point out codes that differ only in leading zeros, and so become one number."""
+    if not pc.any(pc.and_(pc.starts_with(cells, "0"), pc.not_equal(cells, "0"))).as_py():
+        return
+    codes = pc.unique(cells).drop_null()
+    numbers = pc.utf8_ltrim(codes, "0")
+    first = codes.take(pc.index_in(numbers, numbers))
+    if (at := pc.index(pc.equal(first, codes), False).as_py()) >= 0:
+        warn(
+            f"`{name}` has both {first[at].as_py()!r} and {codes[at].as_py()!r}, which are read as "
+            "one number. If they are different codes, put a letter before each."
+        )
 
 
 def from_arrow(values: Any) -> pd.Series:
