@@ -52,7 +52,8 @@ class GaussRule(NamedTuple):
 
         At the `coarse` times a portion is the first half of the events that are left.
         """
-        left = [count := count[coarse]]
+        count = count[coarse]
+        left = [count]
         while left[-1].any():
             left.append(np.where(left[-1] > _TERMS, np.ceil(left[-1] / 2), 0))
         lengths = -np.diff(left, axis=0)

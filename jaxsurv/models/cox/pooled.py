@@ -91,7 +91,7 @@ class PooledObjective:
             compile_together(self._first_calls())
 
     def _first_calls(self) -> list[tuple]:
-        """List the kernels of a fit with arguments like their own, the quick to trace first."""
+        """List the kernels of a fit with arguments like their own, those quick to trace first."""
         pooling, block, times, width = self.pooling, self.blocks[0], self.times, self.width
         cells = pooling.slots * self.columns
 
@@ -117,18 +117,14 @@ class PooledObjective:
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets, count = problem, problem.sets, problem.deaths.number
         length, most_tied, parallel = len(sets.continues), count.max(), devices.on_accelerator()
-        short, few_calls = (
-            length <= CHUNK,
-            len(problem.x_blocks) == 1 and not problem.sample.scanned,
-        )
+        few_calls = len(problem.x_blocks) == 1 and not problem.sample.scanned
         # Without ties one sum will do, but few times gain too little to pay for another compile.
-        self.columns = 1 if most_tied <= 1 and not short else SUMS_NEEDED.get(problem.ties, 1)
+        self.columns = 1 if most_tied <= 1 and length > CHUNK else SUMS_NEEDED.get(problem.ties, 1)
         # The rule costs six logarithms a time, and a check on the host.
-        by_rule = self.columns == 2 and short and not (few_calls or parallel)
+        by_rule = self.columns == 2 and length <= CHUNK and not (few_calls or parallel)
+        rule = GaussRule.of(count) if by_rule else None
         unscaled = Scale(None, sets.continues.astype(float), None)
-        times = Times(
-            sets.continues, problem.deaths, unscaled, GaussRule.of(count) if by_rule else None
-        )
+        times = Times(sets.continues, problem.deaths, unscaled, rule)
         self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
         self.pooling = Pooling(
             "nested" if sets.first is None else "difference",
