@@ -62,14 +62,16 @@ def block_size(rows: int, columns: int, light: bool = False) -> int:
     """Large enough to hide the cost of a call, small enough to stay in cache.
 
     Kernels that are `light` make no large temporaries, and so can take longer blocks. Were a long
-    block's size a power of two, its columns would all contend for the same cache lines.
+    or wide block's size a power of two, its columns would all contend for the same cache lines.
     """
     if rows <= 512:
         return 512
     if on_accelerator() and rows > 49152:
         size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
         return size // 4096 * 4096 or 4096
-    if rows <= 49152 or columns > 32:
+    if columns > 32:
+        return 64 + 4096
+    if rows <= 49152:
         return 4096
     if light and rows >= 100_000:
         return _THIRD_OF_100_000 * (1 if rows < 1_000_000 else 2)
