@@ -26,6 +26,7 @@ class Effort(Enum):
 
     FULL = auto()
     QUICK = auto()  # half the wait, but wide or far-flung scatters run slowly
+    IN_ORDER = auto()  # as quick, for steps so short that handing them to other threads only costs
     ONE_CORE = auto()  # as quick, and leaves the other cores to the lanes
     VECTORS = auto()  # the same without library calls, which pay only between two matrices
     LEAST = auto()  # as ONE_CORE, unoptimised: half the wait again, 2 to 5 times slower
@@ -45,7 +46,9 @@ def _compiler_options(effort: Effort) -> dict[str, Any]:
         return options
     if _JAXLIB < (0, 11):  # the last with the older code generator
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    if effort is not Effort.QUICK:
+    if effort is Effort.IN_ORDER:
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
+    elif effort is not Effort.QUICK:
         skipped = ["cpu-parallel-task-assigner", *_ALSO_SKIPPED.get(effort, ())]
         options["xla_disable_hlo_passes"] = ",".join(skipped)
         options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it

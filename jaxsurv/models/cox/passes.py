@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import Kernel
+from jaxsurv.engine.compiling import Effort, Kernel
 from jaxsurv.engine.lanes import in_lanes
 from jaxsurv.losses.pooling import Pooling
 from jaxsurv.models.cox import kernels, per_time
@@ -90,7 +90,7 @@ def gross_hessian(
     return _in_lanes(add, range(len(rows)), len(rows))
 
 
-@partial(Kernel, static=2)
+@partial(Kernel, effort=lambda *_: Effort.IN_ORDER, static=2)
 def both_orders(
     pooling: Pooling, columns: int, rows: list[Block], beta: Array, times: Times
 ) -> tuple[tuple, tuple]:

@@ -155,3 +155,19 @@ def test_one_wide_block_takes_no_more_passes_than_newtons_method(monkeypatch):
     fit = js.cox(outcome, x)
     monkeypatch.setattr(task, "CHEAP_HESSIAN", np.inf)
     assert fit.n_iter == js.cox(outcome, x).n_iter
+
+
+@pytest.mark.parametrize("rows", [4160, 4161, 9000])
+def test_wide_blocks_equal_the_sum_over_times(rows):
+    rng = np.random.default_rng(0)
+    x, beta = rng.normal(size=(rows, 41)), rng.normal(size=41) / 10
+    time, event = rng.integers(1, 20, rows), rng.random(rows) < 0.7
+    fit = js.cox(js.Surv(time, event), x, ties="breslow", init=beta, max_iter=0)
+
+    loglik = information = 0
+    for at_risk, fails in risk_set_masks(time, event):
+        risks = at_risk * np.exp(x @ beta)
+        loglik += fails @ x @ beta - fails.sum() * np.log(risks.sum())
+        information += fails.sum() * np.cov(x.T, aweights=risks, bias=True)
+    close(fit.loglik, loglik, 1e-12)
+    close(fit.se**2, np.linalg.inv(information).diagonal(), 1e-10)
