@@ -8,11 +8,12 @@ from hypothesis import settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the time, and the workers already fill the cores. XLA aborts on a flag
-# that it does not know, hence the bound.
+# that it does not know, hence the bounds.
 if jax.__version_info__ < (0, 13):
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
-    )
+    flags = "--xla_cpu_parallel_codegen_split_count=1 --xla_backend_optimization_level=1"
+    if jax.__version_info__ < (0, 11):
+        flags += " --xla_cpu_use_fusion_emitters=false"
+    os.environ.setdefault("XLA_FLAGS", flags)
 # Workers and subprocesses share compiled code for the length of one run.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     compiled = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
