@@ -6,7 +6,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.models.cox import sweep, task
-from tests.support import close, random_frame, risk_set_masks
+from tests.support import brute_loss, close, random_frame, risk_set_masks
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
 
@@ -164,10 +164,9 @@ def test_wide_blocks_equal_the_sum_over_times(rows):
     time, event = rng.integers(1, 20, rows), rng.random(rows) < 0.7
     fit = js.cox(js.Surv(time, event), x, ties="breslow", init=beta, max_iter=0)
 
-    loglik = information = 0
-    for at_risk, fails in risk_set_masks(time, event):
-        risks = at_risk * np.exp(x @ beta)
-        loglik += fails @ x @ beta - fails.sum() * np.log(risks.sum())
-        information += fails.sum() * np.cov(x.T, aweights=risks, bias=True)
-    close(fit.loglik, loglik, 1e-12)
+    information = sum(
+        fails.sum() * np.cov(x.T, aweights=at_risk * np.exp(x @ beta), bias=True)
+        for at_risk, fails in risk_set_masks(time, event)
+    )
+    close(fit.loglik, -brute_loss(x @ beta, time, event, ties="breslow"), 1e-12)
     close(fit.se**2, np.linalg.inv(information).diagonal(), 1e-10)
