@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.engine import steps
 from jaxsurv.errors import ConvergenceError
+from jaxsurv.inverses import plain_inverse
 
 _STEP_TOLERANCE = 1e-10
 # A large fit takes a last Newton step of up to this size without another pass over the data.
@@ -47,8 +48,10 @@ class Solution:
 def find_aliased(curvature: Curvature) -> np.ndarray:
     """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
     size = len(curvature.gross)
-    factor, threshold = np.zeros((size, size)), steps.aliasing_threshold(np, curvature.gross)
     aliased = np.zeros(size, bool)
+    if plain_inverse(*curvature) is not None:
+        return aliased
+    factor, threshold = np.zeros((size, size)), steps.aliasing_threshold(np, curvature.gross)
     for j in range(size):
         column = curvature.hessian[j:, j] - factor[j:, :j] @ factor[j, :j]
         if column[0] > threshold * curvature.gross[j]:
@@ -58,17 +61,26 @@ def find_aliased(curvature: Curvature) -> np.ndarray:
     return aliased
 
 
+def _positive_inverse(hessian: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    inverse = plain_inverse(hessian, gross)
+    return steps.positive_inverse(np, hessian, gross) if inverse is None else inverse
+
+
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     """Invert the block of the free parameters; the rest is zero."""
-    if free.all():
-        return steps.positive_inverse(np, *curvature)
-    inverse, block = np.zeros_like(curvature.hessian), np.ix_(free, free)
-    if free.any():
-        inverse[block] = steps.positive_inverse(np, curvature.hessian[block], curvature.gross[free])
+    count = np.count_nonzero(free)
+    if count == len(free):
+        return _positive_inverse(*curvature)
+    inverse = np.zeros(curvature.hessian.shape)
+    if count:
+        block = np.ix_(free, free)
+        inverse[block] = _positive_inverse(curvature.hessian[block], curvature.gross[free])
     return inverse
 
 
 def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
+    if plain_inverse(*point.curvature) is not None:
+        return None
     block = point.curvature.hessian[free][:, free]
     try:
         np.linalg.cholesky(block + np.diag(_SADDLE * point.curvature.gross[free] + 1e-8 * unit))

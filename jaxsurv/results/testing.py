@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.errors import DataError
+from jaxsurv.inverses import plain_inverse
 from jaxsurv.results.report import Report, Reported, format_p
 
 
@@ -61,6 +62,8 @@ def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, i
     """Give vᵀV⁻v and the rank of V."""
     if not (np.isfinite(vector).all() and np.isfinite(covariance).all()):
         return np.nan, len(vector)
+    if (inverse := plain_inverse(covariance, covariance.diagonal())) is not None:
+        return float(vector @ inverse @ vector), len(vector)
     varies = covariance.diagonal() > 0
     scale = np.sqrt(covariance.diagonal()[varies])
     values, vectors = np.linalg.eigh(covariance[varies][:, varies] / (scale[:, None] * scale))
