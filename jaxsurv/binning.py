@@ -41,6 +41,11 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def _zeros(rows: int) -> np.ndarray:
+    """Give read-only zeros that take no memory; `np.broadcast_to` costs a small fit 1%."""
+    return np.ndarray((rows,), np.int32, bytes(4), strides=(0,))
+
+
 def slices(rows: int, width: int) -> Iterator[slice]:
     """Cut rows of `width` numbers each into runs whose arithmetic stays in cache."""
     size = max(_CACHED_CELLS // max(width, 1), 1)
@@ -80,7 +85,7 @@ def _rank_by_table(values: np.ndarray, low: int, high: int, compact: bool) -> Ra
 def whole(values: np.ndarray) -> bool:
     """Say whether all values are whole numbers."""
     return values.dtype.kind != "f" or all(
-        np.array_equal(values[run], np.rint(values[run])) for run in slices(len(values), 8)
+        (values[run] == np.rint(values[run])).all() for run in slices(len(values), 8)
     )
 
 
@@ -134,7 +139,7 @@ def bin_rows(
         per_stratum = np.bincount(stratum, minlength=strata.max() + 1)
         first = (np.cumsum(per_stratum) - per_stratum).astype(np.int32)[strata]
     else:
-        first = np.broadcast_to(np.int32(0), rows)
+        first = _zeros(rows)
     last = aligned((rows,), np.int32)
     for run in slices(rows, 8):
         np.subtract(events_so_far.take(keys[:rows][run]), 1, out=last[run])

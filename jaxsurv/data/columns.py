@@ -71,7 +71,8 @@ class Columns:
         return Columns(self.T, len(self), centre + (0 if self._centre is None else self._centre))
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        part = np.empty((len(self.T), *np.shape(np.broadcast_to(False, len(self))[rows])))
+        like = self.T[0] if len(self.T) else np.broadcast_to(False, len(self))
+        part = np.empty((len(self.T), *like[rows].shape))
         for at, column in enumerate(self.T):
             part[at] = column[rows]
         return part.T if self._centre is None else np.subtract(part.T, self._centre, out=part.T)

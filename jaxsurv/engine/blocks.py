@@ -46,7 +46,7 @@ class Standardiser(NamedTuple):
         for column in np.flatnonzero(reach == 0):
             reach[column] = np.abs(x.T[column] - centre[column]).max() or 1
         # Powers of two scale without rounding.
-        return cls(centre, np.exp2(np.round(np.log2(reach))))
+        return cls(centre, np.exp2(np.rint(np.log2(reach))))
 
     def with_intercept(self) -> np.ndarray:
         """Give the matrix that converts an intercept and standardised coefficients back."""
@@ -117,7 +117,9 @@ def cut(values: np.ndarray, size: int, fill: Any = 0) -> list[np.ndarray]:
 
 
 def widen(values: np.ndarray, length: int) -> np.ndarray:
-    return np.concatenate([values, np.zeros(length - len(values), values.dtype)])
+    wide = np.zeros(length, values.dtype)
+    wide[: len(values)] = values
+    return wide
 
 
 def padded_width(rows: int, columns: int) -> int:

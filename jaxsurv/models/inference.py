@@ -41,8 +41,10 @@ def score_test(
     """Give Rao's statistic or, with the score's `variance`, its generalised form (Boos 1992)."""
     curvature = information(null)
     hessian = curvature.hessian
-    efficient = (np.eye(len(tested)) - hessian @ invert(curvature, nuisance))[tested]
     variance = hessian if variance is None else variance
+    if tested.all():
+        return quadratic_form(null.gradient, variance)
+    efficient = (np.eye(len(tested)) - hessian @ invert(curvature, nuisance))[tested]
     return quadratic_form(efficient @ null.gradient, efficient @ variance @ efficient.T)
 
 
@@ -95,7 +97,7 @@ def estimate(
     df = int(tested.sum())
     tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
     if not solution.infinite[tested].any() and df:
-        tests["wald"] = Test(*quadratic_form(solution.theta[tested], cov[np.ix_(tested, tested)]))
+        tests["wald"] = Test(*quadratic_form(solution.theta[tested], cov[tested][:, tested]))
     if null is not None and df:
         variance = meat(null, sample) if robust else None
         tests["score"] = Test(*score_test(null, tested, task.free & ~effects, variance))

@@ -41,15 +41,16 @@ class Estimates:
 
     def coef(self) -> pd.Series:
         shown = np.where(self.infinite, np.copysign(np.inf, self.values), self.values)
-        return pd.Series(np.where(self.aliased, np.nan, shown), self._index, name="coef")
+        shown[self.aliased] = np.nan
+        return pd.Series(shown, self._index, name="coef", copy=False)
 
     def matrix(self, cov: np.ndarray) -> pd.DataFrame:
         shown = np.where(np.outer(self.ordinary, self.ordinary), cov, np.nan)
         return pd.DataFrame(shown, index=self._index, columns=self._index)
 
     def se(self, cov: np.ndarray) -> pd.Series:
-        variance = np.where(self.ordinary, np.maximum(np.diag(cov), 0), np.nan)
-        return pd.Series(np.sqrt(variance), self._index, name="se")
+        variance = np.where(self.ordinary, np.maximum(cov.diagonal(), 0), np.nan)
+        return pd.Series(np.sqrt(variance), self._index, name="se", copy=False)
 
     def table(self, level: float) -> pd.DataFrame:
         coef, se = self.coef(), self.se(self.cov)
