@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.binning import bucket
+from jaxsurv.binning import bucket, slices
 from jaxsurv.engine.blocks import split
 from jaxsurv.engine.chain_rule import gram
 
@@ -53,9 +53,14 @@ def score_totals(
     return np.asarray(total)
 
 
-def score_variance(totals: np.ndarray, clustered: bool) -> np.ndarray:
-    """Give the middle of the sandwich."""
-    return totals.T @ totals if clustered else (totals + totals.T) / 2
+def from_totals(bread: np.ndarray, totals: np.ndarray, clustered: bool) -> np.ndarray:
+    """Give the variance of ``bread @ score`` from `score_totals`, whose columns may be padded."""
+    size = bread.shape[1]
+    if not clustered:
+        return sandwich(bread, totals[:size, :size])
+    # Squaring last keeps the rank that few clusters allow. Round-off would otherwise add to it.
+    influences = (totals[run, :size] @ bread.T for run in slices(len(totals), size))
+    return sum((part.T @ part for part in influences), np.zeros((len(bread),) * 2))
 
 
 def sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:

@@ -120,11 +120,14 @@ def score_totals(point: Any, sample: Sample) -> np.ndarray:
     )
 
 
-def meat(point: Any, sample: Sample) -> np.ndarray:
-    """Estimate the variance of the score."""
-    totals = point.score_totals if sample.scanned else score_totals(point, sample)
-    used = slice(len(point.gradient))
-    return sandwich.score_variance(totals, sample.cluster is not None)[used, used]
+def whole_totals(point: Any, sample: Sample) -> np.ndarray:
+    """Do as `score_totals`, over every block of a scan."""
+    return point.score_totals if sample.scanned else score_totals(point, sample)
+
+
+def robust_variance(point: Any, sample: Sample, bread: np.ndarray) -> np.ndarray:
+    """Estimate the variance of ``bread @ score``."""
+    return sandwich.from_totals(bread, whole_totals(point, sample), sample.cluster is not None)
 
 
 def nudged(theta: np.ndarray) -> np.ndarray:

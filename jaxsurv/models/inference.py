@@ -12,7 +12,7 @@ from jaxsurv.engine.newton import Point, Solution, invert
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
-from jaxsurv.models.estimation import Task, information, meat
+from jaxsurv.models.estimation import Task, information, robust_variance
 from jaxsurv.models.penalties import describe, penalise, unpenalised
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_form
@@ -36,16 +36,18 @@ def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def score_test(
-    null: Point, tested: np.ndarray, nuisance: np.ndarray, variance: np.ndarray | None
+    null: Point, tested: np.ndarray, nuisance: np.ndarray, sample: Sample | None
 ) -> tuple[float, int]:
-    """Give Rao's statistic or, with the score's `variance`, its generalised form (Boos 1992)."""
+    """Give Rao's statistic or, given the `sample`, its robust form (Boos 1992)."""
     curvature = information(null)
     hessian = curvature.hessian
-    variance = hessian if variance is None else variance
-    if tested.all():
-        return quadratic_form(null.gradient, variance)
+    if sample is None and tested.all():
+        return quadratic_form(null.gradient, hessian)
     efficient = (np.eye(len(tested)) - hessian @ invert(curvature, nuisance))[tested]
-    return quadratic_form(efficient @ null.gradient, efficient @ variance @ efficient.T)
+    variance = (
+        sandwich(efficient, hessian) if sample is None else robust_variance(null, sample, efficient)
+    )
+    return quadratic_form(efficient @ null.gradient, variance)
 
 
 def estimate(
@@ -73,7 +75,7 @@ def estimate(
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     if robust:
-        cov = sandwich(model_cov, meat(point, sample))
+        cov = robust_variance(point, sample, model_cov)
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
         tuple(task.names),
@@ -99,8 +101,8 @@ def estimate(
     if not solution.infinite[tested].any() and df:
         tests["wald"] = Test(*quadratic_form(solution.theta[tested], cov[tested][:, tested]))
     if null is not None and df:
-        variance = meat(null, sample) if robust else None
-        tests["score"] = Test(*score_test(null, tested, task.free & ~effects, variance))
+        nuisance = task.free & ~effects
+        tests["score"] = Test(*score_test(null, tested, nuisance, sample if robust else None))
         if not (robust and sample.weights is not None):
             tests["likelihood_ratio"] = Test(
                 2 * (null.loss - point.loss),

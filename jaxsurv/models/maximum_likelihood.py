@@ -19,7 +19,7 @@ from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import DataError, require_count
 from jaxsurv.models import inference
-from jaxsurv.models.estimation import DEFAULT_STEPS, Task, meat, probe, require_finite
+from jaxsurv.models.estimation import DEFAULT_STEPS, Task, probe, require_finite, whole_totals
 from jaxsurv.models.fit import Fit
 
 
@@ -45,7 +45,8 @@ def user_task(
 
     def spread(theta: np.ndarray) -> Curvature:
         # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        variance = meat(objective(theta), replace(sample, cluster=None)) / sample.mean_weight
+        squares = whole_totals(objective(theta), replace(sample, cluster=None))
+        variance = (squares + squares.T)[: len(theta), : len(theta)] / (2 * sample.mean_weight)
         return Curvature(variance, np.diag(variance))
 
     reference, aliased = probe(spread, start)
