@@ -19,6 +19,7 @@ _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
 # Tracing without those would also unroll a `scan`, so it suits only code without loops.
 inlined = jax.disable_jit
+_compiled: set[tuple] = set()
 
 
 class Effort(Enum):
@@ -93,7 +94,14 @@ class Kernel:
         return self.plain if devices.on_accelerator() else tuned
 
 
-def compile_together(calls: Sequence[tuple]) -> None:
+def compile_once(shapes: tuple, calls: Callable[[], Sequence[tuple]]) -> None:
+    """Do `_compile_together` the first time that these `shapes` are seen."""
+    if shapes not in _compiled and not devices.chosen():
+        _compiled.add(shapes)
+        _compile_together(calls())
+
+
+def _compile_together(calls: Sequence[tuple]) -> None:
     """Compile each ``(kernel, *arguments)`` on another core, while this one traces the next.
 
     Tracing holds Python's lock and compiling does not. Later calls find the code in JAX's cache.

@@ -57,6 +57,10 @@ def chosen() -> bool:
     return bool(_chosen.get() or jax.default_device.value)
 
 
+def several() -> bool:
+    return len(_chosen.get()) > 1
+
+
 def on_accelerator() -> bool:
     device = next(iter(_chosen.get()), None) or jax.default_device.value
     return getattr(device, "platform", device or jax.default_backend()) != "cpu"
@@ -75,7 +79,7 @@ def by_rows(leaf: Any) -> PartitionSpec:
 def put_rows(tree: Any) -> Any:
     """Move arrays whose last axis runs over rows to the chosen devices, once."""
     devices = _chosen.get()
-    if len(devices) < 2:
+    if not several():
         return jax.device_put(tree, *devices)
     mesh = Mesh(np.array(devices), ("rows",))
     return jax.device_put(tree, jax.tree.map(lambda leaf: NamedSharding(mesh, by_rows(leaf)), tree))

@@ -29,29 +29,38 @@ def _lanes(pooling: Pooling, columns: int, rows: list[Block]) -> int:
     return len(rows) * len(rows[0].last) // max(4 * pooling.slots * columns, 1)
 
 
-def first_order(
+def fill_table(
     pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
-) -> tuple[list[list[Array]], Totals, Array]:
-    """Give each block's risks, the totals and the gradient."""
+) -> tuple[list[list[Array]], tuple]:
+    """Give each block's risks, and the table with the log numerator."""
     risks: list[Any] = [None] * len(rows)
 
-    def add_rows(share: Sequence[int]) -> Any:
+    def add(share: Sequence[int]) -> Any:
         running = (np.zeros(pooling.slots * columns), np.zeros(()))
         for at in share:
             running, risks[at] = kernels.add_rows(pooling, running, rows[at], beta, times)
         return running
 
-    def add_gradient(share: Sequence[int]) -> Any:
-        gradient = np.zeros(beta.shape)
-        for at in share:
-            gradient = kernels.add_gradient(
-                pooling, gradient, rows[at], risks[at], totals.table_slopes
-            )
-        return gradient
+    return risks, _in_lanes(add, range(len(rows)), _lanes(pooling, columns, rows))
 
-    every, lanes = range(len(rows)), _lanes(pooling, columns, rows)
-    totals = per_time.total_up(pooling, _in_lanes(add_rows, every, lanes), times)
-    return risks, totals, _in_lanes(add_gradient, every, _lanes(pooling, 0, rows))
+
+def gradient(pooling: Pooling, rows: list[Block], risks: list[list[Array]], slopes: Any) -> Array:
+    def add(share: Sequence[int]) -> Any:
+        running = np.zeros(len(rows[0].x))
+        for at in share:
+            running = kernels.add_gradient(pooling, running, rows[at], risks[at], slopes)
+        return running
+
+    return _in_lanes(add, range(len(rows)), _lanes(pooling, 0, rows))
+
+
+def first_order(
+    pooling: Pooling, columns: int, rows: list[Block], beta: Any, times: Times
+) -> tuple[list[list[Array]], Totals, Array]:
+    """Give each block's risks, the totals and the gradient."""
+    risks, running = fill_table(pooling, columns, rows, beta, times)
+    totals = per_time.total_up(pooling, running, times)
+    return risks, totals, gradient(pooling, rows, risks, totals.table_slopes)
 
 
 def second_order(

@@ -52,6 +52,10 @@ def find_scale(pooling: Pooling, peaks: Array, continues: Array) -> Scale:
     return pooling.scale(peaks, RiskSets(None, None, None, continues))
 
 
+def adjustment_for(pooling: Pooling) -> Elementwise:
+    return few_ties_adjustment if pooling.few_ties else efron_adjustment
+
+
 @inlined()
 def denominator_derivatives(
     sums: list[Array],
@@ -71,8 +75,7 @@ def denominator_derivatives(
 def totals_of(pooling: Pooling, table: Array, numerator: Array, times: Times) -> Totals:
     scale, deaths = times.scale, times.deaths
     sums, pull_back = jax.vjp(lambda table: pooling.pool(table, scale), table)
-    adjustment: Elementwise = few_ties_adjustment if pooling.few_ties else efron_adjustment
-    derivatives = partial(denominator_derivatives, adjustment=adjustment)
+    derivatives = partial(denominator_derivatives, adjustment=adjustment_for(pooling))
     if times.rule is not None:
         derivatives = partial(derivatives, adjustment=times.rule.adjustment)
     elif not (pooling.parallel or pooling.many_rows) and pooling.times <= CHUNK:
@@ -121,25 +124,24 @@ def hessian_by_spans(
     width: int,
     curvature: Array,
     decay: Array,
-    tied: Array | None = None,
+    tied: tuple[Array, Array] | None = None,
 ) -> Array:
     """Work backwards through the tables of spans of `length` times, carrying their sum along.
 
-    `tied`, as ``[spans, few]`` positions, covers every time at which the second sum matters.
+    `tied` gives ``[spans, few]`` slots that hold failing rows alone, and the curvature there.
     """
     local = Pooling("nested", length, parallel=False)
 
     def step(carry: tuple[Array, Array], span: Array) -> tuple[tuple, None]:
         cut = partial(lax.dynamic_slice_in_dim, start_index=span * length, slice_size=length)
         (later, hessian), links, bend = carry, cut(decay), cut(curvature, axis=2)
-        table = table_of(span).at[-len(bend)].add(links[-1] * later)
-        sums = local.pool(table, Scale(None, links, None))
+        table = table_of(span)
         if tied is not None:
-            rest = bend[:, :, tied[span]].at[0, 0].set(0)
-            hessian += chain_rule.pooled_hessian(
-                rest, [read_cells(part, tied[span]) for part in sums]
-            )
-            bend, sums = bend[:1, :1], sums[:1]
+            at, tied_bend = tied[0][span], tied[1][:, :, span]
+            failing = read_cells(table, at)
+        sums = local.pool(table.at[-len(bend)].add(links[-1] * later), Scale(None, links, None))
+        if tied is not None:
+            hessian += chain_rule.pooled_hessian(tied_bend, [read_cells(sums[0], at), failing])
         return (sums[0][0], hessian + chain_rule.pooled_hessian(bend, sums)), None
 
     start = (jnp.zeros(width), jnp.zeros((width, width)))

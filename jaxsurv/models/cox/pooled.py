@@ -1,9 +1,8 @@
 """The fast path: Breslow's or Efron's likelihood with linear scores, a block of rows at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from copy import copy
 from dataclasses import replace
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import jax
@@ -12,20 +11,18 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import compile_together
-from jaxsurv.engine.lanes import side_by_side
+from jaxsurv.engine.compiling import compile_once
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.efron_rule import GaussRule
 from jaxsurv.losses.pooling import Pooling, Scale
-from jaxsurv.losses.risk_sums import SUMS_NEEDED
+from jaxsurv.losses.risk_sums import SUMS_NEEDED, Deaths
 from jaxsurv.losses.scan import lowest
-from jaxsurv.models.cox import kernels, passes, per_time, sweep
+from jaxsurv.models.cox import kernels, passes, per_time
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.per_time import CHUNK, Times, Totals
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
-from jaxsurv.models.cox.sweep import Sweep
 from jaxsurv.models.cox.whole import WholeLoss, WholeRows, batch_gradients
 
 # Subtraction may cost this factor in round-off before the dyadic scheme takes over.
@@ -33,12 +30,26 @@ _MOST_CANCELLATION = 1e5
 # Between these, sums of exp(score) and their inverse squares need no rescaling.
 _SAFE_SUMS = (1e-100, 1e100)
 _LONG_BLOCK = 32768
-_compiled: set[tuple] = set()
 
 
-def _on_host() -> bool:
+def on_host() -> bool:
     """There a kernel reads aligned NumPy arrays in place, and moving them first only costs time."""
     return not devices.chosen() and not devices.on_accelerator()
+
+
+def like(*shape: int) -> Any:
+    return jax.ShapeDtypeStruct(shape, float)
+
+
+def in_safe_range(sums: Any) -> bool:
+    sums = np.asarray(sums)
+    return _SAFE_SUMS[0] < sums.min() and sums.max() < _SAFE_SUMS[1]
+
+
+def sums_needed(problem: Problem) -> int:
+    """Without ties one sum will do, but few times gain too little to pay for another compile."""
+    count = problem.deaths.number
+    return 1 if len(count) > CHUNK and count.max() <= 1 else SUMS_NEEDED.get(problem.ties, 1)
 
 
 @cache
@@ -57,75 +68,55 @@ def make_blocks(problem: Problem) -> list[Block]:
     zeros, ones = _zeros_and_ones(size)
     constant: Any = {"offset": zeros} if problem.offset is None else {}
     constant |= {"weight": ones} if mass is None else {}
-    if not _on_host():
+    if not on_host():
         rows, constant = devices.put_rows((rows, constant))
     return [block._replace(**constant) for block in rows]
 
 
 class PooledObjective:
-    """The negative log partial likelihood in standardised coefficients.
+    """The negative log partial likelihood in standardised coefficients."""
 
-    `may_sweep` suits fits without a sandwich, whose Hessians need not leave a per-time table.
-    """
-
-    sweep: Sweep | None = None
     in_one_call = False  # whether one kernel gives the gradient and the Hessian
-    # A padded β and the risks of `summed`. Only the latest point's are kept, to save memory.
+    # A padded β and the rows' risks. Only the latest point's are kept, to save memory.
     latest: tuple[np.ndarray, list[list[Array]]] | None = None
 
-    def __init__(self, problem: Problem, may_sweep: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.blocks, self.width = make_blocks(problem), problem.x_blocks.shape[1]
-        self.summed = self.blocks  # the rows in whichever order is quickest to add up
         self._set_times(problem)
         if devices.is_divided(self.blocks[0].x):
             return
         self.in_one_call = len(self.blocks) == 1
-        if may_sweep and not self.in_one_call and sweep.pays(problem, self.pooling, self.columns):
-            grouped = sweep.group_rows(problem, self.columns)
-            self.sweep, summed = jax.device_put(grouped), grouped.in_blocks(self.blocks)
-            self.summed = summed if _on_host() else devices.put_rows(summed)
-        route = (self.in_one_call, self.sweep is None)
-        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], route)
-        if shapes not in _compiled and not devices.chosen():
-            _compiled.add(shapes)
-            compile_together(self._first_calls())
+        shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.in_one_call)
+        compile_once(shapes, self._first_calls)
 
     def _first_calls(self) -> list[tuple]:
         """List the kernels of a fit with arguments like their own, those quick to trace first."""
         pooling, block, times, width = self.pooling, self.blocks[0], self.times, self.width
         cells = pooling.slots * self.columns
-
-        def like(*shape: int) -> Any:
-            return jax.ShapeDtypeStruct(shape, float)
-
         beta, table = like(width), like(cells)
         if self.in_one_call:
             return [(passes.both_orders, pooling, self.columns, self.blocks, beta, times)]
         curvature, moments = like(self.columns, self.columns, pooling.times), like(cells, width)
-        pooled: tuple = (per_time.pooled_hessian, pooling, moments, curvature, times.scale)
-        if self.sweep is not None:
-            pooled, moments = (sweep.pooled_hessian, self.sweep, beta, curvature, times.scale), None
         shared = (block, [like(len(block.last))] * (1 if block.first is None else 2), table)
         return [
             (kernels.add_rows, pooling, (table, like()), block, beta, times),
             (kernels.add_curvature, pooling, (moments, like(width, width)), *shared),
             (kernels.add_gradient, pooling, beta, *shared),
             (per_time.totals_of, pooling, table, like(), times),
-            pooled,
+            (per_time.pooled_hessian, pooling, moments, curvature, times.scale),
         ]
 
     def _set_times(self, problem: Problem) -> None:
         self.problem, sets, count = problem, problem.sets, problem.deaths.number
         length, most_tied, parallel = len(sets.continues), count.max(), devices.on_accelerator()
         few_calls = len(problem.x_blocks) == 1 and not problem.sample.scanned
-        # Without ties one sum will do, but few times gain too little to pay for another compile.
-        self.columns = 1 if most_tied <= 1 and length > CHUNK else SUMS_NEEDED.get(problem.ties, 1)
+        self.columns = sums_needed(problem)
         # The rule costs six logarithms a time, and a check on the host.
         by_rule = self.columns == 2 and length <= CHUNK and not (few_calls or parallel)
         rule = GaussRule.of(count) if by_rule else None
         unscaled = Scale(None, sets.continues.astype(float), None)
         times = Times(sets.continues, problem.deaths, unscaled, rule)
-        self.times: Times = times if few_calls and _on_host() else jax.device_put(times)
+        self.times: Times = times if few_calls and on_host() else jax.device_put(times)
         self.pooling = Pooling(
             "nested" if sets.first is None else "difference",
             length,
@@ -143,8 +134,7 @@ class PooledObjective:
     def trusts(self, totals: Totals) -> bool:
         """Say whether plain sums stayed in range, and lost little to subtraction."""
         at_risk = np.asarray(totals.sums[0])[: len(self.problem.bins.time)]
-        in_range = _SAFE_SUMS[0] < at_risk.min() and at_risk.max() < _SAFE_SUMS[1]
-        return in_range and (
+        return in_safe_range(at_risk) and (
             self.pooling.scheme == "nested" or float(totals.cancellation) < _MOST_CANCELLATION
         )
 
@@ -152,7 +142,7 @@ class PooledObjective:
         return PooledPoint(self, pooling, times, beta)
 
     def recounted(self, sample: Sample) -> "PooledObjective":
-        return PooledObjective(self.problem.recounted(sample.row_counts), self.sweep is not None)
+        return PooledObjective(self.problem.recounted(sample.row_counts))
 
     @cached_property
     def whole(self) -> tuple[WholeLoss, WholeRows]:
@@ -162,17 +152,16 @@ class PooledObjective:
         return np.asarray(batch_gradients(*self.whole, thetas, counts))
 
     def without_offset(self) -> "PooledObjective":
-        plain = copy(self)
-        plain.sweep = None
-        plain.blocks = [block._replace(offset=0 * block.offset) for block in self.blocks]
-        plain.summed = plain.blocks
-        return plain
+        return PooledObjective(replace(self.problem, offset=None))
 
     def __call__(self, beta: np.ndarray) -> "PooledPoint":
         """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
         point = self._point(self.pooling, self.times, beta)
         if self.trusts(point.totals) and np.isfinite(point.gradient).all():
             return point
+        return self._rescaled(beta)
+
+    def _rescaled(self, beta: np.ndarray) -> "PooledPoint":
         pooling = self.pooling
         if pooling.scheme == "difference":
             pooling = replace(pooling, scheme="dyadic")
@@ -193,9 +182,9 @@ class PooledPoint:
         self, objective: PooledObjective, pooling: Pooling, times: Times, beta: np.ndarray
     ) -> None:
         self.objective, self.beta = objective, beta
-        self.blocks, self.pooling, self.times = objective.summed, pooling, times
+        self.pooling, self.times = pooling, times
         self._padded, objective.latest = blocks.widen(beta, objective.width), None
-        arguments = (pooling, objective.columns, self.blocks, self._padded, times)
+        arguments = (pooling, objective.columns, objective.blocks, self._padded, times)
         if objective.in_one_call:
             first, self._second = passes.both_orders(*arguments)
         else:
@@ -210,23 +199,16 @@ class PooledPoint:
         latest = self.objective.latest
         if latest is not None and latest[0] is self._padded:
             return latest[1]
-        return [kernels.risks(self.pooling, rows, self._padded, self.times) for rows in self.blocks]
+        rows = self.objective.blocks
+        return [kernels.risks(self.pooling, block, self._padded, self.times) for block in rows]
 
     @cached_property
     def _second(self) -> tuple[Array, Array, Array]:
-        derivatives = (self.totals.table_slopes, self.totals.curvature)
-        return passes.second_order(self.pooling, self.blocks, self._risks, *derivatives, self.times)
+        rows, derivatives = self.objective.blocks, (self.totals.table_slopes, self.totals.curvature)
+        return passes.second_order(self.pooling, rows, self._risks, *derivatives, self.times)
 
     def _hessian_parts(self) -> Sequence[Array]:
-        grouped, totals, times = self.objective.sweep, self.totals, self.times
-        if grouped is None or times.scale.slot is not None:
-            return self._second[1:]
-        return side_by_side(
-            partial(
-                passes.gross_hessian, self.pooling, self.blocks, self._risks, totals.table_slopes
-            ),
-            partial(sweep.pooled_hessian, grouped, self._padded, totals.curvature, times.scale),
-        )
+        return self._second[1:]
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -261,9 +243,12 @@ class PooledPoint:
 
     def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
         """Sum each time's information, multiplied by its ``[padded times]`` emphasis."""
-        deaths = self.times.deaths._replace(weight=self.objective.problem.deaths.weight * emphasis)
+        weight, number = self.objective.problem.deaths
+        return self._reweighted(Deaths(weight * emphasis, number)).curvature.hessian
+
+    def _reweighted(self, deaths: Deaths) -> "PooledPoint":
         times = jax.device_put(self.times._replace(deaths=deaths))
-        return PooledPoint(self.objective, self.pooling, times, self.beta).curvature.hessian
+        return PooledPoint(self.objective, self.pooling, times, self.beta)
 
     def row_slopes(self) -> np.ndarray:
         """Differentiate the loss in each row's score."""

@@ -1,30 +1,80 @@
-"""Passes for when there are nearly as many event times as rows.
+"""A second copy of the rows, for when there are nearly as many event times as rows.
 
 Rows would land all over a per-time table, and one of times × p would be as large as the data.
-Instead, a copy of the rows is grouped by spans of times. A block then touches a short stretch of
-any table, and the Hessian's table is built and used a span at a time, in cache.
+Grouped by spans of slots, a block touches only a short stretch of any table.
+
+Each time has a slot. If few times have ties, the sum that fails gets no column of its own: a tied
+time's slot holds its failing rows alone, and a second slot after it takes the others.
 """
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxsurv.binning import aligned
-from jaxsurv.engine import blocks, chain_rule
+from jaxsurv.binning import aligned, bucket
 from jaxsurv.engine.lanes import in_lanes
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.pooling import Pooling, Scale, add_to_cells
-from jaxsurv.models.cox import per_time
+from jaxsurv.losses.pooling import Scale
+from jaxsurv.losses.risk_sums import Deaths
 from jaxsurv.models.cox.kernels import Block
+from jaxsurv.models.cox.per_time import Times
 from jaxsurv.models.cox.problem import Problem
 
-_SPAN, _PIECE = 2048, 512  # times per table, and about how many rows are added to it at once
-# Below this many numbers, the whole table stays in cache.
-_LONG_TABLE = 1 << 20
+SPAN = 2048  # slots per table
+_FEWEST_TIES = 64  # per span, so that similar data share compiled code
+
+
+class Ties(NamedTuple):
+    """The times at which Efron's term applies. Padding has no events."""
+
+    at: Any  # [spans, few]: slots, counted from the start of the span
+    deaths: Deaths  # [spans, few] each
+
+
+class Slots:
+    """The place of each event time in a table, for a likelihood of so many `sums`."""
+
+    def __init__(self, problem: Problem, sums: int) -> None:
+        self.sets, tied = problem.sets, problem.deaths.number[: len(problem.bins.time)] > 1
+        listed = sums == 2 and np.count_nonzero(tied) < len(tied) / 4
+        self.columns, self.tied = 1 if listed else sums, tied & listed
+        self.leaving = np.cumsum(1 + self.tied, dtype=np.int32) - 1
+        self.failing = self.leaving - self.tied
+        self.length = bucket(int(self.leaving[-1]) + 1, SPAN)
+
+    def of_rows(self) -> np.ndarray:
+        """Give each row's slot, or -1 if it is never at risk."""
+        if not self.tied.any():
+            return self.sets.last
+        choices = np.r_[self.leaving, np.int32(-1), self.failing, np.int32(-1)]
+        return choices.take(self.sets.last + self.sets.event * (len(self.tied) + 1))
+
+    def events(self, deaths: Deaths) -> tuple[Times, Ties | None]:
+        """Share out the events: the tied ones to a short list, and the others to their slots."""
+        continues, ties = self.sets.continues, None
+        if len(tied := np.flatnonzero(self.tied)):
+            ties = self._listed(self.failing[tied], [part[tied] for part in deaths])
+            continues, deaths = self._spread(continues), Deaths(*map(self._spread, deaths))
+            continues[self.failing[tied]] = True
+            deaths.weight[self.leaving[tied]] = deaths.number[self.leaving[tied]] = 0
+        return Times(continues, deaths, Scale(None, continues.astype(float), None)), ties
+
+    def _spread(self, by_time: np.ndarray) -> np.ndarray:
+        by_slot = np.zeros(self.length, by_time.dtype)
+        by_slot[self.leaving] = by_time[: len(self.leaving)]
+        return by_slot
+
+    def _listed(self, slots: np.ndarray, deaths: list[np.ndarray]) -> Ties:
+        span, at = np.divmod(slots, SPAN)
+        place = np.arange(len(span)) - np.searchsorted(span, span)
+        shape = (self.length // SPAN, bucket(int(place.max()) + 1, _FEWEST_TIES))
+
+        def by_span(values: np.ndarray) -> np.ndarray:
+            listed = np.zeros(shape, values.dtype)
+            listed[span, place] = values
+            return listed
+
+        return Ties(by_span(at), Deaths(*map(by_span, deaths)))
 
 
 class Sweep(NamedTuple):
@@ -33,10 +83,9 @@ class Sweep(NamedTuple):
     x: Any  # [blocks, p, size], standardised
     offset: Any  # [blocks, size] like the next three, or None
     weight: Any  # or None
-    last: Any
+    last: Any  # the row's slot
     event: Any
     edges: Any  # [spans + 1]: where each span's rows begin
-    tied: Any  # [spans, few], if ties are rare: the positions of those, then of others
 
     def in_blocks(self, given: list[Block]) -> list[Block]:
         """Put these rows in the place of the `given` ones, which supply the constant fields."""
@@ -47,31 +96,13 @@ class Sweep(NamedTuple):
         ]
 
 
-def pays(problem: Problem, pooling: Pooling, columns: int) -> bool:
-    """Say whether a sweep is possible, and the table long enough to be worth avoiding."""
-    width = problem.x_blocks.shape[1]
-    table = pooling.times * columns * width
-    return (
-        pooling.scheme == "nested"
-        and not pooling.parallel
-        and pooling.times % _SPAN == 0
-        and table > max(_LONG_TABLE, problem.x_blocks.size // 4)
-    )
-
-
-def _rare_ties(problem: Problem) -> np.ndarray | None:
-    single, few = problem.deaths.number.reshape(-1, _SPAN) <= 1, _SPAN // 16
-    rare = (~single).sum(axis=1).max() <= few
-    return np.argsort(single, kind="stable")[:, :few] if rare else None
-
-
-def group_rows(problem: Problem, columns: int) -> Sweep:
-    sets, (count, width, size) = problem.sets, problem.x_blocks.shape
-    rows, spans = len(sets.last), len(sets.continues) // _SPAN
+def group_rows(problem: Problem, slots: Slots) -> Sweep:
+    slot, (count, width, size) = slots.of_rows(), problem.x_blocks.shape
+    rows, spans = len(slot), slots.length // SPAN
     # Few shapes, so that code is reused. Memory that is never touched is free.
     room = 1 << (count - 1).bit_length()
     # Rows that are never at risk go first, where no span reads them.
-    span = (sets.last // _SPAN + 1).astype(np.min_scalar_type(spans))
+    span = (slot // SPAN + 1).astype(np.min_scalar_type(spans))
     order = np.argsort(span, kind="stable")
 
     def grouped(values: np.ndarray | None, fill: int = 0) -> np.ndarray | None:
@@ -95,36 +126,5 @@ def group_rows(problem: Problem, columns: int) -> Sweep:
 
     in_lanes(copy, range(width))
     edges = np.cumsum(np.bincount(span, minlength=spans + 1))
-    tied = _rare_ties(problem) if columns == 2 else None
-    fields = grouped(problem.offset), grouped(problem.mass), grouped(sets.last, -1)
-    return Sweep(x, *fields, grouped(sets.event), edges, tied)
-
-
-@jax.jit
-def pooled_hessian(sweep: Sweep, beta: Array, curvature: Array, scale: Scale) -> Array:
-    """Do as `per_time.pooled_hessian`, from the rows. The sums must be plain ones."""
-    columns, local = len(curvature), Pooling("nested", _SPAN, parallel=False)
-    per_block = blocks.pieces(sweep.x.shape[2], _PIECE)
-    length = sweep.x.shape[2] // per_block
-
-    def table_of(span: Array) -> Array:
-        def add(piece: Array, table: Array) -> Array:
-            block, begin = lax.div(piece, per_block), lax.rem(piece, per_block) * length
-
-            def cut(leaf: Array) -> Array:
-                corner: Any = (block, *[0] * (leaf.ndim - 2), begin)
-                return lax.dynamic_slice(leaf, corner, (1, *leaf.shape[1:-1], length))[0]
-
-            x, offset, weight, last, event = jax.tree.map(cut, sweep[:5])
-            last -= span * _SPAN  # a piece may begin before the span, and end after it
-            sets = RiskSets(None, jnp.where(last < _SPAN, last, -1), event, None)
-            scores = beta @ x + (0 if offset is None else offset)
-            weight = jnp.ones_like(scores) if weight is None else weight
-            rates = chain_rule.elementwise(lambda s: local.risks(s, weight, sets, scale), scores)
-            moments = [(rate[None] * x).T for rate in rates]
-            return add_to_cells(table, local.cells(sets, columns), moments)
-
-        begin, end = sweep.edges[span] // length, -(-sweep.edges[span + 1] // length)
-        return lax.fori_loop(begin, end, add, jnp.zeros((_SPAN * columns, len(beta))))
-
-    return per_time.hessian_by_spans(table_of, _SPAN, len(beta), curvature, scale.decay, sweep.tied)
+    fields = grouped(problem.offset), grouped(problem.mass), grouped(slot, -1)
+    return Sweep(x, *fields, grouped(problem.sets.event), edges)

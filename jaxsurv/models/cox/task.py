@@ -28,8 +28,7 @@ def linear_task(
     problem: Problem,
     design: Design,
     effects: TimeEffects | None,
-    pooled: PooledObjective | None = None,
-    may_sweep: bool = False,
+    pooled: PooledObjective,
 ) -> tuple[Task, tuple[np.ndarray, np.ndarray] | None]:
     """Also give, for time-varying effects, each parameter's column and multipliers."""
     sample, scale, exact = problem.sample, problem.standardiser.scale, exact_loss(problem)
@@ -38,7 +37,6 @@ def linear_task(
     if effects is not None:
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
-    pooled = pooled or PooledObjective(problem, may_sweep)
     objective: newton.Objective = pooled
     null: newton.Point = pooled(np.zeros(len(scale)))
     reference, start = null.curvature, np.zeros(len(named.names))

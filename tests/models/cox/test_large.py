@@ -1,11 +1,14 @@
 """Routes that only large cohorts take: long blocks, long time grids and Efron's short form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.models.cox import sweep, task
+from jaxsurv.engine.devices import running_on
+from jaxsurv.models.cox import sweep, swept, task
 from tests.support import brute_loss, close, random_frame, risk_set_masks
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
@@ -109,18 +112,66 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
     if ties == "rare":
         options |= {"weights": rng.uniform(0.5, 2, rows), "robust": False}
     table = js.cox(outcome, x, **options)
-    monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
-    swept = js.cox(outcome, x, **options)
-    assert table._task().objective.sweep is None
-    grouped = swept._task().objective.sweep
-    assert len(grouped.edges) > 4
-    assert (grouped.tied is not None) == (ties == "rare")
-    close(swept.coef, table.coef, 1e-11)
-    close(swept.cov, table.cov, 1e-11, 1e-16)
-    close(swept.tests, table.tests, 1e-10)
-    close(swept.test_ph(), table.test_ph(), 1e-8)
-    close(swept.residuals("dfbeta"), table.residuals("dfbeta"), 1e-8, 1e-13)
-    close(swept.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-11)
+    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    fit = js.cox(outcome, x, **options)
+    assert not isinstance(table._task().objective, swept.SweptObjective)
+    slots = fit._task().objective.slots
+    assert slots.length >= 4 * sweep.SPAN
+    assert (slots.tied.any(), slots.columns) == (ties == "rare", 1 + (ties == "common"))
+    close(fit.coef, table.coef, 1e-11)
+    close(fit.cov, table.cov, 1e-11, 1e-16)
+    close(fit.tests, table.tests, 1e-10)
+    close(fit.test_ph(), table.test_ph(), 1e-8)
+    close(fit.baseline().increment, table.baseline().increment, 1e-9)
+    close(fit.residuals("dfbeta"), table.residuals("dfbeta"), 1e-8, 1e-13)
+    close(fit.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-11)
+
+
+@pytest.mark.parametrize("most_tied", [3, 12])
+def test_rare_ties_across_spans_equal_the_sum_over_events(most_tied, monkeypatch):
+    # Every sixth time is tied, so that some span ends between a tie's two slots. All who are left
+    # fail at the last time, whose second slot is then empty.
+    rng, tied = np.random.default_rng(0), np.arange(13_003) % 6 == 0
+    count = np.where(tied, rng.integers(2, most_tied + 1, len(tied)), 1)
+    failing = np.repeat(np.arange(len(tied)), count)
+    time = np.r_[failing, rng.integers(-5, len(tied) - 1, 5000)] + 6
+    event, x = np.arange(len(time)) < len(failing), rng.normal(size=len(time))
+    weights = rng.uniform(0.5, 2, len(time))
+    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    fit = js.cox(js.Surv(time, event), x, weights=weights, robust=False, init=[0.7], max_iter=0)
+    objective = fit._task().objective
+    assert (objective.slots.failing[objective.slots.tied] % sweep.SPAN == sweep.SPAN - 1).any()
+
+    def denominators(power):
+        risk = weights * x**power * np.exp(0.7 * x)
+        at_risk = np.cumsum(np.bincount(time, risk)[::-1])[::-1][6:]
+        earlier = np.arange(len(failing)) - np.searchsorted(failing, failing)
+        return at_risk[failing] - earlier * (np.bincount(failing, risk[event]) / count)[failing]
+
+    total, first, second = map(denominators, range(3))
+    share = (np.bincount(failing, weights[event]) / count)[failing]
+    failed, scale = weights[event] @ x[event], objective.problem.standardiser.scale
+    close(fit.loglik, 0.7 * failed - share @ np.log(total), 1e-12)
+    close(fit._fitting[1].point.gradient, (share @ (first / total) - failed) / scale, 1e-10)
+    close(fit.se**-2, share @ (second / total - (first / total) ** 2), 1e-10)
+
+
+def test_a_sweep_takes_resamples_that_empty_some_risk_sets(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, strata = rng.normal(size=(9000, 2)), rng.integers(1500, size=9000)
+    time, event = rng.exponential(np.exp(-x[:, 0] / 2)).round(2), rng.random(len(x)) < 0.7
+    counts = rng.poisson(0.3, len(x))
+    drawn = js.cox(js.Surv(time, event), x, strata=strata, counts=counts)
+    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    whole = js.cox(js.Surv(time, event), x, strata=strata)._task()
+    with running_on():
+        objective = whole.objective.recounted(replace(whole.sample, counts=counts.astype(float)))
+        point = objective(whole.from_reported(drawn.coef.to_numpy()))
+        covariance = whole.to_reported @ np.linalg.inv(point.curvature.hessian) @ whole.to_reported
+    assert isinstance(point, swept.SweptPoint)
+    assert objective.slots.tied.any()
+    close(point.loss, -drawn.loglik, 1e-12)
+    close(covariance, drawn.cov, 1e-8)
 
 
 @pytest.mark.parametrize("options", [{"device": "cpu"}, {"init": [150, 0, 0], "max_iter": 0}])
@@ -129,13 +180,13 @@ def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, m
     x = rng.normal(size=(20_000, 3))
     outcome = js.Surv(rng.exponential(np.exp(-x[:, 0] / 2)), rng.random(len(x)) < 0.5)
     table = js.cox(outcome, x, merge_times=False, **options)
-    monkeypatch.setattr(sweep, "_LONG_TABLE", 0)
-    swept = js.cox(outcome, x, merge_times=False, **options)
-    assert table._task().objective.sweep is None
-    assert swept._task().objective.sweep is not None
-    close(swept.loglik, table.loglik, 1e-12)
-    close(swept.cov, table.cov, 1e-7, 1e-16)
-    close(swept.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
+    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    fit = js.cox(outcome, x, merge_times=False, **options)
+    assert not isinstance(table._task().objective, swept.SweptObjective)
+    assert isinstance(fit._task().objective, swept.SweptObjective)
+    close(fit.loglik, table.loglik, 1e-12)
+    close(fit.cov, table.cov, 1e-7, 1e-16)
+    close(fit.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
 
 
 def test_thirty_similar_sizes_compile_at_most_twice(compiles):
