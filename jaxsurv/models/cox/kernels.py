@@ -113,26 +113,26 @@ def add_curvature(
     slopes: Array,
 ) -> tuple[Array | None, Array]:
     """Accumulate the table's derivative in β, unless that is None, and Xᵀ diag(c) X."""
-    with inlined():
-        cells, unmoved = _cells(pooling, block, slopes), jnp.zeros_like(risks[0])
-        loss = _loss_nearby(block, cells, risks, slopes)
-        second = chain_rule.elementwise(jax.grad(loss), unmoved)
-        rates = chain_rule.elementwise(partial(_moved, risks), unmoved)
-
     # Products of a whole block would leave a CPU's cache, and be allocated afresh on each call.
-    whole = pooling.parallel or len(second) <= CHUNK
+    whole = pooling.parallel or len(block.last) <= CHUNK
 
+    @inlined()
     def add(running: tuple, rows: tuple) -> tuple[Array | None, Array]:
-        (moments, hessian), (x, second, rates, cells) = running, rows
-        by_row = x.T
+        (moments, hessian), (piece, risks) = running, rows
+        cells, unmoved = _cells(pooling, piece, slopes), jnp.zeros_like(risks[0])
+        second = chain_rule.elementwise(
+            jax.grad(_loss_nearby(piece, cells, risks, slopes)), unmoved
+        )
+        by_row = piece.x.T
         if moments is not None:
             if not whole:  # make the one transposed copy that both products read
                 by_row = lax.optimization_barrier(by_row.ravel()).reshape(by_row.shape)
+            rates = chain_rule.elementwise(partial(_moved, risks), unmoved)
             moments = add_to_cells(moments, cells, [rate[:, None] * by_row for rate in rates])
-        return moments, hessian + (x * second[None]) @ by_row
+        return moments, hessian + (piece.x * second[None]) @ by_row
 
-    count = 1 if whole else blocks.pieces(len(second), 1024)
-    return blocks.in_pieces(add, running, (block.x, second, rates, cells), count)
+    count = 1 if whole else blocks.pieces(len(block.last), 1024)
+    return blocks.in_pieces(add, running, (block, risks), count)
 
 
 @inlined()

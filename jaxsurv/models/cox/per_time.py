@@ -18,6 +18,7 @@ from jaxsurv.losses.pooling import Pooling, Scale, read_cells
 from jaxsurv.losses.risk_sums import Deaths, failing_share, log_denominators
 from jaxsurv.losses.scan import reverse_sum
 from jaxsurv.losses.stable import Elementwise
+from jaxsurv.models.estimation import one_blas_thread
 
 # As many times, or rows, as stay in cache. Longer tables are worked through in pieces.
 CHUNK = 4096
@@ -43,8 +44,14 @@ class Totals(NamedTuple):
     cancellation: Array  # the factor by which subtraction magnifies round-off
 
 
+def is_slight(pooling: Pooling) -> bool:
+    """Say whether a CPU would spend far longer compiling the per-time steps than taking them."""
+    short = pooling.scheme != "dyadic" and pooling.times <= CHUNK
+    return short and pooling.many_rows and not pooling.parallel
+
+
 def _effort(pooling: Pooling, *_: object) -> Effort:
-    return Effort.LEAST if pooling.many_rows and pooling.slots <= CHUNK else Effort.QUICK
+    return Effort.LEAST if is_slight(pooling) else Effort.QUICK
 
 
 @Kernel
@@ -109,11 +116,23 @@ def total_up(pooling: Pooling, running: tuple, times: Times) -> Totals:
     return blocks.total(parts)._replace(sums=totals.sums, cancellation=totals.cancellation)
 
 
-@partial(Kernel, effort=_effort)
 def pooled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
     """Give the part of the Hessian that comes through the per-time sums."""
+    if not is_slight(pooling):
+        return compiled_hessian(pooling, moments, curvature, scale)
+    # Nothing here is differentiated, and NumPy is as quick as unoptimised code.
+    with one_blas_thread(), np.errstate(all="ignore"):
+        return _whole_hessian(pooling, *jax.device_get((moments, curvature, scale)))
+
+
+def _whole_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
+    return chain_rule.pooled_hessian(curvature, pooling.pool(moments, scale))
+
+
+@Kernel
+def compiled_hessian(pooling: Pooling, moments: Array, curvature: Array, scale: Scale) -> Array:
     if pooling.parallel or pooling.scheme == "dyadic" or pooling.times <= CHUNK:
-        return chain_rule.pooled_hessian(curvature, pooling.pool(moments, scale))
+        return _whole_hessian(pooling, moments, curvature, scale)
     tables = moments.reshape(pooling.times // CHUNK, -1, moments.shape[1])
     return hessian_by_spans(lambda at: tables[at], CHUNK, moments.shape[1], curvature, scale.decay)
 

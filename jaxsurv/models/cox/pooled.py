@@ -98,12 +98,13 @@ class PooledObjective:
             return [(passes.both_orders, pooling, self.columns, self.blocks, beta, times)]
         curvature, moments = like(self.columns, self.columns, pooling.times), like(cells, width)
         shared = (block, [like(len(block.last))] * (1 if block.first is None else 2), table)
+        last = (per_time.compiled_hessian, pooling, moments, curvature, times.scale)
         return [
             (kernels.add_rows, pooling, (table, like()), block, beta, times),
             (kernels.add_curvature, pooling, (moments, like(width, width)), *shared),
             (kernels.add_gradient, pooling, beta, *shared),
             (per_time.totals_of, pooling, table, like(), times),
-            (per_time.pooled_hessian, pooling, moments, curvature, times.scale),
+            *([] if per_time.is_slight(pooling) else [last]),
         ]
 
     def _set_times(self, problem: Problem) -> None:
