@@ -94,6 +94,11 @@ class Kernel:
         return self.plain if devices.on_accelerator() else tuned
 
 
+def like(*shape: int) -> Any:
+    """Stand in for an array of floats, among the arguments to compile for."""
+    return jax.ShapeDtypeStruct(shape, float)
+
+
 def compile_once(shapes: tuple, calls: Callable[[], Sequence[tuple]]) -> None:
     """Do `_compile_together` the first time that these `shapes` are seen."""
     if shapes not in _compiled and not devices.chosen():

@@ -66,6 +66,11 @@ def on_accelerator() -> bool:
     return getattr(device, "platform", device or jax.default_backend()) != "cpu"
 
 
+def on_host() -> bool:
+    """There a kernel reads aligned NumPy arrays in place, and moving them first only costs time."""
+    return not chosen() and not on_accelerator()
+
+
 def is_divided(array: Any) -> bool:
     """Say whether an array's rows are spread over several devices."""
     sharding = None if isinstance(array, jax.core.Tracer) else getattr(array, "sharding", None)

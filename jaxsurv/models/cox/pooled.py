@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import compile_once
+from jaxsurv.engine.compiling import compile_once, like
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.losses.efron import DIRECT_TERMS
 from jaxsurv.losses.efron_rule import GaussRule
@@ -30,15 +30,6 @@ _MOST_CANCELLATION = 1e5
 # Between these, sums of exp(score) and their inverse squares need no rescaling.
 _SAFE_SUMS = (1e-100, 1e100)
 _LONG_BLOCK = 32768
-
-
-def on_host() -> bool:
-    """There a kernel reads aligned NumPy arrays in place, and moving them first only costs time."""
-    return not devices.chosen() and not devices.on_accelerator()
-
-
-def like(*shape: int) -> Any:
-    return jax.ShapeDtypeStruct(shape, float)
 
 
 def in_safe_range(sums: Any) -> bool:
@@ -68,7 +59,7 @@ def make_blocks(problem: Problem) -> list[Block]:
     zeros, ones = _zeros_and_ones(size)
     constant: Any = {"offset": zeros} if problem.offset is None else {}
     constant |= {"weight": ones} if mass is None else {}
-    if not on_host():
+    if not devices.on_host():
         rows, constant = devices.put_rows((rows, constant))
     return [block._replace(**constant) for block in rows]
 
@@ -117,7 +108,7 @@ class PooledObjective:
         rule = GaussRule.of(count) if by_rule else None
         unscaled = Scale(None, sets.continues.astype(float), None)
         times = Times(sets.continues, problem.deaths, unscaled, rule)
-        self.times: Times = times if few_calls and on_host() else jax.device_put(times)
+        self.times: Times = times if few_calls and devices.on_host() else jax.device_put(times)
         self.pooling = Pooling(
             "nested" if sets.first is None else "difference",
             length,

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, chain_rule, devices
-from jaxsurv.engine.compiling import Kernel, compile_once
+from jaxsurv.engine.compiling import Kernel, compile_once, like
 from jaxsurv.engine.lanes import side_by_side
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.pooling import Pooling, add_to_cells, read_cells
@@ -23,9 +23,7 @@ from jaxsurv.models.cox.pooled import (
     PooledObjective,
     PooledPoint,
     in_safe_range,
-    like,
     make_blocks,
-    on_host,
     sums_needed,
 )
 from jaxsurv.models.cox.problem import Problem
@@ -126,7 +124,7 @@ class SweptObjective(PooledObjective):
         sweep = group_rows(problem, self.slots)
         self.sweep, self.events = jax.device_put((sweep, self.slots.events(problem.deaths)))
         grouped = sweep.in_blocks(self.blocks)
-        self.grouped = grouped if on_host() else devices.put_rows(grouped)
+        self.grouped = grouped if devices.on_host() else devices.put_rows(grouped)
         self.by_slot = replace(self.pooling, times=self.slots.length)
         ties = self.events[1]
         shapes = (self.by_slot, self.slots.columns, sweep.x.shape, ties and ties.at.shape)
