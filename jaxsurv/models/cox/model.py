@@ -19,11 +19,9 @@ from jaxsurv.models import inference
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.nonlinear import fit_log_risk
-from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.cox.streamed import StreamedObjective
-from jaxsurv.models.cox.swept import quickest_objective
 from jaxsurv.models.cox.task import float32_start, linear_task
 from jaxsurv.models.estimation import DEFAULT_STEPS, reject
 from jaxsurv.models.penalties import unpenalised
@@ -112,8 +110,7 @@ def cox(
             start = None if init is None else inference.starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)
             streamed = StreamedObjective(problem, cohort) if sample.scanned else None
-            pooled = streamed or (PooledObjective if robust else quickest_objective)(problem)
-            task, over_time = linear_task(problem, design, effects, pooled)
+            task, over_time = linear_task(problem, design, effects, streamed, may_sweep=not robust)
             start = None if start is None else task.from_reported(start)
             if precision == "mixed" and design.names:
                 start = float32_start(problem) * task.free
@@ -151,7 +148,7 @@ def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
     """Estimate just the baseline, for scores that come from elsewhere."""
     design, problem = plain_design([]), Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)
     with jax.enable_x64(True):
-        task = linear_task(problem, design, None, PooledObjective(problem))[0]
+        task = linear_task(problem, design, None)[0]
         fields = inference.estimate(task, None, DEFAULT_STEPS, robust=False)
     return _assemble(
         fields,

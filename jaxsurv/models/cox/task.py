@@ -13,6 +13,7 @@ from jaxsurv.losses.partial_likelihood import EXACT_LOSSES
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.swept import quickest_objective
 from jaxsurv.models.cox.varying import VaryingObjective
 from jaxsurv.models.cox.whole import WholeLoss, WholeRows
 from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
@@ -28,7 +29,8 @@ def linear_task(
     problem: Problem,
     design: Design,
     effects: TimeEffects | None,
-    pooled: PooledObjective,
+    pooled: PooledObjective | None = None,
+    may_sweep: bool = False,
 ) -> tuple[Task, tuple[np.ndarray, np.ndarray] | None]:
     """Also give, for time-varying effects, each parameter's column and multipliers."""
     sample, scale, exact = problem.sample, problem.standardiser.scale, exact_loss(problem)
@@ -37,6 +39,7 @@ def linear_task(
     if effects is not None:
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
+    pooled = pooled or (quickest_objective if may_sweep else PooledObjective)(problem)
     objective: newton.Objective = pooled
     null: newton.Point = pooled(np.zeros(len(scale)))
     reference, start = null.curvature, np.zeros(len(named.names))
