@@ -4,7 +4,6 @@ import datetime
 import io
 import json
 import os
-import secrets
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -16,6 +15,7 @@ import pandas as pd
 
 from jaxsurv import __version__
 from jaxsurv.errors import DataError
+from jaxsurv.results.writing import replacing
 
 VERSION = 1
 _FORMAT = "jaxsurv model"
@@ -78,7 +78,6 @@ _DECODERS: dict[str, Any] = {
 
 
 def write(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
-    """Write beside the target and then rename, so that a failure leaves any older file whole."""
     arrays: list[np.ndarray] = []
     manifest = {
         "format": _FORMAT,
@@ -86,24 +85,11 @@ def write(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
         "written_by": __version__,
         "model": _encode(model, arrays),
     }
-    target = Path(path).expanduser()
-    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
-    try:
-        with scratch.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr("manifest.json", json.dumps(manifest))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        scratch.replace(target)
-    except OSError as error:
-        raise DataError(
-            f"Cannot write {target}: {error.strerror or error}. Check the folder."
-        ) from None
-    finally:
-        scratch.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("manifest.json", json.dumps(manifest))
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
