@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Collection, Hashable, Iterable
@@ -12,13 +13,27 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# Controls, line separators, marks that reorder text, and what is no character at all.
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
-class DataError(ValueError):
+def printable(text: object) -> str:
+    """Spell out the characters that a terminal or an SVG file would act on, as Python does."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+class _Printable(Exception):
+    """A message may quote the user's labels."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class DataError(_Printable, ValueError):
     """The input cannot be analysed as it stands. The message gives the cause and a remedy."""
 
 
-class ConvergenceError(RuntimeError):
+class ConvergenceError(_Printable, RuntimeError):
     """No usable estimate exists, or an operation needs one that the fit did not reach."""
 
 
@@ -75,4 +90,4 @@ def user_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(message, category, stacklevel=user_frame()[1])
+    warnings.warn(printable(message), category, stacklevel=user_frame()[1])
