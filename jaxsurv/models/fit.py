@@ -232,11 +232,21 @@ class Fit(Reported):
         """
         return bootstrap(*self._refittable("A bootstrap"), self.coef, replicates, seed, progress)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the printout and what prediction needs, but no rows, for `load` to open."""
+    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> None:
+        """Write the printout and what prediction needs, for `load` to open.
+
+        The ordinary file has no rows, yet it can give back patients' covariates and days of death.
+
+        Args:
+            times: write a file fit to share instead. It holds curves at these times only, with at
+                least 11 events between neighbouring times in each stratum, or this raises.
+        """
         from jaxsurv.models.saving.fits import save
 
-        save(self, path)
+        if times is None:
+            save(self, path)
+        else:
+            save(self, path, times)  # type: ignore[call-arg]
 
     def _refittable(self, what: str) -> tuple[Task, Solution]:
         if not (self.converged or self.infinite):
