@@ -1,0 +1,18 @@
+import json
+
+import pytest
+
+from tests.saved import release_models
+from tests.support import close
+
+EXPECTED = json.loads((release_models.FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", release_models.MODELS)
+def test_the_first_releases_files_give_the_figures_that_it_gave(name):
+    fit = release_models.load(name)
+    assert list(fit.coef.index) == EXPECTED[name]["names"]
+    assert f"n = {fit.n:,}" in repr(fit)
+    found = release_models.figures(name, fit)
+    for key, values in EXPECTED[name]["figures"].items():
+        close(found[key], values, 1e-8)
