@@ -2,7 +2,8 @@
 
 import pickle
 from collections.abc import Callable
-from typing import TypeVar
+from contextlib import ExitStack
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from jaxsurv.binning import bucket
 from jaxsurv.errors import DataError
 
 Result = TypeVar("Result")
+# A slow process is waited for. A dead one is found sooner, by its missing heartbeat.
+_PATIENCE_MINUTES = 14 * 24 * 60
 
 
 def from_everyone(work: Callable[[], Result], distributed: bool) -> list[Result]:
@@ -33,6 +36,27 @@ def from_everyone(work: Callable[[], Result], distributed: bool) -> list[Result]
     return [result for result, _ in outcomes]
 
 
+def _wait_for_everyone() -> None:
+    """Meet through the coordinator, because Gloo gives up on a process that is 30 s behind.
+
+    JAX has no public barrier but those built on the collectives themselves.
+    """
+    from jax._src import distributed, xla_bridge
+
+    # The backend comes first: another process may already be waiting within its own start-up.
+    with ExitStack() as limits:
+        if not xla_bridge.backends_are_initialized():
+            limits.enter_context(
+                xla_bridge.cpu_get_local_topology_timeout_minutes(_PATIENCE_MINUTES)
+            )
+            limits.enter_context(
+                xla_bridge.cpu_get_global_topology_timeout_minutes(_PATIENCE_MINUTES + 1)
+            )
+        xla_bridge.backends()
+    client: Any = distributed.global_state.client
+    client.wait_at_barrier("jaxsurv", 60_000 * _PATIENCE_MINUTES)
+
+
 def _all_gather(payload: bytes) -> list[bytes]:
     import jax
     from jax.experimental.multihost_utils import process_allgather
@@ -42,6 +66,7 @@ def _all_gather(payload: bytes) -> list[bytes]:
             "A distributed scan needs `jax.distributed.initialize(...)` to be called first."
         )
     try:
+        _wait_for_everyone()
         sizes = process_allgather(np.array([len(payload)], np.uint32)).ravel()
         padded = np.frombuffer(payload.ljust(bucket(int(sizes.max()), 4096), b"\0"), np.uint8)
         parts = process_allgather(padded).reshape(len(sizes), -1)

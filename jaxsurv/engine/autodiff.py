@@ -13,11 +13,20 @@ from jaxsurv.engine.newton import Curvature
 
 # loss(theta, data). It is a static argument under jit, so it must hash by value.
 Loss = Callable[[Array, Any], Array]
+_DIRECTIONS_AT_ONCE = 64
 
 
 def columns_of_derivative(function: Callable[[Array], Any], theta: Array) -> Any:
     """Differentiate along one parameter at a time, which bounds memory. Results lead with p."""
     return lax.map(jax.linearize(function, theta)[1], jnp.eye(len(theta), dtype=theta.dtype))
+
+
+def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
+    """Do as `jax.jacfwd`, but along a few parameters at a time where they are many."""
+    if len(theta) <= _DIRECTIONS_AT_ONCE:
+        return jax.jacfwd(function)(theta)
+    along, directions = jax.linearize(function, theta)[1], jnp.eye(len(theta), dtype=theta.dtype)
+    return jnp.moveaxis(lax.map(along, directions, batch_size=_DIRECTIONS_AT_ONCE), 0, -1)
 
 
 @partial(jax.jit, static_argnums=0)

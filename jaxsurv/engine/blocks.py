@@ -128,16 +128,17 @@ def padded_width(rows: int, columns: int) -> int:
 
 
 def split_design(
-    x: Matrix, size: int, standardiser: Standardiser, width: int | None = None
+    x: Matrix, size: int, standardiser: Standardiser | None, width: int | None = None
 ) -> np.ndarray:
-    """Standardise ``[rows, p]`` into ``[blocks, padded p, size]``, in one copy.
+    """Put ``[rows, p]`` into ``[blocks, padded p, size]``, and standardise it, in one copy.
 
     Blocks are transposed because XLA multiplies them twice as fast that way.
     """
     rows, columns = x.shape
     width = padded_width(rows, columns) if width is None else width
     blocks = aligned((-(-rows // size), width, size), np.float64)
-    centre, factor = standardiser.centre, 1 / standardiser.scale
+    centre, scale = standardiser or (np.zeros(columns), np.ones(columns))
+    factor = 1 / scale
 
     def by_rows(begins: Sequence[int]) -> None:
         for begin in begins:

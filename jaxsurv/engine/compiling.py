@@ -1,7 +1,6 @@
 """Shorten the wait for compilation."""
 
 import ctypes
-import gc
 import sys
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
@@ -14,6 +13,7 @@ import jaxlib
 
 from jaxsurv.engine import devices
 from jaxsurv.engine.lanes import side_by_side
+from jaxsurv.engine.process import collector_paused
 
 _JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
@@ -119,16 +119,12 @@ def _compile_together(calls: Sequence[tuple]) -> None:
         ready.put(None)
 
     def trace_first() -> None:
-        # Tracing's many small objects would set off a full collection, which takes 0.1 s.
-        collecting = gc.isenabled()
-        gc.disable()
         try:
-            for kernel, *arguments in calls:
-                ready.put(kernel.lower(*arguments))
+            with collector_paused():
+                for kernel, *arguments in calls:
+                    ready.put(kernel.lower(*arguments))
         finally:
             ready.put(None)
-            if collecting:
-                gc.enable()
         compile_all()
 
     side_by_side(trace_first, *[compile_all] * (len(calls) - 1))

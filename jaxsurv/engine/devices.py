@@ -1,7 +1,7 @@
 """Choose devices, and spread each block's rows over several of them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,6 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv.errors import DataError
 
+Addresses = tuple[tuple[str, int], ...]
 _chosen: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
 
 
@@ -41,16 +42,32 @@ def _find(device: Any) -> tuple[Any, ...]:
 @contextmanager
 def running_on(device: Any = None) -> Iterator[None]:
     """Work in float64 on the chosen devices, then leave JAX's settings as they were."""
-    devices = () if device is None else _find(device)
+    with _placed_on(() if device is None else _find(device)), jax.enable_x64(True):
+        yield
+
+
+@contextmanager
+def _placed_on(devices: tuple[Any, ...]) -> Iterator[None]:
     token = _chosen.set(devices)
     try:
-        with (
-            jax.enable_x64(True),
-            jax.default_device(devices[0] if devices else jax.default_device.value),
-        ):
+        with jax.default_device(devices[0] if devices else jax.default_device.value):
             yield
     finally:
         _chosen.reset(token)
+
+
+def addresses() -> Addresses:
+    """Name the chosen devices, in a form that pickles."""
+    return tuple((device.platform, device.id) for device in _chosen.get())
+
+
+def back_on(wanted: Addresses) -> AbstractContextManager[None]:
+    """Return to the devices at these `addresses` or, in a process without them, to the default."""
+    try:
+        present = {(one.platform, one.id): one for one in jax.local_devices(backend=wanted[0][0])}
+        return _placed_on(tuple(present[address] for address in wanted))
+    except (IndexError, KeyError, RuntimeError):
+        return _placed_on(())
 
 
 def chosen() -> bool:

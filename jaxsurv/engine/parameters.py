@@ -1,17 +1,18 @@
 """Users' parameter pytrees as named vectors, and users' functions as safe static arguments."""
 
-import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
+from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.traces import Trace
 from jaxsurv.errors import DataError
 
 
@@ -39,6 +40,8 @@ class Layout:
     def of(cls, init: Any, columns: Sequence[str] = ()) -> tuple["Layout", np.ndarray]:
         """Also give the vector. A leaf with one entry per design column is named after them."""
         by_path, structure = jax.tree_util.tree_flatten_with_path(init)
+        remedy = "Put fewer numbers in `init`, or fit a network with `train`."
+        require_room(sum(np.size(leaf) for _, leaf in by_path), remedy)
         paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(_in_written_order(init))]
         names: list[str] = []
         terms, places, values = [], {}, []
@@ -70,26 +73,18 @@ class Layout:
 
 @dataclass(frozen=True)
 class UserFunction:
-    """A scalar function of (theta, *arguments), traced once.
+    """A scalar function of (theta, *arguments), traced once."""
 
-    It compares equal by what it computes. So refits share compiled code, while a function whose
-    captured variables have changed is compiled afresh, and an earlier fit is not affected.
-    """
-
-    key: tuple[Any, ...]
-    traced: Callable[..., Any] = field(compare=False)
+    trace: Trace
 
     @classmethod
     def of(cls, name: str, function: Any, layout: Layout, *examples: Any) -> "UserFunction":
         if not callable(function):
             raise DataError(f"`{name}` must be a function; got {function!r}.")
 
-        def flat(theta: Array, *arguments: Any) -> Any:
-            return function(layout.unflatten(theta), *arguments)
-
-        arguments = (np.zeros(len(layout.names)), *examples)
+        flat = partial(_on_pytree, function, layout)
         try:
-            jaxpr, result = jax.make_jaxpr(flat, return_shape=True)(*arguments)
+            trace = Trace(name, flat, np.zeros(len(layout.names)), *examples)
         except jax.errors.JAXTypeError as error:
             raise DataError(
                 f"JAX cannot trace `{name}`. Write it with `jax.numpy`, not `numpy` or `math`, and "
@@ -102,19 +97,19 @@ class UserFunction:
                 f"{shapes}: "
                 f"{error!r}. Check that the shapes in `init` match."
             ) from error
-        if getattr(result, "shape", None) != ():
+        if getattr(result := trace.result, "shape", None) != ():
             raise DataError(
                 f"`{name}` must return one number for one row; it returned "
                 f"{jax.tree.map(lambda leaf: leaf.shape, result)}. Use `x @ beta`, not `x * beta`."
             )
-        traced = jaxpr_as_fun(jaxpr)
-        text = jax.jit(lambda *leaves: traced(*leaves)).lower(*jax.tree.leaves(arguments)).as_text()
-        return cls(
-            (hashlib.sha256(text.encode()).digest(), getattr(function, "__code__", None)), traced
-        )
+        return cls(trace)
 
     def __call__(self, *arguments: Any) -> Array:
-        return jnp.asarray(self.traced(*jax.tree.leaves(arguments))[0], float)
+        return jnp.asarray(self.trace(*arguments), float)
+
+
+def _on_pytree(function: Callable[..., Any], layout: Layout, theta: Array, *arguments: Any) -> Any:
+    return function(layout.unflatten(theta), *arguments)
 
 
 def apply_to_parameters(

@@ -1,7 +1,7 @@
 """Compile a total over a block's rows, for one device or for several."""
 
 from collections.abc import Callable
-from functools import cache, update_wrapper
+from functools import update_wrapper
 from typing import Any
 
 import jax
@@ -35,18 +35,20 @@ class RowKernel:
         self.running, self.per_row, self.peak = running, per_row, peak
         self._donated = (static,) * running
         self.on_one_device = Kernel(function, effort, static, donate_argnums=self._donated)
+        self._on_meshes: dict[Mesh, Callable[..., Any]] = {}
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Any) -> Any:
         leaf = jax.tree.leaves(arguments[self.rows[0]])[0]
         if is_divided(leaf):
-            return self._on_mesh(leaf.sharding.mesh)(*arguments)
+            if (mesh := leaf.sharding.mesh) not in self._on_meshes:
+                self._on_meshes[mesh] = self._on_mesh(mesh)
+            return self._on_meshes[mesh](*arguments)
         return self.on_one_device(*arguments)
 
     def lower(self, *arguments: Any) -> Any:
         return self.on_one_device.lower(*arguments)
 
-    @cache  # noqa: B019  (kernels live as long as their modules)
     def _on_mesh(self, mesh: Mesh) -> Callable[..., Any]:
         def spread(*arguments: Any) -> Any:
             static, dynamic = arguments[: self.static], arguments[self.static :]

@@ -11,16 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine import blocks
+from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.devices import put_rows
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.row_kernel import row_kernel
+from jaxsurv.engine.traces import PerFunction
 
 # loglik(theta, row, shared) for one row. It is a static argument under jit.
 RowLoglik = Callable[[Array, Any, Any], Array]
-_kernel = partial(jax.jit, static_argnums=0)
+_total_over_rows = partial(PerFunction, jit=row_kernel(2, 3))
 
 
-@_kernel
+@PerFunction
 def _by_row(loglik: RowLoglik, theta: Array, rows: Any, shared: Any) -> Array:
     return jax.vmap(loglik, (None, -1, None))(theta, rows, shared)
 
@@ -29,15 +31,19 @@ def _loss(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any
     return -jnp.sum(weight * _by_row(loglik, theta, rows, shared))
 
 
-_value_and_gradient = row_kernel(2, 3)(jax.value_and_grad(_loss, argnums=1))
-_scores = _kernel(jax.jacfwd(_by_row, argnums=1))
+_value_and_gradient = _total_over_rows(jax.value_and_grad(_loss, argnums=1))
 
 
-@row_kernel(2, 3)
+@PerFunction
+def _scores(loglik: RowLoglik, theta: Array, rows: Any, shared: Any) -> Array:
+    return jacobian(lambda theta: _by_row(loglik, theta, rows, shared), theta)
+
+
+@_total_over_rows
 def _hessian(loglik: RowLoglik, theta: Array, rows: Any, weight: Array, shared: Any) -> Array:
     if hasattr(loglik, "block_hessian"):  # a model that knows a cheaper arrangement
         return loglik.block_hessian(theta, rows, weight)
-    return jax.jacfwd(jax.grad(_loss, argnums=1), argnums=1)(loglik, theta, rows, weight, shared)
+    return jacobian(jax.grad(lambda theta: _loss(loglik, theta, rows, weight, shared)), theta)
 
 
 def split_rows(rows: Any, size: int) -> Any:
@@ -54,7 +60,12 @@ class RowwiseObjective:
     def __init__(
         self, loglik: RowLoglik, split: Any, weight: np.ndarray, shared: Any = None
     ) -> None:
-        """`split` is a pytree of ``[blocks, ..., size]``; `weight` is ``[rows]``."""
+        """`split` is a pytree of ``[blocks, ..., size]``; `weight` is ``[rows]``.
+
+        `shared` is a pytree that all rows use, or a `partial` that makes it, which pickles smaller.
+        """
+        self._length, self._given = len(weight), shared
+        shared = shared() if isinstance(shared, partial) else shared
         structure: Any
         leaves, structure = jax.tree.flatten(split)
         self.rows = blocks.to_device(lambda *parts: structure.unflatten(parts), *leaves)
@@ -63,6 +74,13 @@ class RowwiseObjective:
 
     def __call__(self, theta: np.ndarray) -> "RowwisePoint":
         return RowwisePoint(self, theta)
+
+    def recipe(self) -> tuple:
+        def joined(*parts: Array) -> np.ndarray:
+            return np.moveaxis(np.concatenate(parts, axis=-1)[..., : self._length], -1, 0)
+
+        rows, weight = jax.tree.map(joined, *self.rows), joined(*self.weights)
+        return _from_rows, (self.loglik, rows, weight, self._given, self.size)
 
     def recounted(self, sample: Any) -> "RowwiseObjective":
         other = copy(self)
@@ -73,11 +91,20 @@ class RowwiseObjective:
         return blocks.join((_by_row(self.loglik, theta, r, self.shared) for r in self.rows), rows)
 
 
+def _from_rows(
+    loglik: RowLoglik, rows: Any, weight: np.ndarray, shared: Any, size: int
+) -> RowwiseObjective:
+    return RowwiseObjective(loglik, split_rows(rows, size), weight, shared)
+
+
 class RowwisePoint:
     def __init__(self, objective: RowwiseObjective, theta: np.ndarray) -> None:
         self.objective, self.theta = objective, jax.device_put(theta)
         loss, self.gradient = self._total(_value_and_gradient)
         self.loss = float(loss)
+
+    def recipe(self) -> tuple:
+        return RowwisePoint, (self.objective, self.theta)
 
     def _total(self, kernel: Callable[..., Any]) -> Any:
         of = self.objective

@@ -11,6 +11,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import newton, steps
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
+from jaxsurv.memory import require_memory
 from jaxsurv.models.estimation import DEFAULT_STEPS, Task
 from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
@@ -20,6 +21,7 @@ _BATCH_CELLS = 200_000
 _MOST_IN_BATCH = 16
 _BATCHED_STEPS = 25
 _TOLERANCE = 1e-7
+_MOST_REPLICATES = 10_000_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,8 +76,13 @@ def bootstrap(
     replicates: int,
     seed: int,
     progress: bool | None,
+    has_factors: bool,
 ) -> Bootstrap:
     require_count("replicates", replicates, 2)
+    remedy = "A few thousand `replicates` are enough for percentile limits."
+    if replicates > _MOST_REPLICATES:
+        raise DataError(f"{replicates:,} replicates would take hours or days. {remedy}")
+    require_memory(16 * int(replicates) * len(coef), f"{replicates:,} replicates", remedy)
     sample = task.sample
     if sample.grouped is not None and sample.cluster is None:
         raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
@@ -102,9 +109,10 @@ def bootstrap(
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
     if failed:
+        remedy = "Pool rare levels" if has_factors else "Use fewer parameters"
         warn(
             f"{failed} of {replicates} bootstrap replicates have no finite estimate and are left "
-            "out, so the spread is understated. Pool rare levels, or add a `penalty`.",
+            f"out, so the spread is understated. {remedy}, or add a `penalty`.",
             ConvergenceWarning,
         )
     return Bootstrap(failed, coef, values, "rows" if sample.cluster is None else "clusters")

@@ -2,31 +2,21 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import newton, sandwich
+from jaxsurv.engine.devices import Addresses, addresses
 from jaxsurv.engine.newton import Curvature, Objective, Point, Solution
+from jaxsurv.engine.process import one_blas_thread
 from jaxsurv.errors import DataError, refuse_rows
 
 DEFAULT_STEPS = 100
 # Below this many cells of design a Hessian costs little more than a gradient.
 CHEAP_HESSIAN = 200_000
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """BLAS threads spin after each small solve, and take the cores that XLA needs next."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +39,7 @@ class Task:
     # Parameters that `search` sets before Newton's method takes the rest.
     searched: np.ndarray | None = None
     search: Callable[["Task", np.ndarray, np.ndarray], np.ndarray] | None = None
+    devices: Addresses = field(default_factory=addresses)
 
     @property
     def free(self) -> np.ndarray:

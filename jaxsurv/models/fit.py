@@ -1,19 +1,23 @@
 """What every fitted regression model has in common."""
 
+import inspect
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.engine import delta
+from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.models.bootstrap import Bootstrap, bootstrap
+from jaxsurv.models.dormant import Dormant, without_caches
 from jaxsurv.models.estimation import Task
 from jaxsurv.models.nesting import require_same_rows
 from jaxsurv.models.profile import profile_limits
@@ -25,6 +29,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+# The fields that hold the rows. An unpickled fit makes them again when it first needs them.
+_WORKING_STATE = ("_fitting", "_baselines")
+
+
+def _on_its_devices(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def placed(self: "Fit", *arguments: Any, **options: Any) -> Any:
+        if not (devices := self._devices):
+            return method(self, *arguments, **options)
+        with back_on(devices):
+            return method(self, *arguments, **options)
+
+    vars(placed)["placed"] = True
+    return placed
+
+
+def _keep_to_devices(cls: type) -> None:
+    """Make every public method run where the fit did."""
+    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
+        if (not name.startswith("_") or name == "_check_nests") and "placed" not in vars(method):
+            setattr(cls, name, _on_its_devices(method))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -64,6 +89,9 @@ class Fit(Reported):
     _fitting: tuple[Task, Solution] | None  # None once loaded from a file
     _ratio: str | None = None  # the name of exp(coef), where it has a meaning
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
+
+    def __init_subclass__(cls) -> None:
+        _keep_to_devices(cls)
 
     @property
     def params(self) -> Any:
@@ -230,7 +258,8 @@ class Fit(Reported):
         Reference:
             Efron (1981), JASA 76, 312-319.
         """
-        return bootstrap(*self._refittable("A bootstrap"), self.coef, replicates, seed, progress)
+        fitting = self._refittable("A bootstrap")
+        return bootstrap(*fitting, self.coef, replicates, seed, progress, self._has_factors())
 
     def save(self, path: str | os.PathLike[str], *, times: Any = None) -> None:
         """Write the printout and what prediction needs, for `load` to open.
@@ -248,9 +277,58 @@ class Fit(Reported):
         else:
             save(self, path, times)  # type: ignore[call-arg]
 
-    def _refittable(self, what: str) -> tuple[Task, Solution]:
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """Nothing in a fit can be changed, so a copy may share it all."""
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = without_caches(self.__copy__())  # another thread may be adding to them
+        if "_dormant" in state:
+            return {name: part for name, part in state.items() if name not in _WORKING_STATE}
+        if self._fitting is None:
+            return state
+        task, solution = self._fitting
+        task = replace(task, start_point=None)
+        if scanned := task.sample.scanned:  # nothing after the fit reads the files again
+            task, solution = replace(task, objective=None), replace(solution, point=None)  # type: ignore[arg-type]
+        working = {name: state.pop(name) for name in _WORKING_STATE if name in state}
+        return state | {
+            "_dormant": (Dormant(working | {"_fitting": (task, solution)}, scanned), task.devices)
+        }
+
+    if not TYPE_CHECKING:  # which would then accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _WORKING_STATE and (asleep := vars(self).get("_dormant")):
+                with back_on(asleep[1]), jax.enable_x64(True):
+                    vars(self).update(asleep[0].wake())
+                vars(self).pop("_dormant", None)
+            return object.__getattribute__(self, name)
+
+    @property
+    def _devices(self) -> Addresses:
+        if asleep := vars(self).get("_dormant"):
+            return asleep[1]
+        return () if self._fitting is None else self._fitting[0].devices
+
+    def _has_factors(self) -> bool:
+        if (encoder := getattr(self, "_encoder", None)) is None:
+            return False
+        labelled = any(levels is not None for levels in encoder.design.variables.values())
+        return labelled or any("[T." in name for name in encoder.design.names)
+
+    def _require_converged(self, what: str) -> None:
         if not (self.converged or self.infinite):
-            raise ConvergenceError(f"{what} needs a converged fit. Refit with a higher `max_iter`.")
+            # The first alert says why it stopped, and whether more steps could help.
+            raise ConvergenceError(" ".join([f"{what} needs a converged fit.", *self._alerts[:1]]))
+
+    def _refittable(self, what: str) -> tuple[Task, Solution]:
+        self._require_converged(what)
         return self._with_rows(what)
 
     def _with_rows(self, what: str) -> tuple[Task, Solution]:
@@ -307,3 +385,6 @@ class Fit(Reported):
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), list(self._notes)
         return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)
+
+
+_keep_to_devices(Fit)

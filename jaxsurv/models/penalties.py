@@ -14,6 +14,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import autodiff, newton, steps
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction, apply_to_parameters
+from jaxsurv.engine.traces import PerFunction
 from jaxsurv.errors import DataError
 from jaxsurv.models.estimation import Task, information
 
@@ -104,7 +105,7 @@ def _quadratic(matrix: np.ndarray, theta: np.ndarray, point: Any) -> tuple[Any, 
     return theta @ matrix @ theta / 2, matrix @ theta, matrix
 
 
-@partial(jax.jit, static_argnums=0)
+@PerFunction
 def _derivatives(function: UserFunction, back: jax.Array, theta: jax.Array) -> tuple[Any, Any, Any]:
     def value(theta: jax.Array) -> jax.Array:
         return function(jnp.dot(back, theta))

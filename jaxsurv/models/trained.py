@@ -1,18 +1,73 @@
 """A model trained by gradient descent."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.engine import blocks
+from jaxsurv.engine.traces import PerFunction, Trace
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report, Reported
+
+
+def _assemble(structure: Any, fixed: dict[int, Any], values: list[Any]) -> Any:
+    moving = iter(values)
+    return structure.unflatten(
+        [fixed[at] if at in fixed else next(moving) for at in range(structure.num_leaves)]
+    )
+
+
+def _score_with(
+    score: Callable[..., Any], assemble: Callable[..., Any], values: Any, x: Any
+) -> Any:
+    return score(assemble(values), x)
+
+
+@PerFunction
+def _score_rows(trace: Trace, values: list[Any], x: Any) -> Any:
+    return jax.vmap(lambda row: trace(values, row[None])[0])(x)
+
+
+class Scorer:
+    """The trained function, in the precision that it was trained in."""
+
+    def __init__(
+        self, score: Callable[..., Any], params: Any, moving: list[int], row: np.ndarray
+    ) -> None:
+        """`score` takes `params` and ``[rows, p]``; `moving` lists the leaves that were trained."""
+        leaves, structure = jax.tree.flatten(params)
+        fixed = dict(enumerate(leaves))
+        self._values = [fixed.pop(at) for at in moving]
+        self._assemble = partial(_assemble, structure, fixed)
+        self._trace = Trace("model", partial(_score_with, score, self._assemble), self._values, row)
+
+    def params(self) -> Any:
+        return self._assemble(self._values)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        parts = blocks.split(x, blocks.block_size(*x.shape))
+        with jax.enable_x64(self._trace.x64):
+            scores = (_score_rows(self._trace, self._values, part) for part in parts)
+            return blocks.join(scores, len(x)).astype(float)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The trace comes first, because it can explain what does not pickle.
+        return {"_trace": self._trace} | vars(self) | {"_values": jax.device_get(self._values)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with jax.enable_x64(state["_trace"].x64):
+            vars(self).update(state, _values=list(map(jnp.asarray, state["_values"])))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +82,7 @@ class TrainedModel(Reported):
     params: Any
     best_epoch: int
     _history: pd.DataFrame
-    _scores: Callable[[np.ndarray], np.ndarray]
+    _scores: Scorer
     _encoder: Encoder
     _cox: CoxFit | None  # the null model with the trained scores as its offset
     _breaks: np.ndarray | None
@@ -59,6 +114,15 @@ class TrainedModel(Reported):
     ) -> Curves:
         """Predict minus the logarithm of `survival`."""
         return self._cumulative("cumulative hazard", newdata, times, extend, strata)
+
+    def __deepcopy__(self, memo: Any) -> "TrainedModel":
+        return replace(self, params=deepcopy(self.params, memo))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in vars(self).items() if name != "params"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, params=state["_scores"].params())
 
     def _scored(self, rows: NewRows) -> np.ndarray:
         scores = self._scores(rows.x)

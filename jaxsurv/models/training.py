@@ -17,13 +17,13 @@ from jaxsurv.binning import rank
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.rows import gather
 from jaxsurv.data.sample import Sample, make_design, make_sample
-from jaxsurv.engine import blocks
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, require_count
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.losses.risk_sums import SUMS_NEEDED
+from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.model import fit_offset_only
 from jaxsurv.models.discrete import cells
-from jaxsurv.models.trained import TrainedModel
+from jaxsurv.models.trained import Scorer, TrainedModel
 from jaxsurv.progress import progress_bar
 
 
@@ -90,6 +90,13 @@ def train(
     encoder = Encoder.of(design, sample)
     whole = batch_size is None or batch_size >= len(x)
     training, edges = _arrange(sample, x, family, breaks, whole)
+    if edges is not None:
+        # A score, a loss and a gradient for each row and interval.
+        at_once = len(x) if batch_size is None else min(batch_size, len(x))
+        what = f"Training on {at_once:,} rows at once, over {len(edges) - 1:,} intervals,"
+        require_memory(
+            12 * at_once * len(edges), what, "Pass a `batch_size`, or use fewer `breaks`."
+        )
     held_out = (
         None
         if validation is None
@@ -130,16 +137,10 @@ def train(
         order,
         progress,
     )
-    params = assemble(values)
-    compiled = jax.jit(lambda values, x: score(assemble(values), x))
-
-    def scores(x: np.ndarray) -> np.ndarray:
-        parts = blocks.split(x, blocks.block_size(*x.shape))
-        return blocks.join((compiled(values, part) for part in parts), len(x)).astype(float)
-
+    scores = Scorer(score, assemble(values), moving, x[:1])
     cox = fit_offset_only(replace(sample, offset=scores(x)), ties) if family == "cox" else None
     return TrainedModel(
-        params=params,
+        params=scores.params(),
         best_epoch=best,
         _history=history,
         _scores=scores,

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.binning import rank
-from jaxsurv.data.cohort import load
+from jaxsurv.data.cohort import Cohort, load
 from jaxsurv.data.groups import stratum_names
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.losses.distributions import FAMILIES
@@ -21,6 +22,9 @@ from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
 from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS
 from jaxsurv.models.streaming import objective_of
+
+# With more, the solver takes minutes to find that there is no maximum.
+_MOST_LONE_STRATA = 1_000
 
 
 def parametric(
@@ -70,6 +74,7 @@ def parametric(
             "The exponential has no scale to vary by stratum. Use the factor as a term."
         )
     robust = sample.wants_sandwich(robust)
+    _require_room(cohort, shrunk=callable(penalty))
     extras = [] if extra is None else [prefix + extra for prefix in stratum_names(sample.strata)]
     names, columns = ["Intercept", *design.names, *extras], len(design.names)
     chosen = None if init is None else inference.starting_values(init, names)
@@ -119,6 +124,23 @@ def parametric(
         _hazard=hazard,
         _horizon=horizon,
     )
+
+
+def _require_room(cohort: Cohort, shrunk: bool) -> None:
+    """Count a parameter for each stratum. Only a penalty could estimate one for each subject."""
+    sample, columns = cohort.sample, len(cohort.design.names)
+    strata, remedy = 1, "Use fewer columns, or fit to a `scan`."
+    if sample.strata is not None:
+        strata = len(sample.strata.levels)
+        remedy = (
+            f"Each of the {strata:,} strata has its own scale, shape or slope. Pool them or, if "
+            "they are subjects or small groups, pass them as `cluster`."
+        )
+        events = np.bincount(sample.strata.codes, sample.row_counts * sample.event)
+        if strata > _MOST_LONE_STRATA and events.max() <= 1 and not shrunk:
+            raise DataError(f"`strata` looks like an id: no stratum has two events. {remedy}")
+    count = 1 + columns + strata
+    require_room(count, remedy, cohort.rows_at_once * columns + sample.clustering[1] * count)
 
 
 def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:

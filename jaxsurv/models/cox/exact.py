@@ -14,6 +14,7 @@ from jaxsurv.binning import bucket
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import autodiff
 from jaxsurv.engine.blocks import widen
+from jaxsurv.engine.limits import require_room
 from jaxsurv.errors import DataError
 from jaxsurv.losses.indexing import RiskSets
 from jaxsurv.losses.partial_likelihood import EXACT_LOSSES, exact_bound
@@ -46,6 +47,8 @@ class ExactLoss:
                 f"Exact ties take at most {_MOST_REPEATED_ROWS:,} subjects; "
                 f'there are {sample.n:,}. Use `ties="efron"` or `discrete_hazard`.'
             )
+        columns = len(problem.standardiser.scale)
+        require_room(columns, 'Use `ties="efron"` or `discrete_hazard`.', 2 * sample.n * columns)
         late_entry = sample.start is not None
         return cls(
             problem.ties, exact_bound(problem.ties, sample.n, problem.deaths.number, late_entry)
@@ -95,6 +98,9 @@ class ExactObjective:
             Rows(problem.x()[row], offset, sets, np.ones(len(sets.continues)))
         )
 
+    def recipe(self) -> tuple:
+        return ExactObjective, (self.loss, self.breslow, self.gross)
+
     def recounted(self, sample: Sample) -> "ExactObjective":
         breslow = self.breslow.recounted(sample)
         loss = ExactLoss.of(breslow.problem)
@@ -110,6 +116,9 @@ class ExactPoint(autodiff.AutodiffPoint):
     def __init__(self, objective: ExactObjective, theta: np.ndarray) -> None:
         super().__init__(objective.loss, objective.rows, theta, objective.gross)
         self.objective = objective
+
+    def recipe(self) -> tuple:
+        return ExactPoint, (self.objective, self.theta)
 
     @cached_property
     def _breslow(self) -> PooledPoint:

@@ -6,7 +6,7 @@ every diagnostic; the Hessian gains one term for the curvature of η.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,8 +16,11 @@ from jax import Array
 from jaxsurv.data.design import Design
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
+from jaxsurv.engine.autodiff import jacobian
+from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction
+from jaxsurv.engine.traces import PerFunction
 from jaxsurv.models import inference
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.exact import ExactObjective
@@ -29,14 +32,14 @@ from jaxsurv.models.penalties import unpenalised
 from jaxsurv.results.testing import Test
 
 
-@partial(jax.jit, static_argnums=0)
+@PerFunction
 def _scores_and_slopes(function: UserFunction, theta: Array, x: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(function), (None, 0))(theta, x)
 
 
-@partial(jax.jit, static_argnums=0)
+@PerFunction
 def _bend(function: UserFunction, theta: Array, x: Array, slopes: Array) -> Array:
-    return jax.hessian(lambda theta: slopes @ jax.vmap(function, (None, 0))(theta, x))(theta)
+    return jacobian(jax.grad(lambda theta: slopes @ jax.vmap(function, (None, 0))(theta, x)), theta)
 
 
 def _split(x: np.ndarray) -> np.ndarray:
@@ -61,10 +64,13 @@ def _linear_point(problem: Problem, theta: np.ndarray) -> Any:
 
 
 class TangentPoint:
+    derived = ("problem", "linear")
+
     def __init__(
         self, function: UserFunction, sample: Sample, x: np.ndarray, ties: str, theta: np.ndarray
     ) -> None:
         self.function, self.x, self.theta = function, x, theta
+        self._made_from = (function, sample, x, ties, theta)
         slopes, offset = linearise(function, theta, x)
         self.loss: float = np.nan
         self.gradient: np.ndarray = np.full(len(theta), np.nan)
@@ -74,6 +80,9 @@ class TangentPoint:
             self.scale = self.problem.standardiser.scale
             self.linear = _linear_point(self.problem, theta * self.scale)
             self.loss, self.gradient = self.linear.loss, self.linear.gradient * self.scale
+
+    def recipe(self) -> tuple:
+        return TangentPoint, self._made_from
 
     @property
     def linear_curvature(self) -> Curvature:
@@ -123,6 +132,10 @@ def fit_log_risk(
     penalty: Any,
 ) -> tuple[dict[str, Any], Analysis, dict[str, Any]]:
     layout, start = Layout.of(init, design.names)
+    # A step holds the design of two tangent models, and the slopes twice while it joins them.
+    require_room(
+        len(start), "Put fewer numbers in `init`, or use `train`.", 4 * len(x) * len(start)
+    )
     function = UserFunction.of("log_risk", log_risk, layout, x[0])
     x = np.array(x, order="C")
     require_finite(linearise(function, start, x)[1], "`log_risk` or its derivative", sample)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.compiling import Effort, Kernel, inlined
+from jaxsurv.engine.process import one_blas_thread
 from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
 from jaxsurv.losses.efron_rule import GaussRule, too_coarse
 from jaxsurv.losses.indexing import RiskSets
@@ -18,7 +19,6 @@ from jaxsurv.losses.pooling import Pooling, Scale, read_cells
 from jaxsurv.losses.risk_sums import Deaths, failing_share, log_denominators
 from jaxsurv.losses.scan import reverse_sum
 from jaxsurv.losses.stable import Elementwise
-from jaxsurv.models.estimation import one_blas_thread
 
 # As many times, or rows, as stay in cache. Longer tables are worked through in pieces.
 CHUNK = 4096

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, reduce
+from operator import call
 from typing import Any
 
 import jax
@@ -79,6 +80,9 @@ class PooledObjective:
         self.in_one_call = len(self.blocks) == 1
         shapes = (self.pooling, self.columns, problem.x_blocks.shape[1:], self.in_one_call)
         compile_once(shapes, self._first_calls)
+
+    def recipe(self) -> tuple | None:
+        return None if self.problem.sample.scanned else (type(self), (self.problem,))
 
     def _first_calls(self) -> list[tuple]:
         """List the kernels of a fit with arguments like their own, those quick to trace first."""
@@ -185,6 +189,11 @@ class PooledPoint:
         objective.latest = (self._padded, risks)
         self.gradient = np.asarray(gradient)[: len(beta)]
         self.loss = np.asarray(self.totals.loss).item()
+
+    def recipe(self) -> tuple | None:
+        return (
+            None if self.objective.problem.sample.scanned else (call, (self.objective, self.beta))
+        )
 
     @property
     def _risks(self) -> list[list[Array]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsurv.binning import Bins, bucket, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
+from jaxsurv.engine.limits import require_room
 from jaxsurv.losses.indexing import RiskSets, from_bins
 from jaxsurv.losses.risk_sums import Deaths
 
@@ -37,19 +38,58 @@ class Problem:
 
     @classmethod
     def of(cls, sample: Sample, x: blocks.Matrix, ties: str) -> "Problem":
-        bins = sample.bins()
+        bins, (rows, columns) = sample.bins(), x.shape
+        remedy = "Use fewer columns, round the times, or fit to a `scan`."
+        require_room(columns, remedy, (rows + len(bins.time)) * columns)
+        standardiser = blocks.Standardiser.of(x)
+        x_blocks = blocks.split_design(
+            x, blocks.block_size(rows, columns, light=True), standardiser
+        )
+        return cls._indexed(sample, ties, bins, standardiser, x_blocks)
+
+    @classmethod
+    def _indexed(
+        cls,
+        sample: Sample,
+        ties: str,
+        bins: Bins,
+        standardiser: blocks.Standardiser,
+        x_blocks: np.ndarray,
+    ) -> "Problem":
         length = bucket(len(bins.time), smallest=256)
         sets = from_bins(bins, sample.event, length, sample.start is not None)
         deaths = _deaths(sample, sets)
-        standardiser = blocks.Standardiser.of(x)
-        x_blocks = blocks.split_design(
-            x, blocks.block_size(x.shape[0], x.shape[1], light=True), standardiser
-        )
         centre = (
             0.0 if sample.offset is None else float(np.average(sample.offset, weights=sample.mass))
         )
         offset = None if sample.offset is None else sample.offset - centre
         return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
+
+    def recipe(self) -> tuple:
+        # A scan's blocks are only examples of its rows, which nothing needs after the fit.
+        x = None if self.sample.scanned else self.x()
+        return Problem._again, (
+            self.sample,
+            self.ties,
+            self.standardiser,
+            x,
+            *self.x_blocks.shape[1:],
+        )
+
+    @classmethod
+    def _again(
+        cls,
+        sample: Sample,
+        ties: str,
+        standardiser: blocks.Standardiser,
+        x: np.ndarray | None,
+        width: int,
+        size: int,
+    ) -> "Problem":
+        x_blocks = (
+            np.empty((0, width, size)) if x is None else blocks.split_design(x, size, None, width)
+        )
+        return cls._indexed(sample, ties, sample.bins(), standardiser, x_blocks)
 
     @property
     def mass(self) -> np.ndarray | None:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxsurv.data.design import Design
 from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.engine import implicit, newton
+from jaxsurv.engine.limits import require_room
 from jaxsurv.losses.partial_likelihood import EXACT_LOSSES
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.pooled import PooledObjective
@@ -37,6 +38,8 @@ def linear_task(
     named = design if effects is None else effects
     to_reported, over_time = np.diag(1 / scale), None
     if effects is not None:
+        count, remedy = len(effects.names), "Use fewer cut points or terms in `varying`."
+        require_room(count, remedy, 4 * len(problem.bins.time) * count)
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
     pooled = pooled or (quickest_objective if may_sweep else PooledObjective)(problem)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from operator import call
 from typing import Any, NamedTuple
 
 import jax
@@ -100,6 +101,7 @@ class VaryingObjective:
     ) -> None:
         """`multipliers` is ``[times, parameters]``, standardised."""
         self.problem, self.gross = problem, gross[columns]
+        self._made_from = (problem, columns, multipliers, gross)
         self.loss = VaryingLoss(SUMS_NEEDED[problem.ties])
         x, length = problem.x(), len(problem.sets.continues)
         self.distinct, self.pattern = np.unique(multipliers, axis=0, return_inverse=True)
@@ -134,6 +136,9 @@ class VaryingObjective:
         return VaryingPoint(
             self, self.rows._replace(nodes=self.distinct[nodes], mixing=mixing), theta
         )
+
+    def recipe(self) -> tuple:
+        return VaryingObjective, self._made_from
 
     def recounted(self, sample: Sample) -> "VaryingObjective":
         other = copy(self)
@@ -190,7 +195,10 @@ class VaryingObjective:
 class VaryingPoint(autodiff.AutodiffPoint):
     def __init__(self, objective: VaryingObjective, rows: Rows, theta: np.ndarray) -> None:
         super().__init__(objective.loss, rows, theta, objective.gross)
-        self.problem = objective.problem
+        self.objective, self.problem = objective, objective.problem
+
+    def recipe(self) -> tuple:
+        return call, (self.objective, self.theta)
 
     def risk_sums(self) -> RiskSums:
         (sums, shift), moments = _sums_and_moments(self.function, self.theta, self.data)

@@ -67,6 +67,10 @@ class Structure:
     columns: int
     effects: TimeEffects | None
 
+    def __reduce__(self) -> tuple:
+        """Leave out the cached matrices."""
+        return Structure, (self.family, self.grids, self.baseline, self.columns, self.effects)
+
     def midpoints(self, stratum: int) -> np.ndarray:
         return (self.grids[stratum][1:] + self.grids[stratum][:-1]) / 2
 

@@ -4,9 +4,10 @@ A cell's score is xβ + Σᵥ zᵥ aᵥ(k), where z holds 1 and the columns whos
 interval k. Autodiff gives each cell's derivatives, and matrix products add them up.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from copy import copy
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxsurv.engine.chain_rule import elementwise
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.hazards import cell_losses, event_rate
+from jaxsurv.memory import require_memory
 from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
 
@@ -90,6 +92,11 @@ def _expected_events(family: str, block: Block, at: Coefficients) -> tuple[Array
     return ((size * event_rate(family, score)) @ block.weight,)
 
 
+def require_room_for_scores(rows: int, parameters: int) -> None:
+    remedy = "Use wider intervals or a smooth `baseline`, or fit to a `scan`."
+    require_memory(16 * rows * parameters, "The robust variance", remedy)
+
+
 class DiscreteObjective:
     def __init__(
         self,
@@ -100,7 +107,9 @@ class DiscreteObjective:
         standardiser: blocks.Standardiser,
         to_reported: np.ndarray,
         used: list[np.ndarray],
+        standardised: bool = False,
     ) -> None:
+        self.sample = sample
         self.structure, self.standardiser, self.to_reported = structure, standardiser, to_reported
         self.members, self.used = stratum_rows(sample), used
         self.intervals = -(-max(map(len, used)) // 16) * 16
@@ -126,7 +135,9 @@ class DiscreteObjective:
             self.reaches.append(
                 choices[np.searchsorted(choices, np.minimum(farthest, self.intervals - 1), "right")]
             )
-            x_blocks = blocks.split_design(x[rows], size, standardiser, x.shape[1])
+            x_blocks = blocks.split_design(
+                x[rows], size, None if standardised else standardiser, x.shape[1]
+            )
             z = np.concatenate(
                 [np.ones((len(x_blocks), 1, size)), x_blocks[:, self.varying]], axis=1
             )
@@ -146,6 +157,20 @@ class DiscreteObjective:
 
     def __call__(self, theta: np.ndarray) -> "DiscretePoint":
         return DiscretePoint(self, theta)
+
+    def recipe(self) -> tuple:
+        places = np.argsort(np.concatenate(self.members))
+
+        def joined(read: Callable[[Block], Any]) -> np.ndarray:
+            strata = [
+                np.concatenate([read(block) for block in parts], axis=-1)[..., : len(rows)]
+                for rows, parts in zip(self.members, self.blocks, strict=True)
+            ]
+            return np.concatenate(strata, axis=-1)[..., places].T
+
+        spans = Spans(*(joined(attrgetter(f"spans.{name}")) for name in Spans._fields))
+        rows = (self.sample, spans, joined(attrgetter("x")), self.standardiser)
+        return DiscreteObjective, (self.structure, *rows, self.to_reported, self.used, True)
 
     def recounted(self, sample: Sample) -> "DiscreteObjective":
         other, mass = copy(self), sample.mass
@@ -188,7 +213,7 @@ class DiscreteObjective:
 
 class DiscretePoint:
     def __init__(self, objective: DiscreteObjective, theta: np.ndarray) -> None:
-        self.objective, self.family = objective, objective.structure.family
+        self.objective, self.theta, self.family = objective, theta, objective.structure.family
         values = objective.to_reported @ theta
         self._strata = [objective.local(values, s) for s in range(len(objective.blocks))]
         self.loss, self.gradient = 0.0, np.zeros(len(theta))
@@ -200,6 +225,9 @@ class DiscretePoint:
                 self.gradient[index] += by_beta @ beta_slopes + np.tensordot(
                     by_time, time_slopes, 2
                 )
+
+    def recipe(self) -> tuple:
+        return DiscretePoint, (self.objective, self.theta)
 
     def _totals(
         self, kernel: Any, interval_axes: tuple[int | None, ...], *options: Any
@@ -253,6 +281,7 @@ class DiscretePoint:
 
     def score_residuals(self) -> Iterator[np.ndarray]:
         of = self.objective
+        require_room_for_scores(len(of.sample.stop), len(self.gradient))
         residuals = np.zeros((sum(map(len, of.members)), len(self.gradient)))
         for rows, parts, (at, index, time_slopes, beta_slopes) in zip(
             of.members, of.blocks, self._strata, strict=True

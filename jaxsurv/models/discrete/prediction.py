@@ -15,6 +15,7 @@ from jaxsurv.engine.blocks import widen
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError
 from jaxsurv.losses.hazards import cell_losses, event_rate
+from jaxsurv.memory import require_memory
 from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.results.estimates import Estimates
 
@@ -70,6 +71,11 @@ class Predictor:
                 (slopes * (factor * unit)[..., None])[:, interval],
             )
             return np.where(outside | (times < edges[0]), np.nan, value), slopes
+        require_memory(
+            16 * len(times) * len(edges),
+            f"A curve at {len(times):,} times over {len(edges) - 1:,} intervals",
+            "Pass fewer `times`.",
+        )
         passed = np.clip(times[:, None] - edges[:-1], 0, structure.widths(stratum))
         if self.structure.family != "poisson":
             passed = (times[:, None] >= (edges - slack)[1:]).astype(float)

@@ -12,14 +12,27 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.engine import newton
 from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.engine.limits import require_room
 from jaxsurv.models.discrete import join
 from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.models.discrete.cells import Spans
-from jaxsurv.models.discrete.objective import DiscreteObjective
+from jaxsurv.models.discrete.objective import DiscreteObjective, require_room_for_scores
 from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 from jaxsurv.models.streaming import objective_of
 
 _LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
+
+
+def _require_room(structure: Structure, cohort: Cohort) -> None:
+    sample, rows = cohort.sample, cohort.rows_at_once
+    effects, intervals = len(structure.effect_columns), max(map(len, structure.grids))
+    layers = 1 + len(np.unique(structure.effect_columns[structure.columns :]))
+    # Two points' derivatives of each interval's score, then the rows, then one block's cells.
+    slopes = 2 * layers * intervals * (structure.first_effect + len(structure.grids) * effects)
+    cells = slopes + rows * (structure.columns + layers + 5) + 128 * intervals
+    require_room(structure.size, "Use wider intervals, or fewer strata or effects in time.", cells)
+    if sample.cluster is not None:
+        require_room_for_scores(rows, structure.size)
 
 
 def discrete_task(
@@ -31,6 +44,7 @@ def discrete_task(
     """`tallies` holds each stratum's events, and its trials or exposure, by interval."""
     sample, design, x = cohort.sample, cohort.design, cohort.x
     standardiser, size, first = Standardiser.of(x), structure.size, structure.first_effect
+    _require_room(structure, cohort)
     named, prefixes = structure.effects or design, stratum_names(sample.strata)
     names = [
         prefix + name for s, prefix in enumerate(prefixes) for name in structure.baseline_names(s)

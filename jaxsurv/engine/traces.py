@@ -1,0 +1,141 @@
+"""Users' functions, frozen by tracing, and the code that is compiled around them."""
+
+import hashlib
+import pickle
+from collections.abc import Callable, Hashable
+from dataclasses import is_dataclass
+from functools import lru_cache, partial, update_wrapper
+from typing import Any
+from weakref import WeakValueDictionary
+
+import jax
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from jaxsurv.errors import DataError
+
+# Each function's kernels take 3 to 20 MB.
+_KEPT_FUNCTIONS = 8
+_alive: "WeakValueDictionary[Hashable, Callable[..., Any]]" = WeakValueDictionary()
+
+
+class Trace:
+    """What a function computed when it was traced, for arguments like the `examples`.
+
+    It compares equal by what it computes. So refits share compiled code, while a function whose
+    captured variables have changed is compiled afresh, and an earlier fit is not affected.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
+        self.name, self.function, self.x64 = name, function, jax.enable_x64.value
+        self.examples = jax.tree.map(_placeholder, examples)
+        run, self.result, self.digest = self._traced()
+        self.key = (self.digest, _code_of(function))
+        self._run = _alive.setdefault(self.key, run)
+
+    def _traced(self) -> tuple[Callable[..., Any], Any, bytes]:
+        with jax.enable_x64(self.x64):
+            # A new lambda each time, or JAX would give back an earlier trace.
+            trace = jax.make_jaxpr(lambda *given: self.function(*given), return_shape=True)
+            jaxpr, result = trace(*self.examples)
+            run = jaxpr_as_fun(jaxpr)
+            lowered = jax.jit(lambda *leaves: run(*leaves)).lower(*jax.tree.leaves(self.examples))
+        digest = hashlib.sha256(lowered.as_text().encode())
+        for constant in jaxpr.consts:  # the text need not spell them out
+            if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+                digest.update(np.asarray(constant).tobytes())
+        return run, result, digest.digest()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._run(*jax.tree.leaves(arguments))[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __deepcopy__(self, memo: Any) -> "Trace":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            pickle.dumps(self.function)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise DataError(
+                f"This model cannot be pickled, because its `{self.name}` cannot: pickle finds a "
+                "function by its name, which a lambda or a nested function lacks. Define it with "
+                "`def` at the top level of a module, bind any constants with `functools.partial`, "
+                f"and refit. ({error})"
+            ) from None
+        return vars(self) | {"_run": None, "key": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Trace again. A failure waits for the first call: one here would hang a process pool."""
+        vars(self).update(state)
+        self.key = (self.digest, _code_of(self.function))
+        if (known := _alive.get(self.key)) is not None:
+            self._run = known
+            return
+        try:
+            run, _, digest = self._traced()
+        except Exception as error:
+            self._run = partial(_refuse, self.name, f"now fails ({error!r})")
+            return
+        changed = partial(_refuse, self.name, "no longer computes what it did in the fit")
+        self._run = _alive.setdefault(self.key, run) if digest == self.digest else changed
+
+
+def _placeholder(example: Any) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(example)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _code_of(function: Any) -> Hashable:
+    """Tell apart functions with equal values, which may still have derivative rules of their own."""
+    if isinstance(function, partial):
+        return tuple(_code_of(part) for part in (function.func, *function.args) if callable(part))
+    return getattr(function, "__code__", None)
+
+
+def _refuse(name: str, problem: str, *_: Any) -> Any:
+    raise DataError(
+        f"This model was unpickled, and its `{name}` {problem}. The function, a global variable "
+        "that it reads, or JAX's version has changed. Restore that and unpickle again, or refit."
+    )
+
+
+def _trace_in(static: Any) -> Trace | None:
+    if isinstance(static, Trace):
+        return static
+    parts = vars(static).values() if is_dataclass(static) else ()
+    return next(filter(None, map(_trace_in, parts)), None)
+
+
+@lru_cache(_KEPT_FUNCTIONS)
+def _kernels_for(key: Hashable) -> dict["PerFunction", Callable[..., Any]]:
+    return {}
+
+
+class PerFunction:
+    """A kernel whose first argument is static, and may hold a `Trace` within dataclasses.
+
+    JAX keeps compiled code for as long as the Python function lives. So each trace gets a copy of
+    the function, and only those of the traces used last are kept.
+    """
+
+    def __init__(self, function: Callable[..., Any], jit: Callable[..., Any] | None = None) -> None:
+        self._function, self._jit = function, jit or partial(jax.jit, static_argnums=0)
+        self._built_in = self._jit(function)
+        update_wrapper(self, function)
+
+    def __call__(self, static: Any, *arguments: Any) -> Any:
+        return self.version(static)(static, *arguments)
+
+    def version(self, static: Any) -> Callable[..., Any]:
+        if (trace := _trace_in(static)) is None:
+            return self._built_in
+        kernels, function = _kernels_for(trace.key), self._function
+        if self not in kernels:
+            kernels[self] = self._jit(update_wrapper(lambda *given: function(*given), function))
+        return kernels[self]
