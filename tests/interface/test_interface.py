@@ -49,7 +49,8 @@ def test_every_released_interface_is_still_there():
     current = describe()
     assert RELEASES
     for release in RELEASES:
-        assert differences(json.loads(release.read_text()), current) == [], release.stem
+        found = differences(json.loads(release.read_text()), current)
+        assert not found, "\n".join([f"Since {release.stem}:", *found])
 
 
 @pytest.mark.parametrize(
