@@ -22,8 +22,16 @@ uno <- lapply(list(tied = cohort, untied = untied), function(d) {
   fit <- concordance(Surv(time, event) ~ age, d, reverse = TRUE, timewt = "n/G2", ymax = 30)
   c(fit$concordance, sqrt(fit$var))
 })
+# Censoring differs between the sites, so that one curve for all would show.
+uneven <- transform(cohort, event = event * (site != "east" | family %% 2 == 0))
+uno_strata <- lapply(grid(weighted = both, clustered = both, tau = c(20, 100)), function(case) {
+  fit <- concordancefit(with(uneven, Surv(time, event)), uneven$age, uneven$site,
+                        if (case$weighted) uneven$w, ymax = case$tau, timewt = "n/G2", reverse = TRUE,
+                        cluster = if (case$clustered) uneven$family)
+  c(case, list(answer = unname(c(fit$concordance, sqrt(fit$var), colSums(fit$count)[1:3]))))
+})
 save_answers(list(
   ridge_cox = list(coef = unname(coef(ridge_cox)), cov = ridge_cox$var, loglik = ridge_cox$loglik,
                    trace = sum(diag(solve(ridge_cox$var, ridge_cox$var2)))),
-  ridge_weibull = unname(coef(ridge_weibull)), firth = firth, uno = uno
+  ridge_weibull = unname(coef(ridge_weibull)), firth = firth, uno = uno, uno_strata = uno_strata
 ), "research")
