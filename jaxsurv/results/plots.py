@@ -1,5 +1,6 @@
 """Drawing. This module alone imports matplotlib, and is itself imported only on use."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, printable
 from jaxsurv.results.curves import Curves
 
 MOST_CURVES = 200
@@ -18,9 +19,10 @@ MOST_IN_LEGEND = 20
 _MOST_VERTICES = 2000
 
 
-def literal(label: Any) -> str:
-    """Keep matplotlib from reading a label as mathematics, or hiding it for its underscore."""
-    text = str(label).replace("$", r"\$")
+def literal(label: Any, width: int | None = None) -> str:
+    """Show a label as text: not as controls or mathematics, nor hidden for its underscore."""
+    text = printable(label) if width is None else textwrap.fill(printable(label), width)
+    text = text.replace("$", r"\$")
     return " " + text if text.startswith("_") else text
 
 
@@ -70,6 +72,8 @@ def require_few(curves: int) -> None:
 def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
     require_few(len(curves))
     ax = new_axes(ax)
+    if isinstance(style.get("label"), str):  # matplotlib's keyword keeps its lines and mathematics
+        style = style | {"label": "\n".join(map(printable, style["label"].split("\n")))}
     step = curves._span is not None
     # A few chosen times are estimates at those times alone.
     shape = (
@@ -135,7 +139,7 @@ def plot_forest(table: pd.DataFrame, ratio: str, level: float, ax: Axes | None) 
     ax.axvline(1, color="0.6", linewidth=0.8)
     ax.hlines(row, values[:, 1], values[:, 2], color="C0")
     ax.plot(values[:, 0], row, "s", color="C0", markersize=4.5)
-    name = ratio.replace("_", " ").capitalize()
+    name = literal(ratio.replace("_", " ").capitalize())
     ax.set(xscale="log", ylim=(len(table) - 0.4, -0.6), xlabel=f"{name} ({100 * level:g}% limits)")
     ax.set_yticks(row, [literal(label) for label in table.index])
     plain_log_axis(ax.xaxis)

@@ -14,6 +14,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
+from jaxsurv.models.counting.subjects import Subjects, looks_split
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.intervals import CONF
@@ -44,7 +45,8 @@ def kaplan_meier(
         formula: ``"Surv(time, event) ~ groups"`` (``~ 1`` for one curve), or a `Surv` of n rows.
         data: a table for a formula; for a `Surv`, ``[n]`` group labels, a table of them, or None.
         weights, counts, cluster, robust, merge_times: as in `cox`. The robust variance is the
-            infinitesimal jackknife's; the other is Greenwood's.
+            infinitesimal jackknife's; the other is Greenwood's. If subjects have several
+            (start, stop] rows, pass their ids as `cluster`: censoring and follow-up need them.
         conf: the scale on which limits are symmetric: ``"log-log"``, ``"log"``, ``"plain"``,
             ``"logit"`` or ``"arcsine"``.
         level: the confidence level.
@@ -100,7 +102,9 @@ class KaplanMeier(Reported):
         Returns:
             ``group``, ``time``, ``at_risk``, ``events``, ``censored`` (all weighted), ``survival``,
             ``se``, ``lower``, ``upper``, and the Nelson-Aalen ``cumulative_hazard`` with its error.
+            A subject is not censored where its next row carries on in the same group.
         """
+        self._subjects.warn_if_censoring_is_overcounted()
 
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(part, name) for part in self._parts])
@@ -114,7 +118,8 @@ class KaplanMeier(Reported):
         columns |= {"survival": curve.estimate[0]}
         columns |= {name: getattr(curve, name)[0] for name in ("se", "lower", "upper")}
         hazards = ("cumulative_hazard", "cumulative_hazard_se")
-        return pd.DataFrame(columns | {name: joined(name) for name in hazards})
+        table = pd.DataFrame(columns | {name: joined(name) for name in hazards})
+        return table[joined("events") + joined("censored") > 0].reset_index(drop=True)
 
     def survival(
         self, times: Any = None, *, given: float | None = None, extend: bool = False
@@ -160,21 +165,21 @@ class KaplanMeier(Reported):
 
     def quantiles(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give ``estimate``, ``lower`` and ``upper`` by group and probability; see `Curves`."""
-        frames = []
-        for at, part in enumerate(self._parts):
-            span = (np.array([part.begin]), np.array([part.end]))
-            loss, se = part.log_loss[None], part.log_loss_se[None]
-            curve = self._transform("survival", part.time.copy(), loss, se, span)
-            frames.append(replace(curve, labels=self._labels[at : at + 1]).quantiles(probs))
-        return pd.concat(frames)
+        return self._quantiles(self._parts, probs)
 
     def median_follow_up(self) -> pd.DataFrame:
         """Give the median time to censoring, with events as censored (Schemper and Smith 1996).
 
-        Every censored row counts as an end of follow-up, so it needs one row per subject.
+        With (start, stop] rows, `cluster` names the subjects, and follow-up runs from a subject's
+        entry to the end of its last row. One who changes group counts in each, from entering it.
         """
-        reverse = replace(self, _sample=replace(self._sample, event=~self._sample.event))
-        return reverse.quantiles(0.5).droplevel("probability")
+        if self._subjects.in_doubt:
+            self._subjects.warn_unknown("each row counts as one subject's whole follow-up")
+        spells, groups = self._subjects.follow_up(self._given)
+        given = self._given if spells.start is None else None
+        rows = np.split(np.argsort(groups), np.cumsum(np.bincount(groups, None, len(self._labels))))
+        parts = [ProductLimit(spells, part, self.robust, given) for part in rows[:-1]]
+        return self._quantiles(parts, 0.5).droplevel("probability")
 
     def restricted_mean(self, tau: float | None = None, *, convention: str = "r") -> pd.DataFrame:
         """Estimate the mean of min(T, tau): the area under each curve.
@@ -263,8 +268,12 @@ class KaplanMeier(Reported):
 
     @cached_property
     def _parts(self) -> list[ProductLimit]:
-        rows = members(self._groups)
-        return [ProductLimit(self._sample, part, self.robust, self._given) for part in rows]
+        shared = (self.robust, self._given, self._subjects.continued())
+        return [ProductLimit(self._sample, rows, *shared) for rows in members(self._groups)]
+
+    @cached_property
+    def _subjects(self) -> Subjects:
+        return Subjects(self._sample, self._groups.codes)
 
     @cached_property
     def _labels(self) -> pd.Index:
@@ -294,6 +303,15 @@ class KaplanMeier(Reported):
         span = (np.array([p.begin for p in parts]), np.array([p.end for p in parts]))
         return self._transform(quantity, grid, value, se, span if times is None else None)
 
+    def _quantiles(self, parts: list[ProductLimit], probs: Any) -> pd.DataFrame:
+        frames = []
+        for at, part in enumerate(parts):
+            span = (np.array([part.begin]), np.array([part.end]))
+            loss, se = part.log_loss[None], part.log_loss_se[None]
+            curve = self._transform("survival", part.time.copy(), loss, se, span)
+            frames.append(replace(curve, labels=self._labels[at : at + 1]).quantiles(probs))
+        return pd.concat(frames)
+
     def _transform(
         self, quantity: str, time: np.ndarray, value: np.ndarray, se: np.ndarray, span: Any
     ) -> Curves:
@@ -322,6 +340,12 @@ class KaplanMeier(Reported):
     def _report(self) -> Report:
         medians = self.quantiles(0.5).to_numpy()
         table = pd.DataFrame({"n": [p.n for p in self._parts]}, self._labels)
+        notes = list(self._sample.notes)
+        if self._subjects.known:
+            table = table.rename(columns={"n": "rows"})
+            table.insert(0, "subjects", [part.n_clusters for part in self._parts])
+        elif looks_split(self._sample):
+            notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `cluster`.")
         table["events"] = [part.n_events for part in self._parts]
         names = ["median", *(f"{100 * self.level:g}% {side}" for side in ("lower", "upper"))]
         for name, values in zip(names, medians.T, strict=True):
@@ -331,4 +355,4 @@ class KaplanMeier(Reported):
             header.append(f"Conditional on surviving beyond {self._given:g}")
         variance = "the robust variance" if self.robust else "Greenwood's variance"
         footer = [f"Limits use the {self.conf} transform and {variance}."]
-        return Report("Kaplan-Meier estimate", header, table, footer, list(self._sample.notes))
+        return Report("Kaplan-Meier estimate", header, table, footer, notes)

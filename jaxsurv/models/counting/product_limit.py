@@ -10,9 +10,19 @@ from jaxsurv.data.sample import Sample
 
 
 class ProductLimit:
-    """Arrays run over every distinct time at which a row ends, by event or censoring."""
+    """Arrays run over every distinct time at which a row ends.
 
-    def __init__(self, sample: Sample, rows: np.ndarray | slice, robust: bool, given: float | None):
+    A row that is `continued` by its subject's next one is not censored.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        rows: np.ndarray | slice,
+        robust: bool,
+        given: float | None,
+        continued: np.ndarray | None = None,
+    ):
         if given is not None:
             rows = np.arange(len(sample.stop))[rows]
             rows = rows[sample.stop[rows] > given]
@@ -33,6 +43,8 @@ class ProductLimit:
         self.events = np.bincount(bins.last, mass * self.event, size)
         self.censored = np.bincount(bins.last, mass * ~self.event, size)
         change = (self.events + self.censored).astype(np.longdouble)
+        if continued is not None:
+            self.censored = np.bincount(bins.last, mass * ~(self.event | continued[rows]), size)
         if start is not None:
             change -= np.bincount(bins.first, mass, size + 1)[1:]
         self.at_risk = np.cumsum(change[::-1])[::-1].astype(float)
@@ -121,14 +133,20 @@ class ProductLimit:
         by_cluster = np.bincount(self.cluster, self.counts * influence)
         return mean, float(by_cluster @ by_cluster), by_cluster
 
-    def number_at_risk(self, times: np.ndarray) -> np.ndarray:
-        """Count, without weights, the rows under observation; at the origin, those that start."""
+    def number_at_risk(self, times: np.ndarray, origin: float | None) -> np.ndarray:
+        """Count, without weights, the rows at risk; at the `origin`, those that start there too."""
         ended = np.r_[0, np.cumsum(np.bincount(self.bins.last, self.counts))]
         present = self.n - ended[np.searchsorted(self.time, times)]
         if self.start is not None:
-            waiting = [self.counts @ ((self.start >= t) & (self.start > self.begin)) for t in times]
-            present -= waiting
+            waiting = (self.start > t if t == origin else self.start >= t for t in times)
+            present -= [self.counts @ rows for rows in waiting]
         return np.where(times < self.begin, 0, present)
+
+    @property
+    def n_clusters(self) -> int:
+        """The clusters, each multiplied by the count that its rows share."""
+        assert self.cluster is not None
+        return int(self.counts[np.unique(self.cluster, return_index=True)[1]].sum())
 
     def first_gap(self) -> float | None:
         """Find the first time that nobody outlasts, although others enter later."""

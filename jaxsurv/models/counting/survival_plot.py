@@ -1,6 +1,5 @@
 """The Kaplan-Meier figure."""
 
-import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, printable, require_choice
 from jaxsurv.models.counting.logrank import compare_groups
 from jaxsurv.results import plots
 from jaxsurv.results.curves import Curves
@@ -43,6 +42,8 @@ def draw(
     band = len(parts) <= 3 if band is None else band
     if censoring is None:
         censoring = sum(int(np.count_nonzero(part.censored)) for part in parts) <= 500
+    if censoring:
+        fit._subjects.warn_if_censoring_is_overcounted()
     modelled = None if overlay is None else _predict(fit, overlay)
     p_value = _logrank_text(fit) if logrank else None
     lines = (len(parts) + 1) * (at_risk is not False) + min(len(parts), 10) / 2
@@ -52,7 +53,7 @@ def draw(
     for at, (label, part) in enumerate(zip(fit._labels, parts, strict=True)):
         time, *values = plots.vertices(curves, at)
         estimate, lower, upper = (_on_scale(value, scale) for value in values)
-        name = plots.literal(textwrap.fill(str(label), 70))
+        name = plots.literal(label, width=70)
         (line,) = ax.step(time, estimate, where="post", label=name, **plots.line_style(at))
         colours.append(line.get_color())
         if band:
@@ -153,11 +154,13 @@ def _at_risk_table(ax: Axes, fit: "KaplanMeier", times: Any, colours: list[Any])
             **style,
         )
 
-    counts = [[f"{count:,.0f}" for count in part.number_at_risk(ticks)] for part in fit._parts]
+    origin = fit._subjects.origin(fit._given)
+    counts = [[f"{n:,.0f}" for n in part.number_at_risk(ticks, origin)] for part in fit._parts]
     indent = 8 + 3 * max((len(row[0]) for row in counts if row), default=0)
     write("At risk", None, 0, indent, fontweight="bold")
     for row, (label, texts) in enumerate(zip(fit._labels, counts, strict=True), start=1):
-        name = str(label) if len(str(label)) <= 24 else f"{str(label)[:13]}…{str(label)[-10:]}"
+        name = printable(label)
+        name = name if len(name) <= 24 else f"{name[:13]}…{name[-10:]}"
         write(plots.literal(name), None, row, indent, color=colours[row - 1])
         for tick, text in zip(ticks, texts, strict=True):
             write(text, tick, row)

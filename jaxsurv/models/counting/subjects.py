@@ -1,0 +1,135 @@
+"""Tell which (start, stop] rows are one subject's, for the summaries that are about subjects."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxsurv.binning import rank
+from jaxsurv.data.round_off import merge_times
+from jaxsurv.data.sample import Sample
+from jaxsurv.errors import warn
+
+
+def late_starts(sample: Sample) -> tuple[float, float]:
+    """Count the rows that start after the earliest, and how many could resume a censored row."""
+    if sample.start is None:
+        return 0, 0
+    times, position = rank(np.r_[sample.start, sample.stop])
+    starts, stops = np.split(position, 2)
+    starting = np.bincount(starts, sample.row_counts, len(times))
+    censored = np.bincount(stops, sample.row_counts * ~sample.event, len(times))
+    return starting[1:].sum(), np.minimum(starting, censored).sum()
+
+
+def looks_split(sample: Sample, share: float = 0.5) -> bool:
+    """Whether over a `share` of late rows start as a censored one stops. Some will by chance."""
+    late, resuming = late_starts(sample)
+    return bool(resuming > share * late)
+
+
+class Subjects:
+    """`cluster` names the subjects, unless some cluster has two rows at risk at once.
+
+    Clusters of that kind are families or facilities, and then every row stands for itself.
+    """
+
+    def __init__(self, sample: Sample, groups: np.ndarray) -> None:
+        self.sample, self.groups = sample, groups
+
+    @cached_property
+    def _order(self) -> np.ndarray | None:
+        """The rows by subject and then by time; None if there is no telling."""
+        sample = self.sample
+        if sample.start is None or sample.cluster is None:
+            return None
+        order = np.lexsort((sample.start, sample.cluster.codes))
+        same = np.diff(sample.cluster.codes[order]) == 0
+        overlaps = sample.start[order[1:]] < sample.stop[order[:-1]]
+        clash = overlaps | (np.diff(sample.row_counts[order]) != 0)
+        return None if (same & clash).any() else order
+
+    @property
+    def known(self) -> bool:
+        return self._order is not None
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether two rows could be one subject's, and nothing says if they are."""
+        start = self.sample.start
+        return start is not None and not self.known and start.max() >= self.sample.stop.min()
+
+    def warn_unknown(self, consequence: str) -> None:
+        cause = (
+            "Nothing says which (start, stop] rows are one subject's"
+            if self.sample.cluster is None
+            else "`cluster` does not name subjects, since the rows of a cluster overlap in time "
+            "or differ in their counts"
+        )
+        warn(f"{cause}, so {consequence}. Pass each subject's id as `cluster`.")
+
+    def warn_if_censoring_is_overcounted(self) -> None:
+        if not self.known and looks_split(self.sample):
+            self.warn_unknown("a row counts as censored even if the subject's next row carries on")
+
+    def continued(self) -> np.ndarray | None:
+        """Mark the rows whose subject carries on in the same group, without a break."""
+        sample, order = self.sample, self._order
+        if order is None:
+            return None
+        assert sample.start is not None and sample.cluster is not None
+        this, following = order[:-1], order[1:]
+        marks = np.zeros(len(order), bool)
+        marks[this] = (
+            (sample.cluster.codes[this] == sample.cluster.codes[following])
+            & (self.groups[this] == self.groups[following])
+            & (sample.stop[this] == sample.start[following])
+        )
+        return marks
+
+    def follow_up(self, given: float | None) -> tuple[Sample, np.ndarray]:
+        """Give a row for each subject in each of its groups, and that group.
+
+        Time runs from the subject's entry into the group to the end of its last row in any
+        group, and the event is to be censored then. A subject keeps its weight at entry, and
+        is left out of a group that it was not in after `given`.
+        """
+        sample, order = self.sample, self._order
+        entering = leaving = np.arange(len(sample.stop))
+        stays = sample.stop
+        if order is not None:
+            assert sample.cluster is not None
+            owner = sample.cluster.codes[order]
+            spell = owner * (self.groups.max() + 1) + self.groups[order]
+            first = np.unique(spell, return_index=True)[1]
+            latest = np.unique(spell[::-1], return_index=True)[1]
+            entering, stays = order[first], sample.stop[order[::-1][latest]]
+            leaving = order[np.searchsorted(owner, owner[first], "right") - 1]
+        if given is not None:
+            entering, leaving = entering[stays > given], leaving[stays > given]
+        start, stop = None, sample.stop[leaving]
+        if sample.start is not None:
+            entry = sample.start[entering]
+            # Only those who outlast `given` are here, which is late entry on the new scale.
+            start = np.maximum((-np.inf if given is None else given) - entry, 0)
+            start, stop = np.split(merge_times(np.r_[start, stop - entry])[0], 2)
+            start = np.minimum(start, np.nextafter(stop, -np.inf))  # merging must empty no row
+        weights, counts, cluster = sample.weights, sample.counts, sample.cluster
+        spells = replace(
+            sample,
+            start=start,
+            stop=stop,
+            event=~sample.event[leaving],
+            weights=None if weights is None else weights[entering],
+            counts=None if counts is None else counts[entering],
+            cluster=None if cluster is None else replace(cluster, codes=cluster.codes[entering]),
+        )
+        return spells, self.groups[entering]
+
+    def origin(self, given: float | None) -> float | None:
+        """Give the time at which everyone's clock starts, if there is one."""
+        earliest = 0.0 if self.sample.start is None else float(self.sample.start.min())
+        if given is not None and given >= earliest:
+            return given
+        late, resuming = late_starts(self.sample)
+        return earliest if earliest == 0 or late == resuming else None
