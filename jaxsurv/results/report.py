@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import printable
+
 
 class Report(NamedTuple):
     title: str
@@ -17,16 +19,17 @@ class Report(NamedTuple):
     alerts: tuple[str, ...] = ()  # shown first: reasons not to trust the table
 
     def text(self) -> str:
-        parts = [[self.title, *self.header], [_wrap(f"WARNING: {line}") for line in self.alerts]]
+        heading = [printable(line) for line in (self.title, *self.header)]
+        parts = [heading, [_wrap(f"WARNING: {line}") for line in self.alerts]]
         if (cells := self._cells()) is not None:
             widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
             parts.append([_line(row, widths) for row in cells])
-        parts += [self.footer, [_wrap(note) for note in self.notes]]
+        parts += [[printable(line) for line in self.footer], [_wrap(note) for note in self.notes]]
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def html(self) -> str:
-        parts = [_paragraph([f"<b>{escape(self.title)}</b>", *map(escape, self.header)])]
-        parts.append(_paragraph([f"<b>Warning: {escape(line)}</b>" for line in self.alerts]))
+        parts = [_paragraph([f"<b>{_as_html(self.title)}</b>", *map(_as_html, self.header)])]
+        parts.append(_paragraph([f"<b>Warning: {_as_html(line)}</b>" for line in self.alerts]))
         if (cells := self._cells()) is not None:
             head, *body = ([escape(cell) for cell in row] for row in cells)
             rows = [
@@ -34,7 +37,7 @@ class Report(NamedTuple):
             ]
             heading = f"<thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead>"
             parts.append(f"<table>{heading}<tbody>{''.join(rows)}</tbody></table>")
-        parts += [_paragraph([escape(line) for line in part]) for part in (self.footer, self.notes)]
+        parts += [_paragraph([*map(_as_html, part)]) for part in (self.footer, self.notes)]
         # The classes keep MathJax away from a `$` in a label.
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
@@ -44,7 +47,7 @@ class Report(NamedTuple):
         columns = [[str(self.table.index.name or ""), *map(str, self.table.index)]]
         for name, values in self.table.items():
             columns.append([str(name), *_format_column(str(name), values)])
-        return [list(row) for row in zip(*columns, strict=True)]
+        return [[*map(printable, row)] for row in zip(*columns, strict=True)]
 
 
 class Reported:
@@ -91,7 +94,11 @@ def _line(row: list[str], widths: list[int]) -> str:
 
 
 def _wrap(text: str) -> str:
-    return textwrap.fill(text, 96, subsequent_indent="  ")
+    return textwrap.fill(printable(text), 96, subsequent_indent="  ")
+
+
+def _as_html(text: str) -> str:
+    return escape(printable(text))
 
 
 def _paragraph(lines: list[str]) -> str:
