@@ -14,6 +14,7 @@ from jaxsurv.data.columns import categories
 class Groups:
     codes: np.ndarray  # [rows], from 0
     levels: pd.Index  # named after the column; a MultiIndex for several columns
+    ordered: bool = False  # whether the levels are one column's ordered categories
 
     @classmethod
     def of(cls, columns: Mapping[str, pd.Series]) -> "Groups":
@@ -21,7 +22,7 @@ class Groups:
         parts = [categories(values, name) for name, values in columns.items()]
         codes = parts[0].codes.astype(np.int64)
         if len(parts) == 1:
-            return cls(codes, parts[0].categories.rename(next(iter(columns))))
+            return cls(codes, parts[0].categories.rename(next(iter(columns))), parts[0].ordered)
         for part in parts[1:]:
             codes = rank(codes * len(part.categories) + part.codes)[1]
         example = np.empty(codes.max() + 1, np.int64)

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, count_at_risk
+from jaxsurv.data.columns import kind_of
 from jaxsurv.data.groups import Groups, level_labels
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, listing, require_choice
+from jaxsurv.errors import DataError, listing, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.models.counting.subjects import looks_split
 from jaxsurv.results.testing import Test, quadratic_form
 
 _NAMES = {
@@ -44,8 +46,9 @@ def logrank(
         weighting: what each time counts for: 1 by default, or ``"gehan-wilcoxon"`` (n at risk),
             ``"tarone-ware"`` (√n), ``"peto"`` (∏(1 - d/(n + 1))), or
             ``("fleming-harrington", p, q)``: S^p (1 - S)^q with S just before the time.
-        trend: scores for Tarone's one-degree test of trend, in group order or as a dict. True
-            takes the groups' own values if they are numbers, and otherwise 1, 2, ...
+        trend: scores for Tarone's one-degree test of trend, as a dict or in group order. True
+            takes the groups' own values if they are numbers, and otherwise 1, 2, ... Unless the
+            groups are numbers, dates or ordered categories, a warning shows the order assumed.
         strata, counts, merge_times: as in `cox`.
         horizon: a time at which to censor everyone.
 
@@ -99,8 +102,8 @@ def compare_groups(sample: Sample, groups: Groups, weighting: Any, trend: Any) -
     if name != "Log-rank":
         table["weighted_observed"], table["weighted_expected"] = seen, expected
     contrast, name = np.eye(len(table)), f"{name} test"
-    if trend is not None and trend is not False:
-        table["score"] = scores = _trend_scores(trend, groups.levels)
+    if trend is not None and trend is not False and trend is not np.False_:
+        table["score"] = scores = _trend_scores(trend, groups)
         contrast, name = (scores - scores.mean())[None], f"{name} for trend"
     statistic, df = quadratic_form(contrast @ (seen - expected), contrast @ cov @ contrast.T)
     if not df:
@@ -110,7 +113,8 @@ def compare_groups(sample: Sample, groups: Groups, weighting: Any, trend: Any) -
         )
     if sample.strata is not None:
         name += f", in {len(sample.strata.levels):,} strata"
-    return Test(statistic, df, name, _table=table, _notes=sample.notes)
+    notes = sample.notes + ("`n` counts (start, stop] rows, not subjects.",) * looks_split(sample)
+    return Test(statistic, df, name, _table=table, _notes=notes)
 
 
 def _time_weights(
@@ -134,12 +138,39 @@ def _time_weights(
     return _NAMES[weighting], at_risk ** {"gehan-wilcoxon": 1, "tarone-ware": 0.5}.get(weighting, 0)
 
 
-def _trend_scores(trend: Any, levels: pd.Index) -> np.ndarray:
-    if trend is True:
-        trend = levels if levels.dtype.kind in "iuf" else np.arange(1, len(levels) + 1)
-    elif isinstance(trend, Mapping | pd.Series):
+def _trend_scores(trend: Any, groups: Groups) -> np.ndarray:
+    levels = groups.levels
+    kind = "label" if levels.nlevels > 1 else kind_of(pd.Series(levels))
+    by_position = False
+    if isinstance(trend, Mapping | pd.Series):
         trend = [trend.get(level, np.nan) for level in levels]
-    scores = np.asarray(trend, float)
+    elif isinstance(trend, bool | np.bool_) and kind == "number":
+        trend = levels
+    else:
+        by_position = True
+        trend = np.arange(1, len(levels) + 1) if isinstance(trend, bool | np.bool_) else trend
+    try:
+        scores = np.asarray(trend, float)
+    except (TypeError, ValueError):
+        scores = np.zeros(0)
     if scores.shape != (len(levels),) or not np.isfinite(scores).all() or not np.ptp(scores):
         raise DataError(f"`trend` needs a score for each of {listing(levels)}, not all equal.")
+    measured = kind != "label" or isinstance(levels, pd.IntervalIndex)
+    in_order = groups.ordered or (measured and levels.is_monotonic_increasing)
+    # Two groups give the same test in either order.
+    if by_position and not in_order and len(levels) > 2:
+        _warn_of_assumed_order(levels, scores)
     return scores
+
+
+def _warn_of_assumed_order(levels: pd.Index, scores: np.ndarray) -> None:
+    pairs = zip(levels.tolist(), scores, strict=True)
+    assumed = listing((f"{level!r}: {score:g}" for level, score in pairs), 20)
+    column = levels.name if str(levels.name).isidentifier() else "group"
+    other_ways = (
+        f", make the groups ordered categories, or write `{column}.map({{...}})` in the formula"
+    )
+    warn(
+        f"The groups have no stated order, so the test for trend takes them as {{{assumed}}}. "
+        f"To set it, pass such a dict as `trend`{other_ways * (levels.nlevels == 1)}."
+    )
