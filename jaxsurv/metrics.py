@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import as_series, numbers, shared_index
+from jaxsurv.binning import Bins
+from jaxsurv.data.columns import as_series, floats, kind_of, numbers, shared_index
 from jaxsurv.data.rows import as_matrix, gather
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.surv import Surv
-from jaxsurv.errors import DataError, refuse_rows, require_choice
+from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models import concordance as pairs
-from jaxsurv.models.counting.product_limit import ProductLimit
+from jaxsurv.models.counting.censoring import uncensored_before_exit, uncensored_through
 from jaxsurv.results.curves import Curves, read_times
 
 __all__ = ["brier_score", "concordance"]
@@ -35,17 +36,48 @@ def _sample(outcome: Surv, **per_row: Any) -> Sample:
 def _uncensored(sample: Sample, training: Surv | None, times: np.ndarray, side: Any) -> np.ndarray:
     """Estimate the chance of escaping censoring before ("left") or through ("right") each time."""
     source = sample if training is None else _sample(training)
-    if sample.start is not None or source.start is not None:
-        raise DataError("Censoring weights need right-censored rows, without entry times.")
-    curve = ProductLimit(source, slice(None), False, None)
-    # At a tied time the events come first, so they are not at risk of being censored.
-    risk = np.divide(
-        curve.censored, curve.survivors, out=np.zeros(len(curve.time)), where=curve.survivors > 0
-    )
-    chance = np.r_[1, np.cumprod(1 - risk)][np.searchsorted(curve.time, times, side)]
+    _require_right_censored(sample)
+    _require_right_censored(source)
+    bins, through = uncensored_through(source)
+    chance = np.r_[1, through][np.searchsorted(bins.time, times, side)]
     if np.any(chance <= 1e-14):
-        raise DataError(f"Everyone is censored by time {curve.end:g}. Evaluate at earlier times.")
+        end = bins.time[-1]
+        raise DataError(f"Everyone is censored by time {end:g}. Evaluate at earlier times.")
     return chance
+
+
+def _require_right_censored(sample: Sample) -> None:
+    if sample.start is not None:
+        raise DataError("Censoring weights need right-censored rows, without entry times.")
+
+
+def _uncensored_at_events(sample: Sample, bins: Bins, training: Surv | None) -> np.ndarray:
+    """Estimate the chance of escaping censoring before each event time of each stratum."""
+    _require_right_censored(sample)
+    if training is None:
+        chance = np.empty(len(bins.time))
+        chance[bins.last[sample.event]] = uncensored_before_exit(sample)[sample.event]
+        return chance
+    if sample.strata is not None and len(sample.strata.levels) > 1:
+        warn(
+            "`training` has no strata, so its one censoring curve serves them all. That is right "
+            "only if they are censored alike. Leave it out to give each stratum its own curve."
+        )
+    return _uncensored(sample, training, bins.time, "left")
+
+
+def _one_column(risk: Any) -> Any:
+    """Take ``[n, 1]`` scores, as networks give them, for ``[n]``."""
+    if isinstance(risk, pd.DataFrame):
+        return risk.iloc[:, 0] if risk.shape[1] == 1 else risk
+    return np.asanyarray(risk)[:, 0] if np.shape(risk)[1:] == (1,) else risk
+
+
+def _finite_scores(risk: Any) -> np.ndarray:
+    """Only the order of the scores counts, so ranks can stand in where some are infinite."""
+    values = as_series(risk, "risk")
+    scores = floats(values) if kind_of(values) == "number" else numbers(values, "risk")
+    return scores if np.isfinite(scores).all() else np.unique(scores, return_inverse=True)[1] * 1.0
 
 
 def concordance(
@@ -63,12 +95,14 @@ def concordance(
 
     Args:
         outcome: a `Surv` of n rows.
-        risk: ``[n]`` scores, higher for earlier failure.
+        risk: ``[n]`` or ``[n, 1]`` scores, higher for earlier failure. They may be infinite.
         method: ``"harrell"``, or ``"uno"``, which weights pairs by the inverse chance of
             escaping censoring and so does not depend on the length of follow-up.
         tau: count only events up to this time.
-        training: the rows from which Uno's censoring curve is estimated; by default, `outcome`.
-        strata, weights, cluster: ``[n]`` arrays, as in `cox`. Pairs lie within a stratum.
+        training: the rows from which Uno's censoring curve is estimated, unweighted and as one
+            curve for all strata. By default each stratum has its own, from `outcome`.
+        strata, weights, cluster: ``[n]`` arrays, as in `cox`. Pairs lie within a stratum. If
+            subjects have several (start, stop] rows, the error needs their ids as `cluster`.
 
     Returns:
         ``estimate``, ``se``, and the pairs ``concordant``, ``discordant`` and ``tied_risk``. The
@@ -81,15 +115,16 @@ def concordance(
     require_choice("method", method, ("harrell", "uno"))
     if training is not None and method != "uno":
         raise DataError('`training` serves only `method="uno"`. Leave it out.')
+    risk = _one_column(risk)
     sample = _sample(outcome, risk=risk, strata=strata, weights=weights, cluster=cluster)
-    scores = numbers(as_series(risk, "risk"), "risk")[sample.kept]
+    scores = _finite_scores(risk)[sample.kept]
     if tau is not None:
         if not isinstance(tau, Real):
             raise DataError(f"`tau` must be a time; got {tau!r}.")
         sample = replace(sample, event=sample.event & (sample.stop <= tau))
     sample.require_events()
     bins = sample.bins()
-    emphasis = _uncensored(sample, training, bins.time, "left") ** -2.0 if method == "uno" else None
+    emphasis = _uncensored_at_events(sample, bins, training) ** -2.0 if method == "uno" else None
     return pairs.concordance(scores, sample, bins, emphasis)
 
 

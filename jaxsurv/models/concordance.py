@@ -10,6 +10,8 @@ import pandas as pd
 
 from jaxsurv.binning import Bins, rank, sort_with_order
 from jaxsurv.data.sample import Sample
+from jaxsurv.errors import warn
+from jaxsurv.models.counting.subjects import looks_split
 
 # Pairs among this many rows of neighbouring scores are counted together, in cache.
 _CHUNK = 10_000
@@ -39,6 +41,12 @@ def concordance(
 
     The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
     """
+    # Splitting moves the error by a few per cent, so only plain evidence of it is worth a warning.
+    if sample.cluster is None and looks_split(sample, share=0.9):
+        warn(
+            "Most late rows start as another stops, but the error takes each row for a subject. "
+            "Pass each subject's id as `cluster`."
+        )
     plain = sample.weights is sample.counts is None
     mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
     entries_of = partial(_entries, sample.event, bins, mass, emphasis)
