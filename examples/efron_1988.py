@@ -50,6 +50,18 @@ def tables():
                 test.statistic,
                 test.p,
             ]
+    # The paper counts a censored patient as at risk for the whole of the last month.
+    actuarial = js.life_table(
+        "Surv(months, event) ~ 1",
+        trial[trial.arm == "A"],
+        breaks=BREAKS["A"],
+        withdrawals="full",
+        smooth=True,
+    )
+    for quantity, column in (("hazard", "q_smooth"), ("hazard_se", "q_smooth_se")):
+        found[3][quantity, "smoothed life-table"] = (
+            actuarial.set_index("end")[column].loc[MONTHS].to_numpy()
+        )
     for arm in "AB":
         model, row = fit(arm, SPLINE), {"arm": arm}
         hazard = model.hazard(row, FEWER_MONTHS)

@@ -9,8 +9,9 @@ from jaxsurv.data.groups import level_labels
 from jaxsurv.data.intervals import GroupedOutcome
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.time_basis import locate, read_breaks
-from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
+from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count, warn
 from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.models.counting.smoothed_table import with_smoothed_q
 from jaxsurv.results.curves import from_cumulative_hazard
 
 # The part of an interval for which a subject withdrawn in it counts as at risk.
@@ -27,6 +28,8 @@ def life_table(
     conf: str = "log-log",
     level: float = 0.95,
     merge_times: bool = True,
+    smooth: bool = False,
+    seed: int | None = None,
 ) -> pd.DataFrame:
     """Build an actuarial life table on the intervals [a, b), for each group.
 
@@ -36,6 +39,12 @@ def life_table(
         withdrawals: for how much of its interval a censored subject is at risk: ``"half"``,
             ``"full"`` or ``"none"``.
         counts, conf, level, merge_times: as in `kaplan_meier`.
+        smooth: whether to add ``q_smooth``, Friedman's super smoother of ``q`` within each group,
+            and its bootstrap error ``q_smooth_se``. To allow for unequal widths, q / width is
+            smoothed against the intervals' middles and multiplied back; the result is kept within
+            [0, 1]. An empty or infinite interval takes no part, and has NaN. The error leaves
+            out the bias of smoothing, which can be large if there are few intervals.
+        seed: for that bootstrap; 0 by default. The same seed gives the same errors.
 
     Returns:
         A row per interval: ``start``, ``end``, ``at_risk`` (entering), ``events``, ``withdrawn``,
@@ -43,10 +52,19 @@ def life_table(
         ``survival_se``, ``lower`` and ``upper``; and ``hazard`` and ``density`` at its middle with
         their errors. ``group`` comes first if there are groups. Empty intervals have NaN rates.
 
-    Reference:
-        Gehan (1969), Journal of Chronic Diseases 21, 629-644.
+    Example:
+        life_table("Surv(days, died) ~ sex", cohort, breaks=range(0, 1826, 30), smooth=True)
+
+    References:
+        Gehan (1969), Journal of Chronic Diseases 21, 629-644. Efron (1988), JASA 83, 414-425,
+        table 3. Friedman (1984), A variable span smoother, Stanford LCS Technical Report 5.
     """
     require_choice("withdrawals", withdrawals, WITHDRAWALS)
+    require_choice("smooth", smooth, (True, False))
+    if seed is not None:
+        require_count("seed", seed)
+        if not smooth:
+            raise DataError("`seed` serves only `smooth=True`. Add that, or leave it out.")
     sample, groups = read_groups(formula, data, {"counts": counts}, merge_times, grouped=True)
     if sample.grouped is not None:
         if breaks is not None or counts is not None:
@@ -69,6 +87,8 @@ def life_table(
     if sample.n_dropped:
         warn(sample.notes[0])
     tables = [_estimate(tally, WITHDRAWALS[withdrawals], conf, level) for tally in tallies]
+    if smooth:
+        tables = [with_smoothed_q(table, seed or 0) for table in tables]
     table = pd.concat(tables, ignore_index=True)
     if groups.levels.names != [None]:
         table.insert(0, "group", level_labels(groups.levels).repeat([*map(len, tables)]))

@@ -47,6 +47,14 @@ def test_tables(tables, number):
             check_published(row, table.loc[label, (row.quantity, row.series)])
 
 
+def test_smoothed_life_table(tables):
+    printed = published("smoothed_life_table").set_index("month")
+    found = tables[3].xs("smoothed life-table", axis=1, level=1).loc[printed.index]
+    close(found.hazard, printed.hazard, rtol=0, atol=0.0005)
+    # An error from 25 resamples is itself uncertain by a seventh; this allows three times that.
+    close(found.hazard_se, printed.se, rtol=3 / 7)
+
+
 def test_estimated_joins_are_the_global_optima():
     for join, deviance in zip(
         rows("8", "continuous_join"), rows("8", "continuous_join_deviance"), strict=True
