@@ -1,11 +1,12 @@
 """The command line's grammar. Options carry the names of the library's keywords."""
 
 import argparse
-from typing import Any
+import csv
+from typing import Any, NoReturn
 
 from jaxsurv import __version__
 
-READING = ("encoding", "delimiter", "decimal", "skip", "missing", "sheet", "labels")
+READING = ("encoding", "delimiter", "decimal", "skip", "missing", "names", "text")
 _MOST_IN_RANGE = 1_000_000
 
 
@@ -24,6 +25,11 @@ def numbers(text: str) -> list[float]:
             f"write numbers as 0,30,90 or first:last:step, not {text!r}"
         ) from None
     return values
+
+
+def _columns(text: str) -> list[str]:
+    """Read `a,b,c`, in which a name with a comma is quoted."""
+    return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True))
 
 
 def _penalty(text: str) -> Any:
@@ -125,8 +131,16 @@ _FAMILIES = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """argparse quotes the arguments as they are."""
+        from jaxsurv.errors import printable
+
+        super().error(printable(message))
+
+
 def parser() -> argparse.ArgumentParser:
-    top = argparse.ArgumentParser(
+    top = _Parser(
         "jaxsurv",
         description="Survival analysis of a data file.",
         epilog='Example: jaxsurv cox cohort.csv "Surv(days, died) ~ age + sex" --plot forest.png',
@@ -145,7 +159,9 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument("model", metavar="MODEL", help="a file written by --save")
         if name != "demo":
             command.add_argument(
-                "file", metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SAS, SPSS or R data"
+                "file",
+                metavar="FILE",
+                help="text, Parquet, Excel, Stata, SAS, SPSS or R data, or a folder",
             )
         if name not in ("predict", "demo"):
             command.add_argument(
@@ -168,8 +184,8 @@ def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
         "--delimiter",
-        type=lambda text: "\t" if text in ("tab", r"\t") else text,
-        help="one character, or tab",
+        type=lambda text: {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text),
+        help="one character, tab, or space for any run of spaces",
     )
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
     group.add_argument("--skip", type=int, metavar="LINES", help="above the header")
@@ -179,9 +195,16 @@ def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
         metavar="TEXT",
         help="a spelling of a missing value; repeatable",
     )
+    for name, purpose in (
+        ("names", "of all the columns, if there is no header"),
+        ("text", "columns to keep as they are spelt, such as codes"),
+    ):
+        group.add_argument(
+            f"--{name}", type=_columns, action="extend", metavar="A,B,...", help=purpose
+        )
     group.add_argument("--sheet", help="the Excel sheet or R object")
     group.add_argument("--labels", action="store_true", help="use Stata's or SPSS's value labels")
     if scans:
         group.add_argument(
-            "--scan", action="store_true", help="read in blocks; FILE may be a folder or pattern"
+            "--scan", action="store_true", help="read Parquet or text files in blocks"
         )

@@ -12,6 +12,7 @@ import jaxsurv as js
 from jaxsurv.cli.arguments import READING
 from jaxsurv.cli.output import Output
 from jaxsurv.data.files.formats import read_table
+from jaxsurv.data.files.options import TextOptions
 from jaxsurv.errors import DataError
 
 Options = dict[str, Any]
@@ -37,10 +38,12 @@ def _take(options: Options, *names: str) -> Options:
 
 def _data(options: Options, as_text: Collection[str] = ()) -> Any:
     path, reading = options.pop("file"), _take(options, *READING)
+    choices = _take(options, "sheet", "labels")
     if not options.pop("scan", False):
-        frame = read_table(path, as_text, **reading)
-        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))  # messages count rows from 1
-    if _take(reading, "sheet", "labels"):
+        frame = read_table(path, TextOptions(**reading), as_text=as_text, **choices)
+        frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows from 1
+        return frame
+    if choices:
         raise DataError("--scan reads Parquet and CSV files, which have no sheets or value labels.")
     return js.scan(path, **reading)
 
@@ -56,9 +59,8 @@ def _regression(model: Any, options: Options) -> Result:
     if save is not None:
         fit.save(save)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
-    output = Output(
-        fit.summary(level).rename_axis("term").reset_index(), fit._report(level).text(), facts
-    )
+    table, report = fit.summary(level).rename_axis("term").reset_index(), fit._report(level)
+    output = Output(table, report.text(), facts, report.notes)
     return (
         output,
         lambda: (
@@ -91,9 +93,10 @@ def km(options: Options) -> Result:
     fit = js.kaplan_meier(options.pop("formula"), _data(options), **options)
     comparable = len(fit._groups.levels) > 1 and not fit.robust and fit.n_events > 0
     output = Output(fit.survival(**at).to_frame()) if at else Output(fit.table(), repr(fit))
-    return output._replace(facts={"n": fit.n, "n_events": fit.n_events}), lambda: fit.plot(
-        logrank=comparable
+    output = output._replace(
+        facts={"n": fit.n, "n_events": fit.n_events}, notes=fit._report().notes
     )
+    return output, lambda: fit.plot(logrank=comparable)
 
 
 def lifetable(options: Options) -> Result:
@@ -111,7 +114,7 @@ def logrank(options: Options) -> Result:
     test = js.logrank(options.pop("formula"), _data(options), **options)
     facts = {"statistic": test.statistic, "df": test.df, "p": test.p}
     table = test.table.rename_axis("group").reset_index().assign(**facts)  # type: ignore[union-attr]
-    return Output(table, repr(test), {"test": test.name} | facts), None
+    return Output(table, repr(test), {"test": test.name} | facts, test._report().notes), None
 
 
 def predict(options: Options) -> Result:

@@ -12,16 +12,19 @@ from jaxsurv.cli.arguments import parser
 _NUMPY_ONLY = ("km", "lifetable", "logrank")
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
+    "|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
 )
 
 
 def _say(kind: str, message: Any) -> None:
+    from jaxsurv.errors import printable
+
     def as_flag(match: re.Match[str]) -> str:
-        value = (match[2] or "").strip("[]")
+        value = "" if match[2] == "True" else (match[2] or "").strip("[]")
         return f"--{match[1].replace('_', '-')} {value}".strip()
 
     text = re.sub(rf"`({_FLAGS})(?:=([^`]*))?`", as_flag, str(message))
-    print(f"jaxsurv: {kind}: {text}", file=sys.stderr)
+    print(printable(f"jaxsurv: {kind}: {text}"), file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -51,6 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: dict[str, Any]) -> int:
     from jaxsurv.cli import cache, commands, output
+    from jaxsurv.errors import printable
 
     name, form = options.pop("command"), options.pop("format", "table")
     plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
@@ -61,9 +65,11 @@ def _run(options: dict[str, Any]) -> int:
         cache.enable()
     evaluating = options.get("max_iter") == 0
     result, draw = getattr(commands, name)(options)
+    for note in output.unshown_notes(result, form):
+        _say("note", note)
     output.show(result, form)
     sys.stdout.flush()
     if plot is not None:
-        draw().figure.savefig(os.path.expanduser(plot), dpi=150)
-        print(f"Wrote {plot}", file=sys.stderr)
+        output.write_plot(draw().figure, plot)
+        print(printable(f"Wrote {plot}"), file=sys.stderr)
     return 0 if result.facts.get("converged", True) or evaluating else 3

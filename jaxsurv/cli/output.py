@@ -1,31 +1,39 @@
 """Write results to stdout, and plots to files."""
 
 import json
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, printable
 from jaxsurv.results.report import Report
+from jaxsurv.results.writing import replacing
 
 
 class Output(NamedTuple):
     table: pd.DataFrame
     text: str | None = None  # the readable form, if it is more than the table
     facts: Mapping[str, Any] = {}  # what JSON adds to the table
+    notes: Sequence[str] = ()  # such as the count of dropped rows; `text` includes them
 
 
-def _inert(cell: Any) -> Any:
+def _inert(label: str) -> str:
     """A spreadsheet would run a label that starts like a formula."""
-    return (
-        f"'{cell}"
-        if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        else cell
-    )
+    return f"'{printable(label)}" if label.lstrip().startswith(tuple("=+-@")) else printable(label)
+
+
+def _with_labels(table: pd.DataFrame, spell: Callable[[str], str]) -> pd.DataFrame:
+    table = table.copy()
+    for name, values in table.items():
+        if values.dtype.kind not in "fiub":
+            cells = values.astype(object)
+            table[name] = cells.map(lambda cell: spell(cell) if isinstance(cell, str) else cell)
+    return table.rename(columns=lambda name: spell(str(name)))
 
 
 def _plain(value: Any) -> Any:
@@ -39,38 +47,42 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def unshown_notes(output: Output, form: str) -> Sequence[str]:
+    return () if form == "table" and output.text is not None else output.notes
+
+
 def show(output: Output, form: str) -> None:
-    table = output.table
     if form == "csv":
-        labels = {
-            name: values.astype(object).map(_inert)
-            for name, values in table.items()
-            if values.dtype.kind not in "fiub"
-        }
-        table.assign(**labels).to_csv(sys.stdout, index=False, lineterminator="\n")
+        _with_labels(output.table, _inert).to_csv(sys.stdout, index=False, lineterminator="\n")
     elif form == "json":
-        print(
-            json.dumps(
-                _plain({**output.facts, "table": table.to_dict("records")}), indent=1, default=str
-            )
-        )
+        content = _plain({**output.facts, "table": output.table.to_dict("records")})
+        print(json.dumps(content, indent=1, default=str))
+    elif output.text is None:
+        table = _with_labels(output.table, printable)
+        print(Report("", [], table.set_index(table.columns[0]), [], []).text().strip("\n"))
     else:
-        print(
-            output.text
-            or Report("", [], table.set_index(table.columns[0]), [], []).text().strip("\n")
-        )
+        print("\n".join(map(printable, output.text.split("\n"))))
+
+
+def write_plot(figure: Any, path: str) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)
 
 
 def check_targets(plot: str | None, save: str | None, inputs: list[str]) -> None:
     """Find out before a long fit that its results cannot be written."""
     if plot is not None and Path(plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise DataError(f"--plot takes a .png, .svg or .pdf file; got {plot}.")
-    taken = [Path(name).expanduser().resolve() for name in inputs]
+    taken = [Path(os.path.realpath(os.path.expanduser(name))) for name in inputs]
     for name in filter(None, (plot, save)):
-        target = Path(name).expanduser().resolve()
+        target = Path(os.path.realpath(os.path.expanduser(name)))
         if not target.parent.is_dir() or target.is_dir():
             raise DataError(f"Cannot write {name}. Give a file in a folder that exists.")
-        if target in taken:
+        if any(target == other or _same_file(target, other) for other in taken):
             raise DataError(
                 f"{name} is already in use by this command, and would be lost. Choose another name."
             )

@@ -210,7 +210,7 @@ def test_ambiguous_dates_are_refused_unless_the_order_is_stated():
         (TEXT + "Total,30,,\n", "summary"),
         (TEXT + "Source: the registry\n", "1 fields where the header has 4"),
         ("1,0,55.5\n2,1,60.1\n", "not column names"),
-        (TEXT.replace(",", " "), "delimiter="),
+        ("follow up\n1\n2\n", "delimiter="),
         ("", "no data"),
         (TEXT.replace("III", "Третья").encode("cp1251"), "encoding="),
         (b"\x00\x01\x02binary\xff" * 9, "not a text file"),

@@ -1,0 +1,127 @@
+"""Point out cells that are read in a way their writer may not have meant."""
+
+import re
+from collections.abc import Collection, Iterable
+from typing import Any
+from unicodedata import normalize
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxsurv.data.files.layout import is_number
+from jaxsurv.data.files.records import SHEET_ERROR
+from jaxsurv.errors import warn
+
+# With more than these, a column holds identifiers or measurements.
+_MOST_LABELS = 200
+_MOST_PADDED = 50_000
+_NONE = pa.array([], pa.string())
+
+
+def _padded(cells: Any) -> Any:
+    """Give the distinct numbers that are written with a zero to spare, such as 01 or 250.10."""
+    if pc.any(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))).as_py():
+        cells = cells.filter(pc.or_(pc.starts_with(cells, "0"), pc.ends_with(cells, "0")))
+    else:
+        cells = cells.filter(pc.starts_with(cells, "0"))
+    cells = pc.unique(cells)
+    return cells.filter(pc.match_substring_regex(cells, r"^0\d+(?:[.,]\d*)?$|^\d+[.,]\d*0$"))
+
+
+def _union(parts: Iterable[Any]) -> Any:
+    return pc.unique(pa.chunked_array(list(parts), pa.string()))
+
+
+def merged_pair(codes: Any, mark: str) -> tuple[str, str] | None:
+    """Find two of the distinct `codes` that differ only in leading or trailing zeros."""
+    point = re.escape(mark)
+    codes = codes.filter(pc.match_substring_regex(codes, rf"^\d+(?:{point}\d+)?$"))
+    numbers = pc.replace_substring_regex(
+        codes, rf"^0*(\d+?)(?:({point}\d*[1-9])0*|{point}0+)?$", r"\1\2"
+    )
+    first = codes.take(pc.index_in(numbers, numbers))
+    at = pc.index(pc.equal(first, codes), False).as_py()
+    return None if at < 0 else (first[at].as_py(), codes[at].as_py())
+
+
+class Padding:
+    """The padded numbers in one column of one file, for other blocks to be compared with."""
+
+    def __init__(self) -> None:
+        self._codes, self._point_zero = _NONE, True
+
+    def add(self, cells: Any) -> None:
+        cells = pc.utf8_trim_whitespace(cells)
+        if len(self._codes) < _MOST_PADDED:
+            self._codes = _union([self._codes, _padded(cells)])[:_MOST_PADDED]
+        if self._point_zero:
+            other = pc.match_substring_regex(
+                pc.unique(cells), r"^0\d|^\d+(?:[.,]\d\d+|[.,][1-9])?$"
+            )
+            self._point_zero = not pc.any(other).as_py()
+
+    def codes(self) -> Any:
+        """pandas writes whole numbers as 60.0 in just those files where the column has a gap."""
+        return _NONE if self._point_zero else self._codes
+
+
+class Spellings:
+    """Watches the successive blocks of one column, and warns of each doubt once."""
+
+    def __init__(
+        self, name: str, kind: str, missing: Collection[str], padding: Iterable[Padding] = ()
+    ) -> None:
+        self._name, self._kind, self._missing = name, kind, missing
+        self._padded = _union(part.codes() for part in padding)[:_MOST_PADDED]
+        self._labels: dict[str, str] = {}
+        self._said: set[str] = set()
+
+    def check(self, cells: Any) -> None:
+        cells = pc.utf8_trim_whitespace(cells)
+        if self._kind == "text":
+            self._check_labels(pc.unique(cells))
+        elif self._kind != "boolean" and "codes" not in self._said:
+            self._check_codes(cells)
+
+    def _say(self, doubt: str, message: str) -> None:
+        if doubt not in self._said:
+            self._said.add(doubt)
+            warn(message)
+
+    def _check_codes(self, cells: Any) -> None:
+        if not len(self._padded) and not len(_padded(cells)):
+            return
+        codes = _union([pc.unique(cells), self._padded])
+        codes = codes.filter(pc.invert(pc.is_in(codes, pa.array(self._missing, pa.string()))))
+        if pair := merged_pair(codes, "," if self._kind == "," else "."):
+            self._say(
+                "codes",
+                f"`{self._name}` has both {pair[0]!r} and {pair[1]!r}, which are read as one "
+                f'number. If they are different codes, set `text=["{self._name}"]`.',
+            )
+
+    def _check_labels(self, distinct: Any) -> None:
+        if "NA" in self._missing and pc.any(pc.equal(distinct, "NA")).as_py():
+            self._say(
+                "NA",
+                f'"NA" in the text column `{self._name}` is read as missing. '
+                'If it is a label, set `missing=[""]`.',
+            )
+        if max(len(distinct), len(self._labels)) > _MOST_LABELS:
+            return
+        labels = [normalize("NFC", x) for x in distinct.to_pylist() if x not in self._missing]
+        for label in labels:
+            first = self._labels.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)
+            if first != label:
+                self._say(
+                    "case",
+                    f"`{self._name}` has both {first!r} and {label!r}, which count as different "
+                    "levels.",
+                )
+            # Among numbers, such a cell is an error once the column is used.
+            if re.fullmatch(SHEET_ERROR, label) and not any(map(is_number, labels)):
+                self._say(
+                    "error",
+                    f"`{self._name}` holds the spreadsheet error {label}, which counts as a level. "
+                    "Correct it, or list it in `missing=`.",
+                )
