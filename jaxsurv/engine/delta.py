@@ -1,7 +1,6 @@
 """The delta method, with the Jacobian from autodiff."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,16 +8,39 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.engine.traces import PerFunction
+from jaxsurv.errors import DataError
+from jaxsurv.memory import require_memory
+
+_FEW_CELLS, _MANY_CELLS = 256, 8192
+_MOST_WORKING_BYTES = 1 << 28
+
 
 def linearise(function: Callable[[Array], Any], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the function's values as ``[m]`` and its Jacobian as ``[m, p]``, in float64."""
 
-    def flat(theta: Array) -> tuple[Array, Array]:
-        values = jnp.ravel(jnp.asarray(function(theta), float))
-        return values, values
+    def flat(theta: Array) -> Array:
+        return jnp.ravel(jnp.asarray(function(theta), float))
 
     with jax.enable_x64(True):
-        jacobian, values = jax.jacfwd(flat, has_aux=True)(jnp.asarray(at))
+        theta = jnp.asarray(at)
+        try:
+            count = jax.eval_shape(flat, theta).size
+        except Exception:
+            count = None  # it needs values, as for an `if`, or has a fault that the call will show
+        count = flat(theta).size if count is None else count
+        require_memory(
+            8.0 * count * (2.5 * len(at) + 8),
+            f"The delta method for {count:,} values and {len(at):,} parameters",
+            "Return fewer values from each call.",
+        )
+        try:
+            jacobian, values = jax.jacfwd(lambda theta: (flat(theta),) * 2, has_aux=True)(theta)
+        except (TypeError, ValueError, LookupError) as error:
+            raise DataError(
+                "JAX cannot differentiate this function. Write it with `jax.numpy`, as in "
+                "`jnp.exp` for `np.exp` or `math.exp`, and without `float(...)` or pandas."
+            ) from error
         return np.asarray(values), np.asarray(jacobian)
 
 
@@ -27,10 +49,21 @@ def standard_errors(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.sum((jacobian @ cov) * jacobian, axis=-1), 0))
 
 
-@partial(jax.jit, static_argnums=0)
+@PerFunction
 def _cells(function: Callable[..., Array], theta: Array, cov: Array, rows: Any, shared: Any) -> Any:
-    values, slopes = jax.vmap(jax.value_and_grad(function), (None, 0, None))(theta, rows, shared)
+    if shared is None:
+        values, slopes = jax.vmap(jax.value_and_grad(function), (None, 0, None))(theta, rows, None)
+    else:  # in reverse, each cell would need a derivative for every entry of `shared`
+        cells = jax.vmap(function, (None, 0, None))
+        slopes, values = jax.jacfwd(lambda t: (cells(t, rows, shared),) * 2, has_aux=True)(theta)
     return values, jnp.sqrt(jnp.maximum(jnp.sum((slopes @ cov) * slopes, axis=1), 0))
+
+
+def _working_bytes(*arguments: Any) -> float:
+    """Ask the compiler. A call that follows finds the compiled code in JAX's cache."""
+    kernel: Any = _cells.version(arguments[0])
+    sizes = kernel.lower(*arguments).compile().memory_analysis()
+    return 0.0 if sizes is None else float(sizes.temp_size_in_bytes)
 
 
 def on_grid(
@@ -44,17 +77,31 @@ def on_grid(
     """Evaluate ``function(theta, (row, point), shared)`` and its error as ``[rows, points]``.
 
     `points` may differ by row. The work goes in pieces of a fixed size, so memory is bounded and
-    one compiled kernel serves every call.
+    compiled code is reused.
     """
     count = len(jax.tree.leaves(rows)[0])
     grid = np.broadcast_to(points, (count, points.shape[-1]))
+
+    def piece(begin: int, size: int) -> tuple[np.ndarray, Any]:
+        cell = np.minimum(np.arange(begin, begin + size), grid.size - 1)
+        row, column = np.divmod(cell, grid.shape[1])
+        return cell, (jax.tree.map(lambda leaf: leaf[row], rows), grid[row, column])
+
     values, errors = np.empty(grid.size), np.empty(grid.size)
-    size = 256 if grid.size <= 4096 else 8192
     with jax.enable_x64(True):
         shared = jax.device_put(shared)
+        size, working = _FEW_CELLS, 0.0
+        # A fine quadrature rule or many parameters make each cell costly.
+        for size in (_MANY_CELLS, _FEW_CELLS) if grid.size > 4096 else ():
+            working = _working_bytes(function, theta, cov, piece(0, size)[1], shared)
+            if working <= _MOST_WORKING_BYTES:
+                break
+        require_memory(
+            working + 16.0 * grid.size,
+            f"Predicting {grid.size:,} values from {len(theta):,} parameters",
+            "Pass fewer rows or times.",
+        )
         for begin in range(0, grid.size, size):
-            cell = np.minimum(np.arange(begin, begin + size), grid.size - 1)
-            row, column = np.divmod(cell, grid.shape[1])
-            part = (jax.tree.map(lambda leaf, row=row: leaf[row], rows), grid[row, column])
+            cell, part = piece(begin, size)
             values[cell], errors[cell] = _cells(function, theta, cov, part, shared)
     return values.reshape(grid.shape), errors.reshape(grid.shape)

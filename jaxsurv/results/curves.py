@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.binning import slices
 from jaxsurv.errors import DataError
+from jaxsurv.memory import require_memory
 from jaxsurv.results import intervals
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
 
 MOST_POINTS = 100_000_000
 _FIELDS = ("estimate", "se", "lower", "upper")
+# The four fields, and a mask or two while they are filled.
+_POINT_BYTES = 34
+_FEWER = "Pass fewer `times`, or take fewer rows or groups at once."
 # Products that should equal a round probability miss it by round-off.
 _PLATEAU_TOLERANCE = 1e-9
 
@@ -53,9 +57,15 @@ class Curves(Reported):
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row per curve and time: ``curve``, ``time``, ``estimate``, ``se`` and limits."""
-        columns = {"curve": self.labels.to_flat_index().repeat(len(self.time))}
-        columns["time"] = np.tile(self.time, len(self))
-        return pd.DataFrame(columns | {name: getattr(self, name).ravel() for name in _FIELDS})
+        labels = self.labels.to_flat_index()
+        require_memory(
+            self.estimate.size * (40 + _label_bytes(labels)),
+            f"A table of {len(self):,} curves at {len(self.time):,} times",
+            f"{_FEWER} The arrays `estimate`, `se`, `lower` and `upper` need no more memory.",
+        )
+        columns = {"curve": labels.repeat(len(self.time)), "time": np.tile(self.time, len(self))}
+        fields = {name: getattr(self, name).flatten() for name in _FIELDS}
+        return pd.DataFrame(columns | fields, copy=False)
 
     def plot(self, ax: "Axes | None" = None, *, band: bool | None = None, **style: Any) -> "Axes":
         """Draw the curves, with bands if there are at most six or `band` is true.
@@ -79,19 +89,19 @@ class Curves(Reported):
             Brookmeyer and Crowley (1982), Biometrics 38, 29-41.
         """
         if self.quantity != "survival" or self._span is None:
-            raise DataError("Quantiles need step survival curves at every jump. Leave out `times`.")
+            raise DataError(
+                "Quantiles need step survival curves at every jump: call `survival` without "
+                "`times`. Smooth curves have none, but fits by `parametric` and `hazard_model` "
+                "have their own `quantiles`."
+            )
         probs = probabilities(probs)
-        parts = (self.estimate, self.lower, self.upper)
-        rows = [
-            [first_crossing(self.time, curve[at], 1 - p, end) for curve in parts]
-            for at, end in enumerate(self._span[1])
-            for p in probs
-        ]
-        labels = self.labels.to_flat_index().repeat(len(probs))
-        index = pd.MultiIndex.from_arrays(
-            [labels, np.tile(probs, len(self))], names=[self.labels.name or "curve", "probability"]
-        )
-        return pd.DataFrame(rows, index, ["estimate", "lower", "upper"])
+        require_quantile_memory(len(self), len(probs), numbers=4)
+        table = np.empty((len(self), len(probs), 3))
+        for at, end in enumerate(self._span[1]):
+            for column, curve in enumerate((self.estimate, self.lower, self.upper)):
+                table[at, :, column] = first_crossing(self.time, curve[at], 1 - probs, end)
+        index = quantile_index(self.labels, probs, "curve")
+        return pd.DataFrame(table.reshape(-1, 3), index, ["estimate", "lower", "upper"], copy=False)
 
     def _report(self) -> Report:
         shown = slice(min(len(self), 20))
@@ -112,12 +122,32 @@ def probabilities(probs: Any) -> np.ndarray:
     return values
 
 
-def first_crossing(time: np.ndarray, survival: np.ndarray, target: float, end: float) -> float:
-    reached = np.flatnonzero(survival <= target + _PLATEAU_TOLERANCE)
-    if not len(reached):
-        return np.nan
-    below = np.flatnonzero(survival < target - _PLATEAU_TOLERANCE)
-    return float(time[reached[0]] + (time[below[0]] if len(below) else end)) / 2
+def _label_bytes(labels: pd.Index) -> float:
+    """Give what each repeat of a label takes: Arrow copies text, where NumPy points to it."""
+    return 8 if isinstance(labels.dtype, np.dtype) else 8 + labels.nbytes / max(len(labels), 1)
+
+
+def require_quantile_memory(curves: int, probs: int, numbers: int) -> None:
+    """Check for room to hold so many `numbers` for each curve and probability."""
+    require_memory(
+        8.0 * numbers * curves * probs,
+        f"{probs:,} quantiles of {curves:,} curves",
+        "Pass fewer `probs`, or take fewer rows at once.",
+    )
+
+
+def quantile_index(labels: pd.Index, probs: np.ndarray, unnamed: str) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product(
+        [labels.to_flat_index(), probs], names=[labels.name or unnamed, "probability"]
+    )
+
+
+def first_crossing(time: np.ndarray, survival: np.ndarray, target: Any, end: float) -> np.ndarray:
+    """Find when a step curve first falls to each `target`: the middle of any plateau there."""
+    fallen = np.fmax.accumulate(np.r_[-np.inf, -survival])[1:]
+    reached = np.searchsorted(fallen, -(target + _PLATEAU_TOLERANCE))
+    below = np.searchsorted(fallen, -(target - _PLATEAU_TOLERANCE), "right")
+    return (np.append(time, np.nan)[reached] + np.append(time, end)[below]) / 2
 
 
 def read_times(times: Any, curves: int) -> np.ndarray:
@@ -133,10 +163,14 @@ def read_times(times: Any, curves: int) -> np.ndarray:
     if curves * len(values) > MOST_POINTS:
         raise DataError(
             f"{curves:,} curves at {len(values):,} times exceed the limit of {MOST_POINTS:,} "
-            "points. "
-            "Pass fewer `times`, or predict for the rows in batches."
+            f"points. {_FEWER}"
         )
+    require_curve_memory(curves, len(values), _POINT_BYTES * curves * len(values))
     return values
+
+
+def require_curve_memory(curves: int, times: int, needed: float) -> None:
+    require_memory(needed, f"{curves:,} curves at {times:,} times", _FEWER)
 
 
 def from_cumulative_hazard(
@@ -155,6 +189,7 @@ def from_cumulative_hazard(
     With `overwrite`, the result takes over the memory of `hazard` and `se`.
     """
     parts = [hazard, se] if overwrite else []
+    require_curve_memory(len(hazard), len(time), 8 * hazard.size * (len(_FIELDS) - len(parts)))
     parts += [np.empty(hazard.shape) for _ in _FIELDS[len(parts) :]]
     for rows in slices(max(len(hazard), 1), 8 * len(time)):  # even no rows check the options
         expressed = _expressed(quantity, hazard[rows], se[rows], conf, level)
@@ -195,7 +230,10 @@ def normal_curves(
     level: float,
 ) -> Curves:
     margin = critical_value(level) * se
-    return Curves(time, value, se, value - margin, value + margin, labels, quantity, level)
+    lower = value - margin
+    return Curves(
+        time, value, se, lower, np.add(value, margin, out=margin), labels, quantity, level
+    )
 
 
 def fraction_table(

@@ -41,5 +41,7 @@ def cumulative_hazard_limits(
 def log_limits(estimate: np.ndarray, se: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Give limits for a positive quantity that are symmetric in its logarithm."""
     with np.errstate(all="ignore"):
-        factor = np.where(se == 0, 1, np.exp(critical_value(level) * se / estimate))
-        return estimate / factor, estimate * factor
+        factor = np.asarray(critical_value(level) * se / estimate)
+        np.exp(factor, out=factor)
+        np.copyto(factor, 1, where=se == 0)
+        return estimate / factor, np.multiply(estimate, factor, out=factor)

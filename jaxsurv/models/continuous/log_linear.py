@@ -15,6 +15,7 @@ from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.engine.blocks import Standardiser
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.losses.scan import reverse_sum
+from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 
 
@@ -37,6 +38,11 @@ def make_grid(
     knots = [knot for knot in (*rule.knots, *basis.knots) if 0 < knot < times[-1]]
     edges = np.unique(np.r_[below, between, knots, times])
     edges = np.pad(edges, (0, bucket(len(edges), 256) - len(edges)), mode="edge")
+    require_memory(
+        8.0 * len(edges) * (rule.nodes + 1) * (3 * len(basis.names) + 10),
+        f"Integrating a baseline of {len(basis.names):,} columns up to {len(times):,} times",
+        "Use fewer columns or `nodes`, or round the times.",
+    )
     points, weights = np.polynomial.legendre.leggauss(rule.nodes)
     half = np.diff(np.log(edges))[:, None] / 2
     nodes = np.minimum(edges[:-1, None] * np.exp(half * (points + 1)), edges[1:, None])

@@ -211,8 +211,11 @@ class DiscreteFit(Fit):
             half += special.kl_div(np.maximum(size - seen, 0), np.maximum(size - expected, 0))
         table["deviance_residual"] = np.sign(seen - expected) * np.sqrt(2 * np.maximum(half, 0))
         df = len(table) - int(np.count_nonzero(~self._estimates.aliased[: structure.first_effect]))
-        statistic = np.nan if self.robust and self._weighted else 2 * half.sum()
-        return Test(float(statistic), max(df, 0), "Observed against expected events", _table=table)
+        statistic, notes = float(2 * half.sum()), []
+        if self.robust and self._weighted:
+            statistic, notes = np.nan, ["With sampling weights, the deviance is not chi-squared."]
+        name = "Observed against expected events"
+        return Test(statistic, max(df, 0), name, _table=table, _notes=tuple(notes))
 
     def surviving_fraction(
         self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
@@ -248,7 +251,11 @@ class DiscreteFit(Fit):
                 structure.midpoints(s) if midpoints else structure.grids[s][1:] for s in strata
             ]
             times = np.unique(np.concatenate([[], *parts]))
-        return read_times(times, len(rows.x))
+        times = read_times(times, len(rows.x))
+        # Beside the results, one row at least has a derivative for each time and parameter.
+        needed = len(times) * (34.0 * len(rows.x) + 24 * self._structure.size * bool(len(rows.x)))
+        curves.require_curve_memory(len(rows.x), len(times), needed)
+        return times
 
     def _contrast(
         self, first: Any, second: Any, times: Any, scale: str
@@ -286,7 +293,7 @@ class DiscreteFit(Fit):
             rows,
         )
         return curves.from_cumulative_hazard(
-            quantity, grid, hazard, se, rows.labels, conf, level, span
+            quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )
 
     def _require_join(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxsurv.data.cohort import load
-from jaxsurv.data.design import Design, check_size
+from jaxsurv.data.design import Design
 from jaxsurv.data.formula import parse_terms, term_label
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.rows import Rows
@@ -34,6 +34,7 @@ from jaxsurv.models.discrete.task import discrete_task
 from jaxsurv.models.estimation import DEFAULT_STEPS, Task
 from jaxsurv.models.penalties import unpenalised
 
+_MOST_COLUMNS = 5_000
 _TITLES = {
     "logit": "Discrete-hazard model, logit link",
     "cloglog": "Discrete-hazard model, complementary log-log link",
@@ -105,9 +106,13 @@ def discrete_hazard(
     robust = sample.wants_sandwich(robust)
     ids = next(iter(rows.extras.get("subject", {}).values()), None)
     rules = (poisson, withdrawals, ids, merge_times)
+    # Each stratum takes a parameter at least, and placing the rows of many is slow.
+    _check_size(
+        len(design.names) + len(() if sample.strata is None else sample.strata.levels), sample
+    )
     grids, spans = cells.place(sample, breaks, *rules, quiet=sample.scanned)
     structure = _structure(family, grids, baseline, varying, rows, design)
-    check_size(structure.size, 0, "With its baselines, the model")
+    _check_size(structure.size, sample)
 
     def spans_of(part: Sample, quiet: bool = True) -> cells.Spans:
         return (
@@ -153,6 +158,23 @@ def discrete_hazard(
             (*tally, fitted[: len(tally[0])])
             for tally, fitted in zip(tallies, expected, strict=True)
         ],
+    )
+
+
+def _check_size(parameters: int, sample: Sample) -> None:
+    if parameters <= _MOST_COLUMNS:
+        return
+    remedy = "Use wider intervals, a formula in `t` as the `baseline`, or fewer columns."
+    if sample.strata is not None:
+        count = len(sample.strata.levels)
+        remedy = f"Each of the {count:,} strata has its own baseline. " + (
+            "They look like an id: pass it as `cluster` instead."
+            if count > sample.n / 4
+            else f"Use the factor as a term, or pool the strata. {remedy}"
+        )
+    raise DataError(
+        f"With its baselines, the model would have at least {parameters:,} columns; the limits "
+        f"are {_MOST_COLUMNS:,} columns and the memory available. {remedy}"
     )
 
 
@@ -203,7 +225,9 @@ def _comment(fields: dict[str, Any], structure: Structure, task: Task) -> None:
         if len(grid) > 1 and np.isclose(estimates.values[position], grid[[0, -1]]).any():
             alert = (
                 f"The best join, {estimates.values[position]:g}, is at the edge of those tried, so "
-                "its standard error is unreliable. See `join_profile()`, or fix the join."
+                "its standard error is unreliable. Fix it with `CubicLinear(join=...)`."
+                + " See `join_profile()`."
+                * (not task.sample.scanned)
             )
             warn(alert, ConvergenceWarning)
             fields["_alerts"] += (alert,)
