@@ -78,18 +78,26 @@ def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     return inverse
 
 
-def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
-    if plain_inverse(*point.curvature) is not None:
-        return None
-    block = point.curvature.hessian[free][:, free]
+def curves_down(curvature: Curvature, free: np.ndarray, unit: float) -> bool:
+    """Say whether the free block has a negative eigenvalue, which `invert` would flip."""
+    if plain_inverse(*curvature) is not None:
+        return False
+    block = curvature.hessian[free][:, free]
     try:
-        np.linalg.cholesky(block + np.diag(_SADDLE * point.curvature.gross[free] + 1e-8 * unit))
+        np.linalg.cholesky(block + np.diag(_SADDLE * curvature.gross[free] + 1e-8 * unit))
     except np.linalg.LinAlgError:
-        values, directions = steps.spectrum(np, block, point.curvature.gross[free])
-        step = np.zeros(len(free))
-        step[free] = directions[:, 0] * np.sqrt(unit / abs(values[0]))
-        return step
-    return None
+        return True
+    return False
+
+
+def _way_off_saddle(point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
+    if not curves_down(point.curvature, free, unit):
+        return None
+    hessian, gross = point.curvature
+    values, directions = steps.spectrum(np, hessian[free][:, free], gross[free])
+    step = np.zeros(len(free))
+    step[free] = directions[:, 0] * np.sqrt(unit / abs(values[0]))
+    return step
 
 
 def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray) -> np.ndarray:
@@ -154,7 +162,7 @@ def minimise(
     if not _finite(point):
         raise ConvergenceError(
             "The log-likelihood or its derivatives are not finite at the starting values. "
-            "Pass a more moderate `init`, and check the covariates and offsets for wild values."
+            "Pass a more moderate `init`, and check the data for wild values."
         )
     inverse, exact = invert(point.curvature, free), True
     iterations, previous, converged = 0, np.inf, False

@@ -25,7 +25,8 @@ def compare(reduced: Fit, full: Fit) -> Test:
         raise DataError("`compare` needs two fits of the same kind of model.")
     if reduced._penalised or full._penalised:
         raise DataError(
-            "Penalised fits have no likelihood-ratio test. Use `aic` or `profile_intervals`."
+            "Penalised fits have no likelihood-ratio test. Compare their `aic`, or use "
+            "`full.wald(terms)`."
         )
     if reduced.n != full.n:
         raise DataError(different_rows(f"{reduced.n:,} and {full.n:,}"))
@@ -38,8 +39,10 @@ def compare(reduced: Fit, full: Fit) -> Test:
     for name, fit in fits.items():
         if not (fit.converged or fit.infinite):
             raise ConvergenceError(
-                f"The {name} fit did not converge. Refit with a higher `max_iter`."
+                f"The {name} fit did not converge, so it cannot be compared. Its warning was: "
+                f"{fit._alerts[0]}"
             )
+        fit._warn_if_unconverged()
     notes: tuple[str, ...] = ()
     if full.loglik < reduced.loglik - 1e-8 * abs(reduced.loglik):
         raise DataError(

@@ -8,19 +8,30 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.newton import Point, Solution, invert
+from jaxsurv.engine.newton import Point, Solution, curves_down, invert
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.models.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.models.estimation import Task, information, robust_variance
-from jaxsurv.models.penalties import describe, penalise, unpenalised
+from jaxsurv.models.penalties import PenalisedPoint, describe, penalise, unpenalised
+from jaxsurv.models.stalling import spikes
 from jaxsurv.results.estimates import Estimates
-from jaxsurv.results.testing import Test, quadratic_form
+from jaxsurv.results.testing import Test, quadratic_test
 
 # Stands for infinity in calculations: exp(-_FAR) is zero.
 _FAR = 1e4
-# Curvature this many times any at the start means that a scale has collapsed to round-off.
-_SPIKE = 1e18
+_NO_SCORE_TEST = (
+    "The score test is not available: the information at the null model is not positive "
+    "definite. Use the other tests."
+)
+_NO_NULL = (
+    "The likelihood-ratio and score tests are not available: the null model did not converge."
+)
+_NO_VARIANCE = (
+    "Standard errors and Wald tests are not available: the information at these values is not "
+    "positive definite."
+)
 
 
 def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
@@ -29,25 +40,48 @@ def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
         for name in set(init.keys()) - set(names):
             raise DataError(f"`init` names no coefficient `{name}`. {suggestion(name, names)}")
         init = [init.get(name, 0.0) for name in names]
-    values = np.atleast_1d(np.asarray(init, float))
+    try:
+        values = np.atleast_1d(np.asarray(init, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise DataError(f"`init` needs a finite number for each of {quoted(names)}; got {init!r}.")
     return values
 
 
-def score_test(
-    null: Point, tested: np.ndarray, nuisance: np.ndarray, sample: Sample | None
-) -> tuple[float, int]:
-    """Give Rao's statistic or, given the `sample`, its robust form (Boos 1992)."""
-    curvature = information(null)
-    hessian = curvature.hessian
-    if sample is None and tested.all():
-        return quadratic_form(null.gradient, hessian)
-    efficient = (np.eye(len(tested)) - hessian @ invert(curvature, nuisance))[tested]
-    variance = (
-        sandwich(efficient, hessian) if sample is None else robust_variance(null, sample, efficient)
-    )
-    return quadratic_form(efficient @ null.gradient, variance)
+def score_test(task: Task, null: Point, tested: np.ndarray, robust: bool, penalised: bool) -> Test:
+    """Give Rao's test or its `robust` form (Boos 1992)."""
+    curvature, sample, nuisance = information(null), task.sample, task.free & ~tested
+    score, variance = null.gradient, curvature.hessian
+    unavailable = Test(np.nan, int(tested.sum()), _notes=(_NO_SCORE_TEST,))
+    # The robust form inverts no more of the information than this block.
+    if nuisance.any() and curves_down(curvature, nuisance, sample.mean_weight):
+        return unavailable
+    if robust or not tested.all():
+        efficient = (np.eye(len(tested)) - variance @ invert(curvature, nuisance))[tested]
+        score = efficient @ score
+        variance = (
+            robust_variance(null, sample, efficient) if robust else sandwich(efficient, variance)
+        )
+    test = quadratic_test(score, variance, "score test")
+    # Few clusters make a variance singular, and so do the redundant columns that a penalty keeps.
+    whole = test.df == len(score) and not np.isnan(test.statistic)
+    return test if whole or robust or (penalised and test.df < len(score)) else unavailable
+
+
+def _solve(task: Task, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
+    try:
+        return task.solve(init, max_iter)
+    except ConvergenceError:
+        start = task.start_point
+        if isinstance(start, PenalisedPoint) and np.isfinite(start.inner.gradient).all():
+            rough = ~np.isfinite(start.gradient + start.bend.sum(axis=0))
+            if rough.any():
+                raise ConvergenceError(
+                    "The penalty has no finite derivatives where the fit starts, with the effects "
+                    f"at zero or at `init`. {SMOOTH_PENALTY}"
+                ) from None
+        raise
 
 
 def estimate(
@@ -61,20 +95,23 @@ def estimate(
     """Fit, and give the fields that all fits share. Warns of anything but an ordinary result."""
     if penalty is not None:
         task = penalise(task, penalty, layout)
-    solution, null = task.solve(init, max_iter)
+    advice = Advice(task, penalty, robust, user_written=layout is not None)
+    solution, null = _solve(task, init, max_iter)
+    if (spike := spikes(task, solution.point)).any():
+        raise ConvergenceError(advice.spike(spike))
     point, null = unpenalised(solution.point), unpenalised(null)
-    if (spike := point.curvature.gross > _SPIKE * task.reference.gross.max(initial=0)).any():
-        raise ConvergenceError(
-            "The likelihood has no maximum: it becomes a spike in "
-            f"{quoted(np.array(task.names)[spike])}. The model can fit some event times exactly, "
-            "as in a stratum with one event. Pool such strata, or use fewer parameters."
-        )
     size: float = int(np.count_nonzero(~task.aliased))
     if penalty is not None:
         size += np.sum(solution.covariance * information(point).hessian) - task.free.sum()
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
-    if robust:
+    notes = []
+    if not solution.converged and curves_down(
+        information(solution.point), task.free, sample.mean_weight
+    ):
+        cov = model_cov = np.full(cov.shape, np.nan)
+        notes.append(_NO_VARIANCE)
+    elif robust:
         cov = robust_variance(point, sample, model_cov)
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
@@ -87,7 +124,7 @@ def estimate(
         ((to_reported != 0) @ solution.infinite) & task.free,
         effects,
     )
-    alerts = _alerts(solution, estimates, max_iter)
+    alerts = advice.alerts(solution, estimates, max_iter)
     for alert in alerts[max_iter == 0 and not solution.converged :]:
         warn(alert, ConvergenceWarning)
     if task.boundary is not None:
@@ -98,16 +135,18 @@ def estimate(
     tested = effects & task.free
     df = int(tested.sum())
     tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
-    if not solution.infinite[tested].any() and df:
-        tests["wald"] = Test(*quadratic_form(solution.theta[tested], cov[tested][:, tested]))
-    if null is not None and df:
-        nuisance = task.free & ~effects
-        tests["score"] = Test(*score_test(null, tested, nuisance, sample if robust else None))
+    if not (solution.infinite[tested].any() or notes) and df:
+        tests["wald"] = quadratic_test(solution.theta[tested], cov[tested][:, tested], "Wald test")
+    if null is None and df:
+        notes.append(_NO_NULL)
+    elif df:
+        tests["score"] = score_test(task, null, tested, robust, penalty is not None)
         if not (robust and sample.weights is not None):
             tests["likelihood_ratio"] = Test(
                 2 * (null.loss - point.loss),
                 df if penalty is None else size - np.sum(~effects & ~task.aliased),
             )
+    notes += [note for test in tests.values() for note in test._notes]
     header = [] if sample.formula is None else [" ".join(sample.formula.split())]
     if penalty is not None:
         header.append(describe(penalty, size))
@@ -124,40 +163,12 @@ def estimate(
         "_estimates": estimates,
         "_tests": tests,
         "_header": (*header, ", ".join(sample.facts())),
-        "_notes": (*sample.notes, *(_variance_notes(sample, df) if robust else ())),
+        "_notes": (*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
         "_alerts": tuple(alerts),
         "_fitting": (task, solution),
         "_weighted": sample.weights is not None,
         "_penalised": penalty is not None,
     }
-
-
-def _alerts(solution: Solution, estimates: Estimates, max_iter: int) -> list[str]:
-    alerts = []
-    if not solution.converged:
-        if max_iter == 0:
-            alerts.append("Not fitted: `max_iter=0` evaluates the model at `init`.")
-        else:
-            remedy = "Raise `max_iter`" if solution.iterations == max_iter else "Simplify the model"
-            alerts.append(
-                f"The fit did not converge in {solution.iterations} steps, so these are not "
-                f"maximum-likelihood estimates. {remedy}, or pass a better `init`."
-            )
-    if estimates.infinite.any():
-        alerts.append(
-            f"No finite estimate exists for {quoted(estimates.named(estimates.infinite))}: the "
-            "likelihood rises without limit as it grows, as when a group has no events or has all "
-            'the early ones. Pool levels, or add a `penalty` (for Cox, `penalty="firth"`). '
-            "`compare` and `profile_intervals` remain valid."
-        )
-    if estimates.aliased.any():
-        alerts.append(
-            f"Aliased, so not estimated: {quoted(estimates.named(estimates.aliased))}. "
-            "Such a column is constant among those at risk together, or a combination of earlier "
-            "columns. The rest are fitted without it; remove it, or centre variables before "
-            "taking powers."
-        )
-    return alerts
 
 
 def _variance_notes(sample: Sample, df: int) -> list[str]:

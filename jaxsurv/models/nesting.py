@@ -11,8 +11,9 @@ NOT_NESTED = "Compare their `aic` or `bic` instead."
 
 def different_rows(detail: str) -> str:
     return (
-        f"The fits use different rows ({detail}), so their likelihoods cannot be compared. "
-        "Drop rows with a missing value in either model, and fit both to that one table."
+        f"The fits use different rows ({detail}), so their likelihoods cannot be compared. Fit "
+        "both to one table, without the rows that have a missing value in either model, and with "
+        "the same outcome, `weights` and `counts`."
     )
 
 

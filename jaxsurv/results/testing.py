@@ -11,6 +11,9 @@ from jaxsurv.errors import DataError
 from jaxsurv.inverses import plain_inverse
 from jaxsurv.results.report import Report, Reported, format_p
 
+# A singular covariance may have negative eigenvalues up to this share of its largest.
+_ROUND_OFF = 1e-8
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Test(Reported):
@@ -59,7 +62,7 @@ def test_table(tests: Mapping[str, Test]) -> pd.DataFrame:
 
 
 def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
-    """Give vᵀV⁻v and the rank of V."""
+    """Give vᵀV⁻v and the rank of V. If V has a negative eigenvalue, the form is NaN."""
     if not (np.isfinite(vector).all() and np.isfinite(covariance).all()):
         return np.nan, len(vector)
     if (inverse := plain_inverse(covariance, covariance.diagonal())) is not None:
@@ -67,9 +70,29 @@ def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, i
     varies = covariance.diagonal() > 0
     scale = np.sqrt(covariance.diagonal()[varies])
     values, vectors = np.linalg.eigh(covariance[varies][:, varies] / (scale[:, None] * scale))
-    kept = values > 1e-13 * values.max(initial=0)
+    largest = values.max(initial=0)
+    if covariance[~varies].any() or values.min(initial=0) < -_ROUND_OFF * largest:
+        return np.nan, len(vector) * bool(varies.any())
+    kept = values > 1e-13 * largest
     projected = (vector[varies] / scale) @ vectors[:, kept]
     return float(np.sum(projected**2 / values[kept])), int(kept.sum())
+
+
+def quadratic_test(
+    vector: np.ndarray, covariance: np.ndarray, name: str, table: pd.DataFrame | None = None
+) -> Test:
+    """Test that a normal vector has mean zero, with a note on any part that goes untested."""
+    statistic, rank = quadratic_form(vector, covariance)
+    notes: tuple[str, ...] = ()
+    if np.isnan(statistic) or not rank:
+        statistic, rank = np.nan, len(vector)
+        notes = (f"The {name} is not available: its covariance is not positive definite.",)
+    elif rank < len(vector):
+        notes = (
+            f"The {name} covers only {rank} of {len(vector)} degrees of freedom: its covariance is "
+            "singular, as with few clusters or redundant contrasts.",
+        )
+    return Test(statistic, rank, name, _table=table, _notes=notes)
 
 
 def critical_value(level: float) -> float:
