@@ -15,14 +15,15 @@ from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.time_basis import TimeBasis, increasing
 from jaxsurv.engine import blocks
 from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
-from jaxsurv.losses.quadrature import Rule
+from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models import inference
-from jaxsurv.models.continuous import setup
+from jaxsurv.models.continuous import setup, validity
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated
+from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
 from jaxsurv.models.estimation import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.models.maximum_likelihood import user_task
@@ -31,6 +32,7 @@ from jaxsurv.models.penalties import unpenalised
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
 # ten times as much, without comment.
 _QUADRATURE_TOLERANCE = 1e-3
+_DIRECTIONS = 64  # that a Hessian is taken along at once
 
 
 def hazard_model(
@@ -59,6 +61,7 @@ def hazard_model(
             ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
             in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
         cumulative_hazard: instead, ``fn(params, t, x)`` rising from zero; it is differentiated.
+            The fit and its predictions warn of rows for which it is negative, falls or is NaN.
         init: starting `params`, as any pytree; for a formula, optional and as in `cox`.
         knots: times at which the log hazard jumps or bends, so that integration can break there.
         nodes: Gauss-Legendre nodes per panel, 8 by default. The fit warns if a rule twice as
@@ -114,7 +117,8 @@ def hazard_model(
             task, finer = _from_function(hazard, layout, start, sample, x)
             own = {"_layout": layout, "_hazard": hazard}
         fields = inference.estimate(task, start, max_iter, robust, penalty, own.get("_layout"))
-        if finer is not None and fields["converged"]:
+        possible = isinstance(log_hazard, str) or _check_possible(fields, own["_hazard"], x)
+        if finer is not None and fields["converged"] and possible:
             _check_quadrature(fields, finer)
     return ContinuousFit(
         **fields,
@@ -128,10 +132,19 @@ def hazard_model(
     )
 
 
+def _require_room(parameters: int, rule: Rule, panels: int, other_cells: int = 0) -> None:
+    """Count the derivatives at every node, and the matrix from which the nodes are found."""
+    cells = panels * rule.nodes * min(parameters, _DIRECTIONS) + 2 * rule.finer().nodes ** 2
+    remedy = "Use fewer parameters, `nodes` or `knots`, or give a `cumulative_hazard`."
+    require_room(parameters, remedy, cells + other_cells)
+
+
 def _from_function(
     hazard: Hazard, layout: Layout, start: np.ndarray, sample: Sample, x: np.ndarray
 ) -> tuple[Task, RowwiseObjective | None]:
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
+    if isinstance(hazard, Integrated):
+        _require_room(len(start), hazard.rule, size * (len(LOG_EDGES) + len(hazard.rule.knots)))
     split = setup.split_sample(sample, split_rows(x, size))
     objective = RowwiseObjective(hazard, split, sample.mass)
     name = (
@@ -164,6 +177,8 @@ def _from_formula(
     basis = TimeBasis.learn(text, event_times, repeats, span=(0, float(sample.stop.max())))
     of_time, of_x = blocks.Standardiser.of(basis(event_times)), blocks.Standardiser.of(x)
     times = np.r_[sample.stop, [] if sample.start is None else sample.start]
+    columns = 1 + len(basis.names) + x.shape[1]
+    _require_room(columns, rule, len(np.unique(times)), x.size + sample.clustering[1] * columns)
     # Every block would integrate the whole baseline again, so there is just one.
     split = setup.split_sample(sample, blocks.split_design(x, bucket(len(x), 2048), of_x))
     hazard, names = LogLinear(len(basis.names)), ["Intercept", *basis.names, *design.names]
@@ -181,6 +196,27 @@ def _from_formula(
         effects=np.arange(len(names)) > hazard.width,
     )
     return task, {"_hazard": hazard, "_time_basis": (basis, rule), "_ratio": "hazard_ratio"}, finer
+
+
+def _check_possible(
+    fields: dict[str, Any], hazard: Differentiated | Integrated, x: np.ndarray
+) -> bool:
+    task, solution = fields["_fitting"]
+    sample = task.sample
+    subjects = Subject(x, np.zeros(len(x)) if sample.offset is None else sample.offset, None)
+    start = 0 if sample.start is None else sample.start
+    faults = validity.find_faults(hazard, solution.theta, subjects, start, sample.stop)
+    if not any(found.any() for found in faults.values()):
+        return True
+    # The printout is saved with the fit, and rows' labels may identify patients.
+    named, counted = (
+        f"{validity.IMPOSSIBLE}: {validity.describe(faults, labels)}. So this is no survival "
+        f"model, and its results cannot be trusted. {validity.remedy(hazard)}"
+        for labels in (sample.labels, None)
+    )
+    warn(named, ConvergenceWarning)
+    fields["_alerts"] += (counted,)
+    return False
 
 
 def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:

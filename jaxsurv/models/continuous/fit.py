@@ -14,16 +14,26 @@ from jaxsurv.data.columns import numbers
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.engine.delta import on_grid
-from jaxsurv.errors import DataError
+from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models import nesting
-from jaxsurv.models.continuous.hazards import Hazard, Parametric, Subject
+from jaxsurv.models.continuous import validity
+from jaxsurv.models.continuous.hazards import (
+    Differentiated,
+    Hazard,
+    Integrated,
+    Parametric,
+    Subject,
+)
 from jaxsurv.models.continuous.log_linear import make_grid
 from jaxsurv.models.fit import Fit
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, probabilities, read_times
 from jaxsurv.results.intervals import log_limits
+
+# How many times the length of follow-up to search, before believing that a row never fails.
+_LONG_AFTER = 1e6
 
 
 @dataclass(frozen=True)
@@ -113,6 +123,7 @@ class ContinuousFit(Fit):
         rows = self._rows(newdata, strata, offset)
         times = read_times(self._grid()[1:] if times is None else times, len(rows.x))
         rate, se = self._evaluate("hazard", rows, times)
+        self._vet(rows, 0, times.max(initial=0), (np.isnan(rate) & (times > 0)).any(axis=1))
         rate[:, times < 0] = se[:, times < 0] = np.nan
         return curves.hazard_curves(times, rate, se, rows.labels, level)
 
@@ -131,34 +142,31 @@ class ContinuousFit(Fit):
             A row per new row and probability: ``estimate``, ``se``, ``lower``, ``upper``.
         """
         rows, probs = self._rows(newdata, strata, offset), probabilities(probs)
-        read_times(probs, len(rows.x))
+        curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
         # A formula's splines may end with follow-up, and mean little beyond it.
         reach = 0 if self._time_basis is not None else 60
         low, high = (np.full(target.shape, np.log(self._horizon) + edge) for edge in (-60, reach))
-        never = (
-            self._evaluate(
-                "cumulative", rows, np.minimum(np.exp(high), np.inf if reach else self._horizon)
-            )[0]
-            < target
-        )
         for _ in range(52):
             middle = (low + high) / 2
             early = self._evaluate("cumulative", rows, np.exp(middle))[0] < target
             low, high = np.where(early, middle, low), np.where(early, high, middle)
-        time = np.where(np.isnan(rows.offset)[:, None], np.nan, np.exp(low))
+        latest = np.minimum(np.exp(high), np.inf if reach else self._horizon)
+        reached = self._evaluate("cumulative", rows, latest)[0]
+        never, undefined = reached < target, np.isnan(reached)
+        time = np.where(undefined, np.nan, np.exp(low))
         # By the implicit function theorem, the time's error is that of H over the hazard.
         with np.errstate(all="ignore"):
             se = (
                 self._evaluate("cumulative", rows, np.exp(low))[1]
                 / self._evaluate("hazard", rows, np.exp(low))[0]
             )
-        time[never], se[never] = np.inf if reach else np.nan, np.nan
-        index = pd.MultiIndex.from_arrays(
-            [rows.labels.to_flat_index().repeat(len(probs)), np.tile(probs, len(time))],
-            names=[rows.labels.name or "row", "probability"],
-        )
-        return _positive_table(time, se, level, index)
+        searched = np.where(never, _LONG_AFTER * self._horizon, latest).max(axis=1, initial=0)
+        negative = (reached < -validity.ROUND_OFF).any(axis=1)
+        impossible = self._vet(rows, 0, searched, undefined.any(axis=1), negative)
+        time[never], se[never | undefined] = np.inf if reach else np.nan, np.nan
+        time[never & impossible[:, None]] = np.nan
+        return _positive_table(time, se, level, curves.quantile_index(rows.labels, probs, "row"))
 
     def mean(
         self,
@@ -183,17 +191,65 @@ class ContinuousFit(Fit):
             )
         with jax.enable_x64(True):
             needed = np.asarray(Rule(16)(None, jnp.asarray(float(tau)))[0])
-        values = self._evaluate("restricted mean", rows, np.array([float(tau)]), needed=needed)
-        return _positive_table(*values, level, rows.labels)
+        mean, se = self._evaluate("restricted mean", rows, np.array([float(tau)]), needed=needed)
+        impossible = self._vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
+        mean[impossible] = se[impossible] = np.nan
+        return _positive_table(mean, se, level, rows.labels)
 
     def surviving_fraction(
         self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
     ) -> pd.DataFrame:
         """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
         if self.family != "gompertz":
-            raise DataError('Only `family="gompertz"` leaves a surviving fraction.')
+            raise DataError(
+                "A custom model has no known surviving fraction. Use `delta` on its parameters, or "
+                "`survival` at a late time."
+                if self.family == "custom"
+                else 'Only `family="gompertz"` leaves a surviving fraction.'
+            )
         rows = self._rows(newdata, strata, offset)
         return curves.fraction_table(*self._evaluate("total", rows, np.ones(1)), rows.labels, level)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients as for any fit. A `status` also marks an impossible hazard."""
+        table = super().summary(level)
+        if self._impossible:
+            status = table.get("status", pd.Series("ok", table.index))
+            table["status"] = status.replace("ok", "impossible hazard")
+        return table
+
+    @property
+    def _impossible(self) -> bool:
+        return any(alert.startswith(validity.IMPOSSIBLE) for alert in self._alerts)
+
+    def _warn_if_unconverged(self) -> None:
+        super()._warn_if_unconverged()
+        if self._impossible:
+            message = "This result comes from a fit whose hazard is impossible in some of its rows."
+            warn(message, ConvergenceWarning)
+
+    def _vet(
+        self, rows: NewRows, start: Any, stop: Any, undefined: np.ndarray, negative: Any = False
+    ) -> np.ndarray:
+        """Warn of rows whose hazard is impossible in (start, stop], or in the results at hand.
+
+        Returns:
+            The rows in which it does worse than start above zero.
+        """
+        hazard = self._hazard
+        if not isinstance(hazard, Differentiated | Integrated):
+            return np.zeros(len(rows.x), bool)
+        subjects = Subject(*rows[:3])
+        faults = validity.find_faults(hazard, self._estimates.values, subjects, start, stop)
+        faults[validity.UNDEFINED] |= undefined & ~np.isnan(rows.offset + start)
+        faults[validity.NEGATIVE] |= negative
+        if found := validity.describe(faults, rows.labels):
+            warn(
+                f"These predictions rest on an impossible hazard: {found}. Keep to covariates and "
+                f"times like those fitted, or change the model. {validity.remedy(hazard)}",
+                ConvergenceWarning,
+            )
+        return faults[validity.NEGATIVE] | faults[validity.FALLS] | faults[validity.UNDEFINED]
 
     def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
         self._warn_if_unusual()
@@ -224,7 +280,8 @@ class ContinuousFit(Fit):
         value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
         missing = np.isnan(rows.offset + given)
         value[missing] = se[missing] = np.nan
-        return value, np.where(np.isinf(value), np.nan, se)
+        se[np.isinf(value)] = np.nan
+        return value, se
 
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
@@ -233,7 +290,15 @@ class ContinuousFit(Fit):
         if given is not None:
             given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
         hazard, se = self._evaluate("cumulative", rows, times, given)
-        return curves.from_cumulative_hazard(quantity, times, hazard, se, rows.labels, conf, level)
+        start = 0 if given is None else np.maximum(given, 0)
+        undefined, negative = np.isnan(hazard).any(axis=1), hazard < -validity.ROUND_OFF
+        self._vet(rows, start, times.max(initial=0), undefined, negative.any(axis=1))
+        if isinstance(self._hazard, Differentiated):  # survival is never above 1
+            hazard[negative] = se[negative] = np.nan
+            np.maximum(hazard, 0, out=hazard)
+        return curves.from_cumulative_hazard(
+            quantity, times, hazard, se, rows.labels, conf, level, overwrite=True
+        )
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, ContinuousFit)
