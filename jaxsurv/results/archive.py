@@ -17,7 +17,7 @@ from jaxsurv import __version__
 from jaxsurv.errors import DataError
 from jaxsurv.results.writing import replacing
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "jaxsurv model"
 _MOST_BYTES = 8 << 30
 

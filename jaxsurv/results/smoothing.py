@@ -59,6 +59,13 @@ class Smoother:
             tilt = (square[at] - mean[at] * u) / (mass[at] * square[at] - mean[at] ** 2)
             yield int(at), window, (1 - u * u) ** self.power * tilt / width
 
+    def weights(self, grid: np.ndarray) -> np.ndarray:
+        """Give the ``[time, grid]`` weights themselves; zero outside the span."""
+        matrix = np.zeros((len(self.time), len(grid)))
+        for at, window, weights in self.windows(grid):
+            matrix[window, at] = weights
+        return matrix
+
     def apply(self, grid: np.ndarray, values: np.ndarray, squared: bool = False) -> np.ndarray:
         """Smooth ``[time, ...]`` to ``[grid, ...]``. Variances take `squared` weights."""
         result = np.full((len(grid), *values.shape[1:]), np.nan)

@@ -4,9 +4,11 @@ The files of a released version must never be written again.
 """
 
 import json
+from contextlib import nullcontext
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxsurv as js
 from jaxsurv.results.archive import VERSION
@@ -69,6 +71,13 @@ def load(folder, name):
     return js.load(
         folder / f"{name}.jsurv", **{key: value for key, value in FUNCTIONS.items() if key == name}
     )
+
+
+def warning_if_robust(fit):
+    """Expect what a robust Cox fit from format 1 says of its curves."""
+    if not (fit.robust and hasattr(fit, "ties")):
+        return nullcontext()
+    return pytest.warns(UserWarning, match="saved in format 1.*Refit")
 
 
 def figures(fit):

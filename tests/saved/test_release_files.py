@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.saved import release_models
+from tests.saved import models, release_models
 from tests.support import close
 
 EXPECTED = json.loads((release_models.FOLDER / "expected.json").read_text())
@@ -13,6 +13,7 @@ def test_the_first_releases_files_give_the_figures_that_it_gave(name):
     fit = release_models.load(name)
     assert list(fit.coef.index) == EXPECTED[name]["names"]
     assert f"n = {fit.n:,}" in repr(fit)
-    found = release_models.figures(name, fit)
+    with models.warning_if_robust(fit):
+        found = release_models.figures(name, fit)
     for key, values in EXPECTED[name]["figures"].items():
         close(found[key], values, 1e-8)

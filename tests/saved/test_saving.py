@@ -1,23 +1,37 @@
 import json
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv.results.archive import VERSION
 from tests.saved import models
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 V1 = HERE / "saved" / "v1"
+EXPECTED = {
+    path.parent: json.loads(path.read_text()) for path in sorted(V1.parent.glob("v*/expected.json"))
+}
 
 
-@pytest.mark.parametrize("name", models.MODELS)
-def test_version_1_files_still_open(name):
-    close(
-        models.figures(models.load(V1, name)),
-        json.loads((V1 / "expected.json").read_text())[name],
-        1e-8,
-    )
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(folder, name) for folder, names in EXPECTED.items() for name in names],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_files_of_every_format_still_open(folder, name):
+    fit = models.load(folder, name)
+    with models.warning_if_robust(fit) if folder == V1 else nullcontext():
+        close(models.figures(fit), EXPECTED[folder][name], 1e-8)
+
+
+def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):
+    js.load(V1 / "cox.jsurv").save(tmp_path / "again")
+    fit = js.load(tmp_path / "again")
+    with models.warning_if_robust(fit):
+        close(models.figures(fit), EXPECTED[V1]["cox"], 1e-8)
 
 
 def test_a_new_process_predicts_and_prints_identically(tmp_path):
@@ -30,7 +44,8 @@ def test_a_new_process_predicts_and_prints_identically(tmp_path):
     for name, (figures, text) in json.loads(
         run_python("-c", script, tmp_path / "fits", cwd=ROOT)
     ).items():
-        np.testing.assert_array_equal(figures, models.figures(fits[name]))
+        # A robust fit's covariances are saved in another form than it holds them in.
+        close(figures, models.figures(fits[name]), 1e-12 * fits[name].robust, 0)
         assert text == repr(fits[name])
 
 
@@ -106,7 +121,7 @@ def test_terms_off_the_allow_list_are_refused_unrun(tmp_path, monkeypatch, text,
 
 def test_bad_files_get_clear_errors(tmp_path):
     with pytest.raises(js.DataError, match="Upgrade jaxsurv"):
-        js.load(edited(tmp_path, lambda manifest: manifest.update(version=2)))
+        js.load(edited(tmp_path, lambda manifest: manifest.update(version=VERSION + 1)))
     with pytest.raises(js.DataError, match="damaged"):
         js.load(edited(tmp_path, lambda manifest: manifest["model"].pop("table")))
     for content in ((V1 / "cox.jsurv").read_bytes()[:-50], b"age,time\n", b""):

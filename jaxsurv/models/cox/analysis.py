@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,14 @@ from jaxsurv.binning import bin_rows, count_at_risk, rank
 from jaxsurv.engine import blocks
 from jaxsurv.engine.newton import Curvature, invert
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.models.cox import baseline
+from jaxsurv.models.cox import baseline, contributions, influence
 from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.models.cox.influence import Contributions, Influence
 from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums, State
-from jaxsurv.models.cox.varying import VaryingObjective
+from jaxsurv.models.cox.streamed import StreamedPoint
+from jaxsurv.models.cox.varying import VaryingObjective, VaryingPoint
 from jaxsurv.results.testing import Test, quadratic_form
 
 RESIDUALS = (
@@ -51,6 +53,9 @@ class Analysis:
     varying: tuple[np.ndarray, np.ndarray] | None = None
     # For a scan, what needed a pass over its rows: the numbers at risk, and `mean`.
     summaries: tuple[np.ndarray, np.ndarray] | None = None
+    # For a robust fit, the inverse information in the reported parameters.
+    bread: np.ndarray | None = None
+    _influences: dict[str, Influence] = field(default_factory=dict, init=False)
 
     @cached_property
     def _from_solver(self) -> np.ndarray:
@@ -83,11 +88,16 @@ class Analysis:
         return self._reported(baseline.breslow_increments(self.table, self._sums))
 
     @cached_property
+    def _efron_sums(self) -> RiskSums:
+        if self.problem.ties == "efron" or self.problem.deaths.number.max() <= 1:
+            return self._sums
+        with jax.enable_x64(True):
+            return self._efron_state().risk_sums()
+
+    @cached_property
     def efron(self) -> Increments:
         with jax.enable_x64(True):
-            sums = self._sums
-            if self.problem.ties != "efron" and self.problem.deaths.number.max() > 1:
-                sums = self._efron_state().risk_sums()
+            sums = self._efron_sums
             return self._reported(baseline.efron_increments(self.table, sums, self.problem))
 
     def _efron_state(self) -> State:
@@ -104,6 +114,55 @@ class Analysis:
         offset = self.problem.offset
         scores += 0 if offset is None else offset[self.problem.sample.event]
         return baseline.kalbfleisch_prentice(self.table, self.problem, scores)
+
+    def influence(self, name: str) -> Influence:
+        """Give what a robust fit's errors need of the baseline with this attribute's name."""
+        if name not in self._influences:
+            self._influences[name] = self._influence(name)
+        return self._influences[name]
+
+    def _influence(self, name: str) -> Influence:
+        table, increments, found = self.table, getattr(self, name), self.contributions
+        if isinstance(found, str):
+            return Influence.unknown(increments, found)
+        rows, shares = found
+        if name == "kalbfleisch_prentice":
+            sample, x = self.problem.sample, np.concatenate([x for x, _ in self._events()])
+            jump, own = influence.product_form(
+                rows, shares, increments, self._sums.mean, x, sample.mass[sample.event]
+            )
+            increments = self._reported(own)
+        else:
+            failing = self._efron_sums.failing if name == "efron" else None
+            jump = influence.pooled_jumps(rows, shares, table, increments, failing and failing[0])
+        multipliers = None if self.varying is None else self.varying[1]
+        return influence.assemble(rows, jump, shares, table, increments, multipliers)
+
+    @cached_property
+    def contributions(self) -> tuple[Contributions, np.ndarray] | str:
+        """The rows, and what turns their risks into shares; or why a scan cannot give them."""
+        assert self.bread is not None
+        problem, state, table = self.problem, self.state, self.table
+        shares, bread = influence.typical_units(table)[:, None], self._from_solver @ self.bread
+        with jax.enable_x64(True):
+            if isinstance(state, StreamedPoint):
+                try:
+                    return contributions.scanned(state, table, bread), shares
+                except (DataError, OSError) as error:
+                    return (
+                        "A robust fit reads its scan once more for the errors of its curves, and "
+                        f"that failed: {error} Refit, and predict or save before the files change."
+                    )
+            slopes = self.theta[None]
+            if isinstance(state, VaryingPoint):
+                mixing = np.asarray(state.data.mixing)[:, : len(shares)]
+                used = mixing.any(axis=1)
+                slopes = (state.data.nodes[used] * self.theta) @ np.asarray(state.data.column_of)
+                shares = shares * mixing[used].T
+            influence.require_room(len(problem.bins.last), len(shares), len(slopes), len(bread))
+            scores = blocks.join((x.T for x in problem.x_blocks), len(problem.bins.last), slopes.T)
+            scores += 0 if problem.offset is None else problem.offset[:, None]
+            return contributions.in_memory(problem, state, table, scores, bread), shares
 
     def _reported(self, increments: Increments) -> Increments:
         return increments._replace(moment=increments.moment @ self._from_solver)

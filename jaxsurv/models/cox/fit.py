@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.engine.delta import standard_errors
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models import nesting
 from jaxsurv.models.concordance import concordance
 from jaxsurv.models.cox.analysis import RESIDUALS, Analysis
@@ -82,7 +82,11 @@ class CoxFit(CoxPredictions):
         """
         self._require_constant_effects("The test of proportional hazards")
         self._warn_if_unusual()
-        self._warn_of_weight_scale()
+        if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
+            warn(
+                f"As in R, this result's precision treats weights as counts, and they average "
+                f"{self._reference.mean_weight:.3g}. Rescale them to average 1, and refit."
+            )
         estimates = self._estimates
         if not estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")

@@ -1,6 +1,7 @@
 """Fit the Cox model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -67,6 +68,7 @@ def cox(
         penalty: subtracted from the log-likelihood: a number λ for the ridge λ/2 Σβ² on the
             covariate effects, a smooth function of the parameters as `delta` takes, or ``"firth"``.
         robust: whether to use the sandwich variance; by default, with `cluster` or `weights`.
+            Curves then take their errors from the influence function, baseline included.
         init: starting coefficients, as ``[p]`` values or a dict by name.
         max_iter: the most steps to take; 0 evaluates the model at `init`.
         merge_times: whether times that differ only by round-off count as tied.
@@ -129,6 +131,11 @@ def cox(
             fields, analysis, own = fit_log_risk(
                 log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
             )
+        if robust:
+            analysis = replace(analysis, bread=fields["_estimates"].model_cov)
+            if isinstance(data, Scan) and data._distributed:
+                # Every process must join in this pass, and later only one may predict or save.
+                _ = analysis.contributions
     return _assemble(fields | own, analysis, design, effects)
 
 

@@ -15,6 +15,7 @@ from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame
 from jaxsurv.models.cox.prediction import Predictor
 from jaxsurv.models.cox.risks import CoxRisks
+from jaxsurv.models.cox.robust_prediction import RobustPredictor
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
@@ -34,6 +35,8 @@ class CoxPredictions(CoxRisks):
     - `method`: the baseline's; by default Efron's for Efron ties and otherwise Breslow's.
     - `conf`, `level`: the scale of survival on which limits are symmetric, and their level.
     - `extend`: whether to carry a curve past its stratum's last follow-up, or give NaN there.
+
+    A robust fit's errors come from the influence function of the baseline and the coefficients.
     """
 
     ties: str
@@ -272,7 +275,7 @@ class CoxPredictions(CoxRisks):
         if len(times) > 2000:
             times = times[np.unique(np.geomspace(1, len(times), 2000).astype(int) - 1)]
         hazards = self._cumulative(
-            "cumulative hazard", rows, times, None, None, "log-log", 0.95, False
+            "cumulative hazard", rows, times, None, None, "log-log", 0.95, False, errors=False
         )
         return plot_log_minus_log(hazards, ax, band=False)
 
@@ -284,8 +287,6 @@ class CoxPredictions(CoxRisks):
     ) -> Predictor:
         require_choice("method", method, (None, *allowed))
         self._warn_if_unusual()
-        if errors:
-            self._warn_of_weight_scale()
         source, estimates = self._baselines, self._estimates
         efron = method == "efron" or (
             self.ties == "efron" and method in (None, "kalbfleisch-prentice")
@@ -295,16 +296,21 @@ class CoxPredictions(CoxRisks):
             source.kalbfleisch_prentice if method == "kalbfleisch-prentice" else increments.hazard
         )
         varying = () if self._effects is None else self._multipliers(source.table.time)
-        return Predictor(
-            source.table, increments, estimate, estimates.values, estimates.cov, *varying
-        )
-
-    def _warn_of_weight_scale(self) -> None:
-        if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
+        rest = (estimate, estimates.values, estimates.cov, *varying)
+        if not (errors and self.robust):
+            return Predictor(source.table, increments, *rest)
+        influence = source.influence(self._baseline_name(method))
+        if influence is None:
             warn(
-                f"As in R, this result's precision treats weights as counts, and they average "
-                f"{self._reference.mean_weight:.3g}. Rescale them to average 1, and refit."
+                "This robust fit was saved in format 1, so the errors of its curves take the "
+                "baseline as model-based, and may be far too small. Refit it, and save it again."
             )
+            return Predictor(source.table, increments, *rest)
+        increments = influence.increments._replace(variance=np.zeros(len(estimate)))
+        return RobustPredictor(source.table, increments, *rest, influence=influence)
+
+    def _baseline_name(self, method: str | None) -> str:
+        return (method or ("efron" if self.ties == "efron" else "breslow")).replace("-", "_")
 
     def _event_times(self, rows: NewRows) -> np.ndarray:
         table = self._baselines.table
@@ -321,8 +327,9 @@ class CoxPredictions(CoxRisks):
         conf: str,
         level: float,
         extend: bool,
+        errors: bool = True,
     ) -> Curves:
-        predictor = self._predictor(method, errors=True)
+        predictor = self._predictor(method, errors=errors)
         grid = read_times(self._event_times(rows) if times is None else times, len(rows.x))
         if given is not None:
             given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)

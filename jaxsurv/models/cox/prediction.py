@@ -118,12 +118,14 @@ class Predictor:
             variance += (np.sum(turned * earlier, axis=1) - since.variance)[:, None] - 2 * cross
         return np.maximum(variance, 0)
 
+    def _design(self, part: slice | np.ndarray, x: np.ndarray) -> np.ndarray:
+        return x if self.multipliers is None else x[..., self.columns] * self.multipliers[part]
+
     def _along(
         self, part: slice | np.ndarray, x: np.ndarray, offset: np.ndarray
     ) -> tuple[np.ndarray, Increments]:
         """Give the increments of one subject whose covariates are `x` at each of the times."""
-        if self.multipliers is not None:
-            x = x[..., self.columns] * self.multipliers[part]
+        x = self._design(part, x)
         estimate, (hazard, variance, moment) = self._for_scores(part, x @ self.theta + offset)
         return estimate, Increments(hazard, variance, hazard[:, None] * x - moment)
 
@@ -207,19 +209,24 @@ class Predictor:
         met, row = np.concatenate(pieces), np.repeat(np.arange(len(pieces)), [*map(len, pieces)])
         times = self.table.time[met] if times is None else times
         count = np.searchsorted(self.table.time[met], times, "right")
-        hazard, se = self._total(*self._along(met, rows.x[row], rows.offset[row]), count)
+        hazard, se = self._path_total(met, rows.x[row], rows.offset[row], count)
         return times, (hazard[None], se[None])
+
+    def _path_total(
+        self, met: np.ndarray, x: np.ndarray, offset: np.ndarray, count: np.ndarray
+    ) -> Pair:
+        return self._total(*self._along(met, x, offset), count)
 
     def average_survival(self, rows: NewRows, weights: np.ndarray, times: np.ndarray) -> Pair:
         """Average the rows' survival; the error treats the rows themselves as fixed."""
-        survival, variance = np.zeros(len(times)), np.zeros(len(times))
+        survival, slopes = np.zeros(len(times)), {}
         gradient = np.zeros((len(times), len(self.theta)))
         for stratum, members in self.strata_of(rows):
             count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
             typical, estimate, increments = self._scaled(stratum)
             total = running_total(estimate)[count]
             sums = Increments(*(running_total(values)[count] for values in increments))
-            slope = np.zeros(len(times))
+            slope = slopes[stratum] = np.zeros(len(times))
             # Long chunks, since each pays for its own grid of risks.
             for chunk in row_chunks(members, len(self.theta) // 4 + 2):
                 x, risk = self._risk(rows, chunk, typical)
@@ -229,8 +236,18 @@ class Predictor:
                 slope += means[:, 1]
                 gradient += sums.hazard[:, None] * means[:, 2:]
             gradient -= slope[:, None] * sums.moment
-            variance += slope**2 * sums.variance
-        return survival, np.sqrt(variance + standard_errors(gradient, self.cov) ** 2)
+        variance = self._baseline_variance(times, slopes, gradient)
+        return survival, np.sqrt(np.maximum(variance + standard_errors(gradient, self.cov) ** 2, 0))
+
+    def _baseline_variance(
+        self, times: np.ndarray, slopes: dict[int, np.ndarray], gradient: np.ndarray
+    ) -> np.ndarray:
+        """Give the baselines' part in the variance, from the slope in each stratum's total."""
+        variance = np.zeros(len(times))
+        for stratum, slope in slopes.items():
+            count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
+            variance += slope**2 * running_total(self._scaled(stratum)[2].variance)[count]
+        return variance
 
     def median(self, rows: NewRows) -> np.ndarray:
         """Find where survival reaches one half; the middle of a plateau at exactly one half."""

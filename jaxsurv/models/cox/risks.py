@@ -36,7 +36,7 @@ class CoxRisks(Fit):
     _reference: Reference
     _effects: TimeEffects | None
     _log_risk: UserFunction | None = None
-    _baselines: Any  # offers `table`, `breslow`, `efron` and `kalbfleisch_prentice`
+    _baselines: Any  # offers `table`, `breslow`, `efron`, `kalbfleisch_prentice` and `influence`
 
     def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred: zero covariates score zero."""

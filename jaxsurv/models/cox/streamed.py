@@ -118,14 +118,23 @@ class StreamedPoint(PooledPoint):
             per_time.pooled_hessian(pooling, moments, totals.curvature, times.scale),
         )
 
-    @cached_property
-    def score_totals(self) -> np.ndarray:
+    def _residual_blocks(self) -> Iterator[tuple[Sample, list[Block], Iterator[Any]]]:
         changes = per_time.slope_derivatives(self.pooling, self._second[0], self.totals, self.times)
         shared = (self._padded, self.totals.table_slopes, changes, self.times)
+        for sample, rows in self.objective.parts():
+            yield sample, rows, (kernels.score_residuals(self.pooling, b, *shared) for b in rows)
 
+    def scored_rows(self) -> Iterator[tuple[Sample, np.ndarray, list[Any]]]:
+        """Yield this process's parts of the scan, with their scores and blocks of residuals."""
+        for sample, rows, residuals in self._residual_blocks():
+            beta: Any = self._padded
+            scores = blocks.join((block.scores(beta) for block in rows), len(sample.stop))
+            yield sample, scores, list(residuals)
+
+    @cached_property
+    def score_totals(self) -> np.ndarray:
         def here() -> Iterator[np.ndarray]:
-            for sample, rows in self.objective.parts():
-                parts = (kernels.score_residuals(self.pooling, block, *shared) for block in rows)
+            for sample, _, parts in self._residual_blocks():
                 yield score_totals(parts, sample.row_weights, sample.row_counts, *sample.clustering)
 
         return self.objective.cohort.combine(here)

@@ -14,13 +14,13 @@ from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Parametric
 from jaxsurv.models.continuous.log_linear import LogLinear
-from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fit import Fit
 from jaxsurv.models.saving import encoders
+from jaxsurv.models.saving.baselines import SavedBaselines, dump_baselines
 from jaxsurv.models.saving.encoders import Supplied
 from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
@@ -39,17 +39,6 @@ _PUBLIC = (
 )
 _PRIVATE = ("title", "header", "notes", "alerts", "ratio", "penalised", "weighted")
 _ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infinite", "effects")
-_RISK_TABLE = (
-    "time",
-    "edges",
-    "at_risk",
-    "events",
-    "event_weight",
-    "log_effective",
-    "begin",
-    "end",
-)
-_BASELINES = ("breslow", "efron", "kalbfleisch_prentice")
 Saved = Mapping[str, Any]
 
 
@@ -151,37 +140,14 @@ def _load_function(name: str, saved: Saved, fields: Saved, supplied: Supplied) -
     return function
 
 
-class _SavedBaselines:
-    def __init__(self, saved: Saved) -> None:
-        self.table, self.mean = RiskTable(**saved["table"]), saved["mean"]
-        for name, values in saved["baselines"].items():
-            setattr(self, name, Increments(*values) if isinstance(values, list) else values)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _BASELINES:
-            raise AttributeError(name)
-        raise DataError(
-            f"This model was fitted to a scan, which gives no {name.replace('_', '-')} baseline."
-        )
-
-
 def _dump_cox(fit: CoxFit) -> dict[str, Any]:
-    source, baselines = fit._baselines, {}
-    for name in _BASELINES:
-        try:
-            values = getattr(source, name)
-        except DataError:
-            continue
-        baselines[name] = list(values) if isinstance(values, Increments) else values
     reference, columns = fit._reference, len(fit._encoder.design.names)
     return {
         "encoder": encoders.dump_encoder(fit._encoder),
         "ties": fit.ties,
         "reference": [reference.centre, reference.offset, reference.mean_weight],
         "varying": encoders.dump_effects(fit._effects),
-        "table": {name: getattr(source.table, name) for name in _RISK_TABLE},
-        "mean": source.mean,
-        "baselines": baselines,
+        **dump_baselines(fit._baselines, fit.robust),
         "probe": None
         if fit._log_risk is None
         else _probe(fit._log_risk, fit._estimates, columns, None),
@@ -193,7 +159,7 @@ def _load_cox(saved: Saved, fields: Saved, supplied: Supplied) -> dict[str, Any]
         "ties": saved["ties"],
         "_reference": Reference(*saved["reference"]),
         "_effects": encoders.load_effects(saved["varying"], fields["_encoder"].design, supplied),
-        "_baselines": _SavedBaselines(saved),
+        "_baselines": SavedBaselines(saved),
         "_log_risk": None
         if saved["probe"] is None
         else _load_function("log_risk", saved, fields, supplied),

@@ -130,10 +130,11 @@ def test_a_million_predictions_take_bounded_memory():
         fit.survival(many)
 
 
-def test_inflated_sampling_weights_are_called_out():
-    fit = js.cox(PLAIN, tiny(), weights=1000 * tiny().w)
+def test_the_scale_of_sampling_weights_matters_only_to_the_test_of_proportionality():
+    plain, inflated = (js.cox(PLAIN, tiny(), weights=scale * tiny().w) for scale in (1, 1000))
+    close(inflated.survival({"x": 0}).se, plain.survival({"x": 0}).se)
     with pytest.warns(UserWarning, match="Rescale them to average 1"):
-        fit.survival({"x": 0})
+        inflated.test_ph()
 
 
 def test_prediction_never_copies_the_whole_design():
