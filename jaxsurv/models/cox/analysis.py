@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,7 +55,15 @@ class Analysis:
     summaries: tuple[np.ndarray, np.ndarray] | None = None
     # For a robust fit, the inverse information in the reported parameters.
     bread: np.ndarray | None = None
-    _influences: dict[str, Influence] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.bread is not None and self.problem.sample.scanned:
+            _ = self.contributions  # a pickle cannot read the files again
+        return vars(self) | {"_influences": {}}
+
+    @cached_property
+    def _influences(self) -> dict[str, Influence]:
+        return {}
 
     @cached_property
     def _from_solver(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A robust fit's curves take their errors from the influence function."""
 
+import pickle
 from functools import cache
 
 import jax.numpy as jnp
@@ -181,7 +182,10 @@ def test_a_scan_gives_the_same_errors(tmp_path, case):
     for number, part in enumerate((rows()[:40], rows()[40:])):
         part.to_csv(tmp_path / f"{number}.csv")
     fit = js.cox(formula, js.scan(tmp_path), **options)
-    close(errors(fit, METHODS[:2]), errors(fitted(case), METHODS[:2]), 1e-7)
+    copy, expected = pickle.dumps(fit), errors(fitted(case), METHODS[:2])
+    close(errors(fit, METHODS[:2]), expected, 1e-7)
+    (tmp_path / "0.csv").unlink()
+    close(errors(pickle.loads(copy), METHODS[:2]), expected, 1e-7)
 
 
 @pytest.mark.parametrize("deleted", [False, True])
@@ -201,10 +205,12 @@ def test_a_scan_that_has_changed_gives_no_limits(tmp_path, deleted):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_loaded_fit_gives_the_same_errors(tmp_path, case):
+def test_a_loaded_or_unpickled_fit_gives_the_same_errors(tmp_path, case):
     fitted(case).save(tmp_path / "fit")
     js.load(tmp_path / "fit").save(tmp_path / "again")
-    close(errors(js.load(tmp_path / "again")), errors(fitted(case)))
+    loaded, expected = js.load(tmp_path / "again"), errors(fitted(case))
+    for fit in (loaded, *pickle.loads(pickle.dumps([loaded, fitted(case)]))):
+        close(errors(fit), expected)
 
 
 @pytest.mark.parametrize("case", CASES)
