@@ -35,6 +35,7 @@ FUNCTIONS = {
     function.__name__: function for function in (log_hazard, cumulative_hazard, log_risk, halve)
 }
 KNOTS = [55, 65]
+TIMES = [5, 20]
 SIMPLE = "Surv(time, event) ~ age + treated"
 START = {"shape": 0.0, "level": -4.0, "beta": np.zeros(2)}
 RICH = (
@@ -61,6 +62,13 @@ MODELS = {
     "cubic_linear": lambda d: js.discrete_hazard(
         SIMPLE, d, breaks=range(0, 61, 3), baseline=js.CubicLinear([14])
     ),
+    "weighted": lambda d: js.cox(SIMPLE + " + strata(site)", d, weights="w"),
+    "robust_varying": lambda d: js.cox(
+        SIMPLE, d, varying={"treated": [10]}, ties="breslow", cluster="family"
+    ),
+    "shared": lambda d: js.cox(SIMPLE + " + offset(shift)", d),
+    "shared_robust": lambda d: js.cox(SIMPLE + " + strata(copies > 2)", d, cluster="family"),
+    "shared_parametric": lambda d: js.parametric(SIMPLE, d),
     "likelihood": lambda d: js.maximum_likelihood(
         lambda p, y: -((y - p) ** 2), 0.0, d.age.to_numpy()
     ),
@@ -80,10 +88,15 @@ def warning_if_robust(fit):
     return pytest.warns(UserWarning, match="saved in format 1.*Refit")
 
 
-def figures(fit):
+def figures(name, fit):
     values = [*fit.coef, *fit.se, *fit.tests.statistic, fit.aic]
-    for method in ("survival", "hazard") if hasattr(fit, "survival") else ():
-        values += getattr(fit, method)(cohort()[:3], [5, 20]).upper.ravel().tolist()
+    if hasattr(fit, "survival"):
+        curves = [fit.survival(cohort()[:3], TIMES)]
+        if name.startswith("shared"):
+            curves.append(fit.survival(cohort()[:3], TIMES, given=TIMES[0]))
+        else:
+            curves.append(fit.hazard(cohort()[:3], TIMES))
+        values += [value for curve in curves for value in curve.upper.ravel().tolist()]
     return values
 
 
@@ -91,11 +104,11 @@ def write(folder):
     folder.mkdir()
     fits = {name: make(cohort()) for name, make in MODELS.items()}
     for name, fit in fits.items():
-        fit.save(folder / f"{name}.jsurv")
+        fit.save(folder / f"{name}.jsurv", times=TIMES if name.startswith("shared") else None)
     return fits
 
 
 if __name__ == "__main__":
     folder = HERE / "saved" / f"v{VERSION}"
-    expected = {name: figures(fit) for name, fit in write(folder).items()}
+    expected = {name: figures(name, fit) for name, fit in write(folder).items()}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

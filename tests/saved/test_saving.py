@@ -24,14 +24,14 @@ EXPECTED = {
 def test_files_of_every_format_still_open(folder, name):
     fit = models.load(folder, name)
     with models.warning_if_robust(fit) if folder == V1 else nullcontext():
-        close(models.figures(fit), EXPECTED[folder][name], 1e-8)
+        close(models.figures(name, fit), EXPECTED[folder][name], 1e-8)
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):
     js.load(V1 / "cox.jsurv").save(tmp_path / "again")
     fit = js.load(tmp_path / "again")
     with models.warning_if_robust(fit):
-        close(models.figures(fit), EXPECTED[V1]["cox"], 1e-8)
+        close(models.figures("cox", fit), EXPECTED[V1]["cox"], 1e-8)
 
 
 def test_a_new_process_predicts_and_prints_identically(tmp_path):
@@ -39,13 +39,14 @@ def test_a_new_process_predicts_and_prints_identically(tmp_path):
     script = (
         "import json, pathlib, sys; from tests.saved import models as m;"
         "fits = {name: m.load(pathlib.Path(sys.argv[1]), name) for name in m.MODELS};"
-        "print(json.dumps({name: [m.figures(fit), repr(fit)] for name, fit in fits.items()}))"
+        "print(json.dumps({n: [m.figures(n, fit), repr(fit)] for n, fit in fits.items()}))"
     )
     for name, (figures, text) in json.loads(
         run_python("-c", script, tmp_path / "fits", cwd=ROOT)
     ).items():
-        # A robust fit's covariances are saved in another form than it holds them in.
-        close(figures, models.figures(fits[name]), 1e-12 * fits[name].robust, 0)
+        # These are saved in another form than they are held in.
+        recast = fits[name].robust or name.startswith("shared")
+        close(figures, models.figures(name, fits[name]), 1e-12 * recast, 0)
         assert text == repr(fits[name])
 
 

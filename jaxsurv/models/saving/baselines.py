@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from jaxsurv.errors import DataError, warn
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.covariance import ByCluster, Chained, Factored
@@ -29,14 +31,15 @@ _TOO_MANY = (
 
 
 class SavedBaselines:
-    def __init__(self, saved: Mapping[str, Any]) -> None:
-        self.table, self.mean = RiskTable(**saved["table"]), saved["mean"]
-        for name, values in saved["baselines"].items():
-            setattr(self, name, Increments(*values) if isinstance(values, list) else values)
-        self._influences = {
-            name: load_influence(own, getattr(self, name))
-            for name, own in saved.get("influences", {}).items()
-        }
+    def __init__(
+        self,
+        table: RiskTable,
+        mean: np.ndarray | None,
+        baselines: Mapping[str, Any],
+        influences: Mapping[str, Influence],
+    ) -> None:
+        self.table, self.mean, self._influences = table, mean, influences
+        vars(self).update(baselines)
 
     def __getattr__(self, name: str) -> Any:
         if name not in _BASELINES:
@@ -62,11 +65,23 @@ def dump_baselines(source: Any, robust: bool) -> dict[str, Any]:
         "mean": source.mean,
         "baselines": baselines,
         "influences": {
-            name: dump_influence(influence, name == "kalbfleisch_prentice")
+            name: _dump_influence(influence, name == "kalbfleisch_prentice")
             for name, influence in influences.items()
             if influence is not None
         },
     }
+
+
+def load_baselines(saved: Mapping[str, Any]) -> SavedBaselines:
+    baselines = {
+        name: Increments(*values) if isinstance(values, list) else values
+        for name, values in saved["baselines"].items()
+    }
+    influences = {
+        name: _load_influence(own, baselines[name])
+        for name, own in saved.get("influences", {}).items()
+    }
+    return SavedBaselines(RiskTable(**saved["table"]), saved["mean"], baselines, influences)
 
 
 def influence_to_save(source: Any, name: str) -> Influence | None:
@@ -81,7 +96,7 @@ def influence_to_save(source: Any, name: str) -> Influence | None:
     return Influence.unknown(influence.increments, "The fit was saved without them. Refit it.")
 
 
-def dump_influence(influence: Influence, with_increments: bool) -> dict[str, Any]:
+def _dump_influence(influence: Influence, with_increments: bool) -> dict[str, Any]:
     covariance = influence.covariance
     if isinstance(covariance, ByCluster):
         covariance = covariance.factored(MOST_CELLS)
@@ -96,7 +111,7 @@ def dump_influence(influence: Influence, with_increments: bool) -> dict[str, Any
     }
 
 
-def load_influence(saved: Mapping[str, Any], increments: Any) -> Influence:
+def _load_influence(saved: Mapping[str, Any], increments: Any) -> Influence:
     covariance: Chained | Factored | None = None
     if saved["chained"] is not None:
         covariance = Chained(*saved["chained"])

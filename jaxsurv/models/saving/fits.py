@@ -20,8 +20,10 @@ from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fit import Fit
 from jaxsurv.models.saving import encoders
-from jaxsurv.models.saving.baselines import SavedBaselines, dump_baselines
+from jaxsurv.models.saving.baselines import dump_baselines, load_baselines
 from jaxsurv.models.saving.encoders import Supplied
+from jaxsurv.models.saving.shared_fits import SharedContinuousFit, SharedCoxFit
+from jaxsurv.models.saving.sharing import to_share
 from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test
@@ -42,13 +44,17 @@ _ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infini
 Saved = Mapping[str, Any]
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fit, path: str | os.PathLike[str], times: Any = None) -> None:
+    if times is not None:
+        fit = to_share(fit, times)
     kind = next(name for name, (cls, _, _) in _KINDS.items() if type(fit) is cls)
     model = {"kind": kind} | {name: getattr(fit, name) for name in _PUBLIC}
     model |= {name: getattr(fit, f"_{name}") for name in _PRIVATE}
     model["estimates"] = {name: getattr(fit._estimates, name) for name in _ESTIMATES}
     model["tests"] = {name: [test.statistic, test.df] for name, test in fit._tests.items()}
     model["layout"] = fit._layout and _dump_layout(fit._layout)
+    if isinstance(fit, SharedCoxFit | SharedContinuousFit):
+        model["times"] = fit._times
     archive.write(path, model | _KINDS[kind][1](fit))
 
 
@@ -75,6 +81,8 @@ def load(path: str | os.PathLike[str], **functions: Any) -> Any:
         )
         if "encoder" in saved:
             fields["_encoder"] = encoders.load_encoder(saved["encoder"], supplied)
+        if "times" in saved:
+            fields["_times"] = saved["times"]
         cls, _, restore = _KINDS[saved["kind"]]
         fit = cls(**fields, **restore(saved, fields, supplied), _fitting=None)
     except DataError:
@@ -159,7 +167,7 @@ def _load_cox(saved: Saved, fields: Saved, supplied: Supplied) -> dict[str, Any]
         "ties": saved["ties"],
         "_reference": Reference(*saved["reference"]),
         "_effects": encoders.load_effects(saved["varying"], fields["_encoder"].design, supplied),
-        "_baselines": SavedBaselines(saved),
+        "_baselines": load_baselines(saved),
         "_log_risk": None
         if saved["probe"] is None
         else _load_function("log_risk", saved, fields, supplied),
@@ -248,6 +256,8 @@ def _load_discrete(saved: Saved, fields: Saved, supplied: Supplied) -> dict[str,
 _KINDS: dict[str, tuple[Any, Any, Any]] = {
     "cox": (CoxFit, _dump_cox, _load_cox),
     "continuous": (ContinuousFit, _dump_continuous, _load_continuous),
+    "shared cox": (SharedCoxFit, _dump_cox, _load_cox),
+    "shared continuous": (SharedContinuousFit, _dump_continuous, _load_continuous),
     "discrete": (DiscreteFit, _dump_discrete, _load_discrete),
     "likelihood": (Fit, lambda fit: {}, lambda *_: {}),
 }
