@@ -92,7 +92,7 @@ def _placeholder(example: Any) -> jax.ShapeDtypeStruct:
 
 
 def _code_of(function: Any) -> Hashable:
-    """Tell apart functions with equal values, which may still have derivative rules of their own."""
+    """Tell apart functions with equal values, whose derivative rules may still differ."""
     if isinstance(function, partial):
         return tuple(_code_of(part) for part in (function.func, *function.args) if callable(part))
     return getattr(function, "__code__", None)

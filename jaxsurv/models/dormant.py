@@ -7,7 +7,7 @@ leaves all that out by giving its `recipe`: a function and the arguments that ma
 
 import io
 import pickle
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from functools import cached_property
 from types import FunctionType
 from typing import Any
@@ -76,16 +76,16 @@ class _Writer(pickle.Pickler):
         kind = type(value)
         if id(value) in self._derived:
             return getattr, self._derived[id(value)]
-        if kind is Sample:
-            return replace(value).__reduce_ex__(pickle.HIGHEST_PROTOCOL)  # without its ranks
         if hasattr(kind, "recipe") and (recipe := value.recipe()) is not None:
             for name in getattr(kind, "derived", ()):
                 self._derived[id(getattr(value, name))] = value, name
             return recipe
-        if self._scanned or not kind.__module__.startswith("jaxsurv.models"):
+        cached = not self._scanned and kind.__module__.startswith("jaxsurv.models")
+        if not (cached or kind is Sample) or not hasattr(value, "__dict__"):
             return NotImplemented
-        kept = without_caches(value) if hasattr(value, "__dict__") else {}
-        return (object.__new__, (kind,), kept) if kept else NotImplemented
+        if is_dataclass(value):  # `replace` keeps only what the constructor takes
+            return replace(value).__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+        return object.__new__, (kind,), without_caches(value)
 
 
 def without_caches(value: Any) -> dict[str, Any]:

@@ -294,7 +294,10 @@ class Fit(Reported):
             return state
         task, solution = self._fitting
         task = replace(task, start_point=None)
-        if scanned := task.sample.scanned:  # nothing after the fit reads the files again
+        if scanned := task.sample.scanned:
+            if self.robust:  # read now what its curves need of the files
+                with back_on(task.devices):
+                    getattr(state.get("_baselines"), "contributions", None)
             task, solution = replace(task, objective=None), replace(solution, point=None)  # type: ignore[arg-type]
         working = {name: state.pop(name) for name in _WORKING_STATE if name in state}
         return state | {

@@ -15,6 +15,7 @@ import jaxsurv as js
 from jaxsurv.engine import devices
 from jaxsurv.engine.compiling import Kernel
 from jaxsurv.engine.row_kernel import RowKernel
+from jaxsurv.engine.traces import PerFunction
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
@@ -22,7 +23,7 @@ SIMPLE = "Surv(time, event) ~ age"
 JITTED = type(jax.jit(abs))
 
 
-def test_two_devices_give_the_answer_of_one():
+def test_two_devices_give_the_answer_of_one_and_a_fit_keeps_to_its_own():
     run_python(
         "-c",
         """
@@ -44,6 +45,21 @@ for model, options in (
         shards = two._task().objective.blocks[0].x.addressable_shards
         assert [shard.data.shape[1] for shard in shards] == [256, 256]
         close(two.residuals(), one.residuals(), 1e-8, 1e-9)
+    close(two.bootstrap(2).replicates, one.bootstrap(2).replicates, 1e-6)
+
+import pickle
+from jax._src import compiler
+used, compile = set(), compiler.compile_or_get_cached
+def recording(backend, computation, devices, *rest, **options):
+    used.update(devices.flat)
+    return compile(backend, computation, devices, *rest, **options)
+compiler.compile_or_get_cached = recording
+jax.clear_caches()
+second = jax.devices()[1]
+fit = js.cox("Surv(time, event) ~ age", d, device=second)
+fit = pickle.loads(pickle.dumps(fit))
+fit.residuals(), fit.test_ph(), fit.bootstrap(2), fit.survival(d[:1], [9]), fit.delta(jax.numpy.exp)
+assert used == {second}, used
 """,
         cwd=ROOT,
     )
@@ -72,6 +88,7 @@ def two_processes(scenario):
 def test_two_processes_give_the_answer_of_one_and_share_an_error():
     d = cohort()
     fit = js.cox(FORMULA, d, strata="site", cluster="family")
+    arrived, began = [], []
     for output, errors, status in two_processes("fits"):
         assert status == 0, errors
         results = json.loads(output.splitlines()[-1])
@@ -80,6 +97,10 @@ def test_two_processes_give_the_answer_of_one_and_share_an_error():
         close(results["weibull"], js.parametric(FORMULA, d).coef)
         close(results["logrank"], js.logrank("Surv(time, event) ~ stage", d).statistic)
         assert results["error"].startswith("Process 1: the table: `age` is infinite in rows 0")
+        arrived.append(results["arrived"])
+        began.append(results["began"])
+    # A collective gives up on a process that is far behind, so none may begin before all arrive.
+    assert min(began) >= max(arrived)
 
 
 def test_a_killed_process_ends_the_other_with_an_error():
@@ -142,6 +163,11 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
         call.lower = kernel.lower
         return call
 
+    def recorded_version(self, static, version=PerFunction.version):
+        kernel = version(self, static)
+        return recorded(kernel.on_one_device.plain if isinstance(kernel, RowKernel) else kernel)
+
+    monkeypatch.setattr(PerFunction, "version", recorded_version)
     for name, module in list(sys.modules.items()):
         for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
             if isinstance(value, RowKernel | Kernel):

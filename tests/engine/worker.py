@@ -4,10 +4,12 @@ import functools
 import json
 import os
 import sys
+import time
 
 import jax
 import jaxlib._jax
 import pandas as pd
+from jax.experimental import multihost_utils
 
 import jaxsurv as js
 
@@ -40,6 +42,18 @@ if scenario == "killed":
     sys.exit()
 
 results = {}
+gather = multihost_utils.process_allgather
+
+
+def noting_the_first(values):
+    results.setdefault("began", time.time())
+    return gather(values)
+
+
+multihost_utils.process_allgather = noting_the_first
+jax.process_index()  # starts the backend, at which the processes meet
+time.sleep(rank)
+results["arrived"] = time.time()
 shares = {
     "uneven": [d[d.stage != "I"], d[d.stage == "I"]],
     "no events": [d[d.event == 1], d[d.event == 0]],

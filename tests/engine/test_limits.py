@@ -1,0 +1,89 @@
+"""Work that cannot finish is refused before anything compiles, with advice that applies."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from jaxsurv import memory
+from tests.support import close, cohort, tiny
+
+ROWS = 20_000
+FORMULA = "Surv(t, e) ~ x"
+HUGE = np.broadcast_to(0.0, (10**5, 10**4))
+
+
+def many():
+    row = np.arange(ROWS)
+    return pd.DataFrame({"t": row + 1.0, "e": 1, "x": row % 7, "id": row, "pair": row // 2})
+
+
+def scalar(*_):
+    return 0.0
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (js.parametric, {"strata": "id"}, "looks like an id.*`cluster`"),
+        (js.parametric, {"strata": "pair"}, "10,002 parameters.*10,000 strata"),
+        (js.cox, {"log_risk": scalar, "init": HUGE}, "1,000,000,000 parameters.*`train`"),
+        (js.cox, {"log_risk": scalar, "init": np.zeros(2000)}, "2,000 parameters.*GB"),
+        (js.cox, {"varying": {"x": np.arange(2.0, 3000)}}, "2,999 parameters.*`varying`"),
+        (js.hazard_model, {"log_hazard": scalar, "init": {"w": HUGE}}, "parameters.*`init`"),
+        (js.discrete_hazard, {"breaks": np.arange(4000) * 5.0}, "parameters.*wider intervals"),
+        (
+            js.train,
+            {"model": scalar, "init": 0.0, "family": "logit", "breaks": np.arange(ROWS)},
+            "`batch_size`",
+        ),
+    ],
+)
+def test_a_model_too_large_is_refused_at_once(model, options, message, compiles, monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 1e9)
+    with pytest.raises(js.DataError, match=message):
+        model(FORMULA, many(), **options)
+    assert not compiles
+
+
+def test_too_many_parameters_are_refused_whatever_the_memory(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: np.inf)
+    with pytest.raises(js.DataError, match="20,000 parameters would take hours"):
+        js.maximum_likelihood(scalar, np.zeros(ROWS), np.ones(3))
+
+
+def test_a_likelihood_of_many_parameters_is_differentiated_in_portions():
+    y = np.random.default_rng(0).normal(size=(100, 70))
+    fit = js.maximum_likelihood(
+        lambda mean, row: -jnp.sum((row - mean) ** 2) / 2, np.zeros(70), y, robust=True
+    )
+    close(fit.coef, y.mean(axis=0))
+    close(fit.model_cov, np.eye(70) / 100)
+    close(fit.cov, np.cov(y.T, ddof=0) / 100)
+
+
+def test_an_absurd_bootstrap_is_refused():
+    with pytest.raises(js.DataError, match="A few thousand"):
+        js.cox(FORMULA, tiny()).bootstrap(10**12)
+
+
+@pytest.mark.parametrize(("term", "advice"), [("x", "fewer parameters"), ("arm", "rare levels")])
+def test_a_bootstrap_speaks_of_levels_only_if_there_are_factors(term, advice):
+    fit = js.cox(f"Surv(t, e) ~ {term}", tiny(arm=list("babbabaa")))
+    with pytest.warns(js.ConvergenceWarning, match=advice):
+        fit.bootstrap(20)
+
+
+def test_more_steps_are_advised_only_where_they_could_help():
+    d = cohort()
+    with pytest.warns(js.ConvergenceWarning):
+        cut_short = js.cox("Surv(time, event) ~ age", d, max_iter=1)
+    with pytest.raises(js.ConvergenceError, match="needs a converged fit.*`max_iter`"):
+        cut_short.bootstrap()
+    with pytest.warns(js.ConvergenceWarning):
+        kinked = js.cox(FORMULA, tiny(), penalty=lambda beta: 9 * jnp.abs(beta).sum())
+    with pytest.raises(js.ConvergenceError, match="needs a converged fit") as refusal:
+        kinked.profile_intervals()
+    assert "higher `max_iter`" not in str(refusal.value)
+    assert "Raise `max_iter`" not in str(refusal.value)
