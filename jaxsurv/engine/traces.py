@@ -4,7 +4,7 @@ import hashlib
 import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import is_dataclass
-from functools import lru_cache, partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper, wraps
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -113,7 +113,7 @@ def _trace_in(static: Any) -> Trace | None:
 
 
 @lru_cache(_KEPT_FUNCTIONS)
-def _kernels_for(key: Hashable) -> dict["PerFunction", Callable[..., Any]]:
+def _kernels_for(key: Hashable) -> dict[Hashable, Callable[..., Any]]:
     return {}
 
 
@@ -130,12 +130,23 @@ class PerFunction:
         update_wrapper(self, function)
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
-        return self.version(static)(static, *arguments)
+        kernel, static = self.version(static)
+        return kernel(static, *arguments)
 
-    def version(self, static: Any) -> Callable[..., Any]:
+    def lower(self, static: Any, *arguments: Any) -> Any:
+        kernel, static = self.version(static)
+        return kernel.lower(static, *arguments)
+
+    def version(self, static: Any) -> tuple[Any, Any]:
+        """Give the compiled function, and the first argument to call it with."""
         if (trace := _trace_in(static)) is None:
-            return self._built_in
-        kernels, function = _kernels_for(trace.key), self._function
-        if self not in kernels:
-            kernels[self] = self._jit(update_wrapper(lambda *given: function(*given), function))
-        return kernels[self]
+            return self._built_in, static
+        kernels = _kernels_for(trace.key)
+        if (self, static) not in kernels:
+            # As a static argument it would stay in JAX's caches, with all that it has captured.
+            @wraps(self._function, assigned=("__name__",))
+            def bound(_: None, *arguments: Any) -> Any:
+                return self._function(static, *arguments)
+
+            kernels[self, static] = self._jit(bound)
+        return kernels[self, static], None

@@ -7,7 +7,7 @@ leaves all that out by giving its `recipe`: a function and the arguments that ma
 
 import io
 import pickle
-from dataclasses import is_dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from types import FunctionType
 from typing import Any
@@ -83,7 +83,7 @@ class _Writer(pickle.Pickler):
         cached = not self._scanned and kind.__module__.startswith("jaxsurv.models")
         if not (cached or kind is Sample) or not hasattr(value, "__dict__"):
             return NotImplemented
-        if is_dataclass(value):  # `replace` keeps only what the constructor takes
+        if hasattr(kind, "__dataclass_fields__"):  # `replace` keeps only what the constructor takes
             return replace(value).__reduce_ex__(pickle.HIGHEST_PROTOCOL)
         return object.__new__, (kind,), without_caches(value)
 

@@ -164,8 +164,9 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
         return call
 
     def recorded_version(self, static, version=PerFunction.version):
-        kernel = version(self, static)
-        return recorded(kernel.on_one_device.plain if isinstance(kernel, RowKernel) else kernel)
+        kernel, static = version(self, static)
+        plain = kernel.on_one_device.plain if isinstance(kernel, RowKernel) else kernel
+        return recorded(plain), static
 
     monkeypatch.setattr(PerFunction, "version", recorded_version)
     for name, module in list(sys.modules.items()):

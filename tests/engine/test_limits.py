@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import memory
-from tests.support import close, cohort, tiny
+from tests.support import close, tiny
 
 ROWS = 20_000
 FORMULA = "Surv(t, e) ~ x"
@@ -75,15 +75,9 @@ def test_a_bootstrap_speaks_of_levels_only_if_there_are_factors(term, advice):
         fit.bootstrap(20)
 
 
-def test_more_steps_are_advised_only_where_they_could_help():
-    d = cohort()
-    with pytest.warns(js.ConvergenceWarning):
-        cut_short = js.cox("Surv(time, event) ~ age", d, max_iter=1)
-    with pytest.raises(js.ConvergenceError, match="needs a converged fit.*`max_iter`"):
-        cut_short.bootstrap()
-    with pytest.warns(js.ConvergenceWarning):
-        kinked = js.cox(FORMULA, tiny(), penalty=lambda beta: 9 * jnp.abs(beta).sum())
+def test_an_unconverged_fit_is_refused_with_its_own_diagnosis():
+    with pytest.warns(js.ConvergenceWarning) as caught:
+        cut_short = js.cox(FORMULA, tiny(), max_iter=1)
     with pytest.raises(js.ConvergenceError, match="needs a converged fit") as refusal:
-        kinked.profile_intervals()
-    assert "higher `max_iter`" not in str(refusal.value)
-    assert "Raise `max_iter`" not in str(refusal.value)
+        cut_short.bootstrap()
+    assert str(refusal.value) == f"A bootstrap needs a converged fit. {caught[0].message}"

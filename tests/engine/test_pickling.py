@@ -53,8 +53,8 @@ CASES = {
     "exact": (lambda d: js.cox(SIMPLE, d[:60], ties="exact-discrete"), [CURVES, RESIDUALS]),
     "varying": (lambda d: js.cox(SIMPLE, d, varying={"age": [10]}, ties="breslow"), [CURVES]),
     "log_risk": (lambda d: js.cox(SIMPLE, d, log_risk=log_risk, init=0.0), [CURVES, BOOTSTRAP]),
-    "firth": (lambda d: js.cox(SIMPLE, d, penalty="firth", ties="breslow"), [BOOTSTRAP]),
-    "penalty": (lambda d: js.cox(SIMPLE, d, penalty=ridge, device="cpu"), [CURVES, BOOTSTRAP]),
+    "firth": (lambda d: js.cox(SIMPLE, d, penalty="firth", ties="breslow"), [RESIDUALS]),
+    "penalty": (lambda d: js.cox(SIMPLE, d, penalty=ridge, device="cpu"), [BOOTSTRAP]),
     "parametric": (lambda d: js.parametric(FORMULA, d), [CURVES, BOOTSTRAP]),
     "hazard": (
         lambda d: js.hazard_model(

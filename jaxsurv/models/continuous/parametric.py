@@ -24,7 +24,7 @@ from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS
 from jaxsurv.models.streaming import objective_of
 
 # With more, the solver takes minutes to find that there is no maximum.
-_MOST_LONE_STRATA = 1_000
+_MOST_LONE_STRATA = 2_000
 
 
 def parametric(
@@ -136,11 +136,19 @@ def _require_room(cohort: Cohort, shrunk: bool) -> None:
             f"Each of the {strata:,} strata has its own scale, shape or slope. Pool them or, if "
             "they are subjects or small groups, pass them as `cluster`."
         )
-        events = np.bincount(sample.strata.codes, sample.row_counts * sample.event)
-        if strata > _MOST_LONE_STRATA and events.max() <= 1 and not shrunk:
-            raise DataError(f"`strata` looks like an id: no stratum has two events. {remedy}")
+        if strata > _MOST_LONE_STRATA and not shrunk and _one_subject_each(sample):
+            raise DataError(f"`strata` looks like an id: each holds one subject. {remedy}")
     count = 1 + columns + strata
     require_room(count, remedy, cohort.rows_at_once * columns + sample.clustering[1] * count)
+
+
+def _one_subject_each(sample: Sample) -> bool:
+    """Say whether the rows of every stratum follow one another in time."""
+    assert sample.strata is not None
+    begin, end = sample.spans(sample.strata)
+    length = sample.stop if sample.start is None else sample.stop - sample.start
+    at_risk = np.bincount(sample.strata.codes, sample.row_counts * length, len(end))
+    return bool(np.all(at_risk <= (end - begin) * (1 + 1e-9)))
 
 
 def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ def linear_task(
     named = design if effects is None else effects
     to_reported, over_time = np.diag(1 / scale), None
     if effects is not None:
-        count, remedy = len(effects.names), "Use fewer cut points or terms in `varying`."
+        count, remedy = len(effects.columns), "Use fewer cut points or terms in `varying`."
         require_room(count, remedy, 4 * len(problem.bins.time) * count)
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
