@@ -130,8 +130,8 @@ class Advice:
         task, sample = self.task, self.task.sample
         if self.user_written:
             return (
-                f"{_AT_BOUNDARY} Otherwise check the function's signs and constants, or restrain "
-                "it with a `penalty` function."
+                f"{_AT_BOUNDARY} Otherwise look for a covariate that sets the rows that fail "
+                "apart, or a wrong sign in the function, or restrain it with a `penalty` function."
             )
         if task.effects is None or not (which & task.effects).any():
             strata = ", pool the strata that have few events" * (sample.strata is not None)

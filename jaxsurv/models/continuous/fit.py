@@ -228,6 +228,10 @@ class ContinuousFit(Fit):
             message = "This result comes from a fit whose hazard is impossible in some of its rows."
             warn(message, ConvergenceWarning)
 
+    def _require_converged(self, what: str) -> None:
+        super()._require_converged(what)
+        self._warn_if_unconverged()
+
     def _vet(
         self, rows: NewRows, start: Any, stop: Any, undefined: np.ndarray, negative: Any = False
     ) -> np.ndarray:

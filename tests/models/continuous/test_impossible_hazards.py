@@ -50,6 +50,8 @@ def test_a_negative_hazard_in_censored_rows_is_named_and_marks_the_fit(tmp_path)
     bad = d.index[fit.params[0] + fit.params[1] * d.x < 0]
     assert not d.e[bad].any()
     assert f"negative in rows {', '.join(bad[:5])}" in str(caught[0].message)
+    with pytest.warns(js.ConvergenceWarning, match="fit whose hazard is impossible"):
+        fit.profile_intervals("params[0]")
     fit.save(tmp_path / "fit.jsurv")
     for each in (fit, js.load(tmp_path / "fit.jsurv", cumulative_hazard=additive)):
         text = " ".join(repr(each).split())
