@@ -61,8 +61,7 @@ def _cells(function: Callable[..., Array], theta: Array, cov: Array, rows: Any, 
 
 def _working_bytes(*arguments: Any) -> float:
     """Ask the compiler. A call that follows finds the compiled code in JAX's cache."""
-    kernel: Any = _cells.version(arguments[0])
-    sizes = kernel.lower(*arguments).compile().memory_analysis()
+    sizes = _cells.lower(*arguments).compile().memory_analysis()
     return 0.0 if sizes is None else float(sizes.temp_size_in_bytes)
 
 

@@ -97,6 +97,13 @@ def test_every_prediction_names_a_new_row_whose_hazard_is_negative(predict, tmp_
         close(values, [*np.ravel(predict(each, new[:1])), np.nan, np.nan])
 
 
+def test_a_long_prediction_finds_its_one_wild_row():
+    fit, x = fit_additive(rows(0.5, low=0)), np.r_[np.linspace(0, 3, 999), -50]
+    with pytest.warns(js.ConvergenceWarning, match="negative in row 999;"):
+        curves = fit.cumulative_hazard({"x": x}, np.arange(1, 6))
+    close(curves.estimate[:-1], np.outer(fit.params[0] + fit.params[1] * x[:-1], np.arange(1, 6)))
+
+
 def test_predictions_are_checked_between_and_beyond_the_times_fitted():
     fit = with_one_flaw(0)
     with pytest.warns(js.ConvergenceWarning, match=r"falls in row 1\."):
