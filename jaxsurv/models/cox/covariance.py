@@ -5,8 +5,8 @@ formed. Each form below offers `within` (one stratum's times), `apply` (the prod
 ``[times, m]`` weights) and `running` (the variance of every partial sum of weighted increments).
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -212,15 +212,33 @@ class ByCluster:
         later = -self.covariance_with(rows.risk[np.argsort(rows.cluster)])[:, 0]
         return Chained(self.variance, self.drift[:, 0], later, self.stratum)
 
+    def apart(self) -> "ByCluster":
+        """Leave out the covariances between strata."""
+        pairs = self._coded[1] * (self.stratum[-1] + 1) + self.stratum[self.rows.last]
+        return replace(self, rows=self.rows._replace(cluster=pairs))
+
     def factored(self, most_cells: int) -> "Factored | None":
-        """Give the form without rows, unless it takes more than `most_cells` numbers."""
+        """Give a form without rows in `most_cells` numbers: whole, by stratum, or not at all."""
         times, size = len(self.drift), len(self.clusters)
-        if min(size, times) * (times - min(size, times) / 2) > most_cells:
+        if size < times and size * (times - size / 2) <= most_cells:
+            columns = self._by_columns(self.covariance_with, np.arange(size))
+            return Factored(linalg.qr(columns.T, mode="r")[0])
+        if times**2 / 2 <= most_cells:
+            return Factored(square_root(self._by_columns(self.apply, np.arange(times))))
+        position = np.arange(times) - np.searchsorted(self.stratum, self.stratum)
+        if times * position.max() / 2 > most_cells:
             return None
-        product = self.covariance_with if size < times else self.apply
-        unit = np.eye(min(size, times))
-        matrix = np.hstack([product(unit[:, run]) for run in batches(len(unit), self.cells)])
-        return Factored(linalg.qr(matrix.T, mode="r")[0] if size < times else square_root(matrix))
+        apart = self.apart()
+        columns = apart._by_columns(apart.apply, position)
+        for block in np.split(columns, np.flatnonzero(position == 0)[1:]):
+            block[:, : len(block)] = square_root(block[:, : len(block)]).T
+        return Factored(columns.T, by_stratum=True)
+
+    def _by_columns(self, product: Callable[[np.ndarray], Any], column: np.ndarray) -> np.ndarray:
+        """Multiply a matrix whose rows each have a single one, in this `column`."""
+        every = np.arange(column.max() + 1)
+        runs = batches(len(every), self.cells)
+        return np.hstack([product(1.0 * (column[:, None] == every[run])) for run in runs])
 
 
 class Chained(NamedTuple):
@@ -256,6 +274,7 @@ class Factored(NamedTuple):
     """The covariance is ``root.T @ root``. Each row of `root` acts as a cluster, but is none."""
 
     root: np.ndarray  # [rank, times]
+    by_stratum: bool = False  # whether that holds only within each stratum
 
     @property
     def all_clusters(self) -> int:

@@ -4,7 +4,7 @@ A cluster's influence is the derivative of an estimate in a factor on its weight
 increments directly, and through the coefficients.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +71,7 @@ class Influence:
     from_origin: FromOrigin | None  # None if effects change smoothly with time
     covariance: Covariance | None
     links_strata: bool  # whether any cluster has rows in several strata
-    lack: str = ""  # why `covariance` is None, and the remedy
+    lack: str = ""  # why `covariance` is absent or incomplete, and the remedy
 
     @classmethod
     def unknown(cls, increments: Increments, lack: str) -> "Influence":
@@ -182,8 +182,7 @@ def assemble(
     parts = (rows.cluster, rows.first, rows.last, jump, rows.risk)
     ordered = RowInfluence(*(values[order] for values in parts))
     whole = ByCluster(ordered, increments.variance[:, None] * shares, stratum, len(rows.dfbeta))
-    pairs = ordered.cluster.astype(np.int64) * len(table.end) + stratum[ordered.last]
-    apart = replace(whole, rows=ordered._replace(cluster=pairs))
+    apart = whole.apart()
     linked = len(apart.clusters) > len(whole.clusters)
     covariance, from_origin = whole.chained() or whole, None
     if (period := _periods(table.time, multipliers)).max() < _MOST_PERIODS:

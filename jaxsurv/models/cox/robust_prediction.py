@@ -53,6 +53,13 @@ class RobustPredictor(Predictor):
             warn(f"These limits are NaN. {self.influence.lack}")
         return self.influence.covariance
 
+    def _lacks_links(self) -> bool:
+        """Say, with a warning, whether the covariances between strata are unknown."""
+        if getattr(self.influence.covariance, "by_stratum", False):
+            warn(f"These limits are NaN. {self.influence.lack}")
+            return True
+        return self._covariance is None
+
     def _block(self, stratum: int) -> Any:
         whole = self._covariance
         return None if whole is None else whole.within(self.table.part(stratum))
@@ -207,9 +214,9 @@ class RobustPredictor(Predictor):
     def _path_variance(self, met: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """Give aᵀMa after each of the times `met`, taking each stay in a stratum in turn."""
         variance, strata = np.zeros(len(met) + 1), self.table.stratum[met]
-        if not len(met) or self._covariance is None:
+        linked = self.influence.links_strata and np.diff(strata).any()
+        if not len(met) or (self._lacks_links() if linked else self._covariance is None):
             return np.r_[0, np.nan * unit]
-        linked = self.influence.links_strata
         past = np.zeros((self._covariance.all_clusters if linked else len(self.table.time), 1))
         for stay in np.split(np.arange(len(met)), np.flatnonzero(np.diff(strata)) + 1):
             part, block = self.table.part(strata[stay[0]]), self._block(strata[stay[0]])
@@ -241,7 +248,7 @@ class RobustPredictor(Predictor):
                 variance += slope**2 * self._from_origin(stratum, unit)[count]
         if not linked:
             return variance
-        if self._covariance is None:
+        if self._lacks_links():
             return np.nan * variance
         clusters = self._covariance.all_clusters
         for run in batches(len(times), clusters + max(term[0].cells for term in terms)):

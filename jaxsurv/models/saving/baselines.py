@@ -105,9 +105,9 @@ def _dump_influence(influence: Influence, with_increments: bool) -> dict[str, An
         "cross": influence.cross,
         "from_origin": influence.from_origin and list(influence.from_origin),
         "chained": list(covariance) if isinstance(covariance, Chained) else None,
-        "root": covariance.root if isinstance(covariance, Factored) else None,
+        "factored": list(covariance) if isinstance(covariance, Factored) else None,
         "links_strata": influence.links_strata,
-        "lack": influence.lack or _TOO_MANY * (covariance is None),
+        "lack": influence.lack or _TOO_MANY,
     }
 
 
@@ -115,8 +115,8 @@ def _load_influence(saved: Mapping[str, Any], increments: Any) -> Influence:
     covariance: Chained | Factored | None = None
     if saved["chained"] is not None:
         covariance = Chained(*saved["chained"])
-    elif saved["root"] is not None:
-        covariance = Factored(saved["root"])
+    elif saved["factored"] is not None:
+        covariance = Factored(*saved["factored"])
     return Influence(
         increments if saved["increments"] is None else Increments(*saved["increments"]),
         saved["cross"],

@@ -151,7 +151,7 @@ class _Intervals:
                 32 * strata * self.size**2, "Errors at these times", "Pass fewer `times`."
             )
             covariance = Factored(
-                np.hstack([self.root(whole.covariance, s) for s in range(strata)])
+                np.hstack([self.root(whole.covariance, s) for s in range(strata)]), by_stratum=True
             )
         if known is not None:
             known = FromOrigin(*(values[self.ends] for values in known))

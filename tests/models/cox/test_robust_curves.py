@@ -1,6 +1,7 @@
 """A robust fit's curves take their errors from the influence function."""
 
 import pickle
+from contextlib import nullcontext
 from functools import cache
 
 import jax.numpy as jnp
@@ -229,6 +230,22 @@ def test_a_file_too_large_for_all_covariances_gives_the_right_error_or_none(
     close(loaded.survival(NEW).se, fitted(case).survival(NEW).se)
     if case == "late entry":
         close(*(fit.standardised_survival(NEW).se for fit in (loaded, fitted(case))))
+
+
+@pytest.mark.parametrize("spanning", [False, True])
+def test_a_file_with_room_only_within_strata_lacks_only_what_spans_them(
+    tmp_path, monkeypatch, spanning
+):
+    d = rows()
+    fit = js.cox(FULL, d, cluster=d.index // 2 if spanning else None, weights="w")
+    monkeypatch.setattr(baselines, "MOST_CELLS", len(fit.baseline()) ** 2 // 3)
+    fit.save(tmp_path / "fit")
+    expected = list(every_curve(fit, [None]))
+    with pytest.warns(UserWarning, match="limits are NaN") if spanning else nullcontext():
+        found = list(every_curve(js.load(tmp_path / "fit"), [None]))
+    kept = 4 if spanning else 6
+    close(flat(found[:kept], "se"), flat(expected[:kept], "se"))
+    assert all(np.isnan(curve.se[0, -1]) for curve in found[kept:])
 
 
 def test_errors_that_cannot_fit_in_memory_are_refused_when_asked_for(monkeypatch):
