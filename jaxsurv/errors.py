@@ -5,7 +5,9 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import FrameType
 from typing import Any
@@ -13,8 +15,11 @@ from typing import Any
 import numpy as np
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_quiet = ContextVar("quiet", default=False)
 # Controls, line separators, marks that reorder text, and what is no character at all.
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_UNPRINTABLE = re.compile(
+    "[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 
 
 def printable(text: object) -> str:
@@ -90,4 +95,15 @@ def user_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line."""
-    warnings.warn(printable(message), category, stacklevel=user_frame()[1])
+    if not _quiet.get():
+        warnings.warn(printable(message), category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def quietly(quiet: bool = True) -> Iterator[None]:
+    """Hold back `warn` in this thread alone; Python's own filters belong to the whole process."""
+    token = _quiet.set(quiet or _quiet.get())
+    try:
+        yield
+    finally:
+        _quiet.reset(token)

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
-SHARED = {"errors", "binning", "inverses", "memory", "progress", "__version__"}
+SHARED = {"errors", "binning", "inverses", "memory", "progress", "term_names", "__version__"}
 LOWER = ("losses", "engine", "data", "results")
 ALLOWED = {layer: SHARED | {layer} for layer in (*LOWER, "datasets")} | {
     "models": SHARED | {"models", *LOWER}

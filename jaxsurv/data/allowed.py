@@ -3,28 +3,11 @@
 import ast
 from collections.abc import Collection
 
+from jaxsurv.data.expressions import Expression, is_module, names_in
+from jaxsurv.data.functions import FROM_R, STANDARD
 from jaxsurv.errors import DataError
 
-LEARNING = ("bs", "ns", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
-FUNCTIONS = (
-    *LEARNING,
-    *[
-        "C",
-        "I",
-        "Treatment",
-        "abs",
-        "elapsed",
-        "exp",
-        "exp2",
-        "factor",
-        "log",
-        "log10",
-        "log1p",
-        "log2",
-        "sqrt",
-        "strata",
-    ],
-)
+_FUNCTIONS = (*(name for name in STANDARD if name not in ("contr", "hashed")), *FROM_R)
 _MEMBERS = {
     "np": [
         "abs",
@@ -37,6 +20,7 @@ _MEMBERS = {
         "expm1",
         "floor",
         "isin",
+        "isnan",
         "log",
         "log10",
         "log1p",
@@ -54,7 +38,7 @@ _MEMBERS = {
     ],
     "contr": ["SAS", "diff", "helmert", "poly", "sum", "treatment"],
 }
-_METHODS = ("abs", "astype", "between", "clip", "isin", "round")
+_METHODS = ("abs", "astype", "between", "clip", "isin", "isna", "notna", "round")
 _PLAIN = (
     ast.operator,
     ast.unaryop,
@@ -70,46 +54,23 @@ _PLAIN = (
 
 
 def require_allowed(
-    text: str,
-    tree: ast.AST,
-    columns: Collection[str],
-    constants: Collection[str],
-    supplied: Collection[str],
+    expression: Expression, constants: Collection[str], supplied: Collection[str]
 ) -> None:
-    """Check a parsed expression. The `supplied` functions come from the caller, not the file."""
+    """Check an expression. The `supplied` functions come from the caller, not the file."""
 
     def uses_column(node: ast.AST) -> bool:
-        return any(isinstance(part, ast.Name) and part.id in columns for part in ast.walk(node))
+        return any(name not in constants for name in names_in(node)[0])
 
     def member(node: ast.AST) -> bool:
-        return isinstance(node, ast.Attribute) and node.attr in _MEMBERS.get(
-            getattr(node.value, "id", ""), ()
-        )
-
-    learns = any(
-        isinstance(node, ast.Name) and node.id in (*LEARNING, *supplied) for node in ast.walk(tree)
-    )
+        return is_module(node) and node.attr in _MEMBERS[node.value.id]  # type: ignore[attr-defined]
 
     def fine(node: ast.AST) -> bool:
-        if isinstance(node, ast.Name):
-            return node.id in (
-                *columns,
-                *constants,
-                "int",
-                "float",
-                "str",
-            ) and not node.id.startswith("__")
-        if isinstance(node, ast.Constant):
-            # formulaic pastes the text of a learning call into a quoted string of new code.
-            return not (
-                learns
-                and isinstance(node.value, str | bytes)
-                and set(repr(node.value)[1:-1]) & set("\"'\\")
-            )
+        if isinstance(node, ast.Name | ast.Constant):
+            return getattr(node, "id", "") != "np" or "np" not in constants
         if isinstance(node, ast.Call):
             callee = node.func
             known = member(callee) or (
-                isinstance(callee, ast.Name) and callee.id in (*FUNCTIONS, *supplied)
+                isinstance(callee, ast.Name) and callee.id in (*_FUNCTIONS, *supplied)
             )
             method = (
                 isinstance(callee, ast.Attribute) and callee.attr in _METHODS and fine(callee.value)
@@ -134,8 +95,9 @@ def require_allowed(
             isinstance(node, _PLAIN) and all(map(fine, ast.iter_child_nodes(node)))
         )
 
-    if not fine(tree):
+    if not fine(expression.tree):
         raise DataError(
-            f"`{text}` is more than a saved model may contain: arithmetic, comparisons and the "
-            "standard transforms. Compute it as a column, or wrap it in a function, and refit."
+            f"`{expression.text}` is more than a saved model may contain: arithmetic, comparisons "
+            "and the standard transforms. Compute it as a column, or wrap it in a function, and "
+            "refit."
         )

@@ -1,7 +1,7 @@
 """Turn tables and columns of any library into checked pandas and NumPy values."""
 
 import math
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,19 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jaxsurv.data.storage import from_library, standardised
 from jaxsurv.errors import DataError, listing, refuse_rows, suggestion
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "period", "time"}
+
+
+class StoredAsText(DataError):
+    """A column of numbers came as text. In a scan, the cell to blame may be in another block."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
 
 
 def _library(value: Any) -> str:
@@ -45,6 +54,11 @@ class Table:
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         self._keys = list(data.column_names if _library(data) == "pyarrow" else data.columns)
         self.names = [str(key) for key in self._keys]
+
+    @property
+    def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
+        """What the codes of a Stata or SPSS file stand for, by column."""
+        return getattr(self._data, "attrs", {}).get("value_labels", {})
 
     def __len__(self) -> int:
         return len(self._data)
@@ -81,17 +95,39 @@ class Columns:
 class Cells:
     """Columns by name, indexed by position. Plain formulas never need the costly `frame`."""
 
-    def __init__(self, arrays: Mapping[str, Any], rows: int) -> None:
-        self._arrays, self._index = arrays, pd.RangeIndex(rows)
+    def __init__(self, arrays: Mapping[str, Any], labels: pd.Index) -> None:
+        self._arrays, self._index, self.labels = arrays, pd.RangeIndex(len(labels)), labels
+        self._missing: dict[str, np.ndarray | None] = {}
+
+    @classmethod
+    def of(cls, table: "pd.DataFrame | Cells", labels: pd.Index) -> "Cells":
+        if isinstance(table, Cells):
+            return table
+        return cls({name: cells_of(values) for name, values in table.items()}, labels)
 
     def __len__(self) -> int:
         return len(self._index)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._arrays
 
     def __getitem__(self, name: str) -> pd.Series:
         return pd.Series(self._arrays[name], self._index, name=name, copy=False)
+
+    def array(self, name: str) -> Any:
+        return self._arrays[name]
+
+    def take(self, rows: Any, names: Iterable[str] | None = None) -> "Cells":
+        """Keep some rows, and of the columns perhaps only those among `names`."""
+        kept = self._arrays if names is None else filter(self.__contains__, names)
+        return Cells({name: self._arrays[name][rows] for name in kept}, self.labels[rows])
+
+    def missing(self, name: str) -> np.ndarray | None:
+        """Mark a column's missing cells; None if it has none."""
+        if name not in self._missing:
+            gaps = np.asarray(pd.isna(self._arrays[name]))
+            self._missing[name] = gaps if gaps.any() else None
+        return self._missing[name]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -107,22 +143,35 @@ def _frame_from_mapping(data: Mapping[Any, Any]) -> pd.DataFrame:
     return frame if index is None else frame.set_axis(index)
 
 
+def refuse_traced(values: Any, name: Any) -> None:
+    if _library(values) == "jax" and type(values).__name__.endswith("Tracer"):
+        raise DataError(
+            f"`{name}` is being traced by `jax.grad`, `jit` or `vmap`, which cannot see through an "
+            "ordinary fit. Use `js.traceable.cox`, `js.traceable.minimise` or `js.losses`."
+        )
+
+
 def as_series(values: Any, name: Any) -> pd.Series:
+    """Take a column from any library. Every column enters here, and leaves in a standard type."""
     if _library(values) in ("polars", "pyarrow"):
-        kind = str(getattr(values, "dtype", ""))
-        # Integer ids with gaps would otherwise pass through float64, and long ones merge.
-        values = values.to_pandas(integer_object_nulls=True)
-        if kind.startswith("Categorical"):  # Polars lists these in order of appearance
-            values = values.cat.reorder_categories(sorted(values.cat.categories))
+        values = from_library(values)
     if not isinstance(values, pd.Series):
+        refuse_traced(values, name)
         if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):
             values = np.asanyarray(values)
         if np.ndim(values) != 1:
             raise DataError(f"`{name}` has shape {np.shape(values)}. Pass one value for each row.")
-        values = pd.Series(values, copy=False)
-    if isinstance(dtype := values.dtype, np.dtype) and not dtype.isnative:
-        return values.astype(dtype.newbyteorder())  # pandas cannot group the other byte order
-    return values
+        if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
+            values = pd.arrays.IntegerArray(values.data, np.ma.getmaskarray(values))
+        # In a list with gaps, long identifiers would otherwise pass through float64, and merge.
+        values = pd.Series(values, dtype=object if _has_long_integers(values) else None, copy=False)
+    return standardised(values)
+
+
+def _has_long_integers(values: Any) -> bool:
+    return isinstance(values, list | tuple) and any(
+        type(value) is int and abs(value) > 2**53 for value in values
+    )
 
 
 def shared_index(parts: Mapping[Any, Any]) -> pd.Index | None:
@@ -153,10 +202,6 @@ def cells_of(values: pd.Series) -> Any:
     """Give the values without their index; as a plain array where that loses nothing."""
     plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     return values.to_numpy() if plain else values.array
-
-
-def missing_cells(values: pd.Series) -> np.ndarray:
-    return np.asarray(pd.isna(cells_of(values)))
 
 
 def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
@@ -217,15 +262,20 @@ def numbers(values: pd.Series, name: str, labels: pd.Index | None = None) -> np.
             "example with `elapsed(begin, end, 'days')` in the formula."
         )
     if kind == "label":
-        spelt = values.astype(str).str.replace(",", "")
-        text = pd.to_numeric(spelt, errors="coerce").isna() & values.notna()
-        examples = listing(map(repr, values[text.to_numpy()].unique()[:3]))
-        problem = f"`{name}` must be numeric but holds {examples}"
-        refuse_rows(text.to_numpy(), problem, "Correct these cells or mark them missing.", labels)
-        raise DataError(f"`{name}` is stored as text or categories. Convert it to numbers.")
+        refuse_words(values, name, labels)
+        remedy = "Convert it to numbers, for example with `as.numeric(as.character(...))`."
+        raise StoredAsText(f"`{name}` is stored as text or categories. {remedy}", name)
     result = floats(values)
     refuse_rows(np.isinf(result), f"`{name}` is infinite", "Correct or drop these rows.", labels)
     return result
+
+
+def refuse_words(values: pd.Series, name: str, labels: pd.Index | None) -> None:
+    """Name the cells of a text column that spell no number."""
+    spelt = values.astype(str).str.replace(",", "")
+    words = (pd.to_numeric(spelt, errors="coerce").isna() & values.notna()).to_numpy()
+    problem = f"`{name}` must be numeric but holds {listing(map(repr, values[words].unique()[:3]))}"
+    refuse_rows(words, problem, "Correct these cells or mark them missing.", labels)
 
 
 def refuse_stray_text(values: pd.Series, name: str, labels: pd.Index | None = None) -> None:
@@ -243,8 +293,6 @@ def categories(values: pd.Series, name: str) -> pd.Categorical:
         given = pd.Categorical(values)
         used = np.bincount(given.codes + 1, minlength=len(given.categories) + 1)[1:] > 0
         return given if used.all() else given.remove_unused_categories()
-    if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
-        values = values.astype(object)
     codes, levels = pd.factorize(values, sort=True)
     if types.infer_dtype(levels) in ("mixed", "mixed-integer"):
         kinds: Sequence[str] = sorted({type(level).__name__ for level in levels})

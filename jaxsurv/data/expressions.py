@@ -1,210 +1,207 @@
-"""Python expressions over columns, as they appear inside formulas."""
+"""The text of an expression in a formula, and its syntax tree. Nothing is evaluated here."""
 
 import ast
-import builtins
 import keyword
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from unicodedata import is_normalized
 
-import numpy as np
-import pandas as pd
+from jaxsurv.errors import DataError
 
-from jaxsurv.data.columns import Cells
-from jaxsurv.data.kinds import for_arithmetic
-from jaxsurv.errors import DataError, suggestion, user_frame
+_TEXT = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
+QUOTED = rf"`[^`]*`|{_TEXT}"
+WORD = r"(?:[\w.]|[^\x00-\x7f\s])+"
+# Strings, which stay, and then what Python cannot read: quoted columns, and R's dotted words.
+_FOREIGN = re.compile(
+    rf"(?<![\w.])Q\(\s*(?P<patsy>{_TEXT})\s*\)|{_TEXT}|`(?P<column>[^`]*)`|(?P<operator>%in%|%%|%/%)"
+    r"|(?<![\w.])(?P<dotted>(?:as|is)\.[\w.]+(?=\s*\()|[A-Za-z]+\.[\w.]+(?=\s*=(?!=)))"
+)
+_MODULES = ("np", "contr")
+_SYNTAX_ADVICE = (
+    (r"\w\$\w", "Name a column alone, without its table and `$`."),
+    (r"\w::\w", "Leave out the package's name and `::`."),
+    (r"\d\s*:\s*\d", "Write a range out, as in `c(1, 2, 3)`."),
+    (r"&&|\|\|", "Write `&` and `|` singly, with each comparison in parentheses."),
+    (r"\(\s*1\s*\|", "There are no random effects; write `cluster(g)` or `strata(g)`."),
+    (r"\b[ic]\.\w|#", "Write `C(x)` for a factor, and `a:b` or `a * b` for an interaction."),
+    (r"\(\s*[\w.]+\s*=(?!=)[^,]*\)\s*[&|]", "To compare, write `==`."),
+)
 
-QUOTED = r"`[^`]*`|\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
 
-_ABOUT_MISSING = ("fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num")
+def syntax_advice(text: str) -> str:
+    bare = re.sub(QUOTED, "x", text)
+    return next(
+        (advice for pattern, advice in _SYNTAX_ADVICE if re.search(pattern, bare)),
+        "Put backticks round a column name that has spaces or punctuation.",
+    )
+
+
+def nesting(text: str) -> Iterator[tuple[int, str, int]]:
+    """Yield the position and depth in brackets of each character outside quotes."""
+    depth = 0
+    for match in re.finditer(rf"{QUOTED}|.", text, re.S):
+        if len(character := match[0]) == 1:
+            depth -= character in ")]}"
+            yield match.start(), character, depth
+            depth += character in "([{"
+
+
+def _without_exclamation(text: str) -> str:
+    """R's `!` reaches as far as the next `&` or `|`; Python's `not` would reach further."""
+    places = list(nesting(text))
+    for at, character, depth in places:
+        if character == "!" and not text.startswith("!=", at):
+            ends = (
+                p for p, c, d in places if p > at and (d < depth or (d == depth and c in "&|,"))
+            )
+            end = next(ends, len(text))
+            return _without_exclamation(f"{text[:at]}(not {text[at + 1 : end]}){text[end:]}")
+    return text
+
+
+class _Restore(ast.NodeTransformer):
+    """Put names back in place of their stand-ins. Each keeps its `spelling`, for `from_tree`."""
+
+    def __init__(self, stand_ins: dict[str, tuple[str, str]]) -> None:
+        self.stand_ins = stand_ins
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in self.stand_ins:
+            node.id, node.spelling = self.stand_ins[node.id]  # type: ignore[attr-defined]
+        return node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        node.arg = self.stand_ins[node.arg][0] if node.arg in self.stand_ins else node.arg
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        half = node.left
+        if not (isinstance(half, ast.BinOp) and getattr(half.right, "spelling", "") == "%in%"):
+            return node
+        left = half.left
+        # Without parentheses, R takes `%in%` before a product.
+        bare = getattr(left, "col_offset", None) == half.col_offset
+        if bare and isinstance(left, ast.BinOp) and not isinstance(left.op, ast.Pow):
+            left.right = ast.Compare(left.right, [ast.In()], [node.right])
+            return left
+        return ast.Compare(left, [ast.In()], [node.right])
+
+
+class _Respell(ast.NodeTransformer):
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(getattr(node, "spelling", node.id))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if [type(op) for op in node.ops] != [ast.In]:
+            return node
+        sides = [
+            f"({ast.unparse(side)})"
+            if isinstance(side, ast.BinOp | ast.UnaryOp | ast.BoolOp | ast.Compare)
+            else ast.unparse(side)
+            for side in (node.left, node.comparators[0])
+        ]
+        # A product, so that `unparse` adds the parentheses that an operator needs.
+        return ast.BinOp(ast.Name(f"{sides[0]} %in%\0"), ast.Mod(), ast.Name(sides[1]))
 
 
 @lru_cache(maxsize=4096)
-def _parse(text: str) -> tuple[ast.expr, dict[str, str]]:
-    aliases: dict[str, str] = {}
+def _parse(text: str) -> ast.expr:
+    stand_ins: dict[str, tuple[str, str]] = {}
+    prefix = "_" * (text.count("_") + 1)
 
     def stand_in(match: re.Match[str]) -> str:
-        if not match[0].startswith("`"):
+        if match.lastgroup is None:
             return match[0]
-        aliases[alias := f"_column_{len(aliases)}_"] = match[0][1:-1]
-        return alias
+        name = match[match.lastgroup]
+        if match.lastgroup == "operator" and name != "%in%":
+            return "%" if name == "%%" else "//"
+        alias = f"{prefix}{len(stand_ins)}"
+        stand_ins[alias] = ast.literal_eval(name) if match["patsy"] else name, match[0]
+        return f" % {alias} % " if match["operator"] else f" {alias} "
 
     try:
-        return ast.parse(re.sub(QUOTED, stand_in, text).strip(), mode="eval").body, aliases
-    except SyntaxError as error:
-        raise DataError(
-            f"Cannot read `{text}`: {error.msg}. Put backticks round a column name that has "
-            "spaces or punctuation."
-        ) from None
+        source = _without_exclamation(_FOREIGN.sub(stand_in, text))
+        tree = ast.parse(source.strip(), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        raise DataError(f"Cannot read `{text}`: {error.args[0]}. {syntax_advice(text)}") from None
+    return ast.fix_missing_locations(_Restore(stand_ins).visit(tree))
+
+
+def needs_quotes(name: str) -> bool:
+    """Python has its own use for a keyword, and reads µ as μ."""
+    return not name.isidentifier() or keyword.iskeyword(name) or not is_normalized("NFKC", name)
+
+
+def is_module(node: ast.AST) -> bool:
+    """Say whether it is a member of `np` or `contr`, which no column's name can hide."""
+    owner = node.value if isinstance(node, ast.Attribute) else None
+    return isinstance(owner, ast.Name) and owner.id in _MODULES and not hasattr(owner, "spelling")
+
+
+def operands_of(node: ast.AST) -> list[ast.AST]:
+    """List a node's parts, but for the name of a function that it calls."""
+    called = getattr(node, "func", None)
+    parts = ast.iter_child_nodes(node)
+    return [part for part in parts if not (part is called and isinstance(part, ast.Name))]
+
+
+def names_in(tree: ast.AST) -> tuple[list[str], list[str]]:
+    """List the names used as values, and those called as functions."""
+    nodes = list(ast.walk(tree))
+    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    modules = [n.value for n in nodes if isinstance(n, ast.Attribute) and is_module(n)]
+    named = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in named if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    read = [node.id for node in named if node not in (*called, *modules) and node.id not in bound]
+    return read, [node.id for node in called]
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Source text in which backticks quote awkward column names."""
+    """Python, with backticks round awkward column names, and R's `%in%`, `!` and dotted words."""
 
     text: str
 
     @classmethod
     def column(cls, name: str) -> "Expression":
-        return cls(name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`")
+        if "`" in name:
+            return cls(f"Q({name!r})")
+        return cls(f"`{name}`" if needs_quotes(name) else name)
 
-    def parse(self) -> tuple[ast.expr, dict[str, str]]:
-        """Give the syntax tree, and the column that each stand-in name replaces."""
+    @property
+    def tree(self) -> ast.expr:
         return _parse(self.text)
 
     def call(self) -> tuple[str, list["Expression"], dict[str, "Expression"]] | None:
         """Take apart ``name(arguments)``; None for any other expression."""
-        tree, aliases = self.parse()
+        tree = self.tree
         if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)):
             return None
-
-        named = {str(word.arg): from_tree(word.value, aliases) for word in tree.keywords}
-        return tree.func.id, [from_tree(argument, aliases) for argument in tree.args], named
+        named = {str(word.arg): from_tree(word.value) for word in tree.keywords}
+        return tree.func.id, [from_tree(argument) for argument in tree.args], named
 
     def names(self) -> tuple[list[str], list[str]]:
         """List the names used as values, and those called as functions."""
-        if (name := self.column_name) is not None:
-            return [name], []
-        tree, aliases = self.parse()
-        nodes = list(ast.walk(tree))
-        called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
-        read = [node for node in nodes if isinstance(node, ast.Name) and node not in called]
-        return [aliases.get(node.id, node.id) for node in read], [node.id for node in called]
+        return names_in(self.tree) if (name := self.column_name) is None else ([name], [])
 
     @cached_property
     def column_name(self) -> str | None:
         """The column's name, if the expression is nothing more."""
-        tree, aliases = self.parse()
-        return aliases.get(tree.id, tree.id) if isinstance(tree, ast.Name) else None
+        return tree.id if isinstance(tree := self.tree, ast.Name) else None
 
     @property
     def label(self) -> str:
         return self.column_name or self.text
 
-    @property
-    def is_factor(self) -> bool:
-        """Whether it codes its argument as levels."""
-        return any(name in ("C", "factor", "strata") for name in self.names()[1])
 
-    def learns(self, context: Mapping[str, Any]) -> bool:
-        """Whether it takes levels, knots or centres from the data."""
-        functions = (context[name] for name in self.names()[1])
-        return self.is_factor or any(hasattr(f, "__is_stateful_transform__") for f in functions)
-
-    def refuse_traps(
-        self, frame: pd.DataFrame, context: Mapping[str, Any], gaps: Collection[str]
-    ) -> None:
-        """Refuse what reads one way to a statistician and another to Python."""
-        tree, aliases = self.parse()
-
-        def kind(node: ast.expr) -> str | None:
-            try:
-                values = from_tree(node, aliases).evaluate(frame.iloc[:64], context)
-            except DataError:  # the whole expression will fail, with a better message
-                return None
-            values = for_arithmetic(values) if isinstance(values, pd.Series) else values
-            return np.asarray(values).dtype.kind
-
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Compare) and any(
-                isinstance(getattr(side, "op", None), ast.BitAnd | ast.BitOr)
-                for side in (node.left, *node.comparators)
-            ):
-                raise DataError(
-                    f"In `{self.text}`, Python would apply `&` or `|` before the comparison. "
-                    "Put each comparison in parentheses, as in `(status == 2) & (age > 60)`."
-                )
-            if (
-                isinstance(node, ast.BinOp)
-                and isinstance(node.op, ast.Add)
-                and kind(node.left) == kind(node.right) == "b"
-            ):
-                raise DataError(
-                    f"In `{self.text}`, NumPy would take `+` between true-or-false values for "
-                    "`or`. To count them, write `1 * a + 1 * b`."
-                )
-            if (
-                isinstance(node, ast.UnaryOp)
-                and isinstance(node.op, ast.Invert)
-                and kind(node.operand) == "i"
-            ):
-                raise DataError(
-                    f"In `{self.text}`, `~` would turn 0 and 1 into -1 and -2. Write `x == 0` "
-                    "for `not x`."
-                )
-            if getattr(node, "attr", None) in _ABOUT_MISSING and set(self.names()[0]) & set(gaps):
-                raise DataError(
-                    f"Rows with a missing value are dropped before `{self.text}` could see them. "
-                    "Fill them in, or make the indicator, as a column of the table."
-                )
-
-    def evaluate(self, frame: pd.DataFrame | Cells, context: Mapping[str, Any]) -> Any:
-        if (name := self.column_name) is not None:
-            return frame[name]
-        tree, aliases = self.parse()
-        scope = dict(context)
-        scope |= {name: for_arithmetic(frame[name]) for name in self.names()[0] if name in frame}
-        scope |= {alias: scope[name] for alias, name in aliases.items()}
-        try:
-            with np.errstate(all="ignore"):
-                return eval(compile(ast.Expression(tree), "<formula>", "eval"), scope)
-        except Exception as error:
-            raise DataError(f"Cannot evaluate `{self.text}`: {error}") from error
-
-
-def from_tree(node: ast.expr, aliases: Mapping[str, str]) -> Expression:
-    if isinstance(node, ast.Name) and node.id not in aliases:
-        return Expression(node.id)
-    return Expression(re.sub(r"_column_\d+_", lambda m: f"`{aliases[m[0]]}`", ast.unparse(node)))
-
-
-def resolve(
-    expressions: Collection[Expression],
-    columns: Collection[Any],
-    rows: int,
-    scope: Mapping[str, Any] | None = None,
-) -> tuple[list[str], dict[str, Any]]:
-    """Find the columns that the expressions use, and every other name in the caller's scope."""
-    used: dict[str, None] = {}
-    context: dict[str, Any] = {}
-    for expression in expressions:
-        values, functions = expression.names()
-        used |= dict.fromkeys(name for name in values if name in columns)
-        for name in (name for name in values if name not in columns):
-            found = _MISSING if expression.column_name else _look_up(name, False, scope)
-            # A per-row array from outside the table could not follow rows that are dropped.
-            if found is _MISSING or (
-                isinstance(found, np.ndarray | pd.Series | pd.DataFrame)
-                and found.shape[:1] == (rows,)
-            ):
-                raise DataError(f"The data has no column `{name}`. {suggestion(name, columns)}")
-            context[name] = found
-        for name in functions:
-            context[name] = _look_up(name, True, scope)
-            if not callable(context[name]):
-                known = suggestion(name, _functions())
-                raise DataError(f"`{expression.text}` calls an unknown function `{name}`. {known}")
-    return list(used), context
-
-
-_MISSING = object()
-
-
-def _functions() -> Mapping[str, Any]:
-    # Imported on use: formulaic takes longer to load than most analyses take to run.
-    from jaxsurv.data.transforms import FUNCTIONS
-
-    return FUNCTIONS
-
-
-def _look_up(name: str, builtin: bool, scope: Mapping[str, Any] | None) -> Any:
-    if scope is not None:
-        return scope.get(name, _MISSING)
-    frame = user_frame()[0]
-    # A function's name must not stand in for a misspelt column, nor a variable for a function.
-    ours = _functions() if builtin or name in ("np", "contr") else {}
-    standard = vars(builtins) if builtin else {"int": int, "float": float, "str": str}
-    scopes = (ours, frame.f_locals, frame.f_globals, standard)
-    return next((scope[name] for scope in scopes if name in scope), _MISSING)
+def from_tree(node: ast.AST) -> Expression:
+    """Write a tree out, with standard spacing."""
+    if isinstance(node, ast.Name):
+        return Expression.column(node.id)
+    return Expression(ast.unparse(_Respell().visit(deepcopy(node))).replace("\0 %", ""))

@@ -7,22 +7,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.coding import level_codes
 from jaxsurv.data.columns import (
+    Cells,
     Columns,
     Table,
     as_series,
     cells_of,
     is_table,
     known_finite,
-    missing_cells,
     numbers,
     shared_index,
 )
-from jaxsurv.data.design import Design, level_codes
+from jaxsurv.data.context import Context
+from jaxsurv.data.design import Design
+from jaxsurv.data.evaluation import evaluate
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import level_labels
-from jaxsurv.data.kinds import as_fitted
-from jaxsurv.data.rows import as_matrix, evaluate
+from jaxsurv.data.missing import complete_rows, find_gaps
+from jaxsurv.data.rows import as_matrix
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 
@@ -41,7 +44,7 @@ class Encoder:
     design: Design
     strata: pd.Index | None  # the fitted levels
     sources: Mapping[str, list[Expression | None]]  # None where the fit was given an array
-    context: Mapping[str, Any]
+    context: Context
 
     @classmethod
     def of(cls, design: Design, sample: Sample) -> "Encoder":
@@ -59,7 +62,7 @@ class Encoder:
         direct = {
             n for n, own in levels.items() if own is not None and own.inferred_type == "string"
         }
-        return direct | {name for name, kind in self.design.kinds.items() if kind == "label"}
+        return direct | {name for name, kind in self.context.kinds.items() if kind == "label"}
 
     def table(self, newdata: Any) -> Table:
         """Accept a table, one row as a Series, or an array of the design's variables."""
@@ -71,7 +74,7 @@ class Encoder:
         elif not is_table(newdata):
             matrix = as_matrix(newdata)
             matrix = matrix.T if np.ndim(newdata) == 1 and len(variables) > 1 else matrix
-            if matrix.shape[1] != len(variables) or self.design.spec is not None:
+            if matrix.shape[1] != len(variables) or self.design.formula:
                 raise DataError(f"`newdata` must be a table with the columns {variables}.")
             newdata = pd.DataFrame(matrix, columns=variables, copy=False)
         return Table(newdata)
@@ -101,22 +104,17 @@ class Encoder:
                     if value is None
                     else f"`{key}=` is only for fits given an array. Put its columns in `newdata`."
                 )
-        written = [source for listed in sources.values() for source in listed if source]
-        names = [
-            name for source in written for name in source.names()[0] if name not in self.context
-        ]
-        raw = {name: table[name] for name in dict.fromkeys([*self.design.variables, *names])}
+        written = [*self.design.factors, *(s for listed in sources.values() for s in listed if s)]
+        raw = {name: table[name] for name in self.context.columns_of(written)}
         for key in (key for key in needs if given[key] is not None):
             raw[f"{key}="] = per_row(given[key], key, labels)
-        complete = np.ones(len(table), bool)
-        for name in raw.keys() - known_finite(raw):
-            complete &= ~missing_cells(raw[name])
+            written.append(Expression.column(f"{key}="))
+        cells = Cells({name: cells_of(values) for name, values in raw.items()}, labels)
+        gaps = find_gaps(written, cells, self.context, known_finite(raw)) if len(cells) else {}
+        complete = complete_rows(gaps, len(cells))
         pick = slice(None) if complete.all() else complete
-        named = labels[pick]
-        cells = {name: cells_of(values)[pick] for name, values in raw.items()}
-        for name in (name for name in self.design.kinds if name in cells and len(named)):
-            cells[name] = as_fitted(pd.Series(cells[name]), self.design.kinds[name], name, named)
-        kept = pd.DataFrame(cells, index=pd.RangeIndex(len(named)), copy=False)
+        kept = cells.take(pick)
+        named = kept.labels
 
         def columns(key: str) -> list[pd.Series]:
             return [

@@ -1,33 +1,27 @@
 """Notice expressions such as `x - x.mean()`, which would mean something else for other rows."""
 
 import ast
-from collections.abc import Iterable, Mapping
-from copy import deepcopy
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.expressions import Expression, from_tree
+from jaxsurv.data import factors, functions
+from jaxsurv.data.context import Context
+from jaxsurv.data.expressions import names_in
+from jaxsurv.data.meanings import meaning
 from jaxsurv.errors import DataError
 
-_ARITHMETIC = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare)
-# `elapsed` reads other dates only to tell day from month, and raises if they leave a doubt.
-_ELEMENTWISE = ("I", "elapsed")
-
-
-def first_dependent(
-    expressions: Iterable[Expression | None], frame: pd.DataFrame, context: Mapping[str, Any]
-) -> str | None:
-    """Give the text of the first expression whose value in one row depends on other rows."""
-    for expression in expressions:
-        if expression is None or expression.column_name is not None or len(frame) < 2:
-            continue
-        tree, aliases = expression.parse()
-        tree = _WithoutLearning(context).visit(deepcopy(tree))
-        if not _plain(tree, context) and _differs_alone(from_tree(tree, aliases), frame, context):
-            return expression.text
-    return None
+_ARITHMETIC = (ast.Name, ast.Constant, ast.BinOp, ast.UnaryOp)
+_ELEMENTWISE = (
+    functions.identity,
+    functions.log,
+    functions.exp10,
+    functions.elapsed,
+    factors.as_character,
+    factors.strata,
+)
 
 
 def refuse_dependent(text: str | None) -> None:
@@ -38,30 +32,28 @@ def refuse_dependent(text: str | None) -> None:
         )
 
 
-class _WithoutLearning(ast.NodeTransformer):
-    """Turn `scale(x)` into `x`: such transforms remember what they learn from other rows."""
-
-    def __init__(self, context: Mapping[str, Any]) -> None:
-        self.context = context
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        name = getattr(node.func, "id", None)
-        if name and node.args and Expression(f"{name}()").learns(self.context):
-            return self.visit(node.args[0])
-        return self.generic_visit(node)
-
-
-def _plain(node: ast.AST, context: Mapping[str, Any]) -> bool:
+def is_evident(node: ast.AST, context: Context) -> bool:
     """Say whether it is known to work row by row, and so needs no trial."""
-    if not isinstance(node, ast.Call):
+    if all(name in context for name in names_in(node)[0]):
+        return True
+    kind, parts, function = meaning(node, context)
+    if kind in ("among", "in"):
+        return is_evident(parts[0], context) and all(n in context for n in names_in(parts[1])[0])
+    if isinstance(node, ast.Call) and kind in ("", "banding"):
+        elementwise = any(function is known for known in _ELEMENTWISE) or (
+            isinstance(function, np.ufunc) and not function.signature
+        )
+        if elementwise:
+            parts = [*node.args, *(word.value for word in node.keywords)]
+        elif node.args and (kind or function is factors.C or functions.remembers(function)):
+            parts = node.args[:1]  # the others only set what it remembers
+        else:
+            return False
+    elif not kind:
+        if not isinstance(node, _ARITHMETIC) or isinstance(getattr(node, "op", 0), ast.MatMult):
+            return False
         parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
-        product = isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult)
-        known = isinstance(node, _ARITHMETIC) and not product
-    else:
-        parts, name = [*node.args, *(word.value for word in node.keywords)], ast.unparse(node.func)
-        function = getattr(np, name[3:], None) if name.startswith("np.") else context.get(name)
-        known = name in _ELEMENTWISE or (isinstance(function, np.ufunc) and not function.signature)
-    return known and all(_plain(part, context) for part in parts)
+    return all(is_evident(part, context) for part in parts)
 
 
 def _extremes(values: Any) -> list[int]:
@@ -72,21 +64,22 @@ def _extremes(values: Any) -> list[int]:
     return [values.argmin(), values.argmax()]
 
 
-def _differs_alone(expression: Expression, frame: pd.DataFrame, context: Mapping[str, Any]) -> bool:
-    def on(rows: pd.DataFrame) -> np.ndarray:
-        values = expression.evaluate(rows, context)
+def differs_alone(evaluate: Callable[[slice], Any], columns: list[pd.Series]) -> bool:
+    """Try some rows by themselves. `evaluate` takes a slice of the `columns` that it reads."""
+
+    def on(rows: slice) -> np.ndarray:
+        values = evaluate(rows)
         return np.asarray(pd.DataFrame(values) if isinstance(values, Mapping) else values)
 
     try:
-        together = on(frame)
+        together = on(slice(None))
     except DataError:  # the real evaluation reports it
         return False
-    per_row = together.shape[:1] == (len(frame),)
-    columns = [frame[name] for name in expression.names()[0] if name in frame]
-    tried = {0, len(frame) - 1}.union(*map(_extremes, columns + [together] * per_row))
-    for row in tried:
+    size = len(columns[0])
+    per_row = together.shape[:1] == (size,)
+    for row in {0, size - 1}.union(*map(_extremes, columns + [together] * per_row)):
         try:
-            alone = on(frame.iloc[row : row + 1])
+            alone = on(slice(row, row + 1))
         except DataError:
             return True
         if not _same(alone, together[row : row + 1] if per_row else together):

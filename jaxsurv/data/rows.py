@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import formula as formulas
+from jaxsurv.data.absent_labels import describe_absent, values_seen
 from jaxsurv.data.columns import (
     Cells,
     Table,
@@ -15,45 +15,42 @@ from jaxsurv.data.columns import (
     cells_of,
     is_table,
     known_finite,
-    missing_cells,
     numbers,
-    refuse_stray_text,
+    refuse_traced,
     shared_index,
     suspect_columns,
 )
-from jaxsurv.data.expressions import Expression, resolve
+from jaxsurv.data.context import Context, resolve
+from jaxsurv.data.evaluation import evaluate, refuse_misread
+from jaxsurv.data.expressions import Expression
+from jaxsurv.data.formula import Formula, Term, parse, separate_time
 from jaxsurv.data.intervals import GroupedOutcome, Intervals
+from jaxsurv.data.missing import complete_rows, find_gaps, warn_of_gaps, which_rows
 from jaxsurv.data.surv import Outcome, Surv
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, warn
 
 
-class NoRows(DataError):
-    """No row is complete. In one block of a scan, that is no error."""
-
-
 @dataclass
-class Rows:
-    """The complete rows of everything given, in input order."""
+class Selection:
+    """The complete rows of everything given, in input order. No transform has seen them yet."""
 
-    outcome: Outcome
     cells: Cells  # the columns that expressions read
+    all_cells: Cells  # the same, before any row was dropped
     matrix: np.ndarray | None  # covariates that came as an array
-    terms: list[formulas.Term]
-    context: Mapping[str, Any]
-    # By keyword: the columns that make it up, and the expressions behind them (None for arrays).
-    extras: dict[str, dict[str, pd.Series]]
-    sources: dict[str, list[Expression | None]]
+    arrays: dict[str, pd.Series]  # keywords that came as arrays
+    counts: np.ndarray | None
+    formula: Formula | None
+    terms: list[Term]
+    timed: dict[Term, list[Term]]
+    sources: dict[str, list[Expression | None]]  # by keyword: what makes it up; None for an array
+    expressions: list[Expression]
+    context: Context
     index: pd.Index  # labels of all input rows
     kept: np.ndarray  # [input rows] bool
-    formula: formulas.Formula | None
-    missing: dict[str, int]
+    gaps: dict[str, np.ndarray]  # the incomplete input rows, by cause
     n_incomplete: int
-    timed: dict[formulas.Term, list[formulas.Term]]
     finite: dict[str, np.ndarray]  # the columns of `cells` that are known to be finite floats
-
-    def require_intercept(self) -> None:
-        if self.formula is not None and not self.formula.intercept:
-            raise DataError("This model always has an intercept. Remove the `0` or `- 1`.")
+    value_labels: Mapping[str, Mapping[Any, str]]
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -61,7 +58,33 @@ class Rows:
 
     @property
     def labels(self) -> pd.Index:
-        return self.index if len(self.cells) == len(self.index) else self.index[self.kept]
+        return self.cells.labels
+
+    @property
+    def missing(self) -> dict[str, int]:
+        return {name: int(gap.sum()) for name, gap in self.gaps.items()}
+
+    def column(self, source: Expression) -> pd.Series:
+        return evaluate(source, self.cells, self.context, self.labels, self.counts)
+
+
+@dataclass
+class Rows(Selection):
+    """With the outcome and the keywords evaluated."""
+
+    outcome: Outcome
+    extras: dict[str, dict[str, pd.Series]]  # by keyword: the columns that make it up
+    doubts: list[str]  # what may explain an outcome without events
+
+    def doubt(self, doubts: list[str]) -> None:
+        """Warn now or, without events, leave it to the message that says so."""
+        self.doubts = doubts
+        for doubt in doubts if doubts and self.outcome.event.any() else ():
+            warn(doubt)
+
+    def require_intercept(self) -> None:
+        if self.formula is not None and not self.formula.intercept:
+            raise DataError("This model always has an intercept. Remove the `0` or `- 1`.")
 
 
 def gather(
@@ -70,12 +93,41 @@ def gather(
     keywords: Mapping[str, Any],
     grouped: bool = False,
     in_time: bool = False,
-    scope: Mapping[str, Any] | None = None,
 ) -> Rows:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
     With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
-    `scope` holds other names that expressions use, in place of the caller's variables.
+    """
+    chosen = select(outcome, data, keywords, grouped, in_time)
+    if not len(chosen.cells):
+        cause = "none has a positive weight" if len(chosen.index) else "the data is empty"
+        cause = f"values are missing in {quoted(chosen.gaps)}" if chosen.gaps else cause
+        raise DataError(f"There are no rows to analyse: {cause}.")
+    if chosen.formula is None:
+        written = [Expression.column(str(name)) for name in outcome._outcome.names.values()]
+    else:
+        written = list(chosen.formula.outcome.values())
+    where = {str(name): which_rows(gap, chosen.index) for name, gap in chosen.gaps.items()}
+    warn_of_gaps(where, written, chosen.expressions)
+    context = chosen.context
+    for name in context.columns_of(e for e in chosen.expressions if e.column_name is None):
+        context.note_storage(name, chosen.cells[name])
+    rows = evaluated(chosen, outcome)
+    rows.doubt(describe_absent(values_seen(rows.expressions, rows.all_cells, context), context))
+    return rows
+
+
+def select(
+    outcome: Any,
+    data: Any,
+    keywords: Mapping[str, Any],
+    grouped: bool = False,
+    in_time: bool = False,
+    context: Context | None = None,
+) -> Selection:
+    """Do the first half of `gather`: find the inputs, and keep their complete rows, if any.
+
+    A scan's `context` stands in for the caller's variables, and for learning from these rows.
     """
     given = {key: value for key, value in keywords.items() if value is not None}
     if type(data).__name__ == "Scan":
@@ -89,19 +141,21 @@ def gather(
     named = {key: names for key, value in given.items() if (names := _column_names(value, table))}
     arrays = {key: value for key, value in given.items() if key not in named}
     reserved = [name for names in named.values() for name in names]
-    sources = {key: [Expression.column(name) for name in names] for key, names in named.items()}
+    sources: dict[str, list[Expression | None]] = {
+        key: [Expression.column(name) for name in names] for key, names in named.items()
+    }
 
     formula, matrix = None, None
     whole: dict[str, Any] = {}
-    timed: dict[formulas.Term, list[formulas.Term]] = {}
+    timed: dict[Term, list[Term]] = {}
     if isinstance(outcome, str):
-        formula = formulas.parse(outcome, tuple(columns), tuple(reserved))
+        formula = parse(outcome, tuple(columns), tuple(reserved))
         if in_time:
-            formula, timed = formulas.separate_time(formula)
+            formula, timed = separate_time(formula)
         terms, expressions = formula.terms, formula.expressions()
         for key, arguments in formula.specials.items():
             if arguments:
-                sources[key] = arguments + [s for s in sources.get(key, []) if s not in arguments]
+                sources[key] = list(dict.fromkeys([*arguments, *sources.get(key, [])]))
     elif isinstance(outcome, Surv | Intervals):
         whole = {"Surv": outcome._outcome}
         terms = [(Expression.column(str(name)),) for name in columns if name not in reserved]
@@ -113,8 +167,7 @@ def gather(
             'Pass a formula such as "Surv(time, event) ~ age" and then a table, or `Surv(time, '
             f"event)` and then covariates; got {type(outcome).__name__} first."
         )
-    is_grouped = isinstance(outcome, Intervals) if formula is None else formula.grouped
-    if is_grouped and not grouped:
+    if (isinstance(outcome, Intervals) if formula is None else formula.grouped) and not grouped:
         raise DataError("`Intervals` go with `life_table` or `discrete_hazard`. Use `Surv` here.")
     covariates = table if table is not None else matrix
     whole |= {} if covariates is None else {"data": covariates}
@@ -122,80 +175,89 @@ def gather(
     size = len(next(iter(whole.values())))
     index = pd.RangeIndex(size) if index is None else index
 
-    used, context = resolve([*expressions, *map(Expression.column, reserved)], columns, size, scope)
-    raw = {} if table is None else {name: table[name] for name in used}
+    expressions = [*expressions, *map(Expression.column, reserved)]
+    for expression in (part for part in expressions if part.column_name is None):
+        refuse_misread(expression)
+    context = resolve(expressions, columns, size) if context is None else context
+    raw = {} if table is None else {name: table[name] for name in context.columns_of(expressions)}
     extra = {key: as_series(values, key) for key, values in arrays.items()}
-    inputs = raw | {f"{key}=" if key in raw else key: values for key, values in extra.items()}
-    finite = known_finite(inputs)
-    gaps = {name: missing_cells(v) for name, v in inputs.items() if name not in finite}
-    if formula is None:
-        gaps |= outcome._outcome.missing()
-        of_outcome = list(outcome._outcome.names.values())
-    else:
-        of_outcome = [name for part in formula.outcome.values() for name in part.names()[0]]
-    if matrix is not None:
-        for at in suspect_columns(matrix):
-            gaps[f"x{at}"] = np.isnan(numbers(pd.Series(matrix[:, at]), f"x{at}", index))
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    kept = np.ones(size, bool)
-    for gap in gaps.values():
-        kept &= ~gap
+    finite = known_finite(raw)
+    cells = Cells({name: cells_of(values) for name, values in raw.items()}, index)
+    gaps = find_gaps(expressions, cells, context, finite)
+    others = {f"{key}=" if key in raw else key: pd.isna(cells_of(v)) for key, v in extra.items()}
+    others |= {} if formula is not None else outcome._outcome.missing()
+    for at in () if matrix is None else suspect_columns(matrix):
+        others[f"x{at}"] = np.isnan(numbers(pd.Series(matrix[:, at]), f"x{at}", index))  # type: ignore[index]
+    gaps |= {name: gap | gaps.get(name, False) for name, gap in others.items() if gap.any()}
+    kept = complete_rows(gaps, size)
     n_incomplete = size - int(np.count_nonzero(kept))
-    for key in ("weights", "counts"):
-        if key in given:
-            name = named[key][0] if key in named else key
-            kept &= _multipliers(key, extra[key] if key in extra else raw[name], name, index) > 0
-    _report_gaps(gaps, of_outcome, kept, index)
+    multipliers = {}
+    for key in (key for key in ("weights", "counts") if key in given):
+        name = named[key][0] if key in named else key
+        multipliers[key] = _multipliers(key, extra[key] if key in extra else raw[name], name, index)
+        kept &= multipliers[key] > 0
 
     pick = slice(None) if kept.all() else kept
-    complete = {name: cells_of(values)[pick] for name, values in raw.items()}
-    labels = index if isinstance(pick, slice) else index[pick]
-    cells = Cells(complete, len(labels))
-    for expression in (part for part in expressions if part.column_name is None):
-        expression.refuse_traps(cells.frame, context, gaps)
+    all_cells, cells = cells, cells if isinstance(pick, slice) else cells.take(pick)
+    for key in extra:
+        sources.setdefault(key, []).append(None)
+    return Selection(
+        cells=cells,
+        all_cells=all_cells,
+        matrix=None if matrix is None else matrix[pick],
+        arrays={key: pd.Series(values.array[pick], copy=False) for key, values in extra.items()},
+        counts=multipliers["counts"][pick] if "counts" in multipliers else None,
+        formula=formula,
+        terms=terms,
+        timed=timed,
+        sources=sources,
+        expressions=expressions,
+        context=context,
+        index=index,
+        kept=kept,
+        gaps=gaps,
+        n_incomplete=n_incomplete,
+        finite={name: cells.array(name) for name in finite},
+        value_labels={} if table is None else table.value_labels,
+    )
+
+
+def evaluated(chosen: Selection, given: Any = None) -> Rows:
+    """Do the second half of `gather`. Without a formula, `given` is the `Surv`."""
     extras = {
-        key: {source.label: evaluate(source, cells, context, labels) for source in listed}
-        for key, listed in sources.items()
+        key: {s.label if s else key: chosen.column(s) if s else chosen.arrays[key] for s in listed}
+        for key, listed in chosen.sources.items()
     }
-    origins: dict[str, list[Expression | None]] = {key: [*s] for key, s in sources.items()}
-    for key, values in extra.items():
-        extras.setdefault(key, {})[key] = pd.Series(values.array[pick], copy=False)
-        origins.setdefault(key, []).append(None)
-    if formula is None:
-        result = outcome._outcome.take(pick)
+    if (formula := chosen.formula) is None:
+        outcome = given._outcome.take(slice(None) if chosen.kept.all() else chosen.kept)
     else:
-        parts = {role: evaluate(e, cells, context, labels) for role, e in formula.outcome.items()}
-        kind = GroupedOutcome if is_grouped else Outcome
-        result = kind(parts, {role: e.label for role, e in formula.outcome.items()}, labels)
-    missing = {name: int(gap.sum()) for name, gap in gaps.items()}
-    matrix = None if matrix is None else matrix[pick]
-    cleared = {name: complete[name] for name in finite & raw.keys()}
-    return Rows(result, cells, matrix, terms, context, extras, origins, index, kept, formula,
-                missing, n_incomplete, timed, cleared)  # fmt: skip
+        parts = {role: chosen.column(source) for role, source in formula.outcome.items()}
+        names = {role: source.label for role, source in formula.outcome.items()}
+        if formula.grouped:
+            outcome = GroupedOutcome(parts, names, chosen.labels)
+        else:
+            outcome = Outcome(parts, names, chosen.labels, formula.outcome.get("event"))
+    return Rows(**vars(chosen), outcome=outcome, extras=extras, doubts=[])
 
 
-def evaluate(
-    source: Expression, frame: pd.DataFrame | Cells, context: Mapping[str, Any], labels: pd.Index
-) -> pd.Series:
-    """Evaluate on complete rows, where a missing result can only be an undefined one."""
-    try:
-        values = source.evaluate(frame, context)
-    except DataError:
-        for name in (name for name in source.names()[0] if name in frame):
-            refuse_stray_text(frame[name], name, labels)
-        raise
-    if source.column_name is None:
-        if np.ndim(values) == 0:
-            values = np.full(len(frame), values)
-        values = as_series(values, source.text)
-        if len(values) != len(frame):
-            raise DataError(f"`{source.text}` must give one value for each row.")
-        problem = f"`{source.text}` is undefined"
-        refuse_rows(values.isna().to_numpy(), problem, "Correct or drop these rows.", labels)
-    return values
+def labelled_code_notes(rows: Selection) -> tuple[str, ...]:
+    """Point out a code of Stata's or SPSS's that a term takes as a quantity."""
+    notes = []
+    factors = (factor for term in rows.terms for factor in term if rows.value_labels)
+    for name in dict.fromkeys(filter(None, (factor.column_name for factor in factors))):
+        if name in rows.value_labels and rows.cells[name].dtype.kind in "iuf":
+            codes, named = np.unique(rows.cells[name]).tolist(), rows.value_labels[name]
+            meanings = [f"{code:g} = {named[code]}" for code in codes if code in named]
+            if meanings and not set(codes) <= {0, 1}:
+                notes.append(
+                    f"`{name}` has value labels ({listing(meanings, 4)}), but is fitted as a "
+                    f"number. If it is a factor, write `C({Expression.column(name).text})`."
+                )
+    return tuple(notes)
 
 
 def as_matrix(data: Any) -> np.ndarray:
+    refuse_traced(data, "data")
     if hasattr(data, "toarray"):
         raise DataError("The covariates are a sparse matrix. Convert them with `.toarray()`.")
     array = np.asanyarray(data)
@@ -230,17 +292,3 @@ def _multipliers(key: str, values: pd.Series, name: str, labels: pd.Index) -> np
         remedy = "`counts` repeat rows; pass sampling weights as `weights`."
         refuse_rows(result % 1 > 0, f"`{name}` is not a whole number", remedy, labels)
     return result
-
-
-def _report_gaps(
-    gaps: Mapping[str, np.ndarray], of_outcome: list[str], kept: np.ndarray, index: pd.Index
-) -> None:
-    if not kept.any():
-        cause = f"values are missing in {quoted(gaps)}" if gaps else "none has a positive weight"
-        raise NoRows(
-            f"There are no rows to analyse: {cause if len(kept) else 'the data is empty'}."
-        )
-    for name in dict.fromkeys(of_outcome):
-        if name in gaps:
-            rows = listing(np.asarray(index[gaps[name]]))
-            warn(f"`{name}` is missing in rows {rows}; they have no outcome and are dropped.")

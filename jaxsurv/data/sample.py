@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +9,13 @@ import pandas as pd
 from jaxsurv.binning import Bins, Ranks, bin_rows, whole
 from jaxsurv.data import round_off
 from jaxsurv.data.columns import Columns, numbers
+from jaxsurv.data.context import Context
 from jaxsurv.data.design import Design, build_design, plain_design
+from jaxsurv.data.evaluation import first_dependent
 from jaxsurv.data.expressions import Expression
 from jaxsurv.data.groups import Groups
 from jaxsurv.data.intervals import GroupedOutcome
-from jaxsurv.data.kinds import exact_kind
-from jaxsurv.data.row_by_row import first_dependent
-from jaxsurv.data.rows import Rows
+from jaxsurv.data.rows import Rows, labelled_code_notes
 from jaxsurv.data.surv import refuse_empty_intervals
 from jaxsurv.errors import DataError, listing, require_choice
 
@@ -40,9 +38,10 @@ class Sample:
     notes: tuple[str, ...]
     formula: str | None
     sources: Mapping[str, list[Expression | None]]
-    context: Mapping[str, Any]
+    context: Context
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
     scanned: bool = False  # whether the rows merely summarise a scan
+    doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
     ranks: Ranks | None = field(default=None, init=False)
 
@@ -111,10 +110,11 @@ class Sample:
 
     def require_events(self) -> None:
         if not self.event.any():
-            raise DataError(
-                f"None of the {self.n:,} rows used ends in an event, so there is nothing to fit. "
-                "Check that the event is coded 1 or True."
-            )
+            raise DataError(self.without_events(", so there is nothing to fit"))
+
+    def without_events(self, consequence: str = "") -> str:
+        advice = " ".join(self.doubts) or "The event is 0 throughout; it must be coded 1 or True."
+        return f"None of the {self.n:,} rows used ends in an event{consequence}. {advice}"
 
     def spans(self, groups: Groups | None) -> tuple[np.ndarray, np.ndarray]:
         """Give each group's first entry and last exit."""
@@ -148,7 +148,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     labels, outcome = rows.labels, rows.outcome
     start, stop = outcome.start, outcome.time
     weightless = len(rows.index) - len(stop) - rows.n_incomplete
-    notes = dropped_notes(rows.n_incomplete, rows.missing, weightless)
+    notes = dropped_notes(rows.n_incomplete, rows.missing, weightless) + labelled_code_notes(rows)
     ranks = None
     if merge_times and not (whole(stop) and (start is None or whole(start))):
         ranks, merged = round_off.merge_ranks(stop if start is None else np.append(stop, start))
@@ -186,7 +186,8 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
         notes=notes,
         formula=None if rows.formula is None else rows.formula.text,
         sources=rows.sources | {role: [source] for role, source in written.items()},
-        context=rows.context,
+        context=rows.context.fitted(),
+        doubts=tuple(rows.doubts),
         grouped=outcome if isinstance(outcome, GroupedOutcome) else None,
     )
     object.__setattr__(sample, "ranks", ranks)
@@ -197,24 +198,11 @@ def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarra
     """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
     if rows.matrix is not None:
         return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix
-    design, matrix = build_design(
-        rows.terms, rows.cells, rows.context, rows.labels, sample.counts, finite=rows.finite
-    )
-    return for_new_rows(design, rows), matrix
-
-
-def for_new_rows(design: Design, rows: Rows) -> Design:
-    """Record what the expressions of the terms, strata and offsets will need of new rows."""
-    beside = [s for key in ("strata", "offset") for s in rows.sources.get(key, ()) if s is not None]
-    written = [part for part in chain(*rows.terms, beside) if part.column_name is None]
-    if not written:
-        return design
-    read = {name for part in written for name in part.names()[0] if name in rows.frame}
-    return replace(
-        design,
-        unportable=design.unportable or first_dependent(beside, rows.frame, rows.context),
-        kinds={name: exact_kind(rows.frame[name]) for name in sorted(read)},
-    )
+    design, matrix = build_design(rows.terms, rows.cells, rows.context, rows.counts, rows.finite)
+    beside = [source for key in ("strata", "offset") for source in rows.sources.get(key, ())]
+    if dependent := first_dependent(beside, rows.cells, sample.context):
+        design = replace(design, unportable=design.unportable or dependent)
+    return design, matrix
 
 
 def dropped_notes(incomplete: int, missing: Mapping[str, int], weightless: int) -> tuple[str, ...]:

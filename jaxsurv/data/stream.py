@@ -1,21 +1,22 @@
 """Passes over a scan: validated blocks of rows, and what they add up to."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
 from jaxsurv.data import formula as formulas
-from jaxsurv.data.expressions import Expression, resolve
+from jaxsurv.data.absent_labels import describe_absent, values_seen
+from jaxsurv.data.columns import StoredAsText, kind_of, refuse_words
+from jaxsurv.data.context import resolve
+from jaxsurv.data.expressions import Expression
 from jaxsurv.data.hosts import from_everyone
-from jaxsurv.data.row_by_row import first_dependent, refuse_dependent
-from jaxsurv.data.rows import NoRows, Rows, gather
+from jaxsurv.data.missing import warn_of_gaps
+from jaxsurv.data.rows import Selection, select
 from jaxsurv.data.sample import dropped_notes
 from jaxsurv.data.scan import Scan, column_kinds
 from jaxsurv.data.tally import Tally
-from jaxsurv.errors import DataError, listing, warn
+from jaxsurv.errors import DataError, quietly
 
 Result = TypeVar("Result")
 
@@ -38,72 +39,85 @@ class Stream:
         if formula.grouped:
             raise DataError("A scan cannot take `Intervals`. Load the table with `read`.")
         self.formula = formulas.separate_time(formula)[0] if in_time else formula
-        expressions = [*self.formula.expressions(), *map(Expression.column, reserved)]
-        used, self.context = resolve(expressions, scan._names, -1)
+        self.expressions = [*self.formula.expressions(), *map(Expression.column, reserved)]
+        self.context = resolve(self.expressions, scan._names, -1)
+        used = self.context.columns_of(self.expressions)
         self.columns = [name for name in scan._names if name in used]
         self.notes: tuple[str, ...] = ()
+        self.doubts: list[str] = []
         self.n_dropped = 0
         scan._prepare()
 
     def everywhere(self, work: Callable[[], Result]) -> list[Result]:
         return from_everyone(work, self.scan._distributed)
 
-    def blocks(self, use: Callable[[Rows], Result], log: "_Log | None" = None) -> Iterator[Result]:
-        """Apply `use` to each of this process's blocks that has a complete row."""
+    def select(self, frame: pd.DataFrame) -> Selection:
+        return select(self.text, frame, self.keywords, False, self.in_time, self.context)
+
+    def blocks(
+        self, use: Callable[[Selection], Result], log: "_Log | None" = None
+    ) -> Iterator[Result]:
+        """Apply `use` to each of this process's blocks that has a complete row.
+
+        Only a survey, which keeps a `log`, lets warnings through.
+        """
         for name, frame in self.scan._frames(self.columns):
             try:
                 if log is not None:
                     log.check_kinds(name, frame)
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", ".*they have no outcome")
-                    rows = gather(
-                        self.text, frame, self.keywords, in_time=self.in_time, scope=self.context
-                    )
-                if log is not None:
-                    log.count(len(frame), len(rows.frame), rows.n_incomplete, rows.missing)
-                result = use(rows)
-            except NoRows:
-                if log is not None:
-                    log.count(
-                        len(frame),
-                        0,
-                        int(frame.isna().any(axis=1).sum()),
-                        frame.isna().sum().to_dict(),
-                    )
-                continue
+                with quietly(log is None):
+                    chosen = self.select(frame)
+                    results = [use(chosen)] if len(chosen.cells) else []
+                    if log is not None and not self.context.learning:
+                        log.add(values_seen(self.expressions, chosen.all_cells, self.context))
+            except DataError as error:
+                if isinstance(error, StoredAsText):
+                    self.find_word(error.column)
+                raise DataError(f"{name}: {error}") from None
+            if log is not None:
+                log.count(len(frame), len(chosen.cells), chosen.n_incomplete, chosen.missing)
+            yield from results
+
+    def find_word(self, column: str) -> None:
+        """Name the file and the row of the first cell that makes text of a column of numbers."""
+        for name, frame in self.scan._frames([column]) if column in self.columns else ():
+            try:
+                if kind_of(frame[column]) == "label":
+                    refuse_words(frame[column], column, frame.index)
             except DataError as error:
                 raise DataError(f"{name}: {error}") from None
-            yield result
 
-    def survey(
-        self, tables: Callable[[Rows], Mapping[Any, pd.DataFrame]]
+    def tally(
+        self, tables: Callable[[Selection], Mapping[Any, pd.DataFrame]]
     ) -> dict[Any, pd.DataFrame]:
         """Tally some tables of every block, over all processes, and note what was dropped."""
 
-        def here() -> tuple[dict[Any, Tally], _Log]:
-            tallies: dict[Any, Tally] = {}
+        def here() -> _Log:
             log = _Log()
             for found in self.blocks(tables, log):
-                for key, frame in found.items():
-                    tallies.setdefault(key, Tally()).add(frame)
-            return tallies, log
+                log.add(found)
+            return log
 
         shares, total = self.everywhere(here), _Log()
-        for _, log in shares:
+        for log in shares:
             total.absorb(log)
         if not total.used:
             raise DataError("There are no rows to analyse: the scan has none that is complete.")
         self._describe(total)
-        found = [tallies for tallies, _ in shares if tallies]
-        return {key: Tally.merged([tallies[key] for tallies in found]) for key in found[0]}
+        tallies = [log.tallies for log in shares]
+        keys = dict.fromkeys(key for share in tallies for key in share)
+        found = {
+            key: Tally.merged([share[key] for share in tallies if key in share]) for key in keys
+        }
+        self.doubts = describe_absent(found, self.context)
+        return found
 
     def _describe(self, log: "_Log") -> None:
-        missing = {name: count for name, count in log.missing.items() if count}
-        self.n_dropped = log.incomplete
-        self.notes = dropped_notes(log.incomplete, missing, log.rows - log.used - log.incomplete)
-        of_outcome = [name for part in self.formula.outcome.values() for name in part.names()[0]]
-        if absent := [name for name in missing if name in of_outcome]:
-            warn(f"Rows with {listing(absent)} missing have no outcome, and are dropped.")
+        if not self.n_dropped:
+            where = {name: f"{count:,} of the rows" for name, count in log.missing.items()}
+            warn_of_gaps(where, self.formula.outcome.values(), self.expressions)
+        self.n_dropped, weightless = log.incomplete, log.rows - log.used - log.incomplete
+        self.notes = dropped_notes(log.incomplete, log.missing, weightless)
 
 
 class _Log:
@@ -111,6 +125,11 @@ class _Log:
         self.rows = self.used = self.incomplete = 0
         self.missing: dict[str, int] = {}
         self.kinds: dict[str, tuple[str, str]] = {}
+        self.tallies: dict[Any, Tally] = {}
+
+    def add(self, tables: Mapping[Any, pd.DataFrame]) -> None:
+        for key, frame in tables.items():
+            self.tallies.setdefault(key, Tally()).add(frame)
 
     def count(self, rows: int, used: int, incomplete: int, missing: Mapping[str, int]) -> None:
         self.rows, self.used, self.incomplete = (
@@ -135,28 +154,3 @@ class _Log:
                 raise DataError(
                     f"`{name}` holds {kind}s in {file} but {known}s in {source}. Make them match."
                 )
-
-
-def collapse(text: Any, scan: Scan, keywords: Mapping[str, Any]) -> tuple[pd.DataFrame, Stream]:
-    """Reduce a scan to its distinct rows, with how often each occurs as ``#count``."""
-    for key in ("weights", "cluster"):
-        if keywords.get(key) is not None:
-            raise DataError(
-                f"This estimator cannot take `{key}` from a scan. Load the columns with `read`."
-            )
-    stream = Stream(text, scan, keywords)
-    if stream.formula.specials["cluster"]:
-        raise DataError(
-            "This estimator cannot take `cluster` from a scan. Load the columns with `read`."
-        )
-
-    def counted(rows: Rows) -> dict[str, pd.DataFrame]:
-        refuse_dependent(first_dependent(stream.formula.expressions(), rows.frame, stream.context))
-        counts = next(iter(rows.extras.get("counts", {}).values()), None)
-        return {
-            "rows": rows.frame.assign(
-                **{"#count": 1.0 if counts is None else np.asarray(counts, float)}
-            )
-        }
-
-    return stream.survey(counted)["rows"], stream

@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import as_series, cells_of, floats, kind_of, numbers, shared_index
-from jaxsurv.errors import DataError, listing, refuse_rows
+from jaxsurv.data.columns import as_series, numbers, shared_index
+from jaxsurv.data.events import read_events
+from jaxsurv.data.expressions import Expression
+from jaxsurv.errors import DataError, refuse_rows
 
-_EVENT_WORDS = {"yes": 1, "true": 1, "1": 1, "no": 0, "false": 0, "0": 0}
 _POSITIONS = {1: ("time",), 2: ("time", "event"), 3: ("start", "time", "event")}
 
 
@@ -18,8 +19,8 @@ class Surv:
     """Follow-up: ``Surv(time, event)``, or ``Surv(start, stop, event)`` for (start, stop].
 
     Each argument has one value per row, and may be given by name. The event is boolean, 0/1, or
-    yes/no or true/false text; ``Surv(time)`` means that nobody is censored. Times are numbers in
-    any one unit, and may be negative only when there is a start.
+    yes/no, Y/N or true/false text; ``Surv(time)`` means that nobody is censored. Times are
+    numbers in any one unit, and may be negative only when there is a start.
 
     Reference:
         Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
@@ -55,7 +56,11 @@ class Outcome:
     """Checked float64 columns, with NaN where a value is missing. Events may be boolean."""
 
     def __init__(
-        self, parts: Mapping[str, Any], names: Mapping[str, str], labels: pd.Index | None = None
+        self,
+        parts: Mapping[str, Any],
+        names: Mapping[str, str],
+        labels: pd.Index | None = None,
+        written: Expression | None = None,
     ) -> None:
         self.names = names
         self.index = shared_index({names[role]: values for role, values in parts.items()})
@@ -64,7 +69,8 @@ class Outcome:
         self.time = _times(series["time"], names["time"], labels)
         self.start = _times(series["start"], names["start"], labels) if "start" in parts else None
         if "event" in parts:
-            self.event = _events(series["event"], names["event"], labels)
+            text = (written or Expression.column(str(names["event"]))).text
+            self.event = read_events(series["event"], names["event"], text, labels)
         else:
             self.event = np.ones(len(self.time))
         if self.start is None:
@@ -107,34 +113,3 @@ def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
             labels,
         )
     return times.copy()
-
-
-def _events(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
-    if isinstance(cells := cells_of(values), np.ndarray) and cells.dtype.kind in "biu":
-        flags = cells == 1
-        unknown = (cells != 0) & ~flags
-    elif kind_of(values) == "number":
-        flags = floats(values).copy()
-        unknown = (flags != 0) & (flags != 1) & ~np.isnan(flags)
-    else:
-        codes, levels = pd.factorize(values)
-        words = [str(level).strip().lower().removesuffix(".0") for level in levels]
-        flags = np.array([*(_EVENT_WORDS.get(word, -1) for word in words), np.nan])[codes]
-        unknown = flags == -1
-    if unknown.any():
-        found = sorted(values.dropna().unique().tolist(), key=str)
-        found = [int(code) if isinstance(code, float) and code % 1 == 0 else code for code in found]
-        column = name if str(name).isidentifier() else f"`{name}`"
-        # Some programs write -1 for true, and the order of words says nothing of their meaning.
-        likely = [max(found, key=abs)] if kind_of(values) == "number" else found[:3]
-        choices = " or ".join(f"`Surv(time, {column} == {code!r})`" for code in likely)
-        remedy = f"Say which code is the event, as in {choices}."
-        if (flags[~unknown] == 0).any() and (flags == 1).any() and unknown.mean() < 0.2:
-            remedy = f"Correct these cells, or say which code is the event: `{column} == 1`."
-        refuse_rows(
-            unknown,
-            f"`{name}` has the codes {listing(map(repr, found))}. It is neither 0 nor 1",
-            remedy,
-            labels,
-        )
-    return flags

@@ -7,8 +7,9 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.columns import Cells
+from jaxsurv.data.context import resolve
 from jaxsurv.data.design import Design, build_design
-from jaxsurv.data.expressions import resolve
 from jaxsurv.data.formula import Term, parse_terms
 from jaxsurv.data.round_off import merge_times
 from jaxsurv.errors import DataError
@@ -49,9 +50,8 @@ class TimeBasis:
     def from_terms(
         cls, terms: list[Term], times: np.ndarray, counts: np.ndarray | None = None
     ) -> "TimeBasis":
-        context = resolve([factor for term in terms for factor in term], ["t"], -1)[1]
-        frame = pd.DataFrame({"t": times})
-        return cls(build_design(terms, frame, context, _labels(times), counts)[0])
+        context = resolve([factor for term in terms for factor in term], ["t"], -1)
+        return cls(build_design(terms, Cells({"t": times}, _labels(times)), context, counts)[0])
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -63,11 +63,7 @@ class TimeBasis:
     @property
     def knots(self) -> list[float]:
         """The knots of splines that are in `t` itself."""
-        states = (
-            {}
-            if self.design is None or self.design.spec is None
-            else self.design.spec.transform_state
-        )
+        states = {} if self.design is None else self.design.context.state
         plain = [state for call, state in states.items() if re.match(r"\w+\(t[,)]", call)]
         return [float(knot) for state in plain for knot in state.get("knots", ())]
 

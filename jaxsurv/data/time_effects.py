@@ -9,7 +9,8 @@ import numpy as np
 from jaxsurv.data.design import Design
 from jaxsurv.data.round_off import last_equal
 from jaxsurv.data.time_basis import TimeBasis
-from jaxsurv.errors import DataError, suggestion
+from jaxsurv.errors import DataError, quoted, suggestion
+from jaxsurv.term_names import find_terms
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,14 @@ class TimeEffects:
                 '"log(t)"}.'
             )
         bases = {}
-        for term, spec in varying.items():
-            if term not in design.terms:
-                raise DataError(
-                    f"`varying` names no term `{term}`. {suggestion(term, design.terms)}"
+        for name, spec in varying.items():
+            if len(found := find_terms(name, design.terms)) != 1:
+                advice = (
+                    f"Choose from {quoted(found)}." if found else suggestion(name, design.terms)
                 )
+                raise DataError(f"`varying` names no term `{name}`. {advice}")
+            if (term := found[0]) in bases:
+                raise DataError(f"`varying` names the term `{term}` twice. Give it one entry.")
             bases[term] = TimeBasis.learn(spec, times, counts)
             if not bases[term].names:
                 raise DataError(f"The formula for `{term}` in `varying` has no term in t.")

@@ -1,17 +1,138 @@
-"""Functions for formulas, beyond those that formulaic brings."""
+"""Scales and spline bases. Each learns once, from rows that may stand for several by `_counts`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from jaxsurv.data.dates import elapsed
+from jaxsurv.errors import warn
+
+Counts = np.ndarray | None
+
+
+def _quantiles(x: np.ndarray, counts: Counts, pieces: int, low: float, high: float) -> list[float]:
+    """Cut the values within the bounds into equal pieces, as R's `quantile` would if repeated."""
+    inside, shares = (x >= low) & (x <= high), np.arange(1, pieces) / pieces
+    if not inside.any():
+        raise ValueError("no value lies within the bounds")
+    if counts is None:
+        return np.quantile(x[inside], shares).tolist()
+    order = np.flatnonzero(inside)[np.argsort(x[inside])]
+    reached = np.cumsum(counts[order])
+    position = (reached[-1] - 1) * shares
+    below, above = (
+        x[order][np.searchsorted(reached, edge(position), "right")] for edge in (np.floor, np.ceil)
+    )
+    return (below + (above - below) * (position % 1)).tolist()
+
+
+@stateful_transform
+def scale(
+    x: Any,
+    center: Any = True,
+    scale: Any = True,
+    ddof: float = 1,
+    _state: Any = None,
+    _counts: Counts = None,
+) -> np.ndarray:
+    x = np.asarray(x, float)
+    if "center" not in _state and center is True:
+        center = np.average(x, axis=0, weights=_counts)
+    if "scale" not in _state and scale is True:
+        size = len(x) if _counts is None else _counts.sum()
+        scale = np.sqrt(
+            np.average((x - center) ** 2, axis=0, weights=_counts) * size / (size - ddof)
+        )
+    return TRANSFORMS["scale"](x, center, scale, ddof, _state=_state)
+
+
+@stateful_transform
+def center(x: Any, _state: Any = None, _counts: Counts = None) -> np.ndarray:
+    return scale(x, scale=False, _state=_state, _counts=_counts)
+
+
+@stateful_transform
+def standardize(
+    x: Any,
+    center: Any = True,
+    rescale: Any = True,
+    ddof: float = 0,
+    _state: Any = None,
+    _counts: Counts = None,
+) -> np.ndarray:
+    return scale(x, center, rescale, ddof, _state=_state, _counts=_counts)
+
+
+@stateful_transform
+def poly(
+    x: Any, degree: int = 1, raw: bool = False, _state: Any = None, _counts: Counts = None
+) -> Any:
+    """Build orthogonal polynomials by their three-term recurrence."""
+    x = np.asarray(x, float)
+    if not raw and "alpha" not in _state:
+        if degree >= len(np.unique(x)):
+            raise ValueError("`degree` must be less than the number of distinct values")
+        counts, alpha, norms = np.ones(len(x)) if _counts is None else _counts, {}, {}
+        earlier, current = np.zeros(len(x)), np.ones(len(x))
+        for k in range(degree + 1):
+            norms[k] = counts @ current**2
+            alpha[k] = counts @ (x * current**2) / norms[k]
+            shrink = norms[k] / norms.get(k - 1, 1)
+            earlier, current = current, (x - alpha[k]) * current - shrink * earlier
+        _state.update(alpha=alpha, norms2=norms)
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+
+
+@stateful_transform
+def bs(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    extrapolation: str | None = None,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+    _counts: Counts = None,
+) -> Any:
+    """Build R's B-spline basis, which goes on as a polynomial beyond the bounds, with a warning."""
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        low, high = (lower_bound, upper_bound) if Boundary_knots is None else Boundary_knots
+        low, high = float(x.min() if low is None else low), float(x.max() if high is None else high)
+        pieces = (df or 0) - degree + 1 - include_intercept
+        if df and (knots is not None or pieces < 1):
+            raise ValueError(f"give `bs` either `knots` or a `df` of at least {df - pieces + 1}")
+        if df:
+            knots = _quantiles(x, _counts, pieces, low, high)
+        inner = np.array([] if knots is None else knots, float, ndmin=1).tolist()
+        sequence = sorted([low] * (degree + 1) + inner + [high] * (degree + 1))
+        _state.update(lower_bound=low, upper_bound=high, knots=sequence)
+    if extrapolation is None:
+        low, high = _state["lower_bound"], _state["upper_bound"]
+        beyond = bool(((x < low) | (x > high)).any())
+        extrapolation = "extend" if beyond else "raise"
+        if beyond:
+            warn(
+                f"Some values lie beyond the bounds of `bs` ({low:g} to {high:g}), where it is "
+                "extrapolated as a polynomial and may be wild. `ns` is linear there."
+            )
+    options = {"degree": degree, "include_intercept": include_intercept}
+    return TRANSFORMS["bs"](x, extrapolation=extrapolation, _state=_state, **options)
 
 
 @stateful_transform
 def ns(
-    x: Any, df: int | None = None, knots: Any = None, bounds: Any = None, _state: Any = None
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    bounds: Any = None,
+    Boundary_knots: Any = None,
+    _state: Any = None,
+    _counts: Counts = None,
 ) -> Any:
     """Build R's natural cubic spline basis: knots at quantiles, linear beyond the bounds."""
     from scipy.interpolate import BSpline
@@ -20,10 +141,11 @@ def ns(
     if "knots" not in _state:
         if (df is None) == (knots is None) or (df is not None and df < 1):
             raise ValueError("give `ns` either a positive `df` or `knots`")
+        bounds = Boundary_knots if bounds is None else bounds
         low, high = (x.min(), x.max()) if bounds is None else bounds
-        if df is not None:
-            knots = np.quantile(x[(low <= x) & (x <= high)], np.arange(1, df) / df)
-        inner = np.sort(np.atleast_1d(knots))
+        inner = np.sort(
+            np.atleast_1d(knots if df is None else _quantiles(x, _counts, df, low, high))
+        )
         if low >= high or np.any(inner <= low) or np.any(inner >= high):
             raise ValueError("the knots must lie inside the bounds; lower `df` or state `knots`")
         _state["knots"] = [float(knot) for knot in (*[low] * 4, *inner, *[high] * 4)]
@@ -35,24 +157,27 @@ def ns(
     return dict(enumerate(basis.T, start=1))
 
 
-def _strata(*columns: Any) -> pd.Series:
-    """Serve as a factor where strata interact with a covariate."""
-    labels = [pd.Series(column) for column in columns]
-    joined = labels[0]
-    for more in labels[1:]:
-        joined = joined.astype(str) + ", " + more.astype(str)
-    return joined.astype("category")
+def _cubic(
+    name: str,
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    constraints: Any = None,
+    _state: Any = None,
+    _counts: Counts = None,
+    **options: Any,
+) -> Any:
+    """formulaic's knots lie among the distinct values, but its centring must count the rows."""
+    x, spline = np.asarray(x, float), TRANSFORMS[name]
+    bounds = {"lower_bound": lower_bound, "upper_bound": upper_bound}
+    if "knots" not in _state and isinstance(constraints, str) and constraints == "center":
+        free = spline(x, df and df + 1, knots, **bounds, **options, _state=_state)
+        _state["constraints"] = np.average(list(free.values()), axis=1, weights=_counts)[None]
+    return spline(x, df, knots, **bounds, constraints=constraints, **options, _state=_state)
 
 
-FUNCTIONS: dict[str, Any] = {
-    **TRANSFORMS,
-    "abs": np.abs,
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-    "factor": TRANSFORMS["C"],
-    "elapsed": elapsed,
-    "ns": ns,
-    "strata": _strata,
-}
-# `lag` reads its neighbours, so a result would depend on the order of the rows.
-del FUNCTIONS["lag"]
+cr = stateful_transform(partial(_cubic, "cr"))
+cc = stateful_transform(partial(_cubic, "cc"))
+cs = cr

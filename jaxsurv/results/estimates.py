@@ -1,6 +1,6 @@
 """Named coefficients with their covariance: tables and Wald tests."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxsurv.errors import ConvergenceError, DataError, quoted, suggestion
 from jaxsurv.results.testing import Test, critical_value, quadratic_form
+from jaxsurv.term_names import find_terms
 
 _as_index = lru_cache(64)(pd.Index)
 
@@ -62,13 +63,13 @@ class Estimates:
 
     def positions(self, name: str) -> tuple[int, ...]:
         """Find a term's columns, or one coefficient."""
-        for term, columns in self.terms.items():
-            if _key(term) == _key(name):
-                return columns
-        return (self.position(name),)
+        terms = find_terms(name, self.terms, loosely=name not in self.names)
+        return tuple(at for term in terms for at in self.terms[term]) or (self.position(name),)
 
     def position(self, name: str) -> int:
         if name not in self.names:
+            if len(alike := find_terms(name, self.names, loosely=False)) == 1:
+                return self.names.index(alike[0])
             known = list(dict.fromkeys([*self.names, *self.terms]))
             raise DataError(f"The fit has no coefficient `{name}`. {suggestion(name, known)}")
         return self.names.index(name)
@@ -117,8 +118,3 @@ class Estimates:
                 f"got shape {contrast.shape}. You can also pass term names or a dict."
             )
         return contrast, [f"contrast {row + 1}" for row in range(len(contrast))]
-
-
-def _key(term: str) -> Sequence[str]:
-    """Ignore spacing, and the order of an interaction's factors."""
-    return sorted(str(term).replace(" ", "").replace("^", "**").replace('"', "'").split(":"))

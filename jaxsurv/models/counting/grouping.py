@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxsurv.data.columns import is_table
 from jaxsurv.data.groups import Groups
-from jaxsurv.data.rows import evaluate, gather
+from jaxsurv.data.rows import gather
 from jaxsurv.data.sample import Sample, make_sample
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 
 MOST_GROUPS = 10_000
 
@@ -27,22 +27,24 @@ def read_groups(
     """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups."""
     stream = None
     if type(data).__name__ == "Scan":  # told by name, so that pyarrow loads only for a scan
-        from jaxsurv.data.stream import collapse
+        from jaxsurv.data.survey import collapse
 
-        table, stream = collapse(formula, data, keywords)
-        data, keywords = table.drop(columns="#count"), keywords | {"counts": table["#count"]}
-    if not isinstance(formula, str) and data is not None and not is_table(data):
-        name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
-    rows = gather(formula, data, keywords, grouped)
+        rows, stream = collapse(formula, data, keywords)
+    else:
+        if not isinstance(formula, str) and data is not None and not is_table(data):
+            name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
+        rows = gather(formula, data, keywords, grouped)
     for key in rows.extras.keys() - keywords.keys() - {"strata"}:
         raise DataError(f"This estimator cannot use `{key}(...)`. Remove it from the formula.")
     factors = dict.fromkeys(factor for term in rows.terms for factor in term)
-    columns = {f.label: evaluate(f, rows.frame, rows.context, rows.labels) for f in factors}
+    columns = {f.label: rows.column(f) for f in factors}
     if "group" in rows.extras:
         columns["group" if name is None else str(name)] = rows.extras.pop("group")["group"]
     if not stratified:
         columns |= rows.extras.pop("strata", {})
-    sample = make_sample(rows, merge_times)
+    sample = make_sample(replace(rows, terms=[]), merge_times)  # groups are no covariates
+    if not (stratified or sample.event.any()):  # a test raises instead
+        warn(sample.without_events())
     if stream is not None:
         sample = replace(sample, notes=stream.notes + sample.notes, n_dropped=stream.n_dropped)
     if not columns:
@@ -51,7 +53,7 @@ def read_groups(
     if len(groups.levels) > MOST_GROUPS:
         raise DataError(
             f"{', '.join(columns)} makes {len(groups.levels):,} groups; the limit is "
-            f"{MOST_GROUPS:,}. Band a continuous variable with `pd.cut`, or use `cox`."
+            f"{MOST_GROUPS:,}. Band a continuous variable with `cut`, or use `cox`."
         )
     return sample, groups
 

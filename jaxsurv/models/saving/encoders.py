@@ -1,20 +1,27 @@
 """Save and restore how rows are encoded. Nothing is evaluated before the allow-list passes it."""
 
 import ast
+import re
 from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from jaxsurv.data import allowed
-from jaxsurv.data.design import Design
-from jaxsurv.data.expressions import Expression
+from jaxsurv.data import functions
+from jaxsurv.data.allowed import require_allowed
+from jaxsurv.data.context import Context
+from jaxsurv.data.design import Design, factors_of
+from jaxsurv.data.expressions import Expression, from_tree
+from jaxsurv.data.formula import parse_terms, spell, term_label
+from jaxsurv.data.meanings import learning_calls
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.time_basis import TimeBasis
 from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.errors import DataError
 
-_STANDARD = (*allowed.FUNCTIONS, "np", "contr", "int", "float", "str")
+Saved = Mapping[str, Any]
 
 
 class Supplied:
@@ -33,142 +40,125 @@ class Supplied:
         return self.functions[name]
 
 
-def _dump_context(context: Mapping[str, Any], texts: list[str]) -> dict[str, Any]:
-    used = {name for text in texts for names in Expression(text).names() for name in names}
-    own = {name: value for name, value in context.items() if name in used and name not in _STANDARD}
-    return {
-        "constants": {name: value for name, value in own.items() if not callable(value)},
-        "functions": [name for name, value in own.items() if callable(value)],
-    }
+def _dump_context(context: Context, expressions: list[Expression]) -> dict[str, Any]:
+    """Keep what these expressions need, and nothing that the others learnt."""
+    written = [expression for expression in expressions if expression.column_name is None]
+    for expression in written:
+        require_allowed(expression, context.constants, context.functions)
+    read, called = ({name for e in written for name in e.names()[kind]} for kind in (0, 1))
+    calls = {from_tree(call).text for e in written for call in learning_calls(e.tree, context)}
 
+    def among(values: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+        return {name: value for name, value in values.items() if name in names}
 
-def _load_context(saved: Mapping[str, Any], supplied: Supplied) -> dict[str, Any]:
-    from jaxsurv.data.transforms import FUNCTIONS
-
-    standard = {name: FUNCTIONS[name] for name in (*allowed.FUNCTIONS, "contr")} | {
-        "np": np,
-        "int": int,
-        "float": float,
-        "str": str,
+    types = {
+        name for name, value in functions.TYPES.items() if context.constants.get(name) is value
     }
     return {
-        **saved["constants"],
-        **standard,
-        **{name: supplied(name) for name in saved["functions"]},
+        "constants": among(context.constants, read - types),
+        "types": sorted(read & types),
+        "functions": list(among(context.functions, called)),
+        "state": among(context.state, calls),
+        "kinds": among(context.kinds, read),
+        "categories": among(context.categories, read),
     }
 
 
-def _python_factors(source: str) -> list[str]:
-    import formulaic
+def _load_context(saved: Saved, expressions: list[Expression], supplied: Supplied) -> Context:
+    own = {name: supplied(name) for name in saved["functions"]}
+    constants = {**saved["constants"], **{name: functions.TYPES[name] for name in saved["types"]}}
+    for expression in (part for part in expressions if part.column_name is None):
+        require_allowed(expression, constants, own)
+    learnt = {key: saved[key] for key in ("state", "kinds", "categories")}
+    return Context(constants, own, **learnt, learning=False)
 
-    factors = (factor for term in formulaic.Formula(source) for factor in term.factors)
-    return [factor.expr for factor in factors if factor.eval_method.value != "lookup"]
+
+def _from_format_1(saved: Saved, expressions: list[Expression], design: Saved) -> Saved:
+    """Give the keys of a context. Only terms had a state then, and it was formulaic's."""
+    if "state" in saved:
+        return saved
+    levels = {name: known for name, known in design["variables"].items() if known is not None}
+    own = Context(saved.get("constants", {}), dict.fromkeys(saved.get("functions", ())))
+    state: dict[str, Any] = {}
+    transforms = saved.get("transforms", {})
+    for expression in expressions if transforms else ():
+        require_allowed(expression, own.constants, own.functions)
+        for call in (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call)):
+            key = next(filter(_formulaic_key(call).fullmatch, transforms), None)
+            state |= {} if key is None else {from_tree(call).text: transforms[key]}
+    return {
+        "constants": own.constants,
+        "types": [name for name in ("int", "float", "str") if name not in design["variables"]],
+        "functions": own.functions,
+        "state": state,
+        "kinds": design.get("kinds", {}),
+        "categories": levels if saved is design else {},
+    }
 
 
-def _check_design(saved: Mapping[str, Any]) -> None:
-    """Check the very text that formulaic would evaluate."""
-    from formulaic.utils.code import sanitize_variable_names
-
-    for text in _python_factors(saved["source"]):
-        aliases: dict[str, str] = {}
-        tree = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
-        columns = [
-            *saved["variables"],
-            *(a for a, name in aliases.items() if name in saved["variables"]),
-        ]
-        allowed.require_allowed(text, tree, columns, saved["constants"], saved["functions"])
+def _formulaic_key(call: ast.Call) -> re.Pattern[str]:
+    """It wrote `_` for punctuation in a name, perhaps with a random suffix, and dropped quotes."""
+    call = deepcopy(call)
+    for name in (node for node in ast.walk(call) if isinstance(node, ast.Name)):
+        if not name.id.isidentifier():
+            name.id = "_" * name.id[0].isdigit() + re.sub(r"\W", "_", name.id) + "\1"
+    pattern = re.escape(ast.unparse(call)).replace("\1", "(?:_[a-z]{10})?")
+    return re.compile(pattern.replace('"', r'\\*"'))
 
 
 def dump_design(design: Design) -> dict[str, Any]:
-    saved: dict[str, Any] = {
+    design.require_portable()
+    return {
         "names": list(design.names),
         "terms": design.terms,
         "variables": design.variables,
-        "source": design.source,
-        "kinds": design.kinds,
-    }
-    design.require_portable()
-    if design.spec is not None:
-        saved |= _dump_context(design.context, _python_factors(design.source))
-        states = design.spec.encoder_state.items()
-        saved["levels"] = {
-            name: list(state["categories"]) for name, (_, state) in states if "categories" in state
-        }
-        saved["transforms"] = design.spec.transform_state
-        _check_design(saved)
-    return saved
+        "source": " + ".join(map(spell, design.formula)),
+        "levels": {name: levels.tolist() for name, levels in design.levels.items()},
+    } | _dump_context(design.context, design.factors)
 
 
-def load_design(saved: Mapping[str, Any], supplied: Supplied) -> Design:
+def load_design(saved: Saved, supplied: Supplied) -> Design:
     plain = (tuple(saved["names"]), saved["terms"], saved["variables"])
-    kinds = saved.get("kinds", {})
     if not saved["source"]:
-        return Design(*plain, kinds=kinds)
-    import formulaic
-
-    _check_design(saved)
-    kind = formulaic.parser.types.Factor.Kind.CATEGORICAL
-    spec = formulaic.ModelSpec(
-        formula=formulaic.Formula(saved["source"]),
-        transform_state=saved["transforms"],
-        encoder_state={
-            name: (kind, {"categories": levels}) for name, levels in saved["levels"].items()
-        },
-    )
-    return Design(*plain, spec, _load_context(saved, supplied), saved["source"], kinds=kinds)
+        return Design(*plain)
+    # Strata stand alone in the source only to set how factors are coded.
+    by_label = {term_label(term): term for term in parse_terms(saved["source"])[0]}
+    factors = factors_of(list(by_label.values()))
+    context = _load_context(_from_format_1(saved, factors, saved), factors, supplied)
+    known = {name: levels for name, levels in saved["variables"].items() if levels is not None}
+    levels = {
+        name: pd.Index(values, tupleize_cols=False) for name, values in saved["levels"].items()
+    }
+    terms = tuple(by_label[label] for label in saved["terms"])
+    return Design(*plain, terms, replace(context, levels=known), levels)
 
 
-def _check_source(text: str, saved: Mapping[str, Any]) -> Expression:
-    expression = Expression(text)
-    tree, aliases = expression.parse()
-    columns = [
-        name for name in expression.names()[0] if name not in (*saved["constants"], *_STANDARD)
-    ]
-    if expression.column_name is None:
-        allowed.require_allowed(
-            text, tree, [*columns, *aliases], saved["constants"], saved["functions"]
-        )
-    return expression
+def _written(sources: Mapping[str, list[Expression | None]]) -> list[Expression]:
+    return [source for listed in sources.values() for source in listed if source]
 
 
 def dump_encoder(encoder: Encoder) -> dict[str, Any]:
-    sources = {
-        key: [source and source.text for source in listed]
-        for key, listed in encoder.sources.items()
-    }
     # The outcome matters only as the default columns of a path, so anything fancier is left out.
     sources = {
-        k: v
-        for k, v in sources.items()
-        if k in ("strata", "offset") or Expression(v[0] or "0").column_name
+        key: listed
+        for key, listed in encoder.sources.items()
+        if key in ("strata", "offset") or (listed[0] and listed[0].column_name)
     }
-    texts = [text for listed in sources.values() for text in listed if text]
-    saved = {
+    return {
         "design": dump_design(encoder.design),
         "strata": encoder.strata,
-        "sources": sources,
-    } | _dump_context(encoder.context, texts)
-    for text in texts:
-        _check_source(text, saved)
-    return saved
+        "sources": {key: [s and s.text for s in listed] for key, listed in sources.items()},
+    } | _dump_context(encoder.context, _written(sources))
 
 
-def load_encoder(saved: Mapping[str, Any], supplied: Supplied) -> Encoder:
+def load_encoder(saved: Saved, supplied: Supplied) -> Encoder:
     sources = {
-        key: [text and _check_source(text, saved) for text in listed]
+        key: [text and Expression(text) for text in listed]
         for key, listed in saved["sources"].items()
     }
-    written = [
-        source
-        for listed in sources.values()
-        for source in listed
-        if source and not source.column_name
-    ]
-    needed = {name for source in written for names in source.names() for name in names}
-    context = (
-        {k: v for k, v in _load_context(saved, supplied).items() if k in needed} if written else {}
-    )
-    return Encoder(load_design(saved["design"], supplied), saved["strata"], sources, context)
+    design, written = load_design(saved["design"], supplied), _written(sources)
+    own = _load_context(_from_format_1(saved, written, saved["design"]), written, supplied)
+    return Encoder(design, saved["strata"], sources, design.context.joined(own))
 
 
 def dump_basis(basis: TimeBasis) -> dict[str, Any]:

@@ -103,6 +103,7 @@ def test_steps_and_the_end_of_follow_up():
         ([1, 2], [0, 0], np.nan),
     ],
 )
+@pytest.mark.filterwarnings("ignore:None of the")
 def test_medians_on_plateaus(time, event, median):
     close(js.kaplan_meier(js.Surv(time, event)).quantiles(0.5).estimate, median)
 

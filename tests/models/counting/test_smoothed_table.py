@@ -61,6 +61,7 @@ def test_the_seed_moves_only_the_errors_and_only_a_little():
     assert second.equals(smoothed(seed=1))
 
 
+@pytest.mark.filterwarnings("ignore:None of the")
 def test_empty_and_infinite_intervals_take_no_part():
     finite = smoothed(breaks=range(0, 41, 4))
     open_ended = smoothed(breaks=[*range(0, 41, 4), np.inf])

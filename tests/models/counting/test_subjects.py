@@ -63,6 +63,7 @@ def test_the_table_of_subjects_who_change_group_equals_survfits():
     close(table[["time", "at_risk", "events", "censored", "survival"]], ANSWERS["split"])
 
 
+@pytest.mark.filterwarnings("ignore:None of the")
 def test_a_subject_who_changes_group_is_followed_from_entering_each():
     rows = [row for i in range(3) for row in [(i, 0, 1 + i, 0, "A"), (i, 1 + i, 10, 0, "B")]]
     fit = fit_rows(*rows)
@@ -101,6 +102,7 @@ def test_a_scan_of_split_rows_warns_too():
         fit.table()
 
 
+@pytest.mark.filterwarnings("ignore:None of the")
 def test_rows_that_all_overlap_need_no_ids():
     fit = js.kaplan_meier(js.Surv([0, 2, 5], [10, 14, 20], [0, 0, 0]))
     close(fit.median_follow_up().estimate, 12)
