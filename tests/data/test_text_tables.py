@@ -64,6 +64,9 @@ def test_one_table_in_many_layouts(tmp_path, monkeypatch, form):
     [
         ("#,t\n#1,5\n#2,6\n", {"#": ["#1", "#2"], "t": [5, 6]}),
         ("#id,t\n1,5\n2,6\n", {"#id": [1, 2], "t": [5, 6]}),
+        ("#,g\n1,a,\n2,b,\n", {"#": [1, 2], "g": ["a", "b"]}),
+        ("#\tg\n#1\ta\n#2\tb\n", {"#": ["#1", "#2"], "g": ["a", "b"]}),
+        ("Title\n#t e\n5 1\n6 0\n", {"#t": [5, 6], "e": [1, 0]}),
         ("x,t\n#N/A,5\n2,6\n", {"x": [None, 2], "t": [5, 6]}),
         ("town\nNew York\nSan Jose\n", {"town": ["New York", "San Jose"]}),
         ('h,n\n5\'10",a\n6\'1","b\n# c,\n"\n', {"h": ["5'10\"", "6'1\""], "n": ["a", "b\n# c,"]}),
@@ -84,6 +87,7 @@ def test_hashes_spaces_and_quotes_that_are_data(tmp_path, monkeypatch, content, 
         ("t e\n5 1\n#6 1\n7 0\n", "Line 3 .* passed over as a comment", 2),
         ("t,e\n5,1\n#6,1\n7,0\n", "Line 3 .* read as a row", 3),
         ("id,age\n1,60,5\n2,61,5\n", "taken as row names", 2),
+        ("t,x\ndays,g/dL\n5,3.1\n", "words where the others have numbers: 'days'", 2),
         ("a,5\nb,6\n", "looks like data.*names=", 1),
     ],
 )

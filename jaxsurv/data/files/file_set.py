@@ -21,6 +21,8 @@ from jaxsurv.data.kinds import exact_kind
 from jaxsurv.data.tally import _order as implied_order
 from jaxsurv.errors import DataError, quoted
 
+_ONLY_WHOLE = (".xlsx", ".ods", ".dta", ".sas7bdat", ".xpt", ".sav", ".rds", ".rda", ".rdata")
+
 
 def _stamp(path: Path) -> tuple[int, int]:
     status = path.stat()
@@ -44,6 +46,8 @@ class _File:
             self.stamp = _stamp(self.path)
             if is_parquet(self.path):
                 self.source = open_parquet(self.path, options)
+            elif self.path.suffix.lower() in _ONLY_WHOLE:
+                raise DataError("Only Parquet and text files come in blocks. Use `read` on it.")
             else:
                 self.source = TextFile(self.path, options)
         keys = keys_of(found, getattr(self.source, "moved_types", {}))

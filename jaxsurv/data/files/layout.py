@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxsurv.data.files.options import TextOptions, column_names
 from jaxsurv.data.files.records import Dialect, starts_with_hash
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, listing, warn
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.I)
@@ -45,6 +45,18 @@ def _all_words(cells: Sequence[str]) -> bool:
     return not any(is_number(cell) or cell.strip() in (".", "NA") for cell in cells)
 
 
+def _words_over_numbers(top: Sequence[str], below: Sequence[Sequence[str]]) -> int:
+    """Count the columns of numbers that `top` has a word for, if it has no number itself."""
+    if not _all_words(top):
+        return 0
+    rows = (row for row in below if len(row) == len(top))
+    columns = (_filled(column) for column in zip(*rows, strict=True))
+    return sum(
+        bool(word.strip()) and 2 * sum(map(is_number, column)) > len(column)
+        for word, column in zip(top, columns, strict=False)
+    )
+
+
 def _commonest(widths: Iterable[int]) -> int:
     """Of equally common widths, take the last: titles and headers come first."""
     return next(iter(Counter([*widths][::-1]).most_common(1)), (0,))[0]
@@ -68,7 +80,12 @@ def find_header(rows: Sequence[Sequence[str]]) -> int:
 def check_header(
     header: Sequence[str], below: Sequence[Sequence[str]], line: int, file: str
 ) -> None:
-    """Do not take the first subject for the column names."""
+    """Do not take the first subject for the column names, or a second heading for a subject."""
+    if below and _words_over_numbers(below[0], below[1:]) > 1:
+        warn(
+            f"The row below the header of {file} has words where the others have numbers: "
+            f"{listing(map(repr, _filled(below[0])))}. If it holds units or headings, delete it."
+        )
     numeric = [at for at, cell in enumerate(header) if is_number(cell)]
     if not numeric:
         return
@@ -136,7 +153,10 @@ def find_layout(lines: list[str], options: TextOptions, file: str) -> Layout:
         check_header(header.cells, [row.cells[first:] for row in body], header.line + 1, file)
     if len(names) == 1 and len(names[0].split()) > 1 and options.delimiter is None:
         raise DataError(
-            "No comma, semicolon, tab or run of spaces splits its lines alike. Set `delimiter=`."
+            "It is aligned with no-break spaces. Replace them with ordinary ones."
+            if "\xa0" in header.text
+            else "No comma, semicolon, tab or run of spaces splits its lines alike. "
+            "Set `delimiter=`."
         )
     above = header.line + header.text.count("\n") + 1
     return Layout(dialect, names, above, width, first, gaps, hashed)
@@ -147,30 +167,56 @@ def _rows(text: str, dialect: Dialect) -> list[_Row]:
     return [row for row in rows if _filled(row.cells)]
 
 
+def _numbered(row: _Row) -> bool:
+    return re.fullmatch(r"#\w*\d\w*", row.cells[0].strip()) is not None
+
+
 def _usually_hashed(rows: list[_Row]) -> bool:
     """Identifiers may be written #1, #2 and so on."""
-    numbered = [row for row in rows if not _all_words(row.cells)]
-    marked = [row for row in numbered if re.match(r"\s*#\w*\d", row.text)]
-    return 2 * len(marked) > len(numbered)
+    rows = [row for row in rows if _numbered(row) or not starts_with_hash(row.text)]
+    marked = [row for row in rows if _numbered(row)]
+    if not marked:
+        return False
+    above, width = rows.index(marked[0]), len(marked[0].cells)
+    others = sum(len(row.cells) == width and not _all_words(row.cells) for row in rows[:above])
+    return len(marked) > len(rows) - above - len(marked) + max(others - 1, 0)
 
 
 def _without_comments(
     rows: list[_Row], dialect: Dialect, hashed: bool, options: TextOptions
 ) -> list[_Row]:
-    """A line such as ``#id,time`` is the header unless another line can be."""
-    plain = [row for row in rows if not starts_with_hash(row.text)]
-    width = _commonest(len(row.cells) for row in (rows if hashed else plain))
-    kept: list[_Row] = []
-    for row in reversed(rows):
-        if starts_with_hash(row.text) and not (hashed and re.match(r"\s*#\w*\d", row.text)):
-            needed = options.names is None and (not kept or not _all_words(kept[-1].cells))
-            needed = needed or all(_all_words(other.cells) for other in plain)
-            on_top = not plain or row.line < plain[0].line
-            worded = row.text.lstrip().startswith("# ") and options.skip is None
-            if len(row.cells) != width or worded or (not needed if on_top else dialect.spaced):
-                continue
-        kept.append(row)
-    return kept[::-1]
+    plain = [r for r in rows if not starts_with_hash(r.text) or (hashed and _numbered(r))]
+    if options.names is not None or not rows:
+        width = len(options.names or ())
+        return [r for r in rows if r in plain or (not dialect.spaced and _is_row(r, width))]
+    # A line such as `#id,time` is the header if the data follow it at once.
+    width = _commonest(len(row.cells) for row in plain)
+    data = [row for row in plain if len(row.cells) == width or len(_filled(row.cells)) > 1]
+    above = [row for row in rows if not data or row.line < data[-1].line]
+    for row in above:
+        below = [other.cells for other in plain if other.line > row.line]
+        worded = row.text.lstrip().startswith("# ") and options.skip is None
+        if row in plain:
+            if row in data and len(_filled(row.cells)) >= 0.75 * width:
+                break
+        elif not worded and _could_head(row.cells, below, dialect):
+            return sorted([row, *plain])
+    return plain
+
+
+def _is_row(row: _Row, width: int) -> bool:
+    return len(row.cells) == width and not _all_words(row.cells)
+
+
+def _could_head(cells: list[str], below: list[list[str]], dialect: Dialect) -> bool:
+    if not below:
+        return True
+    width = _commonest(map(len, below))
+    fits = len(cells) == width or (
+        len(cells) < width and not any(map(_filled, (r[len(cells) :] for r in below)))
+    )
+    fits = fits or (dialect.spaced and len(cells) > width and len(cells) in map(len, below))
+    return fits and not _words_over_numbers(below[0], below[1:])
 
 
 def _header_among(rows: list[_Row], dialect: Dialect) -> int:
@@ -182,9 +228,10 @@ def _header_among(rows: list[_Row], dialect: Dialect) -> int:
     # A title splits into words too, so go by where the data begin.
     for at, row in enumerate(rows):
         if at and len(row.cells) >= width and 2 * sum(map(is_number, row.cells)) >= width:
-            fitting = [k for k in range(at) if len(rows[k].cells) >= width - 1]
+            fitting = [k for k in range(at) if len(rows[k].cells) >= max(width - 1, 2)]
             worded = [k for k in fitting if _all_words(rows[k].cells)]
-            return worded[-1] if worded else fitting[0] if fitting else at - 1
+            nearest = at - (len(rows[at - 1].cells) > 1 or width == 1)
+            return worded[-1] if worded else fitting[0] if fitting else nearest
     return next(
         (
             at
@@ -229,21 +276,22 @@ def _columns(
 
 def _single_spaced(header: _Row, body: list[_Row]) -> bool:
     """Tell a table whose fields are parted by exactly one space from one that is aligned."""
-    if any(re.search(r"[\t#]|(?:^| )'|\\\\", row.text) for row in (header, *body)):
+    if any(re.search(r"\t|(?:^| )'|\\\\", row.text) for row in (header, *body)):
         return False
     names = len(Dialect.single_spaced(header.text))
     widths = {len(Dialect.single_spaced(row.text)) for row in body}
     full = max((len(row.cells) for row in body), default=names)
     if widths == {names + 1}:  # rows with names of their own
         return full == names + 1 and names == len(header.cells)
-    return "  " not in header.text and widths <= {names} and full >= names - 1
+    return "  " not in header.text and widths <= {names}
 
 
 def _find_delimiter(text: str, names: Sequence[str] | None) -> str:
     """Choose the one that splits the most lines alike. Decimal commas can mimic a comma."""
     lines = [line for line in text.splitlines(keepends=True) if line.strip()]
-    bare = [line for line in lines if not starts_with_hash(line)]
-    text = "".join(bare if len(bare) > 1 else lines)
+    bare = [line for line in lines if not starts_with_hash(line) or re.match(r"#\w*\d", line)]
+    unworded = [line for line in lines if not line.lstrip().startswith("# ")]
+    text = "".join(bare if len(bare) > 2 else unworded)
     rows = {mark: _rows(text, Dialect(mark)) for mark in "\t;|, "}
     widths = {mark: [len(row.cells) for row in rows[mark]] for mark in rows}
 

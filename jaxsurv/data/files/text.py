@@ -142,7 +142,7 @@ class TextFile:
     def _ragged(self, record: str, count: int, line: int) -> str:
         expected = self.layout.first + len(self.names)
         cause = (
-            "have a blank for a missing value, or an unquoted space in a value"
+            "have a blank for a missing value, or an unquoted space in a name or value"
             if self.layout.dialect.spaced
             else "or have an unquoted delimiter in a value"
         )
