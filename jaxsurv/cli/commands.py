@@ -126,9 +126,12 @@ def predict(options: Options) -> Result:
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise DataError(f"--{name} does not apply to this model's {quantity}. Leave it out.")
     curves = method(data, **options)
-    return Output(
-        curves.to_frame().rename(columns={"curve": "row", "estimate": quantity.replace("-", "_")})
-    ), curves.plot
+    table = curves.to_frame().rename(
+        columns={"curve": "row", "estimate": quantity.replace("-", "_")}
+    )
+    blank = int(np.isnan(curves.estimate).all(axis=1).sum())
+    note = f"Rows without a prediction, for missing values or times past follow-up: {blank:,}."
+    return Output(table, notes=[note] * bool(blank)), curves.plot
 
 
 def demo(options: Options) -> Result:

@@ -39,6 +39,12 @@ def test_dropped_rows_are_counted_once_in_every_format(capsys, command, form):
     assert form == "table" or "rows dropped" in err
 
 
+def test_rows_without_a_prediction_are_counted(capsys):
+    assert main(["cox", "trial.csv", FORMULA, "--save", "fit", "--no-cache"]) == 0
+    assert main(["predict", "fit", "trial.csv", "--times", "5", "--no-cache"]) == 0
+    assert re.search(r"note: Rows without a prediction.*: 2\.", capsys.readouterr().err)
+
+
 def test_names_and_text_columns(tmp_path, capsys):
     (tmp_path / "bare.txt").write_text("1  250.1\n2  250.10\n")
     arguments = ["km", "bare.txt", "Surv(t) ~ code", "--names", "t,code", "--format", "csv"]

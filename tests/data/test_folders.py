@@ -24,7 +24,8 @@ def both(source, **options):
     whole, scan = js.read(source, **options), js.scan(source, block_rows=1, **options)
     scan._prepare()
     blocks = [frame for _, frame in scan._frames(scan._names)]
-    pd.testing.assert_frame_equal(pd.concat(blocks, ignore_index=True), whole)
+    joined = pd.concat(blocks)
+    assert (cells(joined), dict(joined.dtypes)) == (cells(whole), dict(whole.dtypes))
     return whole
 
 

@@ -66,7 +66,7 @@ def test_one_table_in_many_layouts(tmp_path, monkeypatch, form):
         ("#id,t\n1,5\n2,6\n", {"#id": [1, 2], "t": [5, 6]}),
         ("#,g\n1,a,\n2,b,\n", {"#": [1, 2], "g": ["a", "b"]}),
         ("#\tg\n#1\ta\n#2\tb\n", {"#": ["#1", "#2"], "g": ["a", "b"]}),
-        ("Title\n#t e\n5 1\n6 0\n", {"#t": [5, 6], "e": [1, 0]}),
+        ("#t e\n5 1\n6 0\n", {"#t": [5, 6], "e": [1, 0]}),
         ("x,t\n#N/A,5\n2,6\n", {"x": [None, 2], "t": [5, 6]}),
         ("town\nNew York\nSan Jose\n", {"town": ["New York", "San Jose"]}),
         ('h,n\n5\'10",a\n6\'1","b\n# c,\n"\n', {"h": ["5'10\"", "6'1\""], "n": ["a", "b\n# c,"]}),

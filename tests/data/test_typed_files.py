@@ -150,6 +150,11 @@ def test_a_spreadsheets_error_cell_is_named(tmp_path, error):
 def test_an_error_cell_among_labels_or_in_an_open_document(tmp_path):
     with pytest.warns(UserWarning, match="`g` holds the spreadsheet error #REF!"):
         js.read(workbook(tmp_path, ["t", "g"], [1, "a"], [2, "#REF!"]))
+    with pytest.warns(UserWarning, match="#N/A in `g` is read as missing"):
+        assert listed(js.read(workbook(tmp_path, ["t", "g"], [1, "a"], [2, "#N/A"])).g) == [
+            "a",
+            None,
+        ]
     word = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
     one = '<table:table-cell office:value-type="float" office:value="1" {}/>'
     error = (

@@ -31,6 +31,10 @@ def read_sheet(
     listed = options.text_among(names).union(as_text)
     grid = [[row[at] for row in body] for at in range(len(names))]
     as_text = {n for n, c in zip(names, grid, strict=True) if n in listed or _is_text(c, options)}
+    for name, column in zip(names, grid, strict=True):
+        if name in as_text and "#N/A" in column and "#N/A" not in options.blanks():
+            warn(f"#N/A in `{name}` is read as missing. To confirm that, list it in `missing=`.")
+            column[:] = ["" if cell == "#N/A" else cell for cell in column]
     columns = [
         _spelt(column, None if name in as_text else options.decimal or ".")
         for name, column in zip(names, grid, strict=True)
