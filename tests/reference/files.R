@@ -8,7 +8,7 @@ saveRDS(small, "../data/samples/small.rds")
 save(small, file = "../data/samples/small.RData")
 haven::write_sas(transform(small, stage = as.character(stage)), "../data/samples/small.sas7bdat")
 
-# Columns of many classes, in a workspace that holds much else. The tests spell out their values.
+# Columns of many classes (this needs bit64), and a workspace that holds much besides its table.
 local({
   kinds <- data.frame(time = c(5, 8, 2, 9), status = c(1L, 0L, 1L, NA), falling = 4:1)
   kinds$y <- Surv(kinds$time, kinds$status)
