@@ -28,6 +28,17 @@ def tiny(**changes):
     ).assign(**changes)
 
 
+def ten_rows():
+    """No ties. R's coefficient of `x` is -0.068601."""
+    return pd.DataFrame(
+        {
+            "t": [2, 3, 5, 7, 8, 11, 13, 17, 19, 23],
+            "e": [1, 1, 0, 1, 1, 1, 0, 1, 0, 1],
+            "x": [3, 1, 4, 1, 5, 9, 2, 6, 5, 3],
+        }
+    )
+
+
 def cohort():
     return pd.read_csv(HERE / "reference" / "cohort.csv")
 
