@@ -59,7 +59,8 @@ def positions(values: Any, wanted: Any) -> np.ndarray:
             wanted = np.array(wanted, np.float32).tolist()
     elif kind == "time":
         wanted = [_like_times(value, distinct) for value in wanted]
-    place = {value: at for at, value in reversed(list(enumerate(wanted)))}
+    # A dict finds NaN by identity, and NaN is what every word spells.
+    place = {value: at for at, value in reversed(list(enumerate(wanted))) if not pd.isna(value)}
     found = [place.get(value, -1) for value in distinct.tolist()]
     if kind == "label" and not all(isinstance(value, str) for value in wanted):
         pairs = zip(found, distinct, strict=True)
@@ -105,7 +106,7 @@ def compare(test: Comparison, left: Any, right: Any, labels: pd.Index) -> Any:
     if (kind := kind_of(left)) == "time":
         return test(left, _like_times(right, left))
     if kind == "label" and isinstance(right, str):
-        refuse_order_of_text_dates(left, right)
+        refuse_order_of_text_dates(left, repr(right))
         return test(left, right)
     if kind == "label" and kind_of(pd.Series([right])) == "time":
         return _of_columns(test, left, pd.Series(right, left.index), labels)

@@ -99,6 +99,11 @@ def _spelt_codes(codes: pd.Series) -> pd.Series:
         else:
             remedy = "If it counts days from some origin, subtract such columns directly."
         raise DataError(f"`{codes.name}` holds numbers, not dates ({short.iloc[0]:g}). {remedy}")
+    if codes.dtype == np.float32 and (codes > 2**24).any():
+        raise DataError(
+            f"`{codes.name}` holds dates as float32 numbers, which cannot tell one day from the "
+            "next. Read it from its source again, as integers or text."
+        )
     return codes.astype(np.int64).astype(str).str.zfill(8)
 
 
@@ -171,8 +176,15 @@ def warn_of_subtracted_codes(*sides: Any) -> None:
 
 def refuse_order_of_text_dates(texts: pd.Series, other: Any) -> None:
     """As text, only dates with the year first sort by time."""
-    if texts[:100].astype(str).str.match(_DAY_OR_MONTH_FIRST).all():
+    if (first := texts[:100].astype(str)).empty:
+        return
+    if first.str.match(_DAY_OR_MONTH_FIRST).all():
         raise DataError(
             f"`{texts.name}` holds dates as text, which would be ordered by their spelling. "
-            f"Compare `elapsed({other!r}, {texts.name})` with zero."
+            f"Compare `elapsed({other}, {texts.name})` with zero."
+        )
+    if first.str.match(_SHORT_YEAR).all():
+        warn(
+            f"`{texts.name}` seems to hold dates as text, such as {first.iloc[0]!r}, but is "
+            "ordered by its spelling. Convert it to dates, or write years in full for `elapsed`."
         )

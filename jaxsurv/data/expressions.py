@@ -19,6 +19,11 @@ _FOREIGN = re.compile(
     rf"(?<![\w.])Q\(\s*(?P<patsy>{_TEXT})\s*\)|{_TEXT}|`(?P<column>[^`]*)`|(?P<operator>%in%|%%|%/%)"
     r"|(?<![\w.])(?P<dotted>(?:as|is)\.[\w.]+(?=\s*\()|[A-Za-z]+\.[\w.]+(?=\s*=(?!=)))"
 )
+_R_OPERATORS: dict[str, ast.cmpop | ast.operator] = {
+    "%in%": ast.In(),
+    "%%": ast.Mod(),
+    "%/%": ast.FloorDiv(),
+}
 _MODULES = ("np", "contr")
 _SYNTAX_ADVICE = (
     (r"\w\$\w", "Name a column alone, without its table and `$`."),
@@ -80,15 +85,23 @@ class _Restore(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
         half = node.left
-        if not (isinstance(half, ast.BinOp) and getattr(half.right, "spelling", "") == "%in%"):
+        spelling = getattr(half.right, "spelling", "") if isinstance(half, ast.BinOp) else ""
+        if not (isinstance(half, ast.BinOp) and spelling in _R_OPERATORS):
             return node
+
+        def applied(left: ast.expr) -> ast.expr:
+            op = _R_OPERATORS[spelling]
+            if isinstance(op, ast.cmpop):
+                return ast.Compare(left, [op], [node.right])
+            return ast.BinOp(left, op, node.right)
+
         left = half.left
-        # Without parentheses, R takes `%in%` before a product.
+        # Without parentheses, R takes these operators before a product.
         bare = getattr(left, "col_offset", None) == half.col_offset
         if bare and isinstance(left, ast.BinOp) and not isinstance(left.op, ast.Pow):
-            left.right = ast.Compare(left.right, [ast.In()], [node.right])
+            left.right = applied(left.right)
             return left
-        return ast.Compare(left, [ast.In()], [node.right])
+        return applied(left)
 
 
 class _Respell(ast.NodeTransformer):
@@ -118,8 +131,6 @@ def _parse(text: str) -> ast.expr:
         if match.lastgroup is None:
             return match[0]
         name = match[match.lastgroup]
-        if match.lastgroup == "operator" and name != "%in%":
-            return "%" if name == "%%" else "//"
         alias = f"{prefix}{len(stand_ins)}"
         stand_ins[alias] = ast.literal_eval(name) if match["patsy"] else name, match[0]
         return f" % {alias} % " if match["operator"] else f" {alias} "

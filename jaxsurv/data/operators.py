@@ -12,7 +12,7 @@ from jaxsurv.data.columns import kind_of, numbers
 from jaxsurv.data.dates import warn_of_subtracted_codes
 from jaxsurv.data.functions import truth
 from jaxsurv.data.kinds import plain
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 
 COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -99,6 +99,12 @@ def logical(either: bool, left: Any, right: Any) -> Any:
     sides = [plain(left), plain(right)]
     if all(_kind(side) in "iuf" and not np.any(side % 1) for side in sides):
         sides = [np.asarray(side).astype(np.int64) for side in sides]
+        if all(side.ndim for side in sides) and any(np.any(side & ~1) for side in sides):
+            sign = "|" if either else "&"
+            warn(
+                f"Between columns of whole numbers `{sign}` acts on their bits, where R would take "
+                f"all but zero as true. For R's meaning write `(a != 0) {sign} (b != 0)`."
+            )
     else:
         sides = [truth(side) for side in sides]
     return sides[0] | sides[1] if either else sides[0] & sides[1]

@@ -272,10 +272,7 @@ class Fit(Reported):
         """
         from jaxsurv.models.saving.fits import save
 
-        if times is None:
-            save(self, path)
-        else:
-            save(self, path, times)  # type: ignore[call-arg]
+        save(self, path, times)
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))

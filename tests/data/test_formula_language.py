@@ -184,3 +184,40 @@ def test_the_first_suggestion_never_makes_censoring_the_event(event, values, fir
     with pytest.raises(js.DataError) as caught:
         js.cox(f"Surv(t, {event}) ~ x", frame)
     assert str(caught.value).split("`Surv(time, ")[1].startswith(first)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("I(10 * age %/% 10)", lambda d: 10 * (d.age // 10)),
+        ("I(w * age %% 10 / 2)", lambda d: d.w * (d.age % 10) / 2),
+        ("I((w * age) %% 10)", lambda d: (d.w * d.age) % 10),
+        ("I(w / 2 * age %% 20 %/% 3)", lambda d: d.w / 2 * (d.age % 20 // 3)),
+        ("I(w * family %% 3 %in% c(1))", lambda d: d.w * (d.family % 3 == 1)),
+        ("I(10 * age // 7)", lambda d: 10 * d.age // 7),
+        ('I(cause %in% c("CVD", NA))', lambda d: d.cause.isna() | (d.cause == "CVD")),
+        ("I(flag %in% c(1, NA))", lambda d: d.flag != 0),
+    ],
+)
+def test_rs_operators_have_rs_precedence_and_na_matches_only_a_gap(written, meant, tmp_path):
+    d = gappy()
+    fit = js.cox(f"Surv(time, event) ~ {written}", d)
+    expected = js.cox("Surv(time, event) ~ x", d.assign(x=1.0 * meant(d)))
+    close(fit.coef, expected.coef)
+    fit.save(tmp_path / "fit")
+    close(js.load(tmp_path / "fit").linear_predictor(d), expected.coef.iloc[0] * meant(d))
+
+
+def test_and_between_columns_of_codes_warns_that_it_takes_their_bits():
+    d = ten_rows()
+    with pytest.warns(UserWarning, match=r"acts on their bits.*\(a != 0\) & \(b != 0\)"):
+        assert js.cox("Surv(t, e & x) ~ x", d).n_events == 6
+    assert js.cox("Surv(t, e & (x & 1)) ~ x", d).n_events == 6
+
+
+def test_dates_that_have_lost_their_century_or_their_day_are_noticed():
+    d = ten_rows().assign(end="01/02/19", begin=np.float32(20200115))
+    with pytest.warns(UserWarning, match="'01/02/19', but is ordered by its spelling"):
+        js.kaplan_meier("Surv(t, (e == 1) & (end <= '2018-12-31')) ~ 1", d)
+    with pytest.raises(js.DataError, match="`begin` holds dates as float32"):
+        js.kaplan_meier("Surv(elapsed(begin, '2021-01-01'), e) ~ 1", d)

@@ -34,7 +34,8 @@ from tests.support import close, cohort
 d = cohort().assign(big=lambda d: 800.0 * (d.entry > 20))
 formula = "Surv(entry, time, event) ~ age + stage"
 for model, options in (
-    (js.cox, {"strata": "site", "cluster": "family", "weights": "w", "offset": "big"}),
+    (js.cox, {"strata": "site", "cluster": "family", "weights": "w"}),
+    (js.cox, {"offset": "big"}),
     (js.parametric, {"robust": True}),
     (js.discrete_hazard, {"breaks": [0, 9, 20, 60], "family": "poisson"}),
 ):
@@ -129,7 +130,6 @@ def analyses():
     cox = js.cox(FORMULA, d, cluster="family", offset="big")
     many = js.cox(FORMULA, d.loc[d.index.repeat(20)], robust=True)
     fits = [
-        cox,
         many,
         js.cox("Surv(time, event) ~ age", d[:60], ties="exact-discrete"),
         js.cox("Surv(time, event) ~ age", d[:60], ties="exact-marginal"),
@@ -143,7 +143,7 @@ def analyses():
         ),
     ]
     figures = [np.r_[fit.coef, fit.se, fit.survival(d[:1], [9]).se[0]] for fit in fits]
-    return np.concatenate([*figures, cox.residuals()])
+    return np.concatenate([*figures, cox.coef, cox.se, cox.residuals()])
 
 
 def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):

@@ -13,7 +13,8 @@ def test_the_first_releases_files_give_the_figures_that_it_gave(name):
     fit = release_models.load(name)
     assert list(fit.coef.index) == EXPECTED[name]["names"]
     assert f"n = {fit.n:,}" in repr(fit)
-    with models.warning_if_robust(fit):
+    relearns = pytest.warns(UserWarning, match="no record of what `scale")
+    with relearns if name == "learnt_offset" else models.warning_if_robust(fit):
         found = release_models.figures(name, fit)
     for key, values in EXPECTED[name]["figures"].items():
         close(found[key], values, 1e-8)

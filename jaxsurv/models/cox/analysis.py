@@ -151,6 +151,8 @@ class Analysis:
         """The rows, and what turns their risks into shares; or why a scan cannot give them."""
         assert self.bread is not None
         problem, state, table = self.problem, self.state, self.table
+        if obstacle := influence.obstacle(table):
+            return obstacle
         shares, bread = influence.typical_units(table)[:, None], self._from_solver @ self.bread
         with jax.enable_x64(True):
             if isinstance(state, StreamedPoint):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.baseline import Increments, RiskTable
@@ -16,6 +17,8 @@ from jaxsurv.models.cox.covariance import ByCluster, Covariance, RowInfluence, t
 # Squares of risks stay finite.
 _LARGEST_EXPONENT = 300
 _MOST_PERIODS = 32
+# Late entry subtracts, and so magnifies round-off by as much as a risk set's score has grown.
+_LARGEST_LOG_GROWTH = 25
 
 
 class FromOrigin(NamedTuple):
@@ -108,6 +111,19 @@ def typical_scores(table: RiskTable) -> np.ndarray:
 def typical_units(table: RiskTable) -> np.ndarray:
     """Give the share of each risk set that a row with the typical score would have."""
     return bounded_exp(typical_scores(table) - table.log_effective)
+
+
+def obstacle(table: RiskTable) -> str:
+    """Say why round-off or overflow would spoil the errors; empty if they would not."""
+    score = table.log_effective
+    growth = score - pd.Series(score).groupby(table.stratum).cummin().to_numpy()
+    spread = np.abs(score - typical_scores(table)).max()
+    if growth.max() <= _LARGEST_LOG_GROWTH and spread <= _LARGEST_EXPONENT / 2:
+        return ""
+    return (
+        "The risks differ too much from one time to another for robust errors of curves. Take out "
+        "of the covariates and the offset any trend that all subjects share, and refit."
+    )
 
 
 def bounded_exp(scores: np.ndarray) -> np.ndarray:

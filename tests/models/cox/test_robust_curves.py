@@ -255,3 +255,19 @@ def test_errors_that_cannot_fit_in_memory_are_refused_when_asked_for(monkeypatch
     assert fit.median_survival(NEW).notna().all()
     with pytest.raises(js.DataError, match="robust errors of this fit's curves would need"):
         fit.survival(NEW, [5])
+
+
+def test_a_trend_that_all_share_leaves_the_errors_alone_until_it_makes_them_nan():
+    d = split_follow_up(cohort(), [10], "entry", "time", "event")
+
+    def errors(jump):
+        fit = js.cox(
+            "Surv(entry, time, event) ~ age", d, cluster="family", offset=jump * (d.entry >= 10)
+        )
+        path = pd.DataFrame({"entry": [0, 10], "time": [10, 30], "age": 60})
+        return fit.survival_along(path, [9, 20], offset=np.array([0, jump])).se
+
+    close(errors(18), errors(0), 1e-6)
+    for jump in (40, 800, -800):
+        with pytest.warns(UserWarning, match="limits are NaN. The risks differ too much"):
+            assert np.isnan(errors(jump)).all()
