@@ -5,13 +5,13 @@ from functools import cached_property
 from pathlib import Path
 
 import jaxsurv as js
-from jaxsurv.models.bootstrap import Bootstrap
+from jaxsurv.fitting.bootstrap import Bootstrap
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.counting.kaplan_meier import KaplanMeier
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
-from jaxsurv.models.fit import Fit
-from jaxsurv.models.trained import TrainedModel
+from jaxsurv.models.neural.fit import TrainedModel
 
 RESULTS = (
     Fit,

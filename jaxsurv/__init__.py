@@ -13,22 +13,22 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "DataError": "errors",
     "Curves": "results.curves",
-    "Intervals": "data.intervals",
+    "Intervals": "data.outcome.intervals",
     "kaplan_meier": "models.counting.kaplan_meier",
     "life_table": "models.counting.life_table",
     "logrank": "models.counting.logrank",
-    "CubicLinear": "models.discrete.baselines",
+    "CubicLinear": "models.discrete.structure",
     "discrete_hazard": "models.discrete.model",
     "parametric": "models.continuous.parametric",
     "hazard_model": "models.continuous.custom",
     "maximum_likelihood": "models.maximum_likelihood",
-    "train": "models.training",
-    "scan": "data.scan",
+    "train": "models.neural.model",
+    "scan": "data.scan.source",
     "read": "data.files.formats",
     "load": "models.saving.fits",
-    "Surv": "data.surv",
+    "Surv": "data.outcome.surv",
     "Test": "results.testing",
-    "compare": "models.comparison",
+    "compare": "fitting.compare",
     "cox": "models.cox.model",
 }
 _MODULES = ("datasets", "losses", "metrics", "traceable")
@@ -40,24 +40,24 @@ if _TYPE_CHECKING:
     from jaxsurv import metrics as metrics
     from jaxsurv import traceable as traceable
     from jaxsurv.data.files.formats import read as read
-    from jaxsurv.data.intervals import Intervals as Intervals
-    from jaxsurv.data.scan import scan as scan
-    from jaxsurv.data.surv import Surv as Surv
+    from jaxsurv.data.outcome.intervals import Intervals as Intervals
+    from jaxsurv.data.outcome.surv import Surv as Surv
+    from jaxsurv.data.scan.source import scan as scan
     from jaxsurv.errors import ConvergenceError as ConvergenceError
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning
     from jaxsurv.errors import DataError as DataError
-    from jaxsurv.models.comparison import compare as compare
+    from jaxsurv.fitting.compare import compare as compare
     from jaxsurv.models.continuous.custom import hazard_model as hazard_model
     from jaxsurv.models.continuous.parametric import parametric as parametric
     from jaxsurv.models.counting.kaplan_meier import kaplan_meier as kaplan_meier
     from jaxsurv.models.counting.life_table import life_table as life_table
     from jaxsurv.models.counting.logrank import logrank as logrank
     from jaxsurv.models.cox.model import cox as cox
-    from jaxsurv.models.discrete.baselines import CubicLinear as CubicLinear
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
+    from jaxsurv.models.discrete.structure import CubicLinear as CubicLinear
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
+    from jaxsurv.models.neural.model import train as train
     from jaxsurv.models.saving.fits import load as load
-    from jaxsurv.models.training import train as train
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins
-from jaxsurv.data.columns import as_series, floats, kind_of, numbers, shared_index
-from jaxsurv.data.rows import as_matrix, gather
+from jaxsurv.data.inputs import as_matrix, gather
+from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
-from jaxsurv.data.surv import Surv
+from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers, shared_index
 from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
-from jaxsurv.models import concordance as pairs
+from jaxsurv.models.counting import concordance as pairs
 from jaxsurv.models.counting.censoring import uncensored_before_exit, uncensored_through
 from jaxsurv.results.curves import Curves, read_times
 

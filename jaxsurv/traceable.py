@@ -16,8 +16,8 @@ from jaxsurv import losses
 from jaxsurv.engine import implicit
 from jaxsurv.engine.implicit import Status
 from jaxsurv.errors import DataError, require_count
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.scan import as_float
+from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.losses.recurrences import as_float
 
 __all__ = ["Result", "Status", "cox", "minimise"]
 

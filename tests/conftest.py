@@ -6,6 +6,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+import jaxsurv as js
+from jaxsurv.engine import blocks
+from tests.support import IN_MEMORY
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the time, and the workers already fill the cores. XLA aborts on a flag
 # that it does not know, hence the bounds.
@@ -45,3 +49,20 @@ def compiles():
     jax.monitoring.register_event_duration_secs_listener(record)
     yield names
     jax.monitoring.unregister_event_duration_listener(record)
+
+
+def _from_parquet(frame, folder):
+    for at, part in enumerate((frame[:150], frame[150:])):
+        part.to_parquet(folder / f"{at}.parquet")
+    return js.scan(folder, block_rows=100)
+
+
+@pytest.fixture(params=[*IN_MEMORY, "scan", "files"])
+def source(request, monkeypatch, tmp_path):
+    """Turn a frame into each source of rows. All but the first come in many blocks."""
+    if request.param != "one block":
+        monkeypatch.setattr(blocks, "block_size", lambda *_, **__: 32)
+    return {
+        "scan": lambda frame: js.scan(frame, block_rows=130),
+        "files": lambda frame: _from_parquet(frame, tmp_path),
+    }.get(request.param, lambda frame: frame)

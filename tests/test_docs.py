@@ -1,12 +1,17 @@
 import re
 import runpy
 import shlex
+from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsurv as js
 from jaxsurv.cli.main import main
+from jaxsurv.fitting.fit import Fit
 from tests.support import ROOT
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -26,11 +31,25 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
-def test_python_examples_run(name):
+def test_python_examples_run_and_show_ordinary_results(name, capsys):
     scope = {}
     for block in blocks(name, "python"):
+        before = dict(scope)
         exec(compile(block, name, "exec"), scope)
-    assert scope["fit"].converged
+        shown = capsys.readouterr().out
+        assert shown.count("\n") >= block.count("print("), block
+        # The columns of a test's own table may hold NaN, as for a median that is not reached.
+        assert shown.lower().count("nan") <= 0.02 * len(shown.split()), shown
+        assert "WARNING" not in shown
+        for key, value in scope.items():
+            if value is before.get(key):
+                continue
+            if isinstance(value, Fit):
+                assert value.converged and np.isfinite([*value.coef, *value.se]).all(), key
+            elif isinstance(value, jax.Array | np.ndarray | pd.Series):
+                assert np.isfinite(value).all() and np.any(value), key
+        for written in re.findall(r'(?:savefig|save|to_parquet)\("([^"]+)"', block):
+            assert Path(written).stat().st_size > 1000
 
 
 def test_shell_examples_run():

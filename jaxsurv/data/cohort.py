@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Columns
-from jaxsurv.data.design import Design
-from jaxsurv.data.groups import Groups
-from jaxsurv.data.rows import Rows, Selection, evaluated, gather
+from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.inputs import Inputs, Selection, evaluated, gather
+from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.sample import Sample, make_design, make_sample
-from jaxsurv.data.scan import Scan
-from jaxsurv.data.stream import Stream
-from jaxsurv.data.surv import refuse_empty_intervals
-from jaxsurv.data.survey import survey
+from jaxsurv.data.scan.source import Scan
+from jaxsurv.data.scan.stream import Stream
+from jaxsurv.data.scan.survey import survey
+from jaxsurv.data.tables.columns import Columns
+from jaxsurv.data.tables.groups import Groups
 
 Result = TypeVar("Result")
 
@@ -33,9 +33,9 @@ def add(left: Any, right: Any) -> Any:
 class Cohort:
     """For a scan, `sample` has a row per distinct stratum, time and event, and `x` is examples."""
 
-    rows: Rows
+    rows: Inputs
     sample: Sample
-    design: Design
+    design: DesignSpec
     matrix: Columns | np.ndarray
     stream: Stream | None = None
     moved: tuple[pd.Index, np.ndarray] | None = None  # times that merge, and where they go

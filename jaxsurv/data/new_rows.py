@@ -7,8 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.coding import level_codes
-from jaxsurv.data.columns import (
+from jaxsurv.data.formula.coding import level_codes
+from jaxsurv.data.formula.context import Context
+from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.evaluation import evaluate
+from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.missing import complete_rows, find_gaps
+from jaxsurv.data.inputs import as_matrix
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.columns import (
     Cells,
     Columns,
     Table,
@@ -19,14 +26,7 @@ from jaxsurv.data.columns import (
     numbers,
     shared_index,
 )
-from jaxsurv.data.context import Context
-from jaxsurv.data.design import Design
-from jaxsurv.data.evaluation import evaluate
-from jaxsurv.data.expressions import Expression
-from jaxsurv.data.groups import level_labels
-from jaxsurv.data.missing import complete_rows, find_gaps
-from jaxsurv.data.rows import as_matrix
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError
 
 
@@ -41,13 +41,13 @@ class NewRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    design: Design
+    design: DesignSpec
     strata: pd.Index | None  # the fitted levels
     sources: Mapping[str, list[Expression | None]]  # None where the fit was given an array
     context: Context
 
     @classmethod
-    def of(cls, design: Design, sample: Sample) -> "Encoder":
+    def of(cls, design: DesignSpec, sample: Sample) -> "Encoder":
         levels = None if sample.strata is None else sample.strata.levels
         needed = ("strata", "offset", "start", "time")
         sources = {key: value for key, value in sample.sources.items() if key in needed}

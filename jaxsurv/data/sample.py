@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, Ranks, bin_rows, whole
-from jaxsurv.data import round_off
-from jaxsurv.data.columns import Columns, numbers
-from jaxsurv.data.context import Context
-from jaxsurv.data.design import Design, build_design, plain_design
-from jaxsurv.data.evaluation import first_dependent
-from jaxsurv.data.expressions import Expression
-from jaxsurv.data.groups import Groups
-from jaxsurv.data.intervals import GroupedOutcome
-from jaxsurv.data.rows import Rows, labelled_code_notes
-from jaxsurv.data.surv import refuse_empty_intervals
+from jaxsurv.data.formula.context import Context
+from jaxsurv.data.formula.design_spec import DesignSpec, build_design, plain_design
+from jaxsurv.data.formula.evaluation import first_dependent
+from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.inputs import Inputs, labelled_code_notes
+from jaxsurv.data.outcome.intervals import GroupedOutcome
+from jaxsurv.data.outcome.surv import refuse_empty_intervals
+from jaxsurv.data.tables import round_off
+from jaxsurv.data.tables.columns import Columns, numbers
+from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, listing, require_choice
 
 
@@ -143,7 +143,7 @@ class Sample:
         return facts + ["sampling weights"] * (self.weights is not None)
 
 
-def make_sample(rows: Rows, merge_times: bool) -> Sample:
+def make_sample(rows: Inputs, merge_times: bool) -> Sample:
     require_choice("merge_times", merge_times, (True, False))
     labels, outcome = rows.labels, rows.outcome
     start, stop = outcome.start, outcome.time
@@ -194,7 +194,7 @@ def make_sample(rows: Rows, merge_times: bool) -> Sample:
     return sample
 
 
-def make_design(rows: Rows, sample: Sample) -> tuple[Design, Columns | np.ndarray]:
+def make_design(rows: Inputs, sample: Sample) -> tuple[DesignSpec, Columns | np.ndarray]:
     """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
     if rows.matrix is not None:
         return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxsurv.binning import ALIGNMENT, aligned, bucket
 from jaxsurv.engine.devices import on_accelerator, put_rows
-from jaxsurv.engine.lanes import in_lanes
+from jaxsurv.engine.runtime.lanes import in_lanes
 
 _SAMPLE_ROWS = 512
 _THIRD_OF_100_000 = 521 * 64  # so that round numbers of rows need little padding

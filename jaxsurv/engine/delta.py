@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine.traces import PerFunction
+from jaxsurv.engine.runtime.traces import PerFunction
 from jaxsurv.errors import DataError
 from jaxsurv.memory import require_memory
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.traces import Trace
+from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsurv.engine.compiling import Effort, Kernel
 from jaxsurv.engine.devices import by_rows, is_divided
+from jaxsurv.engine.runtime.kernels import Effort, Kernel
 
 
 class RowKernel:

@@ -15,7 +15,7 @@ from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.devices import put_rows
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.row_kernel import row_kernel
-from jaxsurv.engine.traces import PerFunction
+from jaxsurv.engine.runtime.traces import PerFunction
 
 # loglik(theta, row, shared) for one row. It is a static argument under jit.
 RowLoglik = Callable[[Array, Any, Any], Array]

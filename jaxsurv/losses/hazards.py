@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.losses.scan import as_float
+from jaxsurv.losses.recurrences import as_float
 from jaxsurv.losses.stable import log_event_probability
 
 FAMILIES = ("logit", "cloglog", "poisson")

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.data.columns import Table, floats, is_table, kind_of
-from jaxsurv.data.rows import gather
+from jaxsurv.data.inputs import gather
+from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
-from jaxsurv.data.surv import Surv
+from jaxsurv.data.tables.columns import Table, floats, is_table, kind_of
 from jaxsurv.engine import blocks
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
@@ -19,9 +19,9 @@ from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, RowwisePoint, split_rows
 from jaxsurv.errors import DataError, refuse_rows, require_count
-from jaxsurv.models import inference
-from jaxsurv.models.estimation import DEFAULT_STEPS, Task, probe, require_finite, whole_totals
-from jaxsurv.models.fit import Fit
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite, whole_totals
 
 _REMEDIES = {
     "infinite": "If that is meant, as for an open upper limit, keep it out of the arithmetic: "

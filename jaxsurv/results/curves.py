@@ -1,6 +1,6 @@
 """The one curve type."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from jaxsurv.binning import slices
 from jaxsurv.errors import DataError
 from jaxsurv.memory import require_memory
-from jaxsurv.results import intervals
+from jaxsurv.results import confidence
+from jaxsurv.results.bands import Bands
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
 
@@ -26,7 +27,7 @@ _PLATEAU_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Curves(Reported):
+class Curves(Bands, Reported):
     """Functions of time with pointwise confidence limits. The arrays are read-only.
 
     Attributes:
@@ -36,17 +37,6 @@ class Curves(Reported):
         quantity: what is estimated, such as ``"survival"``.
         level: the confidence level of the limits.
     """
-
-    time: np.ndarray
-    estimate: np.ndarray
-    se: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    labels: pd.Index
-    quantity: str
-    level: float
-    # For a step function evaluated at all its jumps: where each curve begins and ends.
-    _span: tuple[np.ndarray, np.ndarray] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("time", *_FIELDS):
@@ -202,7 +192,7 @@ def from_cumulative_hazard(
 def _expressed(
     quantity: str, hazard: np.ndarray, se: np.ndarray, conf: str, level: float
 ) -> tuple[np.ndarray, ...]:
-    low, high = intervals.cumulative_hazard_limits(hazard, se, conf, level)
+    low, high = confidence.cumulative_hazard_limits(hazard, se, conf, level)
     if quantity == "cumulative hazard":
         return hazard, se, low, high
     if quantity == "log survival":
@@ -218,7 +208,7 @@ def _expressed(
 def hazard_curves(
     time: np.ndarray, rate: np.ndarray, se: np.ndarray, labels: pd.Index, level: float
 ) -> Curves:
-    return Curves(time, rate, se, *intervals.log_limits(rate, se, level), labels, "hazard", level)
+    return Curves(time, rate, se, *confidence.log_limits(rate, se, level), labels, "hazard", level)
 
 
 def normal_curves(

@@ -12,7 +12,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
 from jaxsurv.errors import DataError, printable
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.bands import Bands
 
 MOST_CURVES = 200
 MOST_IN_LEGEND = 20
@@ -48,7 +48,7 @@ def thin(time: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.union1d(steps, [*range(50), len(time) - 1])
 
 
-def vertices(curves: Curves, at: int) -> list[np.ndarray]:
+def vertices(curves: Bands, at: int) -> list[np.ndarray]:
     """Give one curve's time, estimate and limits; a step curve runs over its whole span."""
     order = np.argsort(curves.time, kind="stable")
     parts = [
@@ -69,8 +69,8 @@ def require_few(curves: int) -> None:
         raise DataError(f"A plot holds at most {MOST_CURVES} curves, not {curves:,}. Draw fewer.")
 
 
-def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
-    require_few(len(curves))
+def plot_curves(curves: Bands, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
+    require_few(len(curves.labels))
     ax = new_axes(ax)
     if isinstance(style.get("label"), str):  # matplotlib's keyword keeps its lines and mathematics
         style = style | {"label": "\n".join(map(printable, style["label"].split("\n")))}
@@ -83,7 +83,7 @@ def plot_curves(curves: Curves, ax: Axes | None, band: bool | None, style: dict[
         time, estimate, lower, upper = vertices(curves, at)
         defaults: dict[str, Any] = {"label": literal(label), **shape, **line_style(at)}
         (line,) = ax.plot(time, estimate, **(defaults | normalize_kwargs(style, Line2D)))
-        if not (len(curves) <= 6 if band is None else band):
+        if not (len(curves.labels) <= 6 if band is None else band):
             continue
         if "marker" in shape:
             ax.vlines(time, lower, upper, color=line.get_color(), alpha=0.6)
@@ -116,14 +116,14 @@ def plain_log_axis(axis: Any) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def plot_log_minus_log(curves: Curves, ax: Axes | None, band: bool) -> Axes:
+def plot_log_minus_log(curves: Bands, ax: Axes | None, band: bool) -> Axes:
     """Draw the log of cumulative-hazard curves against log time."""
     with np.errstate(divide="ignore"):
         parts = [np.log(part) for part in (curves.estimate, curves.lower, curves.upper)]
     estimate, lower, upper = (np.where(np.isfinite(part), part, np.nan) for part in parts)
     positive = curves.time > 0
     shown = [part[:, positive] for part in (estimate, curves.se, lower, upper)]
-    logged = Curves(curves.time[positive], *shown, curves.labels, "log", curves.level)  # type: ignore[call-arg, arg-type]
+    logged = Bands(curves.time[positive], *shown, curves.labels, "log", curves.level)  # type: ignore[call-arg, arg-type]
     ax = plot_curves(logged, ax, band, {"drawstyle": "steps-post", "marker": ""})
     ax.set(xscale="log", xlabel="Time (log scale)", ylabel="log(−log survival)")
     plain_log_axis(ax.xaxis)
@@ -155,7 +155,7 @@ def plot_forest(table: pd.DataFrame, ratio: str, level: float, ax: Axes | None) 
 
 
 def plot_residual_trend(
-    time: np.ndarray, residual: np.ndarray, smooth: Curves, coef: float, ax: Axes | None
+    time: np.ndarray, residual: np.ndarray, smooth: Bands, coef: float, ax: Axes | None
 ) -> Axes:
     ax = new_axes(ax)
     shown = np.random.default_rng(0).permutation(len(time))[:_MOST_VERTICES]

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data.round_off import merge_times
+from jaxsurv.data.tables.round_off import merge_times
 from tests.support import close, cohort, random_frame, six_places, tiny
 
 PLAIN = "Surv(t, e) ~ x"

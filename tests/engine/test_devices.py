@@ -13,9 +13,9 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.engine import devices
-from jaxsurv.engine.compiling import Kernel
 from jaxsurv.engine.row_kernel import RowKernel
-from jaxsurv.engine.traces import PerFunction
+from jaxsurv.engine.runtime.kernels import Kernel
+from jaxsurv.engine.runtime.traces import PerFunction
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"

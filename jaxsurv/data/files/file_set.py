@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import Table, kind_of
 from jaxsurv.data.files import cells
 from jaxsurv.data.files.folders import Found, find_files
 from jaxsurv.data.files.options import TextOptions, reading
@@ -17,8 +16,9 @@ from jaxsurv.data.files.partitions import Keys, key_names, key_values, keys_of
 from jaxsurv.data.files.spellings import Padding, Spellings
 from jaxsurv.data.files.text import TextFile
 from jaxsurv.data.hosts import from_everyone
-from jaxsurv.data.kinds import exact_kind
-from jaxsurv.data.tally import _order as implied_order
+from jaxsurv.data.tables.columns import Table, kind_of
+from jaxsurv.data.tables.kinds import exact_kind
+from jaxsurv.data.tables.tally import _order as implied_order
 from jaxsurv.errors import DataError, quoted
 
 _ONLY_WHOLE = (".xlsx", ".ods", ".dta", ".sas7bdat", ".xpt", ".sav", ".rds", ".rda", ".rdata")

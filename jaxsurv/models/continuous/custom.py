@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.design import Design
+from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.time_basis import TimeBasis, increasing
+from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.rows import gather
 from jaxsurv.data.sample import Sample, make_design, make_sample
-from jaxsurv.data.time_basis import TimeBasis, increasing
 from jaxsurv.engine import blocks
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
-from jaxsurv.models import inference
 from jaxsurv.models.continuous import setup, validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
-from jaxsurv.models.estimation import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.models.maximum_likelihood import user_task
-from jaxsurv.models.penalties import unpenalised
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
 # ten times as much, without comment.
@@ -170,7 +170,7 @@ def _from_function(
 
 
 def _from_formula(
-    text: str, rule: Rule, sample: Sample, design: Design, x: np.ndarray
+    text: str, rule: Rule, sample: Sample, design: DesignSpec, x: np.ndarray
 ) -> tuple[Task, dict[str, Any], RowwiseObjective]:
     event_times = sample.stop[sample.event]
     repeats = None if sample.counts is None else sample.counts[sample.event]

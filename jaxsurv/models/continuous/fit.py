@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.data.columns import numbers
+from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
-from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.data.tables.columns import numbers
 from jaxsurv.engine.delta import on_grid
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
+from jaxsurv.fitting import nesting
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
-from jaxsurv.models import nesting
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
@@ -27,10 +28,9 @@ from jaxsurv.models.continuous.hazards import (
     Subject,
 )
 from jaxsurv.models.continuous.log_linear import make_grid
-from jaxsurv.models.fit import Fit
 from jaxsurv.results import curves
+from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
-from jaxsurv.results.intervals import log_limits
 
 # How many times the length of follow-up to search, before believing that a row never fails.
 _LONG_AFTER = 1e6

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.engine.blocks import Standardiser
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
-from jaxsurv.losses.scan import reverse_sum
+from jaxsurv.losses.recurrences import reverse_sum
 from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 

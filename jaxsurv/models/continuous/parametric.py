@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxsurv.binning import rank
 from jaxsurv.data.cohort import Cohort, load
-from jaxsurv.data.groups import stratum_names
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
 from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.streaming import objective_of
+from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS
 from jaxsurv.losses.distributions import FAMILIES
-from jaxsurv.models import inference
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
-from jaxsurv.models.estimation import CHEAP_HESSIAN, DEFAULT_STEPS
-from jaxsurv.models.streaming import objective_of
 
 # With more, the solver takes minutes to find that there is no maximum.
 _MOST_LONE_STRATA = 2_000

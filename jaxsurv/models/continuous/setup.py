@@ -9,8 +9,8 @@ from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.rowwise import split_rows
 from jaxsurv.errors import refuse_rows
+from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.models.continuous.hazards import Row, Subject
-from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 
 
 def check_times(sample: Sample, instant_events: bool) -> None:

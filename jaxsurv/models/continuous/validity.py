@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.engine.traces import PerFunction
+from jaxsurv.engine.runtime.traces import PerFunction
 from jaxsurv.errors import listing
 from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Subject
 

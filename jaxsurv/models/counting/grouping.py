@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import is_table
-from jaxsurv.data.groups import Groups
-from jaxsurv.data.rows import gather
+from jaxsurv.data.inputs import gather
 from jaxsurv.data.sample import Sample, make_sample
+from jaxsurv.data.tables.columns import is_table
+from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, warn
 
 MOST_GROUPS = 10_000
@@ -27,7 +27,7 @@ def read_groups(
     """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups."""
     stream = None
     if type(data).__name__ == "Scan":  # told by name, so that pyarrow loads only for a scan
-        from jaxsurv.data.survey import collapse
+        from jaxsurv.data.scan.survey import collapse
 
         rows, stream = collapse(formula, data, keywords)
     else:

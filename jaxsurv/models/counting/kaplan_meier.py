@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.data.groups import Groups, level_labels
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
 from jaxsurv.models.counting.subjects import Subjects, looks_split
 from jaxsurv.results import curves
+from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, read_times
-from jaxsurv.results.intervals import CONF
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
 from jaxsurv.results.testing import critical_value
@@ -262,9 +262,11 @@ class KaplanMeier(Reported):
             overlay: `Curves` of survival, or a fit that predicts from the grouping columns alone.
             scale: ``"survival"``, ``"distribution"`` or ``"log-minus-log"``.
         """
-        from jaxsurv.models.counting.survival_plot import draw
+        from jaxsurv.models.counting.survival_plot import Estimate, draw
 
-        return draw(self, ax, band, censoring, at_risk, logrank, overlay, scale)
+        rows = (self._sample, self._groups, self._subjects)
+        estimate = Estimate(self.survival(), self._parts, *rows, self._given, self.robust)
+        return draw(estimate, ax, band, censoring, at_risk, logrank, overlay, scale)
 
     @cached_property
     def _parts(self) -> list[ProductLimit]:

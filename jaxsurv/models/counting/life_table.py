@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.groups import level_labels
-from jaxsurv.data.intervals import GroupedOutcome
+from jaxsurv.data.formula.time_basis import locate, read_breaks
+from jaxsurv.data.outcome.intervals import GroupedOutcome
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.time_basis import locate, read_breaks
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.smoothed_table import with_smoothed_q

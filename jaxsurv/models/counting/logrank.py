@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, count_at_risk
-from jaxsurv.data.columns import kind_of
-from jaxsurv.data.groups import Groups, level_labels
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.columns import kind_of
+from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, listing, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.subjects import looks_split

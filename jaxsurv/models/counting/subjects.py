@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv.binning import rank
-from jaxsurv.data.round_off import merge_times
 from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.errors import warn
 
 

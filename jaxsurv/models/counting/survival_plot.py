@@ -1,22 +1,44 @@
 """The Kaplan-Meier figure."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, printable, require_choice
 from jaxsurv.models.counting.logrank import compare_groups
+from jaxsurv.models.counting.product_limit import ProductLimit
+from jaxsurv.models.counting.subjects import Subjects
 from jaxsurv.results import plots
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.report import format_p
 
-if TYPE_CHECKING:
-    from jaxsurv.models.counting.kaplan_meier import KaplanMeier
-
 _LINE_POINTS = 13
+
+
+@runtime_checkable
+class Predicts(Protocol):
+    """A regression fit. Naming its class here would import JAX."""
+
+    loglik: float
+
+    def survival(self, newdata: Any) -> Curves: ...
+
+
+class Estimate(NamedTuple):
+    """A Kaplan-Meier fit, as far as its figure needs it."""
+
+    curves: Curves
+    parts: list[ProductLimit]
+    sample: Sample
+    groups: Groups
+    subjects: Subjects
+    given: float | None
+    robust: bool
 
 
 def _on_scale(survival: np.ndarray, scale: str) -> np.ndarray:
@@ -26,7 +48,7 @@ def _on_scale(survival: np.ndarray, scale: str) -> np.ndarray:
 
 
 def draw(
-    fit: "KaplanMeier",
+    fit: Estimate,
     ax: Axes | None,
     band: bool | None,
     censoring: bool | None,
@@ -36,21 +58,21 @@ def draw(
     scale: str,
 ) -> Axes:
     require_choice("scale", scale, ("survival", "distribution", "log-minus-log"))
-    parts, curves = fit._parts, fit.survival()
+    parts, curves = fit.parts, fit.curves
     plots.require_few(len(parts))
     at_risk = len(parts) <= 10 if at_risk is None else at_risk
     band = len(parts) <= 3 if band is None else band
     if censoring is None:
         censoring = sum(int(np.count_nonzero(part.censored)) for part in parts) <= 500
     if censoring:
-        fit._subjects.warn_if_censoring_is_overcounted()
+        fit.subjects.warn_if_censoring_is_overcounted()
     modelled = None if overlay is None else _predict(fit, overlay)
     p_value = _logrank_text(fit) if logrank else None
     lines = (len(parts) + 1) * (at_risk is not False) + min(len(parts), 10) / 2
     ax = plots.new_axes(ax, height=4.2 + 0.19 * lines, width=7.5)
 
     colours = []
-    for at, (label, part) in enumerate(zip(fit._labels, parts, strict=True)):
+    for at, (label, part) in enumerate(zip(fit.curves.labels, parts, strict=True)):
         time, *values = plots.vertices(curves, at)
         estimate, lower, upper = (_on_scale(value, scale) for value in values)
         name = plots.literal(label, width=70)
@@ -105,27 +127,27 @@ def _label_axes(ax: Axes, scale: str, begin: float) -> None:
         ax.set_xlim(left=begin - 0.02 * (ax.get_xlim()[1] - begin))
 
 
-def _logrank_text(fit: "KaplanMeier") -> str:
-    sample = fit._sample
+def _logrank_text(fit: Estimate) -> str:
+    sample = fit.sample
     if fit.robust:
         raise DataError(
             "The log-rank test takes no weights or clusters. Use a Cox fit's score test."
         )
-    if fit._given is not None:
-        start = np.maximum(-np.inf if sample.start is None else sample.start, fit._given)
+    if fit.given is not None:
+        start = np.maximum(-np.inf if sample.start is None else sample.start, fit.given)
         start = start + np.zeros(len(sample.stop))
-        sample = replace(sample, start=start, event=sample.event & (sample.stop > fit._given))
-    p = format_p(compare_groups(sample, fit._groups, None, None).p)
+        sample = replace(sample, start=start, event=sample.event & (sample.stop > fit.given))
+    p = format_p(compare_groups(sample, fit.groups, None, None).p)
     return f"Log-rank p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
 
-def _predict(fit: "KaplanMeier", overlay: Any) -> Curves:
+def _predict(fit: Estimate, overlay: Any) -> Curves:
     if isinstance(overlay, Curves) and overlay.quantity == "survival":
         return overlay
-    if not hasattr(overlay, "loglik") or fit._given is not None:
+    if not isinstance(overlay, Predicts) or fit.given is not None:
         raise DataError("`overlay` takes survival `Curves`, or (without `given`) a fitted model.")
     try:
-        return overlay.survival(fit._groups.levels.to_frame(index=False))
+        return overlay.survival(fit.groups.levels.to_frame(index=False))
     except DataError as error:
         raise DataError(
             f"The overlaid fit cannot predict from the groups alone. {error} Pass its curves "
@@ -133,7 +155,7 @@ def _predict(fit: "KaplanMeier", overlay: Any) -> Curves:
         ) from None
 
 
-def _at_risk_table(ax: Axes, fit: "KaplanMeier", times: Any, colours: list[Any]) -> None:
+def _at_risk_table(ax: Axes, fit: Estimate, times: Any, colours: list[Any]) -> None:
     """Write under the axes, in their own x coordinates, so that the columns cannot drift."""
     low, high = ax.get_xlim()
     ticks = ax.get_xticks() if times is True else np.atleast_1d(np.asarray(times, float))
@@ -154,11 +176,11 @@ def _at_risk_table(ax: Axes, fit: "KaplanMeier", times: Any, colours: list[Any])
             **style,
         )
 
-    origin = fit._subjects.origin(fit._given)
-    counts = [[f"{n:,.0f}" for n in part.number_at_risk(ticks, origin)] for part in fit._parts]
+    origin = fit.subjects.origin(fit.given)
+    counts = [[f"{n:,.0f}" for n in part.number_at_risk(ticks, origin)] for part in fit.parts]
     indent = 8 + 3 * max((len(row[0]) for row in counts if row), default=0)
     write("At risk", None, 0, indent, fontweight="bold")
-    for row, (label, texts) in enumerate(zip(fit._labels, counts, strict=True), start=1):
+    for row, (label, texts) in enumerate(zip(fit.curves.labels, counts, strict=True), start=1):
         name = printable(label)
         name = name if len(name) <= 24 else f"{name[:13]}…{name[-10:]}"
         write(plots.literal(name), None, row, indent, color=colours[row - 1])

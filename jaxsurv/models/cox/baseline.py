@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import count_at_risk, slices
-from jaxsurv.data.groups import level_labels
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import warn
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums

@@ -16,9 +16,9 @@ from jaxsurv.engine import autodiff
 from jaxsurv.engine.blocks import widen
 from jaxsurv.engine.limits import require_room
 from jaxsurv.errors import DataError
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.partial_likelihood import EXACT_LOSSES, exact_bound
-from jaxsurv.losses.risk_sums import sum_over_events
+from jaxsurv.losses.cox.likelihood import sum_over_events
+from jaxsurv.losses.cox.loss import EXACT_LOSSES, exact_bound
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.pooled import PooledObjective, PooledPoint
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums

@@ -8,11 +8,11 @@ import pandas as pd
 
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.models import nesting
-from jaxsurv.models.concordance import concordance
+from jaxsurv.fitting import nesting
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.models.counting.concordance import concordance
 from jaxsurv.models.cox.analysis import RESIDUALS, Analysis
 from jaxsurv.models.cox.predicting import CoxPredictions
-from jaxsurv.models.fit import Fit
 from jaxsurv.results.curves import normal_curves
 from jaxsurv.results.testing import test_table
 
@@ -110,7 +110,7 @@ class CoxFit(CoxPredictions):
 
     def plot_schoenfeld(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one coefficient's scaled Schoenfeld residuals, and a spline that estimates β(t)."""
-        from jaxsurv.data.transforms import ns
+        from jaxsurv.data.formula.transforms import ns
         from jaxsurv.results.plots import plot_residual_trend
 
         column, *more = self._estimates.positions(name)

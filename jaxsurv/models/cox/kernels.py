@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
-from jaxsurv.engine.compiling import Effort, Kernel, inlined
 from jaxsurv.engine.row_kernel import row_kernel
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.pooling import Pooling, add_to_cells, read_cells
-from jaxsurv.losses.risk_sums import log_numerator
+from jaxsurv.engine.runtime.kernels import Effort, Kernel, inlined
+from jaxsurv.losses.cox.likelihood import log_numerator
+from jaxsurv.losses.cox.pooling import Pooling, add_to_cells, read_cells
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.per_time import CHUNK, Times
 
 

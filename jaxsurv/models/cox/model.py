@@ -8,24 +8,24 @@ import jax
 import numpy as np
 
 from jaxsurv.data.cohort import load
-from jaxsurv.data.design import Design, plain_design
+from jaxsurv.data.formula.design_spec import DesignSpec, plain_design
+from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.scan import Scan
-from jaxsurv.data.time_effects import TimeEffects
+from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.devices import running_on
 from jaxsurv.errors import DataError, require_choice, require_count
-from jaxsurv.losses.partial_likelihood import EXACT_LOSSES, check_weights, require_ties
-from jaxsurv.models import inference
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.task import DEFAULT_STEPS, reject
+from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.nonlinear import fit_log_risk
+from jaxsurv.models.cox.log_risk import fit_log_risk
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.cox.streamed import StreamedObjective
 from jaxsurv.models.cox.task import float32_start, linear_task
-from jaxsurv.models.estimation import DEFAULT_STEPS, reject
-from jaxsurv.models.penalties import unpenalised
 
 
 def cox(
@@ -166,7 +166,7 @@ def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
 
 
 def _assemble(
-    fields: dict[str, Any], analysis: Analysis, design: Design, effects: TimeEffects | None
+    fields: dict[str, Any], analysis: Analysis, design: DesignSpec, effects: TimeEffects | None
 ) -> CoxFit:
     problem = analysis.problem
     sample, ties = problem.sample, problem.ties

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import Effort, Kernel
-from jaxsurv.engine.lanes import in_lanes
-from jaxsurv.losses.pooling import Pooling
+from jaxsurv.engine.runtime.kernels import Effort, Kernel
+from jaxsurv.engine.runtime.lanes import in_lanes
+from jaxsurv.losses.cox.pooling import Pooling
 from jaxsurv.models.cox import kernels, per_time
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.per_time import Times, Totals

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.engine import blocks, chain_rule
-from jaxsurv.engine.compiling import Effort, Kernel, inlined
-from jaxsurv.engine.process import one_blas_thread
-from jaxsurv.losses.efron import efron_adjustment, few_ties_adjustment
-from jaxsurv.losses.efron_rule import GaussRule, too_coarse
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.pooling import Pooling, Scale, read_cells
-from jaxsurv.losses.risk_sums import Deaths, failing_share, log_denominators
-from jaxsurv.losses.scan import reverse_sum
+from jaxsurv.engine.runtime.blas import one_blas_thread
+from jaxsurv.engine.runtime.kernels import Effort, Kernel, inlined
+from jaxsurv.losses.cox.efron import efron_adjustment, few_ties_adjustment
+from jaxsurv.losses.cox.efron_rule import GaussRule, too_coarse
+from jaxsurv.losses.cox.likelihood import Deaths, failing_share, log_denominators
+from jaxsurv.losses.cox.pooling import Pooling, Scale, read_cells
+from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.losses.recurrences import reverse_sum
 from jaxsurv.losses.stable import Elementwise
 
 # As many times, or rows, as stay in cache. Longer tables are worked through in pieces.

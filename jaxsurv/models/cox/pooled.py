@@ -12,13 +12,13 @@ from jax import Array
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, devices
-from jaxsurv.engine.compiling import compile_once, like
 from jaxsurv.engine.newton import Curvature
-from jaxsurv.losses.efron import DIRECT_TERMS
-from jaxsurv.losses.efron_rule import GaussRule
-from jaxsurv.losses.pooling import Pooling, Scale
-from jaxsurv.losses.risk_sums import SUMS_NEEDED, Deaths
-from jaxsurv.losses.scan import lowest
+from jaxsurv.engine.runtime.kernels import compile_once, like
+from jaxsurv.losses.cox.efron import DIRECT_TERMS
+from jaxsurv.losses.cox.efron_rule import GaussRule
+from jaxsurv.losses.cox.likelihood import SUMS_NEEDED, Deaths
+from jaxsurv.losses.cox.pooling import Pooling, Scale
+from jaxsurv.losses.recurrences import lowest
 from jaxsurv.models.cox import kernels, passes, per_time
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.per_time import CHUNK, Times, Totals

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import numbers
-from jaxsurv.data.expressions import Expression
-from jaxsurv.data.groups import level_labels
+from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.inputs import evaluate
 from jaxsurv.data.new_rows import NewRows, per_row
-from jaxsurv.data.rows import evaluate
+from jaxsurv.data.tables.columns import numbers
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame
-from jaxsurv.models.cox.prediction import Predictor
+from jaxsurv.models.cox.predictor import Predictor
 from jaxsurv.models.cox.risks import CoxRisks
-from jaxsurv.models.cox.robust_prediction import RobustPredictor
+from jaxsurv.models.cox.robust_errors import RobustPredictor
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother

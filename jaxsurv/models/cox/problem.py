@@ -8,8 +8,8 @@ from jaxsurv.binning import Bins, bucket, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.limits import require_room
-from jaxsurv.losses.indexing import RiskSets, from_bins
-from jaxsurv.losses.risk_sums import Deaths
+from jaxsurv.losses.cox.likelihood import Deaths
+from jaxsurv.losses.cox.risk_sets import RiskSets, from_bins
 
 
 def _deaths(sample: Sample, sets: RiskSets) -> Deaths:

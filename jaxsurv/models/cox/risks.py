@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import slices
-from jaxsurv.data.columns import Columns
+from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.new_rows import Encoder, NewRows
-from jaxsurv.data.time_effects import TimeEffects
+from jaxsurv.data.tables.columns import Columns
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, suggestion
-from jaxsurv.models.cox.nonlinear import linearise
-from jaxsurv.models.fit import Fit
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.models.cox.log_risk import linearise
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.compiling import Kernel
-from jaxsurv.losses.risk_sums import Deaths
+from jaxsurv.engine.runtime.kernels import Kernel
+from jaxsurv.losses.cox.likelihood import Deaths
 from jaxsurv.models.cox.per_time import denominator_derivatives
 from jaxsurv.models.cox.problem import Problem
 

@@ -13,8 +13,8 @@ from jaxsurv.data.cohort import Cohort, add
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.sandwich import score_totals
-from jaxsurv.losses.indexing import from_bins
-from jaxsurv.losses.pooling import Pooling
+from jaxsurv.losses.cox.pooling import Pooling
+from jaxsurv.losses.cox.risk_sets import from_bins
 from jaxsurv.models.cox import kernels, per_time
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.per_time import Times

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv.binning import aligned, bucket
-from jaxsurv.engine.lanes import in_lanes
-from jaxsurv.losses.pooling import Scale
-from jaxsurv.losses.risk_sums import Deaths
+from jaxsurv.engine.runtime.lanes import in_lanes
+from jaxsurv.losses.cox.likelihood import Deaths
+from jaxsurv.losses.cox.pooling import Scale
 from jaxsurv.models.cox.kernels import Block
 from jaxsurv.models.cox.per_time import Times
 from jaxsurv.models.cox.problem import Problem

@@ -12,11 +12,11 @@ from jax import Array, lax
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, chain_rule, devices
-from jaxsurv.engine.compiling import Kernel, compile_once, like
-from jaxsurv.engine.lanes import side_by_side
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.pooling import Pooling, add_to_cells, read_cells
-from jaxsurv.losses.risk_sums import Deaths
+from jaxsurv.engine.runtime.kernels import Kernel, compile_once, like
+from jaxsurv.engine.runtime.lanes import side_by_side
+from jaxsurv.losses.cox.likelihood import Deaths
+from jaxsurv.losses.cox.pooling import Pooling, add_to_cells, read_cells
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox import kernels, passes, per_time
 from jaxsurv.models.cox.per_time import Times, Totals
 from jaxsurv.models.cox.pooled import (

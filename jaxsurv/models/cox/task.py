@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.data.design import Design
-from jaxsurv.data.time_effects import TimeEffects
+from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.engine import implicit, newton
 from jaxsurv.engine.limits import require_room
-from jaxsurv.losses.partial_likelihood import EXACT_LOSSES
+from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
+from jaxsurv.losses.cox.loss import EXACT_LOSSES
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.pooled import PooledObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.swept import quickest_objective
 from jaxsurv.models.cox.varying import VaryingObjective
 from jaxsurv.models.cox.whole import WholeLoss, WholeRows
-from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
 
 
 def exact_loss(problem: Problem) -> ExactLoss | None:
@@ -28,7 +28,7 @@ def exact_loss(problem: Problem) -> ExactLoss | None:
 
 def linear_task(
     problem: Problem,
-    design: Design,
+    design: DesignSpec,
     effects: TimeEffects | None,
     pooled: PooledObjective | None = None,
     may_sweep: bool = False,

@@ -23,8 +23,7 @@ from jaxsurv.binning import bucket
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import autodiff
 from jaxsurv.errors import DataError
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.risk_sums import (
+from jaxsurv.losses.cox.likelihood import (
     SUMS_NEEDED,
     Deaths,
     log_denominators,
@@ -32,6 +31,7 @@ from jaxsurv.losses.risk_sums import (
     risk_sums,
     sum_over_events,
 )
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import RiskSums
 

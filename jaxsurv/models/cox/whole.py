@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.losses.indexing import RiskSets
-from jaxsurv.losses.risk_sums import SUMS_NEEDED, pooled_loss
+from jaxsurv.losses.cox.likelihood import SUMS_NEEDED, pooled_loss
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.problem import Problem
 
 

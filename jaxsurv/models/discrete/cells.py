@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.data.round_off import merge_times
+from jaxsurv.data.formula.time_basis import read_breaks
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.time_basis import read_breaks
+from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.errors import DataError, refuse_rows, warn
 from jaxsurv.models.counting.life_table import WITHDRAWALS
 

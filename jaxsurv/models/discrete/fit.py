@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.data.groups import level_labels
+from jaxsurv.data.formula.time_basis import increasing
 from jaxsurv.data.new_rows import Encoder, NewRows
-from jaxsurv.data.time_basis import increasing
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.models import nesting
+from jaxsurv.fitting import nesting
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.models.discrete import join as joins
-from jaxsurv.models.discrete.baselines import CubicLinear, Structure
-from jaxsurv.models.discrete.prediction import Predictor
-from jaxsurv.models.fit import Fit
+from jaxsurv.models.discrete.predictor import Predictor
+from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report

@@ -5,8 +5,8 @@ from scipy import optimize
 
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import DataError
-from jaxsurv.models.discrete.baselines import Structure
-from jaxsurv.models.estimation import Task
+from jaxsurv.fitting.task import Task
+from jaxsurv.models.discrete.structure import Structure
 
 _GRID_POINTS = 40
 

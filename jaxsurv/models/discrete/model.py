@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from jaxsurv.data.cohort import load
-from jaxsurv.data.design import Design
-from jaxsurv.data.formula import parse_terms, term_label
+from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.terms import parse_terms, term_label
+from jaxsurv.data.formula.time_basis import TimeBasis
+from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.inputs import Inputs
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.rows import Rows
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.time_basis import TimeBasis
-from jaxsurv.data.time_effects import TimeEffects
 from jaxsurv.engine.devices import running_on
 from jaxsurv.errors import (
     ConvergenceWarning,
@@ -24,15 +24,15 @@ from jaxsurv.errors import (
     require_count,
     warn,
 )
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
-from jaxsurv.models import inference
 from jaxsurv.models.counting.life_table import WITHDRAWALS
 from jaxsurv.models.discrete import cells, join
-from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
+from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.models.discrete.task import discrete_task
-from jaxsurv.models.estimation import DEFAULT_STEPS, Task
-from jaxsurv.models.penalties import unpenalised
 
 _MOST_COLUMNS = 5_000
 _TITLES = {
@@ -185,7 +185,12 @@ def _saturated(poisson: bool, events: np.ndarray, size: np.ndarray) -> np.ndarra
 
 
 def _structure(
-    family: str, grids: list[np.ndarray], baseline: Any, varying: Any, rows: Rows, design: Design
+    family: str,
+    grids: list[np.ndarray],
+    baseline: Any,
+    varying: Any,
+    rows: Inputs,
+    design: DesignSpec,
 ) -> Structure:
     times = np.unique(np.concatenate([(edges[1:] + edges[:-1]) / 2 for edges in grids]))
     alone = rows.timed.get((), [])

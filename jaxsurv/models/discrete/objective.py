@@ -22,8 +22,8 @@ from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.row_kernel import row_kernel
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.memory import require_memory
-from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
+from jaxsurv.models.discrete.structure import Structure
 
 _kernel = partial(jax.jit, static_argnums=0)
 

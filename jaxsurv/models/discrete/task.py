@@ -7,18 +7,18 @@ import numpy as np
 from scipy import special
 
 from jaxsurv.data.cohort import Cohort
-from jaxsurv.data.groups import stratum_names
+from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import newton
 from jaxsurv.engine.blocks import Standardiser
 from jaxsurv.engine.limits import require_room
+from jaxsurv.fitting.streaming import objective_of
+from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.models.discrete import join
-from jaxsurv.models.discrete.baselines import Structure
 from jaxsurv.models.discrete.cells import Spans
 from jaxsurv.models.discrete.objective import DiscreteObjective, require_room_for_scores
-from jaxsurv.models.estimation import CHEAP_HESSIAN, Task
-from jaxsurv.models.streaming import objective_of
+from jaxsurv.models.discrete.structure import Structure
 
 _LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
 

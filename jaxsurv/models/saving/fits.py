@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.data.time_basis import TimeBasis
+from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.errors import DataError, quoted
+from jaxsurv.fitting import saved_formula as encoders
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.saved_formula import Supplied
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Parametric
 from jaxsurv.models.continuous.log_linear import LogLinear
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.risks import Reference
-from jaxsurv.models.discrete.baselines import CubicLinear, Structure
 from jaxsurv.models.discrete.fit import DiscreteFit
-from jaxsurv.models.fit import Fit
-from jaxsurv.models.saving import encoders
+from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.models.saving.baselines import dump_baselines, load_baselines
-from jaxsurv.models.saving.encoders import Supplied
 from jaxsurv.models.saving.shared_fits import SharedContinuousFit, SharedCoxFit
 from jaxsurv.models.saving.sharing import to_share
 from jaxsurv.results import archive

@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.columns import numbers
 from jaxsurv.data.new_rows import NewRows, per_row
+from jaxsurv.data.tables.columns import numbers
 from jaxsurv.errors import DataError, listing
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.cox.fit import CoxFit

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.groups import level_labels
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.cox.baseline import Increments, RiskTable
@@ -17,7 +18,6 @@ from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.influence import FromOrigin, Influence
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.discrete.fit import DiscreteFit
-from jaxsurv.models.fit import Fit
 from jaxsurv.models.saving.baselines import SavedBaselines, influence_to_save
 from jaxsurv.models.saving.shared_fits import (
     SharedContinuousFit,

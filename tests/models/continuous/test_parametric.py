@@ -1,4 +1,4 @@
-import warnings
+from functools import partial
 
 import jax
 import numpy as np
@@ -22,10 +22,10 @@ SCIPY = {
 
 
 @pytest.mark.parametrize("case", ANSWERS["parametric"], ids=case_id)
-def test_equals_survreg(case):
+def test_equals_survreg(case, source):
     weights = "w" if case["weights"] else None
     fit = js.parametric(
-        case["formula"], cohort(), family=case["family"], weights=weights, cluster="family"
+        case["formula"], source(cohort()), family=case["family"], weights=weights, cluster="family"
     )
     close(fit.coef, case["coef"], 1e-7)
     close(fit.model_cov, case["cov"], 1e-6)
@@ -135,18 +135,26 @@ def test_entry_or_censoring_at_zero_adds_nothing():
     close(base.survival({"x": 0}, [0]).to_frame().iloc[0, 2:], [1, 0, 1, 1])
 
 
-def test_a_scale_that_collapses_is_never_an_ordinary_result():
-    d = cohort()
+def test_a_scale_that_collapses_is_named_unless_the_fit_is_at_a_true_local_maximum():
+    d, named = cohort(), []
+
+    def loglik(b, alone):
+        law = SCIPY["weibull"](b[0] + b[1] * d.age, np.where(alone, b[3], b[2]))
+        return np.where(d.event, law.logpdf(d.time), law.logsf(d.time)).sum()
+
     for row in d.index[d.event == 1][:6]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", js.ConvergenceWarning)
-            try:
-                fit = js.parametric(
-                    "Surv(time, event) ~ age + strata(alone)", d.assign(alone=d.index == row)
-                )
-            except js.ConvergenceError:
-                continue
-        assert not fit.converged or fit.coef.iloc[-1] > -5
+        alone = d.index == row
+        try:  # warnings are errors
+            fit = js.parametric("Surv(time, event) ~ age + strata(alone)", d.assign(alone=alone))
+        except (js.ConvergenceError, js.ConvergenceWarning) as problem:
+            named.append(str(problem))
+            continue
+        slope = partial(finite_gradient, partial(loglik, alone=alone), step=1e-6)
+        assert fit.converged
+        close(slope(fit.coef) * fit.se, np.zeros(4), atol=1e-5)
+        close(np.linalg.inv(-finite_gradient(slope, fit.coef, 1e-4)).diagonal(), fit.se**2, 0.02)
+    assert 0 < len(named) < 6
+    assert all("no maximum" in problem and "Pool such strata" in problem for problem in named)
 
 
 def test_a_falling_gompertz_hazard_leaves_survivors():

@@ -1,7 +1,5 @@
 """Everything that follows a fit, against R and under rearrangements of the same data."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +7,7 @@ from hypothesis import given
 
 import jaxsurv as js
 from tests.support import (
+    IN_MEMORY,
     case_id,
     close,
     cohort,
@@ -25,19 +24,14 @@ PLAIN, FULL = "Surv(t, e) ~ x", "Surv(s, t, e) ~ x + z + strata(g)"
 each_case = pytest.mark.parametrize("case", ANSWERS["after"], ids=case_id)
 
 
-@functools.cache
-def _fit(formula, ties, weighted):
-    extra = {"weights": "w", "cluster": "family"} if weighted else {}
-    return js.cox(formula, cohort(), ties=ties, **extra)
-
-
-def fit_of(case):
-    return _fit(case["formula"], case["ties"], case["weights"])
+def fit_of(case, source=lambda frame: frame):
+    extra = {"weights": "w", "cluster": "family"} if case["weights"] else {}
+    return js.cox(case["formula"], source(cohort()), ties=case["ties"], **extra)
 
 
 @each_case
-def test_curves_equal_survfit(case):
-    fit = fit_of(case)
+def test_curves_equal_survfit(case, source):
+    fit = fit_of(case, source)
 
     def matches(curves, expected):
         # R's errors for a robust fit take the baseline as model-based, so they are no guide.
@@ -46,9 +40,10 @@ def test_curves_equal_survfit(case):
 
     matches(fit.survival(PATIENTS, TIMES), case["survival"])
     matches(fit.survival(PATIENTS, TIMES, conf="log-log"), case["log_log"])
-    matches(fit.survival(PATIENTS, TIMES, method="kalbfleisch-prentice"), case["product"])
-    other = "breslow" if case["ties"] == "efron" else "efron"
-    matches(fit.survival(PATIENTS, TIMES, method=other), case["other_ties"])
+    if isinstance(source(cohort()), pd.DataFrame):
+        matches(fit.survival(PATIENTS, TIMES, method="kalbfleisch-prentice"), case["product"])
+        other = "breslow" if case["ties"] == "efron" else "efron"
+        matches(fit.survival(PATIENTS, TIMES, method=other), case["other_ties"])
     matches(fit.survival(PATIENTS, TIMES[1:], given=2.5), case["given"])
     hazard, survival = fit.cumulative_hazard(PATIENTS, TIMES), case["survival"]
     close(hazard.estimate, -np.log(survival["estimate"]), 1e-7)
@@ -76,8 +71,9 @@ def test_curves_equal_survfit(case):
 
 
 @each_case
-def test_diagnostics_equal_r(case):
-    fit = fit_of(case)
+@pytest.mark.parametrize("source", IN_MEMORY, indirect=True)
+def test_diagnostics_equal_r(case, source):
+    fit = fit_of(case, source)
     for kind, expected in case["residuals"].items():
         ours = fit.residuals(kind)
         close(ours[:20] if "schoenfeld" in kind else ours[::8], expected, 1e-6, 1e-8)
@@ -90,7 +86,7 @@ def test_diagnostics_equal_r(case):
 
 @each_case
 def test_concordance_counted_in_short_chunks_equals_r(case, monkeypatch):
-    monkeypatch.setattr("jaxsurv.models.concordance._CHUNK", 1)
+    monkeypatch.setattr("jaxsurv.models.counting.concordance._CHUNK", 1)
     close(fit_of(case).concordance(), case["concordance"])
 
 

@@ -8,10 +8,10 @@ ANSWERS = r_answers("cox")
 
 
 @pytest.mark.parametrize("case", ANSWERS["grid"], ids=case_id)
-def test_grid(case):
+def test_grid(case, source):
     fit = js.cox(
         case["formula"],
-        cohort(),
+        source(cohort()),
         ties=case["ties"],
         weights="w" if case["weights"] else None,
         cluster="family" if case["variance"] == "cluster" else None,

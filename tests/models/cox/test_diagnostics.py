@@ -34,7 +34,7 @@ def test_concordance_depends_only_on_the_order_of_huge_risks():
 
 @pytest.mark.parametrize("digits", [0, 1, 8])
 def test_concordance_in_chunks_equals_a_count_of_all_pairs(digits, monkeypatch):
-    monkeypatch.setattr("jaxsurv.models.concordance._CHUNK", 1)
+    monkeypatch.setattr("jaxsurv.models.counting.concordance._CHUNK", 1)
     rng = np.random.default_rng(digits)
     start, event, w = rng.integers(0, 4, 300), rng.random(300) < 0.6, rng.uniform(0.5, 2, 300)
     stop, risk = start + rng.integers(1, 6, 300), rng.normal(size=300).round(digits)

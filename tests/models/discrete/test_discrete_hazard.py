@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -23,12 +25,17 @@ BREAKS = [0, 2, 5, 8, 12]
 
 
 @pytest.mark.parametrize("case", ANSWERS["discrete"], ids=case_id)
-def test_equals_glm_on_split_data(case):
+def test_equals_glm_on_split_data(case, source):
     options = {name: case[name] for name in ("family", "baseline")}
     d = cohort()
-    fit = js.discrete_hazard(
-        case["formula"], d, breaks=ANSWERS["breaks"], subject=d.index, cluster="family", **options
-    )
+    rows = source(d)
+    if rows is d:
+        options["subject"] = d.index
+    with warnings.catch_warnings():  # a scan cannot be told that each row is a subject
+        warnings.filterwarnings("ignore", "Some rows start within an interval")
+        fit = js.discrete_hazard(
+            case["formula"], rows, breaks=ANSWERS["breaks"], cluster="family", **options
+        )
     close(fit.coef, case["coef"], 1e-7)
     close(fit.model_cov, case["cov"], 1e-6)
     close(fit.cov, case["robust"], 1e-6)

@@ -1,0 +1,33 @@
+"""Sort the arguments of an outcome by their roles, in a formula or in a call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsurv.errors import DataError
+
+_POSITIONS = {1: ("time",), 2: ("time", "event"), 3: ("start", "time", "event")}
+INTERVAL_ROLES = {"start": "start", "end": "time", "events": "event"}
+_OPTIONAL = ("at_risk", "withdrawn", "exposure")
+
+
+def by_role(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    """Sort the arguments of `Surv` into ``start``, ``time`` and ``event``."""
+    parts = {"time" if role == "stop" else role: value for role, value in named.items()}
+    count = len(positional) + len(named)
+    open_roles = [role for role in _POSITIONS.get(count, ()) if role not in parts]
+    if count not in _POSITIONS or len(open_roles) != len(positional):
+        raise DataError("Write the outcome as `Surv(time, event)` or `Surv(start, stop, event)`.")
+    return parts | dict(zip(open_roles, positional, strict=True))
+
+
+def interval_roles(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    given = dict(zip(("start", "end"), positional, strict=False)) | dict(named)
+    complete = (
+        set(INTERVAL_ROLES) <= set(given) <= {*INTERVAL_ROLES, *_OPTIONAL} and len(positional) <= 2
+    )
+    if not complete or not {"at_risk", "exposure"} & set(given):
+        raise DataError(
+            "Write `Intervals(start, end, events=..., at_risk=...)`, with `exposure=` instead of "
+            "or beside `at_risk=`, and optionally `withdrawn=`."
+        )
+    return {INTERVAL_ROLES.get(key, key): value for key, value in given.items()}

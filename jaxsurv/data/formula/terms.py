@@ -1,0 +1,217 @@
+"""Take a formula apart into outcome, covariate terms, strata and offsets."""
+
+import keyword
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import chain
+from typing import Any
+
+from jaxsurv.data.formula.expressions import (
+    QUOTED,
+    WORD,
+    Expression,
+    from_tree,
+    needs_quotes,
+    nesting,
+    syntax_advice,
+)
+from jaxsurv.data.formula.roles import by_role, interval_roles
+from jaxsurv.errors import DataError
+
+# A term is the product of its factors.
+Term = tuple[Expression, ...]
+
+_NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE]\d*)?")
+_COMPARISON = r"[<>]|[=!]=|%in%\s*(?:c\(|\[)"
+_PLAIN_SUM = re.compile(r"\s*(?:[^\W\d]\w*|1)(?:\s*\+\s*[^\W\d]\w*)*\s*")
+_SPECIALS = ("strata", "offset", "cluster")
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    outcome: dict[str, Expression]  # by role: start, time, event
+    terms: list[Term]
+    specials: dict[str, list[Expression]]  # the arguments of strata(), offset() and cluster()
+    intercept: bool
+
+    @property
+    def grouped(self) -> bool:
+        return "at_risk" in self.outcome or "exposure" in self.outcome
+
+    def expressions(self) -> list[Expression]:
+        factors = [factor for term in self.terms for factor in term]
+        specials = [argument for arguments in self.specials.values() for argument in arguments]
+        return [*self.outcome.values(), *factors, *specials]
+
+
+def separate_time(formula: Formula) -> tuple[Formula, dict[Term, list[Term]]]:
+    """Take out the terms in `t`, and list their time parts under their covariate parts."""
+    terms: dict[Term, None] = {}
+    timed: dict[Term, list[Term]] = {}
+    for term in formula.terms:
+        in_time = tuple(factor for factor in term if "t" in factor.names()[0])
+        rest = tuple(factor for factor in term if factor not in in_time)
+        rest = next((known for known in terms if set(known) == set(rest)), rest)
+        if in_time:
+            timed.setdefault(rest, []).append(in_time)
+        if rest:
+            terms[rest] = None
+    return replace(formula, terms=list(terms)), timed
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
+
+
+def spell(term: Term) -> str:
+    """Write a term so that `parse_terms` reads it back."""
+    return ":".join(f"{{{factor.text}}}" for factor in term)
+
+
+def special_kind(factor: Expression) -> str | None:
+    call = factor.call()
+    return call[0] if call is not None and call[0] in _SPECIALS else None
+
+
+@lru_cache(maxsize=64)
+def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> Formula:
+    """Parse ``Surv(...) ~ terms``. A dot stands for the columns not in use or `reserved`."""
+    source = _in_python_spelling(text, columns)
+    # The outcome may itself hold a Python `~`, as in Surv(time, ~censored).
+    ends = [at for at, character, depth in nesting(source) if character == "~" and not depth]
+    call = Expression(source[: ends[0]]).call() if ends and source[: ends[0]].strip() else None
+    if call is None or call[0] not in ("Surv", "Intervals"):
+        raise DataError(f"Write the formula as `Surv(time, event) ~ terms`; got `{text}`.")
+    outcome = (by_role if call[0] == "Surv" else interval_roles)(call[1], call[2])
+    right = source[ends[0] + 1 :]
+
+    dot = re.compile(rf"{QUOTED}|(?<![\w.)\]`'\"])\.(?![\w.])")
+    if any(match[0] == "." for match in dot.finditer(right)):
+        explicit = _build(
+            text, outcome, dot.sub(lambda m: m[0].replace(".", "1", m[0] == "."), right)
+        )
+        special = [*outcome.values(), *chain(*explicit.specials.values())]
+        taken = {*reserved, *(name for part in special for name in part.names()[0])}
+        rest = " + ".join(
+            Expression.column(str(name)).text for name in columns if name not in taken
+        )
+        right = dot.sub(lambda m: f"({rest or 1})" if m[0] == "." else m[0], right)
+    return _build(text, outcome, right)
+
+
+def _in_python_spelling(text: str, columns: Collection[Any]) -> str:
+    """Read `^` as a power, not as exclusive or; quote the columns that Python would misread."""
+
+    def respell(match: re.Match[str]) -> str:
+        token = name = match[0]
+        if token == "^":
+            return "**"
+        while "." in name and name not in columns:  # what follows the name is a method
+            name = name.rpartition(".")[0]
+        if name not in columns or not needs_quotes(name) or not re.fullmatch(WORD, token):
+            return token
+        if not name or _NUMBER.fullmatch(name) or token == "." or name in ("True", "False", "None"):
+            return token
+        if keyword.iskeyword(name):
+            before, after = text[: match.start()].rstrip()[-1:], text[match.end() :].lstrip()[:1]
+            if re.match(r"""[\w)\]`'"]""", before) or re.match(r"""[\w(\[`'"]""", after):
+                return token  # it stands where an operator does
+        if token in ("as.factor", "as.numeric", "is.na") and token != name:
+            return token
+        return f"`{name}`{token[len(name) :]}"
+
+    return re.sub(rf"{QUOTED}|%in%|{WORD}|\^", respell, text)
+
+
+def _is_condition(text: str) -> bool:
+    """Tell `age > 60` from the algebra of terms."""
+    outside = "".join(c for _, c, depth in nesting(text) if not depth)
+    anywhere = re.search(_COMPARISON, re.sub(QUOTED, "", text))
+    return bool(re.search(rf"{_COMPARISON}|[&!]", outside) or ("|" in outside and anywhere))
+
+
+def _factors_named(right: str) -> tuple[str, dict[str, Expression]]:
+    """Give each factor a plain name, so that formulaic sees only the algebra of terms."""
+    closing, opened = {}, []
+    for at, character, _ in nesting(right):
+        if character in "([{":
+            opened.append(at)
+        elif character in ")]}" and opened:
+            closing[opened.pop()] = at + 1
+    if opened:
+        raise DataError(f"Cannot read the formula `{right.strip()}`: a bracket is never closed.")
+    names: dict[Expression, str] = {}
+    algebra, at, atom = "", 0, re.compile(rf"{QUOTED}|%in%|{WORD}|.", re.S)
+    while match := atom.match(right, at):
+        token, end, factor = match[0], match.end(), None
+        inside = right[end : closing.get(at, end) - 1]
+        if token == "{" or (token == "(" and _is_condition(inside)):
+            factor, end = from_tree(Expression(f"({inside})").tree), closing[at]
+        elif token[0] == "`" or (re.fullmatch(WORD, token) and not re.fullmatch(r"[\d.]+", token)):
+            while right.startswith(("(", "[", "."), end):
+                end = closing.get(end) or atom.match(right, end).end()  # type: ignore[union-attr]
+            word = end == match.end() and token[0] != "`"
+            factor = Expression.column(token) if word else from_tree(Expression(right[at:end]).tree)
+        algebra += token if factor is None else f" {names.setdefault(factor, f'f{len(names)}')} "
+        at = end
+    return algebra, {name: factor for factor, name in names.items()}
+
+
+def parse_terms(right: str) -> tuple[list[Term], bool]:
+    """Expand the right side of a formula into terms; also say whether it keeps the intercept."""
+    if _PLAIN_SUM.fullmatch(right):
+        names = dict.fromkeys(name.strip() for name in right.split("+"))
+        return [(Expression.column(name),) for name in names if name != "1"], True
+    right = _in_python_spelling(right.strip(), ())
+    if _is_condition(right):
+        outside = "".join(c for _, c, depth in nesting(right) if not depth)
+        if re.search(r"[+*:/]|[\w)]\s*-", outside):
+            raise DataError(
+                f"In `{right}`, put each comparison in parentheses, as in `sex + (age > 60)`."
+            )
+        right = f"({right})"
+
+    import formulaic
+
+    algebra, factors = _factors_named(right)
+    try:
+        parsed: Any = formulaic.Formula(algebra)
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = re.sub(r"\bf\d+\b", lambda m: factors[m[0]].label, str(error).splitlines()[0])
+        raise DataError(
+            f"Cannot read the formula `{right}`: {reason} {syntax_advice(right)}"
+        ) from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise DataError(f"`{right}` has several parts. Join terms with `+`, not `|` or `~`.")
+    terms = [term for term in parsed if str(term) != "1"]
+    if any(factor.expr not in factors for term in terms for factor in term.factors):
+        raise DataError(f"`{right}` uses a constant as a term. Put arithmetic in `I(...)`.")
+    return [tuple(factors[f.expr] for f in term.factors) for term in terms], len(terms) < len(
+        parsed
+    )
+
+
+def _build(text: str, outcome: dict[str, Expression], right: str) -> Formula:
+    if not right.strip():
+        raise DataError(f"`{text}` has nothing after `~`. Write `~ 1` for no covariates.")
+    parsed, intercept = parse_terms(right)
+    terms: list[Term] = []
+    specials: dict[str, list[Expression]] = {kind: [] for kind in _SPECIALS}
+    for term in parsed:
+        kinds = [special_kind(factor) for factor in term]
+        for factor, kind in zip(term, kinds, strict=True):
+            if kind is None:
+                continue
+            _, arguments, named = factor.call() or ("", [], {})
+            if named or not arguments or (kind != "strata" and len(arguments) + len(term) > 2):
+                raise DataError(
+                    f"Cannot use `{term_label(term)}`. `strata` takes one or more columns; "
+                    "`offset` and `cluster` take one each, and do not interact with other terms."
+                )
+            specials[kind] += [item for item in arguments if item not in specials[kind]]
+        if None in kinds:
+            terms.append(term)
+    return Formula(text, outcome, terms, specials, intercept)

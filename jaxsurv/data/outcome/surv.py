@@ -1,0 +1,104 @@
+"""The outcome: follow-up times and how each ended."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.roles import by_role
+from jaxsurv.data.outcome.events import read_events
+from jaxsurv.data.tables.columns import as_series, numbers, shared_index
+from jaxsurv.errors import refuse_rows
+
+
+class Surv:
+    """Follow-up: ``Surv(time, event)``, or ``Surv(start, stop, event)`` for (start, stop].
+
+    Each argument has one value per row, and may be given by name. The event is boolean, 0/1, or
+    yes/no, Y/N or true/false text; ``Surv(time)`` means that nobody is censored. Times are
+    numbers in any one unit, and may be negative only when there is a start.
+
+    Reference:
+        Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
+    """
+
+    def __init__(self, *columns: Any, **named: Any) -> None:
+        parts = by_role(columns, named)
+        names = {role: getattr(values, "name", None) or role for role, values in parts.items()}
+        if len(set(names.values())) < len(names):  # derived Series inherit their parent's name
+            names = {role: role for role in parts}
+        self._outcome = Outcome(parts, names)
+
+    def __len__(self) -> int:
+        return len(self._outcome)
+
+    def __repr__(self) -> str:
+        events = np.count_nonzero(self._outcome.event == 1)
+        kind = "right-censored" if self._outcome.start is None else "(start, stop]"
+        return f"<Surv: {len(self):,} {kind} rows, {events:,} events>"
+
+
+class Outcome:
+    """Checked float64 columns, with NaN where a value is missing. Events may be boolean."""
+
+    def __init__(
+        self,
+        parts: Mapping[str, Any],
+        names: Mapping[str, str],
+        labels: pd.Index | None = None,
+        written: Expression | None = None,
+    ) -> None:
+        self.names = names
+        self.index = shared_index({names[role]: values for role, values in parts.items()})
+        labels = self.index if labels is None else labels
+        series = {role: as_series(values, names[role]) for role, values in parts.items()}
+        self.time = _times(series["time"], names["time"], labels)
+        self.start = _times(series["start"], names["start"], labels) if "start" in parts else None
+        if "event" in parts:
+            text = (written or Expression.column(str(names["event"]))).text
+            self.event = read_events(series["event"], names["event"], text, labels)
+        else:
+            self.event = np.ones(len(self.time))
+        if self.start is None:
+            remedy = "Correct them, or write `Surv(start, stop, event)` for a scale below zero."
+            refuse_rows(self.time < 0, f"`{names['time']}` is negative", remedy, labels)
+        else:
+            refuse_empty_intervals(self.start, self.time, names, labels)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        part = copy(self)
+        for role in {*self.names, "event"}:
+            setattr(part, role, getattr(self, role)[rows])
+        return part
+
+    def missing(self) -> dict[str, np.ndarray]:
+        return {name: pd.isna(getattr(self, role)) for role, name in self.names.items()}
+
+
+def refuse_empty_intervals(
+    start: np.ndarray, stop: np.ndarray, names: Mapping[str, str], labels: pd.Index | None
+) -> None:
+    refuse_rows(
+        start >= stop,
+        f"`{names['start']}` is not before `{names['time']}` (beyond round-off)",
+        "A row is at risk on (start, stop]: drop these rows, or give them a positive length.",
+        labels,
+    )
+
+
+def _times(values: pd.Series, name: str, labels: pd.Index | None) -> np.ndarray:
+    times = numbers(values, name, labels)
+    if values.dtype.kind in "iu":
+        refuse_rows(
+            np.abs(times) >= 2**53,
+            f"`{name}` is too large to be held exactly",
+            "Subtract an origin or use a coarser unit.",
+            labels,
+        )
+    return times.copy()

@@ -1,0 +1,105 @@
+"""Data that is read in blocks, and never held whole."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.data.files.file_set import FileSet, stored_kind
+from jaxsurv.data.files.options import TextOptions
+from jaxsurv.data.tables.columns import Table, is_table
+from jaxsurv.errors import DataError, printable, quoted, require_choice, require_count, warn
+
+
+def scan(
+    source: Any,
+    *,
+    block_rows: int = 131_072,
+    distributed: bool = False,
+    progress: bool | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    skip: int | None = None,
+    missing: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
+    text: Sequence[str] | None = None,
+) -> "Scan":
+    """Name Parquet or CSV files to pass to a model in place of a table. Rows may be in any order.
+
+    Args:
+        source: a file, a folder, a wildcard pattern, or a list of them; or a table. Names that
+            start with ``.`` or ``_`` are passed over, and a folder ``key=value`` gives a column.
+        block_rows: the most rows in memory at once.
+        distributed: whether this is one share of a `jax.distributed` job, in which every process
+            scans its own files (or none) and then makes the same calls.
+        progress: whether to show each pass's progress; by default, on a terminal.
+        encoding, delimiter, decimal, skip, missing, names, text: as in `read`.
+    """
+    require_count("block_rows", block_rows, 1)
+    require_choice("distributed", distributed, (True, False))
+    require_choice("progress", progress, (None, True, False))
+    options = TextOptions(encoding, delimiter, decimal, skip, missing, names, text)
+    if is_table(source) and options.given():
+        problem = f"{quoted(options.given())} applies only to files, not to a table. Leave it out."
+        if options.names or options.text:
+            raise DataError(problem)
+        warn(problem)
+    return Scan(source, block_rows, distributed, progress, options)
+
+
+class Scan:
+    """What `scan` returns. It has no public methods."""
+
+    def __init__(
+        self,
+        source: Any,
+        block_rows: int,
+        distributed: bool,
+        progress: bool | None,
+        options: TextOptions,
+    ) -> None:
+        self._block_rows, self._distributed, self._progress = block_rows, distributed, progress
+        self._passes = 0
+        self._table = Table(source) if is_table(source) else None
+        self._files = FileSet(source if self._table is None else self._table, options, distributed)
+        self._names = self._files.names
+
+    def __repr__(self) -> str:
+        what = f"{len(self._files.files):,} files" if self._table is None else "a table"
+        return printable(f"<Scan of {what} with the columns {', '.join(self._names)}>")
+
+    def _prepare(self) -> None:
+        """Settle what the columns of text files hold, over all of them."""
+        self._files.prepare()
+
+    def _frames(self, columns: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+        """Yield this process's blocks, each with its file's name and indexed by row within it."""
+        from jaxsurv.progress import progress_bar
+
+        self._passes += 1
+        blocks = self._read(columns)
+        bar = progress_bar(
+            None, f"Pass {self._passes}", self._progress, unit=" rows", unit_scale=True
+        )
+        # The next block is decoded while this one is in use.
+        with bar, ThreadPoolExecutor(1) as reader:
+            pending = reader.submit(next, blocks, None)
+            while (block := pending.result()) is not None:
+                pending = reader.submit(next, blocks, None)
+                yield block
+                bar.update(len(block[1]))
+
+    def _read(self, columns: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+        if self._table is None:
+            yield from self._files.blocks(columns, self._block_rows)
+            return
+        whole = pd.DataFrame({name: self._table[name].array for name in columns}, copy=False)
+        for at in range(0, len(whole), self._block_rows):
+            yield "the table", whole[at : at + self._block_rows]
+
+
+def column_kinds(frame: pd.DataFrame) -> dict[str, str]:
+    """Classify the columns that hold anything, to notice a change of type between files."""
+    return {name: stored_kind(values) for name, values in frame.items() if values.notna().any()}

@@ -1,0 +1,170 @@
+"""The bootstrap as reweighting: a resample is the same rows with other counts."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine import newton, steps
+from jaxsurv.engine.newton import Solution
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task
+from jaxsurv.memory import require_memory
+from jaxsurv.progress import progress_bar
+from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.testing import critical_value
+
+_BATCH_CELLS = 200_000
+_MOST_IN_BATCH = 16
+_BATCHED_STEPS = 25
+_TOLERANCE = 1e-7
+_MOST_REPLICATES = 10_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Reported):
+    """Bootstrap replicates of a fit's coefficients.
+
+    Attributes:
+        n_failed: the replicates without a finite, converged estimate, which summaries leave out.
+    """
+
+    n_failed: int
+    _coef: pd.Series
+    _values: np.ndarray
+    _unit: str
+
+    @property
+    def replicates(self) -> pd.DataFrame:
+        """``[replicates, p]`` coefficients, NaN where a replicate failed."""
+        return pd.DataFrame(self._values, columns=self._coef.index, copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard deviation of the replicates."""
+        with np.errstate(invalid="ignore"):
+            return self.replicates.std().rename("se")
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Give ``coef``, ``se`` and the percentile limits ``lower`` and ``upper``."""
+        critical_value(level)
+        with np.errstate(invalid="ignore"):
+            lower, upper = (self.replicates.quantile((1 + sign * level) / 2) for sign in (-1, 1))
+        return pd.DataFrame({"coef": self._coef, "se": self.se, "lower": lower, "upper": upper})
+
+    def _report(self) -> Report:
+        header = [f"{len(self._values):,} resamples of {self._unit}, {self.n_failed:,} failed"]
+        return Report("Bootstrap with 95% percentile limits", header, self.summary(), [], [])
+
+
+def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
+    """Draw each row's count in one resample."""
+    if sample.cluster is None and sample.counts is not None:
+        return rng.multinomial(sample.n, sample.counts / sample.n).astype(float)
+    size = len(sample.stop) if sample.cluster is None else len(sample.cluster.levels)
+    drawn = np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
+    return drawn if sample.cluster is None else drawn[sample.cluster.codes] * sample.row_counts
+
+
+def bootstrap(
+    task: Task,
+    solution: Solution,
+    coef: pd.Series,
+    replicates: int,
+    seed: int,
+    progress: bool | None,
+    has_factors: bool,
+) -> Bootstrap:
+    require_count("replicates", replicates, 2)
+    remedy = "A few thousand `replicates` are enough for percentile limits."
+    if replicates > _MOST_REPLICATES:
+        raise DataError(f"{replicates:,} replicates would take hours or days. {remedy}")
+    require_memory(16 * int(replicates) * len(coef), f"{replicates:,} replicates", remedy)
+    sample = task.sample
+    if sample.grouped is not None and sample.cluster is None:
+        raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
+    if solution.infinite.any():
+        raise ConvergenceError("An infinite estimate has no bootstrap. Refit with a `penalty`.")
+    rng, size = (
+        np.random.default_rng(seed),
+        int(np.clip(_BATCH_CELLS // len(sample.stop), 1, _MOST_IN_BATCH)),
+    )
+    batched = hasattr(task.objective, "gradients")
+    values = np.empty((replicates, len(coef)))
+    with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
+        for begin in range(0, replicates, size):
+            counts = np.array([resample(sample, rng) for _ in range(size)])
+            thetas = (
+                _together(task, solution, counts) if batched else np.full((size, len(coef)), np.nan)
+            )
+            for at in range(min(size, replicates - begin)):
+                solved = np.isfinite(thetas[at]).all()
+                values[begin + at] = (
+                    task.to_reported @ thetas[at] if solved else _alone(task, solution, counts[at])
+                )
+                bar.update()
+    failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
+    values[:, ~task.free] = np.nan
+    if failed:
+        remedy = "Pool rare levels" if has_factors else "Use fewer parameters"
+        warn(
+            f"{failed} of {replicates} bootstrap replicates have no finite estimate and are left "
+            f"out, so the spread is understated. {remedy}, or add a `penalty`.",
+            ConvergenceWarning,
+        )
+    return Bootstrap(failed, coef, values, "rows" if sample.cluster is None else "clusters")
+
+
+def _together(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
+    """Take secant steps from the estimate and its Hessian; NaN where they do not settle quickly."""
+    objective: Any = task.objective
+    thetas = np.tile(solution.theta, (len(counts), 1))
+    result, inverses = np.full(thetas.shape, np.nan), [solution.covariance] * len(counts)
+    moves, before, active = (
+        np.zeros(thetas.shape),
+        np.zeros(thetas.shape),
+        np.ones(len(counts), bool),
+    )
+    with np.errstate(all="ignore"):
+        for iteration in range(_BATCHED_STEPS):
+            gradients = objective.gradients(thetas, counts) * task.free
+            for at in np.flatnonzero(active):
+                if iteration:
+                    inverses[at] = newton.secant_update(
+                        inverses[at], moves[at], gradients[at] - before[at]
+                    )
+                moves[at] = -inverses[at] @ gradients[at]
+                thetas[at] += moves[at]
+                if steps.movement(np, thetas[at], moves[at]).max(initial=0) < _TOLERANCE:
+                    active[at] = False
+                    # A column that is constant in the resample has no gradient, and never moves.
+                    stuck = iteration == 0 or np.any(task.free & (np.abs(gradients[at]) < 1e-15))
+                    result[at] = np.nan if stuck else thetas[at]
+            before, active = gradients, active & np.isfinite(thetas).all(axis=1)
+            if not active.any():
+                break
+    return result
+
+
+def _alone(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
+    """Run the ordinary solver, which can tell why a replicate is awkward."""
+    failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
+    objective = task.objective.recounted(sample)  # type: ignore[attr-defined]
+    essential = task.free & (
+        True if task.effects is None or not task.effects.any() else task.effects
+    )
+    try:
+        found = replace(task, objective=objective, sample=sample).maximise(
+            solution.theta, task.free, DEFAULT_STEPS
+        )
+    except ConvergenceError:
+        return failure
+    # A variance that dwarfs the original one marks a parameter that this resample cannot identify.
+    lost = found.infinite | (np.diag(found.covariance) > 1e8 * np.diag(solution.covariance))
+    if not found.converged or (lost & essential).any():
+        return failure
+    values = task.to_reported @ found.theta
+    return np.where(found.infinite, np.copysign(np.inf, values), np.where(lost, np.nan, values))

@@ -1,0 +1,390 @@
+"""What every fitted regression model has in common."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.engine import delta
+from jaxsurv.engine.devices import Addresses, back_on
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.parameters import Layout, apply_to_parameters
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
+from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
+from jaxsurv.fitting.nesting import require_same_rows
+from jaxsurv.fitting.pickling import Dormant, without_caches
+from jaxsurv.fitting.profile import profile_limits
+from jaxsurv.fitting.task import Task
+from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.testing import Test, critical_value, test_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+# The fields that hold the rows. An unpickled fit makes them again when it first needs them.
+_WORKING_STATE = ("_fitting", "_baselines")
+
+
+def _on_its_devices(method: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(method)
+    def placed(self: "Fit", *arguments: Any, **options: Any) -> Any:
+        if not (devices := self._devices):
+            return method(self, *arguments, **options)
+        with back_on(devices):
+            return method(self, *arguments, **options)
+
+    vars(placed)["placed"] = True
+    return placed
+
+
+def _keep_to_devices(cls: type) -> None:
+    """Make every public method run where the fit did."""
+    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
+        if (not name.startswith("_") or name == "_check_nests") and "placed" not in vars(method):
+            setattr(cls, name, _on_its_devices(method))
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Reported):
+    """An immutable fitted model. Its tables are fresh copies, to change as you like.
+
+    Attributes:
+        loglik: the log-likelihood at the estimate, without any penalty.
+        loglik_null: the log-likelihood without covariate effects.
+        df: the number of parameters estimated or, with a penalty, their effective number.
+        n: the number of rows used, each multiplied by its count.
+        n_events: the number of events among them.
+        n_dropped: the number of rows dropped for missing values.
+        n_iter: the number of steps taken.
+        converged: whether a finite maximum was reached.
+        robust: whether `cov` is a sandwich estimate.
+    """
+
+    loglik: float
+    loglik_null: float
+    df: float
+    n: int
+    n_events: int
+    n_dropped: int
+    n_iter: int
+    converged: bool
+    robust: bool
+    _estimates: Estimates
+    _tests: Mapping[str, Test]
+    _title: str
+    _header: tuple[str, ...]
+    _notes: tuple[str, ...]
+    _alerts: tuple[str, ...]
+
+    _penalised: bool
+    _weighted: bool
+    _fitting: tuple[Task, Solution] | None  # None once loaded from a file
+    _ratio: str | None = None  # the name of exp(coef), where it has a meaning
+    _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
+
+    def __init_subclass__(cls) -> None:
+        _keep_to_devices(cls)
+
+    @property
+    def params(self) -> Any:
+        """The estimates in the pytree that `init` had; for a built-in model, `coef`."""
+        return (
+            self.coef
+            if self._layout is None
+            else self._layout.unflatten(self._estimates.values.copy())
+        )
+
+    @property
+    def coef(self) -> pd.Series:
+        """The coefficients: NaN where aliased, ±inf where the likelihood has no finite maximum."""
+        return self._estimates.coef()
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, from `cov`."""
+        return self._estimates.se(self._estimates.cov)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The ``[p, p]`` covariance in use: a sandwich if `robust`, else `model_cov`."""
+        return self._estimates.matrix(self._estimates.cov)
+
+    @property
+    def model_cov(self) -> pd.DataFrame:
+        """The ``[p, p]`` inverse of the information."""
+        return self._estimates.matrix(self._estimates.model_cov)
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns left out because others explain them."""
+        return self._estimates.named(self._estimates.aliased)
+
+    @property
+    def infinite(self) -> tuple[str, ...]:
+        """The coefficients without a finite estimate."""
+        return self._estimates.named(self._estimates.infinite)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 df."""
+        return -2 * self.loglik + 2 * self.df
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion with n the number of events (Volinsky and Raftery 2000)."""
+        return -2 * self.loglik + self.df * float(np.log(self.n_events))
+
+    @property
+    def bic_observations(self) -> float:
+        """Schwarz's criterion with n the number of observations, as Stata reports it."""
+        return -2 * self.loglik + self.df * float(np.log(self.n))
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """The likelihood-ratio, Wald and score tests that all covariate effects are zero."""
+        return test_table(self._tests)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with Wald intervals.
+
+        Returns:
+            A row per coefficient: ``coef``, ``se``, ``z``, ``p``, ``lower`` and ``upper``, then
+            exp(coef) with its limits. A robust fit adds ``model_se``. If anything is aliased,
+            infinite or unconverged, a ``status`` column says so.
+        """
+        estimates = self._estimates
+        table = estimates.table(level)
+        if self._ratio is not None:
+            with np.errstate(over="ignore"):
+                for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")):
+                    table[self._ratio + suffix] = np.exp(table[column].where(estimates.effects))
+        if self.robust:
+            table["model_se"] = estimates.se(estimates.model_cov)
+        if not (self.converged and estimates.ordinary.all()):
+            rest = "ok" if self.converged or self.infinite else "not converged"
+            flags = [estimates.aliased, estimates.infinite]
+            table["status"] = np.select(flags, ["aliased", "infinite"], rest)
+        return table
+
+    def wald(self, hypothesis: Any, value: Any = 0.0) -> Test:
+        """Test Lβ = value with the covariance in use (Wald 1943).
+
+        Args:
+            hypothesis: the name of a term or coefficient, or a list of names, tested jointly; a
+                dict of multipliers by coefficient, or a list of dicts; or L as ``[m, p]``.
+            value: one number, or ``[m]``.
+        """
+        self._warn_if_unconverged()
+        return self._estimates.wald(hypothesis, value)
+
+    def delta(self, fn: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+        """Estimate any smooth function of the parameters, by the delta method (Cramér 1946).
+
+        Args:
+            fn: written with ``jax.numpy``, it maps the coefficients, which it may index by name or
+                treat as a ``[p]`` vector, to a number or an array. For a model with a function of
+                the user's, it takes the same pytree as that function.
+            level: the confidence level.
+
+        Returns:
+            A row per value: ``estimate``, ``se``, ``lower``, ``upper``.
+        """
+        self._warn_if_unconverged()
+        estimates = self._estimates
+        values, jacobian = delta.linearise(
+            partial(apply_to_parameters, fn, estimates.names, self._layout), estimates.values
+        )
+        if (touched := np.any(jacobian != 0, axis=0) & ~estimates.ordinary).any():
+            raise ConvergenceError(
+                f"The function depends on {quoted(estimates.named(touched))}, which has no finite "
+                "estimate. Refit without it."
+            )
+        se = delta.standard_errors(jacobian, estimates.cov)
+        margin = critical_value(level) * se
+        return pd.DataFrame(
+            {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
+        )
+
+    def plot_forest(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """Draw exp(coef) with its limits for every covariate, and return the axes."""
+        from jaxsurv.results.plots import plot_forest
+
+        if self._ratio is None or not self._estimates.effects.any():
+            raise DataError("This fit has no ratios to draw. Use `summary`.")
+        return plot_forest(self.summary(level)[self._estimates.effects], self._ratio, level, ax)
+
+    def profile_intervals(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Give the values of each coefficient that a likelihood-ratio test would not reject.
+
+        Unlike Wald's, these limits hold for infinite coefficients and with Firth's correction.
+
+        Args:
+            terms: the name of a term or coefficient, or a list of names; by default all.
+
+        Returns:
+            A row per coefficient: ``coef``, ``lower``, ``upper``.
+
+        Reference:
+            Heinze and Schemper (2001), Biometrics 57, 114-119.
+        """
+        estimates, (task, solution) = self._estimates, self._refittable("A profile")
+        if self.robust:
+            raise DataError(
+                "Profile limits ignore a robust variance. Use `summary` or `bootstrap`."
+            )
+        names = estimates.names if terms is None else [terms] if isinstance(terms, str) else terms
+        chosen = list(dict.fromkeys(at for name in names for at in estimates.positions(name)))
+        limits = [profile_limits(task, solution, at, critical_value(level)) for at in chosen]
+        table = self.coef.iloc[chosen].to_frame()
+        return table.join(pd.DataFrame(limits, table.index, ["lower", "upper"]))
+
+    def bootstrap(
+        self, replicates: int = 200, *, seed: int = 0, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit to resamples of the fit's clusters or, without `cluster`, of its subjects.
+
+        Args:
+            seed: the same seed gives the same replicates.
+            progress: whether to show a progress bar; by default, on a terminal.
+
+        Reference:
+            Efron (1981), JASA 76, 312-319.
+        """
+        fitting = self._refittable("A bootstrap")
+        return bootstrap(*fitting, self.coef, replicates, seed, progress, self._has_factors())
+
+    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> None:
+        """Write the printout and what prediction needs, for `load` to open.
+
+        The ordinary file has no rows, yet it can give back patients' covariates and days of death.
+
+        Args:
+            times: write a file fit to share instead. It holds curves at these times only, with at
+                least 11 events between neighbouring times in each stratum, or this raises.
+        """
+        from jaxsurv.models.saving.fits import save
+
+        save(self, path, times)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        """Nothing in a fit can be changed, so a copy may share it all."""
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = without_caches(self.__copy__())  # another thread may be adding to them
+        if "_dormant" in state:
+            return {name: part for name, part in state.items() if name not in _WORKING_STATE}
+        if self._fitting is None:
+            return state
+        task, solution = self._fitting
+        task = replace(task, start_point=None)
+        if scanned := task.sample.scanned:
+            if self.robust:  # read now what its curves need of the files
+                with back_on(task.devices):
+                    getattr(state.get("_baselines"), "contributions", None)
+            task, solution = replace(task, objective=None), replace(solution, point=None)  # type: ignore[arg-type]
+        working = {name: state.pop(name) for name in _WORKING_STATE if name in state}
+        return state | {
+            "_dormant": (Dormant(working | {"_fitting": (task, solution)}, scanned), task.devices)
+        }
+
+    if not TYPE_CHECKING:  # which would then accept any attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _WORKING_STATE and (asleep := vars(self).get("_dormant")):
+                with back_on(asleep[1]), jax.enable_x64(True):
+                    vars(self).update(asleep[0].wake())
+                vars(self).pop("_dormant", None)
+            return object.__getattribute__(self, name)
+
+    @property
+    def _devices(self) -> Addresses:
+        if asleep := vars(self).get("_dormant"):
+            return asleep[1]
+        return () if self._fitting is None else self._fitting[0].devices
+
+    def _has_factors(self) -> bool:
+        if (encoder := getattr(self, "_encoder", None)) is None:
+            return False
+        labelled = any(levels is not None for levels in encoder.design.variables.values())
+        return labelled or any("[T." in name for name in encoder.design.names)
+
+    def _require_converged(self, what: str) -> None:
+        if not (self.converged or self.infinite):
+            # The first alert says why it stopped, and whether more steps could help.
+            raise ConvergenceError(" ".join([f"{what} needs a converged fit.", *self._alerts[:1]]))
+
+    def _refittable(self, what: str) -> tuple[Task, Solution]:
+        self._require_converged(what)
+        return self._with_rows(what)
+
+    def _with_rows(self, what: str) -> tuple[Task, Solution]:
+        self._task(what).sample.require_in_memory(what)
+        assert self._fitting is not None
+        return self._fitting
+
+    def _task(self, what: str = "A comparison") -> Task:
+        if self._fitting is None:
+            raise DataError(f"{what} needs the fitted rows, which a saved model lacks. Refit it.")
+        return self._fitting[0]
+
+    def _warn_if_unconverged(self) -> None:
+        if not self.converged and not self.infinite and self.n_iter:
+            warn("This result comes from a fit that did not converge.", ConvergenceWarning)
+
+    def _warn_if_unusual(self) -> None:
+        self._warn_if_unconverged()
+        if self.infinite and not self.converged:
+            message = f"{quoted(self.infinite)} is infinite; this result takes it as very large."
+            warn(message, ConvergenceWarning)
+
+    def _check_nests(self, reduced: "Fit") -> None:
+        """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
+        require_same_rows(reduced._task().sample, self._task().sample)
+        extra = set(reduced._estimates.terms) - set(self._estimates.terms)
+        if extra and self._task().sample.scanned:
+            raise DataError(
+                "On a scan, the larger model must have every term of the smaller; "
+                f"it lacks {quoted(extra)}."
+            )
+
+    def _printed_table(self, level: float) -> pd.DataFrame:
+        table, ratio = self.summary(level), self._ratio
+        if not self._estimates.effects.any():
+            table, ratio = table.drop(columns=table.filter(like="_ratio").columns), None
+        if ratio is not None:
+            table = table.drop(columns=["lower", "upper"])
+        prefix = "" if ratio is None else f"{ratio}_"
+        names = {f"{prefix}{side}": f"{100 * level:g}% {side}" for side in ("lower", "upper")}
+        names |= {"se": "robust se"} if self.robust else {}
+        return table.rename(columns=lambda name: names.get(name, name.replace("_", " ")))
+
+    def _report(self, level: float = 0.95) -> Report:
+        footer = [
+            f"Log-likelihood = {self.loglik:,.3f}"
+            + f" (null {self.loglik_null:,.3f})" * bool(np.isfinite(self.loglik_null)),
+            f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
+            f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
+        ]
+        for key, test in self._tests.items():
+            if test.df:
+                robust = " (robust)" * (self.robust and key != "likelihood_ratio")
+                footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
+        header, notes = list(self._header), list(self._notes)
+        return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)
+
+
+_keep_to_devices(Fit)

@@ -1,0 +1,184 @@
+"""From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.newton import Point, Solution, curves_down, invert
+from jaxsurv.engine.parameters import Layout
+from jaxsurv.engine.sandwich import sandwich
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
+from jaxsurv.fitting.penalties import PenalisedPoint, describe, penalise, unpenalised
+from jaxsurv.fitting.stalling import spikes
+from jaxsurv.fitting.task import Task, information, robust_variance
+from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.testing import Test, quadratic_test
+
+# Stands for infinity in calculations: exp(-_FAR) is zero.
+_FAR = 1e4
+_NO_SCORE_TEST = (
+    "The score test is not available: the information at the null model is not positive "
+    "definite. Use the other tests."
+)
+_NO_NULL = (
+    "The likelihood-ratio and score tests are not available: the null model did not converge."
+)
+_NO_VARIANCE = (
+    "Standard errors and Wald tests are not available: the information at these values is not "
+    "positive definite."
+)
+
+
+def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
+    """Read `init`: a value for each coefficient, or a dict or Series of some by name."""
+    if isinstance(init, Mapping | pd.Series):
+        for name in set(init.keys()) - set(names):
+            raise DataError(f"`init` names no coefficient `{name}`. {suggestion(name, names)}")
+        init = [init.get(name, 0.0) for name in names]
+    try:
+        values = np.atleast_1d(np.asarray(init, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise DataError(f"`init` needs a finite number for each of {quoted(names)}; got {init!r}.")
+    return values
+
+
+def score_test(task: Task, null: Point, tested: np.ndarray, robust: bool, penalised: bool) -> Test:
+    """Give Rao's test or its `robust` form (Boos 1992)."""
+    curvature, sample, nuisance = information(null), task.sample, task.free & ~tested
+    score, variance = null.gradient, curvature.hessian
+    unavailable = Test(np.nan, int(tested.sum()), _notes=(_NO_SCORE_TEST,))
+    # The robust form inverts no more of the information than this block.
+    if nuisance.any() and curves_down(curvature, nuisance, sample.mean_weight):
+        return unavailable
+    if robust or not tested.all():
+        efficient = (np.eye(len(tested)) - variance @ invert(curvature, nuisance))[tested]
+        score = efficient @ score
+        variance = (
+            robust_variance(null, sample, efficient) if robust else sandwich(efficient, variance)
+        )
+    test = quadratic_test(score, variance, "score test")
+    # Few clusters make a variance singular, and so do the redundant columns that a penalty keeps.
+    whole = test.df == len(score) and not np.isnan(test.statistic)
+    return test if whole or robust or (penalised and test.df < len(score)) else unavailable
+
+
+def _solve(task: Task, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
+    try:
+        return task.solve(init, max_iter)
+    except ConvergenceError:
+        start = task.start_point
+        if isinstance(start, PenalisedPoint) and np.isfinite(start.inner.gradient).all():
+            rough = ~np.isfinite(start.gradient + start.bend.sum(axis=0))
+            if rough.any():
+                raise ConvergenceError(
+                    "The penalty has no finite derivatives where the fit starts, with the effects "
+                    f"at zero or at `init`. {SMOOTH_PENALTY}"
+                ) from None
+        raise
+
+
+def estimate(
+    task: Task,
+    init: np.ndarray | None,
+    max_iter: int,
+    robust: bool,
+    penalty: Any = None,
+    layout: Layout | None = None,
+) -> dict[str, Any]:
+    """Fit, and give the fields that all fits share. Warns of anything but an ordinary result."""
+    if penalty is not None:
+        task = penalise(task, penalty, layout)
+    advice = Advice(task, penalty, robust, user_written=layout is not None)
+    solution, null = _solve(task, init, max_iter)
+    if (spike := spikes(task, solution.point)).any():
+        raise ConvergenceError(advice.spike(spike))
+    point, null = unpenalised(solution.point), unpenalised(null)
+    size: float = int(np.count_nonzero(~task.aliased))
+    if penalty is not None:
+        size += np.sum(solution.covariance * information(point).hessian) - task.free.sum()
+    sample, to_reported = task.sample, task.to_reported
+    cov = model_cov = solution.covariance
+    notes = []
+    if not solution.converged and curves_down(
+        information(solution.point), task.free, sample.mean_weight
+    ):
+        cov = model_cov = np.full(cov.shape, np.nan)
+        notes.append(_NO_VARIANCE)
+    elif robust:
+        cov = robust_variance(point, sample, model_cov)
+    effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
+    estimates = Estimates(
+        tuple(task.names),
+        task.terms,
+        to_reported @ solution.theta,
+        sandwich(to_reported, cov),
+        sandwich(to_reported, model_cov),
+        task.aliased,
+        ((to_reported != 0) @ solution.infinite) & task.free,
+        effects,
+    )
+    alerts = advice.alerts(solution, estimates, max_iter)
+    for alert in alerts[max_iter == 0 and not solution.converged :]:
+        warn(alert, ConvergenceWarning)
+    if task.boundary is not None:
+        at_edge = task.boundary != 0
+        values = np.where(at_edge, task.boundary * _FAR, estimates.values)
+        estimates = replace(estimates, values=values, infinite=estimates.infinite | at_edge)
+
+    tested = effects & task.free
+    df = int(tested.sum())
+    tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
+    if not (solution.infinite[tested].any() or notes) and df:
+        tests["wald"] = quadratic_test(solution.theta[tested], cov[tested][:, tested], "Wald test")
+    if null is None and df:
+        notes.append(_NO_NULL)
+    elif df:
+        tests["score"] = score_test(task, null, tested, robust, penalty is not None)
+        if not (robust and sample.weights is not None):
+            tests["likelihood_ratio"] = Test(
+                2 * (null.loss - point.loss),
+                df if penalty is None else size - np.sum(~effects & ~task.aliased),
+            )
+    notes += [note for test in tests.values() for note in test._notes]
+    header = [] if sample.formula is None else [" ".join(sample.formula.split())]
+    if penalty is not None:
+        header.append(describe(penalty, size))
+    return {
+        "loglik": -point.loss,
+        "df": size,
+        "loglik_null": np.nan if null is None else -null.loss,
+        "n": sample.n,
+        "n_events": sample.n_events,
+        "n_dropped": sample.n_dropped,
+        "n_iter": solution.iterations,
+        "converged": solution.converged and not solution.infinite.any(),
+        "robust": robust,
+        "_estimates": estimates,
+        "_tests": tests,
+        "_header": (*header, ", ".join(sample.facts())),
+        "_notes": (*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
+        "_alerts": tuple(alerts),
+        "_fitting": (task, solution),
+        "_weighted": sample.weights is not None,
+        "_penalised": penalty is not None,
+    }
+
+
+def _variance_notes(sample: Sample, df: int) -> list[str]:
+    notes = []
+    if sample.weights is not None:
+        notes.append("With sampling weights, the likelihood-ratio test, AIC and BIC do not apply.")
+    elif df:
+        notes.append("The likelihood-ratio test assumes the model, and that rows are independent.")
+    if sample.cluster is None and sample.start is not None:
+        notes.append("Rows count as independent: pass `cluster` if a subject has several.")
+    if sample.cluster is not None and len(sample.cluster.levels) < max(30, 2 * df):
+        notes.append("With so few clusters, robust standard errors tend to be too small.")
+    return notes

@@ -1,0 +1,67 @@
+"""Profile-likelihood limits."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxsurv.engine.newton import Curvature, Objective, Solution
+from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.fitting.task import Task
+
+
+class _Sheared:
+    """An objective's point, in coordinates where one reported parameter is an axis."""
+
+    def __init__(self, objective: Objective, matrix: np.ndarray, position: np.ndarray) -> None:
+        self.inner, self.matrix = objective(matrix @ position), matrix
+        self.loss, self.gradient = self.inner.loss, self.inner.gradient @ matrix
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        hessian, gross = self.inner.curvature
+        return Curvature(self.matrix.T @ hessian @ self.matrix, gross @ self.matrix**2)
+
+
+def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tuple[float, float]:
+    """Find where the signed root of the deviance reaches ±z for one reported parameter."""
+    from scipy.optimize import brentq
+
+    if task.searched is not None:
+        raise DataError("Profiles need a fixed join. Use `join_profile` or `bootstrap`.")
+    if not task.free[index]:
+        return np.nan, np.nan
+    unit, shear = task.to_reported[index, index], np.eye(len(task.names))
+    shear[index] = task.to_reported[index] / unit
+    matrix, centre = np.linalg.inv(shear), shear @ solution.theta
+    held = replace(task, objective=lambda position: _Sheared(task.objective, matrix, position))
+    others = task.free & (np.arange(len(centre)) != index)
+    infinite = (shear[index] != 0) @ solution.infinite
+    spread = 1.0 if infinite else np.sqrt(shear[index] @ solution.covariance @ shear[index])
+
+    def excess(value: float) -> float:
+        start = np.where(solution.infinite, 0, centre)
+        start[index] = value
+        if not np.isfinite(task.objective(matrix @ start).loss):
+            return z
+        found = held.climb(start, others)
+        if not found.converged:
+            raise ConvergenceError(
+                f"The profile of `{task.names[index]}` did not converge. Use `bootstrap`."
+            )
+        return np.sqrt(2 * max(found.point.loss - solution.point.loss, 0)) - z
+
+    def limit(sign: int) -> float:
+        if infinite and sign * centre[index] > 0:
+            return sign * np.inf
+        inner = centre[index]
+        for doubling in range(12):
+            outer = centre[index] + sign * z * spread * 1.2 * 2**doubling
+            if excess(outer) >= 0:
+                return brentq(excess, inner, outer, xtol=1e-9 * spread)
+            inner = outer
+        return sign * np.inf
+
+    with jax.enable_x64(True):
+        return unit * limit(-1), unit * limit(1)

@@ -1,0 +1,154 @@
+"""The one route from a likelihood to a fit: null model, Newton's method, then inference."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine import newton, sandwich
+from jaxsurv.engine.devices import Addresses, addresses
+from jaxsurv.engine.newton import Curvature, Objective, Point, Solution
+from jaxsurv.engine.runtime.blas import one_blas_thread
+from jaxsurv.errors import DataError, refuse_rows
+
+DEFAULT_STEPS = 100
+# Below this many cells of design a Hessian costs little more than a gradient.
+CHEAP_HESSIAN = 200_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """A likelihood in the solver's parameters; ``to_reported @ theta`` are the user's."""
+
+    objective: Objective
+    sample: Sample
+    names: Sequence[str]
+    terms: Mapping[str, tuple[int, ...]]
+    to_reported: np.ndarray
+    start: np.ndarray  # with the effects at zero
+    effects: np.ndarray | None  # which parameters the null model lacks; None if it has no meaning
+    reference: Curvature  # at an ordinary point
+    aliased: np.ndarray
+    large: bool = False
+    start_point: Point | None = None
+    # Parameters known in advance to be infinite, as -1 or 1, and left out of the likelihood.
+    boundary: np.ndarray | None = None
+    # Parameters that `search` sets before Newton's method takes the rest.
+    searched: np.ndarray | None = None
+    search: Callable[["Task", np.ndarray, np.ndarray], np.ndarray] | None = None
+    devices: Addresses = field(default_factory=addresses)
+
+    @property
+    def free(self) -> np.ndarray:
+        return ~self.aliased if self.boundary is None else ~self.aliased & (self.boundary == 0)
+
+    def climb(
+        self,
+        theta: np.ndarray,
+        free: np.ndarray,
+        max_iter: int = DEFAULT_STEPS,
+        point: Point | None = None,
+    ) -> Solution:
+        # BLAS never shares out work this small, and the limit would cost as much as a step.
+        tiny = len(theta) <= 8 and len(self.sample.stop) <= 512
+        with nullcontext() if tiny else one_blas_thread():
+            return newton.minimise(
+                self.objective,
+                theta,
+                point or self.objective(theta),
+                free=free,
+                reference=self.reference,
+                max_iter=max_iter,
+                unit=self.sample.mean_weight,
+                spare_hessians=self.large and not self.sample.scanned,
+            )
+
+    def maximise(
+        self, theta: np.ndarray, free: np.ndarray, max_iter: int, point: Point | None = None
+    ) -> Solution:
+        moving = free if self.searched is None else free & ~self.searched
+        if self.search is not None and max_iter:
+            theta, point = self.search(self, theta, moving), None
+        solution = self.climb(theta, moving, max_iter, point)
+        if information(solution.point) is solution.point.curvature and self.searched is None:
+            return solution
+        return replace(solution, covariance=newton.invert(information(solution.point), free))
+
+    def solve(self, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
+        """Give the solution, and the objective at the null model's."""
+        theta, point, null = self.start, self.start_point, None
+        if self.effects is not None and (nuisance := self.free & ~self.effects).any():
+            found = self.maximise(theta, nuisance, DEFAULT_STEPS, point)
+            if init is None and max_iter >= found.iterations and (nuisance == self.free).all():
+                return found, found.point
+            null = found.point if found.converged else None
+            if found.converged and not found.infinite.any():
+                theta, point = found.theta, found.point
+        elif self.effects is not None:
+            null = point = point or self.objective(theta)
+        if init is not None:
+            theta, point = init, None
+        return self.maximise(theta, self.free, max_iter, point), null
+
+    def from_reported(self, values: np.ndarray) -> np.ndarray:
+        """Convert starting values, for a model that is linear in its aliased parameters."""
+        theta = np.linalg.solve(self.to_reported, values)
+        return newton.without_aliased(theta, self.reference, self.aliased)
+
+
+def information(point: Point) -> Curvature:
+    """The expected information, where a model offers it; otherwise the observed."""
+    return getattr(point, "information", None) or point.curvature
+
+
+def score_totals(point: Any, sample: Sample) -> np.ndarray:
+    residuals = point.score_residuals()
+    return sandwich.score_totals(
+        residuals, sample.row_weights, sample.row_counts, *sample.clustering
+    )
+
+
+def whole_totals(point: Any, sample: Sample) -> np.ndarray:
+    """Do as `score_totals`, over every block of a scan."""
+    return point.score_totals if sample.scanned else score_totals(point, sample)
+
+
+def robust_variance(point: Any, sample: Sample, bread: np.ndarray) -> np.ndarray:
+    """Estimate the variance of ``bread @ score``."""
+    return sandwich.from_totals(bread, whole_totals(point, sample), sample.cluster is not None)
+
+
+def nudged(theta: np.ndarray) -> np.ndarray:
+    """Step off any special value, such as a zero that switches other parameters off."""
+    share = np.random.default_rng(0).uniform(5e-4, 1e-3, len(theta))
+    return theta + share * (np.abs(theta) + 0.1)
+
+
+def probe(
+    curvature_at: Callable[[np.ndarray], Curvature], theta: np.ndarray
+) -> tuple[Curvature, np.ndarray]:
+    """Find a reference curvature, and the parameters that a non-linear model cannot identify."""
+    reference = curvature_at(theta)
+    aliased = newton.find_aliased(reference)
+    if aliased.any() and np.isfinite((other := curvature_at(nudged(theta))).hessian).all():
+        return other, aliased & newton.find_aliased(other)
+    return reference, aliased
+
+
+def require_finite(values: np.ndarray, name: str, sample: Sample) -> None:
+    refuse_rows(
+        ~np.isfinite(values.reshape(len(values), -1)).all(axis=1),
+        f"At `init`, {name} is NaN or infinite",
+        "Choose other starting values, and put parameters that must be positive on a log scale.",
+        sample.labels,
+    )
+
+
+def reject(**options: Any) -> None:
+    """Refuse options that are given together but do not go together."""
+    given = [name for name, value in options.items() if value is not None]
+    if len(given) > 1:
+        raise DataError(f"`{given[0]}` and `{given[1]}` cannot be combined. Leave one out.")

@@ -1,0 +1,134 @@
+"""The Cox loss, for every method of handling ties."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.binning import bucket
+from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count
+from jaxsurv.losses.cox import exact_discrete, exact_marginal
+from jaxsurv.losses.cox.likelihood import (
+    SUMS_NEEDED,
+    pooled_loss,
+)
+from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.losses.recurrences import as_float
+
+EXACT_LOSSES = {
+    "exact-discrete": exact_discrete.discrete_losses,
+    "exact-marginal": exact_marginal.marginal_losses,
+}
+TIES = (*SUMS_NEEDED, *EXACT_LOSSES)
+
+
+def require_ties(ties: str) -> None:
+    if isinstance(ties, str) and ties == "exact":
+        raise DataError(
+            'Packages disagree on "exact" ties. Pass "exact-discrete" for that of R (SAS\'s '
+            "DISCRETE, Stata's exactp) or \"exact-marginal\" for that of SAS (Stata's exactm)."
+        )
+    require_choice("ties", ties, TIES)
+
+
+def exact_bound(ties: str, rows: int, counts: np.ndarray, late_entry: bool) -> int:
+    """Give the static size that an exact loss needs, from the events per time; refuse excess."""
+    if ties == "exact-marginal":
+        exact_marginal.check_work(int(counts.sum()))
+        return bucket(int(counts.sum()), smallest=256) if counts.sum() < 4096 else int(counts.sum())
+    most = max(int(counts.max()), 1)
+    exact_discrete.check_work(rows, len(counts), most, late_entry)
+    return -(-most // 4) * 4 if most > 2 else most
+
+
+@partial(jax.jit, static_argnames=("ties", "bound"))
+def _loss(log_risk: Array, sets: RiskSets, weights: Array, ties: str, bound: int) -> Array:
+    padding = (weights == 0) | (sets.last < 0)
+    log_risk = jnp.where(padding & ~jnp.isfinite(log_risk), 0, log_risk)
+    if ties in EXACT_LOSSES:
+        loss = EXACT_LOSSES[ties](log_risk, weights > 0, sets, bound).sum()
+        return loss * jnp.where(jnp.all((weights == 0) | (weights == 1)), 1, jnp.nan)
+    return pooled_loss(log_risk, weights, (weights > 0).astype(log_risk.dtype), sets, ties)
+
+
+def cox(
+    log_risk: ArrayLike,
+    sets: RiskSets,
+    weights: ArrayLike | None = None,
+    ties: str = "efron",
+    *,
+    max_ties: int | None = None,
+) -> Array:
+    """Compute the negative log partial likelihood, summed over events.
+
+    Args:
+        log_risk: ``[n]`` log relative risks, in the row order given to `risk_sets`.
+        sets: the result of `risk_sets`.
+        weights: ``[n]`` non-negative sampling weights. A zero removes its row, so weights also
+            serve as a padding mask. With Efron ties, tied events share their mean weight, as in R.
+            The exact methods take only 0 and 1; other traced values give NaN.
+        ties: ``"efron"``, ``"breslow"``, ``"exact-discrete"`` or ``"exact-marginal"``.
+        max_ties: for ``"exact-discrete"`` with traced `sets`, a bound on the events at any one
+            time (n by default). The work is proportional to it; the loss is NaN if it is too low.
+
+    Returns:
+        A scalar in the dtype of `log_risk`; zero, with zero gradient, if there are no events.
+
+    References:
+        Cox (1972), JRSS B 34, 187-220. Kalbfleisch and Prentice (1973), Biometrika 60, 267-278.
+        Breslow (1974), Biometrics 30, 89-99. Efron (1977), JASA 72, 557-565.
+    """
+    require_ties(ties)
+    if not isinstance(sets, RiskSets):
+        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+    scores = as_float(log_risk)
+    # Half-precision sums cannot even count the rows.
+    working = jnp.promote_types(scores.dtype, jnp.float32)
+    row_weights = jnp.ones(scores.shape, working) if weights is None else jnp.asarray(weights)
+    for name, values in (("log_risk", scores), ("weights", row_weights)):
+        if values.shape != sets.last.shape or values.ndim != 1:
+            raise DataError(
+                f"`{name}` has shape {values.shape}, but the risk sets have {sets.last.shape}. "
+                "Pass one value per row; use `squeeze` on a column and `jax.vmap` for a batch."
+            )
+    if weights is not None and not isinstance(weights, jax.Array):
+        check_weights(np.asarray(weights, float), ties)
+    bound = _static_bound(sets, ties, max_ties)
+    loss = _loss(scores.astype(working), sets, row_weights.astype(working), ties, bound)
+    return loss.astype(scores.dtype)
+
+
+def check_weights(weights: np.ndarray, ties: str) -> None:
+    bad = ~(np.isfinite(weights) & (weights >= 0))
+    refuse_rows(bad, "`weights` is negative or not finite", "Use 0 to leave a row out.")
+    if ties in EXACT_LOSSES and np.any((weights != 0) & (weights != 1)):
+        raise DataError(
+            f'"{ties}" ties have no agreed meaning with sampling `weights`. Use `ties="efron"`; '
+            "or, if the weights count identical subjects, repeat the rows or fit with `counts`."
+        )
+
+
+def _static_bound(sets: RiskSets, ties: str, max_ties: int | None) -> int:
+    rows, late_entry = len(sets.last), sets.first is not None
+    if max_ties is not None:
+        require_count("max_ties", max_ties, 1)
+        if ties != "exact-discrete":
+            raise DataError('`max_ties` applies only to `ties="exact-discrete"`. Leave it out.')
+    if ties not in EXACT_LOSSES:
+        return 0
+    counts = np.zeros(len(sets.continues), int)
+    if max_ties is None and not isinstance(sets.last, jax.core.Tracer):
+        last = np.asarray(sets.last)
+        np.add.at(counts, last[np.asarray(sets.event) & (last >= 0)], 1)
+        return exact_bound(ties, rows, counts, late_entry)
+    counts[0] = max_ties or rows
+    try:
+        return exact_bound(ties, rows, counts, late_entry)
+    except DataError as error:
+        remedy = "close over `sets` instead of passing them" + ", or set `max_ties`" * (
+            ties == "exact-discrete"
+        )
+        raise DataError(f"{error} Traced risk sets hide their ties: {remedy}.") from None

@@ -1,0 +1,146 @@
+"""Sums over risk sets in three moves: rows add into slots, slots accumulate, times read slots.
+
+The schemes differ only in their indices.
+
+- ``"nested"``, without late entry: a row adds into its last time and accumulates backwards.
+- ``"difference"``: it is also taken off again before its entry. Quick, but subtraction cancels.
+- ``"dyadic"``: its run of times is cut in two at the roundest binary number within it. Each
+  part is then one end of an aligned block of 2**level times, and accumulates inside that block.
+  Nothing is subtracted, at the price of a slot for each time and level.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.losses.recurrences import align, reverse_sum, running_shift
+
+
+class Scale(NamedTuple):
+    """Logarithms that are factored out of the sums to keep them in range; None for plain sums."""
+
+    slot: Any  # [slots]
+    decay: Array  # [slots]: converts the next slot's units to this one's; 0 at a segment's end
+    time: Any  # [times]
+
+
+def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
+    for cell, value in zip(cells, values, strict=True):
+        table = table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
+        if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
+            table += _rounding_error(len(table), cell, lax.stop_gradient(value))
+    return table
+
+
+def read_cells(table: Array, cell: Array) -> Array:
+    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rounding_error(size: int, cell: Array, value: Array) -> Array:
+    """Find what a long float32 sum loses, by adding up the deviations from its mean."""
+    plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
+    mean = plain / jnp.maximum(count, 1)
+    return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """A scheme and its number of times; a static argument under jit."""
+
+    scheme: str
+    times: int
+    parallel: bool | None = None  # which form of scan; None leaves it to the platform
+    few_ties: bool = False  # whether Efron's term may take its short form
+    many_rows: bool = False  # whether the rows' work dwarfs that on a few thousand times
+
+    @property
+    def levels(self) -> int:
+        return max((self.times - 1).bit_length(), 1) if self.scheme == "dyadic" else 1
+
+    @property
+    def slots(self) -> int:
+        return self.levels << self.levels if self.scheme == "dyadic" else self.times
+
+    def slots_of(self, sets: RiskSets) -> list[Array]:
+        """Give each row's slots, that of its last time first."""
+        last = jnp.maximum(sets.last, 0)
+        if self.scheme == "nested":
+            return [last]
+        first = jnp.minimum(sets.first, last)
+        if self.scheme == "difference":
+            return [last, jnp.maximum(first - 1, 0)]
+        level = jnp.maximum(31 - lax.clz(first ^ last), 0)
+        row = level << self.levels
+        # Left-hand blocks are stored mirrored, so that every block accumulates backwards.
+        mirrored = first ^ ((1 << level) - 1)
+        return [row + last, row + mirrored]
+
+    def place(self, sets: RiskSets) -> list[tuple[Array, Array]]:
+        """Pair each of a row's slots with the sign of what it adds there. Sign 0 is unused."""
+        slots, signs = self.slots_of(sets), [sets.last >= 0]
+        if self.scheme == "difference":
+            late = signs[0] & (sets.first > 0) & sets.continues[slots[1]]
+            signs.append(-late.astype(jnp.int32))
+        if self.scheme == "dyadic":
+            signs.append(signs[0] & (sets.first < sets.last))
+        return list(zip(slots, signs, strict=True))
+
+    def continues(self, sets: RiskSets) -> Array:
+        """Mark the slots that accumulate from the next one."""
+        if self.scheme != "dyadic":
+            return sets.continues
+        slot = jnp.arange(self.slots, dtype=jnp.int32)
+        return ((slot + 1) & ((1 << (slot >> self.levels)) - 1)) != 0
+
+    def read(self, by_slot: Array) -> Array:
+        """Collect ``[slots, ...]`` into the ``[levels, times, ...]`` that make up each risk set."""
+        if self.scheme != "dyadic":
+            return by_slot[None]
+        level = jnp.arange(self.levels, dtype=jnp.int32)[:, None]
+        time = jnp.arange(self.times, dtype=jnp.int32)[None, :]
+        position = jnp.where((time >> level) & 1, time, time ^ ((1 << level) - 1))
+        return by_slot[(level << self.levels) + position]
+
+    def raise_peaks(self, peaks: Array, log_risk: Array, counted: Array, sets: RiskSets) -> Array:
+        """Raise each slot's peak to the highest score among the `counted` rows that add to it."""
+        for slot, sign in self.place(sets):
+            score = jnp.where(counted & (sign > 0), lax.stop_gradient(log_risk), -jnp.inf)
+            peaks = peaks.at[slot].max(score, mode="promise_in_bounds")
+        return peaks
+
+    def scale(self, peaks: Array, sets: RiskSets) -> Scale:
+        shift, decay = running_shift(peaks, self.continues(sets), self.parallel)
+        return Scale(shift, decay, self.read(shift).max(axis=0))
+
+    def cells(self, sets: RiskSets, columns: int) -> list[Array]:
+        """Locate rows in a table of ``slots * columns``. A second column takes those that fail."""
+        last, *others = self.slots_of(sets)
+        fails = sets.event & (columns == 2)
+        return [last * columns + fails, *(slot * columns for slot in others)]
+
+    def risks(self, log_risk: Array, weights: Array, sets: RiskSets, scale: Scale) -> list[Array]:
+        """Give the w * exp(score) that rows put in each of their cells, in that cell's units."""
+        if scale.slot is None:
+            return [sign * weights * jnp.exp(log_risk) for _, sign in self.place(sets)]
+        # Only rows without weight can exceed their slot's peak. The cap keeps them finite.
+        cap = 0.25 * float(jnp.finfo(log_risk.dtype).maxexp)
+        risks = []
+        for slot, sign in self.place(sets):
+            excess = log_risk - scale.slot.at[slot].get(mode="promise_in_bounds")
+            risks.append(sign * weights * jnp.exp(jnp.where(excess > cap, cap, excess)))
+        return risks
+
+    def pool(self, table: Array, scale: Scale) -> list[Array]:
+        """Turn ``[slots * columns, ...]`` into ``[times, ...]`` sums: at risk, then failing."""
+        if len(table) == self.slots:
+            sums = [reverse_sum(table, scale.decay, self.parallel)]
+        else:
+            pairs = table.reshape(self.slots, 2, *table.shape[1:])
+            sums = [reverse_sum(pairs[:, 0] + pairs[:, 1], scale.decay, self.parallel), pairs[:, 1]]
+        if self.scheme != "dyadic":
+            return sums
+        units = jnp.exp(self.read(scale.slot) - scale.time[None])
+        return [(align(units, part) * part).sum(axis=0) for part in map(self.read, sums)]
