@@ -6,6 +6,8 @@ The names in ``__all__`` are the public interface; they load on first use.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from jaxsurv import source as _source  # noqa: F401  (it notes the time of this import)
+
 __version__ = "0.1.0"
 
 _HOMES = {
@@ -25,7 +27,7 @@ _HOMES = {
     "train": "models.neural.model",
     "scan": "data.scan.source",
     "read": "data.files.formats",
-    "load": "models.saving.fits",
+    "load": "models.loading",
     "Surv": "data.outcome.surv",
     "Test": "results.testing",
     "compare": "fitting.compare",
@@ -55,9 +57,9 @@ if _TYPE_CHECKING:
     from jaxsurv.models.cox.model import cox as cox
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
     from jaxsurv.models.discrete.structure import CubicLinear as CubicLinear
+    from jaxsurv.models.loading import load as load
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.models.neural.model import train as train
-    from jaxsurv.models.saving.fits import load as load
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:

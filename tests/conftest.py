@@ -8,6 +8,7 @@ from hypothesis import settings
 
 import jaxsurv as js
 from jaxsurv.engine import blocks
+from jaxsurv.models.cox import objective, problem
 from tests.support import IN_MEMORY
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -22,7 +23,8 @@ if jax.__version_info__ < (0, 13):
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     compiled = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     atexit.register(compiled.cleanup)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = compiled.name
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["XDG_CACHE_HOME"] = compiled.name
+os.environ.pop("JAXSURV_NO_CACHE", None)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -62,6 +64,11 @@ def source(request, monkeypatch, tmp_path):
     """Turn a frame into each source of rows. All but the first come in many blocks."""
     if request.param != "one block":
         monkeypatch.setattr(blocks, "block_size", lambda *_, **__: 32)
+    if request.param == "in order of time":  # as for many times, of which few have ties
+        monkeypatch.setattr(problem, "_LONG_TABLE", 0)
+        monkeypatch.setattr(problem, "_SPAN", 4)
+        monkeypatch.setattr(objective, "_MANY_TIMES", 0)
+        monkeypatch.setattr(objective, "_FEW_TIED", 2)
     return {
         "scan": lambda frame: js.scan(frame, block_rows=130),
         "files": lambda frame: _from_parquet(frame, tmp_path),

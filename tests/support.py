@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent
-IN_MEMORY = ["one block", "tiny blocks"]  # of the `source` fixture
+IN_MEMORY = ["one block", "tiny blocks", "in order of time"]  # of the `source` fixture
 
 
 def tiny(**changes):

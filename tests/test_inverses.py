@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsurv.engine import newton
+from jaxsurv.engine import linalg
 from jaxsurv.inverses import plain_inverse
 from jaxsurv.results.testing import quadratic_form
 
@@ -24,11 +24,11 @@ def gram(seed, size, gap):
 @given(st.integers(0, 1000), st.integers(2, 32), st.floats(-9, 0))
 def test_ranks_and_inverses_are_the_same_without_it(seed, size, log_gap):
     matrix, vector = gram(seed, size, 10**log_gap)
-    curvature, scale = newton.Curvature(matrix, matrix.diagonal()), np.sqrt(matrix.diagonal())
+    curvature, scale = linalg.Curvature(matrix, matrix.diagonal()), np.sqrt(matrix.diagonal())
 
     def answers():
-        inverse = newton.invert(curvature, np.ones(size, bool)) * np.outer(scale, scale)
-        return newton.find_aliased(curvature), inverse, quadratic_form(vector, matrix)
+        inverse = linalg.invert(curvature, np.ones(size, bool)) * np.outer(scale, scale)
+        return linalg.find_aliased(curvature), inverse, quadratic_form(vector, matrix)
 
     aliased, inverse, form = answers()
     with patch("jaxsurv.inverses._LARGEST", 0):

@@ -1,35 +1,76 @@
-"""Imports point one way."""
+"""Imports point one way, and parts find each other by their types."""
 
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.support import ROOT
 
-SHARED = {"errors", "binning", "inverses", "memory", "progress", "term_names", "__version__"}
-LOWER = ("losses", "engine", "data", "results")
-ALLOWED = {layer: SHARED | {layer} for layer in (*LOWER, "datasets")} | {
-    "models": SHARED | {"models", *LOWER}
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "jaxsurv").rglob("*.py")
+}
+SHARED = {"errors", "binning", "inverses", "memory", "progress", "source", "term_names"}
+LOWER = {"engine", "losses", "data", "results"}
+BELOW = {
+    "engine": set(),
+    "losses": {"engine"},
+    "data": set(),
+    "results": set(),
+    "datasets": set(),
+    "fitting": LOWER,
+    "models": LOWER | {"fitting"},
 }
 FOREIGN = {"losses": {"pandas"}, "engine": {"pandas"}, "data": {"jax"}, "results": {"jax"}}
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def nodes(module):
+    return ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8")))
+
+
+def imported(module):
+    """Yield every import, also those inside functions and for type checkers."""
+    for node in nodes(module):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            assert not node.level, f"{module} has a relative import"
+            for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                yield name if name in FILES else node.module
 
 
-@pytest.mark.parametrize("layer", ALLOWED)
+def within(*layers):
+    modules = [module for module in FILES if module.partition(".")[2].split(".")[0] in layers]
+    assert modules
+    return modules
+
+
+@pytest.mark.parametrize("layer", BELOW)
 def test_a_layer_imports_only_what_lies_below_it(layer):
-    files = list((ROOT / "jaxsurv" / layer).rglob("*.py"))
-    assert files
-    for path in files:
-        for package, *inside in imported(path):
-            if package == "jaxsurv":
-                assert inside[0] in ALLOWED[layer], f"{path} imports {inside[0]}"
+    for module in within(layer):
+        for package, *inside in (name.split(".") for name in imported(module)):
+            if package == "jaxsurv" and inside:
+                assert inside[0] in {layer, *SHARED, *BELOW[layer]}, f"{module} imports {inside[0]}"
             else:
-                assert package not in FOREIGN.get(layer, ()) or path.name == "hosts.py", path
+                assert package not in FOREIGN.get(layer, ()) or module.endswith(".hosts"), module
+
+
+def test_no_imports_form_a_circle():
+    # The package's own face names everything, but loads it only on use.
+    graph = {module: set(imported(module)) - {module} for module in FILES if module != "jaxsurv"}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("jaxsurv.engine.newton") < order.index("jaxsurv.models.cox.model")
+
+
+def test_no_part_is_recognised_by_having_an_attribute():
+    for module in within("engine", "losses", "fitting", "models"):
+        probes = [n for n in nodes(module) if isinstance(n, ast.Name) and n.id == "hasattr"]
+        assert not probes or module.endswith(".lanes"), module  # that one asks the platform
+
+
+def test_only_the_runtime_compiles_or_touches_the_process():
+    for module in set(within("engine", "fitting", "models")) - {"jaxsurv.models.neural.model"}:
+        text = FILES[module].read_text(encoding="utf-8")
+        touches = any(word in text for word in ("jax.jit", "threadpoolctl", "os.environ", "xla_"))
+        assert not touches or ".runtime." in module, module

@@ -1,7 +1,10 @@
+import os
+import re
+
 import numpy as np
 
 import jaxsurv as js
-from tests.support import run_python
+from tests.support import ROOT, run_python
 
 
 def test_import_touches_no_device_and_fits_leave_settings_alone():
@@ -66,3 +69,17 @@ def test_the_simulator_is_seeded_and_true_to_its_description():
 def test_bundled_trials():
     assert js.datasets.leukemia().groupby("group", observed=True).relapse.sum().tolist() == [21, 9]
     assert js.datasets.head_neck().groupby("arm").size().tolist() == [51, 45]
+
+
+def test_rs_answers_hold_without_the_compilers_flags_that_the_tests_use(tmp_path):
+    cases = ["cox/test_against_r.py::test_grid", "cox/test_after_fit.py::test_diagnostics_equal_r"]
+    cases += ["continuous/test_parametric.py::test_equals_survreg"]
+    cases += ["discrete/test_discrete_hazard.py::test_equals_glm_on_split_data"]
+    chosen = "(efron or weibull or cloglog) and (one or tiny) and (weights or entry)"
+    output = run_python(
+        *["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", chosen],
+        *[f"tests/models/{case}" for case in cases],
+        env=os.environ | {"XLA_FLAGS": ""},
+        cwd=ROOT,
+    )
+    assert int(re.search(r"(\d+) passed", output)[1]) > 30

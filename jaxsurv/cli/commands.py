@@ -122,7 +122,7 @@ def predict(options: Options) -> Result:
     method = getattr(fit, quantity.replace("-", "_"), None)
     if method is None:
         raise DataError("This model has no survival curves to predict.")
-    data = _data(options, fit._encoder.text_columns())  # type: ignore[attr-defined]
+    data = _data(options, fit._encoder.text_columns())  # type: ignore[union-attr]
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise DataError(f"--{name} does not apply to this model's {quantity}. Leave it out.")
     curves = method(data, **options)

@@ -4,12 +4,12 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from jaxsurv.cli.arguments import parser
 
-_NUMPY_ONLY = ("km", "lifetable", "logrank")
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
     "|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
@@ -52,8 +52,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 130
 
 
+@contextmanager
+def _storing_kernels(wanted: bool | None) -> Iterator[None]:
+    """Let a flag overrule the environment, for this command alone."""
+    name = "JAXSURV_NO_CACHE"
+    before = os.environ.get(name)
+    if wanted is not None:
+        os.environ[name] = "0" if wanted else "1"
+    try:
+        yield
+    finally:
+        os.environ.pop(name, None)
+        os.environ.update({} if before is None else {name: before})
+
+
 def _run(options: dict[str, Any]) -> int:
-    from jaxsurv.cli import cache, commands, output
+    from jaxsurv.cli import commands, output
     from jaxsurv.errors import printable
 
     name, form = options.pop("command"), options.pop("format", "table")
@@ -61,10 +75,9 @@ def _run(options: dict[str, Any]) -> int:
     output.check_targets(
         plot, options.get("save"), [options[k] for k in ("file", "model") if k in options]
     )
-    if options.pop("cache", name not in _NUMPY_ONLY):
-        cache.enable()
     evaluating = options.get("max_iter") == 0
-    result, draw = getattr(commands, name)(options)
+    with _storing_kernels(options.pop("cache", None)):
+        result, draw = getattr(commands, name)(options)
     for note in output.unshown_notes(result, form):
         _say("note", note)
     output.show(result, form)

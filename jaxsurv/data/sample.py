@@ -45,6 +45,9 @@ class Sample:
     # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
     ranks: Ranks | None = field(default=None, init=False)
 
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"ranks": None}
+
     @property
     def n(self) -> int:
         return len(self.stop) if self.counts is None else int(self.counts.sum())

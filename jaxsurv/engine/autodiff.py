@@ -1,78 +1,168 @@
-"""An objective from any JAX loss, differentiated as a whole."""
+"""The whole evaluator: plain autodiff of any loss that adds up over blocks of rows.
+
+A loss that does not, such as one with exact ties, takes all its rows in one block.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.engine.newton import Curvature
-
-# loss(theta, data). It is a static argument under jit, so it must hash by value.
-Loss = Callable[[Array, Any], Array]
-_DIRECTIONS_AT_ONCE = 64
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree, Rows
+from jaxsurv.engine.runtime.kernels import kernel
 
 
-def columns_of_derivative(function: Callable[[Array], Any], theta: Array) -> Any:
-    """Differentiate along one parameter at a time, which bounds memory. Results lead with p."""
-    return lax.map(jax.linearize(function, theta)[1], jnp.eye(len(theta), dtype=theta.dtype))
-
-
-def jacobian(function: Callable[[Array], Array], theta: Array) -> Array:
-    """Do as `jax.jacfwd`, but along a few parameters at a time where they are many."""
-    if len(theta) <= _DIRECTIONS_AT_ONCE:
+def jacobian(function: Callable[[Array], PyTree], theta: Array, at_once: int = 64) -> PyTree:
+    """Do as `jax.jacfwd`, but along few parameters `at_once`, which bounds memory."""
+    if 1 < at_once >= len(theta):
         return jax.jacfwd(function)(theta)
     along, directions = jax.linearize(function, theta)[1], jnp.eye(len(theta), dtype=theta.dtype)
-    return jnp.moveaxis(lax.map(along, directions, batch_size=_DIRECTIONS_AT_ONCE), 0, -1)
+    columns = lax.map(along, directions, batch_size=at_once if at_once > 1 else None)
+    return jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), columns)
 
 
-@partial(jax.jit, static_argnums=0)
-def _value_and_gradient(loss: Loss, theta: Array, data: Any) -> tuple[Array, Array]:
-    return jax.value_and_grad(loss)(theta, data)
+class Loss:
+    """One block's loss. Subclasses are frozen dataclasses, as they are static in kernels.
 
-
-@partial(jax.jit, static_argnums=0)
-def _hessian(loss: Loss, theta: Array, data: Any) -> Array:
-    return columns_of_derivative(lambda theta: jax.grad(loss)(theta, data), theta)
-
-
-def hessian(loss: Loss, theta: np.ndarray, data: Any) -> np.ndarray:
-    matrix = np.asarray(_hessian(loss, theta, data)) if len(theta) else np.zeros((0, 0))
-    return (matrix + matrix.T) / 2
-
-
-class AutodiffPoint:
-    """A loss at one parameter vector. `gross` is the size of its curvature at an ordinary point."""
-
-    def __init__(self, loss: Loss, data: Any, theta: np.ndarray, gross: Any = 0.0) -> None:
-        self.function, self.data, self.theta, self._gross = loss, data, theta, gross
-        value, gradient = _value_and_gradient(loss, theta, data)
-        self.loss, self.gradient = float(value), np.asarray(gradient)
-
-    @property
-    def whole(self) -> tuple[Loss, Any]:
-        return self.function, self.data
-
-    @cached_property
-    def curvature(self) -> Curvature:
-        matrix = hessian(self.function, self.theta, self.data)
-        return Curvature(matrix, np.maximum(np.abs(np.diag(matrix)), self._gross))
-
-
-@partial(jax.jit, static_argnums=0)
-def log_determinant_gradient(loss: Loss, data: Any, theta: Array, root: Array) -> Array:
-    """Differentiate log det H(θ), given H⁻¹ = root rootᵀ.
-
-    By Jacobi's formula this is the gradient of Σ vᵀH(θ)v over the columns v of `root`.
+    A model that knows a cheaper arrangement of a derivative overrides it.
     """
 
+    directions_at_once = 64
+
+    def __call__(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        raise NotImplementedError
+
+    def hessian(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        gradient = jax.grad(lambda theta: self(theta, block, shared))
+        return jacobian(gradient, theta, self.directions_at_once)
+
+    def scores(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        """The score's derivative in each row's weight: ``[size, p]``."""
+        by_weight = jax.grad(lambda w, theta: -self(theta, block._replace(weight=w), shared))
+        return jacobian(partial(by_weight, block.weight), theta, self.directions_at_once)
+
+    def row_slopes(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        return jax.grad(lambda eta: self(theta, block._replace(offset=eta), shared))(block.offset)
+
+
+@dataclass(frozen=True)
+class RowLoss(Loss):
+    """Independent rows, from ``loglik(theta, outcome, shared)`` for one of them."""
+
+    loglik: Callable[[Array, PyTree, PyTree], Array]
+
+    def by_row(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        return jax.vmap(self.loglik, (None, -1, None))(theta, block.outcome, shared)
+
+    def __call__(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        return -jnp.sum(block.weight * self.by_row(theta, block, shared))
+
+
+@kernel(rows=(2,), running=True)
+def _add_first_order(
+    loss: Loss, running: tuple, block: Block, theta: Array, shared: PyTree
+) -> tuple:
+    return jax.tree.map(jnp.add, running, jax.value_and_grad(loss)(theta, block, shared))
+
+
+@kernel(rows=(2,), running=True)
+def _add_hessian(loss: Loss, running: Array, block: Block, theta: Array, shared: PyTree) -> Array:
+    return running + loss.hessian(theta, block, shared)
+
+
+@kernel()
+def _scores(loss: Loss, block: Block, theta: Array, shared: PyTree) -> Array:
+    return loss.scores(theta, block, shared)
+
+
+@kernel()
+def _row_slopes(loss: Loss, block: Block, theta: Array, shared: PyTree) -> Array:
+    return loss.row_slopes(theta, block, shared)
+
+
+@kernel(rows=(2,), running=True)
+def _add_hessian_slope(
+    loss: Loss, running: Array, block: Block, theta: Array, shared: PyTree, directions: Array
+) -> Array:
     def bend(theta: Array, direction: Array) -> Array:
         def slope(theta: Array) -> Array:
-            return jax.jvp(lambda theta: loss(theta, data), (theta,), (direction,))[1]
+            return jax.jvp(lambda theta: loss(theta, block, shared), (theta,), (direction,))[1]
 
         return jax.jvp(slope, (theta,), (direction,))[1]
 
-    return lax.map(partial(jax.grad(bend), theta), root.T).sum(axis=0)
+    return running + lax.map(partial(jax.grad(bend), theta), directions.T).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """An `Objective`: a loss on its rows."""
+
+    loss: Loss
+    rows: Rows
+    shared: PyTree = None
+    gross: np.ndarray | float = 0.0  # the curvature's size at an ordinary point, if it may cancel
+
+    def __call__(self, theta: np.ndarray) -> "WholeEvaluation":
+        return WholeEvaluation(self, theta)
+
+    def recounted(self, counts: np.ndarray) -> Self:
+        return replace(self, rows=self.rows.reweighted(counts))
+
+
+class WholeEvaluation(Evaluation):
+    def __init__(self, objective: Whole, theta: np.ndarray) -> None:
+        self._of, self.theta, size = objective, theta, len(theta)
+        loss, at = objective.loss, (theta, objective.shared)
+        both = size > 0 and not objective.rows.resident  # reading costs more than a Hessian does
+
+        def step(running: tuple, block: Block) -> tuple:
+            first = _add_first_order(loss, running[0], block, *at)
+            return first, both and _add_hessian(loss, running[1], block, *at)
+
+        (value, gradient), hessian = objective.rows.fold(
+            step, lambda: ((np.zeros(()), np.zeros(size)), both and np.zeros((size, size)))
+        )
+        self.loss, self.gradient = float(value), np.asarray(gradient)
+        if both:
+            self._hessian = hessian
+
+    @property
+    def objective(self) -> Whole:
+        return self._of
+
+    @property
+    def rows(self) -> Rows:
+        return self._of.rows
+
+    def _total(
+        self, add: Callable[..., Array], shape: tuple[int, ...], *more: np.ndarray
+    ) -> np.ndarray:
+        loss, at = self._of.loss, (self.theta, self._of.shared, *more)
+        if not len(self.theta):
+            return np.zeros(shape)
+        return np.asarray(
+            self.rows.fold(lambda t, b: add(loss, t, b, *at), lambda: np.zeros(shape))
+        )
+
+    @cached_property
+    def _hessian(self) -> np.ndarray:
+        return self._total(_add_hessian, self.theta.shape * 2)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        hessian = self._hessian
+        return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self._of.gross))
+
+    def row_slopes(self) -> np.ndarray:
+        return self.rows.map(lambda b: _row_slopes(self._of.loss, b, self.theta, self._of.shared))
+
+    def score_block(self, block: Block) -> Array:
+        return _scores(self._of.loss, block, self.theta, self._of.shared)
+
+    def hessian_slope(self, directions: np.ndarray) -> np.ndarray:
+        return self._total(_add_hessian_slope, self.theta.shape, directions)

@@ -1,91 +1,247 @@
-"""Exact Hessians in linear time, for losses that depend on rows only through sums.
+"""The compiled steps of the pooled evaluator: exact derivatives in linear time.
 
-Let each row have a score η = xβ, and let the loss be Σₖ φ(sumsₖ) + own(η), where the sums and
-`own` add up terms of one row each. Then the Hessian in β is
+With the slopes of `head` held fixed, the loss is a sum of one-row terms. Let c be their second
+derivatives in η, and M the derivatives of the per-time sums in β. Then the Hessian is
 
-    Xᵀ diag(c) X + Σₖ Aₖᵀ ∇²φₖ Aₖ,    Aₖ = ∂sumsₖ/∂β,
+    Xᵀ diag(c) X + Mᵀ ∇²head M.
 
-with c the second derivative in η while ∇φ is held fixed. Autodiff supplies every factor; this
-module only arranges them so that no rows × p × p array is formed.
+Autodiff supplies every factor; this module only arranges them so that no rows × p × p array is
+formed. Totals are donated, so a block costs nothing in the number of times.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from jaxsurv.engine import assembly, blocks, devices
+from jaxsurv.engine.assembly import add_to_cells, read_cells
+from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums
+from jaxsurv.engine.runtime.kernels import inlined, kernel
+
+# As many rows or times as stay in a CPU's cache. Longer runs are worked through in pieces.
+_CACHED = 4160
 
 
-def elementwise(function: Callable[[Array], Any], values: Array) -> Any:
+class At(NamedTuple):
+    """What every block needs at one point."""
+
+    beta: PyTree
+    shared: PyTree
+    slopes: PyTree = None  # of the loss, in each cell of the table
+
+
+class Totals(NamedTuple):
+    """The loss, and what follows from the per-time sums alone."""
+
+    loss: Array
+    sums: Sums
+    curvature: list[Array]  # [sums, sums, times] for each group
+    slopes: Array
+    accurate: Array
+
+
+def elementwise(function: Callable[[Array], PyTree], values: Array) -> PyTree:
     """Differentiate a function whose every output depends on the matching input alone."""
     return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
 
 
-def parabola(
-    function: Callable[..., Array], here: Array, *constants: Array
-) -> Callable[..., Array]:
-    """Give the parabola that touches an elementwise function at `here`, in its first argument.
-
-    The value and two derivatives are the function's, and each is traced and compiled just once,
-    however they are asked for later. Higher derivatives are lost.
-    """
-    one = jnp.ones_like(here)
-
-    def with_slope(at: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: function(at, *constants), (at,), (one,))
-
-    (value, slope), (_, bend) = jax.jvp(with_slope, (here,), (one,))
-    value, slope, bend = lax.optimization_barrier(jnp.stack([value, slope, bend]))
-    return lambda at, *_: value + (at - here) * (slope + (at - here) * bend / 2)
-
-
-def gram(left: Array, right: Array) -> Array:
-    """Compute leftᵀ right."""
-    return left.T @ right
-
-
 def elementwise_curvature(
-    total: Callable[[list[Array]], Array], sums: list[Array]
-) -> tuple[Array, list[Array], Array]:
-    """Give φ, ∇φ, and ∇²φ as ``[sums, sums, times]``, of a total over times."""
+    total: Callable[[Sums], Array], sums: Sums
+) -> tuple[Array, Sums, list[Array]]:
+    """The value, slopes and ``[sums, sums, times]`` curvatures of a total over times."""
 
-    def along(direction: Array) -> tuple[tuple, list[Array]]:
-        tangent = [jnp.full_like(part, direction[index]) for index, part in enumerate(sums)]
+    def along(direction: Array) -> tuple[tuple, Sums]:
+        tangent = [[jnp.full_like(s, direction[j]) for j, s in enumerate(group)] for group in sums]
         first, (_, row) = jax.jvp(jax.value_and_grad(total), (sums,), (tangent,))
         return first, row
 
-    (value, slopes), rows = jax.vmap(along, out_axes=(None, 0))(
-        jnp.eye(len(sums), dtype=sums[0].dtype)
+    directions = jnp.eye(max(map(len, sums)), dtype=sums[0][0].dtype)
+    (value, slopes), rows = jax.vmap(along, out_axes=(None, 0))(directions)
+    return value, slopes, [jnp.stack(group)[:, : len(group)] for group in rows]
+
+
+def _mixed(curvature: Array, moments: list[Array]) -> list[Array]:
+    """∇²head M for one group: the derivative in β of the slope in each sum."""
+    terms = ([c[:, None] * part for c, part in zip(row, moments, strict=True)] for row in curvature)
+    return [reduce(jnp.add, row) for row in terms]
+
+
+def linear_predictor(block: Block, beta: PyTree) -> Array:
+    eta = block.design.matvec(beta)
+    return eta + jnp.broadcast_to(block.offset, eta.shape)
+
+
+def _risks(likelihood: Likelihood, block: Block, at: At, eta: Array) -> tuple[list[Array], ...]:
+    """What the rows add to their cells, and its rates of change in η."""
+    rest = (block.weight, block.outcome, at.shared)
+    risks = lambda eta: assembly.weighted_risks(likelihood, eta, *rest)  # noqa: E731
+    return jax.jvp(risks, (eta,), (jnp.ones_like(eta),))
+
+
+def _row_slopes(
+    likelihood: Likelihood, block: Block, at: At, eta: Array, rates: list[Array] | None = None
+) -> tuple[Array, Array]:
+    """The total of the rows' own terms, and the whole loss's derivative in η."""
+    rest = (block.weight, block.outcome, at.shared)
+    own, slopes = jax.value_and_grad(assembly.own_total, 1)(likelihood, eta, *rest)
+    rates = _risks(likelihood, block, at, eta)[1] if rates is None else rates
+    for cell, rate in zip(likelihood.cells(block.outcome, at.shared), rates, strict=True):
+        slopes += read_cells(at.slopes, cell) * rate
+    return own, slopes
+
+
+@kernel(rows=(2,), running=True, per_row=True)
+@inlined()
+def add_rows(
+    likelihood: Likelihood, running: tuple[Array, Array], block: Block, at: At
+) -> tuple[tuple[Array, Array], list[Array]]:
+    """Accumulate the table and the rows' own terms. The rates spare the next pass its `exp`."""
+    (table, own), eta = running, linear_predictor(block, at.beta)
+    risks, rates = _risks(likelihood, block, at, eta)
+    table = add_to_cells(table, likelihood.cells(block.outcome, at.shared), risks)
+    own += assembly.own_total(likelihood, eta, block.weight, block.outcome, at.shared)
+    return (table, own), rates
+
+
+@kernel()
+def totals_of(
+    likelihood: Likelihood, table: Array, own: Array, events: Array, shared: PyTree
+) -> Totals:
+    sums, pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table)
+    with inlined():
+        loss, slopes, curvature = elementwise_curvature(
+            lambda sums: assembly.loss_from(likelihood, sums, own, events, shared), sums
+        )
+    accurate = likelihood.is_accurate(table, sums, shared)
+    return Totals(loss, sums, curvature, pull_back(slopes)[0], accurate)
+
+
+@kernel(rows=(2, 3), running=True)
+@inlined()
+def add_gradient(
+    likelihood: Likelihood,
+    running: tuple[Array | None, PyTree],
+    block: Block,
+    rates: list[Array] | None,
+    at: At,
+) -> tuple[Array | None, PyTree]:
+    """Accumulate the rows' own terms, unless that total is None, and the gradient."""
+    own, slopes = _row_slopes(likelihood, block, at, linear_predictor(block, at.beta), rates)
+    return None if running[0] is None else running[0] + own, block.design.rmatvec(
+        running[1], slopes
     )
-    return value, slopes, jnp.stack(rows)
 
 
-def time_by_time(
-    curvature_of: Callable[..., tuple[Array, list[Array], Array]], sums: list[Array], *rest: Any
-) -> tuple[Array, list[Array], Array]:
-    """Run a function like `elementwise_curvature` on each time's scalars, and join the results.
+@kernel(rows=(2,), running=True)
+def add_curvature(
+    likelihood: Likelihood, running: tuple[Array | None, PyTree], block: Block, at: At
+) -> tuple[Array | None, PyTree]:
+    """Accumulate the table's derivative in β, unless that is None, and Xᵀ diag(c) X."""
 
-    For a CPU, XLA makes one kernel of a loop this light, where array code would become a dozen.
-    It compiles in half the time, and runs nearly as fast while the times are few.
-    """
+    @inlined()
+    def add(running: tuple, piece: Block) -> tuple[Array | None, PyTree]:
+        (table, gram), eta = running, linear_predictor(piece, at.beta)
+        if table is not None:
+            cells = likelihood.cells(piece.outcome, at.shared)
+            table = piece.design.scatter(table, cells, _risks(likelihood, piece, at, eta)[1])
+        second = elementwise(lambda eta: _row_slopes(likelihood, piece, at, eta)[1], eta)
+        return table, piece.design.gram(gram, second)
 
-    def step(total: Array, here: tuple) -> tuple[Array, Any]:
-        value, *derivatives = curvature_of(*here)
-        return total + value, derivatives
-
-    total, (slopes, curvature) = lax.scan(step, jnp.zeros((), sums[0].dtype), (sums, *rest))
-    return total, slopes, jnp.moveaxis(curvature, 0, -1)
-
-
-def slope_changes(curvature: Array, moments: list[Array]) -> list[Array]:
-    """Compute ∇²φₖ Aₖ, the derivative of ∇φ in β, as a ``[times, p]`` array per sum."""
-    products = [[entry[:, None] * part for entry, part in zip(row, moments, strict=True)]
-                for row in curvature]  # fmt: skip
-    return [sum(row[1:], row[0]) for row in products]
+    return blocks.in_pieces(add, running, block, _pieces(len(block.weight), 1024), axis=-1)
 
 
-def pooled_hessian(curvature: Array, moments: list[Array]) -> Array:
-    """Compute Σₖ Aₖᵀ ∇²φₖ Aₖ."""
-    terms = list(map(gram, moments, slope_changes(curvature, moments)))
-    return sum(terms[1:], terms[0])
+def _pieces(size: int, length: int) -> int:
+    return 1 if size <= _CACHED or devices.on_accelerator() else blocks.pieces(size, length)
+
+
+@kernel()
+def pooled_hessian(
+    likelihood: Likelihood, table: Array, curvature: list[Array], shared: PyTree
+) -> tuple[Sums, Array]:
+    """M, and Mᵀ ∇²head M. That is taken a span of times at once."""
+
+    def add(hessian: Array, span: tuple[Array, list[Array]]) -> Array:
+        pairs = zip(span[1], _mixed(jnp.moveaxis(span[0], 0, -1), span[1]), strict=True)
+        return reduce(jnp.add, (moment.T @ mixed for moment, mixed in pairs), hessian)
+
+    moments, hessian = likelihood.pool(table, shared), jnp.zeros((table.shape[1],) * 2)
+    for bend, group in zip(curvature, moments, strict=True):
+        spans = _pieces(bend.shape[-1], 2048)
+        hessian = blocks.in_pieces(add, hessian, (jnp.moveaxis(bend, -1, 0), group), spans, axis=0)
+    return moments, hessian
+
+
+@kernel()
+def changes_in_slopes(
+    likelihood: Likelihood, moments: Sums, totals: Totals, shared: PyTree
+) -> tuple[Array, Array]:
+    """Differentiate in β the loss's slope in each cell, and each time's `head`."""
+    table = jax.ShapeDtypeStruct((len(totals.slopes), moments[0][0].shape[1]), totals.loss.dtype)
+    pull_back = jax.vjp(lambda t: likelihood.pool(t, shared), jnp.zeros_like(table))[1]
+    with inlined():
+        forward = jax.linearize(lambda sums: likelihood.head(sums, shared), totals.sums)[1]
+        by_head = jax.vmap(forward, 1, 1)(moments)
+    return pull_back(list(map(_mixed, totals.curvature, moments)))[0], by_head
+
+
+@kernel()
+@inlined()
+def row_slopes(likelihood: Likelihood, block: Block, at: At) -> Array:
+    return _row_slopes(likelihood, block, at, linear_predictor(block, at.beta))[1]
+
+
+@kernel()
+@inlined()
+def scores(
+    likelihood: Likelihood, block: Block, at: At, changes: tuple[Array, Array] | None
+) -> PyTree:
+    """β moves a row's own η, the slope of each cell that it adds to, and its event's `head`."""
+    block, eta = (
+        block._replace(weight=jnp.ones_like(block.weight)),
+        linear_predictor(block, at.beta),
+    )
+    change = block.design.scaled(-_row_slopes(likelihood, block, at, eta)[1])
+    if changes is None:
+        return change
+    cells, time = likelihood.cells(block.outcome, at.shared), likelihood.event_time(block.outcome)
+    for cell, risk in zip(cells, _risks(likelihood, block, at, eta)[0], strict=True):
+        change -= risk[:, None] * read_cells(changes[0], cell)
+    return change - (time >= 0)[:, None] * read_cells(changes[1], jnp.maximum(time, 0))
+
+
+@kernel(rows=(2,), running=True)
+@inlined()
+def add_table_change(
+    likelihood: Likelihood, table: Array, block: Block, at: At, direction: PyTree
+) -> Array:
+    """Accumulate the table's derivative along one `direction` in β."""
+    rates = _risks(likelihood, block, at, linear_predictor(block, at.beta))[1]
+    change = block.design.matvec(direction)
+    cells = likelihood.cells(block.outcome, at.shared)
+    return add_to_cells(table, cells, [rate * change for rate in rates])
+
+
+@kernel()
+def change_in_slopes(
+    likelihood: Likelihood, table: Array, curvature: list[Array], shared: PyTree
+) -> Array:
+    sums, pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table[:, None])
+    return pull_back(list(map(_mixed, curvature, sums)))[0][:, 0]
+
+
+@kernel(rows=(2,), running=True)
+@inlined()
+def add_gradient_change(
+    likelihood: Likelihood, total: PyTree, block: Block, at: At, change: tuple[PyTree, PyTree]
+) -> PyTree:
+    """Accumulate the gradient's derivative, given a `change` in β and in the table's slopes."""
+
+    def slopes(beta: PyTree, by_cell: PyTree) -> Array:
+        eta = linear_predictor(block, beta)
+        return _row_slopes(likelihood, block, at._replace(slopes=by_cell), eta)[1]
+
+    return block.design.rmatvec(total, jax.jvp(slopes, (at.beta, at.slopes), change)[1])

@@ -1,14 +1,14 @@
 """The delta method, with the Jacobian from autodiff."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine.runtime.traces import PerFunction
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
 from jaxsurv.memory import require_memory
 
@@ -16,7 +16,7 @@ _FEW_CELLS, _MANY_CELLS = 256, 8192
 _MOST_WORKING_BYTES = 1 << 28
 
 
-def linearise(function: Callable[[Array], Any], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Give the function's values as ``[m]`` and its Jacobian as ``[m, p]``, in float64."""
 
     def flat(theta: Array) -> Array:
@@ -49,8 +49,10 @@ def standard_errors(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(np.sum((jacobian @ cov) * jacobian, axis=-1), 0))
 
 
-@PerFunction
-def _cells(function: Callable[..., Array], theta: Array, cov: Array, rows: Any, shared: Any) -> Any:
+@kernel()
+def _cells(
+    function: Callable[..., Array], theta: Array, cov: Array, rows: PyTree, shared: PyTree
+) -> PyTree:
     if shared is None:
         values, slopes = jax.vmap(jax.value_and_grad(function), (None, 0, None))(theta, rows, None)
     else:  # in reverse, each cell would need a derivative for every entry of `shared`
@@ -59,9 +61,9 @@ def _cells(function: Callable[..., Array], theta: Array, cov: Array, rows: Any, 
     return values, jnp.sqrt(jnp.maximum(jnp.sum((slopes @ cov) * slopes, axis=1), 0))
 
 
-def _working_bytes(*arguments: Any) -> float:
-    """Ask the compiler. A call that follows finds the compiled code in JAX's cache."""
-    sizes = _cells.lower(*arguments).compile().memory_analysis()
+def _working_bytes(*arguments: PyTree) -> float:
+    """Ask the compiler. A call that follows finds the code compiled."""
+    sizes = _cells.compiled(*arguments).memory_analysis()
     return 0.0 if sizes is None else float(sizes.temp_size_in_bytes)
 
 
@@ -69,9 +71,9 @@ def on_grid(
     function: Callable[..., Array],
     theta: np.ndarray,
     cov: np.ndarray,
-    rows: Any,
+    rows: PyTree,
     points: np.ndarray,
-    shared: Any = None,
+    shared: PyTree = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate ``function(theta, (row, point), shared)`` and its error as ``[rows, points]``.
 
@@ -81,7 +83,7 @@ def on_grid(
     count = len(jax.tree.leaves(rows)[0])
     grid = np.broadcast_to(points, (count, points.shape[-1]))
 
-    def piece(begin: int, size: int) -> tuple[np.ndarray, Any]:
+    def piece(begin: int, size: int) -> tuple[np.ndarray, PyTree]:
         cell = np.minimum(np.arange(begin, begin + size), grid.size - 1)
         row, column = np.divmod(cell, grid.shape[1])
         return cell, (jax.tree.map(lambda leaf: leaf[row], rows), grid[row, column])

@@ -1,21 +1,26 @@
 """Choose devices, and spread each block's rows over several of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
 
+Device = Any  # `jax.Device`, which type checkers cannot see
+Choice = str | Device | Sequence[Device] | None
 Addresses = tuple[tuple[str, int], ...]
-_chosen: ContextVar[tuple[Any, ...]] = ContextVar("devices", default=())
+_chosen: ContextVar[tuple[Device, ...]] = ContextVar("devices", default=())
 
 
-def _find(device: Any) -> tuple[Any, ...]:
+def _find(device: Choice) -> tuple[Device, ...]:
     if isinstance(device, str):
         try:
             return (jax.local_devices(backend=device)[0],)
@@ -40,14 +45,14 @@ def _find(device: Any) -> tuple[Any, ...]:
 
 
 @contextmanager
-def running_on(device: Any = None) -> Iterator[None]:
+def running_on(device: Choice = None) -> Iterator[None]:
     """Work in float64 on the chosen devices, then leave JAX's settings as they were."""
     with _placed_on(() if device is None else _find(device)), jax.enable_x64(True):
         yield
 
 
 @contextmanager
-def _placed_on(devices: tuple[Any, ...]) -> Iterator[None]:
+def _placed_on(devices: tuple[Device, ...]) -> Iterator[None]:
     token = _chosen.set(devices)
     try:
         with jax.default_device(devices[0] if devices else jax.default_device.value):
@@ -70,8 +75,14 @@ def back_on(wanted: Addresses) -> AbstractContextManager[None]:
         return _placed_on(())
 
 
-def chosen() -> bool:
-    return bool(_chosen.get() or jax.default_device.value)
+def placement() -> Hashable:
+    """All that decides where a kernel runs."""
+    return _chosen.get(), jax.default_device.value
+
+
+def current() -> Device:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if isinstance(device, str | None) else device
 
 
 def several() -> bool:
@@ -79,29 +90,56 @@ def several() -> bool:
 
 
 def on_accelerator() -> bool:
-    device = next(iter(_chosen.get()), None) or jax.default_device.value
-    return getattr(device, "platform", device or jax.default_backend()) != "cpu"
+    return current().platform != "cpu"
 
 
-def on_host() -> bool:
-    """There a kernel reads aligned NumPy arrays in place, and moving them first only costs time."""
-    return not chosen() and not on_accelerator()
+def _mesh() -> Mesh:
+    return Mesh(np.array(_chosen.get()), ("rows",))
 
 
-def is_divided(array: Any) -> bool:
-    """Say whether an array's rows are spread over several devices."""
-    sharding = None if isinstance(array, jax.core.Tracer) else getattr(array, "sharding", None)
-    return isinstance(sharding, NamedSharding) and sharding.mesh.size > 1
-
-
-def by_rows(leaf: Any) -> PartitionSpec:
+def _by_rows(leaf: np.ndarray) -> PartitionSpec:
     return PartitionSpec(*[None] * (np.ndim(leaf) - 1), "rows")
 
 
-def put_rows(tree: Any) -> Any:
-    """Move arrays whose last axis runs over rows to the chosen devices, once."""
-    devices = _chosen.get()
-    if not several():
-        return jax.device_put(tree, *devices)
-    mesh = Mesh(np.array(devices), ("rows",))
-    return jax.device_put(tree, jax.tree.map(lambda leaf: NamedSharding(mesh, by_rows(leaf)), tree))
+def put_rows(tree: PyTree) -> PyTree:
+    """Move arrays whose last axis runs over rows to the chosen devices, once.
+
+    A kernel on the CPU reads aligned NumPy arrays in place, and moving them only costs time.
+    """
+    if several():
+        places = jax.tree.map(lambda leaf: NamedSharding(_mesh(), _by_rows(leaf)), tree)
+        return jax.device_put(tree, places)
+    return jax.device_put(tree) if on_accelerator() else tree
+
+
+class Sharing(NamedTuple):
+    """How a kernel that continues a total, its first argument, shares its rows among devices."""
+
+    rows: tuple[int, ...]  # the positions of the arguments that run over rows
+    per_row: bool  # whether it also returns arrays over rows
+    peak: bool  # whether the total is a maximum
+
+
+def on_mesh(function: Callable[..., PyTree], sharing: Sharing) -> Callable[..., PyTree]:
+    mesh, whole = _mesh(), PartitionSpec()
+
+    def share(running: PyTree, *rest: PyTree) -> PyTree:
+        result = function(running if sharing.peak else jax.tree.map(jnp.zeros_like, running), *rest)
+        total = result[0] if sharing.per_row else result
+        if sharing.peak:
+            return lax.pmax(total, "rows")
+        total = jax.tree.map(jnp.add, running, lax.psum(total, "rows"))
+        return (total, result[1]) if sharing.per_row else total
+
+    def spread(*arguments: PyTree) -> PyTree:
+        inputs = tuple(
+            jax.tree.map(_by_rows, argument) if at in sharing.rows else whole
+            for at, argument in enumerate(arguments)
+        )
+        outputs = (whole, PartitionSpec("rows")) if sharing.per_row else whole
+        mapped = jax.shard_map(
+            share, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        )
+        return mapped(*arguments)
+
+    return spread

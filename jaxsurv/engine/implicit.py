@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsurv.engine import steps
+from jaxsurv.engine import linalg
+from jaxsurv.engine.steps import MOST_HALVINGS, Step
 
 
 class Status(IntEnum):
@@ -34,7 +35,7 @@ class _State(NamedTuple):
 
 def _solve(
     loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Array
-) -> tuple[Array, Any]:
+) -> tuple[Array, tuple[Array, Array]]:
     value_and_gradient = jax.value_and_grad(loss)
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.64
 
@@ -43,20 +44,16 @@ def _solve(
         (value, gradient), along = jax.linearize(value_and_gradient, theta)
         hessian = jax.vmap(along)(jnp.eye(len(theta), dtype=theta.dtype))[1]
         gross = jnp.abs(jnp.diag(hessian))
-        inverse = steps.positive_inverse(jnp, hessian, gross)
-        step, variance = -inverse @ gradient, jnp.diag(inverse)
-        decrement = -step @ gradient
-        first_variance = jnp.where(
-            state.steps == 0, variance, jnp.minimum(state.first_variance, variance)
+        step = Step.at(jnp, theta, gradient, linalg.positive_inverse(jnp, hessian, gross), unit)
+        least = jnp.minimum(state.first_variance, step.variance)
+        first_variance = jnp.where(state.steps == 0, step.variance, least)
+        level, infinite, done = step.verdict(
+            step.settled(tolerance), gross, state.previous, lambda: first_variance
         )
-
-        level = steps.levelled_off(jnp, theta, step, decrement, gross, unit)
-        infinite = steps.diverging(jnp, theta, step, variance, gross, first_variance)
-        done = steps.settled(jnp, theta, step, decrement, unit, tolerance)
-        done |= level & steps.stalled(jnp, theta, step, decrement, state.previous, infinite)
-        singular = steps.spectrum(jnp, hessian, gross)[0][0] < steps.aliasing_threshold(jnp, gross)
+        lowest = linalg.spectrum(jnp, hessian, gross)[0][0]
+        singular = lowest < linalg.aliasing_threshold(jnp, gross)
         outcomes = {
-            Status.NOT_FINITE: ~jnp.isfinite(value + decrement),
+            Status.NOT_FINITE: ~jnp.isfinite(value + step.decrement),
             Status.INFINITE: done & infinite.any(),
             Status.SINGULAR: level & singular & ~infinite.any(),
             Status.CONVERGED: done,
@@ -67,14 +64,14 @@ def _solve(
         )
 
         def too_long(trial: tuple[Array, Array]) -> Array:
-            fine = steps.acceptable(jnp, value, *value_and_gradient(theta + trial[0] * step), unit)
-            return (status == _RUNNING) & ~fine & (trial[1] < steps.MOST_HALVINGS)
+            fine = step.accepts(value, *value_and_gradient(theta + trial[0] * step.move))
+            return (status == _RUNNING) & ~fine & (trial[1] < MOST_HALVINGS)
 
-        first = (steps.first_length(jnp, theta, step), jnp.int32(0))
+        first = (step.first_length(), jnp.int32(0))
         length = lax.while_loop(too_long, lambda trial: (trial[0] / 2, trial[1] + 1), first)[0]
         moves = status == _RUNNING
-        theta = jnp.where(moves | (status == Status.CONVERGED), theta + length * step, theta)
-        return _State(theta, decrement, first_variance, state.steps + moves, status)
+        theta = jnp.where(moves | (status == Status.CONVERGED), theta + length * step.move, theta)
+        return _State(theta, step.decrement, first_variance, state.steps + moves, status)
 
     initial = _State(
         start, jnp.full((), jnp.inf, start.dtype), start, jnp.int32(0), jnp.int32(_RUNNING)
@@ -84,7 +81,7 @@ def _solve(
 
 
 def minimise(
-    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Any = 1.0
+    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Array | float = 1.0
 ) -> tuple[Array, Array, Array]:
     """Give the minimiser, the status and the number of steps.
 

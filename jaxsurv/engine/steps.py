@@ -1,86 +1,79 @@
-"""The rules of a Newton step, shared by the ordinary solver and the traceable one.
+"""The one Newton step and stopping rule, for the ordinary solver and the traceable one.
 
-`xp` is NumPy or jax.numpy. Parameters should be scaled to about unit size.
+`xp` is NumPy or jax.numpy. Parameters should be scaled to about unit size, and `unit` is the
+weight of one observation in the loss.
 """
 
-from functools import cache
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.engine.linalg import aliasing_threshold, precision
+from jaxsurv.engine.protocols import PyTree
 
 MOST_HALVINGS = 60
 _LONGEST_STEP = 1e3
 # A variance that has grown by this factor while the loss levelled off is on its way to infinity.
 _DIVERGED = 1e5
+Values = PyTree  # an array of `xp`, or a number
 
 
-@cache
-def _limits(xp: Any, dtype: Any) -> tuple[float, float]:
-    return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).tiny)
+class Verdict(NamedTuple):
+    level: Values  # the loss has nothing left to gain, however long the step
+    infinite: Values  # [p]: the parameters that run off to infinity, if the loss is level
+    done: Values  # every parameter but those has settled
 
 
-def _precision(xp: Any, like: Any) -> float:
-    return _limits(xp, like.dtype)[0]
+class Step(NamedTuple):
+    """Newton's step from `theta`."""
 
+    xp: ModuleType
+    theta: Values
+    move: Values
+    decrement: Values  # twice the gain that it promises
+    variance: Values
+    unit: Values
 
-def aliasing_threshold(xp: Any, like: Any) -> float:
-    """Curvature below this share of its gross size is taken for none: 1e-11 in float64."""
-    return _precision(xp, like) ** 0.703
+    @classmethod
+    def at(
+        cls, xp: ModuleType, theta: Values, gradient: Values, inverse: Values, unit: Values
+    ) -> "Step":
+        move = -inverse @ gradient
+        return cls(xp, theta, move, -move @ gradient, inverse.diagonal(), unit)
 
+    def movement(self) -> Values:
+        return abs(self.move) / self.xp.maximum(abs(self.theta), 1)
 
-def spectrum(xp: Any, hessian: Any, gross: Any) -> tuple[Any, Any]:
-    """Give the eigenvalues, relative to the gross curvature, and their directions."""
-    tiny = _limits(xp, gross.dtype)[1] ** (1 / 3)
-    # A diagonal of zero, as at a saddle, gives no scale.
-    scale = xp.sqrt(xp.where(gross > tiny, gross, gross.max(initial=0) + tiny))
-    values, vectors = xp.linalg.eigh(hessian / (scale[:, None] * scale[None]))
-    return values, vectors / scale[:, None]
+    def first_length(self) -> Values:
+        reach = _LONGEST_STEP * (1 + abs(self.theta).max())
+        return self.xp.minimum(1, reach / abs(self.move).max())
 
+    def accepts(self, before: Values, after: Values, gradient: Values) -> Values:
+        """Near the optimum the gain is below the loss's own round-off. NaN is never accepted."""
+        xp = self.xp
+        noise = aliasing_threshold(xp, gradient) * (abs(before) + self.unit / 100)
+        return (after <= before + noise) & xp.isfinite(after) & xp.isfinite(gradient).all()
 
-def positive_inverse(xp: Any, hessian: Any, gross: Any) -> Any:
-    """Invert with the eigenvalues made positive, so that a step always leads downhill."""
-    values, directions = spectrum(xp, hessian, gross)
-    return (
-        directions / xp.maximum(xp.abs(values), 45 * _precision(xp, gross))[None]
-    ) @ directions.T
+    def settled(self, tolerance: float) -> Values:
+        small = self.movement().max(initial=0) <= tolerance
+        return small & (self.decrement <= max(tolerance, 1e-8) * self.unit)
 
-
-def first_length(xp: Any, theta: Any, step: Any) -> Any:
-    return xp.minimum(1, _LONGEST_STEP * (1 + abs(theta).max()) / abs(step).max())
-
-
-def acceptable(xp: Any, before: Any, after: Any, gradient: Any, unit: Any) -> Any:
-    """Near the optimum the gain is smaller than the loss's own round-off. NaN is never accepted."""
-    noise = aliasing_threshold(xp, gradient) * (abs(before) + unit / 100)
-    return (after <= before + noise) & xp.isfinite(after) & xp.isfinite(gradient).all()
-
-
-def movement(xp: Any, theta: Any, step: Any) -> Any:
-    return xp.abs(step) / xp.maximum(xp.abs(theta), 1)
-
-
-def settled(xp: Any, theta: Any, step: Any, decrement: Any, unit: Any, tolerance: float) -> Any:
-    small = movement(xp, theta, step).max(initial=0) <= tolerance
-    return small & (decrement <= max(tolerance, 1e-8) * unit)
-
-
-def levelled_off(xp: Any, theta: Any, step: Any, decrement: Any, gross: Any, unit: Any) -> Any:
-    """Say whether the loss has nothing left to gain, however long the step."""
-    share = aliasing_threshold(xp, gross)
-    return decrement <= share * (10 * unit + gross @ xp.minimum(step**2, 1 + theta**2) / 10)
-
-
-def still_moving(xp: Any, theta: Any, step: Any) -> Any:
-    return movement(xp, theta, step) > _precision(xp, step) ** 0.32
-
-
-def diverging(
-    xp: Any, theta: Any, step: Any, variance: Any, gross: Any, first_variance: Any
-) -> Any:
-    """Mark the parameters that run off to infinity, once the loss has levelled off."""
-    flat = variance * gross > 1 / aliasing_threshold(xp, gross)
-    grown = variance > min(_DIVERGED, _precision(xp, gross) ** -0.33) * first_variance
-    return (still_moving(xp, theta, step) | flat) & grown
-
-
-def stalled(xp: Any, theta: Any, step: Any, decrement: Any, previous: Any, infinite: Any) -> Any:
-    """Round-off, or a diverging parameter, can keep the step from shrinking any further."""
-    return (decrement > 0.25 * previous) & ~xp.any(still_moving(xp, theta, step) & ~infinite)
+    def verdict(
+        self, settled: Values, gross: Values, previous: Values, first_variance: Callable[[], Values]
+    ) -> Verdict:
+        """Decide whether to stop, given the `previous` decrement and an ordinary variance."""
+        xp, theta, move, decrement, variance, unit = self
+        share, epsilon = aliasing_threshold(xp, gross), precision(xp, gross)
+        level = decrement <= share * (10 * unit + gross @ xp.minimum(move**2, 1 + theta**2) / 10)
+        # On the host, what cannot matter is not computed.
+        if xp is np and not (level or settled):
+            return Verdict(False, np.zeros(len(theta), bool), False)
+        moving = self.movement() > epsilon**0.32
+        infinite = moving | (variance * gross > 1 / share)
+        if xp is not np or infinite.any():
+            infinite &= variance > min(_DIVERGED, epsilon**-0.33) * first_variance()
+        # Round-off, or a diverging parameter, can keep the step from shrinking any further.
+        stalled = (decrement > 0.25 * previous) & ~xp.any(moving & ~infinite)
+        return Verdict(level, infinite, settled | (level & stalled))

@@ -2,13 +2,13 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxsurv.engine import devices
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import listing, quoted
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.stalling import Cause, diagnose
 from jaxsurv.fitting.task import Task
 from jaxsurv.results.estimates import Estimates
@@ -28,7 +28,7 @@ _AT_BOUNDARY = (
 @dataclass(frozen=True)
 class Advice:
     task: Task
-    penalty: Any
+    penalty: PenaltyOption
     robust: bool
     user_written: bool  # whether the parameters are those of the user's own function
 
@@ -153,9 +153,8 @@ class Advice:
                 f"There are too few events ({sample.n_events:,}) for so many coefficients "
                 f"({len(task.names):,}). Use fewer columns, or {ridge}."
             )
-        takes_firth = hasattr(type(task.start_point), "whole")
         firth = ', or use `penalty="firth"`' * (
-            takes_firth and not (sample.scanned or devices.several())
+            task.takes_firth and not (sample.scanned or devices.several())
         )
         if poolable:
             return (

@@ -1,14 +1,12 @@
 """The bootstrap as reweighting: a resample is the same rows with other counts."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import newton, steps
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
@@ -17,10 +15,6 @@ from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
 
-_BATCH_CELLS = 200_000
-_MOST_IN_BATCH = 16
-_BATCHED_STEPS = 25
-_TOLERANCE = 1e-7
 _MOST_REPLICATES = 10_000_000
 
 
@@ -88,24 +82,11 @@ def bootstrap(
         raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
     if solution.infinite.any():
         raise ConvergenceError("An infinite estimate has no bootstrap. Refit with a `penalty`.")
-    rng, size = (
-        np.random.default_rng(seed),
-        int(np.clip(_BATCH_CELLS // len(sample.stop), 1, _MOST_IN_BATCH)),
-    )
-    batched = hasattr(task.objective, "gradients")
-    values = np.empty((replicates, len(coef)))
+    rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
     with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
-        for begin in range(0, replicates, size):
-            counts = np.array([resample(sample, rng) for _ in range(size)])
-            thetas = (
-                _together(task, solution, counts) if batched else np.full((size, len(coef)), np.nan)
-            )
-            for at in range(min(size, replicates - begin)):
-                solved = np.isfinite(thetas[at]).all()
-                values[begin + at] = (
-                    task.to_reported @ thetas[at] if solved else _alone(task, solution, counts[at])
-                )
-                bar.update()
+        for row in values:
+            row[:] = _refit(task, solution, resample(sample, rng))
+            bar.update()
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
     if failed:
@@ -118,41 +99,9 @@ def bootstrap(
     return Bootstrap(failed, coef, values, "rows" if sample.cluster is None else "clusters")
 
 
-def _together(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
-    """Take secant steps from the estimate and its Hessian; NaN where they do not settle quickly."""
-    objective: Any = task.objective
-    thetas = np.tile(solution.theta, (len(counts), 1))
-    result, inverses = np.full(thetas.shape, np.nan), [solution.covariance] * len(counts)
-    moves, before, active = (
-        np.zeros(thetas.shape),
-        np.zeros(thetas.shape),
-        np.ones(len(counts), bool),
-    )
-    with np.errstate(all="ignore"):
-        for iteration in range(_BATCHED_STEPS):
-            gradients = objective.gradients(thetas, counts) * task.free
-            for at in np.flatnonzero(active):
-                if iteration:
-                    inverses[at] = newton.secant_update(
-                        inverses[at], moves[at], gradients[at] - before[at]
-                    )
-                moves[at] = -inverses[at] @ gradients[at]
-                thetas[at] += moves[at]
-                if steps.movement(np, thetas[at], moves[at]).max(initial=0) < _TOLERANCE:
-                    active[at] = False
-                    # A column that is constant in the resample has no gradient, and never moves.
-                    stuck = iteration == 0 or np.any(task.free & (np.abs(gradients[at]) < 1e-15))
-                    result[at] = np.nan if stuck else thetas[at]
-            before, active = gradients, active & np.isfinite(thetas).all(axis=1)
-            if not active.any():
-                break
-    return result
-
-
-def _alone(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
-    """Run the ordinary solver, which can tell why a replicate is awkward."""
+def _refit(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
     failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
-    objective = task.objective.recounted(sample)  # type: ignore[attr-defined]
+    objective = task.objective.recounted(counts)
     essential = task.free & (
         True if task.effects is None or not task.effects.any() else task.effects
     )

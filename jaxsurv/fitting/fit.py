@@ -1,26 +1,32 @@
 """What every fitted regression model has in common."""
 
-import inspect
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine import delta
 from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
+from jaxsurv.engine.penalties import unpenalised
+from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
+from jaxsurv.fitting import saving, sharing
 from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
 from jaxsurv.fitting.nesting import require_same_rows
 from jaxsurv.fitting.pickling import Dormant, without_caches
+from jaxsurv.fitting.placement import keep_to_devices
 from jaxsurv.fitting.profile import profile_limits
+from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_encoder
 from jaxsurv.fitting.task import Task
+from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
@@ -33,23 +39,9 @@ _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": 
 _WORKING_STATE = ("_fitting", "_baselines")
 
 
-def _on_its_devices(method: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(method)
-    def placed(self: "Fit", *arguments: Any, **options: Any) -> Any:
-        if not (devices := self._devices):
-            return method(self, *arguments, **options)
-        with back_on(devices):
-            return method(self, *arguments, **options)
-
-    vars(placed)["placed"] = True
-    return placed
-
-
-def _keep_to_devices(cls: type) -> None:
-    """Make every public method run where the fit did."""
-    for name, method in inspect.getmembers_static(cls, inspect.isfunction):
-        if (not name.startswith("_") or name == "_check_nests") and "placed" not in vars(method):
-            setattr(cls, name, _on_its_devices(method))
+class Fitting(NamedTuple):
+    task: Task
+    solution: Solution
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -86,12 +78,14 @@ class Fit(Reported):
 
     _penalised: bool
     _weighted: bool
-    _fitting: tuple[Task, Solution] | None  # None once loaded from a file
+    _fitting: Fitting | None  # None once loaded from a file
     _ratio: str | None = None  # the name of exp(coef), where it has a meaning
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
+    _encoder: Encoder | None = None  # for a model with a formula or a design
+    _times: np.ndarray | None = None  # the only ones, for a fit from a file to share
 
     def __init_subclass__(cls) -> None:
-        _keep_to_devices(cls)
+        keep_to_devices(cls)
 
     @property
     def params(self) -> Any:
@@ -270,16 +264,44 @@ class Fit(Reported):
             times: write a file fit to share instead. It holds curves at these times only, with at
                 least 11 events between neighbouring times in each stratum, or this raises.
         """
-        from jaxsurv.models.saving.fits import save
+        if times is not None:
+            times = sharing.checked_times(times, self._times)
+        held = self._times if times is None else times
+        saved = {name: getattr(self, name) for name in saving.PUBLIC}
+        saved |= {name: getattr(self, f"_{name}") for name in saving.PRIVATE}
+        saved["estimates"] = {name: getattr(self._estimates, name) for name in saving.ESTIMATES}
+        saved["tests"] = {name: [test.statistic, test.df] for name, test in self._tests.items()}
+        saved["layout"] = self._layout and saving.dump_layout(self._layout)
+        saved |= self._saved(times)
+        if self._encoder is not None:
+            saved["encoder"] = dump_encoder(self._encoder)
+        if held is not None:
+            saved |= {"kind": f"shared {saved['kind']}", "times": held}
+        archive.write(path, saved)
 
-        save(self, path, times)
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        """Give the model's `kind` and its own part of a file, to be shared if there are `times`."""
+        if times is not None:
+            raise DataError(
+                "This fit has no curves, and its file holds only estimates. Leave out `times`."
+            )
+        return {"kind": "likelihood"}
+
+    @classmethod
+    def _restored(cls, plain: "Fit", saved: Saved, supplied: Supplied) -> Self:
+        return cls._from(plain)
+
+    @classmethod
+    def _from(cls, plain: "Fit", **own: Any) -> Self:
+        """Extend a plain fit by a model's `own` fields."""
+        return cls(**{part.name: getattr(plain, part.name) for part in fields(Fit)} | own)
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: object) -> Self:
         """Nothing in a fit can be changed, so a copy may share it all."""
         return self.__copy__()
 
@@ -291,15 +313,12 @@ class Fit(Reported):
             return state
         task, solution = self._fitting
         task = replace(task, start_point=None)
-        if scanned := task.sample.scanned:
-            if self.robust:  # read now what its curves need of the files
-                with back_on(task.devices):
-                    getattr(state.get("_baselines"), "contributions", None)
+        if task.sample.scanned:  # nothing can be evaluated without its files
             task, solution = replace(task, objective=None), replace(solution, point=None)  # type: ignore[arg-type]
         working = {name: state.pop(name) for name in _WORKING_STATE if name in state}
-        return state | {
-            "_dormant": (Dormant(working | {"_fitting": (task, solution)}, scanned), task.devices)
-        }
+        with back_on(task.devices):
+            dormant = Dormant(working | {"_fitting": Fitting(task, solution)})
+        return state | {"_dormant": (dormant, task.devices)}
 
     if not TYPE_CHECKING:  # which would then accept any attribute
 
@@ -314,10 +333,10 @@ class Fit(Reported):
     def _devices(self) -> Addresses:
         if asleep := vars(self).get("_dormant"):
             return asleep[1]
-        return () if self._fitting is None else self._fitting[0].devices
+        return () if self._fitting is None else self._fitting.task.devices
 
     def _has_factors(self) -> bool:
-        if (encoder := getattr(self, "_encoder", None)) is None:
+        if (encoder := self._encoder) is None:
             return False
         labelled = any(levels is not None for levels in encoder.design.variables.values())
         return labelled or any("[T." in name for name in encoder.design.names)
@@ -327,11 +346,11 @@ class Fit(Reported):
             # The first alert says why it stopped, and whether more steps could help.
             raise ConvergenceError(" ".join([f"{what} needs a converged fit.", *self._alerts[:1]]))
 
-    def _refittable(self, what: str) -> tuple[Task, Solution]:
+    def _refittable(self, what: str) -> Fitting:
         self._require_converged(what)
         return self._with_rows(what)
 
-    def _with_rows(self, what: str) -> tuple[Task, Solution]:
+    def _with_rows(self, what: str) -> Fitting:
         self._task(what).sample.require_in_memory(what)
         assert self._fitting is not None
         return self._fitting
@@ -339,7 +358,13 @@ class Fit(Reported):
     def _task(self, what: str = "A comparison") -> Task:
         if self._fitting is None:
             raise DataError(f"{what} needs the fitted rows, which a saved model lacks. Refit it.")
-        return self._fitting[0]
+        return self._fitting.task
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        """The likelihood at the estimate."""
+        assert self._fitting is not None
+        return unpenalised(self._fitting.solution.point)
 
     def _warn_if_unconverged(self) -> None:
         if not self.converged and not self.infinite and self.n_iter:
@@ -387,4 +412,4 @@ class Fit(Reported):
         return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)
 
 
-_keep_to_devices(Fit)
+keep_to_devices(Fit)

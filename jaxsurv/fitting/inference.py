@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.newton import Point, Solution, curves_down, invert
+from jaxsurv.engine.linalg import curves_down, invert
+from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.parameters import Layout
-from jaxsurv.engine.sandwich import sandwich
+from jaxsurv.engine.penalties import Penalised, unpenalised
+from jaxsurv.engine.protocols import Evaluation, Point
+from jaxsurv.engine.sandwich import from_totals, sandwich
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
-from jaxsurv.fitting.penalties import PenalisedPoint, describe, penalise, unpenalised
+from jaxsurv.fitting.fit import Fit, Fitting
+from jaxsurv.fitting.penalise import PenaltyOption, describe, penalise
 from jaxsurv.fitting.stalling import spikes
-from jaxsurv.fitting.task import Task, information, robust_variance
+from jaxsurv.fitting.task import Task
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_test
 
@@ -34,7 +37,7 @@ _NO_VARIANCE = (
 )
 
 
-def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
+def starting_values(init: object, names: Sequence[str]) -> np.ndarray:
     """Read `init`: a value for each coefficient, or a dict or Series of some by name."""
     if isinstance(init, Mapping | pd.Series):
         for name in set(init.keys()) - set(names):
@@ -49,9 +52,16 @@ def starting_values(init: Any, names: Sequence[str]) -> np.ndarray:
     return values
 
 
-def score_test(task: Task, null: Point, tested: np.ndarray, robust: bool, penalised: bool) -> Test:
+def robust_variance(evaluation: Evaluation, sample: Sample, bread: np.ndarray) -> np.ndarray:
+    """Estimate the variance of ``bread @ score``."""
+    return from_totals(bread, evaluation.score_totals, sample.cluster is not None)
+
+
+def score_test(
+    task: Task, null: Evaluation, tested: np.ndarray, robust: bool, penalised: bool
+) -> Test:
     """Give Rao's test or its `robust` form (Boos 1992)."""
-    curvature, sample, nuisance = information(null), task.sample, task.free & ~tested
+    curvature, sample, nuisance = null.information, task.sample, task.free & ~tested
     score, variance = null.gradient, curvature.hessian
     unavailable = Test(np.nan, int(tested.sum()), _notes=(_NO_SCORE_TEST,))
     # The robust form inverts no more of the information than this block.
@@ -74,7 +84,7 @@ def _solve(task: Task, init: np.ndarray | None, max_iter: int) -> tuple[Solution
         return task.solve(init, max_iter)
     except ConvergenceError:
         start = task.start_point
-        if isinstance(start, PenalisedPoint) and np.isfinite(start.inner.gradient).all():
+        if isinstance(start, Penalised) and np.isfinite(start.inner.gradient).all():
             rough = ~np.isfinite(start.gradient + start.bend.sum(axis=0))
             if rough.any():
                 raise ConvergenceError(
@@ -89,25 +99,25 @@ def estimate(
     init: np.ndarray | None,
     max_iter: int,
     robust: bool,
-    penalty: Any = None,
+    penalty: PenaltyOption = None,
     layout: Layout | None = None,
-) -> dict[str, Any]:
-    """Fit, and give the fields that all fits share. Warns of anything but an ordinary result."""
+) -> Fit:
+    """Give a plain fit, for a model to extend. Warns of anything but an ordinary result."""
     if penalty is not None:
         task = penalise(task, penalty, layout)
     advice = Advice(task, penalty, robust, user_written=layout is not None)
-    solution, null = _solve(task, init, max_iter)
+    solution, at_null = _solve(task, init, max_iter)
     if (spike := spikes(task, solution.point)).any():
         raise ConvergenceError(advice.spike(spike))
-    point, null = unpenalised(solution.point), unpenalised(null)
+    point, null = unpenalised(solution.point), None if at_null is None else unpenalised(at_null)
     size: float = int(np.count_nonzero(~task.aliased))
     if penalty is not None:
-        size += np.sum(solution.covariance * information(point).hessian) - task.free.sum()
+        size += np.sum(solution.covariance * point.information.hessian) - task.free.sum()
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     notes = []
     if not solution.converged and curves_down(
-        information(solution.point), task.free, sample.mean_weight
+        solution.point.information, task.free, sample.mean_weight
     ):
         cov = model_cov = np.full(cov.shape, np.nan)
         notes.append(_NO_VARIANCE)
@@ -139,7 +149,7 @@ def estimate(
         tests["wald"] = quadratic_test(solution.theta[tested], cov[tested][:, tested], "Wald test")
     if null is None and df:
         notes.append(_NO_NULL)
-    elif df:
+    elif null is not None and df:
         tests["score"] = score_test(task, null, tested, robust, penalty is not None)
         if not (robust and sample.weights is not None):
             tests["likelihood_ratio"] = Test(
@@ -150,25 +160,27 @@ def estimate(
     header = [] if sample.formula is None else [" ".join(sample.formula.split())]
     if penalty is not None:
         header.append(describe(penalty, size))
-    return {
-        "loglik": -point.loss,
-        "df": size,
-        "loglik_null": np.nan if null is None else -null.loss,
-        "n": sample.n,
-        "n_events": sample.n_events,
-        "n_dropped": sample.n_dropped,
-        "n_iter": solution.iterations,
-        "converged": solution.converged and not solution.infinite.any(),
-        "robust": robust,
-        "_estimates": estimates,
-        "_tests": tests,
-        "_header": (*header, ", ".join(sample.facts())),
-        "_notes": (*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
-        "_alerts": tuple(alerts),
-        "_fitting": (task, solution),
-        "_weighted": sample.weights is not None,
-        "_penalised": penalty is not None,
-    }
+    return Fit(
+        loglik=-point.loss,
+        df=size,
+        loglik_null=np.nan if null is None else -null.loss,
+        n=sample.n,
+        n_events=sample.n_events,
+        n_dropped=sample.n_dropped,
+        n_iter=solution.iterations,
+        converged=solution.converged and not solution.infinite.any(),
+        robust=robust,
+        _estimates=estimates,
+        _tests=tests,
+        _header=(*header, ", ".join(sample.facts())),
+        _notes=(*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
+        _alerts=tuple(alerts),
+        _fitting=Fitting(task, solution),
+        _weighted=sample.weights is not None,
+        _penalised=penalty is not None,
+        _title="Maximum-likelihood fit",
+        _layout=layout,
+    )
 
 
 def _variance_notes(sample: Sample, df: int) -> list[str]:

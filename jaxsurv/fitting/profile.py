@@ -1,21 +1,21 @@
 """Profile-likelihood limits."""
 
-from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
 
-from jaxsurv.engine.newton import Curvature, Objective, Solution
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.protocols import Curvature, Point
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.fitting.task import Task
 
 
-class _Sheared:
+class _Sheared(Point):
     """An objective's point, in coordinates where one reported parameter is an axis."""
 
-    def __init__(self, objective: Objective, matrix: np.ndarray, position: np.ndarray) -> None:
-        self.inner, self.matrix = objective(matrix @ position), matrix
+    def __init__(self, task: Task, matrix: np.ndarray, position: np.ndarray) -> None:
+        self.inner, self.matrix = task.evaluate(matrix @ position), matrix
         self.loss, self.gradient = self.inner.loss, self.inner.gradient @ matrix
 
     @cached_property
@@ -35,7 +35,6 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
     unit, shear = task.to_reported[index, index], np.eye(len(task.names))
     shear[index] = task.to_reported[index] / unit
     matrix, centre = np.linalg.inv(shear), shear @ solution.theta
-    held = replace(task, objective=lambda position: _Sheared(task.objective, matrix, position))
     others = task.free & (np.arange(len(centre)) != index)
     infinite = (shear[index] != 0) @ solution.infinite
     spread = 1.0 if infinite else np.sqrt(shear[index] @ solution.covariance @ shear[index])
@@ -43,9 +42,9 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
     def excess(value: float) -> float:
         start = np.where(solution.infinite, 0, centre)
         start[index] = value
-        if not np.isfinite(task.objective(matrix @ start).loss):
+        if not np.isfinite(task.evaluate(matrix @ start).loss):
             return z
-        found = held.climb(start, others)
+        found = task.climb(start, others, evaluate=partial(_Sheared, task, matrix))
         if not found.converged:
             raise ConvergenceError(
                 f"The profile of `{task.names[index]}` did not converge. Use `bootstrap`."

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.engine import newton, steps
-from jaxsurv.engine.newton import Point, Solution
-from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.engine.linalg import invert
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.penalties import unpenalised
+from jaxsurv.engine.protocols import Point
+from jaxsurv.engine.steps import Step
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 
 # Curvature this many times any at the start means that a scale has collapsed to round-off.
@@ -42,7 +44,7 @@ def spikes(task: Task, point: Point) -> np.ndarray:
     """Mark the parameters in which the likelihood has become infinitely sharp."""
     sharp = unpenalised(point).curvature.gross > _SPIKE * task.reference.gross.max(initial=0)
     # A wild `init` is sharp too, but fits worse than the ordinary start.
-    return sharp & (sharp.any() and point.loss < task.objective(task.start).loss)
+    return sharp & (sharp.any() and point.loss < task.evaluate(task.start).loss)
 
 
 def diagnose(task: Task, solution: Solution, max_iter: int) -> Stall:
@@ -75,24 +77,23 @@ def _obstacle(task: Task, solution: Solution, free: np.ndarray) -> tuple[Cause, 
         return Cause.SPIKE, sharp
     if (far := np.abs(theta) > _GROWN * (1 + np.abs(task.start))).any():
         return Cause.RUNAWAY, far
-    inverse = newton.invert(point.curvature, free)
-    step = -inverse @ point.gradient
-    movement = steps.movement(np, theta, step)
+    newton = Step.at(np, theta, point.gradient, invert(point.curvature, free), unit)
+    step, movement = newton.move, newton.movement()
     restless = free & (movement >= movement.max() / 2)
     # The floor lets the nudge cross a bound at which the curvature is infinite.
     share = max(_NEAR * np.sqrt(unit / abs(step @ point.gradient)), 1e-9 / movement.max())
     nudge = min(share, 1) * step
-    ahead = task.objective(theta + nudge)
+    ahead = task.evaluate(theta + nudge)
     if not _usable(ahead):
         bounded = np.zeros(len(theta), bool)
         for at in np.argsort(-movement)[:_MOST_SUSPECTS]:
             alone = np.where(np.arange(len(theta)) == at, nudge, 0)
-            bounded[at] = not _usable(task.objective(theta + alone))
+            bounded[at] = not _usable(task.evaluate(theta + alone))
         return Cause.BOUND, bounded if bounded.any() else restless
     # If the loss falls as the quadratic model says, nothing near holds the solver.
     if ahead.loss < point.loss + (nudge @ point.gradient) * 0.9 * (1 - min(share, 1) / 2):
         return Cause.UNKNOWN, restless
-    behind = task.objective(theta - nudge)
+    behind = task.evaluate(theta - nudge)
     hessian, gross = point.curvature
     jump = ahead.gradient - behind.gradient - 2 * hessian @ nudge
     # Gradients convert by the transposed inverse.

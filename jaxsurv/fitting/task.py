@@ -1,16 +1,17 @@
-"""The one route from a likelihood to a fit: null model, Newton's method, then inference."""
+"""What a model hands to the solver, and the route through its null model to its estimate."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import newton, sandwich
+from jaxsurv.engine import linalg, newton
 from jaxsurv.engine.devices import Addresses, addresses
-from jaxsurv.engine.newton import Curvature, Objective, Point, Solution
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.penalties import Penalised
+from jaxsurv.engine.protocols import Curvature, Objective, Penalty, Point
 from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.errors import DataError, refuse_rows
 
@@ -32,7 +33,9 @@ class Task:
     effects: np.ndarray | None  # which parameters the null model lacks; None if it has no meaning
     reference: Curvature  # at an ordinary point
     aliased: np.ndarray
-    large: bool = False
+    large: bool = False  # whether a Hessian costs much more than a gradient
+    penalty: Penalty | None = None
+    takes_firth: bool = False
     start_point: Point | None = None
     # Parameters known in advance to be infinite, as -1 or 1, and left out of the likelihood.
     boundary: np.ndarray | None = None
@@ -45,20 +48,26 @@ class Task:
     def free(self) -> np.ndarray:
         return ~self.aliased if self.boundary is None else ~self.aliased & (self.boundary == 0)
 
+    def evaluate(self, theta: np.ndarray) -> Point:
+        evaluation = self.objective(theta)
+        return evaluation if self.penalty is None else Penalised(evaluation, self.penalty)
+
     def climb(
         self,
         theta: np.ndarray,
         free: np.ndarray,
         max_iter: int = DEFAULT_STEPS,
         point: Point | None = None,
+        evaluate: Callable[[np.ndarray], Point] | None = None,
     ) -> Solution:
+        evaluate = evaluate or self.evaluate
         # BLAS never shares out work this small, and the limit would cost as much as a step.
         tiny = len(theta) <= 8 and len(self.sample.stop) <= 512
         with nullcontext() if tiny else one_blas_thread():
             return newton.minimise(
-                self.objective,
+                evaluate,
                 theta,
-                point or self.objective(theta),
+                point or evaluate(theta),
                 free=free,
                 reference=self.reference,
                 max_iter=max_iter,
@@ -73,9 +82,9 @@ class Task:
         if self.search is not None and max_iter:
             theta, point = self.search(self, theta, moving), None
         solution = self.climb(theta, moving, max_iter, point)
-        if information(solution.point) is solution.point.curvature and self.searched is None:
+        if solution.point.information is solution.point.curvature and self.searched is None:
             return solution
-        return replace(solution, covariance=newton.invert(information(solution.point), free))
+        return replace(solution, covariance=linalg.invert(solution.point.information, free))
 
     def solve(self, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
         """Give the solution, and the objective at the null model's."""
@@ -88,7 +97,7 @@ class Task:
             if found.converged and not found.infinite.any():
                 theta, point = found.theta, found.point
         elif self.effects is not None:
-            null = point = point or self.objective(theta)
+            null = point = point or self.evaluate(theta)
         if init is not None:
             theta, point = init, None
         return self.maximise(theta, self.free, max_iter, point), null
@@ -96,29 +105,7 @@ class Task:
     def from_reported(self, values: np.ndarray) -> np.ndarray:
         """Convert starting values, for a model that is linear in its aliased parameters."""
         theta = np.linalg.solve(self.to_reported, values)
-        return newton.without_aliased(theta, self.reference, self.aliased)
-
-
-def information(point: Point) -> Curvature:
-    """The expected information, where a model offers it; otherwise the observed."""
-    return getattr(point, "information", None) or point.curvature
-
-
-def score_totals(point: Any, sample: Sample) -> np.ndarray:
-    residuals = point.score_residuals()
-    return sandwich.score_totals(
-        residuals, sample.row_weights, sample.row_counts, *sample.clustering
-    )
-
-
-def whole_totals(point: Any, sample: Sample) -> np.ndarray:
-    """Do as `score_totals`, over every block of a scan."""
-    return point.score_totals if sample.scanned else score_totals(point, sample)
-
-
-def robust_variance(point: Any, sample: Sample, bread: np.ndarray) -> np.ndarray:
-    """Estimate the variance of ``bread @ score``."""
-    return sandwich.from_totals(bread, whole_totals(point, sample), sample.cluster is not None)
+        return linalg.without_aliased(theta, self.reference, self.aliased)
 
 
 def nudged(theta: np.ndarray) -> np.ndarray:
@@ -132,9 +119,9 @@ def probe(
 ) -> tuple[Curvature, np.ndarray]:
     """Find a reference curvature, and the parameters that a non-linear model cannot identify."""
     reference = curvature_at(theta)
-    aliased = newton.find_aliased(reference)
+    aliased = linalg.find_aliased(reference)
     if aliased.any() and np.isfinite((other := curvature_at(nudged(theta))).hessian).all():
-        return other, aliased & newton.find_aliased(other)
+        return other, aliased & linalg.find_aliased(other)
     return reference, aliased
 
 
@@ -147,7 +134,7 @@ def require_finite(values: np.ndarray, name: str, sample: Sample) -> None:
     )
 
 
-def reject(**options: Any) -> None:
+def reject(**options: object) -> None:
     """Refuse options that are given together but do not go together."""
     given = [name for name, value in options.items() if value is not None]
     if len(given) > 1:

@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -61,15 +60,6 @@ def _parallel(fold: Fold, values: Array, links: Array) -> Array:
     return lax.associative_scan(combine, (values, links), reverse=True)[0]
 
 
-def _by_doubling(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
-    """Each step doubles the number of terms in every sum. It needs no compiler."""
-    sums, reach = values.copy(), decay.copy()
-    for step in 2 ** np.arange((len(values) - 1).bit_length()):
-        sums[:-step] += reach[:-step] * sums[step:]
-        reach[:-step] *= reach[step:]
-    return sums
-
-
 @partial(jax.jit, static_argnums=(0, 3))
 def _scan(fold: Fold, values: Array, links: Array, parallel: bool | None) -> Array:
     """With `parallel` None the platform decides, at the cost of tracing both forms."""
@@ -87,9 +77,7 @@ def align(leading: Array, like: Array) -> Array:
 
 
 def reverse_sum(values: Array, decay: Array, parallel: bool | None = None) -> Array:
-    """Solve s[k] = values[k] + decay[k] * s[k + 1] along the first axis. NumPy arrays stay so."""
-    if isinstance(values, np.ndarray) and isinstance(decay, np.ndarray):
-        return _by_doubling(values, align(decay, values))
+    """Solve s[k] = values[k] + decay[k] * s[k + 1] along the first axis."""
     return _scan(_add, values, decay, parallel)
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxsurv.data.inputs import gather
@@ -13,15 +15,18 @@ from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.tables.columns import Table, floats, is_table, kind_of
 from jaxsurv.engine import blocks
+from jaxsurv.engine.autodiff import RowLoss, Whole, WholeEvaluation
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.rowwise import RowwiseObjective, RowwisePoint, split_rows
+from jaxsurv.engine.protocols import Block, Curvature, PyTree
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, refuse_rows, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite, whole_totals
+from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite
 
 _REMEDIES = {
     "infinite": "If that is meant, as for an open upper limit, keep it out of the arithmetic: "
@@ -37,7 +42,7 @@ _REMEDIES = {
 class _OneRow:
     function: UserFunction
 
-    def __call__(self, theta: Array, row: Any, shared: None) -> Array:
+    def __call__(self, theta: Array, row: PyTree, shared: None) -> Array:
         return self.function(theta, row)
 
 
@@ -45,7 +50,9 @@ def _by_row(marks: np.ndarray) -> np.ndarray:
     return np.count_nonzero(marks.reshape(len(marks), -1), axis=1) > 0
 
 
-def _blame_data(bad: np.ndarray, columns: Mapping[str, np.ndarray], what: str, labels: Any) -> None:
+def _blame_data(
+    bad: np.ndarray, columns: Mapping[str, np.ndarray], what: str, labels: pd.Index
+) -> None:
     """Raise if infinite or missing values account for all the `bad` rows."""
     odd = {
         (name, state): rows
@@ -60,19 +67,32 @@ def _blame_data(bad: np.ndarray, columns: Mapping[str, np.ndarray], what: str, l
         refuse_rows(bad & odd[name, state], problem, _REMEDIES[state], labels)
 
 
+@kernel()
+def _row_logliks(loss: RowLoss, theta: Array, block: Block) -> Array:
+    return loss.by_row(theta, block, None)
+
+
+@kernel()
+def _row_gradients(loss: RowLoss, theta: Array, block: Block) -> Array:
+    """In reverse mode, like the gradient: only there does a discarded branch do harm."""
+
+    def alone(theta: Array, row: Block) -> Array:
+        return loss.by_row(theta, jax.tree.map(lambda leaf: leaf[..., None], row), None)[0]
+
+    return jax.vmap(jax.grad(alone), (None, -1))(theta, block)
+
+
 def _require_finite_start(
-    point: RowwisePoint, sample: Sample, name: str, columns: Mapping[str, np.ndarray]
+    point: WholeEvaluation, sample: Sample, name: str, columns: Mapping[str, np.ndarray]
 ) -> None:
-    objective, rows = point.objective, len(sample.stop)
-    values = objective.by_row(np.asarray(point.theta), rows)
+    loss = point.objective.loss
+    values = point.rows.map(partial(_row_logliks, loss, point.theta))
     if not np.isfinite(values).all():
         _blame_data(~np.isfinite(values), columns, name, sample.labels)
         require_finite(values, name, sample)
     if np.isfinite(point.gradient).all():
         return
-    # In reverse mode, like the gradient: only there does a discarded branch do harm.
-    slopes = jax.vmap(jax.grad(objective.loglik), (None, -1, None))
-    scores = blocks.join((slopes(point.theta, r, objective.shared) for r in objective.rows), rows)
+    scores = point.rows.map(partial(_row_gradients, loss, point.theta))
     if (bad := _by_row(~np.isfinite(scores))).any():
         _blame_data(bad, columns, f"The derivative of {name}", sample.labels)
         problem = f"At `init`, the derivative of {name} is NaN or infinite"
@@ -80,7 +100,7 @@ def _require_finite_start(
 
 
 def user_task(
-    objective: RowwiseObjective,
+    objective: Whole,
     sample: Sample,
     layout: Layout,
     start: np.ndarray,
@@ -98,7 +118,9 @@ def user_task(
 
     def spread(theta: np.ndarray) -> Curvature:
         # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        squares = whole_totals(objective(theta), replace(sample, cluster=None))
+        apart = cast(MemoryRows, objective.rows)
+        apart = replace(apart, units=replace(apart.units, cluster=None))
+        squares = apart.score_totals(objective(theta).score_block)
         variance = (squares + squares.T)[: len(theta), : len(theta)] / (2 * sample.mean_weight)
         return Curvature(variance, np.diag(variance))
 
@@ -178,17 +200,15 @@ def maximum_likelihood(
     layout, start = Layout.of(init)
     with running_on(device):
         function = UserFunction.of("loglik", loglik, layout, jax.tree.map(lambda a: a[0], data))
-        split = split_rows(data, blocks.block_size(len(sample.stop), len(start)))
-        objective = RowwiseObjective(_OneRow(function), split, sample.mass)
+        size = blocks.block_size(len(sample.stop), len(start))
+        objective = Whole(
+            RowLoss(_OneRow(function)), MemoryRows.of(None, data, units_of(sample), size)
+        )
         columns = {
             jax.tree_util.keystr(path, simple=True, separator=".") or "data": leaf
             for path, leaf in jax.tree_util.tree_leaves_with_path(data)
         }
         task = user_task(objective, sample, layout, start, "`loglik`", columns)
-        fit = Fit(
-            **inference.estimate(task, None, max_iter, robust, penalty, layout),
-            _title="Maximum-likelihood fit",
-            _layout=layout,
-        )
+        fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
     facts = [fact for fact in sample.facts() if not fact.startswith("events")]
     return replace(fit, _header=(*fit._header[:-1], ", ".join(facts)))

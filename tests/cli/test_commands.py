@@ -88,21 +88,15 @@ def test_predict_keeps_codes_that_look_like_numbers_as_text(tmp_path, capsys, na
     assert predicted.nunique() == 2
 
 
-def test_the_compilation_cache_is_private_hit_and_never_needed(folder):
+def test_commands_keep_their_kernels_unless_told_not_to(folder, tmp_path):
     arguments = ("cox", "trial.csv", FORMULA, "--format", "json")
-    first = run(folder, *arguments)
+    where = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    first = run(folder, *arguments, "--no-cache", **where)
     six_places(json.loads(first.stdout)["table"][0]["coef"], 1.572125)
-    again = run(folder, *arguments, JAX_LOG_COMPILES="1")
-    assert again.stderr.count("cache hit") == again.stderr.count("Finished XLA compilation") > 0
-    (store,) = (folder / "cache" / "jaxsurv").iterdir()
-    assert store.stat().st_mode & 0o077 == 0
-    for entry in store.iterdir():
-        entry.write_bytes(entry.read_bytes()[:40])
-    for cache in (folder / "cache", folder / "trial.csv"):  # damaged entries; no folder at all
-        done = run(folder, *arguments, XDG_CACHE_HOME=str(cache))
-        assert (done.stdout, done.stderr) == (first.stdout, "")
-    for entry in store.iterdir():
-        entry.unlink()
+    assert not list(tmp_path.iterdir())
+    assert "XLA compilation" in run(folder, *arguments, **where).stderr
+    again = run(folder, *arguments, "--cache", **where, JAXSURV_NO_CACHE="1")
+    assert (again.stdout, again.stderr) == (first.stdout, "")
 
 
 def test_help_and_km_never_import_jax(folder):

@@ -1,7 +1,6 @@
 """Several devices, several processes, and readiness for accelerators."""
 
 import json
-import re
 import socket
 import subprocess
 import sys
@@ -12,15 +11,12 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.engine import devices
-from jaxsurv.engine.row_kernel import RowKernel
+from jaxsurv.engine import chain_rule, devices
 from jaxsurv.engine.runtime.kernels import Kernel
-from jaxsurv.engine.runtime.traces import PerFunction
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
 SIMPLE = "Surv(time, event) ~ age"
-JITTED = type(jax.jit(abs))
 
 
 def test_two_devices_give_the_answer_of_one_and_a_fit_keeps_to_its_own():
@@ -43,12 +39,13 @@ for model, options in (
     close([*two.coef, *two.se, two.loglik], [*one.coef, *one.se, one.loglik], 1e-9)
     close(two.survival(d[:3], [9]).upper, one.survival(d[:3], [9]).upper, 1e-8)
     if model is js.cox:
-        shards = two._task().objective.blocks[0].x.addressable_shards
+        shards = two._task().objective.rows.blocks[0].design.x.addressable_shards
         assert [shard.data.shape[1] for shard in shards] == [256, 256]
         close(two.residuals(), one.residuals(), 1e-8, 1e-9)
     close(two.bootstrap(2).replicates, one.bootstrap(2).replicates, 1e-6)
 
-import pickle
+import os, pickle
+os.environ["JAXSURV_NO_CACHE"] = "1"
 from jax._src import compiler
 used, compile = set(), compiler.compile_or_get_cached
 def recording(backend, computation, devices, *rest, **options):
@@ -146,64 +143,49 @@ def analyses():
     return np.concatenate([*figures, cox.coef, cox.se, cox.residuals()])
 
 
+# A kernel may loop on an accelerator only over these, and never over rows or times.
+LOOPS = {
+    "ExactLoss": "parameters, degrees and halvings",
+    "VaryingLoss": "parameters and nodes",
+    "_Assembled": "directions",
+}
+
+
 def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):
-    expected, calls = analyses(), {}
+    expected, calls, find = analyses(), {}, Kernel.code_for
 
-    def shape(leaf):
-        return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else leaf
+    def recording(kernel, *arguments):
+        static, dynamic = arguments[: kernel.static], arguments[kernel.static :]
+        leaves, structure = jax.tree.flatten(dynamic)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+            calls[kernel, static, structure] = structure.unflatten(shapes)
+        return find(kernel, *arguments)
 
-    def recorded(kernel):
-        def call(*arguments):
-            leaves = jax.tree.leaves(arguments)
-            if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                static = tuple(type(leaf) if hasattr(leaf, "shape") else leaf for leaf in leaves)
-                calls[kernel, static] = jax.tree.map(shape, arguments)
-            return kernel(*arguments)
-
-        call.lower = kernel.lower
-        return call
-
-    def recorded_version(self, static, version=PerFunction.version):
-        kernel, static = version(self, static)
-        plain = kernel.on_one_device.plain if isinstance(kernel, RowKernel) else kernel
-        return recorded(plain), static
-
-    monkeypatch.setattr(PerFunction, "version", recorded_version)
-    for name, module in list(sys.modules.items()):
-        for key, value in list(vars(module).items()) if name.startswith("jaxsurv.") else ():
-            if isinstance(value, RowKernel | Kernel):
-                kernel = getattr(value, "on_one_device", value)
-                monkeypatch.setattr(kernel, "plain", recorded(kernel.plain))
-            elif isinstance(value, JITTED) and not name.startswith("jaxsurv.losses"):
-                monkeypatch.setattr(module, key, recorded(value))
+    monkeypatch.setattr(Kernel, "code_for", recording)
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
     close(analyses(), expected, 1e-8, 1e-10)
     d = cohort()
-    js.cox(SIMPLE, d, varying={"age": [10]}, ties="breslow")
+    js.cox(SIMPLE, d, varying={"age": [10]}, ties="breslow").baseline()
     js.cox(SIMPLE, d, log_risk=lambda p, x: p * x[0], init=0.0, ties="breslow")
     js.cox(SIMPLE, d, penalty="firth", ties="breslow")
-    js.cox(SIMPLE, d, ties="breslow").bootstrap(2)
     js.hazard_model(SIMPLE, d, log_hazard="t")
+    with jax.enable_x64(True):
+        js.cox(SIMPLE, d)._evaluation.hvp(np.ones(1))
 
-    names = set()
-    for (kernel, static), arguments in calls.items():
+    looping = set()
+    for (kernel, static, _), shapes in calls.items():
         with jax.enable_x64(True):
-            text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
-        names.add(kernel.__name__)
+            lowered = jax.export.export(kernel.jitted(*static), platforms=["cuda"])(*shapes)
+        text = lowered.mlir_module()
         assert "callback" not in text
         assert "one_by_one" not in text
-        # These loop over parameters, degrees, node times or halvings; the others not at all.
-        assert "stablehlo.while" not in text or re.search(
-            "Exact|Varying|Whole|LogLinear", str(static)
-        )
-    assert {
-        "add_rows",
-        "totals_of",
-        "add_curvature",
-        "raise_peaks",
-        "score_residuals",
-        "_hessian",
-    } <= names
+        if "stablehlo.while" in text:
+            looping.add(type(static[0]).__name__ if static else kernel.__name__)
+    # Newton's method on a quadrature grid searches it, which is a loop of logarithmic length.
+    assert looping - {"HazardLoss"} == set(LOOPS)
+    shared = {kernel for kernel in vars(chain_rule).values() if isinstance(kernel, Kernel)}
+    assert shared <= {kernel for kernel, *_ in calls}
 
 
 def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():

@@ -12,7 +12,6 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.fitting.packing import Packer
-from jaxsurv.models.cox import swept
 from tests.support import ROOT, close, cohort, run_python
 
 SIMPLE = "Surv(time, event) ~ age"
@@ -125,7 +124,7 @@ path.write_bytes(pickle.dumps([curves(fit).upper for fit in fits]))
 def test_a_pickle_holds_the_rows_once_whatever_has_been_asked_of_the_fit(monkeypatch):
     rng, rows = np.random.default_rng(0), 20_000
     x = np.c_[rng.normal(size=(rows, 2)), rng.random(rows) < 0.5]
-    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    monkeypatch.setattr("jaxsurv.models.cox.problem._LONG_TABLE", 0)
     fit = js.cox(js.Surv(rng.exponential(size=rows), rng.random(rows) < 0.7), x)
     curves = fit.survival(x[:1], [1])
     # Two columns and the times in full, and a byte each for the indicator and the event.
@@ -149,7 +148,7 @@ def test_a_changed_global_never_changes_the_numbers(monkeypatch):
 
     # Forget the trace, as a new process would.
     monkeypatch.setattr("jaxsurv.engine.runtime.traces._alive", {})
-    monkeypatch.setattr("jaxsurv.engine.runtime.traces._kernels_for", lambda _: {})
+    monkeypatch.setattr("jaxsurv.engine.runtime.kernels._code_around", lambda _: {})
     changed = pickle.loads(pickled)
     close(changed.coef, coef, 0, 0)
     with pytest.raises(js.DataError, match=r"`log_risk` no longer computes.*global variable"):

@@ -3,8 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsurv.losses import recurrences as scan
-from jaxsurv.losses import reverse_cumlogsumexp
+from jaxsurv.losses import recurrences, reverse_cumlogsumexp
 from tests.support import close
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -33,21 +32,14 @@ def test_axis_dtype_and_empty_input():
     assert reverse_cumlogsumexp(np.zeros(0)).shape == (0,)
 
 
-@pytest.mark.parametrize("length", [1, 2, 32, 33])
-@pytest.mark.parametrize("columns", [(), (3,)])
-def test_numpy_arrays_are_summed_by_numpy_to_the_same_result(length, columns):
-    rng = np.random.default_rng(0)
-    values, decay = rng.normal(size=(length, *columns)), np.r_[rng.uniform(0.9, 1, length - 1), 0]
-    expected = scan.reverse_sum(jnp.array(values), jnp.array(decay))
-    values.flags.writeable = decay.flags.writeable = False
-    assert isinstance(scan.reverse_sum(values, decay), np.ndarray)
-    close(scan.reverse_sum(values, decay), expected, 1e-13)
-
-
 def test_the_accelerator_scan_equals_the_cpu_scan():
     rng = np.random.default_rng(1)
     peaks, values = rng.normal(0, 300, 37), rng.normal(size=(37, 3))
     continues = np.r_[rng.random(36) < 0.8, False]
-    (shift, decay), (other_shift, _) = (scan.running_shift(peaks, continues, p) for p in (0, 1))
+    (shift, decay), (other_shift, _) = (
+        recurrences.running_shift(peaks, continues, p) for p in (0, 1)
+    )
     close(shift, other_shift)
-    close(scan.reverse_sum(values, decay, True), scan.reverse_sum(values, decay, False))
+    close(
+        recurrences.reverse_sum(values, decay, True), recurrences.reverse_sum(values, decay, False)
+    )

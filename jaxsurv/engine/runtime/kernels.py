@@ -1,137 +1,141 @@
-"""Shorten the wait for compilation."""
+"""Compile each kernel once: for a process or, through the store, for good."""
 
-import ctypes
-import sys
-from collections.abc import Callable, Sequence
-from enum import Enum, auto
-from functools import partial, update_wrapper
-from queue import SimpleQueue
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import fields, is_dataclass
+from functools import lru_cache, partial, update_wrapper
+from threading import RLock
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 
 from jaxsurv.engine import devices
-from jaxsurv.engine.runtime.blas import collector_paused
-from jaxsurv.engine.runtime.lanes import side_by_side
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime import store
+from jaxsurv.engine.runtime.traces import trace_in
 
-_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
 # `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
 # Tracing without those would also unroll a `scan`, so it suits only code without loops.
 inlined = jax.disable_jit
-_compiled: set[tuple] = set()
+# The kernels around one function of the user's take 3 to 20 MB.
+_KEPT_FUNCTIONS = 8
+Code = Callable[..., PyTree]
 
 
-class Effort(Enum):
-    """How hard XLA works on a kernel for a CPU."""
+def _options() -> dict[str, str | int | bool]:
+    """On a CPU, halve the wait for the compiler, and leave the other cores to the lanes.
 
-    FULL = auto()
-    QUICK = auto()  # half the wait, but wide or far-flung scatters run slowly
-    IN_ORDER = auto()  # as quick, for steps so short that handing them to other threads only costs
-    ONE_CORE = auto()  # as quick, and leaves the other cores to the lanes
-    VECTORS = auto()  # the same without library calls, which pay only between two matrices
-    LEAST = auto()  # as ONE_CORE, unoptimised: half the wait again, 2 to 5 times slower
-
-
-# XLA ignores the name of a pass that it does not have.
-_ALSO_SKIPPED = {
-    Effort.VECTORS: ("gemv-rewriter", "dot-library-rewriter"),  # both lead to its thread pool
-    Effort.LEAST: ("tree_reduction_rewriter",),  # makes three kernels of each sum
-}
-
-
-def _compiler_options(effort: Effort) -> dict[str, Any]:
-    """XLA refuses an option that it has dropped, so each goes only to versions known to take it."""
-    options: dict[str, Any] = {}
-    if effort is Effort.FULL or _JAXLIB >= (0, 13):
+    XLA refuses an option that it has dropped, so each goes only to versions known to take it.
+    """
+    version = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+    options: dict[str, str | int | bool] = {}
+    if devices.on_accelerator():
         return options
-    if _JAXLIB < (0, 11):  # the last with the older code generator
+    if version < (0, 11):  # the last with the older code generator
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
-    if effort is Effort.IN_ORDER:
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    elif effort is not Effort.QUICK:
-        skipped = ["cpu-parallel-task-assigner", *_ALSO_SKIPPED.get(effort, ())]
-        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    if version < (0, 13):
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
-    if effort is Effort.LEAST:
-        options["xla_backend_optimization_level"] = 0
+
     return options
 
 
-class Kernel:
-    """Do as `jax.jit`, with the effort that `effort` chooses from the arguments.
+@lru_cache(_KEPT_FUNCTIONS)
+def _code_around(trace: Hashable) -> dict[Hashable, Code]:
+    """JAX keeps compiled code for as long as its Python function lives, and so does this."""
+    return {}
 
-    The first `static` arguments are static; `options` are those of `jax.jit`.
+
+class Kernel:
+    """Do as `jax.jit`, with the first `static` arguments static.
+
+    With `running`, the next argument is a donated total, which the function continues (a maximum,
+    if `peak`). `rows` gives the positions of the arguments that run over rows: on several devices,
+    each then totals its own share. With `per_row`, the function also returns arrays over rows.
     """
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        effort: Callable[..., Effort] = lambda *_: Effort.QUICK,
+        function: Code,
         static: int = 1,
-        **options: Any,
+        running: bool = False,
+        rows: tuple[int, ...] = (),
+        per_row: bool = False,
+        peak: bool = False,
     ) -> None:
-        jit = partial(jax.jit, function, static_argnums=range(static), **options)
-        self.plain, self._effort = jit(), effort
-        self._tuned = {
-            level: jit(compiler_options=chosen)
-            for level in Effort
-            if (chosen := _compiler_options(level))
-        }
+        self.function, self.static, self._donated = function, static, (0,) * running
+        self._sharing = devices.Sharing(tuple(at - static for at in rows), per_row, peak)
+        self._code: dict[Hashable, Code] = {}
+        self._compiling = RLock()
         update_wrapper(self, function)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._version(arguments)(*arguments)
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.code_for(*arguments)(*arguments[self.static :])
 
-    def lower(self, *arguments: Any) -> Any:
-        return self._version(arguments).lower(*arguments)
+    def code_for(self, *arguments: PyTree) -> Code:
+        """Find or make the code for these arguments. It takes those that are not static."""
+        static, dynamic = arguments[: self.static], arguments[self.static :]
+        leaves, structure = jax.tree.flatten(dynamic)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return lambda *given: self.function(*static, *jax.tree.map(jnp.asarray, given))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = (self, static, structure, shapes, jax.enable_x64.value, devices.placement())
+        if (code := self._code.get(key)) is not None:
+            return code
+        trace = trace_in(static)
+        known = self._code if trace is None else _code_around(trace.key)
+        with self._compiling:
+            if key not in known:
+                known[key] = self._made(static, dynamic)
+            return known[key]
 
-    def _version(self, arguments: tuple) -> Any:
-        tuned = self._tuned.get(self._effort(*arguments))
-        # Only the outermost `jit` may have options.
-        if tuned is None or any(isinstance(argument, jax.core.Tracer) for argument in arguments):
-            return self.plain
-        return self.plain if devices.on_accelerator() else tuned
+    def compiled(self, *arguments: PyTree) -> jax.stages.Compiled:
+        code: PyTree = self.code_for(*arguments)
+        if isinstance(code, store.Stored):
+            return code.compiled
+        return code.lower(*arguments[self.static :]).compile()
 
+    def jitted(self, *static: PyTree, suffix: str = "") -> "jax.stages.Wrapped":
+        def bound(*dynamic: PyTree) -> PyTree:
+            return self.function(*static, *dynamic)
 
-def like(*shape: int) -> Any:
-    """Stand in for an array of floats, among the arguments to compile for."""
-    return jax.ShapeDtypeStruct(shape, float)
+        spread = devices.several() and self._sharing.rows
+        function = devices.on_mesh(bound, self._sharing) if spread else bound
+        function.__name__ = self.function.__name__ + suffix
+        return jax.jit(function, donate_argnums=self._donated, compiler_options=_options())
 
+    def _made(self, static: tuple, dynamic: tuple) -> Code:
+        parts = (self.function, *static, *_nodes(jax.tree.structure(dynamic)))
+        if devices.several() or not all(map(_is_ours, parts)):
+            return self.jitted(*static)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), dynamic)
 
-def compile_once(shapes: tuple, calls: Callable[[], Sequence[tuple]]) -> None:
-    """Do `_compile_together` the first time that these `shapes` are seen."""
-    if shapes not in _compiled and not devices.chosen():
-        _compiled.add(shapes)
-        _compile_together(calls())
+        def compile_as(suffix: str) -> jax.stages.Compiled:
+            with jax.disable_jit(False):
+                return self.jitted(*static, suffix=suffix).lower(*shapes).compile()
 
-
-def _compile_together(calls: Sequence[tuple]) -> None:
-    """Compile each ``(kernel, *arguments)`` on another core, while this one traces the next.
-
-    Tracing holds Python's lock and compiling does not. Later calls find the code in JAX's cache.
-    """
-    ready: SimpleQueue[Any] = SimpleQueue()
-
-    def compile_all() -> None:
-        while (lowered := ready.get()) is not None:
-            lowered.compile()
-        ready.put(None)
-
-    def trace_first() -> None:
-        try:
-            with collector_paused():
-                for kernel, *arguments in calls:
-                    ready.put(kernel.lower(*arguments))
-        finally:
-            ready.put(None)
-        compile_all()
-
-    side_by_side(trace_first, *[compile_all] * (len(calls) - 1))
-    _release_scratch_memory()
+        name = (self.function.__module__, self.function.__qualname__)
+        return store.Stored(repr((name, static, jax.tree.flatten(shapes), _options())), compile_as)
 
 
-def _release_scratch_memory() -> None:
-    """The compiler's threads free some 20 MB, which glibc would otherwise keep for them alone."""
-    if sys.platform == "linux" and hasattr(library := ctypes.CDLL(None), "malloc_trim"):
-        library.malloc_trim(0)
+def kernel(**options: PyTree) -> Callable[[Code], Kernel]:
+    return partial(Kernel, **options)
+
+
+def _nodes(structure: "jax.tree_util.PyTreeDef") -> Iterator[object]:
+    """Yield the containers of a pytree, and any static data in them."""
+    yield from structure.node_data() or ()
+    for child in structure.children():
+        yield from _nodes(child)
+
+
+def _is_ours(value: object) -> bool:
+    """Say whether the package's source, with the value's `repr`, settles all that it does."""
+    if value is None or type(value) in (bool, int, float, str):
+        return True
+    if type(value) in (tuple, list):
+        return all(map(_is_ours, value))  # type: ignore[call-overload]
+    if is_dataclass(value) and not isinstance(value, type):
+        return _is_ours([type(value), *(getattr(value, part.name) for part in fields(value))])
+    ours = getattr(value, "__module__", "").partition(".")[0] in ("jaxsurv", "builtins")
+    return ours and "<" not in getattr(value, "__qualname__", "<")

@@ -49,8 +49,3 @@ def in_lanes(
         return [lane(runs[0]), *(other.result() for other in others)]
     finally:
         wait(others)
-
-
-def side_by_side(*jobs: Callable[[], Result]) -> list[Result]:
-    """Run a few jobs at once. Only the first may use lanes itself."""
-    return [done for run in in_lanes(lambda run: [job() for job in run], jobs) for done in run]

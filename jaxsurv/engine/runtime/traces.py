@@ -1,10 +1,10 @@
-"""Users' functions, frozen by tracing, and the code that is compiled around them."""
+"""Users' functions, frozen by tracing."""
 
 import hashlib
 import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import is_dataclass
-from functools import lru_cache, partial, update_wrapper, wraps
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -14,8 +14,6 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxsurv.errors import DataError
 
-# Each function's kernels take 3 to 20 MB.
-_KEPT_FUNCTIONS = 8
 _alive: "WeakValueDictionary[Hashable, Callable[..., Any]]" = WeakValueDictionary()
 
 
@@ -105,48 +103,9 @@ def _refuse(name: str, problem: str, *_: Any) -> Any:
     )
 
 
-def _trace_in(static: Any) -> Trace | None:
+def trace_in(static: object) -> Trace | None:
+    """Find the user's function among a kernel's static arguments."""
     if isinstance(static, Trace):
         return static
     parts = vars(static).values() if is_dataclass(static) else ()
-    return next(filter(None, map(_trace_in, parts)), None)
-
-
-@lru_cache(_KEPT_FUNCTIONS)
-def _kernels_for(key: Hashable) -> dict[Hashable, Callable[..., Any]]:
-    return {}
-
-
-class PerFunction:
-    """A kernel whose first argument is static, and may hold a `Trace` within dataclasses.
-
-    JAX keeps compiled code for as long as the Python function lives. So each trace gets a copy of
-    the function, and only those of the traces used last are kept.
-    """
-
-    def __init__(self, function: Callable[..., Any], jit: Callable[..., Any] | None = None) -> None:
-        self._function, self._jit = function, jit or partial(jax.jit, static_argnums=0)
-        self._built_in = self._jit(function)
-        update_wrapper(self, function)
-
-    def __call__(self, static: Any, *arguments: Any) -> Any:
-        kernel, static = self.version(static)
-        return kernel(static, *arguments)
-
-    def lower(self, static: Any, *arguments: Any) -> Any:
-        kernel, static = self.version(static)
-        return kernel.lower(static, *arguments)
-
-    def version(self, static: Any) -> tuple[Any, Any]:
-        """Give the compiled function, and the first argument to call it with."""
-        if (trace := _trace_in(static)) is None:
-            return self._built_in, static
-        kernels = _kernels_for(trace.key)
-        if (self, static) not in kernels:
-            # As a static argument it would stay in JAX's caches, with all that it has captured.
-            @wraps(self._function, assigned=("__name__",))
-            def bound(_: None, *arguments: Any) -> Any:
-                return self._function(static, *arguments)
-
-            kernels[self, static] = self._jit(bound)
-        return kernels[self, static], None
+    return next(filter(None, map(trace_in, static if type(static) is tuple else parts)), None)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # Stirling's series reaches double precision once this many terms are taken out of it.
-DIRECT_TERMS = 8
+_DIRECT_TERMS = 8
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 
 
@@ -26,16 +26,9 @@ def _mean_log(v: Array) -> Array:
 
 def _last_terms(step: Array, count: Array) -> Array:
     product = jnp.ones_like(step)
-    for back in range(1, DIRECT_TERMS + 1):
+    for back in range(1, _DIRECT_TERMS + 1):
         product *= 1 - jnp.maximum(count - back, 0) * step
     return jnp.log(product)
-
-
-@jax.jit
-def few_ties_adjustment(share: Array, count: Array) -> Array:
-    """Do as `efron_adjustment`, at less cost, where no count exceeds `DIRECT_TERMS`."""
-    count = jnp.maximum(count, 1)
-    return _last_terms(share / count, count) / count
 
 
 @jax.jit
@@ -48,7 +41,7 @@ def efron_adjustment(share: Array, count: Array) -> Array:
     """
     count = jnp.maximum(count, 1)
     step = share / count
-    rest = jnp.maximum(count - DIRECT_TERMS, 0)
+    rest = jnp.maximum(count - _DIRECT_TERMS, 0)
     reach = rest * step
     far = step / (1 - reach)
     ends = step * _horner(_STIRLING, step * step) - far * _horner(_STIRLING, far * far)

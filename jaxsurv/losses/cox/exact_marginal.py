@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.errors import DataError
-from jaxsurv.losses.cox.likelihood import risk_sums
+from jaxsurv.losses.cox.likelihood import stable_sums
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.stable import log_event_probability
 
@@ -32,7 +32,8 @@ def check_work(events: int) -> None:
 def marginal_losses(log_risk: Array, present: Array, sets: RiskSets, most_events: int) -> Array:
     """Give each time's negative log-likelihood."""
     times = len(sets.continues)
-    (survivors,), shift = risk_sums(log_risk, present.astype(log_risk.dtype), _outlasting(sets), 1)
+    weights = present.astype(log_risk.dtype)
+    ((survivors,),), shift = stable_sums(log_risk, weights, _outlasting(sets), efron=False)
     anyone_left = survivors != 0
     log_survivors = jnp.log(jnp.where(anyone_left, survivors, 1)) + shift
 

@@ -1,81 +1,169 @@
 """Breslow's and Efron's partial likelihoods, as a small function of per-time sums."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.engine import assembly
+from jaxsurv.engine.assembly import add_to_cells, read_cells
+from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
 from jaxsurv.losses.cox.efron import efron_adjustment
-from jaxsurv.losses.cox.pooling import Pooling, add_to_cells
+from jaxsurv.losses.cox.pooling import Pooling, Scale, scaled_exp
 from jaxsurv.losses.cox.risk_sets import RiskSets
-from jaxsurv.losses.recurrences import lowest
-from jaxsurv.losses.stable import Elementwise, forward_mode
+from jaxsurv.losses.recurrences import lowest, reverse_sum
+from jaxsurv.losses.stable import forward_mode
 
-# The per-time sums that each method needs: at risk and, for Efron's, failing.
-SUMS_NEEDED = {"efron": 2, "breslow": 1}
-_ADJUSTMENT = forward_mode(0)(efron_adjustment)
+POOLED_TIES = ("efron", "breslow")
+# Between these, plain sums of exp(score) and their inverse squares need no rescaling.
+_SAFE_SUMS = (1e-100, 1e100)
+# Subtraction may cost this factor in round-off.
+_MOST_CANCELLATION = 1e5
+_adjustment = forward_mode(0)(efron_adjustment)
 
 
-class Deaths(NamedTuple):
-    """The events at each time."""
+class Tied(NamedTuple):
+    """A list of the times with tied events, for when they are few."""
 
-    weight: Any  # [times]
-    number: Any  # [times]
+    time: PyTree  # [few], padded with any time
+    place: PyTree  # [times]: the position in that list, or -1
+
+
+class Times(NamedTuple):
+    """What all rows share."""
+
+    continues: PyTree  # [times]: whether the next belongs to the same stratum
+    count: PyTree  # [times]: the number of events
+    scale: Scale
+    tied: Tied | None = None  # None takes Efron's term at every time
+
+
+@dataclass(frozen=True)
+class Cox(Likelihood):
+    """The outcome is `RiskSets`, and `Times` are shared.
+
+    The table has the slots of its `pooling` and then, for Efron's method, a cell for the rows
+    that fail at each tied time.
+    """
+
+    pooling: Pooling
+    efron: bool
+
+    def own(self, eta: Array, outcome: RiskSets, shared: Times) -> Array:
+        return -jnp.where(_fails(outcome), eta, 0)
+
+    def event_time(self, outcome: RiskSets) -> Array:
+        return jnp.where(outcome.event, outcome.last, -1)
+
+    def table_size(self, shared: Times) -> int:
+        tied = self.pooling.times if shared.tied is None else len(shared.tied.time)
+        return self.pooling.slots + tied * self.efron
+
+    def cells(self, outcome: RiskSets, shared: Times) -> list[Array]:
+        slots = self.pooling.slots_of(outcome)
+        if not self.efron:
+            return slots
+        tied, place = _among_ties(outcome, shared)
+        if self.pooling.scheme == "dyadic":
+            return [*slots, self.pooling.slots + jnp.maximum(place, 0)]
+        # One cell will do: `pool` carries it over to the slot.
+        return [jnp.where(tied, self.pooling.slots + place, slots[0]), *slots[1:]]
+
+    def risks(self, eta: Array, outcome: RiskSets, shared: Times) -> list[Array]:
+        risks = self.pooling.risks(eta, outcome._replace(continues=shared.continues), shared.scale)
+        if self.efron and self.pooling.scheme == "dyadic":
+            failing = scaled_exp(eta, shared.scale.time, jnp.maximum(outcome.last, 0))
+            risks.append(_among_ties(outcome, shared)[0] * failing)
+        return risks
+
+    def pool(self, table: Array, shared: Times) -> Sums:
+        """Give the sums at risk and, for Efron's method, those that fail."""
+        if not self.efron:
+            return [[self.pooling.pool(table, shared.scale)]]
+        (by_slot, failing), tied = jnp.split(table, [self.pooling.slots]), shared.tied
+        if self.pooling.scheme != "dyadic":
+            by_slot = (
+                by_slot + failing if tied is None else add_to_cells(by_slot, [tied.time], [failing])
+            )
+        at_risk = self.pooling.pool(by_slot, shared.scale)
+        if tied is None:
+            return [[at_risk, failing]]
+        return [[at_risk], [read_cells(at_risk, tied.time), failing]]
+
+    def head(self, sums: Sums, shared: Times) -> Array:
+        """Give the mean log denominator of each time's events."""
+        empty = sums[0][0] <= 0
+        value = jnp.log(jnp.where(empty, 1, sums[0][0]))
+        if shared.scale.time is not None:
+            value += jnp.where(empty, 0, shared.scale.time)
+        if not self.efron:
+            return value
+        (at_risk, failing), tied = sums[-1], shared.tied
+        share = failing / jnp.where(at_risk <= 0, 1, at_risk)
+        if tied is None:
+            return value + _adjustment(share, shared.count)
+        return add_to_cells(
+            value, [tied.time], [_adjustment(share, read_cells(shared.count, tied.time))]
+        )
+
+    def is_accurate(self, table: Array, sums: Sums, shared: Times) -> Array:
+        at_risk, idle, pooling = sums[0][0], shared.count == 0, self.pooling
+        if shared.scale.time is not None:
+            return jnp.bool(True)
+        fine = ((at_risk > _SAFE_SUMS[0]) | (idle & (at_risk <= 0))) & (at_risk < _SAFE_SUMS[1])
+        if pooling.scheme == "difference":
+            # Each step of the running sum leaves an error in proportion to its size there.
+            size = jnp.abs(at_risk) + jnp.abs(table[: pooling.slots])
+            error = reverse_sum(size**2, shared.scale.decay, pooling.parallel)
+            fine &= idle | (error < (_MOST_CANCELLATION * at_risk) ** 2)
+        return fine.all()
+
+
+def _fails(sets: RiskSets) -> Array:
+    return sets.event & (sets.last >= 0)
+
+
+def _among_ties(sets: RiskSets, times: Times) -> tuple[Array, Array]:
+    """Mark the rows that fail at a tied time, and give its place in the list."""
+    place = sets.last
+    if times.tied is not None:
+        place = read_cells(times.tied.place, jnp.maximum(place, 0))
+    return _fails(sets) & (place >= 0), place
 
 
 def sum_over_events(values: Array, sets: RiskSets) -> Array:
     """Add ``[rows]`` values over the events at each time."""
-    kept = jnp.where(sets.event & (sets.last >= 0), values, 0)
+    kept = jnp.where(_fails(sets), values, 0)
     table = jnp.zeros(len(sets.continues), kept.dtype)
     return add_to_cells(table, [jnp.maximum(sets.last, 0)], [kept])
 
 
-def log_numerator(log_risk: Array, weights: Array, sets: RiskSets) -> Array:
-    """Total the weighted scores of the rows that fail."""
-    return jnp.sum(weights * jnp.where(sets.event & (sets.last >= 0), log_risk, 0))
+def stable(sets: RiskSets, efron: bool) -> Cox:
+    """Choose the form that never subtracts."""
+    return Cox(Pooling("nested" if sets.first is None else "dyadic", len(sets.continues)), efron)
 
 
-def failing_share(sums: list[Array]) -> Array:
-    return sums[1] / jnp.where(sums[0] == 0, 1, sums[0])
-
-
-def log_denominators(
-    sums: list[Array], deaths: Deaths, shift: Array | None, adjustment: Elementwise = _ADJUSTMENT
-) -> Array:
-    """Give each time's weighted log denominator from its sums, which are in units of exp(shift).
-
-    One sum gives Breslow's likelihood and two give Efron's.
-    """
-    empty = sums[0] == 0
-    value = jnp.log(jnp.where(empty, 1, sums[0]))
-    if shift is not None:
-        value += jnp.where(empty, 0, shift)
-    if len(sums) == 2:
-        value += adjustment(failing_share(sums), deaths.number)
-    return deaths.weight * value
-
-
-def risk_sums(
-    log_risk: Array, weights: Array, sets: RiskSets, columns: int
-) -> tuple[list[Array], Array]:
-    """Pool all rows at once, without subtraction: the per-time sums and their log unit."""
-    pooling = Pooling("nested" if sets.first is None else "dyadic", len(sets.continues))
+def _scale(pooling: Pooling, log_risk: Array, weights: Array, sets: RiskSets) -> Scale:
     counted = (weights > 0) & (sets.last >= 0) & ~jnp.isneginf(log_risk)
     # Empty slots borrow a real score, so that a zero weight keeps its true derivative.
     floor = jnp.min(jnp.where(counted, lax.stop_gradient(log_risk), jnp.inf))
     floor = jnp.maximum(jnp.where(jnp.isfinite(floor), floor, 0), lowest(log_risk.dtype))
     peaks = pooling.raise_peaks(jnp.full(pooling.slots, floor), log_risk, counted, sets)
-    scale = pooling.scale(peaks, sets)
-    table = add_to_cells(
-        jnp.zeros(pooling.slots * columns, log_risk.dtype),
-        pooling.cells(sets, columns),
-        pooling.risks(log_risk, weights, sets, scale),
-    )
-    return pooling.pool(table, scale), scale.time
+    return pooling.scale(peaks, sets)
 
 
-def pooled_loss(log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str) -> Array:
+def stable_sums(log_risk: Array, weights: Array, sets: RiskSets, efron: bool) -> tuple[Sums, Array]:
+    """Pool all rows at once, for any spread of scores: the per-time sums and their log unit."""
+    likelihood = stable(sets, efron)
+    times = Times(sets.continues, None, _scale(likelihood.pooling, log_risk, weights, sets))
+    return assembly.sums_of(likelihood, log_risk, weights, sets, times), times.scale.time
+
+
+def stable_loss(log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str) -> Array:
     """Give the loss of rows that each stand for `counts` subjects, of total weight `weights`."""
-    sums, shift = risk_sums(log_risk, weights, sets, SUMS_NEEDED[ties])
-    deaths = Deaths(sum_over_events(weights, sets), sum_over_events(counts, sets))
-    return log_denominators(sums, deaths, shift).sum() - log_numerator(log_risk, weights, sets)
+    likelihood = stable(sets, ties == "efron")
+    scale = _scale(likelihood.pooling, log_risk, weights, sets)
+    times = Times(sets.continues, sum_over_events(counts, sets), scale)
+    events = sum_over_events(weights, sets)
+    return assembly.loss_of(likelihood, log_risk, weights, sets, events, times)

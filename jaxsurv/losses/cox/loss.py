@@ -11,10 +11,7 @@ from jax.typing import ArrayLike
 from jaxsurv.binning import bucket
 from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count
 from jaxsurv.losses.cox import exact_discrete, exact_marginal
-from jaxsurv.losses.cox.likelihood import (
-    SUMS_NEEDED,
-    pooled_loss,
-)
+from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import as_float
 
@@ -22,7 +19,7 @@ EXACT_LOSSES = {
     "exact-discrete": exact_discrete.discrete_losses,
     "exact-marginal": exact_marginal.marginal_losses,
 }
-TIES = (*SUMS_NEEDED, *EXACT_LOSSES)
+TIES = (*POOLED_TIES, *EXACT_LOSSES)
 
 
 def require_ties(ties: str) -> None:
@@ -51,7 +48,7 @@ def _loss(log_risk: Array, sets: RiskSets, weights: Array, ties: str, bound: int
     if ties in EXACT_LOSSES:
         loss = EXACT_LOSSES[ties](log_risk, weights > 0, sets, bound).sum()
         return loss * jnp.where(jnp.all((weights == 0) | (weights == 1)), 1, jnp.nan)
-    return pooled_loss(log_risk, weights, (weights > 0).astype(log_risk.dtype), sets, ties)
+    return stable_loss(log_risk, weights, (weights > 0).astype(log_risk.dtype), sets, ties)
 
 
 def cox(

@@ -10,11 +10,12 @@ The schemes differ only in their indices.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.engine.protocols import PyTree
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import align, reverse_sum, running_shift
 
@@ -22,28 +23,9 @@ from jaxsurv.losses.recurrences import align, reverse_sum, running_shift
 class Scale(NamedTuple):
     """Logarithms that are factored out of the sums to keep them in range; None for plain sums."""
 
-    slot: Any  # [slots]
-    decay: Array  # [slots]: converts the next slot's units to this one's; 0 at a segment's end
-    time: Any  # [times]
-
-
-def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
-    for cell, value in zip(cells, values, strict=True):
-        table = table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
-        if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
-            table += _rounding_error(len(table), cell, lax.stop_gradient(value))
-    return table
-
-
-def read_cells(table: Array, cell: Array) -> Array:
-    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _rounding_error(size: int, cell: Array, value: Array) -> Array:
-    """Find what a long float32 sum loses, by adding up the deviations from its mean."""
-    plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
-    mean = plain / jnp.maximum(count, 1)
-    return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
+    slot: PyTree  # [slots]
+    decay: PyTree  # [slots]: converts the next slot's units to this one's; 0 at a segment's end
+    time: PyTree  # [times]
 
 
 @dataclass(frozen=True)
@@ -53,8 +35,6 @@ class Pooling:
     scheme: str
     times: int
     parallel: bool | None = None  # which form of scan; None leaves it to the platform
-    few_ties: bool = False  # whether Efron's term may take its short form
-    many_rows: bool = False  # whether the rows' work dwarfs that on a few thousand times
 
     @property
     def levels(self) -> int:
@@ -115,32 +95,23 @@ class Pooling:
         shift, decay = running_shift(peaks, self.continues(sets), self.parallel)
         return Scale(shift, decay, self.read(shift).max(axis=0))
 
-    def cells(self, sets: RiskSets, columns: int) -> list[Array]:
-        """Locate rows in a table of ``slots * columns``. A second column takes those that fail."""
-        last, *others = self.slots_of(sets)
-        fails = sets.event & (columns == 2)
-        return [last * columns + fails, *(slot * columns for slot in others)]
+    def risks(self, log_risk: Array, sets: RiskSets, scale: Scale) -> list[Array]:
+        """Give the exp(score) that rows put in each of their slots, in that slot's units."""
+        return [sign * scaled_exp(log_risk, scale.slot, slot) for slot, sign in self.place(sets)]
 
-    def risks(self, log_risk: Array, weights: Array, sets: RiskSets, scale: Scale) -> list[Array]:
-        """Give the w * exp(score) that rows put in each of their cells, in that cell's units."""
-        if scale.slot is None:
-            return [sign * weights * jnp.exp(log_risk) for _, sign in self.place(sets)]
-        # Only rows without weight can exceed their slot's peak. The cap keeps them finite.
-        cap = 0.25 * float(jnp.finfo(log_risk.dtype).maxexp)
-        risks = []
-        for slot, sign in self.place(sets):
-            excess = log_risk - scale.slot.at[slot].get(mode="promise_in_bounds")
-            risks.append(sign * weights * jnp.exp(jnp.where(excess > cap, cap, excess)))
-        return risks
-
-    def pool(self, table: Array, scale: Scale) -> list[Array]:
-        """Turn ``[slots * columns, ...]`` into ``[times, ...]`` sums: at risk, then failing."""
-        if len(table) == self.slots:
-            sums = [reverse_sum(table, scale.decay, self.parallel)]
-        else:
-            pairs = table.reshape(self.slots, 2, *table.shape[1:])
-            sums = [reverse_sum(pairs[:, 0] + pairs[:, 1], scale.decay, self.parallel), pairs[:, 1]]
+    def pool(self, table: Array, scale: Scale) -> Array:
+        """Turn ``[slots, ...]`` into the ``[times, ...]`` sums at risk."""
+        sums = reverse_sum(table, scale.decay, self.parallel)
         if self.scheme != "dyadic":
             return sums
-        units = jnp.exp(self.read(scale.slot) - scale.time[None])
-        return [(align(units, part) * part).sum(axis=0) for part in map(self.read, sums)]
+        parts, units = self.read(sums), jnp.exp(self.read(scale.slot) - scale.time[None])
+        return (align(units, parts) * parts).sum(axis=0)
+
+
+def scaled_exp(log_risk: Array, shifts: Array | None, at: Array) -> Array:
+    if shifts is None:
+        return jnp.exp(log_risk)
+    # Only rows without weight can exceed their slot's peak. The cap keeps them finite.
+    cap = 0.25 * float(jnp.finfo(log_risk.dtype).maxexp)
+    excess = log_risk - shifts.at[at].get(mode="promise_in_bounds")
+    return jnp.exp(jnp.where(excess > cap, cap, excess))

@@ -1,10 +1,10 @@
 """Hazards that the user writes."""
 
 from collections.abc import Callable
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv.binning import bucket
@@ -14,19 +14,22 @@ from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.engine import blocks
+from jaxsurv.engine.autodiff import Whole
+from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
+from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup, validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
+from jaxsurv.models.continuous.loss import HazardLoss, hazard_rows
 from jaxsurv.models.maximum_likelihood import user_task
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
@@ -97,11 +100,14 @@ def hazard_model(
     design, matrix = make_design(rows, sample)
     x = matrix[:]
 
-    finer: RowwiseObjective | None
+    finer: Whole | None
+    hazard: Hazard
+    layout, basis, title = None, None, "Custom hazard model"
     with running_on(device):
         if isinstance(log_hazard, str):
             rows.require_intercept()
-            task, own, finer = _from_formula(log_hazard, rule, sample, design, x)
+            task, basis, finer = _from_formula(log_hazard, rule, sample, design, x)
+            hazard, title = LogLinear(len(basis.names)), f"Log-linear hazard model in {log_hazard}"
             start = (
                 None
                 if init is None
@@ -115,19 +121,20 @@ def hazard_model(
             )
             hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
             task, finer = _from_function(hazard, layout, start, sample, x)
-            own = {"_layout": layout, "_hazard": hazard}
-        fields = inference.estimate(task, start, max_iter, robust, penalty, own.get("_layout"))
-        possible = isinstance(log_hazard, str) or _check_possible(fields, own["_hazard"], x)
-        if finer is not None and fields["converged"] and possible:
-            _check_quadrature(fields, finer)
-    return ContinuousFit(
-        **fields,
-        **own,
+        fit, alert = inference.estimate(task, start, max_iter, robust, penalty, layout), None
+        if isinstance(hazard, Differentiated | Integrated):
+            alert = _impossibility(fit, hazard, x)
+        if finer is not None and fit.converged and alert is None:
+            alert = _coarseness(fit, finer)
+    return ContinuousFit._from(
+        fit,
         family="custom",
-        _title=f"Log-linear hazard model in {log_hazard}"
-        if isinstance(log_hazard, str)
-        else "Custom hazard model",
+        _title=title,
+        _ratio=basis and "hazard_ratio",
+        _alerts=fit._alerts + (alert,) * bool(alert),
         _encoder=Encoder.of(design, sample),
+        _hazard=hazard,
+        _time_basis=basis and (basis, rule),
         _horizon=float(sample.stop.max()),
     )
 
@@ -141,73 +148,70 @@ def _require_room(parameters: int, rule: Rule, panels: int, other_cells: int = 0
 
 def _from_function(
     hazard: Hazard, layout: Layout, start: np.ndarray, sample: Sample, x: np.ndarray
-) -> tuple[Task, RowwiseObjective | None]:
+) -> tuple[Task, Whole | None]:
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
     if isinstance(hazard, Integrated):
         _require_room(len(start), hazard.rule, size * (len(LOG_EDGES) + len(hazard.rule.knots)))
-    split = setup.split_sample(sample, split_rows(x, size))
-    objective = RowwiseObjective(hazard, split, sample.mass)
+    rows = hazard_rows(sample, blocks.cut(x, size, x[0]))
+    objective = Whole(HazardLoss(hazard), rows)
     name = (
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
     )
     task = user_task(objective, sample, layout, start, name)
 
     # The effects are the parameters that do nothing when x is zero.
-    blank = copy(objective)
-    blank.rows = [
-        r._replace(subject=r.subject._replace(x=np.zeros(r.subject.x.shape)))
-        for r in objective.rows
-    ]
+    zero = Dense(np.zeros((x.shape[1], size)))
+    blank = replace(
+        objective, rows=replace(rows, blocks=[b._replace(design=zero) for b in rows.blocks])
+    )
     effects = blank(nudged(start)).gradient == 0
     null = np.where(effects, 0, start)
     if np.isclose(objective(null).loss, blank(null).loss, rtol=1e-12, atol=0):
         task = replace(task, effects=effects, start=null, start_point=None)
     if not isinstance(hazard, Integrated):
         return task, None
-    finer = copy(objective)
-    finer.loglik = replace(hazard, rule=hazard.rule.finer())
-    return task, finer
+    return task, Whole(HazardLoss(replace(hazard, rule=hazard.rule.finer())), rows)
 
 
 def _from_formula(
     text: str, rule: Rule, sample: Sample, design: DesignSpec, x: np.ndarray
-) -> tuple[Task, dict[str, Any], RowwiseObjective]:
+) -> tuple[Task, TimeBasis, Whole]:
     event_times = sample.stop[sample.event]
     repeats = None if sample.counts is None else sample.counts[sample.event]
     basis = TimeBasis.learn(text, event_times, repeats, span=(0, float(sample.stop.max())))
-    of_time, of_x = blocks.Standardiser.of(basis(event_times)), blocks.Standardiser.of(x)
+    of_time, of_x = Standardiser.of(basis(event_times)), Standardiser.of(x)
     times = np.r_[sample.stop, [] if sample.start is None else sample.start]
     columns = 1 + len(basis.names) + x.shape[1]
     _require_room(columns, rule, len(np.unique(times)), x.size + sample.clustering[1] * columns)
     # Every block would integrate the whole baseline again, so there is just one.
-    split = setup.split_sample(sample, blocks.split_design(x, bucket(len(x), 2048), of_x))
+    rows = hazard_rows(sample, split_design(x, bucket(len(x), 2048), of_x))
     hazard, names = LogLinear(len(basis.names)), ["Intercept", *basis.names, *design.names]
-    objective = RowwiseObjective(hazard, split, sample.mass, make_grid(basis, times, rule, of_time))
-    finer = copy(objective)
-    finer.shared = make_grid(basis, times, rule.finer(), of_time)
+    objective, finer = (
+        Whole(HazardLoss(hazard), rows, jax.device_put(make_grid(basis, times, own, of_time)))
+        for own in (rule, rule.finer())
+    )
     assert basis.design is not None
     task = setup.linear_task(
         objective,
-        blocks.Standardiser(*map(np.append, of_time, of_x)),
+        Standardiser(*map(np.append, of_time, of_x)),
         np.r_[setup.log_crude_rate(sample), np.zeros(len(names) - 1)],
         sample=sample,
         names=names,
         terms=setup.shifted(basis.design.terms, 1) | setup.shifted(design.terms, 1 + hazard.width),
         effects=np.arange(len(names)) > hazard.width,
     )
-    return task, {"_hazard": hazard, "_time_basis": (basis, rule), "_ratio": "hazard_ratio"}, finer
+    return task, basis, finer
 
 
-def _check_possible(
-    fields: dict[str, Any], hazard: Differentiated | Integrated, x: np.ndarray
-) -> bool:
-    task, solution = fields["_fitting"]
+def _impossibility(fit: Fit, hazard: Differentiated | Integrated, x: np.ndarray) -> str | None:
+    """Warn if the fitted hazard is none, and give the alert to print."""
+    task, solution = fit._with_rows("A check")
     sample = task.sample
     subjects = Subject(x, np.zeros(len(x)) if sample.offset is None else sample.offset, None)
     start = 0 if sample.start is None else sample.start
     faults = validity.find_faults(hazard, solution.theta, subjects, start, sample.stop)
     if not any(found.any() for found in faults.values()):
-        return True
+        return None
     # The printout is saved with the fit, and rows' labels may identify patients.
     named, counted = (
         f"{validity.IMPOSSIBLE}: {validity.describe(faults, labels)}. So this is no survival "
@@ -215,12 +219,12 @@ def _check_possible(
         for labels in (sample.labels, None)
     )
     warn(named, ConvergenceWarning)
-    fields["_alerts"] += (counted,)
-    return False
+    return counted
 
 
-def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:
-    task, solution = fields["_fitting"]
+def _coarseness(fit: Fit, finer: Whole) -> str | None:
+    """Warn if a finer quadrature rule would change the answer, and give the alert to print."""
+    task, solution = fit._with_rows("A check")
     point, unit = finer(solution.theta), task.sample.mean_weight
     before = unpenalised(solution.point)
     pull = point.gradient - before.gradient
@@ -233,4 +237,5 @@ def _check_quadrature(fields: dict[str, Any], finer: RowwiseObjective) -> None:
             "`knots`, raise `nodes`, or give a `cumulative_hazard`."
         )
         warn(alert, ConvergenceWarning)
-        fields["_alerts"] += (alert,)
+        return alert
+    return None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,15 @@ from jax import Array
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.tables.columns import numbers
+from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.delta import on_grid
+from jaxsurv.engine.design import Dense
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.saving import load_function, probe
+from jaxsurv.fitting.sharing import require_events
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous import validity
@@ -28,6 +33,7 @@ from jaxsurv.models.continuous.hazards import (
     Subject,
 )
 from jaxsurv.models.continuous.log_linear import make_grid
+from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
@@ -304,6 +310,29 @@ class ContinuousFit(Fit):
             quantity, times, hazard, se, rows.labels, conf, level, overwrite=True
         )
 
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        if times is not None:
+            require_shareable(self._time_basis)
+        if times is not None and self._times is None:
+            sample = self._task("Counting the events between `times`").sample
+            stratum = np.zeros(len(sample.stop)) if sample.strata is None else sample.strata.codes
+            events = sample.row_counts * sample.event
+            require_events(times, sample.stop, events, stratum.astype(int), self._encoder.strata)
+        horizon = self._horizon if times is None else float(times[-1])
+        about = (self._estimates, len(self._encoder.design.names), horizon)
+        hazard = dump_hazard(self._hazard, self._time_basis, lambda f: probe(f, *about))
+        return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard}
+
+    @classmethod
+    def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
+        assert plain._encoder is not None
+        about = (plain._estimates, plain._layout, columns := len(plain._encoder.design.names))
+        hazard, basis = load_hazard(
+            saved, supplied, columns, lambda name: load_function(name, saved, supplied, *about)
+        )
+        own = {"family": saved["family"], "_horizon": saved["horizon"]}
+        return cls._from(plain, **own, _hazard=hazard, _time_basis=basis)
+
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, ContinuousFit)
         super()._check_nests(reduced)
@@ -326,9 +355,8 @@ class ContinuousFit(Fit):
         nesting.require_spanned(np.c_[inner, gap], outer, None)
 
     def _standardised_design(self) -> np.ndarray:
-        task: Any = self._task()
-        x = np.concatenate([np.asarray(rows.subject.x) for rows in task.objective.rows], axis=1)
-        return x.T[: len(task.sample.stop)]
+        rows = cast(Whole, self._task().objective).rows
+        return rows.map(lambda block: cast(Dense, block.design).x.T)
 
 
 def _positive_table(

@@ -1,45 +1,44 @@
 """Continuous-time hazards: the few forms in which a model can state one."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.engine.chain_rule import elementwise_curvature
 from jaxsurv.engine.parameters import UserFunction
+from jaxsurv.engine.protocols import PyTree
 from jaxsurv.losses.distributions import FAMILIES, censored_loglik, difference
 from jaxsurv.losses.quadrature import Rule
 
 
 class Subject(NamedTuple):
-    x: Any
-    offset: Any
-    stratum: Any
+    x: PyTree
+    offset: PyTree
+    stratum: PyTree
 
 
 class Row(NamedTuple):
     subject: Subject
-    start: Any
-    stop: Any
-    event: Any
+    start: PyTree
+    stop: PyTree
+    event: PyTree
 
 
 class Hazard:
     """One subject's hazard. Subclasses are frozen dataclasses, so they can be static under jit."""
 
-    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: Any) -> Array:
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         raise NotImplementedError
 
     def between(
-        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Any
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
         """Accumulate the hazard over (start, stop]."""
         raise NotImplementedError
 
-    def __call__(self, theta: Array, row: Row, shared: Any) -> Array:
+    def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:
         return censored_loglik(
             lambda t: self.log_hazard(theta, row.subject, t, shared),
             lambda start, stop: self.between(theta, row.subject, start, stop, shared),
@@ -64,42 +63,17 @@ class Parametric(Hazard):
             theta[-1] if self.strata == 1 else theta[self.columns + 1 + subject.stratum]
         )
 
-    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: Any) -> Array:
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return FAMILIES[self.family].log_hazard(t, *self.arguments(theta, subject))
 
     def between(
-        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Any
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
-        return self._between(*self.arguments(theta, subject), start, stop)
+        return self.accumulated(*self.arguments(theta, subject), start, stop)
 
-    def _between(self, eta: Array, extra: Array, start: Array | None, stop: Array) -> Array:
+    def accumulated(self, eta: Array, extra: Array, start: Array | None, stop: Array) -> Array:
         return difference(
             lambda t: FAMILIES[self.family].cumulative_hazard(t, eta, extra), start, stop
-        )
-
-    def block_hessian(self, theta: Array, rows: Row, weight: Array) -> Array:
-        """Differentiate in each row's two arguments, and leave the rest to matrix products."""
-
-        def loss(arguments: list[Array]) -> Array:
-            log_hazard = FAMILIES[self.family].log_hazard
-            own = (lambda t: log_hazard(t, *arguments), partial(self._between, *arguments))
-            return -jnp.sum(weight * censored_loglik(*own, *rows[1:]))
-
-        subject = rows.subject
-        bend = elementwise_curvature(
-            loss, list(jax.vmap(self.arguments, (None, -1))(theta, subject))
-        )[2]
-        x = jnp.concatenate([jnp.ones_like(weight)[None], subject.x[: self.columns]])
-        linear = (x * bend[0, 0][None]) @ x.T
-        if FAMILIES[self.family].extra is None:
-            return linear
-        if self.strata == 1:
-            cross, own = (x @ bend[0, 1])[None], bend[1, 1].sum(keepdims=True)
-        else:
-            parts = ((x * bend[0, 1][None]).T, bend[1, 1])
-            cross, own = (jax.ops.segment_sum(part, subject.stratum, self.strata) for part in parts)
-        return jnp.block(
-            [[linear, self.unit * cross.T], [self.unit * cross, self.unit**2 * jnp.diag(own)]]
         )
 
 
@@ -110,11 +84,11 @@ class Integrated(Hazard):
     function: UserFunction
     rule: Rule
 
-    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: Any) -> Array:
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return self.function(theta, t, subject.x) + subject.offset
 
     def between(
-        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Any
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
         times, weights = self.rule(start, stop)
         return weights @ jnp.exp(
@@ -128,7 +102,7 @@ class Differentiated(Hazard):
 
     function: UserFunction
 
-    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: Any) -> Array:
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         rate = jax.jvp(lambda t: self.function(theta, t, subject.x), (t,), (jnp.ones_like(t),))[1]
         # A flat stretch is allowed where nobody fails; a falling one is no cumulative hazard.
         return (
@@ -136,7 +110,7 @@ class Differentiated(Hazard):
         )
 
     def between(
-        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: Any
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
         return jnp.exp(subject.offset) * difference(
             lambda t: self.function(theta, t, subject.x), start, stop

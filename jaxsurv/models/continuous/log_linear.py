@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsurv.binning import bucket
 from jaxsurv.data.formula.time_basis import TimeBasis
-from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.engine.design import Standardiser
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.losses.recurrences import reverse_sum
 from jaxsurv.memory import require_memory

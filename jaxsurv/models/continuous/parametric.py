@@ -11,17 +11,20 @@ from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import blocks, newton
+from jaxsurv.engine.autodiff import Whole
+from jaxsurv.engine.design import Standardiser, split_design
 from jaxsurv.engine.devices import running_on
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.rowwise import RowwiseObjective, split_rows
+from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.streaming import objective_of
+from jaxsurv.fitting.sources import rows_of
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
+from jaxsurv.models.continuous.hazards import Parametric
+from jaxsurv.models.continuous.loss import ParametricLoss, hazard_rows
 
 # With more, the solver takes minutes to find that there is no maximum.
 _MOST_LONE_STRATA = 2_000
@@ -84,15 +87,13 @@ def parametric(
     hazard = Parametric(family, columns, len(extras) or 1)
     start, sign = np.zeros(len(names)), 1 if on_hazard else -1
     start[0] = sign * setup.log_crude_rate(sample, sign)
-    standardiser = blocks.Standardiser.of(x)
+    standardiser = Standardiser.of(x)
 
-    def build(part: Sample, x: np.ndarray) -> RowwiseObjective:
+    def build(part: Sample, x: np.ndarray) -> MemoryRows:
         setup.check_times(part, instant_events=on_hazard or extra is None)
         size = blocks.block_size(cohort.rows_at_once, columns)
-        x_blocks = blocks.split_design(x, size, standardiser, blocks.padded_width(size, columns))
-        return RowwiseObjective(
-            replace(hazard, unit=unit), setup.split_sample(part, x_blocks), part.mass
-        )
+        x_blocks = split_design(x, size, standardiser, blocks.padded_width(size, columns))
+        return hazard_rows(part, x_blocks)
 
     position = np.arange(len(names))
     with running_on(device):
@@ -102,21 +103,21 @@ def parametric(
                 replace(hazard, columns=0, unit=unit), sample, start[baseline]
             )
         task = setup.linear_task(
-            objective_of(cohort, build),
+            Whole(ParametricLoss(replace(hazard, unit=unit)), rows_of(cohort, build)),
             standardiser,
             start,
             sample=sample,
             names=names,
             terms=setup.shifted(design.terms, 1),
-            to_reported=np.diag(np.where(position > columns, unit, 1.0)),
+            units=np.where(position > columns, unit, 1.0),
             effects=(position > 0) & (position <= columns),
         )
-        fields = inference.estimate(
+        fit = inference.estimate(
             task, None if chosen is None else task.from_reported(chosen), max_iter, robust, penalty
         )
     kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
-    return ContinuousFit(
-        **fields,
+    return ContinuousFit._from(
+        fit,
         family=family,
         _title=f"{family.replace('log', 'log-', 1).capitalize()} {kind} model",
         _ratio="hazard_ratio" if on_hazard else "time_ratio",
@@ -160,9 +161,9 @@ def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.
         return start
     weight = np.bincount(2 * code + sample.event, sample.mass, 2 * len(times))
     used = np.flatnonzero(weight)
-    subjects = Subject(np.zeros((len(used), 0)), np.zeros(len(used)), None)
-    split = split_rows(Row(subjects, None, times[used // 2], used % 2 == 1), 4096)
-    objective = RowwiseObjective(hazard, split, weight[used])
+    outcome, units = (None, None, times[used // 2], used % 2 == 1), Units(len(used), weight[used])
+    rows = MemoryRows.of(None, outcome, units, blocks.block_size(4096, 0))
+    objective = Whole(ParametricLoss(hazard), rows)
     point, free = objective(start), np.ones(len(start), bool)
     found = newton.minimise(
         objective,

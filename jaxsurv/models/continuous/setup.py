@@ -1,16 +1,15 @@
 """What continuous-time models share before the fit."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks, newton
-from jaxsurv.engine.newton import Curvature
-from jaxsurv.engine.rowwise import split_rows
+from jaxsurv.engine.design import Standardiser
+from jaxsurv.engine.linalg import find_aliased
+from jaxsurv.engine.protocols import Curvature, Objective
 from jaxsurv.errors import refuse_rows
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
-from jaxsurv.models.continuous.hazards import Row, Subject
 
 
 def check_times(sample: Sample, instant_events: bool) -> None:
@@ -40,25 +39,25 @@ def log_crude_rate(sample: Sample, sign: int = 1) -> float:
     )
 
 
-def split_sample(sample: Sample, x_blocks: np.ndarray) -> Row:
-    rows = len(sample.stop)
-    offset = np.zeros(rows) if sample.offset is None else sample.offset
-    whole = Row(Subject(None, offset, sample.strata_codes), sample.start, sample.stop, sample.event)
-    split = split_rows(whole, x_blocks.shape[-1])
-    return split._replace(subject=split.subject._replace(x=x_blocks))
-
-
 def linear_task(
-    objective: newton.Objective, standardiser: blocks.Standardiser, start: np.ndarray, **fields: Any
+    objective: Objective,
+    standardiser: Standardiser,
+    start: np.ndarray,
+    *,
+    sample: Sample,
+    names: Sequence[str],
+    terms: Mapping[str, tuple[int, ...]],
+    effects: np.ndarray,
+    units: np.ndarray | float = 1.0,
 ) -> Task:
     """Set up a model that is linear in an intercept and the standardised columns that follow it."""
     linear = slice(len(standardiser.scale) + 1)
-    to_reported = fields.pop("to_reported", np.eye(len(start)))
+    to_reported = np.eye(len(start)) * units
     to_reported[linear, linear] = standardiser.with_intercept()
     point = objective(start)
     hessian, gross = point.curvature
     aliased = np.zeros(len(start), bool)
-    aliased[linear] = newton.find_aliased(Curvature(hessian[linear, linear], gross[linear]))
+    aliased[linear] = find_aliased(Curvature(hessian[linear, linear], gross[linear]))
     return Task(
         objective=objective,
         to_reported=to_reported,
@@ -66,10 +65,13 @@ def linear_task(
         start_point=point,
         reference=point.curvature,
         aliased=aliased,
-        large=len(fields["sample"].stop) * len(start) > CHEAP_HESSIAN,
-        **fields,
+        large=len(sample.stop) * len(start) > CHEAP_HESSIAN,
+        sample=sample,
+        names=names,
+        terms=terms,
+        effects=effects,
     )
 
 
-def shifted(terms: Any, by: int) -> dict[str, tuple[int, ...]]:
+def shifted(terms: Mapping[str, tuple[int, ...]], by: int) -> dict[str, tuple[int, ...]]:
     return {term: tuple(at + by for at in columns) for term, columns in terms.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsurv.engine.runtime.traces import PerFunction
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import listing
 from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Subject
 
@@ -30,7 +30,7 @@ _RUNS, _TIMES = 256, 64
 Faults = dict[str, np.ndarray]  # for each problem, a [rows] mask
 
 
-@PerFunction
+@kernel()
 def _heights_and_slopes(
     hazard: Differentiated | Integrated, theta: Array, x: Array, times: Array
 ) -> tuple[Array, Array]:

@@ -44,8 +44,8 @@ class RiskTable:
             bins.time,
             np.searchsorted(bins.stratum, np.arange(len(end) + 1)),
             count_at_risk(bins, sample.row_counts),
-            problem.deaths.number[:times],
-            problem.deaths.weight[:times],
+            problem.event_count[:times],
+            problem.event_weight[:times],
             sums.log_at_risk,
             begin,
             end,
@@ -57,6 +57,10 @@ class RiskTable:
 
     def part(self, stratum: int) -> slice:
         return slice(self.edges[stratum], self.edges[stratum + 1])
+
+
+def baseline_name(method: str | None, ties: str) -> str:
+    return (method or ("efron" if ties == "efron" else "breslow")).replace("-", "_")
 
 
 def breslow_increments(table: RiskTable, sums: RiskSums) -> Increments:

@@ -1,9 +1,8 @@
 """Cox fits with exact ties, whose likelihoods are not functions of per-time sums alone."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,143 +10,139 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine import autodiff
-from jaxsurv.engine.blocks import widen
+from jaxsurv.engine import blocks
+from jaxsurv.engine.autodiff import Loss, Whole
+from jaxsurv.engine.chain_rule import linear_predictor
+from jaxsurv.engine.design import Dense
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.pooled import PooledEvaluation
+from jaxsurv.engine.protocols import Block, PyTree
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
+from jaxsurv.fitting.sources import units_of
 from jaxsurv.losses.cox.likelihood import sum_over_events
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, exact_bound
 from jaxsurv.losses.cox.risk_sets import RiskSets
-from jaxsurv.models.cox.pooled import PooledObjective, PooledPoint
+from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.state import RiskSums
+from jaxsurv.models.cox.state import State
 
 _MOST_REPEATED_ROWS = 25_000_000
 
 
-class Rows(NamedTuple):
-    x: Any
-    offset: Any
-    sets: RiskSets
-    emphasis: Any  # [times]
+class _Times(NamedTuple):
+    continues: PyTree
+    emphasis: PyTree
 
 
 @dataclass(frozen=True)
-class ExactLoss:
+class ExactLoss(Loss):
+    """Its one block has a row for each subject. The first of equal ones has the weight of all."""
+
     ties: str
     bound: int
+    directions_at_once = 1
 
     @classmethod
-    def of(cls, problem: Problem) -> "ExactLoss":
-        """Refuse work beyond the limits, before anything is compiled."""
+    def of(cls, problem: Problem) -> "ExactLoss | None":
+        """Refuse work beyond the limits. Without ties the four methods are one, so give None."""
+        if problem.ties not in EXACT_LOSSES or problem.event_count.max() <= 1:
+            return None
         sample = problem.sample
         if sample.n > _MOST_REPEATED_ROWS:
             raise DataError(
                 f"Exact ties take at most {_MOST_REPEATED_ROWS:,} subjects; "
                 f'there are {sample.n:,}. Use `ties="efron"` or `discrete_hazard`.'
             )
-        columns = len(problem.standardiser.scale)
+        columns, late_entry = len(problem.standardiser.scale), sample.start is not None
         require_room(columns, 'Use `ties="efron"` or `discrete_hazard`.', 2 * sample.n * columns)
-        late_entry = sample.start is not None
         return cls(
-            problem.ties, exact_bound(problem.ties, sample.n, problem.deaths.number, late_entry)
+            problem.ties, exact_bound(problem.ties, sample.n, problem.event_count, late_entry)
         )
 
-    def by_time(self, scores: Array, sets: RiskSets) -> Array:
-        return EXACT_LOSSES[self.ties](scores, sets.last >= 0, sets, self.bound)
+    def by_time(self, eta: Array, block: Block, times: _Times) -> Array:
+        sets = block.outcome._replace(continues=times.continues)
+        return EXACT_LOSSES[self.ties](eta, sets.last >= 0, sets, self.bound)
 
-    def __call__(self, theta: Array, rows: Rows) -> Array:
-        return rows.emphasis @ self.by_time(rows.x @ theta + rows.offset, rows.sets)
+    def __call__(self, theta: Array, block: Block, shared: _Times) -> Array:
+        return shared.emphasis @ self.by_time(linear_predictor(block, theta), block, shared)
+
+    def row_slopes(self, theta: Array, block: Block, shared: _Times) -> Array:
+        return block.weight * super().row_slopes(theta, block, shared)
+
+    def scores(self, theta: Array, block: Block, shared: _Times) -> Array:
+        return _split_score(self, theta, block, shared)[1]
 
 
-@partial(jax.jit, static_argnums=0)
-def _means_and_residuals(loss: ExactLoss, theta: Array, rows: Rows) -> tuple[Array, Array]:
-    """Split the score into Σₖ (failed - expected)(x - meanₖ) for each row, by autodiff."""
-    scores, sets = rows.x @ theta + rows.offset, rows.sets
-    forward = jax.linearize(partial(loss.by_time, sets=sets), scores)[1]
-    backward = jax.linear_transpose(forward, scores)
-    (slopes,) = backward(rows.emphasis)
-    count = jnp.maximum(sum_over_events(jnp.ones_like(scores), sets), 1)
+@kernel()
+def _split_score(loss: ExactLoss, theta: Array, block: Block, times: _Times) -> tuple[Array, Array]:
+    """Split the score into Σₖ (failed - expected)(x - meanₖ) for each row; also give the means."""
+    eta, sets = linear_predictor(block, theta), block.outcome._replace(continues=times.continues)
+    forward = jax.linearize(lambda eta: loss.by_time(eta, block, times), eta)[1]
+    backward = jax.linear_transpose(forward, eta)
+    (slopes,) = backward(times.emphasis)
+    count = jnp.maximum(sum_over_events(jnp.ones_like(eta), sets), 1)
 
     def column(x: Array) -> tuple[Array, Array]:
         mean = (sum_over_events(x, sets) + forward(x)) / count
         return mean, backward(mean)[0] - x * slopes
 
-    means, residuals = lax.map(column, rows.x.T)
+    means, residuals = lax.map(column, cast(Dense, block.design).x)
     return means.T, residuals.T
 
 
-class ExactObjective:
-    def __init__(self, loss: ExactLoss, breslow: PooledObjective, gross: np.ndarray) -> None:
-        self.loss, self.breslow, self.gross = loss, breslow, gross
-        problem = breslow.problem
-        counts = problem.sample.row_counts.astype(np.int64)
-        self.first_copy = np.cumsum(counts) - counts
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ExactObjective(Whole):
+    loss: ExactLoss
+    rows: MemoryRows
+    problem: Problem
+
+    @classmethod
+    def of(cls, loss: ExactLoss, problem: Problem, gross: np.ndarray | float) -> Self:
+        sample, sets = problem.sample, problem.sets
+        counts = sample.row_counts.astype(np.int64)
         copies = np.repeat(np.arange(len(counts)), counts)
-        length = bucket(len(copies), 256) if len(copies) < 4096 else -(-len(copies) // 1024) * 1024
-        row = widen(copies, length)
-        sets = problem.sets
-        sets = sets._replace(
-            first=None if sets.first is None else sets.first[row],
-            last=np.where(np.arange(length) < len(copies), sets.last[row], np.int32(-1)),
-            event=sets.event[row],
+        size = blocks.single_size(len(copies))
+        row, order = blocks.widen(copies, size), np.full(size, -1)
+        order[(np.cumsum(counts) - counts)[counts > 0]] = np.flatnonzero(counts)
+        last = np.where(np.arange(size) < len(copies), sets.last[row], np.int32(-1))
+        outcome = RiskSets(
+            None if sets.first is None else sets.first[row], last, sets.event[row], None
         )
-        offset = np.zeros(length) if problem.offset is None else problem.offset[row]
-        self.rows = jax.device_put(
-            Rows(problem.x()[row], offset, sets, np.ones(len(sets.continues)))
-        )
+        offset = np.zeros(size) if problem.offset is None else problem.offset[row]
+        block = Block(Dense(problem.x()[row].T), offset, counts[row] * 1.0 * (order >= 0), outcome)
+        rows = MemoryRows([jax.device_put(block)], units_of(sample), size, order)
+        times = _Times(sets.continues, np.ones(len(sets.continues)))
+        return cls(loss=loss, rows=rows, shared=times, gross=gross, problem=problem)
 
-    def recipe(self) -> tuple:
-        return ExactObjective, (self.loss, self.breslow, self.gross)
+    def __reduce__(self) -> tuple:
+        return ExactObjective.of, (self.loss, self.problem, self.gross)
 
-    def recounted(self, sample: Sample) -> "ExactObjective":
-        breslow = self.breslow.recounted(sample)
-        loss = ExactLoss.of(breslow.problem)
-        return ExactObjective(replace(loss, bound=bucket(loss.bound)), breslow, self.gross)
-
-    def __call__(self, theta: np.ndarray) -> "ExactPoint":
-        return ExactPoint(self, theta)
+    def recounted(self, counts: np.ndarray) -> Self:
+        problem = self.problem.recounted(counts)
+        loss = ExactLoss.of(problem) or self.loss
+        return self.of(replace(loss, bound=bucket(loss.bound)), problem, self.gross)
 
 
-class ExactPoint(autodiff.AutodiffPoint):
+class ExactState(State):
     """As in R, the baseline hazard and martingale residuals are Breslow's at this estimate."""
 
-    def __init__(self, objective: ExactObjective, theta: np.ndarray) -> None:
-        super().__init__(objective.loss, objective.rows, theta, objective.gross)
-        self.objective = objective
-
-    def recipe(self) -> tuple:
-        return ExactPoint, (self.objective, self.theta)
-
     @cached_property
-    def _breslow(self) -> PooledPoint:
-        return self.objective.breslow(self.theta)
+    def _pooled(self) -> PooledEvaluation:
+        return CoxObjective.of(self.problem)(self.theta)
 
-    @cached_property
-    def _split_score(self) -> tuple[Array, Array]:
-        return _means_and_residuals(self.objective.loss, self.theta, self.data)
-
-    def risk_sums(self) -> RiskSums:
-        return self._breslow.risk_sums()
+    @property
+    def _objective(self) -> ExactObjective:
+        return cast(ExactObjective, self.evaluation.objective)
 
     def martingale_residuals(self) -> np.ndarray:
-        return self._breslow.martingale_residuals()
+        return State(self.problem, self._pooled).martingale_residuals()
 
     def event_means(self) -> np.ndarray:
-        return np.asarray(self._split_score[0])
-
-    def score_residuals(self) -> Iterator[np.ndarray]:
-        yield np.asarray(self._split_score[1])[self.objective.first_copy]
+        of = self._objective
+        return np.asarray(_split_score(of.loss, self.theta, of.rows.blocks[0], of.shared)[0])
 
     def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
-        return autodiff.hessian(self.function, self.theta, self.data._replace(emphasis=emphasis))
-
-    def row_slopes(self) -> np.ndarray:
-        slopes = np.asarray(_offset_slopes(self.objective.loss, self.theta, self.data))
-        return slopes[self.objective.first_copy] * self.objective.breslow.problem.sample.row_counts
-
-
-@partial(jax.jit, static_argnums=0)
-def _offset_slopes(loss: ExactLoss, theta: Array, rows: Rows) -> Array:
-    return jax.grad(lambda offset: loss(theta, rows._replace(offset=offset)))(rows.offset)
+        shared = self._objective.shared._replace(emphasis=emphasis)
+        return replace(self._objective, shared=shared)(self.theta).curvature.hessian

@@ -1,19 +1,23 @@
-"""The fitted Cox model, and its diagnostics."""
+"""The fitted Cox model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.engine.delta import standard_errors
+from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.saved_formula import Saved, Supplied
 from jaxsurv.models.counting.concordance import concordance
-from jaxsurv.models.cox.analysis import RESIDUALS, Analysis
-from jaxsurv.models.cox.predicting import CoxPredictions
-from jaxsurv.results.curves import normal_curves
+from jaxsurv.models.cox import diagnostics, saving, sharing
+from jaxsurv.models.cox.analysis import Analysis, Baselines
+from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox.risks import Reference
+from jaxsurv.results.curves import Curves
 from jaxsurv.results.testing import test_table
 
 if TYPE_CHECKING:
@@ -21,17 +25,206 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CoxFit(CoxPredictions):
-    """What `cox` returns.
+class CoxFit(Fit):
+    """What `cox` returns. Its predictions share these arguments:
+
+    - `newdata`: a table of m rows, or an ``[m, p]`` array for a fit to an array. A row with a
+      missing value gives NaN. Without covariates it may be left out, for a curve per stratum.
+    - `times`: where to evaluate; by default at every event time.
+    - `strata`, `offset`: values for the new rows, if the fit was given these as arrays.
+    - `method`: the baseline's; by default Efron's for Efron ties and otherwise Breslow's.
+    - `conf`, `level`: the scale of survival on which limits are symmetric, and their level.
+    - `extend`: whether to carry a curve past its stratum's last follow-up, or give NaN there.
+
+    A robust fit's errors come from the influence function of the baseline and the coefficients.
 
     Attributes:
         ties: the method used for tied event times.
     """
 
-    @property
-    def _analysis(self) -> Analysis:
-        self._with_rows("A diagnostic")
-        return self._baselines
+    ties: str
+    _encoder: Encoder
+    _reference: Reference
+    _baselines: Baselines
+    _effects: TimeEffects | None = None
+    _log_risk: UserFunction | None = None
+
+    def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
+        """Give xβ + offset for each row, uncentred: zero covariates score zero."""
+        return self._predict.linear_predictor(newdata, offset)
+
+    def relative_risk(
+        self, newdata: Any, *, reference: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`.
+
+        The ratio holds within a stratum. `offset` is that of `newdata`: if the fit was given an
+        array, a reference row has none.
+        """
+        return self._predict.relative_risk(newdata, reference, offset)
+
+    def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
+        """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
+        return self._predict.effect(term, times, level)
+
+    def baseline(self, method: str | None = None, *, at: Any = None) -> pd.DataFrame:
+        """Tabulate the baseline at each event time of each stratum.
+
+        Args:
+            method: ``"breslow"``, ``"efron"``, ``"kalbfleisch-prentice"`` or ``"product-limit"``.
+            at: the covariates it applies to: a dict or one row, or ``"mean"``. By default every
+                design column and the offset are zero. If terms involve the strata, as in
+                ``age * strata(site)``, there is no ``"mean"``, and naming a stratum selects it.
+
+        Returns:
+            ``time``, ``at_risk``, ``effective_at_risk`` (n′, the risk set counted in subjects like
+            `at`), ``events``, ``increment`` (a jump, not a rate; for the two product forms a
+            probability), ``cumulative_hazard`` and ``survival``, and any ``stratum``.
+
+        References:
+            Breslow (1972), JRSS B 34, 216-217. Kalbfleisch and Prentice (1973), Biometrika 60,
+            267-278. Hanley (2008), Epidemiology 19, 101-102.
+        """
+        return self._predict.baseline(method, at)
+
+    def survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict ``[m, times]`` survival, with limits that include the error in β.
+
+        `given`, one time or ``[m]``, makes it conditional on having survived beyond that time.
+        `times` still count from the origin.
+
+        Reference:
+            Tsiatis (1981), Annals of Statistics 9, 93-108.
+        """
+        rows = self._risks.rows(newdata, strata, offset)
+        return self._cumulative("survival", rows, times, given, method, conf, level, extend)
+
+    def cumulative_hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        given: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
+        rows = self._risks.rows(newdata, strata, offset)
+        return self._cumulative(
+            "cumulative hazard", rows, times, given, method, conf, level, extend
+        )
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        bandwidth: float | None = None,
+        kernel: str = "epanechnikov",
+        method: str | None = None,
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` hazard rate by smoothing the increments.
+
+        Args:
+            bandwidth: the kernel's half-width; by default a normal-reference rule per stratum.
+            kernel: ``"epanechnikov"``, ``"biweight"``, ``"triweight"`` or ``"uniform"``.
+            method: with ``"kalbfleisch-prentice"``, the probabilities 1 - α are smoothed.
+
+        Reference:
+            Müller and Wang (1994), Biometrics 50, 61-76.
+        """
+        rows = self._risks.rows(newdata, strata, offset)
+        return self._predict.hazard(rows, times, bandwidth, kernel, method, level)
+
+    def median_survival(
+        self,
+        newdata: Any = None,
+        *,
+        method: str | None = None,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> pd.Series:
+        """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
+        rows = self._risks.rows(newdata, strata, offset)
+        medians = self._predict.predictor(method).median(rows)
+        return pd.Series(medians, rows.labels, name="median_survival")
+
+    def survival_along(
+        self,
+        path: Any,
+        times: Any = None,
+        *,
+        start: Any = None,
+        stop: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Predict one subject's survival from entry, as covariates change over (start, stop] rows.
+
+        `start` and `stop` are columns of `path` or arrays; by default, those of the formula. The
+        rows must join up in time. This is a probability only if the path is fixed in advance.
+
+        Reference:
+            Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
+        """
+        rows = self._risks.rows(path, strata, offset)
+        return self._predict.along(rows, path, times, start, stop, method, conf, level)
+
+    def standardised_survival(
+        self,
+        population: Any,
+        times: Any = None,
+        *,
+        weights: Any = None,
+        method: str | None = None,
+        conf: str = "log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Any = None,
+        offset: Any = None,
+    ) -> Curves:
+        """Average the predicted survival of a population's rows, with optional `weights`.
+
+        The limits treat the population as fixed. By default, at most 256 event times are used.
+        Fits with `varying` have no such curve.
+
+        Reference:
+            Gail and Byar (1986), Biometrical Journal 28, 587-599.
+        """
+        self._risks.require_constant_effects("A standardised curve")
+        rows, options = self._risks.rows(population, strata, offset), (method, conf, level, extend)
+        return self._predict.standardised(rows, population, times, weights, *options)
+
+    def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Any = "mean") -> "Axes":
+        """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
+
+        The lines are parallel if the strata's hazards are proportional. Returns the axes.
+        """
+        from jaxsurv.results.plots import plot_log_minus_log
+
+        return plot_log_minus_log(self._predict.of_strata(at), ax, band=False)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give residuals in input order, with the input's index and NaN for dropped rows.
@@ -45,27 +238,9 @@ class CoxFit(CoxPredictions):
             Therneau, Grambsch and Fleming (1990), Biometrika 77, 147-160.
         """
         kind = kind.replace("_", "-") if isinstance(kind, str) else kind
-        require_choice("kind", kind, RESIDUALS)
-        self._warn_if_unusual()
-        analysis, estimates = self._analysis, self._estimates
-        sample, cov = analysis.problem.sample, estimates.model_cov
-        if kind in ("martingale", "deviance"):
-            return pd.Series(sample.spread(getattr(analysis, kind)()), sample.index, name=kind)
-        if kind == "schoenfeld":
-            values, index = analysis.schoenfeld(), sample.labels[sample.event]
-        elif kind == "scaled-schoenfeld":
-            self._require_constant_effects("A scaled Schoenfeld residual")
-            values, index = analysis.schoenfeld(self.n_events * cov), sample.labels[sample.event]
-            values += estimates.values
-        else:
-            if kind == "dfbetas":
-                cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov)))
-            values, index = analysis.score(None if kind == "score" else cov), sample.index
-            if kind != "score" and sample.weights is not None:
-                values *= sample.weights[:, None]
-            values = sample.spread(values)
-        values[:, estimates.aliased] = np.nan
-        return pd.DataFrame(values, index, list(estimates.names), copy=False)
+        require_choice("kind", kind, diagnostics.RESIDUALS)
+        constant = "A scaled Schoenfeld residual" if kind == "scaled-schoenfeld" else None
+        return diagnostics.residuals(self._analysis(constant), self._estimates, kind)
 
     def test_ph(self, transform: Any = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph`` does, with the model-based variance.
@@ -80,19 +255,16 @@ class CoxFit(CoxPredictions):
         Reference:
             Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
-        self._require_constant_effects("The test of proportional hazards")
-        self._warn_if_unusual()
+        state, estimates = self._analysis("The test of proportional hazards").state, self._estimates
         if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
             warn(
                 f"As in R, this result's precision treats weights as counts, and they average "
                 f"{self._reference.mean_weight:.3g}. Rescale them to average 1, and refit."
             )
-        estimates = self._estimates
         if not estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
-        return test_table(
-            self._analysis.proportionality(transform, estimates.terms, estimates.ordinary)
-        )
+        tests = diagnostics.proportionality(state, transform, estimates.terms, estimates.ordinary)
+        return test_table(tests)
 
     def concordance(self) -> pd.Series:
         """Give Harrell's C on the fitted rows, comparing within strata.
@@ -103,63 +275,48 @@ class CoxFit(CoxPredictions):
         Reference:
             Harrell et al. (1982), JAMA 247, 2543-2546.
         """
-        self._require_constant_effects("Concordance")
-        self._warn_if_unusual()
-        problem = self._analysis.problem
-        return concordance(self._analysis.scores(), problem.sample, problem.bins)
+        state = self._analysis("Concordance").state
+        return concordance(diagnostics.scores(state), state.problem.sample, state.problem.bins)
 
     def plot_schoenfeld(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one coefficient's scaled Schoenfeld residuals, and a spline that estimates β(t)."""
-        from jaxsurv.data.formula.transforms import ns
         from jaxsurv.results.plots import plot_residual_trend
 
-        column, *more = self._estimates.positions(name)
-        if more or not self._estimates.ordinary[column]:
-            usable = list(self._estimates.named(self._estimates.ordinary))
-            raise DataError(f"`{name}` is not a single finite coefficient. Choose from {usable}.")
-        sample = self._analysis.problem.sample
-        time, mass = sample.stop[sample.event], sample.mass[sample.event]
-        residual = self.residuals("scaled-schoenfeld").iloc[:, column].to_numpy()
-        distinct = np.unique(time)
-        if len(distinct) < 3:
-            raise DataError("A trend needs at least three distinct event times.")
-        grid = np.linspace(distinct[0], distinct[-1], 200)
-        knots = np.unique(np.quantile(time, [0.25, 0.5, 0.75]))[: len(distinct) - 3]
-        knots = knots[(knots > distinct[0]) & (knots < distinct[-1])]
-        both = np.r_[time, grid]
-        basis = np.column_stack([np.ones(len(both)), *ns(both, knots=knots).values()])
-        fitted, shown = basis[: len(time)], basis[len(time) :]
-        bread = np.linalg.pinv((fitted.T * mass) @ fitted)
-        # The weights' scale is in the covariance that scaled the residuals; take it out again.
-        coef = self._estimates.values[column]
-        residual = coef + (residual - coef) * mass.sum() / self.n_events
-        trend = bread @ (fitted.T @ (mass * residual))
-        variance = mass.sum() * self._estimates.cov[column, column]
-        se = standard_errors(shown, variance * bread)
-        labels = pd.Index([self._estimates.names[column]])
-        smooth = normal_curves(
-            "log hazard ratio", grid, (shown @ trend)[None], se[None], labels, 0.95
-        )
-        return plot_residual_trend(time, residual, smooth, coef, ax)
+        analysis = self._analysis("A scaled Schoenfeld residual")
+        trend = diagnostics.schoenfeld_trend(analysis, self._estimates, name)
+        return plot_residual_trend(*trend, ax)
+
+    @property
+    def _risks(self) -> Predictions:
+        parts = (self._encoder, self._reference, self._effects, self._log_risk, self._baselines)
+        return Predictions(self._estimates, *parts, self.ties, self.robust)
+
+    @property
+    def _predict(self) -> Predictions:
+        self._warn_if_unusual()
+        return self._risks
+
+    def _cumulative(self, quantity: str, rows: NewRows, *options: Any) -> Curves:
+        return self._predict.cumulative(quantity, rows, *options)
+
+    def _analysis(self, needs_constant_effects: str | None) -> Analysis:
+        if needs_constant_effects:
+            self._risks.require_constant_effects(needs_constant_effects)
+        self._warn_if_unusual()
+        self._with_rows("A diagnostic")
+        return cast(Analysis, self._baselines)
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, CoxFit)
         super()._check_nests(reduced)
-        inner, outer = reduced._baselines.problem, self._baselines.problem
-        if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
-            raise DataError(
-                "The fits differ in their `ties` or strata, so their partial likelihoods are on "
-                "different scales. Use the same for both."
-            )
-        if self._log_risk is not None or reduced._log_risk is not None or outer.sample.scanned:
-            return
-        gap = nesting.offset_gap(inner.sample, outer.sample)
-        designs = [inner.x(), outer.x()]
-        if reduced._effects is not None:
-            # Compare the columns at an arbitrary event time for each row.
-            times = np.random.default_rng(0).choice(outer.bins.time, len(gap))
-            pairs = zip(
-                designs, (reduced._multipliers(times), self._multipliers(times)), strict=True
-            )
-            designs = [x[:, columns] * values for x, (columns, values) in pairs]
-        nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)
+        inner, outer = (cast(Analysis, fit._baselines).problem for fit in (reduced, self))
+        diagnostics.require_nested(inner, outer, reduced._risks, self._risks)
+
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        return saving.dump(self._risks if times is None else sharing.pooled(self._risks, times))
+
+    @classmethod
+    def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
+        own = saving.restore(plain, saved, supplied)
+        parts = {"_reference": own.reference, "_effects": own.effects, "_log_risk": own.log_risk}
+        return cls._from(plain, ties=saved["ties"], _baselines=own.baselines, **parts)

@@ -4,10 +4,9 @@ Near any θ the model is a linear one whose design is ∂η/∂θ. That gives th
 every diagnostic; the Hessian gains one term for the curvature of η.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, reduce
 
 import jax
 import numpy as np
@@ -18,26 +17,25 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.newton import Curvature
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.runtime.traces import PerFunction
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree, Rows
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.task import Task, probe, require_finite
-from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.exact import ExactObjective
-from jaxsurv.models.cox.pooled import PooledObjective
+from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
+from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.task import exact_loss
 from jaxsurv.results.testing import Test
 
 
-@PerFunction
+@kernel()
 def _scores_and_slopes(function: UserFunction, theta: Array, x: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(function), (None, 0))(theta, x)
 
 
-@PerFunction
+@kernel()
 def _bend(function: UserFunction, theta: Array, x: Array, slopes: Array) -> Array:
     return jacobian(jax.grad(lambda theta: slopes @ jax.vmap(function, (None, 0))(theta, x)), theta)
 
@@ -56,33 +54,50 @@ def linearise(
         return slopes, scores - slopes @ theta
 
 
-def _linear_point(problem: Problem, theta: np.ndarray) -> Any:
-    pooled, exact = PooledObjective(problem), exact_loss(problem)
-    if exact is None:
-        return pooled(theta)
-    return ExactObjective(exact, pooled, pooled(theta).curvature.gross)(theta)
+def _linear(problem: Problem, theta: np.ndarray) -> Evaluation:
+    exact, pooled = ExactLoss.of(problem), CoxObjective.of(problem)(theta)
+    return (
+        pooled
+        if exact is None
+        else ExactObjective.of(exact, problem, pooled.curvature.gross)(theta)
+    )
 
 
-class TangentPoint:
-    derived = ("problem", "linear")
+@dataclass(frozen=True, eq=False)
+class LogRiskObjective:
+    function: UserFunction
+    sample: Sample
+    x: np.ndarray
+    ties: str
 
-    def __init__(
-        self, function: UserFunction, sample: Sample, x: np.ndarray, ties: str, theta: np.ndarray
-    ) -> None:
-        self.function, self.x, self.theta = function, x, theta
-        self._made_from = (function, sample, x, ties, theta)
-        slopes, offset = linearise(function, theta, x)
-        self.loss: float = np.nan
-        self.gradient: np.ndarray = np.full(len(theta), np.nan)
+    def __call__(self, theta: np.ndarray) -> "Tangent":
+        return Tangent(self, theta)
+
+    def recounted(self, counts: np.ndarray) -> "LogRiskObjective":
+        return replace(self, sample=replace(self.sample, counts=counts))
+
+
+class Tangent(Evaluation):
+    """The `linear` model's evaluation, converted to the user's parameters."""
+
+    def __init__(self, objective: LogRiskObjective, theta: np.ndarray) -> None:
+        self._of, self.theta, sample = objective, theta, objective.sample
+        slopes, offset = linearise(objective.function, theta, objective.x)
+        self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
         if np.isfinite(offset).all():
             offset += 0 if sample.offset is None else sample.offset
-            self.problem = Problem.of(replace(sample, offset=offset), slopes, ties)
-            self.scale = self.problem.standardiser.scale
-            self.linear = _linear_point(self.problem, theta * self.scale)
+            problem = Problem.of(replace(sample, offset=offset), slopes, objective.ties)
+            self.scale = problem.standardiser.scale
+            self.linear = _linear(problem, theta * self.scale)
             self.loss, self.gradient = self.linear.loss, self.linear.gradient * self.scale
 
-    def recipe(self) -> tuple:
-        return TangentPoint, self._made_from
+    @property
+    def objective(self) -> LogRiskObjective:
+        return self._of
+
+    @property
+    def rows(self) -> Rows:
+        return self.linear.rows
 
     @property
     def linear_curvature(self) -> Curvature:
@@ -93,44 +108,27 @@ class TangentPoint:
 
     @cached_property
     def curvature(self) -> Curvature:
-        x = _split(self.x)
-        slopes = blocks.split(self.linear.row_slopes(), x.shape[1])
-        bend = blocks.total(
-            _bend(self.function, self.theta, *pair) for pair in zip(x, slopes, strict=True)
-        )
-        hessian, gross = self.linear_curvature
-        return Curvature(hessian + (bend + bend.T) / 2, gross + np.abs(np.diag(bend)))
+        x = _split(self._of.x)
+        pairs = zip(x, blocks.split(self.linear.row_slopes(), x.shape[1]), strict=True)
+        bends = (np.asarray(_bend(self._of.function, self.theta, *pair)) for pair in pairs)
+        (hessian, gross), bend = self.linear_curvature, reduce(blocks.add, bends)
+        return Curvature.of(hessian + bend, gross + abs(bend.diagonal()))
 
-    def score_residuals(self) -> Iterator[np.ndarray]:
-        for block in self.linear.score_residuals():
-            yield np.asarray(block)[:, : len(self.scale)] * self.scale
-
-
-@dataclass(frozen=True)
-class TangentObjective:
-    function: UserFunction
-    sample: Sample
-    x: np.ndarray
-    ties: str
-
-    def __call__(self, theta: np.ndarray) -> TangentPoint:
-        return TangentPoint(self.function, self.sample, self.x, self.ties, theta)
-
-    def recounted(self, sample: Sample) -> "TangentObjective":
-        return replace(self, sample=sample)
+    def score_block(self, block: Block) -> np.ndarray:
+        return np.asarray(self.linear.score_block(block))[:, : len(self.scale)] * self.scale
 
 
 def fit_log_risk(
-    log_risk: Any,
-    init: Any,
+    log_risk: Callable[..., PyTree],
+    init: PyTree,
     sample: Sample,
     design: DesignSpec,
     x: np.ndarray,
     ties: str,
     max_iter: int,
     robust: bool,
-    penalty: Any,
-) -> tuple[dict[str, Any], Analysis, dict[str, Any]]:
+    penalty: PenaltyOption,
+) -> tuple[Fit, UserFunction]:
     layout, start = Layout.of(init, design.names)
     # A step holds the design of two tangent models, and the slopes twice while it joins them.
     require_room(
@@ -139,7 +137,7 @@ def fit_log_risk(
     function = UserFunction.of("log_risk", log_risk, layout, x[0])
     x = np.array(x, order="C")
     require_finite(linearise(function, start, x)[1], "`log_risk` or its derivative", sample)
-    objective = TangentObjective(function, sample, x, ties)
+    objective = LogRiskObjective(function, sample, x, ties)
     reference, aliased = probe(lambda theta: objective(theta).linear_curvature, start)
     task = Task(
         objective=objective,
@@ -152,14 +150,9 @@ def fit_log_risk(
         reference=reference,
         aliased=aliased,
     )
-    fields = inference.estimate(task, None, max_iter, robust, penalty, layout)
+    fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
     # No parameter value is known to mean "no effect", so only the likelihoods can be compared.
-    fields["loglik_null"] = -_linear_point(Problem.of(sample, x[:, :0], ties), np.zeros(0)).loss
+    null, tests = -_linear(Problem.of(sample, x[:, :0], ties), np.zeros(0)).loss, dict(fit._tests)
     if not (robust and sample.weights is not None):
-        ratio = 2 * (fields["loglik"] - fields["loglik_null"])
-        fields["_tests"]["likelihood_ratio"] = Test(ratio, fields["df"])
-    point = unpenalised(fields["_fitting"][1].point)
-    analysis = Analysis(
-        point.problem, point.linear, point.theta * point.scale, np.diag(1 / point.scale)
-    )
-    return fields, analysis, {"_layout": layout, "_log_risk": function}
+        tests["likelihood_ratio"] = Test(2 * (fit.loglik - null), fit.df)
+    return replace(fit, loglik_null=null, _tests=tests), function

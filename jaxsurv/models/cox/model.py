@@ -1,30 +1,29 @@
 """Fit the Cox model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxsurv.data.cohort import load
+from jaxsurv.data.cohort import Cohort, load
 from jaxsurv.data.formula.design_spec import DesignSpec, plain_design
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.log_risk import fit_log_risk
+from jaxsurv.models.cox.log_risk import Tangent, fit_log_risk
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.risks import Reference
-from jaxsurv.models.cox.streamed import StreamedObjective
 from jaxsurv.models.cox.task import float32_start, linear_task
 
 
@@ -101,7 +100,6 @@ def cox(
         if varying is not None:
             raise DataError('`varying` needs `ties="efron"` or `ties="breslow"`.')
     effects = None
-    own: dict[str, Any] = {}
     if varying is not None:
         repeats = None if sample.counts is None else sample.counts[sample.event]
         effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats, merge_times)
@@ -111,32 +109,20 @@ def cox(
         if log_risk is None:
             start = None if init is None else inference.starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)
-            streamed = StreamedObjective(problem, cohort) if sample.scanned else None
-            task, over_time = linear_task(problem, design, effects, streamed, may_sweep=not robust)
+            task = linear_task(problem, design, effects, cohort)
             start = None if start is None else task.from_reported(start)
             if precision == "mixed" and design.names:
                 start = float32_start(problem) * task.free
-            fields = inference.estimate(task, start, max_iter, robust, penalty)
-            summaries = None if streamed is None else streamed.row_summaries()
-            solution = fields["_fitting"][1]
-            analysis = Analysis(
-                problem,
-                unpenalised(solution.point),
-                solution.theta,
-                task.to_reported,
-                over_time,
-                summaries,
-            )
+            plain, function = inference.estimate(task, start, max_iter, robust, penalty), None
         else:
-            fields, analysis, own = fit_log_risk(
+            plain, function = fit_log_risk(
                 log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
             )
-        if robust:
-            analysis = replace(analysis, bread=fields["_estimates"].model_cov)
-            if isinstance(data, Scan) and data._distributed:
-                # Every process must join in this pass, and later only one may predict or save.
-                _ = analysis.contributions
-    return _assemble(fields | own, analysis, design, effects)
+        fit = _assemble(plain, design, effects, function, cohort if sample.scanned else None)
+        if robust and isinstance(data, Scan) and data._distributed:
+            # Every process must join in this pass, and later only one may predict or save.
+            _ = cast(Analysis, fit._baselines).contributions
+    return fit
 
 
 def _check_combination(
@@ -155,31 +141,36 @@ def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
     """Estimate just the baseline, for scores that come from elsewhere."""
     design, problem = plain_design([]), Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)
     with jax.enable_x64(True):
-        task = linear_task(problem, design, None)[0]
-        fields = inference.estimate(task, None, DEFAULT_STEPS, robust=False)
-    return _assemble(
-        fields,
-        Analysis(problem, fields["_fitting"][1].point, task.start, task.to_reported),
-        design,
-        None,
-    )
+        task = linear_task(problem, design, None)
+        return _assemble(inference.estimate(task, None, DEFAULT_STEPS, robust=False), design)
 
 
 def _assemble(
-    fields: dict[str, Any], analysis: Analysis, design: DesignSpec, effects: TimeEffects | None
+    plain: Fit,
+    design: DesignSpec,
+    effects: TimeEffects | None = None,
+    log_risk: UserFunction | None = None,
+    scan: Cohort | None = None,
 ) -> CoxFit:
+    evaluation, bread = plain._evaluation, plain._estimates.model_cov if plain.robust else None
+    if isinstance(evaluation, Tangent):
+        from_solver = np.diag(evaluation.scale)
+    else:
+        from_solver = np.linalg.inv(plain._task().to_reported)
+    analysis = Analysis(evaluation, from_solver, bread, scan)
     problem = analysis.problem
     sample, ties = problem.sample, problem.ties
     kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
-    return CoxFit(
-        **fields,
+    return CoxFit._from(
+        plain,
         ties=ties,
         _title=f"Cox {kind}, {ties if ties in EXACT_LOSSES else ties.capitalize()} ties",
-        _ratio="hazard_ratio" if "_log_risk" not in fields else None,
+        _ratio="hazard_ratio" if log_risk is None else None,
         _encoder=Encoder.of(design, sample),
         _reference=Reference(
             problem.standardiser.centre, problem.offset_centre, sample.mean_weight
         ),
         _effects=effects,
+        _log_risk=log_risk,
         _baselines=analysis,
     )

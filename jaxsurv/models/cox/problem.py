@@ -1,27 +1,29 @@
 """A Cox model's data, indexed and standardised."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.binning import Bins, bucket, slices
+from jaxsurv.binning import Bins, aligned, bucket, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
+from jaxsurv.engine.design import Matrix, Standardiser, split_design
 from jaxsurv.engine.limits import require_room
-from jaxsurv.losses.cox.likelihood import Deaths
 from jaxsurv.losses.cox.risk_sets import RiskSets, from_bins
 
+# Beyond this many numbers a per-time table leaves the cache. The rows are then put in order of
+# spans of time, so that a block touches only a short stretch of it.
+_LONG_TABLE = 1 << 20
+_SPAN = 2048
 
-def _deaths(sample: Sample, sets: RiskSets) -> Deaths:
-    def total(values: np.ndarray | None) -> np.ndarray:
-        sums = np.zeros(len(sets.continues))
-        for run in slices(len(sample.event), 8):
-            failing = run.start + np.flatnonzero(sample.event[run])
-            np.add.at(sums, sets.last[failing], 1.0 if values is None else values[failing])
-        return sums
 
-    number = total(sample.counts)
-    return Deaths(number if sample.weights is None else total(sample.mass), number)
+def _order_in_time(bins: Bins, columns: int) -> np.ndarray | None:
+    if len(bins.time) * columns <= _LONG_TABLE:
+        return None
+    span = (bins.last // _SPAN + 1).astype(np.min_scalar_type(len(bins.time) // _SPAN + 1))
+    return np.argsort(span, kind="stable")
 
 
 @dataclass(frozen=True)
@@ -29,78 +31,76 @@ class Problem:
     sample: Sample
     ties: str
     bins: Bins
-    sets: RiskSets  # on the host, with times padded to a bucket
-    deaths: Deaths
-    standardiser: blocks.Standardiser
+    standardiser: Standardiser
+    x_blocks: np.ndarray  # [blocks, padded p, size], standardised; the device shares it on a CPU
+    order: np.ndarray | None  # the row at each position in them, unless that is the input order
     offset: np.ndarray | None  # centred
     offset_centre: float
-    x_blocks: np.ndarray  # [blocks, padded p, size], standardised; the device shares it on a CPU
 
     @classmethod
-    def of(cls, sample: Sample, x: blocks.Matrix, ties: str) -> "Problem":
+    def of(
+        cls, sample: Sample, x: Matrix, ties: str, scaled: Standardiser | None = None
+    ) -> "Problem":
+        """`scaled` is the standardiser that `x` has already been through, if any."""
         bins, (rows, columns) = sample.bins(), x.shape
         remedy = "Use fewer columns, round the times, or fit to a `scan`."
-        require_room(columns, remedy, (rows + len(bins.time)) * columns)
-        standardiser = blocks.Standardiser.of(x)
-        x_blocks = blocks.split_design(
-            x, blocks.block_size(rows, columns, light=True), standardiser
-        )
-        return cls._indexed(sample, ties, bins, standardiser, x_blocks)
+        require_room(columns, remedy, (rows + 3 * len(bins.time)) * columns)
+        standardiser = scaled or Standardiser.of(x)
+        order = None if sample.scanned else _order_in_time(bins, columns)
+        size = blocks.block_size(rows, columns)
+        x_blocks = split_design(x, size, None if scaled else standardiser, order=order)
+        offset, centre = sample.offset, 0.0
+        if offset is not None:
+            centre = float(np.average(offset, weights=sample.mass))
+            offset = offset - centre
+        return cls(sample, ties, bins, standardiser, x_blocks, order, offset, centre)
 
-    @classmethod
-    def _indexed(
-        cls,
-        sample: Sample,
-        ties: str,
-        bins: Bins,
-        standardiser: blocks.Standardiser,
-        x_blocks: np.ndarray,
-    ) -> "Problem":
-        length = bucket(len(bins.time), smallest=256)
-        sets = from_bins(bins, sample.event, length, sample.start is not None)
-        deaths = _deaths(sample, sets)
-        centre = (
-            0.0 if sample.offset is None else float(np.average(sample.offset, weights=sample.mass))
-        )
-        offset = None if sample.offset is None else sample.offset - centre
-        return cls(sample, ties, bins, sets, deaths, standardiser, offset, centre, x_blocks)
-
-    def recipe(self) -> tuple:
+    def __reduce__(self) -> tuple:
         # A scan's blocks are only examples of its rows, which nothing needs after the fit.
-        x = None if self.sample.scanned else self.x()
-        return Problem._again, (
-            self.sample,
-            self.ties,
-            self.standardiser,
-            x,
-            *self.x_blocks.shape[1:],
-        )
+        x = np.zeros((1, len(self.standardiser.scale))) if self.sample.scanned else self.x()
+        return Problem.of, (self.sample, x, self.ties, self.standardiser)
 
-    @classmethod
-    def _again(
-        cls,
-        sample: Sample,
-        ties: str,
-        standardiser: blocks.Standardiser,
-        x: np.ndarray | None,
-        width: int,
-        size: int,
-    ) -> "Problem":
-        x_blocks = (
-            np.empty((0, width, size)) if x is None else blocks.split_design(x, size, None, width)
-        )
-        return cls._indexed(sample, ties, sample.bins(), standardiser, x_blocks)
+    @cached_property
+    def sets(self) -> RiskSets:
+        """On the host, with the times padded to a standard length."""
+        length = bucket(len(self.bins.time), smallest=256)
+        return from_bins(self.bins, self.sample.event, length, self.sample.start is not None)
 
-    @property
-    def mass(self) -> np.ndarray | None:
-        """What each row counts for; None if that is one throughout."""
-        return None if self.sample.weights is self.sample.counts is None else self.sample.mass
+    @cached_property
+    def event_count(self) -> np.ndarray:
+        return self._by_time(self.sample.counts)
+
+    @cached_property
+    def event_weight(self) -> np.ndarray:
+        return self.event_count if self.sample.weights is None else self._by_time(self.sample.mass)
+
+    def _by_time(self, values: np.ndarray | None) -> np.ndarray:
+        sums, event = aligned((len(self.sets.continues),), float), self.sample.event
+        sums[:] = 0
+        for run in slices(len(event), 8):
+            failing = run.start + np.flatnonzero(event[run])
+            np.add.at(sums, self.bins.last[failing], 1.0 if values is None else values[failing])
+        return sums
 
     def recounted(self, counts: np.ndarray) -> "Problem":
-        sample = replace(self.sample, counts=counts)
-        return replace(self, sample=sample, deaths=_deaths(sample, self.sets))
+        return replace(self, sample=replace(self.sample, counts=counts))
 
     def x(self) -> np.ndarray:
         """Copy out the standardised ``[rows, p]`` design."""
-        parts = self.x_blocks[:, : len(self.standardiser.scale)]
-        return np.concatenate(parts, axis=1).T[: len(self.sample.stop)]
+        return self.by_row(block[: len(self.standardiser.scale)].T for block in self.x_blocks)
+
+    def by_row(self, parts: Iterable[np.ndarray], times: np.ndarray | None = None) -> np.ndarray:
+        """Put a result for each of `x_blocks` in input order."""
+        return blocks.join(parts, len(self.sample.stop), times, self.order)
+
+    def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the design and the time indices of runs of events, in input order."""
+        size, columns = self.x_blocks.shape[2], len(self.standardiser.scale)
+        failing = position = np.flatnonzero(self.sample.event)
+        if self.order is not None:
+            position = np.empty_like(self.order)
+            position[self.order] = np.arange(len(position))
+            position = position[failing]
+        for run in slices(len(failing), columns):
+            block, row = np.divmod(position[run], size)
+            yield self.x_blocks[block, :columns, row], self.bins.last[failing[run]]

@@ -1,24 +1,34 @@
 """What baselines and diagnostics need from a Cox likelihood at its estimate."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple, cast
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.runtime.kernels import Kernel
-from jaxsurv.losses.cox.likelihood import Deaths
-from jaxsurv.models.cox.per_time import denominator_derivatives
+from jaxsurv.engine.chain_rule import elementwise_curvature
+from jaxsurv.engine.pooled import PooledEvaluation
+from jaxsurv.engine.protocols import Evaluation, PyTree, Sums
+from jaxsurv.engine.runtime.kernels import inlined, kernel
+from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
+from jaxsurv.losses.cox.pooling import Pooling, Scale
+from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 
 
-@partial(Kernel, static=0)
+@kernel(static=0)
+@inlined()
 def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
-    one = jax.numpy.ones_like(share)
-    return denominator_derivatives([one, share], Deaths(one, count), None)[1:]
+    efron, times = (
+        Cox(Pooling("nested", len(count)), True),
+        Times(None, count, Scale(None, count, None)),
+    )
+    sums = [[jnp.ones_like(share), share]]
+    _, slopes, curvature = elementwise_curvature(lambda sums: efron.head(sums, times).sum(), sums)
+    return slopes[0], curvature[0]
 
 
 class RiskSums(NamedTuple):
@@ -29,39 +39,81 @@ class RiskSums(NamedTuple):
     failing: tuple[np.ndarray, np.ndarray] | None  # [times], [times, p]; None if not Efron's
 
     @classmethod
-    def of(cls, problem: Problem, sums: list[Any], moments: list[Any], shift: Any) -> "RiskSums":
-        used = slice(len(problem.bins.time))
-        sums, moments = ([np.asarray(part)[used] for part in parts] for parts in (sums, moments))
-        log_at_risk = np.log(sums[0]) + (0 if shift is None else np.asarray(shift)[used])
-        relative = [part / sums[0][:, None] for part in moments]
-        failing = (sums[1] / sums[0], relative[1]) if len(sums) == 2 else None
-        return cls(log_at_risk, relative[0], failing)
+    def of(
+        cls,
+        sums: Sums,
+        moments: Sums,
+        shift: PyTree,
+        shape: tuple[int, int],
+        tied: Tied | None = None,
+    ) -> "RiskSums":
+        """Cut the padding off, to leave ``[times, p]``."""
+        used, columns = slice(shape[0]), slice(shape[1])
+        at_risk = np.asarray(sums[0][0])[used]
+        log_at_risk = np.log(at_risk) + (0 if shift is None else np.asarray(shift)[used])
+        mean = np.asarray(moments[0][0])[used, columns] / at_risk[:, None]
+        if len(sums[-1]) == 1:
+            return cls(log_at_risk, mean, None)
+        place = np.arange(shape[0]) if tied is None else np.asarray(tied.place)[used]
+        unit = (place >= 0) / at_risk
+        share, moment = np.asarray(sums[-1][1])[place], np.asarray(moments[-1][1])[place, columns]
+        return cls(log_at_risk, mean, (share * unit, moment * unit[:, None]))
 
     def efron_terms(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """Differentiate the log denominator in the two sums: ``[2, times]``, ``[2, 2, times]``."""
         assert self.failing is not None
-        share, count = self.failing[0], problem.deaths.number
+        share, count = self.failing[0], problem.event_count
         slopes, curvature = _efron_derivatives(widen(share, len(count)), count)
         return np.array(slopes)[:, : len(share)], np.asarray(curvature)[..., : len(share)]
 
-    def event_means(self, problem: Problem) -> np.ndarray:
-        if self.failing is None:
-            return self.mean
-        slopes = self.efron_terms(problem)[0][..., None]
-        return slopes[0] * self.mean + slopes[1] * self.failing[1]
 
+class State:
+    """For Breslow's or Efron's likelihood. All is in standardised units."""
 
-class State(Protocol):
-    """All in standardised units. `p` counts the parameters."""
+    def __init__(self, problem: Problem, evaluation: Evaluation) -> None:
+        self.problem, self.evaluation, self.theta = problem, evaluation, evaluation.theta
+        self.shape = (len(problem.bins.time), len(self.theta))
 
-    def risk_sums(self) -> RiskSums: ...
+    @property
+    def _pooled(self) -> PooledEvaluation:
+        return cast(PooledEvaluation, self.evaluation)
+
+    def risk_sums(self) -> RiskSums:
+        pooled, times = self._pooled, self._pooled.objective.shared
+        assert pooled.totals and pooled.second_order.moments
+        sums = (pooled.totals.sums, pooled.second_order.moments, times.scale.time)
+        return RiskSums.of(*sums, self.shape, times.tied)
+
+    def efron_sums(self) -> RiskSums:
+        problem = replace(self.problem, ties="efron")
+        return State(problem, CoxObjective.of(problem)(self.theta)).risk_sums()
 
     def event_means(self) -> np.ndarray:
         """Give the covariates expected of a row that fails at each time: ``[times, p]``."""
+        assert self._pooled.changes_in_slopes
+        return np.asarray(self._pooled.changes_in_slopes[1])[:, : len(self.theta)]
 
-    def martingale_residuals(self) -> np.ndarray: ...
+    def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield what the parameters multiply, and the time indices, for runs of events."""
+        return self.problem.events()
 
-    def score_residuals(self) -> Iterator[Any]:
-        """Yield equal blocks of ``[size, p or more]``."""
+    def martingale_residuals(self) -> np.ndarray:
+        return self.evaluation.row_slopes() / -self.problem.sample.mass
 
-    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray: ...
+    def score_residuals(self, times: np.ndarray) -> np.ndarray:
+        """Give them multiplied on the right by `times`."""
+        return self.evaluation.rows.map(self.evaluation.score_block, times)
+
+    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
+        """Sum each time's information, multiplied by its ``[padded times]`` emphasis."""
+        objective = replace(self._pooled.objective, events=self.problem.event_weight * emphasis)
+        return PooledEvaluation(objective, self.theta).curvature.hessian
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give ``[nodes, p]`` coefficients, and the ``[times, nodes]`` weights that mix them."""
+        return self.theta[None], np.ones((self.shape[0], 1))
+
+    @property
+    def multipliers(self) -> np.ndarray | None:
+        """With effects that vary, each parameter's at each time."""
+        return None

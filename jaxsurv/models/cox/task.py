@@ -1,40 +1,33 @@
-"""Choose the objective that suits a Cox problem."""
+"""Choose the objective that suits a Cox problem with linear scores."""
 
-from functools import partial
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.time_effects import TimeEffects
-from jaxsurv.engine import implicit, newton
+from jaxsurv.engine import implicit
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.linalg import find_aliased
+from jaxsurv.engine.protocols import Evaluation, Objective
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
-from jaxsurv.losses.cox.loss import EXACT_LOSSES
+from jaxsurv.losses.cox.likelihood import stable_loss
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
-from jaxsurv.models.cox.pooled import PooledObjective
+from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.swept import quickest_objective
 from jaxsurv.models.cox.varying import VaryingObjective
-from jaxsurv.models.cox.whole import WholeLoss, WholeRows
-
-
-def exact_loss(problem: Problem) -> ExactLoss | None:
-    """Without ties the four methods are one, and the fast path serves."""
-    tied = problem.ties in EXACT_LOSSES and problem.deaths.number.max() > 1
-    return ExactLoss.of(problem) if tied else None
 
 
 def linear_task(
-    problem: Problem,
-    design: DesignSpec,
-    effects: TimeEffects | None,
-    pooled: PooledObjective | None = None,
-    may_sweep: bool = False,
-) -> tuple[Task, tuple[np.ndarray, np.ndarray] | None]:
-    """Also give, for time-varying effects, each parameter's column and multipliers."""
-    sample, scale, exact = problem.sample, problem.standardiser.scale, exact_loss(problem)
+    problem: Problem, design: DesignSpec, effects: TimeEffects | None, cohort: Cohort | None = None
+) -> Task:
+    sample, scale, exact = problem.sample, problem.standardiser.scale, ExactLoss.of(problem)
     named = design if effects is None else effects
     to_reported, over_time = np.diag(1 / scale), None
     if effects is not None:
@@ -42,23 +35,23 @@ def linear_task(
         require_room(count, remedy, 4 * len(problem.bins.time) * count)
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
 
-    pooled = pooled or (quickest_objective if may_sweep else PooledObjective)(problem)
-    objective: newton.Objective = pooled
-    null: newton.Point = pooled(np.zeros(len(scale)))
+    pooled = CoxObjective.of(problem, cohort)
+    objective: Objective = pooled
+    null: Evaluation = pooled(np.zeros(len(scale)))
     reference, start = null.curvature, np.zeros(len(named.names))
-    if sample.offset is not None and newton.find_aliased(reference).any():
+    if sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
-        reference = pooled.without_offset()(np.zeros(len(scale))).curvature
+        reference = CoxObjective.of(replace(problem, offset=None), cohort)(null.theta).curvature
     if exact is not None:
-        objective = ExactObjective(exact, pooled, reference.gross)
+        objective = ExactObjective.of(exact, problem, reference.gross)
     elif over_time is not None:
-        objective = VaryingObjective(problem, *over_time, reference.gross)
+        objective = VaryingObjective.of(problem, *over_time, reference.gross[over_time[0]])
     if objective is not pooled:
         null = objective(start)
         reference = null.curvature
     # Where the Hessian comes with every gradient, secant steps would only add to the calls.
-    hessian_is_free = objective is pooled and pooled.in_one_call
-    task = Task(
+    hessian_is_free = objective is pooled and pooled.only_block is not None
+    return Task(
         objective=objective,
         sample=sample,
         names=named.names,
@@ -68,20 +61,27 @@ def linear_task(
         start_point=null,
         effects=np.ones(len(start), bool),
         reference=reference,
-        aliased=newton.find_aliased(reference),
+        aliased=find_aliased(reference),
         large=len(sample.stop) * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
+        takes_firth=True,
     )
-    return task, over_time
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve_whole(loss: WholeLoss, rows: WholeRows) -> jax.Array:
-    start = jnp.zeros_like(rows.x[0])
-    theta, status, _ = implicit.minimise(lambda t: loss(t, rows), start, 20, rows.weights.mean())
+@kernel()
+def _solve(
+    ties: str, x: Array, offset: Array, weights: Array, counts: Array, sets: RiskSets
+) -> Array:
+    def loss(theta: Array) -> Array:
+        return stable_loss(x @ theta + offset, weights * counts, counts, sets, ties)
+
+    theta, status, _ = implicit.minimise(loss, jnp.zeros_like(x[0]), 20, weights.mean())
     return jnp.where(status == implicit.Status.CONVERGED, theta, 0)
 
 
 def float32_start(problem: Problem) -> np.ndarray:
     """Do the early Newton steps in single precision, which some cards run far faster."""
+    sample = problem.sample
+    offset = np.zeros(len(sample.stop)) if problem.offset is None else problem.offset
+    rows = (problem.x(), offset, sample.row_weights, sample.row_counts, problem.sets)
     with jax.enable_x64(False):
-        return np.asarray(_solve_whole(*WholeLoss.of(problem)), float)
+        return np.asarray(_solve(problem.ties, *jax.device_put(rows)), float)

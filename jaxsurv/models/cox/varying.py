@@ -7,103 +7,87 @@ exp(x β(t)) and its derivatives, which is checked on other rows at every evalua
 """
 
 from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass
-from functools import partial
-from operator import call
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy import linalg
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine import autodiff
+from jaxsurv.engine import assembly, blocks
+from jaxsurv.engine.autodiff import Loss, Whole, WholeEvaluation, jacobian
+from jaxsurv.engine.chain_rule import linear_predictor
+from jaxsurv.engine.design import Dense
+from jaxsurv.engine.protocols import Block, PyTree, Sums
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.losses.cox.likelihood import (
-    SUMS_NEEDED,
-    Deaths,
-    log_denominators,
-    log_numerator,
-    risk_sums,
-    sum_over_events,
-)
-from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.fitting.sources import units_of
+from jaxsurv.losses.cox.likelihood import Times, stable, stable_sums, sum_over_events
+from jaxsurv.losses.cox.pooling import Scale
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.state import RiskSums
+from jaxsurv.models.cox.state import RiskSums, State
 
 _ALWAYS_EXACT = 64  # distinct values of β(t) up to which each is its own node
 _MOST_EXACT_CELLS = 20_000_000
 _TOLERANCE = 1e-7
 
 
-class Rows(NamedTuple):
-    x: Any  # [rows, p]
-    offset: Any
-    weight: Any
-    sets: RiskSets
-    count: Any  # [times]
-    column_of: Any  # [parameters, p] indicators
-    multipliers: Any  # [times, parameters]
-    nodes: Any  # [nodes, parameters]
-    mixing: Any  # [nodes, times]
+class _Course(NamedTuple):
+    """How the coefficients change over the event times."""
+
+    continues: PyTree  # [times]
+    count: PyTree  # [times]
+    column_of: PyTree  # [parameters, p] indicators
+    multipliers: PyTree  # [times, parameters]
+    nodes: PyTree = None  # [nodes, parameters]
+    mixing: PyTree = None  # [nodes, times]
 
 
 @dataclass(frozen=True)
-class VaryingLoss:
-    columns: int
+class VaryingLoss(Loss):
+    efron: bool
+    directions_at_once = 1
 
-    def sums(self, theta: Array, rows: Rows) -> tuple[list[Array], Array]:
-        def frozen(node: Array) -> tuple[list[Array], Array]:
-            scores = rows.x @ ((node * theta) @ rows.column_of) + rows.offset
-            return risk_sums(scores, rows.weight, rows.sets, self.columns)
+    def sums(self, theta: Array, block: Block, course: _Course) -> tuple[Sums, Array]:
+        sets = block.outcome._replace(continues=course.continues)
 
-        sums, shifts = lax.map(frozen, rows.nodes)
-        shifts = jnp.where(rows.mixing != 0, shifts, shifts.min())
+        def frozen(node: Array) -> tuple[Sums, Array]:
+            eta = linear_predictor(block, (node * theta) @ course.column_of)
+            return stable_sums(eta, block.weight, sets, self.efron)
+
+        sums, shifts = lax.map(frozen, course.nodes)
+        shifts = jnp.where(course.mixing != 0, shifts, shifts.min())
         shift = shifts.max(axis=0)
-        mixing = rows.mixing * jnp.exp(shifts - shift[None])
-        return [(mixing * part).sum(axis=0) for part in sums], shift
+        mixing = course.mixing * jnp.exp(shifts - shift[None])
+        return jax.tree.map(lambda part: (mixing * part).sum(axis=0), sums), shift
 
-    def __call__(self, theta: Array, rows: Rows) -> Array:
-        beta = (rows.multipliers * theta[None]) @ rows.column_of
-        own = jnp.sum(rows.x * beta[jnp.maximum(rows.sets.last, 0)], axis=1) + rows.offset
-        deaths = Deaths(sum_over_events(rows.weight, rows.sets), rows.count)
-        sums, shift = self.sums(theta, rows)
-        denominator = log_denominators(sums, deaths, shift).sum()
-        return denominator - log_numerator(own, rows.weight, rows.sets)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _row_slopes(loss: VaryingLoss, field: str, theta: Array, rows: Rows) -> Array:
-    """Differentiate the log-likelihood in one per-row field."""
-    return -jax.grad(lambda value: loss(theta, rows._replace(**{field: value})))(
-        getattr(rows, field)
-    )
+    def __call__(self, theta: Array, block: Block, shared: _Course) -> Array:
+        sets = block.outcome._replace(continues=shared.continues)
+        beta = ((shared.multipliers * theta[None]) @ shared.column_of)[jnp.maximum(sets.last, 0)]
+        eta = jnp.sum(cast(Dense, block.design).x.T * beta, axis=1) + block.offset
+        (sums, shift), likelihood = self.sums(theta, block, shared), stable(sets, self.efron)
+        times = Times(shared.continues, shared.count, Scale(None, None, shift))
+        own = assembly.own_total(likelihood, eta, block.weight, sets, times)
+        return assembly.loss_from(likelihood, sums, own, sum_over_events(block.weight, sets), times)
 
 
-@partial(jax.jit, static_argnums=0)
-def _score_residuals(loss: VaryingLoss, theta: Array, rows: Rows) -> Array:
-    return autodiff.columns_of_derivative(lambda t: _row_slopes(loss, "weight", t, rows), theta).T
+@kernel()
+def _sums_and_moments(
+    loss: VaryingLoss, theta: Array, block: Block, course: _Course
+) -> tuple[Sums, Sums, Array]:
+    sums, shift = loss.sums(theta, block, course)
+    return sums, jacobian(lambda theta: loss.sums(theta, block, course)[0], theta, 1), shift
 
 
-@partial(jax.jit, static_argnums=0)
-def _sums_and_moments(loss: VaryingLoss, theta: Array, rows: Rows) -> tuple[Any, list[Array]]:
-    moments = autodiff.columns_of_derivative(lambda t: loss.sums(t, rows)[0], theta)
-    return loss.sums(theta, rows), [part.T for part in moments]
+class _Interpolator:
+    """Chooses the nodes for each θ."""
 
-
-class VaryingObjective:
-    def __init__(
-        self, problem: Problem, columns: np.ndarray, multipliers: np.ndarray, gross: np.ndarray
-    ) -> None:
-        """`multipliers` is ``[times, parameters]``, standardised."""
-        self.problem, self.gross = problem, gross[columns]
-        self._made_from = (problem, columns, multipliers, gross)
-        self.loss = VaryingLoss(SUMS_NEEDED[problem.ties])
-        x, length = problem.x(), len(problem.sets.continues)
+    def __init__(self, x: np.ndarray, columns: np.ndarray, multipliers: np.ndarray) -> None:
+        self.columns, self.multipliers = columns, multipliers
         self.distinct, self.pattern = np.unique(multipliers, axis=0, return_inverse=True)
         self.column_of = np.eye(x.shape[1])[columns]
         varies = np.unique(columns[x.shape[1] :])
@@ -113,15 +97,13 @@ class VaryingObjective:
         self._examples, self._checks = (
             np.r_[extremes, rng.integers(len(x), size=48 * len(varies))] for _ in range(2)
         )
-        offset = np.zeros(len(x)) if problem.offset is None else problem.offset
-        padded = np.pad(multipliers, [(0, length - len(multipliers)), (0, 0)])
-        fixed = (x, offset, problem.sample.mass, problem.sets, problem.deaths.number)
-        self.rows = jax.device_put(Rows(*fixed, self.column_of, padded, None, None))
 
-    def __call__(self, theta: np.ndarray) -> "VaryingPoint":
+    def __call__(self, theta: np.ndarray, times: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the nodes' multipliers, and their ``[nodes, times]`` weights."""
         count = len(self.distinct)
         found = self._interpolate(theta) if count > _ALWAYS_EXACT else None
-        if found is None and (count <= _ALWAYS_EXACT or self._exact_is_affordable()):
+        affordable = count * (len(self._x) + len(self.pattern)) <= _MOST_EXACT_CELLS
+        if found is None and (count <= _ALWAYS_EXACT or affordable):
             found = np.arange(count), np.eye(count)
         # A trial step too wild to interpolate gets a NaN loss, and the solver shortens it.
         nodes, mixing = found or (np.arange(1), np.full((1, count), np.nan))
@@ -130,24 +112,10 @@ class VaryingObjective:
         if len(nodes) < count:
             self._nodes = max(self._nodes, bucket(len(nodes)))
         spare = self._nodes - len(nodes) if len(nodes) < count else 0
-        nodes = np.pad(nodes, (0, spare), mode="edge")
-        beyond = len(self.rows.count) - len(self.pattern)
-        mixing = np.pad(mixing[:, self.pattern.ravel()], [(0, spare), (0, beyond)])
-        return VaryingPoint(
-            self, self.rows._replace(nodes=self.distinct[nodes], mixing=mixing), theta
+        mixing = np.pad(
+            mixing[:, self.pattern.ravel()], [(0, spare), (0, times - len(self.pattern))]
         )
-
-    def recipe(self) -> tuple:
-        return VaryingObjective, self._made_from
-
-    def recounted(self, sample: Sample) -> "VaryingObjective":
-        other = copy(self)
-        other.problem = self.problem.recounted(sample.row_counts)
-        other.rows = self.rows._replace(weight=sample.mass, count=other.problem.deaths.number)
-        return other
-
-    def _exact_is_affordable(self) -> bool:
-        return len(self.distinct) * (len(self._x) + len(self.pattern)) <= _MOST_EXACT_CELLS
+        return self.distinct[np.pad(nodes, (0, spare), mode="edge")], mixing
 
     def _interpolate(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Choose nodes, and ``[nodes, distinct times]`` weights that mix them."""
@@ -159,7 +127,7 @@ class VaryingObjective:
         examples = np.r_[self._examples, probes.argmin(axis=0), probes.argmax(axis=0)]
         left, right = np.triu_indices(basis.shape[1])
 
-        def functions(rows: np.ndarray, times: Any) -> np.ndarray:
+        def functions(rows: np.ndarray, times: slice | np.ndarray) -> np.ndarray:
             # Each row is paired with one product of basis functions, and also stands alone.
             rows = np.resize(rows, max(len(rows), 24 * len(left)))
             pair = np.random.default_rng(1).permutation(len(rows)) % len(left)
@@ -176,13 +144,13 @@ class VaryingObjective:
             sketch = functions(examples, candidates)
             if not np.isfinite(sketch).all():
                 return None
-            q, r, order = linalg.qr(sketch, mode="economic", pivoting=True)
+            q, r, order = scipy.linalg.qr(sketch, mode="economic", pivoting=True)
             size = int(np.sum(np.abs(np.diag(r)) > 1e-13 * abs(r[0, 0])))
             nodes, mixing = candidates[order[:size]], np.empty((size, count))
             known = functions(self._checks, nodes)
             for part in (slice(at, at + 4096) for at in range(0, count, 4096)):
                 projected = q[:, :size].T @ functions(examples, part)
-                mixing[:, part] = linalg.solve_triangular(
+                mixing[:, part] = scipy.linalg.solve_triangular(
                     r[:size, :size], projected, check_finite=False
                 )
                 true = functions(self._checks, part)
@@ -192,27 +160,81 @@ class VaryingObjective:
         return nodes, mixing
 
 
-class VaryingPoint(autodiff.AutodiffPoint):
-    def __init__(self, objective: VaryingObjective, rows: Rows, theta: np.ndarray) -> None:
-        super().__init__(objective.loss, rows, theta, objective.gross)
-        self.objective, self.problem = objective, objective.problem
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VaryingObjective(Whole):
+    loss: VaryingLoss
+    rows: MemoryRows
+    problem: Problem
+    interpolator: _Interpolator
 
-    def recipe(self) -> tuple:
-        return call, (self.objective, self.theta)
+    @classmethod
+    def of(
+        cls, problem: Problem, columns: np.ndarray, multipliers: np.ndarray, gross: PyTree
+    ) -> Self:
+        """`multipliers` is ``[times, parameters]``, standardised."""
+        x, sets, units = problem.x(), problem.sets, units_of(problem.sample)
+        size, interpolator = blocks.single_size(len(x)), _Interpolator(x, columns, multipliers)
+        designs = [Dense(jax.device_put(blocks.cut(x, size)[0]))]
+        padded = np.pad(multipliers, [(0, len(sets.continues) - len(multipliers)), (0, 0)])
+        return cls(
+            loss=VaryingLoss(problem.ties == "efron"),
+            rows=MemoryRows.of(designs, sets._replace(continues=None), units, size, problem.offset),
+            shared=_Course(sets.continues, problem.event_count, interpolator.column_of, padded),
+            gross=gross,
+            problem=problem,
+            interpolator=interpolator,
+        )
+
+    def __reduce__(self) -> tuple:
+        over_time = (self.interpolator.columns, self.interpolator.multipliers)
+        return VaryingObjective.of, (self.problem, *over_time, self.gross)
+
+    def __call__(self, theta: np.ndarray) -> WholeEvaluation:
+        nodes, mixing = self.interpolator(theta, len(self.shared.count))
+        shared = self.shared._replace(nodes=nodes, mixing=mixing)
+        return WholeEvaluation(replace(self, shared=shared), theta)
+
+    def recounted(self, counts: np.ndarray) -> Self:
+        problem = self.problem.recounted(counts)
+        shared = self.shared._replace(count=problem.event_count)
+        return replace(super().recounted(counts), shared=shared, problem=problem)
+
+
+class VaryingState(State):
+    @property
+    def _objective(self) -> VaryingObjective:
+        return cast(VaryingObjective, self.evaluation.objective)
+
+    def _sums_of(self, loss: VaryingLoss) -> RiskSums:
+        of = self._objective
+        sums, moments, shift = _sums_and_moments(loss, self.theta, of.rows.blocks[0], of.shared)
+        return RiskSums.of(sums, moments, shift, self.shape)
 
     def risk_sums(self) -> RiskSums:
-        (sums, shift), moments = _sums_and_moments(self.function, self.theta, self.data)
-        return RiskSums.of(self.problem, sums, moments, shift)
+        return self._sums_of(self._objective.loss)
+
+    def efron_sums(self) -> RiskSums:
+        return self._sums_of(VaryingLoss(efron=True))
 
     def event_means(self) -> np.ndarray:
-        return self.risk_sums().event_means(self.problem)
+        if (sums := self.risk_sums()).failing is None:
+            return sums.mean
+        slopes = sums.efron_terms(self.problem)[0][..., None]
+        return slopes[0] * sums.mean + slopes[1] * sums.failing[1]
 
-    def martingale_residuals(self) -> np.ndarray:
-        slopes = _row_slopes(self.function, "offset", self.theta, self.data)
-        return np.asarray(slopes) / self.problem.sample.mass
-
-    def score_residuals(self) -> Iterator[Array]:
-        yield _score_residuals(self.function, self.theta, self.data)
+    def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        columns = self._objective.interpolator.columns
+        return ((x[:, columns] * self.multipliers[at], at) for x, at in self.problem.events())
 
     def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
         raise DataError("This fit already has time-varying effects. Test them with `wald`.")
+
+    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        course = self._objective.shared
+        mixing = course.mixing[:, : self.shape[0]]
+        used = mixing.any(axis=1)
+        return (course.nodes[used] * self.theta) @ course.column_of, mixing[used].T
+
+    @property
+    def multipliers(self) -> np.ndarray:
+        return self._objective.interpolator.multipliers

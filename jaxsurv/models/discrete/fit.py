@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -15,8 +15,12 @@ from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.saved_formula import Saved, Supplied
 from jaxsurv.models.discrete import join as joins
-from jaxsurv.models.discrete.predictor import Predictor
+from jaxsurv.models.discrete.cells import stratum_rows
+from jaxsurv.models.discrete.objective import DiscreteObjective
+from jaxsurv.models.discrete.predict import Predictor
+from jaxsurv.models.discrete.saving import dump_structure, load_structure
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
@@ -101,7 +105,7 @@ class DiscreteFit(Fit):
         the times are the midpoints.
         """
         rows = self._rows(newdata, strata, offset)
-        times = self._times(times, rows, midpoints=True)
+        times = self._grid(times, rows, midpoints=True)
         rate, se = self._predictor.predict(
             partial(self._predictor.linear, "hazard", times), len(times), self._estimates.cov, rows
         )
@@ -244,7 +248,7 @@ class DiscreteFit(Fit):
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
 
-    def _times(self, times: Any, rows: NewRows, midpoints: bool) -> np.ndarray:
+    def _grid(self, times: Any, rows: NewRows, midpoints: bool) -> np.ndarray:
         if times is None:
             structure, strata = self._structure, np.unique(rows.stratum)
             parts = [
@@ -269,7 +273,7 @@ class DiscreteFit(Fit):
         if len(rows[-1].x) not in (1, len(rows[0].x)):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         rows[-1] = NewRows(*(part[np.arange(len(rows[0].x)) % len(part)] for part in rows[-1]))
-        times = self._times(times, rows[0], midpoints=scale != "log-survival")
+        times = self._grid(times, rows[0], midpoints=scale != "log-survival")
         return (
             partial(self._predictor.linear, "link" if scale == "logit" else scale, times),
             times,
@@ -279,7 +283,7 @@ class DiscreteFit(Fit):
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Any, conf: str, level: float
     ) -> Curves:
-        grid = self._times(times, rows, midpoints=False)
+        grid = self._grid(times, rows, midpoints=False)
         span = None
         if times is None and self.family != "poisson":
             begin, end = np.array([edges[[0, -1]] for edges in self._structure.grids])[
@@ -304,6 +308,24 @@ class DiscreteFit(Fit):
         report = super()._report(level)
         return report._replace(footer=[f"Deviance = {self.deviance:,.3f}", *report.footer])
 
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        if times is not None:
+            raise DataError(
+                "A discrete-hazard fit cannot be saved with `times`: it needs the events and "
+                "numbers at risk in each of its own intervals, as `goodness_of_fit().table` shows "
+                "them. Choose `breaks` wide enough to share those, and leave out `times`; or use "
+                "`cox`."
+            )
+        own = {"kind": "discrete", "deviance": self.deviance, "tallies": self._tallies}
+        return {**own, **dump_structure(self._structure)}
+
+    @classmethod
+    def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
+        assert plain._encoder is not None
+        structure = load_structure(saved, supplied, plain._encoder.design)
+        own = {"deviance": saved["deviance"], "_tallies": saved["tallies"]}
+        return cls._from(plain, **own, family=structure.family, _structure=structure)
+
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, DiscreteFit)
         super()._check_nests(reduced)
@@ -319,28 +341,21 @@ class DiscreteFit(Fit):
 
     def _example_design(self) -> np.ndarray:
         """Give the design of some rows, each at an arbitrary time in its own follow-up."""
-        task: Any = self._task()
-        structure, sample, objective = self._structure, task.sample, task.objective
+        structure, sample = self._structure, self._task().sample
+        whole = cast(DiscreteObjective, self._task().objective).x()
         rng = np.random.default_rng(0)
         chosen = np.zeros(len(sample.stop), bool)
         chosen[rng.permutation(len(chosen))[:2000]] = True
         begin = 0 if sample.start is None else sample.start
         times = begin + (sample.stop - begin) * rng.uniform(0.01, 1, len(chosen))
         design = np.zeros((chosen.sum(), structure.size))
-        place, (centre, scale) = np.cumsum(chosen) - 1, objective.standardiser
-        for stratum, (rows, parts) in enumerate(
-            zip(objective.members, objective.blocks, strict=True)
-        ):
-            x = (
-                np.concatenate([block.x for block in parts], axis=1).T[: len(rows)][chosen[rows]]
-                * scale
-                + centre
-            )
+        place = np.cumsum(chosen) - 1
+        for stratum, rows in enumerate(stratum_rows(sample)):
             rows, edges = rows[chosen[rows]], structure.grids[stratum]
             interval = np.clip(np.searchsorted(edges, times[rows]) - 1, 0, len(edges) - 2)
             _, own, base = structure.baseline_at(self._estimates.values, stratum)
             design[np.ix_(place[rows], own)] = base[interval]
             design[place[rows], structure.first_effect :] = (
-                x[:, structure.effect_columns] * structure.multipliers[stratum][interval]
+                whole[rows][:, structure.effect_columns] * structure.multipliers[stratum][interval]
             )
         return design / np.maximum(np.abs(design).max(axis=0), 1e-300)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -25,12 +25,13 @@ from jaxsurv.errors import (
     warn,
 )
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.penalties import unpenalised
+from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.models.counting.life_table import WITHDRAWALS
 from jaxsurv.models.discrete import cells, join
 from jaxsurv.models.discrete.fit import DiscreteFit
+from jaxsurv.models.discrete.objective import DiscreteEvaluation
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.models.discrete.task import discrete_task
 
@@ -143,20 +144,19 @@ def discrete_hazard(
             if init is None
             else task.from_reported(inference.starting_values(init, task.names))
         )
-        fields = inference.estimate(task, start, max_iter, robust, penalty)
-        expected = unpenalised(fields["_fitting"][1].point).expected_events()
-    _comment(fields, structure, task)
-    return DiscreteFit(
-        **fields,
+        fit = inference.estimate(task, start, max_iter, robust, penalty)
+        expected = cast(DiscreteEvaluation, fit._evaluation).expected_events()
+    return DiscreteFit._from(
+        _commented(fit, structure, task),
         family=family,
-        deviance=2 * float(saturated - fields["loglik"]),
+        deviance=2 * float(saturated - fit.loglik),
         _title=_TITLES[family],
         _ratio="odds_ratio" if family == "logit" else "hazard_ratio",
         _encoder=Encoder.of(design, sample),
         _structure=structure,
         _tallies=[
             (*tally, fitted[: len(tally[0])])
-            for tally, fitted in zip(tallies, expected, strict=True)
+            for tally, fitted in zip(tallies, expected, strict=False)
         ],
     )
 
@@ -220,11 +220,11 @@ def _structure(
     return Structure(family, grids, baseline, len(design.names), effects)
 
 
-def _comment(fields: dict[str, Any], structure: Structure, task: Task) -> None:
-    estimates = fields["_estimates"]
+def _commented(fit: Fit, structure: Structure, task: Task) -> Fit:
+    estimates, notes, alerts = fit._estimates, fit._notes, fit._alerts
     for sign, what in ((-1, "No events, so a hazard of 0"), (1, "No survivors, so a hazard of 1")):
-        if names := estimates.named(task.boundary == sign):
-            fields["_notes"] += (f"{what}: {listing(names, 8)}.",)
+        if names := estimates.named(np.asarray(task.boundary) == sign):
+            notes += (f"{what}: {listing(names, 8)}.",)
     for which, position in enumerate(structure.joins):
         grid = join.candidates(structure, which)
         if len(grid) > 1 and np.isclose(estimates.values[position], grid[[0, -1]]).any():
@@ -235,4 +235,5 @@ def _comment(fields: dict[str, Any], structure: Structure, task: Task) -> None:
                 * (not task.sample.scanned)
             )
             warn(alert, ConvergenceWarning)
-            fields["_alerts"] += (alert,)
+            alerts += (alert,)
+    return replace(fit, _notes=notes, _alerts=alerts)

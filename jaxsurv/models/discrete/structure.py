@@ -15,6 +15,7 @@ from jaxsurv.binning import bucket
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.engine.blocks import widen
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, require_choice
 
 
@@ -46,7 +47,7 @@ class CubicLinear:
             object.__setattr__(self, "join", float(values[0]) if known else tuple(values.tolist()))
 
 
-@jax.jit
+@kernel(static=0)
 def _cubic_linear(coefficients: Array, t: Array) -> tuple[Array, Array]:
     """Give the spline and its derivatives in four coefficients and the join."""
 
@@ -112,6 +113,14 @@ class Structure:
     @cached_property
     def effect_columns(self) -> np.ndarray:
         return np.arange(self.columns) if self.effects is None else self.effects.columns
+
+    @property
+    def varying_columns(self) -> np.ndarray:
+        return np.unique(self.effect_columns[self.columns :])
+
+    @property
+    def padded_intervals(self) -> int:
+        return -(-(max(map(len, self.grids)) - 1) // 16) * 16
 
     @property
     def size(self) -> int:

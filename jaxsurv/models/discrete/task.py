@@ -10,14 +10,15 @@ from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
-from jaxsurv.engine import newton
-from jaxsurv.engine.blocks import Standardiser
+from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.limits import require_room
-from jaxsurv.fitting.streaming import objective_of
+from jaxsurv.engine.linalg import find_aliased
+from jaxsurv.fitting.sources import rows_of
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
+from jaxsurv.memory import require_memory
 from jaxsurv.models.discrete import join
 from jaxsurv.models.discrete.cells import Spans
-from jaxsurv.models.discrete.objective import DiscreteObjective, require_room_for_scores
+from jaxsurv.models.discrete.objective import DiscreteObjective, interval_rows
 from jaxsurv.models.discrete.structure import Structure
 
 _LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
@@ -31,8 +32,8 @@ def _require_room(structure: Structure, cohort: Cohort) -> None:
     slopes = 2 * layers * intervals * (structure.first_effect + len(structure.grids) * effects)
     cells = slopes + rows * (structure.columns + layers + 5) + 128 * intervals
     require_room(structure.size, "Use wider intervals, or fewer strata or effects in time.", cells)
-    if sample.cluster is not None:
-        require_room_for_scores(rows, structure.size)
+    remedy = "Use wider intervals, a smooth `baseline`, or fewer clusters."
+    require_memory(24 * sample.clustering[1] * structure.size, "The robust variance", remedy)
 
 
 def discrete_task(
@@ -94,12 +95,10 @@ def discrete_task(
         to_reported[position, position] = np.ptp(times) or 1
         start[position] = np.median(join.candidates(structure, which)) / (np.ptp(times) or 1)
 
-    objective = objective_of(
-        cohort,
-        lambda part, x: DiscreteObjective(
-            structure, part, spans_of(part), x, standardiser, to_reported, used
-        ),
+    rows = rows_of(
+        cohort, lambda part, x: interval_rows(structure, part, spans_of(part), x, standardiser)
     )
+    objective = DiscreteObjective.of(structure, rows, standardiser, to_reported, used)
     point, searched = objective(start), np.isin(np.arange(size), structure.joins)
     return Task(
         objective=objective,
@@ -111,7 +110,7 @@ def discrete_task(
         start_point=point,
         effects=np.arange(size) >= first,
         reference=point.curvature,
-        aliased=newton.find_aliased(point.curvature) & (boundary == 0) & ~searched,
+        aliased=find_aliased(point.curvature) & (boundary == 0) & ~searched,
         large=len(x) * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
         boundary=boundary,
         searched=searched if structure.joins else None,

@@ -13,7 +13,8 @@ import pandas as pd
 
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine import blocks
-from jaxsurv.engine.runtime.traces import PerFunction, Trace
+from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.results import curves
@@ -34,7 +35,7 @@ def _score_with(
     return score(assemble(values), x)
 
 
-@PerFunction
+@kernel()
 def _score_rows(trace: Trace, values: list[Any], x: Any) -> Any:
     return jax.vmap(lambda row: trace(values, row[None])[0])(x)
 
@@ -135,7 +136,7 @@ class TrainedModel(Reported):
         rows = self._encoder.encode(newdata, strata)
         scores = self._scored(rows)
         if self._cox is not None:
-            rows = self._cox._centred(rows._replace(x=rows.x[:, :0], offset=scores))
+            rows = self._cox._risks.centred(rows._replace(x=rows.x[:, :0], offset=scores))
             curve = self._cox._cumulative(quantity, rows, times, None, None, "log", 0.95, extend)
         else:
             assert self._breaks is not None

@@ -18,7 +18,7 @@ from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, require_count
-from jaxsurv.losses.cox.likelihood import SUMS_NEEDED
+from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.model import fit_offset_only
@@ -76,7 +76,7 @@ def train(
         Kvamme, Borgan and Scheel (2019), JMLR 20(129), 1-30.
     """
     require_choice("family", family, ("cox", *FAMILIES))
-    require_choice("ties", ties, (None, *SUMS_NEEDED) if family == "cox" else (None,))
+    require_choice("ties", ties, (None, *POOLED_TIES) if family == "cox" else (None,))
     require_count("epochs", epochs, 1)
     require_count("batch_size", 2 if batch_size is None else batch_size, 2)
     require_count("patience", 10 if patience is None else patience, 1)

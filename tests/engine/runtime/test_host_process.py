@@ -8,32 +8,30 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from threadpoolctl import threadpool_info
 
 import jaxsurv as js
-from jaxsurv.engine.runtime.blas import collector_paused, one_blas_thread
+from jaxsurv.engine.runtime.blas import one_blas_thread
 from tests.support import close, cohort, tiny
 
 
 def settings():
-    return gc.isenabled(), {one["filepath"]: one["num_threads"] for one in threadpool_info()}
+    return {one["filepath"]: one["num_threads"] for one in threadpool_info()}
 
 
-@pytest.mark.parametrize("setting", [one_blas_thread, collector_paused])
-def test_a_setting_is_restored_when_the_first_thread_in_is_the_first_out(setting):
+def test_a_setting_is_restored_when_the_first_thread_in_is_the_first_out():
     before, step = settings(), threading.Barrier(2, timeout=60)
 
     def second():
         step.wait()
-        with setting():
+        with one_blas_thread():
             step.wait()
             step.wait()
             raise js.DataError("failed")
 
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(second)
-        with setting():
+        with one_blas_thread():
             step.wait()
             step.wait()
         step.wait()

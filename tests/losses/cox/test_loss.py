@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 import jaxsurv as js
 from jaxsurv.losses import cox, risk_sets
 from jaxsurv.losses.cox.efron import efron_adjustment
-from jaxsurv.losses.cox.efron_rule import GaussRule, too_coarse
 from tests.support import brute_loss, close, finite_gradient, frames, random_frame, six_places, tiny
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -36,29 +35,6 @@ def test_efron_adjustment_and_its_derivatives_equal_the_plain_sum(count):
         close(efron_adjustment(share, float(count)), np.log1p(-share * steps).mean(), 1e-13, 1e-15)
         close(slope(share, float(count)), -ratio.mean(), 1e-10)
         close(jax.grad(slope)(share, float(count)), -(ratio**2).mean(), 1e-8)
-
-
-def test_gauss_rule_and_its_derivatives_equal_the_plain_sum():
-    counts, shares = [1, 2, 3, 11, 12, 13, 25, 137, 50_000], [0, 1e-9, 0.3, 0.5, 0.51, 0.999, 1]
-    count, share = np.array(list(itertools.product(counts, shares))).T
-
-    @jax.jit
-    def derivatives(rule):
-        slope = jax.grad(lambda share: rule.adjustment(share, count).sum())
-        bend = jax.grad(lambda share: slope(share).sum())
-        return jnp.stack([rule.adjustment(share, count), slope(share), bend(share)])
-
-    def plain(count, share):
-        steps = np.arange(count) / count
-        ratio = steps / (1 - share * steps)
-        return np.log1p(-share * steps).mean(), -ratio.mean(), -(ratio**2).mean()
-
-    expected, rule = np.transpose(list(map(plain, count, share))), GaussRule.of(count)
-    coarse = too_coarse(np.ones_like(share), share, count)
-    close(derivatives(rule)[:, ~coarse], expected[:, ~coarse], 1e-14, 2e-15)
-    assert not np.allclose(derivatives(rule)[:, coarse], expected[:, coarse])
-    parts = [portion[None] * derivatives(part) for portion, part in rule.refined(count, coarse)]
-    close(sum(parts), expected, 1e-10, 2e-15)
 
 
 def test_order_within_a_tie_does_not_matter():

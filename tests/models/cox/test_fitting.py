@@ -268,15 +268,6 @@ def test_similar_sizes_share_compiled_code(compiles):
     assert compiles
 
 
-@pytest.mark.parametrize(("rows", "days"), [(300, 50), (9000, 50), (40_000, 0)])
-def test_kernels_compiled_ahead_are_the_ones_that_run(rows, days, compiles):
-    rng = np.random.default_rng(0)
-    time = 1 + rng.integers(days, size=rows) if days else rng.exponential(size=rows)
-    # No other test has this many columns, so the kernels are new.
-    js.cox(js.Surv(time, rng.random(rows) < 0.9), rng.normal(size=(rows, 45)))
-    assert 0 < len(compiles) == len(set(compiles))
-
-
 def test_a_fit_is_immutable_and_owns_its_data():
     x = tiny()[["x"]].to_numpy(float, copy=True)
     fit = js.cox(js.Surv(tiny().t, tiny().e), x)

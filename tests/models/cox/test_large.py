@@ -1,14 +1,12 @@
-"""Routes that only large cohorts take: long blocks, long time grids and Efron's short form."""
-
-from dataclasses import replace
+"""Routes that only large cohorts take: long blocks, long time grids and lists of tied times."""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.engine.devices import running_on
-from jaxsurv.models.cox import sweep, swept, task
+from jaxsurv.fitting.bootstrap import resample
+from jaxsurv.models.cox import objective, problem, task
 from tests.support import brute_loss, close, random_frame, risk_set_masks
 
 FORMULA = "Surv(s, t, e) ~ x + z + strata(g)"
@@ -42,7 +40,6 @@ def test_heavy_ties_in_several_blocks_equal_the_sum_over_events(failing, drift):
     weights = rng.uniform(0.5, 2, rows)
     options = {"weights": weights, "offset": drift * time, "robust": False}
     fit = js.cox(js.Surv(time, event), x, init=[0.7], max_iter=0, **options)
-    assert fit._task().objective.times.rule is not None
 
     loglik = information = 0
     for at_risk, fails in risk_set_masks(time, event):
@@ -84,21 +81,27 @@ def test_copies_in_separate_strata_have_the_residuals_of_one():
     ],
 )
 def test_many_rows_at_few_times_equal_their_counts(outcome, options):
-    # The two differ in their blocks and in the compiler's options.
     one = random_frame(0, 509).assign(huge=lambda d: 800 * d.g + d.w)
     formula = f"{outcome} ~ x + z + strata(g)"
     counted = js.cox(formula, one, counts=np.full(len(one), 200), **options)
     repeated = js.cox(formula, pd.concat([one] * 200, ignore_index=True), **options)
-    assert repeated._task().objective.pooling.many_rows
-    assert not counted._task().objective.pooling.many_rows
     close(repeated.loglik, counted.loglik, 1e-12)
     close(repeated.coef, counted.coef, 1e-9)
     close(repeated.cov, counted.cov, 1e-8)
     close(repeated.tests.statistic, counted.tests.statistic, 1e-8)
 
 
+def with_and_without_shortcuts(monkeypatch, *arguments, **options):
+    """Fit with rows in order of time and a list of the ties; then with neither."""
+    monkeypatch.setattr(problem, "_LONG_TABLE", 0)
+    fit = js.cox(*arguments, **options)
+    monkeypatch.setattr(problem, "_LONG_TABLE", np.inf)
+    monkeypatch.setattr(objective, "_MANY_TIMES", np.inf)
+    return fit, js.cox(*arguments, **options)
+
+
 @pytest.mark.parametrize("ties", ["none", "rare", "common"])
-def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, monkeypatch):
+def test_the_shortcuts_for_many_times_change_no_result(ties, monkeypatch):
     # The large stratum runs through several spans. Some rows leave before any event, and
     # more than a piece of them at the very end.
     rng, rows = np.random.default_rng(0), 20_000
@@ -111,13 +114,7 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
         options |= {"offset": rng.normal(size=rows), "counts": rng.integers(1, 3, rows)}
     if ties == "rare":
         options |= {"weights": rng.uniform(0.5, 2, rows), "robust": False}
-    table = js.cox(outcome, x, **options)
-    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
-    fit = js.cox(outcome, x, **options)
-    assert not isinstance(table._task().objective, swept.SweptObjective)
-    slots = fit._task().objective.slots
-    assert slots.length >= 4 * sweep.SPAN
-    assert (slots.tied.any(), slots.columns) == (ties == "rare", 1 + (ties == "common"))
+    fit, table = with_and_without_shortcuts(monkeypatch, outcome, x, **options)
     close(fit.coef, table.coef, 1e-11)
     close(fit.cov, table.cov, 1e-11, 1e-16)
     close(fit.tests, table.tests, 1e-10)
@@ -125,22 +122,21 @@ def test_sweeping_long_time_grids_gives_the_hessian_of_the_whole_table(ties, mon
     close(fit.baseline().increment, table.baseline().increment, 1e-9)
     close(fit.residuals("dfbeta"), table.residuals("dfbeta"), 1e-8, 1e-13)
     close(fit.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-11)
+    close(fit.residuals("schoenfeld"), table.residuals("schoenfeld"), 1e-8, 1e-11)
+    close(fit.concordance(), table.concordance())
 
 
 @pytest.mark.parametrize("most_tied", [3, 12])
 def test_rare_ties_across_spans_equal_the_sum_over_events(most_tied, monkeypatch):
-    # Every sixth time is tied, so that some span ends between a tie's two slots. All who are left
-    # fail at the last time, whose second slot is then empty.
+    # Every sixth time is tied, so that ties are listed. All who are left fail at the last time.
     rng, tied = np.random.default_rng(0), np.arange(13_003) % 6 == 0
     count = np.where(tied, rng.integers(2, most_tied + 1, len(tied)), 1)
     failing = np.repeat(np.arange(len(tied)), count)
     time = np.r_[failing, rng.integers(-5, len(tied) - 1, 5000)] + 6
     event, x = np.arange(len(time)) < len(failing), rng.normal(size=len(time))
     weights = rng.uniform(0.5, 2, len(time))
-    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
+    monkeypatch.setattr(problem, "_LONG_TABLE", 0)
     fit = js.cox(js.Surv(time, event), x, weights=weights, robust=False, init=[0.7], max_iter=0)
-    objective = fit._task().objective
-    assert (objective.slots.failing[objective.slots.tied] % sweep.SPAN == sweep.SPAN - 1).any()
 
     def denominators(power):
         risk = weights * x**power * np.exp(0.7 * x)
@@ -150,40 +146,30 @@ def test_rare_ties_across_spans_equal_the_sum_over_events(most_tied, monkeypatch
 
     total, first, second = map(denominators, range(3))
     share = (np.bincount(failing, weights[event]) / count)[failing]
-    failed, scale = weights[event] @ x[event], objective.problem.standardiser.scale
+    failed, information = weights[event] @ x[event], share @ (second / total - (first / total) ** 2)
     close(fit.loglik, 0.7 * failed - share @ np.log(total), 1e-12)
-    close(fit._fitting[1].point.gradient, (share @ (first / total) - failed) / scale, 1e-10)
-    close(fit.se**-2, share @ (second / total - (first / total) ** 2), 1e-10)
+    close(fit.se**-2, information, 1e-10)
+    close(weights @ fit.residuals("score"), failed - share @ (first / total), 1e-10)
 
 
-def test_a_sweep_takes_resamples_that_empty_some_risk_sets(monkeypatch):
+def test_resamples_may_empty_some_risk_sets_and_tie_other_times(monkeypatch):
     rng = np.random.default_rng(0)
     x, strata = rng.normal(size=(9000, 2)), rng.integers(1500, size=9000)
-    time, event = rng.exponential(np.exp(-x[:, 0] / 2)).round(2), rng.random(len(x)) < 0.7
-    counts = rng.poisson(0.3, len(x))
-    drawn = js.cox(js.Surv(time, event), x, strata=strata, counts=counts)
-    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
-    whole = js.cox(js.Surv(time, event), x, strata=strata)._task()
-    with running_on():
-        objective = whole.objective.recounted(replace(whole.sample, counts=counts.astype(float)))
-        point = objective(whole.from_reported(drawn.coef.to_numpy()))
-        covariance = whole.to_reported @ np.linalg.inv(point.curvature.hessian) @ whole.to_reported
-    assert isinstance(point, swept.SweptPoint)
-    assert objective.slots.tied.any()
-    close(point.loss, -drawn.loglik, 1e-12)
-    close(covariance, drawn.cov, 1e-8)
+    outcome = js.Surv(rng.exponential(np.exp(-x[:, 0] / 2)).round(2), rng.random(len(x)) < 0.7)
+    monkeypatch.setattr(problem, "_LONG_TABLE", 0)
+    monkeypatch.setattr(objective, "_FEW_TIED", 1)
+    fit = js.cox(outcome, x, strata=strata)
+    counts = resample(fit._task().sample, np.random.default_rng(3))
+    drawn = js.cox(outcome, x, strata=strata, counts=counts)
+    close(fit.bootstrap(2, seed=3).replicates.iloc[0], drawn.coef, 1e-8)
 
 
 @pytest.mark.parametrize("options", [{"device": "cpu"}, {"init": [150, 0, 0], "max_iter": 0}])
-def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, monkeypatch):
+def test_ordered_rows_serve_a_named_device_and_sums_that_need_scaling(options, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(20_000, 3))
     outcome = js.Surv(rng.exponential(np.exp(-x[:, 0] / 2)), rng.random(len(x)) < 0.5)
-    table = js.cox(outcome, x, merge_times=False, **options)
-    monkeypatch.setattr(swept, "_LONG_TABLE", 0)
-    fit = js.cox(outcome, x, merge_times=False, **options)
-    assert not isinstance(table._task().objective, swept.SweptObjective)
-    assert isinstance(fit._task().objective, swept.SweptObjective)
+    fit, table = with_and_without_shortcuts(monkeypatch, outcome, x, merge_times=False, **options)
     close(fit.loglik, table.loglik, 1e-12)
     close(fit.cov, table.cov, 1e-7, 1e-16)
     close(fit.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
@@ -191,7 +177,7 @@ def test_grouped_rows_serve_a_named_device_and_sums_that_need_scaling(options, m
 
 def test_thirty_similar_sizes_compile_at_most_twice(compiles):
     rng, compiling = np.random.default_rng(0), []
-    for rows in range(85_000, 115_000, 1000):  # longer blocks take over in the middle
+    for rows in range(35_000, 65_000, 1000):  # longer blocks take over in the middle
         compiles.clear()
         outcome = js.Surv(rng.integers(1, 1826, rows), rng.random(rows) < 0.5)
         js.cox(outcome, rng.normal(size=(rows, 2)))

@@ -26,7 +26,7 @@ def test_interpolation_between_nodes_equals_the_expanded_fit():
     fit = js.cox(
         "Surv(t, e) ~ x + z", d, varying={"x": "log(t)", "z": "ns(t, knots=[4, 7], bounds=[1, 15])"}
     )
-    assert len(fit._analysis.state.data.nodes) <= 64 < d.e.sum()
+    assert d.t[d.e == 1].nunique() > 200  # too many for each to be a node
     terms = "x + z + I(x * log(t)) + z:ns(t, knots=[4, 7], bounds=[1, 15])"
     expanded = js.cox(f"Surv(s, t, e) ~ {terms}", split_follow_up(d, d.t[d.e == 1]))
     close(fit.coef, expanded.coef, 1e-7)

@@ -16,9 +16,9 @@ from jaxsurv.binning import slices
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import warn
-from jaxsurv.models.cox.covariance import batches
-from jaxsurv.models.cox.influence import Influence
-from jaxsurv.models.cox.predictor import Pair, Predictor, row_chunks, running_total
+from jaxsurv.models.cox.hazard_sums import Pair, Predictor, row_chunks, running_total
+from jaxsurv.models.cox.robust.covariance import Factored, batches
+from jaxsurv.models.cox.robust.influence import Influence
 from jaxsurv.results.smoothing import Smoother
 
 # Up to this many times, a pass over the rows for each is quicker than running totals.
@@ -55,7 +55,7 @@ class RobustPredictor(Predictor):
 
     def _lacks_links(self) -> bool:
         """Say, with a warning, whether the covariances between strata are unknown."""
-        if getattr(self.influence.covariance, "by_stratum", False):
+        if isinstance(whole := self.influence.covariance, Factored) and whole.by_stratum:
             warn(f"These limits are NaN. {self.influence.lack}")
             return True
         return self._covariance is None

@@ -13,6 +13,7 @@ from jaxsurv.binning import bucket
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.blocks import widen
 from jaxsurv.engine.delta import standard_errors
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.memory import require_memory
@@ -24,7 +25,7 @@ Linear = tuple[np.ndarray, np.ndarray]
 _CHUNK_CELLS = 1 << 21
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@kernel(static=2)
 def _transform(family: str, rate: bool, score: Array) -> tuple[Array, Array]:
     """Give the event rate or else the hazard accumulated by a survivor, with its slope."""
     one = jax.numpy.ones_like(score)

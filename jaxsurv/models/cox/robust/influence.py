@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.baseline import Increments, RiskTable
-from jaxsurv.models.cox.covariance import ByCluster, Covariance, RowInfluence, totals_within
+from jaxsurv.models.cox.robust.covariance import ByCluster, Covariance, RowInfluence, totals_within
 
 # Squares of risks stay finite.
 _LARGEST_EXPONENT = 300

@@ -1,15 +1,22 @@
-"""Save and load a Cox fit's baselines. Every key here is part of the file format."""
+"""A Cox model's part of a saved file. Every key here is part of the file format."""
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.errors import DataError, warn
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_effects, load_effects
+from jaxsurv.fitting.saving import load_function, probe
+from jaxsurv.models.cox.analysis import Baselines
 from jaxsurv.models.cox.baseline import Increments, RiskTable
-from jaxsurv.models.cox.covariance import ByCluster, Chained, Factored
-from jaxsurv.models.cox.influence import FromOrigin, Influence
+from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox.risks import Reference, Risks
+from jaxsurv.models.cox.robust.covariance import ByCluster, Chained, Factored
+from jaxsurv.models.cox.robust.influence import FromOrigin, Influence
 
 # The most numbers that a file spends on the covariances between one baseline's times.
 MOST_CELLS = 1 << 20
@@ -23,42 +30,69 @@ _RISK_TABLE = (
     "begin",
     "end",
 )
-_BASELINES = ("breslow", "efron", "kalbfleisch_prentice")
 _TOO_MANY = (
     "They need the covariances between this robust fit's event times, which were too many to save. "
     "Refit it and predict from that fit, whose `save(path, times=...)` also keeps `given` curves."
 )
 
 
+@dataclass(frozen=True)
 class SavedBaselines:
-    def __init__(
-        self,
-        table: RiskTable,
-        mean: np.ndarray | None,
-        baselines: Mapping[str, Any],
-        influences: Mapping[str, Influence],
-    ) -> None:
-        self.table, self.mean, self._influences = table, mean, influences
-        vars(self).update(baselines)
+    table: RiskTable
+    mean: np.ndarray | None
+    held: Saved
+    influences: Mapping[str, Influence]
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in _BASELINES:
-            raise AttributeError(name)
-        raise DataError(
-            f"This model was fitted to a scan, which gives no {name.replace('_', '-')} baseline."
-        )
+    def _held(self, name: str) -> Any:
+        if name not in self.held:
+            method = name.replace("_", "-")
+            raise DataError(f"This model was fitted to a scan, which gives no {method} baseline.")
+        return self.held[name]
+
+    def increments(self, name: str) -> Increments:
+        return self._held(name)
+
+    @property
+    def kalbfleisch_prentice(self) -> np.ndarray:
+        return self._held("kalbfleisch_prentice")
 
     def influence(self, name: str) -> Influence | None:
         """Format 1 has none."""
-        return self._influences.get(name)
+        return self.influences.get(name)
 
 
-def dump_baselines(source: Any, robust: bool) -> dict[str, Any]:
-    baselines = {}
-    for name in _BASELINES:
+def dump(fit: Predictions) -> Saved:
+    reference, columns = fit.reference, len(fit.encoder.design.names)
+    return {
+        "kind": "cox",
+        "ties": fit.ties,
+        "reference": [reference.centre, reference.offset, reference.mean_weight],
+        "varying": dump_effects(fit.effects),
+        **_dump_baselines(fit.baselines, fit.robust),
+        "probe": fit.log_risk and probe(fit.log_risk, fit.estimates, columns, None),
+    }
+
+
+def restore(plain: Fit, saved: Saved, supplied: Supplied) -> Risks:
+    assert plain._encoder is not None
+    design, estimates, log_risk = plain._encoder.design, plain._estimates, None
+    if saved["probe"] is not None:
+        about = (estimates, plain._layout, len(design.names))
+        log_risk = load_function("log_risk", saved, supplied, *about)
+    reference, effects = (
+        Reference(*saved["reference"]),
+        load_effects(saved["varying"], design, supplied),
+    )
+    return Risks(estimates, plain._encoder, reference, effects, log_risk, _load_baselines(saved))
+
+
+def _dump_baselines(source: Baselines, robust: bool) -> Saved:
+    baselines: dict[str, object] = {}
+    for name in ("breslow", "efron"):
         with suppress(DataError):
-            values = getattr(source, name)
-            baselines[name] = list(values) if isinstance(values, Increments) else values
+            baselines[name] = list(source.increments(name))
+    with suppress(DataError):
+        baselines["kalbfleisch_prentice"] = source.kalbfleisch_prentice
     influences = {name: influence_to_save(source, name) for name in baselines if robust}
     return {
         "table": {name: getattr(source.table, name) for name in _RISK_TABLE},
@@ -72,7 +106,7 @@ def dump_baselines(source: Any, robust: bool) -> dict[str, Any]:
     }
 
 
-def load_baselines(saved: Mapping[str, Any]) -> SavedBaselines:
+def _load_baselines(saved: Saved) -> SavedBaselines:
     baselines = {
         name: Increments(*values) if isinstance(values, list) else values
         for name, values in saved["baselines"].items()
@@ -84,19 +118,19 @@ def load_baselines(saved: Mapping[str, Any]) -> SavedBaselines:
     return SavedBaselines(RiskTable(**saved["table"]), saved["mean"], baselines, influences)
 
 
-def influence_to_save(source: Any, name: str) -> Influence | None:
+def influence_to_save(source: Baselines, name: str) -> Influence | None:
     """The estimates are worth saving even where their errors cannot be had."""
     try:
         influence = source.influence(name)
     except DataError as error:
-        influence = Influence.unknown(source.breslow, str(error))
+        influence = Influence.unknown(source.increments("breslow"), str(error))
     if influence is None or not influence.lack or isinstance(source, SavedBaselines):
         return influence
     warn(f"The fit is saved without the errors of its curves. {influence.lack}")
     return Influence.unknown(influence.increments, "The fit was saved without them. Refit it.")
 
 
-def _dump_influence(influence: Influence, with_increments: bool) -> dict[str, Any]:
+def _dump_influence(influence: Influence, with_increments: bool) -> Saved:
     covariance = influence.covariance
     if isinstance(covariance, ByCluster):
         covariance = covariance.factored(MOST_CELLS)
@@ -111,7 +145,7 @@ def _dump_influence(influence: Influence, with_increments: bool) -> dict[str, An
     }
 
 
-def _load_influence(saved: Mapping[str, Any], increments: Any) -> Influence:
+def _load_influence(saved: Saved, increments: Increments) -> Influence:
     covariance: Chained | Factored | None = None
     if saved["chained"] is not None:
         covariance = Chained(*saved["chained"])

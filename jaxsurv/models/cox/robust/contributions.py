@@ -1,56 +1,59 @@
 """Reduce a robust fit's rows, in memory or scanned, to what they contribute to its baseline."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import count_at_risk, place_rows
-from jaxsurv.data.cohort import add
-from jaxsurv.engine import blocks
-from jaxsurv.engine.sandwich import score_totals
+from jaxsurv.binning import count_at_risk
+from jaxsurv.data.cohort import Cohort, add
+from jaxsurv.engine.design import Dense
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox.baseline import RiskTable
-from jaxsurv.models.cox.influence import Contributions, bounded_exp, require_room, typical_scores
-from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.objective import scanned_parts
+from jaxsurv.models.cox.robust.influence import (
+    Contributions,
+    bounded_exp,
+    require_room,
+    typical_scores,
+)
 from jaxsurv.models.cox.state import State
-from jaxsurv.models.cox.streamed import StreamedPoint
 
 _KEYS = ["cluster", "first", "last", "event"]
 
 
-def in_memory(
-    problem: Problem, state: State, table: RiskTable, scores: np.ndarray, bread: np.ndarray
-) -> Contributions:
-    """`scores` is ``[rows, nodes]``, and `bread` turns score residuals into dfbetas."""
+def in_memory(state: State, table: RiskTable, bread: np.ndarray) -> Contributions:
+    """`bread` turns score residuals into dfbetas."""
+    problem, slopes = state.problem, state.nodes()[0]
     sample, (first, last, *_) = problem.sample, problem.bins
+    require_room(len(last), len(table.time), len(slopes), len(bread))
+    scores = problem.by_row((x.T for x in problem.x_blocks), slopes.T)
+    scores += 0 if problem.offset is None else problem.offset[:, None]
     cluster, clusters = sample.clustering
     if cluster is None:
         # The copies of a row are independent, so their squares add.
         cluster, weight = np.arange(len(last)), sample.row_weights * np.sqrt(sample.row_counts)
-        dfbeta = blocks.join(state.score_residuals(), len(last), bread) * weight[:, None]
+        dfbeta = state.score_residuals(bread) * weight[:, None]
     else:
         weight = sample.mass
-        totals = score_totals(
-            state.score_residuals(), sample.row_weights, sample.row_counts, cluster, clusters
-        )
-        dfbeta = totals[:clusters, : len(bread)] @ bread
+        dfbeta = state.evaluation.score_totals[:clusters, : len(bread)] @ bread
     risk = weight[:, None] * bounded_exp(scores - typical_scores(table)[last, None])
     parts = (cluster, first.astype(np.int64), last.astype(np.int64), sample.event, weight, risk)
     return Contributions._make([*(values[first <= last] for values in parts), dfbeta])
 
 
-def scanned(point: StreamedPoint, table: RiskTable, bread: np.ndarray) -> Contributions:
+def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> Contributions:
     """Read the scan once more, pooling the rows that enter and leave together."""
-    whole, size, typical = point.objective.problem, len(bread), typical_scores(table)
+    whole, point = state.problem, state.evaluation
+    size, typical = len(bread), typical_scores(table)
 
     def tables() -> Iterator[tuple[pd.DataFrame, list[Any]]]:
-        for sample, scores, residuals in point.scored_rows():
-            bins = place_rows(whole.bins, sample.stop, sample.start, sample.strata_codes)
+        for sample, bins, rows in scanned_parts(whole, scan):
+            scores = rows.map(lambda b: state.theta @ cast(Dense, b.design).x[:size] + b.offset)
             risk, cluster = bounded_exp(scores - typical[bins.last]), sample.clustering[0]
             if cluster is None:
-                dfbeta, ones = blocks.join(residuals, len(risk), bread), np.ones(len(risk))
+                dfbeta, ones = rows.map(point.score_block, bread), np.ones(len(risk))
                 terms = np.c_[ones, risk, risk**2, dfbeta, risk[:, None] * dfbeta]
                 sums = (sample.mass * sample.row_weights)[:, None] * terms
             else:
@@ -60,7 +63,7 @@ def scanned(point: StreamedPoint, table: RiskTable, bread: np.ndarray) -> Contri
             checks = [
                 count_at_risk(bins, sample.row_counts),
                 sample.mass @ sample.event,
-                score_totals(residuals, sample.row_weights, sample.row_counts, *sample.clustering),
+                rows.score_totals(point.score_block),
             ]
             yield _pooled([frame[bins.first <= bins.last]]), checks
 
@@ -76,7 +79,7 @@ def scanned(point: StreamedPoint, table: RiskTable, bread: np.ndarray) -> Contri
         if frames:
             yield frames, total
 
-    frames, checks = point.objective.cohort.combine(
+    frames, checks = scan.combine(
         here, lambda left, right: (left[0] + right[0], add(left[1], right[1]))
     )
     fitted = (table.at_risk, table.event_weight.sum(), point.score_totals)

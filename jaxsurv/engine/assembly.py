@@ -1,0 +1,66 @@
+"""The one assembly of a loss from a `Likelihood`, for blocks and for all rows at once."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
+
+
+def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
+    for cell, value in zip(cells, values, strict=True):
+        table = table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
+        if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
+            table += _rounding_error(len(table), cell, lax.stop_gradient(value))
+    return table
+
+
+def read_cells(table: Array, cell: Array) -> Array:
+    return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rounding_error(size: int, cell: Array, value: Array) -> Array:
+    """Find what a long float32 sum loses, by adding up the deviations from its mean."""
+    plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
+    mean = plain / jnp.maximum(count, 1)
+    return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
+
+
+def weighted_risks(
+    likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
+) -> list[Array]:
+    return [weight * risk for risk in likelihood.risks(eta, outcome, shared)]
+
+
+def own_total(
+    likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
+) -> Array:
+    return jnp.sum(weight * likelihood.own(eta, outcome, shared))
+
+
+def loss_from(
+    likelihood: Likelihood, sums: Sums, own: Array, events: Array, shared: PyTree
+) -> Array:
+    return own + jnp.sum(events * likelihood.head(sums, shared))
+
+
+def sums_of(
+    likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
+) -> Sums:
+    table = jnp.zeros(likelihood.table_size(shared), eta.dtype)
+    risks = weighted_risks(likelihood, eta, weight, outcome, shared)
+    return likelihood.pool(add_to_cells(table, likelihood.cells(outcome, shared), risks), shared)
+
+
+def loss_of(
+    likelihood: Likelihood,
+    eta: Array,
+    weight: Array,
+    outcome: PyTree,
+    events: Array,
+    shared: PyTree,
+) -> Array:
+    """The loss of all rows at once, differentiable in everything."""
+    rows = (likelihood, eta, weight, outcome, shared)
+    if not likelihood.table_size(shared):
+        return own_total(*rows)
+    return loss_from(likelihood, sums_of(*rows), own_total(*rows), events, shared)

@@ -1,0 +1,113 @@
+"""Inverses and ranks of Hessians, judged against their round-off. `xp` is NumPy or jax.numpy."""
+
+from functools import cache
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxsurv.engine.protocols import Curvature
+from jaxsurv.inverses import plain_inverse
+
+AnyArray = np.ndarray | jax.Array
+Same = TypeVar("Same", np.ndarray, jax.Array)
+# Negative curvature beyond this share of its gross size marks a saddle.
+_SADDLE = 1e-6
+
+
+@cache
+def _limits(xp: ModuleType, dtype: np.dtype) -> tuple[float, float]:
+    return float(xp.finfo(dtype).eps), float(xp.finfo(dtype).tiny)
+
+
+def precision(xp: ModuleType, like: AnyArray) -> float:
+    return _limits(xp, like.dtype)[0]
+
+
+def aliasing_threshold(xp: ModuleType, like: AnyArray) -> float:
+    """Curvature below this share of its gross size is taken for none: 1e-11 in float64."""
+    return precision(xp, like) ** 0.703
+
+
+def spectrum(xp: ModuleType, hessian: Same, gross: Same) -> tuple[Same, Same]:
+    """Give the eigenvalues, relative to the gross curvature, and their directions."""
+    tiny = _limits(xp, gross.dtype)[1] ** (1 / 3)
+    # A diagonal of zero, as at a saddle, gives no scale.
+    scale = xp.sqrt(xp.where(gross > tiny, gross, gross.max(initial=0) + tiny))
+    values, vectors = xp.linalg.eigh(hessian / (scale[:, None] * scale[None]))
+    return values, vectors / scale[:, None]
+
+
+def positive_inverse(xp: ModuleType, hessian: Same, gross: Same) -> Same:
+    """Invert with the eigenvalues made positive, so that a step always leads downhill."""
+    values, directions = spectrum(xp, hessian, gross)
+    return (directions / xp.maximum(xp.abs(values), 45 * precision(xp, gross))[None]) @ directions.T
+
+
+def find_aliased(curvature: Curvature) -> np.ndarray:
+    """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
+    size = len(curvature.gross)
+    aliased = np.zeros(size, bool)
+    if plain_inverse(*curvature) is not None:
+        return aliased
+    factor, threshold = np.zeros((size, size)), aliasing_threshold(np, curvature.gross)
+    for j in range(size):
+        column = curvature.hessian[j:, j] - factor[j:, :j] @ factor[j, :j]
+        if column[0] > threshold * curvature.gross[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+        else:
+            aliased[j] = True
+    return aliased
+
+
+def _positive_inverse(hessian: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    inverse = plain_inverse(hessian, gross)
+    return positive_inverse(np, hessian, gross) if inverse is None else inverse
+
+
+def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
+    """Invert the block of the free parameters; the rest is zero."""
+    count = np.count_nonzero(free)
+    if count == len(free):
+        return _positive_inverse(*curvature)
+    inverse = np.zeros(curvature.hessian.shape)
+    if count:
+        block = np.ix_(free, free)
+        inverse[block] = _positive_inverse(curvature.hessian[block], curvature.gross[free])
+    return inverse
+
+
+def curves_down(curvature: Curvature, free: np.ndarray, unit: float) -> bool:
+    """Say whether the free block has a negative eigenvalue, which `invert` would flip."""
+    if plain_inverse(*curvature) is not None:
+        return False
+    block = curvature.hessian[free][:, free]
+    try:
+        np.linalg.cholesky(block + np.diag(_SADDLE * curvature.gross[free] + 1e-8 * unit))
+    except np.linalg.LinAlgError:
+        return True
+    return False
+
+
+def way_off_saddle(curvature: Curvature, free: np.ndarray, unit: float) -> np.ndarray | None:
+    if not curves_down(curvature, free, unit):
+        return None
+    hessian, gross = curvature
+    values, directions = spectrum(np, hessian[free][:, free], gross[free])
+    step = np.zeros(len(free))
+    step[free] = directions[:, 0] * np.sqrt(unit / abs(values[0]))
+    return step
+
+
+def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray) -> np.ndarray:
+    """Move the effect of aliased parameters onto the ones that explain them."""
+    effect = curvature.hessian @ np.where(aliased, theta, 0)
+    return np.where(aliased, 0, theta) + invert(curvature, ~aliased) @ effect
+
+
+def secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
+    along, predicted = step / (step @ change), inverse @ change
+    cross = np.outer(along, predicted)
+    return inverse - cross - cross.T + np.outer(along, step + along * (change @ predicted))

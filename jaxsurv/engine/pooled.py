@@ -1,0 +1,233 @@
+"""The pooled evaluator: a `Likelihood`'s derivatives by the chain rule, a block at a time."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv.engine import assembly, blocks, chain_rule
+from jaxsurv.engine.autodiff import Loss, Whole
+from jaxsurv.engine.chain_rule import At, Totals
+from jaxsurv.engine.protocols import (
+    Block,
+    Curvature,
+    Evaluation,
+    Likelihood,
+    PyTree,
+    Rows,
+    Sums,
+)
+from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.runtime.kernels import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """An `Objective`: a likelihood on its rows."""
+
+    likelihood: Likelihood
+    rows: Rows
+    width: int  # of the design, with any padding
+    shared: PyTree = None
+    events: PyTree = None  # [times]: the weight of the events at each
+
+    def __call__(self, theta: np.ndarray) -> "PooledEvaluation":
+        return PooledEvaluation(self, theta)
+
+    def recounted(self, counts: np.ndarray) -> Self:
+        """A model with `events` must count them again, too."""
+        assert self.events is None
+        return replace(self, rows=self.rows.reweighted(counts))
+
+    @property
+    def only_block(self) -> Block | None:
+        """The rows, if they are so few that calls cost more than the arithmetic."""
+        rows = self.rows
+        return rows.blocks[0] if isinstance(rows, MemoryRows) and rows.in_one_piece else None
+
+    def gram_zeros(self) -> PyTree:
+        return np.zeros((self.width, self.width))
+
+    def whole(self) -> Whole:
+        """The same loss for plain autodiff, with all rows in one block."""
+        assert isinstance(self.rows, MemoryRows)
+        block = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *self.rows.blocks)
+        rows = replace(self.rows, blocks=[jax.device_put(block)], size=len(block.weight))
+        return Whole(_Assembled(self.likelihood, self.width), rows, (self.events, self.shared))
+
+
+@dataclass(frozen=True)
+class _Assembled(Loss):
+    likelihood: Likelihood
+    width: int
+    directions_at_once = 1
+
+    def __call__(self, theta: Array, block: Block, shared: PyTree) -> Array:
+        eta = chain_rule.linear_predictor(block, jax.numpy.pad(theta, (0, self.width - len(theta))))
+        return assembly.loss_of(self.likelihood, eta, block.weight, block.outcome, *shared)
+
+
+class _FirstOrder(NamedTuple):
+    loss: PyTree
+    gradient: PyTree  # None if the sums are not accurate
+    totals: Totals | None
+
+
+class _SecondOrder(NamedTuple):
+    gram: PyTree  # Xᵀ diag(c) X
+    moments: Sums | None = None  # the sums' derivatives in β
+    pooled: PyTree = 0.0  # the Hessian's part that comes through them
+
+
+def _passes(
+    of: Pooled, beta: PyTree, both: bool, check: bool = True
+) -> tuple[_FirstOrder, _SecondOrder | None]:
+    """Fill the table; then take the gradient and, with `both`, the Hessian in the same pass."""
+    likelihood, rows, at = of.likelihood, of.rows, At(beta, of.shared)
+    totals, rates = None, {}
+
+    def fill(running: tuple, block: Block) -> tuple:
+        running, found = chain_rule.add_rows(likelihood, running, block, at)
+        if rows.resident:
+            rates[id(block)] = found
+        return running
+
+    if cells := likelihood.table_size(of.shared):
+        filled = rows.fold(fill, lambda: (np.zeros(cells), np.zeros(())), cells=cells)
+        totals = chain_rule.totals_of(likelihood, *filled, of.events, of.shared)
+        if check and not totals.accurate:
+            return _FirstOrder(np.nan, None, totals), None
+        at = at._replace(slopes=totals.slopes)
+
+    def step(running: tuple, block: Block) -> tuple:
+        first = chain_rule.add_gradient(likelihood, running[0], block, rates.get(id(block)), at)
+        return first, both and chain_rule.add_curvature(likelihood, running[1], block, at)
+
+    def start() -> tuple:
+        gradient = jax.tree.map(lambda part: np.zeros(part.shape), beta)
+        return (None if cells else np.zeros(()), gradient), both and _curvature_zeros(of)
+
+    (own, gradient), second = rows.fold(step, start)
+    first = _FirstOrder(own if totals is None else totals.loss, gradient, totals)
+    return first, _through_sums(of, totals, *second) if both else None
+
+
+def _curvature_zeros(of: Pooled) -> tuple:
+    cells = of.likelihood.table_size(of.shared)
+    return np.zeros((cells, of.width)) if cells else None, of.gram_zeros()
+
+
+def _through_sums(of: Pooled, totals: Totals | None, table: Array, gram: PyTree) -> _SecondOrder:
+    if totals is None:
+        return _SecondOrder(gram)
+    pooled = chain_rule.pooled_hessian(of.likelihood, table, totals.curvature, of.shared)
+    return _SecondOrder(gram, *pooled)
+
+
+@kernel()
+def _in_one_call(
+    likelihood: Likelihood, block: Block, beta: Array, shared: PyTree, events: Array
+) -> tuple[_FirstOrder, _SecondOrder | None]:
+    rows = MemoryRows([block], Units(len(block.weight)), len(block.weight))
+    return _passes(Pooled(likelihood, rows, len(beta), shared, events), beta, True, check=False)
+
+
+class PooledEvaluation(Evaluation):
+    """If the sums are not accurate, the loss and the gradient are NaN."""
+
+    def __init__(self, objective: Pooled, theta: np.ndarray) -> None:
+        self._of, self.theta = objective, theta
+        of, beta = objective, self._coefficients(theta)
+        if (block := of.only_block) is not None:
+            first, second = _in_one_call(of.likelihood, block, beta, of.shared, of.events)
+        else:
+            # Reading a scan costs more than a Hessian does.
+            first, second = _passes(of, beta, both=not of.rows.resident)
+        if second is not None:
+            self.second_order = second
+        self.totals = totals = first.totals
+        self.at = At(beta, of.shared, totals and totals.slopes)
+        self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
+        if totals is None or np.asarray(totals.accurate):
+            self.loss, self.gradient = (
+                np.asarray(first.loss).item(),
+                self._pull_back(first.gradient),
+            )
+
+    @property
+    def objective(self) -> Pooled:
+        return self._of
+
+    @property
+    def rows(self) -> Rows:
+        return self._of.rows
+
+    def _coefficients(self, theta: np.ndarray) -> PyTree:
+        """Turn the solver's parameters into what the design multiplies."""
+        return blocks.widen(theta, self._of.width)
+
+    def _pull_back(self, gradient: PyTree) -> np.ndarray:
+        return np.asarray(gradient)[: len(self.theta)]
+
+    @cached_property
+    def second_order(self) -> _SecondOrder:
+        return self._second_order_of(self._of.likelihood)
+
+    def _second_order_of(self, likelihood: Likelihood) -> _SecondOrder:
+        of = self._of
+        table, gram = of.rows.fold(
+            lambda running, block: chain_rule.add_curvature(likelihood, running, block, self.at),
+            lambda: _curvature_zeros(of),
+            cells=likelihood.table_size(of.shared),
+        )
+        return _through_sums(of, self.totals, table, gram)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        (gram, _, pooled), used = self.second_order, (slice(len(self.theta)),) * 2
+        gram = np.asarray(gram)
+        return Curvature.of((gram + np.asarray(pooled))[used], gram[used].diagonal())
+
+    def hvp(self, direction: np.ndarray) -> np.ndarray:
+        """Take two passes, and form no matrix."""
+        (likelihood, rows), at = (self._of.likelihood, self.rows), self.at
+        along, slopes = self._coefficients(direction), None
+        if self.totals is not None:
+            table = rows.fold(
+                lambda total, block: chain_rule.add_table_change(
+                    likelihood, total, block, at, along
+                ),
+                lambda: np.zeros(len(at.slopes)),
+                cells=len(at.slopes),
+            )
+            slopes = chain_rule.change_in_slopes(
+                likelihood, table, self.totals.curvature, at.shared
+            )
+        change = (along, slopes)
+        product = rows.fold(
+            lambda total, block: chain_rule.add_gradient_change(
+                likelihood, total, block, at, change
+            ),
+            lambda: jax.tree.map(np.zeros_like, along),
+        )
+        return self._pull_back(product)
+
+    def row_slopes(self) -> np.ndarray:
+        return self.rows.map(lambda b: chain_rule.row_slopes(self._of.likelihood, b, self.at))
+
+    @cached_property
+    def changes_in_slopes(self) -> tuple[Array, Array] | None:
+        """The derivatives in β of each cell's slope, and of each time's `head`."""
+        if self.totals is None:
+            return None
+        moments, of = self.second_order.moments, self._of
+        return chain_rule.changes_in_slopes(of.likelihood, moments, self.totals, of.shared)
+
+    def score_block(self, block: Block) -> PyTree:
+        return chain_rule.scores(self._of.likelihood, block, self.at, self.changes_in_slopes)
+
+    def hessian_slope(self, directions: np.ndarray) -> np.ndarray:
+        return self._of.whole()(self.theta).hessian_slope(directions)

@@ -1,0 +1,207 @@
+"""The five parts of a fit. Each is ignorant of the others' insides.
+
+    Rows ──► Design ──► η ──► Likelihood ──► Evaluation ──► Newton, with any Penalty
+
+A class that inherits from one of these gets the methods that have a body.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from operator import call
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Arrays in any containers that JAX can flatten, laid out as a model or its user chooses.
+PyTree = Any
+Total = TypeVar("Total")
+# Groups of arrays. Those in a group have one length, and meet only at equal positions.
+Sums = list[list[Array]]
+
+
+def _lacks(part: object, method: str) -> NotImplementedError:
+    return NotImplementedError(f"This needs `{type(part).__name__}.{method}`. Define it.")
+
+
+class Design(Protocol):
+    """How one block of rows forms η. A pytree whose arrays have the rows on their last axis.
+
+    Products are added to a running `total`, so that a sparse design need touch only part of it.
+    """
+
+    def matvec(self, beta: PyTree) -> Array:
+        """η = Xβ."""
+
+    def rmatvec(self, total: PyTree, values: Array) -> PyTree:
+        """Add Xᵀ values."""
+
+    def gram(self, total: PyTree, values: Array) -> PyTree:
+        """Add Xᵀ diag(values) X."""
+        raise _lacks(self, "gram")
+
+    def scatter(self, table: Array, cells: list[Array], values: list[Array]) -> Array:
+        """Add each row of diag(values) X to that row's cell of a ``[cells, p]`` table."""
+        raise _lacks(self, "scatter")
+
+    def scaled(self, values: Array) -> PyTree:
+        """diag(values) X, as ``[rows, p]``."""
+        raise _lacks(self, "scaled")
+
+
+class Block(NamedTuple):
+    """Some rows, padded to a standard size with rows of no weight."""
+
+    design: Design
+    offset: PyTree
+    weight: PyTree  # sampling weight times count
+    outcome: PyTree  # whatever the likelihood needs of each row
+
+
+class Rows(Protocol):
+    """Where the blocks live: in memory, on several devices, in files, or on other hosts."""
+
+    resident: bool  # whether a pass is cheap, and meets the very same blocks again
+
+    def fold(
+        self,
+        step: Callable[[Total, Block], Total],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total] = ...,
+        cells: int = 0,
+    ) -> Total:
+        """Run `step` over all blocks. Cores and hosts each `start` a total, of about `cells`."""
+
+    def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
+        """Collect ``[size, ...]`` results in input order, multiplied on the right by `times`."""
+
+    def reweighted(self, counts: np.ndarray) -> "Rows":
+        """The same rows, each standing for another number of subjects."""
+
+    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
+        """Total the weighted scores by cluster or, without clusters, their outer products."""
+
+
+class Likelihood(Protocol):
+    """A model as a function of η. It is a static argument of kernels, so it must hash by value.
+
+        loss = Σ weight · own(η) + events · head(pool(table))
+
+    Each row adds weight · risks(η) to its `cells` of the table. `events` is the weight of the
+    events at each time, and `shared` is any pytree that all blocks use. A model of independent
+    rows needs only `own`.
+    """
+
+    def own(self, eta: Array, outcome: PyTree, shared: PyTree) -> Array:
+        """Each row's own term."""
+
+    def table_size(self, shared: PyTree) -> int:
+        return 0
+
+    def cells(self, outcome: PyTree, shared: PyTree) -> list[Array]:
+        return []
+
+    def risks(self, eta: Array, outcome: PyTree, shared: PyTree) -> list[Array]:
+        """What each row adds to each of its cells."""
+        return []
+
+    def pool(self, table: Array, shared: PyTree) -> Sums:
+        """Turn ``[cells, ...]`` into per-time sums, linearly along the first axis."""
+        return [[table]]
+
+    def head(self, sums: Sums, shared: PyTree) -> Array:
+        """Each time's term, for an event of unit weight."""
+        raise _lacks(self, "head")
+
+    def event_time(self, outcome: PyTree) -> Array:
+        """The index of the time at which each row fails, or -1."""
+        raise _lacks(self, "event_time")
+
+    def is_accurate(self, table: Array, sums: Sums, shared: PyTree) -> Array:
+        """Whether the sums escaped overflow and cancellation."""
+        return jnp.bool(True)
+
+
+class Curvature(NamedTuple):
+    hessian: np.ndarray  # [p, p]
+    gross: np.ndarray  # [p]: the diagonal before cancellation, which sets its round-off
+
+    @classmethod
+    def of(cls, hessian: np.ndarray, gross: np.ndarray | None = None) -> "Curvature":
+        return cls((hessian + hessian.T) / 2, abs(hessian.diagonal() if gross is None else gross))
+
+
+class Point(Protocol):
+    """As much of an `Evaluation` as Newton's method needs. Curvature comes on request."""
+
+    loss: float
+    gradient: np.ndarray
+
+    @property
+    def curvature(self) -> Curvature: ...
+
+    @property
+    def information(self) -> Curvature:
+        """The expected information, where a model offers it; otherwise the observed."""
+        return self.curvature
+
+
+class Evaluation(Point, Protocol):
+    """A likelihood's derivatives at one point."""
+
+    theta: np.ndarray
+
+    @property
+    def objective(self) -> "Objective": ...
+
+    @property
+    def rows(self) -> Rows: ...
+
+    def hvp(self, direction: np.ndarray) -> np.ndarray:
+        """The Hessian times a vector."""
+        return self.curvature.hessian @ direction
+
+    def row_slopes(self) -> np.ndarray:
+        """The loss's derivative in each row's η."""
+        raise _lacks(self, "row_slopes")
+
+    def score_block(self, block: Block) -> PyTree:
+        """The score's derivative in each row's weight: ``[size, p]``, perhaps padded."""
+
+    @cached_property
+    def score_totals(self) -> np.ndarray:
+        """What a sandwich needs of the scores."""
+        return self.rows.score_totals(self.score_block)
+
+    def hessian_slope(self, directions: np.ndarray) -> np.ndarray:
+        """The gradient of Σ vᵀHv over the columns v of `directions`."""
+        raise _lacks(self, "hessian_slope")
+
+    def __reduce__(self) -> tuple:
+        return call, (self.objective, self.theta)
+
+
+class Objective(Protocol):
+    """A likelihood on its rows, which gives an `Evaluation` at any point."""
+
+    def __call__(self, theta: np.ndarray) -> Evaluation: ...
+
+    def recounted(self, counts: np.ndarray) -> "Objective": ...
+
+
+class Penalty(Protocol):
+    """What is added to the loss. Most ignore the likelihood's `evaluation` at that point."""
+
+    def smooth_part(
+        self, theta: np.ndarray, evaluation: Evaluation
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, gradient and Hessian of the part that has them."""
+
+    def value(self, theta: np.ndarray, evaluation: Evaluation) -> float:
+        """The whole penalty."""
+        return self.smooth_part(theta, evaluation)[0]
+
+    def prox(self, theta: np.ndarray, length: float) -> np.ndarray:
+        """The proximal step of the rest, for a gradient step of this `length`."""
+        return theta

@@ -1,0 +1,175 @@
+"""Rows in memory, on one device or several, and rows that are read afresh for each pass."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+
+import jax
+import numpy as np
+
+from jaxsurv.engine import blocks, devices, sandwich
+from jaxsurv.engine.blocks import add
+from jaxsurv.engine.design import Dense
+from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total
+from jaxsurv.engine.runtime.lanes import in_lanes
+
+
+@dataclass(frozen=True)
+class Units:
+    """What each of `length` rows stands for. None means ones, or no clusters."""
+
+    length: int
+    weights: np.ndarray | None = None  # sampling weights
+    counts: np.ndarray | None = None  # repeats, independent unless they share a cluster
+    cluster: np.ndarray | None = None  # codes from 0
+    clusters: int = 0
+
+    def mass(self, power: int = 1) -> np.ndarray | None:
+        """The counts times a power of the weights."""
+        if self.weights is None:
+            return self.counts
+        return self.weights**power * (1 if self.counts is None else self.counts)
+
+
+@cache
+def _zeros_and_ones(size: int) -> np.ndarray:
+    return blocks.split(np.repeat([0.0, 1.0], size), size)
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryRows(Rows):
+    blocks: list[Block]
+    units: Units
+    size: int
+    order: np.ndarray | None = None  # the row at each position in the blocks, or -1 for none
+    padding: PyTree = None  # the outcome of a spare row, unless that is the first row's
+    resident = True
+
+    @classmethod
+    def of(
+        cls,
+        designs: Sequence[Design] | None,
+        outcome: PyTree,
+        units: Units,
+        size: int,
+        offset: np.ndarray | None = None,
+        order: np.ndarray | None = None,
+        padding: PyTree = None,
+    ) -> "MemoryRows":
+        """Cut an `outcome` of ``[rows, ...]`` arrays to match the blocks' `designs`."""
+        empty = cls([], units, size, order)
+        leaves, structure = jax.tree.flatten(outcome)
+        fills = [leaf[0] for leaf in leaves] if padding is None else jax.tree.leaves(padding)
+        parts = zip(*map(empty.cut, leaves, fills), strict=True)
+        outcomes, weights = (
+            [jax.tree.unflatten(structure, part) for part in parts],
+            empty._weights(),
+        )
+        offsets = [_zeros_and_ones(size)[0]] * len(weights) if offset is None else empty.cut(offset)
+        designs = [Dense(np.zeros((0, size)))] * len(weights) if designs is None else designs
+        made = list(map(Block, designs, offsets, weights, outcomes))
+        return cls(devices.put_rows(made), units, size, order, padding)
+
+    @property
+    def in_one_piece(self) -> bool:
+        return len(self.blocks) == 1 and not devices.several()
+
+    def cut(self, values: np.ndarray, fill: np.ndarray | float = 0) -> list[np.ndarray]:
+        """Lay out ``[rows, ...]`` values as the blocks are."""
+        if self.order is not None:
+            values = values.take(self.order, axis=0)
+            values[self.order < 0] = fill
+        return blocks.cut(values, self.size, fill)
+
+    def _weights(self, power: int = 1) -> list[np.ndarray]:
+        length, mass = self.units.length, self.units.mass(power)
+        if mass is not None or (self.order is not None and len(self.order) > length):
+            return self.cut(np.ones(length) if mass is None else mass)
+        whole, rest = divmod(length, self.size)
+        return [_zeros_and_ones(self.size)[1]] * whole + blocks.cut(np.ones(rest), self.size)
+
+    def fold(
+        self,
+        step: Callable[[Total, Block], Total],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total] = add,
+        cells: int = 0,
+    ) -> Total:
+        if len(self.blocks) == 1 or devices.several() or devices.on_accelerator():
+            return reduce(step, self.blocks, start())
+        # Each lane fills a total of its own, which pays only if that is short beside the rows.
+        most = self.units.length // max(4 * cells, 1)
+        return reduce(join, in_lanes(lambda run: reduce(step, run, start()), self.blocks, most))
+
+    def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
+        return blocks.join(map(work, self.blocks), self.units.length, times, self.order)
+
+    def reweighted(self, counts: np.ndarray) -> "MemoryRows":
+        other = replace(self, units=replace(self.units, counts=counts))
+        pairs = zip(self.blocks, devices.put_rows(other._weights()), strict=True)
+        return replace(other, blocks=[block._replace(weight=weight) for block, weight in pairs])
+
+    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
+        cluster, parts = self.units.cluster, map(scores, self.blocks)
+        if cluster is None:
+            return sandwich.squares(parts, self._weights(2))
+        codes = self.cut(cluster.astype(np.int32))
+        return sandwich.by_cluster(parts, self._weights(), codes, self.units.clusters)
+
+    def column(self, read: Callable[[Block], PyTree]) -> np.ndarray:
+        """Put one of the blocks' ``[..., size]`` arrays back together, as ``[rows, ...]``."""
+        return self.map(lambda block: np.moveaxis(np.asarray(read(block)), -1, 0))
+
+    def __reduce__(self) -> tuple:
+        """Whole columns pickle smaller than blocks: they are often the sample's own."""
+        leaves, structure = jax.tree.flatten(self.blocks[0])
+        columns = [
+            self.column(lambda block, at=at: jax.tree.leaves(block)[at])  # type: ignore[misc]
+            for at in range(len(leaves))
+        ]
+        whole = jax.tree.unflatten(structure, columns)._replace(weight=None)
+        forms = [jax.tree.structure(block.design) for block in self.blocks]
+        return _from_columns, (whole, forms, self.units, self.size, self.order, self.padding)
+
+
+def _from_columns(
+    whole: Block, forms: list, units: Units, size: int, order: np.ndarray | None, padding: PyTree
+) -> MemoryRows:
+    cut = MemoryRows([], units, size, order).cut
+    parts = zip(*(cut(leaf, leaf[0]) for leaf in jax.tree.leaves(whole.design)), strict=True)
+    designs = list(map(jax.tree.unflatten, forms, parts))
+    return MemoryRows.of(designs, whole.outcome, units, size, whole.offset, order, padding)
+
+
+@dataclass(frozen=True, eq=False)
+class ScannedRows(Rows):
+    """`parts` yields this process's rows. `combine` joins what every process yields."""
+
+    parts: Callable[[], Iterator[MemoryRows]]
+    combine: Callable[[Callable[[], Iterator[PyTree]], Callable[..., PyTree]], PyTree]
+    resident = False
+
+    def fold(
+        self,
+        step: Callable[[Total, Block], Total],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total] = add,
+        cells: int = 0,
+    ) -> Total:
+        def here() -> Iterator[Total]:
+            running = start()
+            for part in self.parts():
+                # Without the wait, unread blocks would pile up in memory.
+                running = jax.block_until_ready(reduce(step, part.blocks, running))
+            yield jax.device_get(running)
+
+        return self.combine(here, join)
+
+    def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
+        return np.concatenate([part.map(work, times) for part in self.parts()])
+
+    def reweighted(self, counts: np.ndarray) -> Rows:
+        raise NotImplementedError("A scan cannot be reweighted.")
+
+    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
+        return self.combine(lambda: (p.score_totals(scores) for p in self.parts()), add)

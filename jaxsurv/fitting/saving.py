@@ -1,0 +1,81 @@
+"""What the files of all models have in common. Every key here is part of the file format."""
+
+import jax
+import numpy as np
+
+from jaxsurv.engine.parameters import Layout, UserFunction
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.errors import DataError
+from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.results.estimates import Estimates
+
+PUBLIC = (
+    "loglik",
+    "loglik_null",
+    "df",
+    "n",
+    "n_events",
+    "n_dropped",
+    "n_iter",
+    "converged",
+    "robust",
+)
+PRIVATE = ("title", "header", "notes", "alerts", "ratio", "penalised", "weighted")
+ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infinite", "effects")
+
+
+def dump_layout(layout: Layout) -> Saved:
+    def plain(node: PyTree) -> bool:
+        children = (
+            node.values() if type(node) is dict else node if type(node) in (list, tuple) else None
+        )
+        return (
+            node in (0, None)
+            if children is None and not isinstance(node, tuple)
+            else children is not None and all(map(plain, children))
+        )
+
+    skeleton = layout.structure.unflatten([0] * len(layout.leaves))
+    return {"tree": skeleton if plain(skeleton) else None, "leaves": layout.leaves}
+
+
+def load_layout(saved: Saved, estimates: Estimates, supplied: Supplied) -> Layout:
+    structure = jax.tree.structure(supplied("init") if saved["tree"] is None else saved["tree"])
+    return Layout(structure, saved["leaves"], estimates.names, tuple(estimates.terms.items()))
+
+
+def probe(
+    function: UserFunction, estimates: Estimates, columns: int, horizon: float | None
+) -> np.ndarray:
+    """Evaluate at a few fixed points, by which to recognise the function again."""
+    times = (
+        [()] * 3
+        if horizon is None
+        else [(np.asarray(horizon * share),) for share in (0.1, 0.5, 0.9)]
+    )
+    with jax.enable_x64(True):
+        rows = np.outer([0, 0.5, 1], 1 + np.arange(columns) / 8)
+        return np.array(
+            [function(estimates.values, *t, x) for t, x in zip(times, rows, strict=True)]
+        )
+
+
+def load_function(
+    name: str,
+    saved: Saved,
+    supplied: Supplied,
+    estimates: Estimates,
+    layout: Layout | None,
+    columns: int,
+) -> UserFunction:
+    assert layout is not None
+    horizon = saved.get("horizon")
+    with jax.enable_x64(True):
+        examples = [np.ones(())] * (horizon is not None) + [np.ones(columns)]
+        function = UserFunction.of(name, supplied(name), layout, *examples)
+    values = probe(function, estimates, columns, horizon)
+    if not np.allclose(values, saved["probe"], 1e-8, 1e-10, equal_nan=True):
+        raise DataError(
+            f"This `{name}` gives other values than the one that was fitted. Pass the original."
+        )
+    return function

@@ -1,0 +1,21 @@
+"""Hand a cohort's rows to the engine, from memory or from a scan."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsurv.data.cohort import Cohort
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine.protocols import Rows
+from jaxsurv.engine.rows import MemoryRows, ScannedRows, Units
+
+
+def units_of(sample: Sample) -> Units:
+    return Units(len(sample.stop), sample.weights, sample.counts, *sample.clustering)
+
+
+def rows_of(cohort: Cohort, build: Callable[[Sample, np.ndarray], MemoryRows]) -> Rows:
+    """Build the rows once or, for a scan, for each part as it is read."""
+    if cohort.stream is None:
+        return build(cohort.sample, cohort.x)
+    return ScannedRows(lambda: (build(*part) for part in cohort.parts()), cohort.combine)

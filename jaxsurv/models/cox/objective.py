@@ -1,0 +1,130 @@
+"""Breslow's or Efron's likelihood with linear scores, on rows from anywhere."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsurv.binning import Bins, bucket, place_rows
+from jaxsurv.data.cohort import Cohort
+from jaxsurv.data.sample import Sample
+from jaxsurv.engine import blocks, chain_rule, devices
+from jaxsurv.engine.design import Dense, split_design
+from jaxsurv.engine.pooled import Pooled, PooledEvaluation
+from jaxsurv.engine.protocols import Block, PyTree, Rows
+from jaxsurv.engine.rows import MemoryRows, ScannedRows
+from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.fitting.sources import units_of
+from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
+from jaxsurv.losses.cox.pooling import Pooling, Scale
+from jaxsurv.losses.cox.risk_sets import RiskSets
+from jaxsurv.losses.recurrences import lowest
+from jaxsurv.models.cox.problem import Problem
+
+# With fewer times, a list of the tied ones gains too little to pay for more kernels.
+_MANY_TIMES = 4096
+_FEW_TIED = 0.25
+
+
+def rows_in_memory(problem: Problem) -> MemoryRows:
+    designs, size = list(map(Dense, problem.x_blocks)), problem.x_blocks.shape[2]
+    outcome, units = problem.sets._replace(continues=None), units_of(problem.sample)
+    return MemoryRows.of(designs, outcome, units, size, problem.offset, problem.order)
+
+
+def _scanned_shape(problem: Problem, cohort: Cohort) -> tuple[int, int]:
+    size = blocks.block_size(cohort.rows_at_once, columns := len(problem.standardiser.scale))
+    return size, blocks.padded_width(size, columns)
+
+
+def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins, MemoryRows]]:
+    """Read this process's parts of a scan, whose event times are those of the `whole`."""
+    (size, width), centre = _scanned_shape(whole, cohort), whole.offset_centre
+    for sample, x in cohort.parts():
+        bins = place_rows(whole.bins, sample.stop, sample.start, sample.strata_codes)
+        part = replace(
+            whole,
+            sample=sample,
+            bins=bins,
+            x_blocks=split_design(x, size, whole.standardiser, width),
+            offset=None if whole.offset is None else cast(np.ndarray, sample.offset) - centre,
+        )
+        yield sample, bins, rows_in_memory(part)
+
+
+def _times(problem: Problem) -> Times:
+    count, continues, tied = problem.event_count, problem.sets.continues, None
+    if problem.ties == "efron" and len(count) > _MANY_TIMES:
+        time = np.flatnonzero(count > 1).astype(np.int32)
+        if len(time) < _FEW_TIED * len(problem.bins.time):
+            tied = Tied(
+                blocks.widen(time, bucket(len(time), 256)), np.full(len(count), -1, np.int32)
+            )
+            tied.place[time] = np.arange(len(time))
+    return Times(continues, count, Scale(None, continues.astype(float), None), tied)
+
+
+@kernel(rows=(2,), running=True, peak=True)
+def _raise_peaks(pooling: Pooling, peaks: Array, block: Block, beta: Array, times: Times) -> Array:
+    eta, sets = chain_rule.linear_predictor(block, beta), block.outcome
+    return pooling.raise_peaks(
+        peaks, eta, block.weight > 0, sets._replace(continues=times.continues)
+    )
+
+
+@kernel()
+def _scale(pooling: Pooling, peaks: Array, times: Times) -> Scale:
+    return pooling.scale(peaks, RiskSets(None, None, None, times.continues))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoxObjective(Pooled):
+    """The negative log partial likelihood in standardised coefficients."""
+
+    problem: Problem
+
+    @classmethod
+    def of(cls, problem: Problem, cohort: Cohort | None = None) -> Self:
+        """Only a scan needs its `cohort`."""
+        if cohort is None or cohort.stream is None:
+            return cls.on(problem, rows_in_memory(problem), problem.x_blocks.shape[1])
+        rows = ScannedRows(lambda: (p[2] for p in scanned_parts(problem, cohort)), cohort.combine)
+        return cls.on(problem, rows, _scanned_shape(problem, cohort)[1])
+
+    @classmethod
+    def on(cls, problem: Problem, rows: Rows, width: int) -> Self:
+        """Take the problem's outcome with any design, of this `width`."""
+        scheme = "nested" if problem.sample.start is None else "difference"
+        pooling = Pooling(scheme, len(problem.sets.continues), devices.on_accelerator())
+        shared = (_times(problem), problem.event_weight)
+        if not (isinstance(rows, MemoryRows) and rows.in_one_piece) or devices.on_accelerator():
+            shared = jax.device_put(shared)
+        return cls(Cox(pooling, problem.ties == "efron"), rows, width, *shared, problem=problem)
+
+    def __reduce__(self) -> tuple:
+        return CoxObjective.of, (self.problem,)
+
+    def recounted(self, counts: np.ndarray) -> Self:
+        return self.on(self.problem.recounted(counts), self.rows.reweighted(counts), self.width)
+
+    def __call__(self, theta: np.ndarray) -> PooledEvaluation:
+        """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
+        evaluation = PooledEvaluation(self, theta)
+        if np.isfinite(evaluation.loss) and np.isfinite(evaluation.gradient).all():
+            return evaluation
+        plain = cast(Cox, self.likelihood)
+        pooling, beta = plain.pooling, evaluation.at.beta
+        if pooling.scheme == "difference":
+            pooling = replace(pooling, scheme="dyadic")
+        peaks: PyTree = self.rows.fold(
+            lambda peaks, block: _raise_peaks(pooling, peaks, block, beta, self.shared),
+            lambda: np.full(pooling.slots, lowest(np.dtype(float))),
+            lambda left, right: np.maximum(left, right),
+            pooling.slots,
+        )
+        shared = self.shared._replace(scale=_scale(pooling, peaks, self.shared))
+        likelihood = replace(plain, pooling=pooling)
+        return PooledEvaluation(replace(self, likelihood=likelihood, shared=shared), theta)
