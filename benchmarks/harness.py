@@ -92,7 +92,7 @@ def _r_command(code: R, frame: pd.DataFrame, folder: Path) -> list[str]:
     return ["Rscript", path.name]
 
 
-def _write(data: Any, path: Path) -> None:
+def write(data: Any, path: Path) -> None:
     parts = [data] if isinstance(data, pd.DataFrame) else data
     tables = (pa.Table.from_pandas(part, preserve_index=False) for part in parts)
     first = next(tables)
@@ -101,7 +101,7 @@ def _write(data: Any, path: Path) -> None:
             writer.write_table(table)
 
 
-def _take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
+def take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
     spent, began = 0.0, time.perf_counter()
     for made in itertools.count(1):
         if "failed" in record:
@@ -122,7 +122,7 @@ def _repeat(entrants: list[tuple[dict[str, Any], Process]], workload: Workload) 
             break
         for record, process in entrants:
             time.sleep(PAUSE)  # for the last one's threads to stop spinning
-            _take_turn(record, process, workload.calls_per_turn)
+            take_turn(record, process, workload.calls_per_turn)
 
 
 def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
@@ -131,8 +131,10 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
     entrants, process = [], None
     with ExitStack() as stack:
         folder, frame = Path(stack.enter_context(tempfile.TemporaryDirectory())), workload.data()
-        _write(frame, folder / "data.parquet")
-        python = [sys.executable, "-m", "benchmarks", *options, "--child", key, str(folder)]
+        write(frame, folder / "data.parquet")
+        # No contender finds kernels that another has stored, so a first call always compiles.
+        python = ["env", "JAXSURV_NO_CACHE=1", sys.executable, "-m", "benchmarks", *options]
+        python += ["--child", key, str(folder)]
         for label, contender in workload.contenders.items():
             records.append(record := {"workload": key, "contender": label})
             if any(word in label for word in skip):
@@ -158,14 +160,14 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
             record["first"] = record["seconds"][0]
             record["warm"] = min(record["seconds"][1:] or record["seconds"])
             if record["contender"] not in workload.unchecked:
-                record["gap"] = _gap(answer, ours)
+                record["gap"] = gap(answer, ours)
                 record["agrees"] = bool(record["gap"] <= workload.tolerance)
     return records
 
 
-def _gap(answer: np.ndarray, ours: np.ndarray) -> float:
+def gap(answer: np.ndarray, ours: np.ndarray) -> float:
     """Give the largest relative difference. A peer without standard errors gives fewer numbers."""
     if not 0 < len(answer) <= len(ours):
         return np.inf
-    ours = ours[: len(answer)]
+    answer, ours = np.asarray(answer), np.asarray(ours)[: len(answer)]
     return float(np.max(np.abs(answer - ours) / np.maximum(np.abs(ours), np.median(np.abs(ours)))))

@@ -70,7 +70,7 @@ def process(command, d, needs=None):
 
     def call():
         arguments = [part.replace("FORMULA", formula(d)) for part in command]
-        environment = os.environ | {"XDG_CACHE_HOME": folder.name}
+        environment = os.environ | {"XDG_CACHE_HOME": folder.name, "JAXSURV_NO_CACHE": "0"}
         output = subprocess.check_output(arguments, cwd=folder.name, env=environment, text=True)
         return float(output.splitlines()[1].split(",")[1] if "," in output else output)
 

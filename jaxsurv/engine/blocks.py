@@ -46,17 +46,17 @@ def pieces(size: int, length: int) -> int:
 
 
 def in_pieces(
-    step: Callable[[Total, PyTree], Total], running: Total, tree: PyTree, count: int, axis: int
+    step: Callable[[Total, PyTree], Total], running: Total, tree: PyTree, count: int
 ) -> Total:
-    """Fold `step` over `count` pieces of a pytree, so that its temporaries stay in cache."""
+    """Fold `step` over `count` pieces of the last axes, so that its temporaries stay in cache."""
     if count == 1:
         return step(running, tree)
 
     def one(index: jax.Array, running: Total) -> Total:
         def cut(leaf: jax.Array) -> jax.Array:
-            length = leaf.shape[axis] // count
+            length = leaf.shape[-1] // count
             return lax.dynamic_slice_in_dim(
-                leaf, index * length, length, axis % leaf.ndim, allow_negative_indices=False
+                leaf, index * length, length, leaf.ndim - 1, allow_negative_indices=False
             )
 
         return step(running, jax.tree.map(cut, tree))

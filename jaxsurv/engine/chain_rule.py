@@ -22,8 +22,8 @@ from jaxsurv.engine.assembly import add_to_cells, read_cells
 from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
-# As many rows or times as stay in a CPU's cache. Longer runs are worked through in pieces.
-_CACHED = 4160
+# As many rows as stay in a CPU's cache. Longer blocks are worked through in pieces.
+_CACHED = 4096
 
 
 class At(NamedTuple):
@@ -54,14 +54,16 @@ def elementwise_curvature(
 ) -> tuple[Array, Sums, list[Array]]:
     """The value, slopes and ``[sums, sums, times]`` curvatures of a total over times."""
 
-    def along(direction: Array) -> tuple[tuple, Sums]:
-        tangent = [[jnp.full_like(s, direction[j]) for j, s in enumerate(group)] for group in sums]
-        first, (_, row) = jax.jvp(jax.value_and_grad(total), (sums,), (tangent,))
-        return first, row
-
-    directions = jnp.eye(max(map(len, sums)), dtype=sums[0][0].dtype)
-    (value, slopes), rows = jax.vmap(along, out_axes=(None, 0))(directions)
-    return value, slopes, [jnp.stack(group)[:, : len(group)] for group in rows]
+    (value, slopes), along = jax.linearize(jax.value_and_grad(total), sums)
+    # Groups do not meet, so one direction moves a sum in each.
+    rows = [
+        along([[jnp.full_like(s, at == moved) for at, s in enumerate(group)] for group in sums])[1]
+        for moved in range(max(map(len, sums)))
+    ]
+    curvature = [
+        jnp.array([row[at] for row in rows[: len(group)]]) for at, group in enumerate(sums)
+    ]
+    return value, slopes, curvature
 
 
 def _mixed(curvature: Array, moments: list[Array]) -> list[Array]:
@@ -107,7 +109,7 @@ def add_rows(
     return (table, own), rates
 
 
-@kernel()
+@kernel(running=True)  # the slopes take the table's place
 def totals_of(
     likelihood: Likelihood, table: Array, own: Array, events: Array, shared: PyTree
 ) -> Totals:
@@ -151,37 +153,36 @@ def add_curvature(
         second = elementwise(lambda eta: _row_slopes(likelihood, piece, at, eta)[1], eta)
         return table, piece.design.gram(gram, second)
 
-    return blocks.in_pieces(add, running, block, _pieces(len(block.weight), 1024), axis=-1)
-
-
-def _pieces(size: int, length: int) -> int:
-    return 1 if size <= _CACHED or devices.on_accelerator() else blocks.pieces(size, length)
+    whole = len(block.weight) <= _CACHED or devices.on_accelerator()
+    return blocks.in_pieces(
+        add, running, block, 1 if whole else blocks.pieces(len(block.weight), 1024)
+    )
 
 
 @kernel()
 def pooled_hessian(
     likelihood: Likelihood, table: Array, curvature: list[Array], shared: PyTree
-) -> tuple[Sums, Array]:
-    """M, and Mᵀ ∇²head M. That is taken a span of times at once."""
+) -> Array:
+    """Mᵀ ∇²head M, from the table's derivative in β."""
 
-    def add(hessian: Array, span: tuple[Array, list[Array]]) -> Array:
-        pairs = zip(span[1], _mixed(jnp.moveaxis(span[0], 0, -1), span[1]), strict=True)
+    def add(hessian: Array, bend: Array, moments: list[Array]) -> Array:
+        pairs = zip(moments, _mixed(bend, moments), strict=True)
         return reduce(jnp.add, (moment.T @ mixed for moment, mixed in pairs), hessian)
 
-    moments, hessian = likelihood.pool(table, shared), jnp.zeros((table.shape[1],) * 2)
-    for bend, group in zip(curvature, moments, strict=True):
-        spans = _pieces(bend.shape[-1], 2048)
-        hessian = blocks.in_pieces(add, hessian, (jnp.moveaxis(bend, -1, 0), group), spans, axis=0)
-    return moments, hessian
+    return likelihood.fold_sums(add, jnp.zeros((table.shape[1],) * 2), table, curvature, shared)
+
+
+@kernel()
+def pool(likelihood: Likelihood, table: Array, shared: PyTree) -> Sums:
+    return likelihood.pool(table, shared)
 
 
 @kernel()
 def changes_in_slopes(
-    likelihood: Likelihood, moments: Sums, totals: Totals, shared: PyTree
+    likelihood: Likelihood, table: Array, totals: Totals, shared: PyTree
 ) -> tuple[Array, Array]:
     """Differentiate in β the loss's slope in each cell, and each time's `head`."""
-    table = jax.ShapeDtypeStruct((len(totals.slopes), moments[0][0].shape[1]), totals.loss.dtype)
-    pull_back = jax.vjp(lambda t: likelihood.pool(t, shared), jnp.zeros_like(table))[1]
+    moments, pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table)
     with inlined():
         forward = jax.linearize(lambda sums: likelihood.head(sums, shared), totals.sums)[1]
         by_head = jax.vmap(forward, 1, 1)(moments)

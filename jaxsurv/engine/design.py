@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsurv.binning import aligned
 from jaxsurv.engine.assembly import add_to_cells
@@ -28,17 +28,13 @@ class Dense(NamedTuple):
         return total + self.x @ values
 
     def gram(self, total: Array, values: Array) -> Array:
-        return total + (self.x * values[None]) @ self._by_row()
+        return total + (self.x * values[None]) @ self.x.T
 
     def scatter(self, table: Array, cells: list[Array], values: list[Array]) -> Array:
-        return add_to_cells(table, cells, [part[:, None] * self._by_row() for part in values])
+        return add_to_cells(table, cells, [part[:, None] * self.x.T for part in values])
 
     def scaled(self, values: Array) -> Array:
         return values[:, None] * self.x.T
-
-    def _by_row(self) -> Array:
-        """Make the one transposed copy that all products read."""
-        return lax.optimization_barrier(self.x.T.ravel()).reshape(self.x.shape[::-1])
 
 
 class Matrix(Protocol):

@@ -33,6 +33,7 @@ class Pooled:
     width: int  # of the design, with any padding
     shared: PyTree = None
     events: PyTree = None  # [times]: the weight of the events at each
+    keeps_table: bool = True  # whether to keep cells × p numbers that spare residuals a pass
 
     def __call__(self, theta: np.ndarray) -> "PooledEvaluation":
         return PooledEvaluation(self, theta)
@@ -78,8 +79,8 @@ class _FirstOrder(NamedTuple):
 
 class _SecondOrder(NamedTuple):
     gram: PyTree  # Xᵀ diag(c) X
-    moments: Sums | None = None  # the sums' derivatives in β
-    pooled: PyTree = 0.0  # the Hessian's part that comes through them
+    table: Array | None = None  # the table's derivative in β
+    pooled: PyTree = 0.0  # the Hessian's part that comes through it
 
 
 def _passes(
@@ -98,7 +99,7 @@ def _passes(
     if cells := likelihood.table_size(of.shared):
         filled = rows.fold(fill, lambda: (np.zeros(cells), np.zeros(())), cells=cells)
         totals = chain_rule.totals_of(likelihood, *filled, of.events, of.shared)
-        if check and not totals.accurate:
+        if check and not np.asarray(totals.accurate).all():
             return _FirstOrder(np.nan, None, totals), None
         at = at._replace(slopes=totals.slopes)
 
@@ -124,7 +125,7 @@ def _through_sums(of: Pooled, totals: Totals | None, table: Array, gram: PyTree)
     if totals is None:
         return _SecondOrder(gram)
     pooled = chain_rule.pooled_hessian(of.likelihood, table, totals.curvature, of.shared)
-    return _SecondOrder(gram, *pooled)
+    return _SecondOrder(gram, table if of.keeps_table else None, pooled)
 
 
 @kernel()
@@ -151,7 +152,7 @@ class PooledEvaluation(Evaluation):
         self.totals = totals = first.totals
         self.at = At(beta, of.shared, totals and totals.slopes)
         self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
-        if totals is None or np.asarray(totals.accurate):
+        if totals is None or np.asarray(totals.accurate).all():
             self.loss, self.gradient = (
                 np.asarray(first.loss).item(),
                 self._pull_back(first.gradient),
@@ -174,16 +175,20 @@ class PooledEvaluation(Evaluation):
 
     @cached_property
     def second_order(self) -> _SecondOrder:
-        return self._second_order_of(self._of.likelihood)
+        return _through_sums(self._of, self.totals, *self._curvature_pass(self._of.likelihood))
 
-    def _second_order_of(self, likelihood: Likelihood) -> _SecondOrder:
+    @property
+    def _table(self) -> Array:
+        kept = self.second_order.table if self._of.keeps_table else None
+        return self._curvature_pass(self._of.likelihood)[0] if kept is None else kept
+
+    def _curvature_pass(self, likelihood: Likelihood) -> tuple[Array, PyTree]:
         of = self._of
-        table, gram = of.rows.fold(
+        return of.rows.fold(
             lambda running, block: chain_rule.add_curvature(likelihood, running, block, self.at),
             lambda: _curvature_zeros(of),
             cells=likelihood.table_size(of.shared),
         )
-        return _through_sums(of, self.totals, table, gram)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -218,13 +223,17 @@ class PooledEvaluation(Evaluation):
     def row_slopes(self) -> np.ndarray:
         return self.rows.map(lambda b: chain_rule.row_slopes(self._of.likelihood, b, self.at))
 
+    def moments(self) -> Sums:
+        """The sums' derivatives in β."""
+        return chain_rule.pool(self._of.likelihood, self._table, self._of.shared)
+
     @cached_property
     def changes_in_slopes(self) -> tuple[Array, Array] | None:
         """The derivatives in β of each cell's slope, and of each time's `head`."""
         if self.totals is None:
             return None
-        moments, of = self.second_order.moments, self._of
-        return chain_rule.changes_in_slopes(of.likelihood, moments, self.totals, of.shared)
+        table, of = self._table, self._of
+        return chain_rule.changes_in_slopes(of.likelihood, table, self.totals, of.shared)
 
     def score_block(self, block: Block) -> PyTree:
         return chain_rule.scores(self._of.likelihood, block, self.at, self.changes_in_slopes)

@@ -110,6 +110,22 @@ class Likelihood(Protocol):
         """Turn ``[cells, ...]`` into per-time sums, linearly along the first axis."""
         return [[table]]
 
+    def fold_sums(
+        self,
+        step: Callable[[Array, Array, list[Array]], Array],
+        total: Array,
+        table: Array,
+        beside: list[Array],
+        shared: PyTree,
+    ) -> Array:
+        """Run `step` on each group of `pool`, with a ``[..., times]`` array `beside` it.
+
+        A likelihood may go by spans of time instead, so as never to hold a long group whole.
+        """
+        for own, group in zip(beside, self.pool(table, shared), strict=True):
+            total = step(total, own, group)
+        return total
+
     def head(self, sums: Sums, shared: PyTree) -> Array:
         """Each time's term, for an event of unit weight."""
         raise _lacks(self, "head")
@@ -119,7 +135,7 @@ class Likelihood(Protocol):
         raise _lacks(self, "event_time")
 
     def is_accurate(self, table: Array, sums: Sums, shared: PyTree) -> Array:
-        """Whether the sums escaped overflow and cancellation."""
+        """Whether the sums escaped overflow and cancellation, in all or at each time."""
         return jnp.bool(True)
 
 

@@ -90,11 +90,13 @@ def _is_private(status: os.stat_result) -> bool:
 @cache
 def _source() -> str:
     """Digest the package's code; empty if the files may no longer be those that were imported."""
-    files, digest = sorted(Path(__file__).parents[2].rglob("*.py")), hashlib.sha256()
-    for file in files:
-        digest.update(file.read_bytes())
-    unchanged = files and all(file.stat().st_ctime <= IMPORTED_AT for file in files)
-    return digest.hexdigest() if unchanged else ""
+    digest, changed = hashlib.sha256(), []
+    for folder, _, names in sorted(os.walk(Path(__file__).parents[2])):
+        for name in sorted(name for name in names if name.endswith(".py")):
+            with open(os.path.join(folder, name), "rb", buffering=0) as file:
+                digest.update(file.read())
+                changed.append(os.fstat(file.fileno()).st_ctime)
+    return digest.hexdigest() if changed and max(changed) <= IMPORTED_AT else ""
 
 
 @cache

@@ -1,6 +1,8 @@
 """Breslow's and Efron's partial likelihoods, as a small function of per-time sums."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,14 +15,15 @@ from jaxsurv.losses.cox.efron import efron_adjustment
 from jaxsurv.losses.cox.pooling import Pooling, Scale, scaled_exp
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import lowest, reverse_sum
-from jaxsurv.losses.stable import forward_mode
+from jaxsurv.losses.stable import tabulated
 
 POOLED_TIES = ("efron", "breslow")
 # Between these, plain sums of exp(score) and their inverse squares need no rescaling.
 _SAFE_SUMS = (1e-100, 1e100)
 # Subtraction may cost this factor in round-off.
 _MOST_CANCELLATION = 1e5
-_adjustment = forward_mode(0)(efron_adjustment)
+_SPAN = 2048  # as many times as stay in a CPU's cache
+_adjustment = tabulated(efron_adjustment)
 
 
 class Tied(NamedTuple):
@@ -91,6 +94,46 @@ class Cox(Likelihood):
             return [[at_risk, failing]]
         return [[at_risk], [read_cells(at_risk, tied.time), failing]]
 
+    def fold_sums(
+        self,
+        step: Callable[[Array, Array, list[Array]], Array],
+        total: Array,
+        table: Array,
+        beside: list[Array],
+        shared: Times,
+    ) -> Array:
+        """Work backwards through a long table, carrying the sum of each span to the next."""
+        (scheme, times, parallel), tied = astuple(self.pooling), shared.tied
+        if scheme == "dyadic" or parallel or times <= 2 * _SPAN:
+            return super().fold_sums(step, total, table, beside, shared)
+
+        def span(carried: tuple, begin: Array) -> tuple[tuple, None]:
+            cut = partial(lax.dynamic_slice_in_dim, start_index=begin, slice_size=_SPAN)
+            (total, later, listed), decay, failing = carried, cut(shared.scale.decay), []
+            by_slot = cut(table)
+            if tied is not None:
+                place = cut(tied.place)
+                by_slot += (place >= 0)[:, None] * read_cells(table, times + jnp.maximum(place, 0))
+            elif self.efron:
+                failing = [lax.dynamic_slice_in_dim(table, times + begin, _SPAN)]
+                by_slot += failing[0]
+            at_risk = reverse_sum(by_slot.at[-1].add(decay[-1] * later), decay, parallel=False)
+            if tied is not None:
+                listed = listed.at[place].set(at_risk, mode="drop", wrap_negative_indices=False)
+            return (
+                step(total, cut(beside[0], axis=2), [at_risk, *failing]),
+                at_risk[0],
+                listed,
+            ), None
+
+        start = (
+            total,
+            jnp.zeros_like(table[0]),
+            jnp.zeros_like(table[times:] if tied else table[:0]),
+        )
+        total, _, listed = lax.scan(span, start, jnp.arange(0, times, _SPAN), reverse=True)[0]
+        return total if tied is None else step(total, beside[1], [listed, table[times:]])
+
     def head(self, sums: Sums, shared: Times) -> Array:
         """Give the mean log denominator of each time's events."""
         empty = sums[0][0] <= 0
@@ -117,7 +160,7 @@ class Cox(Likelihood):
             size = jnp.abs(at_risk) + jnp.abs(table[: pooling.slots])
             error = reverse_sum(size**2, shared.scale.decay, pooling.parallel)
             fine &= idle | (error < (_MOST_CANCELLATION * at_risk) ** 2)
-        return fine.all()
+        return fine
 
 
 def _fails(sets: RiskSets) -> Array:

@@ -24,7 +24,7 @@ from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import lowest
 from jaxsurv.models.cox.problem import Problem
 
-# With fewer times, a list of the tied ones gains too little to pay for more kernels.
+# With fewer times, sparing the untied ones Efron's term gains too little to pay for more kernels.
 _MANY_TIMES = 4096
 _FEW_TIED = 0.25
 
@@ -55,15 +55,19 @@ def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins
         yield sample, bins, rows_in_memory(part)
 
 
+def _needs_efron(problem: Problem) -> bool:
+    count = problem.event_count
+    return problem.ties == "efron" and (len(count) <= _MANY_TIMES or bool(count.max() > 1))
+
+
 def _times(problem: Problem) -> Times:
     count, continues, tied = problem.event_count, problem.sets.continues, None
-    if problem.ties == "efron" and len(count) > _MANY_TIMES:
+    if _needs_efron(problem) and len(count) > _MANY_TIMES:
         time = np.flatnonzero(count > 1).astype(np.int32)
         if len(time) < _FEW_TIED * len(problem.bins.time):
-            tied = Tied(
-                blocks.widen(time, bucket(len(time), 256)), np.full(len(count), -1, np.int32)
-            )
-            tied.place[time] = np.arange(len(time))
+            place = np.full(len(count), -1, np.int32)
+            place[time] = np.arange(len(time))
+            tied = Tied(blocks.widen(time, bucket(len(time), 256)), place)
     return Times(continues, count, Scale(None, continues.astype(float), None), tied)
 
 
@@ -102,7 +106,11 @@ class CoxObjective(Pooled):
         shared = (_times(problem), problem.event_weight)
         if not (isinstance(rows, MemoryRows) and rows.in_one_piece) or devices.on_accelerator():
             shared = jax.device_put(shared)
-        return cls(Cox(pooling, problem.ties == "efron"), rows, width, *shared, problem=problem)
+        # A long table is worth keeping only if a sandwich is likely to follow.
+        keep = problem.order is None or not (
+            problem.sample.cluster is problem.sample.weights is None
+        )
+        return cls(Cox(pooling, _needs_efron(problem)), rows, width, *shared, keep, problem=problem)
 
     def __reduce__(self) -> tuple:
         return CoxObjective.of, (self.problem,)

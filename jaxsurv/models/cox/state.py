@@ -80,8 +80,8 @@ class State:
 
     def risk_sums(self) -> RiskSums:
         pooled, times = self._pooled, self._pooled.objective.shared
-        assert pooled.totals and pooled.second_order.moments
-        sums = (pooled.totals.sums, pooled.second_order.moments, times.scale.time)
+        assert pooled.totals
+        sums = (pooled.totals.sums, pooled.moments(), times.scale.time)
         return RiskSums.of(*sums, self.shape, times.tied)
 
     def efron_sums(self) -> RiskSums:

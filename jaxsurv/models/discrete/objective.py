@@ -240,7 +240,7 @@ class DiscreteEvaluation(PooledEvaluation):
         if self._of.likelihood.family != "cloglog":
             return self.curvature
         expected = replace(self._of.likelihood, expected=True)
-        return self._assembled(self._second_order_of(expected).gram)
+        return self._assembled(self._curvature_pass(expected)[1])
 
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         return self.curvature.hessian @ direction
