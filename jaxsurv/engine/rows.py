@@ -95,11 +95,21 @@ class MemoryRows(Rows):
         join: Callable[[Total, Total], Total] = add,
         cells: int = 0,
     ) -> Total:
-        if len(self.blocks) == 1 or devices.several() or devices.on_accelerator():
-            return reduce(step, self.blocks, start())
+        return self._shared_out(step, self.blocks, start, join, cells)
+
+    def _shared_out(
+        self,
+        step: Callable[[Total, PyTree], Total],
+        items: Sequence[PyTree],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total],
+        cells: int,
+    ) -> Total:
+        if len(items) == 1 or devices.several() or devices.on_accelerator():
+            return reduce(step, items, start())
         # Each lane fills a total of its own, which pays only if that is short beside the rows.
         most = self.units.length // max(4 * cells, 1)
-        return reduce(join, in_lanes(lambda run: reduce(step, run, start()), self.blocks, most))
+        return reduce(join, in_lanes(lambda run: reduce(step, run, start()), items, most))
 
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
         return blocks.join(map(work, self.blocks), self.units.length, times, self.order)
@@ -110,11 +120,16 @@ class MemoryRows(Rows):
         return replace(other, blocks=[block._replace(weight=weight) for block, weight in pairs])
 
     def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
-        cluster, parts = self.units.cluster, map(scores, self.blocks)
-        if cluster is None:
-            return sandwich.squares(parts, self._weights(2))
-        codes = self.cut(cluster.astype(np.int32))
-        return sandwich.by_cluster(parts, self._weights(), codes, self.units.clusters)
+        cluster, clusters = self.units.cluster, self.units.clusters
+        weights = self._weights(power=2 if cluster is None else 1)
+        codes = [None] * len(weights) if cluster is None else self.cut(cluster.astype(np.int32))
+
+        def step(total: PyTree, at: int) -> PyTree:
+            return sandwich.add_scores(
+                total, scores(self.blocks[at]), weights[at], codes[at], clusters
+            )
+
+        return np.asarray(self._shared_out(step, range(len(weights)), lambda: None, add, clusters))
 
     def column(self, read: Callable[[Block], PyTree]) -> np.ndarray:
         """Put one of the blocks' ``[..., size]`` arrays back together, as ``[rows, ...]``."""

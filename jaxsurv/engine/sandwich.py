@@ -1,7 +1,5 @@
 """Sandwich variances from blocks of score residuals (Huber 1967; Lin and Wei 1989)."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from jax import Array
 
@@ -19,28 +17,23 @@ def _add_to_clusters(total: Array, scores: Array, weight: Array, cluster: Array)
     return total.at[cluster].add(scores * weight[:, None], mode="promise_in_bounds")
 
 
-def squares(scores: Iterable[Array], weights: list[np.ndarray]) -> np.ndarray:
-    """Total the weighted outer products of ``[size, p]`` blocks of scores."""
-    total = None
-    for block, weight in zip(scores, weights, strict=True):
-        total = np.zeros(block.shape[1:] * 2) if total is None else total
-        total = _add_squares(total, block, weight)
-    return np.asarray(total)
-
-
-def by_cluster(
-    scores: Iterable[Array], weights: list[np.ndarray], codes: list[np.ndarray], clusters: int
-) -> np.ndarray:
-    """Total the weighted scores of each cluster, in a table with spare rows."""
-    total = None
-    for block, weight, cluster in zip(scores, weights, codes, strict=True):
-        total = np.zeros((bucket(clusters, 256), block.shape[1])) if total is None else total
-        total = _add_to_clusters(total, block, weight, cluster)
-    return np.asarray(total)
+def add_scores(
+    total: Array | None,
+    scores: Array,
+    weight: np.ndarray,
+    cluster: np.ndarray | None,
+    clusters: int,
+) -> Array:
+    """Add weighted ``[size, p]`` scores by cluster or, without clusters, their squares."""
+    width = scores.shape[1]
+    if cluster is None:
+        return _add_squares(np.zeros((width, width)) if total is None else total, scores, weight)
+    start = np.zeros((bucket(clusters, 256), width)) if total is None else total
+    return _add_to_clusters(start, scores, weight, cluster)
 
 
 def from_totals(bread: np.ndarray, totals: np.ndarray, clustered: bool) -> np.ndarray:
-    """Give the variance of ``bread @ score`` from either total, whose columns may be padded."""
+    """Give the variance of ``bread @ score`` from the totals of `add_scores`, whose columns may be padded."""
     size = bread.shape[1]
     if not clustered:
         return sandwich(bread, totals[:size, :size])

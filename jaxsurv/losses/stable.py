@@ -5,10 +5,8 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import gammaln
-
-from jaxsurv.engine.protocols import PyTree
 
 Elementwise = Callable[..., Array]
 
@@ -53,35 +51,6 @@ def forward_mode(*differentiable: int) -> Callable[[Elementwise], Elementwise]:
         return wrapped
 
     return decorate
-
-
-def tabulated(function: Elementwise) -> Elementwise:
-    """Trace and compile a function and two derivatives in its first argument just once.
-
-    However they are asked for later, they are looked up. Higher ones come by `forward_mode`.
-    """
-
-    def with_slope(lower: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return lambda x, *rest: jax.jvp(lambda x: lower(x, *rest), (x,), (jnp.ones_like(x),))
-
-    @forward_mode(0)
-    def third(x: Array, *rest: Array) -> Array:
-        return with_slope(with_slope(with_slope(function)))(x, *rest)[1][1][1]
-
-    @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def entry(order: int, table: tuple[Array, ...], *arguments: Array) -> Array:
-        return table[order]
-
-    @entry.defjvp
-    def rule(order: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        slope = entry(order + 1, *primals) if order < 2 else third(*primals[1:])
-        return entry(order, *primals), slope * tangents[1]
-
-    def looked_up(*arguments: Array) -> Array:
-        (value, slope), (_, bend) = with_slope(with_slope(function))(*lax.stop_gradient(arguments))
-        return entry(0, (value, slope, bend), *arguments)
-
-    return looked_up
 
 
 @forward_mode(0, 1)

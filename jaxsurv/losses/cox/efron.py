@@ -16,47 +16,34 @@ def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
     return total + coefficients[0]
 
 
-@jax.custom_jvp
-def _reciprocal(x: Array) -> Array:
-    """XLA compiles each division as a loop of its own, so the derivatives here make none."""
-    return 1 / x
-
-
-_reciprocal.defjvps(lambda tangent, value, _: -value * value * tangent)
-_log = jax.custom_jvp(lambda x: jnp.log(x))
-_log.defjvps(lambda tangent, _, x: _reciprocal(x) * tangent)
-_log_rest = jax.custom_jvp(lambda x: jnp.log1p(-x))
-_log_rest.defjvps(lambda tangent, _, x: -_reciprocal(1 - x) * tangent)
-
-
 def _mean_log(v: Array) -> Array:
     """Average log(1 - u) over 0 < u < v. The closed form is 0/0 at zero."""
     small = v < 1e-3
+    safe = jnp.where(small, 0.5, v)
     series = -v * _horner((1 / 2, 1 / 6, 1 / 12, 1 / 20, 1 / 30), v)
-    return jnp.where(
-        small, series, -1 - (1 - v) * _reciprocal(jnp.where(small, 1, v)) * _log_rest(v)
-    )
+    return jnp.where(small, series, -1 - (1 - safe) / safe * jnp.log1p(-safe))
 
 
 def _last_terms(step: Array, count: Array) -> Array:
-    back = jnp.arange(1, _DIRECT_TERMS + 1, dtype=step.dtype).reshape(-1, *[1] * step.ndim)
-    return _log(1 - jnp.maximum(count[None] - back, 0) * step[None]).sum(axis=0)
+    product = jnp.ones_like(step)
+    for back in range(1, _DIRECT_TERMS + 1):
+        product *= 1 - jnp.maximum(count - back, 0) * step
+    return jnp.log(product)
 
 
 @jax.jit
 def efron_adjustment(share: Array, count: Array) -> Array:
     """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.
 
-    `share` is the part of the risk set's score that fails. The last few terms are taken
-    singly and the rest summed by the Euler-Maclaurin formula. The equivalent difference of two
+    `share` is the part of the risk set's score that fails. The last few terms are multiplied
+    out and the rest summed by the Euler-Maclaurin formula. The equivalent difference of two
     log-gammas would cancel badly in a large risk set.
     """
     count = jnp.maximum(count, 1)
-    each = 1 / count
-    step = share * each
+    step = share / count
     rest = jnp.maximum(count - _DIRECT_TERMS, 0)
     reach = rest * step
-    far = step * _reciprocal(1 - reach)
+    far = step / (1 - reach)
     ends = step * _horner(_STIRLING, step * step) - far * _horner(_STIRLING, far * far)
-    smooth = rest * _mean_log(reach) - _log_rest(reach) * 0.5 + ends
-    return (_last_terms(step, count) + smooth) * each
+    smooth = rest * _mean_log(reach) - jnp.log1p(-reach) / 2 + ends
+    return (_last_terms(step, count) + smooth) / count

@@ -15,7 +15,7 @@ from jaxsurv.losses.cox.efron import efron_adjustment
 from jaxsurv.losses.cox.pooling import Pooling, Scale, scaled_exp
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import lowest, reverse_sum
-from jaxsurv.losses.stable import tabulated
+from jaxsurv.losses.stable import forward_mode
 
 POOLED_TIES = ("efron", "breslow")
 # Between these, plain sums of exp(score) and their inverse squares need no rescaling.
@@ -23,7 +23,7 @@ _SAFE_SUMS = (1e-100, 1e100)
 # Subtraction may cost this factor in round-off.
 _MOST_CANCELLATION = 1e5
 _SPAN = 2048  # as many times as stay in a CPU's cache
-_adjustment = tabulated(efron_adjustment)
+_adjustment = forward_mode(0)(efron_adjustment)
 
 
 class Tied(NamedTuple):
