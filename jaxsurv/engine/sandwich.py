@@ -33,7 +33,7 @@ def add_scores(
 
 
 def from_totals(bread: np.ndarray, totals: np.ndarray, clustered: bool) -> np.ndarray:
-    """Give the variance of ``bread @ score`` from the totals of `add_scores`, whose columns may be padded."""
+    """Give the variance of ``bread @ score`` from `add_scores`, whose columns may be padded."""
     size = bread.shape[1]
     if not clustered:
         return sandwich(bread, totals[:size, :size])

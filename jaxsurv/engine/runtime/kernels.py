@@ -35,6 +35,7 @@ def _options() -> dict[str, str | int | bool]:
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
     if version < (0, 13):
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"  # no hand-overs
         options["xla_cpu_prefer_vector_width"] = 512  # where the processor has it
 
     return options
