@@ -4,11 +4,11 @@ The names in ``__all__`` are the public interface; they load on first use.
 """
 
 from importlib import import_module as _import_module
+from time import time as _time
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from jaxsurv import source as _source  # noqa: F401  (it notes the time of this import)
-
 __version__ = "0.1.0"
+_IMPORTED_AT = _time()  # files that change later may not be the code that is running
 
 _HOMES = {
     "ConvergenceError": "errors",

@@ -115,9 +115,11 @@ class Whole:
 
 
 class WholeEvaluation(Evaluation):
+    objective: Whole
+
     def __init__(self, objective: Whole, theta: np.ndarray) -> None:
-        self._of, self.theta, size = objective, theta, len(theta)
-        loss, at = objective.loss, (theta, objective.shared)
+        self.objective, self.rows, self.theta = objective, objective.rows, theta
+        loss, at, size = objective.loss, (theta, objective.shared), len(theta)
         both = size > 0 and not objective.rows.resident  # reading costs more than a Hessian does
 
         def step(running: tuple, block: Block) -> tuple:
@@ -131,18 +133,10 @@ class WholeEvaluation(Evaluation):
         if both:
             self._hessian = hessian
 
-    @property
-    def objective(self) -> Whole:
-        return self._of
-
-    @property
-    def rows(self) -> Rows:
-        return self._of.rows
-
     def _total(
         self, add: Callable[..., Array], shape: tuple[int, ...], *more: np.ndarray
     ) -> np.ndarray:
-        loss, at = self._of.loss, (self.theta, self._of.shared, *more)
+        loss, at = self.objective.loss, (self.theta, self.objective.shared, *more)
         if not len(self.theta):
             return np.zeros(shape)
         return np.asarray(
@@ -156,13 +150,15 @@ class WholeEvaluation(Evaluation):
     @cached_property
     def curvature(self) -> Curvature:
         hessian = self._hessian
-        return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self._of.gross))
+        return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self.objective.gross))
 
     def row_slopes(self) -> np.ndarray:
-        return self.rows.map(lambda b: _row_slopes(self._of.loss, b, self.theta, self._of.shared))
+        return self.rows.map(
+            lambda b: _row_slopes(self.objective.loss, b, self.theta, self.objective.shared)
+        )
 
     def score_block(self, block: Block) -> Array:
-        return _scores(self._of.loss, block, self.theta, self._of.shared)
+        return _scores(self.objective.loss, block, self.theta, self.objective.shared)
 
     def hessian_slope(self, directions: np.ndarray) -> np.ndarray:
         return self._total(_add_hessian_slope, self.theta.shape, directions)

@@ -139,8 +139,10 @@ def _in_one_call(
 class PooledEvaluation(Evaluation):
     """If the sums are not accurate, the loss and the gradient are NaN."""
 
+    objective: Pooled
+
     def __init__(self, objective: Pooled, theta: np.ndarray) -> None:
-        self._of, self.theta = objective, theta
+        self.objective, self.rows, self.theta = objective, objective.rows, theta
         of, beta = objective, self._coefficients(theta)
         if (block := of.only_block) is not None:
             first, second = _in_one_call(of.likelihood, block, beta, of.shared, of.events)
@@ -158,32 +160,26 @@ class PooledEvaluation(Evaluation):
                 self._pull_back(first.gradient),
             )
 
-    @property
-    def objective(self) -> Pooled:
-        return self._of
-
-    @property
-    def rows(self) -> Rows:
-        return self._of.rows
-
     def _coefficients(self, theta: np.ndarray) -> PyTree:
         """Turn the solver's parameters into what the design multiplies."""
-        return blocks.widen(theta, self._of.width)
+        return blocks.widen(theta, self.objective.width)
 
     def _pull_back(self, gradient: PyTree) -> np.ndarray:
         return np.asarray(gradient)[: len(self.theta)]
 
     @cached_property
     def second_order(self) -> _SecondOrder:
-        return _through_sums(self._of, self.totals, *self._curvature_pass(self._of.likelihood))
+        return _through_sums(
+            self.objective, self.totals, *self._curvature_pass(self.objective.likelihood)
+        )
 
     @property
     def _table(self) -> Array:
-        kept = self.second_order.table if self._of.keeps_table else None
-        return self._curvature_pass(self._of.likelihood)[0] if kept is None else kept
+        kept = self.second_order.table if self.objective.keeps_table else None
+        return self._curvature_pass(self.objective.likelihood)[0] if kept is None else kept
 
     def _curvature_pass(self, likelihood: Likelihood) -> tuple[Array, PyTree]:
-        of = self._of
+        of = self.objective
         return of.rows.fold(
             lambda running, block: chain_rule.add_curvature(likelihood, running, block, self.at),
             lambda: _curvature_zeros(of),
@@ -198,7 +194,7 @@ class PooledEvaluation(Evaluation):
 
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         """Take two passes, and form no matrix."""
-        (likelihood, rows), at = (self._of.likelihood, self.rows), self.at
+        (likelihood, rows), at = (self.objective.likelihood, self.rows), self.at
         along, slopes = self._coefficients(direction), None
         if self.totals is not None:
             table = rows.fold(
@@ -221,22 +217,22 @@ class PooledEvaluation(Evaluation):
         return self._pull_back(product)
 
     def row_slopes(self) -> np.ndarray:
-        return self.rows.map(lambda b: chain_rule.row_slopes(self._of.likelihood, b, self.at))
+        return self.rows.map(lambda b: chain_rule.row_slopes(self.objective.likelihood, b, self.at))
 
     def moments(self) -> Sums:
         """The sums' derivatives in β."""
-        return chain_rule.pool(self._of.likelihood, self._table, self._of.shared)
+        return chain_rule.pool(self.objective.likelihood, self._table, self.objective.shared)
 
     @cached_property
     def changes_in_slopes(self) -> tuple[Array, Array] | None:
         """The derivatives in β of each cell's slope, and of each time's `head`."""
         if self.totals is None:
             return None
-        table, of = self._table, self._of
+        table, of = self._table, self.objective
         return chain_rule.changes_in_slopes(of.likelihood, table, self.totals, of.shared)
 
     def score_block(self, block: Block) -> PyTree:
-        return chain_rule.scores(self._of.likelihood, block, self.at, self.changes_in_slopes)
+        return chain_rule.scores(self.objective.likelihood, block, self.at, self.changes_in_slopes)
 
     def hessian_slope(self, directions: np.ndarray) -> np.ndarray:
-        return self._of.whole()(self.theta).hessian_slope(directions)
+        return self.objective.whole()(self.theta).hessian_slope(directions)

@@ -75,9 +75,11 @@ class Rows(Protocol):
 
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
         """Collect ``[size, ...]`` results in input order, multiplied on the right by `times`."""
+        raise _lacks(self, "map")
 
     def reweighted(self, counts: np.ndarray) -> "Rows":
         """The same rows, each standing for another number of subjects."""
+        raise _lacks(self, "reweighted")
 
     def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
         """Total the weighted scores by cluster or, without clusters, their outer products."""
@@ -167,12 +169,8 @@ class Evaluation(Point, Protocol):
     """A likelihood's derivatives at one point."""
 
     theta: np.ndarray
-
-    @property
-    def objective(self) -> "Objective": ...
-
-    @property
-    def rows(self) -> Rows: ...
+    objective: "Objective"
+    rows: Rows
 
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         """The Hessian times a vector."""

@@ -180,11 +180,5 @@ class ScannedRows(Rows):
 
         return self.combine(here, join)
 
-    def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
-        return np.concatenate([part.map(work, times) for part in self.parts()])
-
-    def reweighted(self, counts: np.ndarray) -> Rows:
-        raise NotImplementedError("A scan cannot be reweighted.")
-
     def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
         return self.combine(lambda: (p.score_totals(scores) for p in self.parts()), add)

@@ -2,27 +2,23 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine import delta
-from jaxsurv.engine.devices import Addresses, back_on
-from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.fitting import saving, sharing
 from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
+from jaxsurv.fitting.holding import Fitting, HoldsRows
 from jaxsurv.fitting.nesting import require_same_rows
-from jaxsurv.fitting.pickling import Dormant, without_caches
-from jaxsurv.fitting.placement import keep_to_devices
 from jaxsurv.fitting.profile import profile_limits
 from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_encoder
 from jaxsurv.fitting.task import Task
@@ -35,17 +31,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
-# The fields that hold the rows. An unpickled fit makes them again when it first needs them.
-_WORKING_STATE = ("_fitting", "_baselines")
-
-
-class Fitting(NamedTuple):
-    task: Task
-    solution: Solution
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Reported):
+class Fit(Reported, HoldsRows):
     """An immutable fitted model. Its tables are fresh copies, to change as you like.
 
     Attributes:
@@ -83,9 +72,6 @@ class Fit(Reported):
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
     _encoder: Encoder | None = None  # for a model with a formula or a design
     _times: np.ndarray | None = None  # the only ones, for a fit from a file to share
-
-    def __init_subclass__(cls) -> None:
-        keep_to_devices(cls)
 
     @property
     def params(self) -> Any:
@@ -296,44 +282,9 @@ class Fit(Reported):
         """Extend a plain fit by a model's `own` fields."""
         return cls(**{part.name: getattr(plain, part.name) for part in fields(Fit)} | own)
 
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
-
-    def __deepcopy__(self, memo: object) -> Self:
-        """Nothing in a fit can be changed, so a copy may share it all."""
-        return self.__copy__()
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = without_caches(self.__copy__())  # another thread may be adding to them
-        if "_dormant" in state:
-            return {name: part for name, part in state.items() if name not in _WORKING_STATE}
-        if self._fitting is None:
-            return state
-        task, solution = self._fitting
-        task = replace(task, start_point=None)
-        if task.sample.scanned:  # nothing can be evaluated without its files
-            task, solution = replace(task, objective=None), replace(solution, point=None)  # type: ignore[arg-type]
-        working = {name: state.pop(name) for name in _WORKING_STATE if name in state}
-        with back_on(task.devices):
-            dormant = Dormant(working | {"_fitting": Fitting(task, solution)})
-        return state | {"_dormant": (dormant, task.devices)}
-
-    if not TYPE_CHECKING:  # which would then accept any attribute
-
-        def __getattr__(self, name: str) -> Any:
-            if name in _WORKING_STATE and (asleep := vars(self).get("_dormant")):
-                with back_on(asleep[1]), jax.enable_x64(True):
-                    vars(self).update(asleep[0].wake())
-                vars(self).pop("_dormant", None)
-            return object.__getattribute__(self, name)
-
-    @property
-    def _devices(self) -> Addresses:
-        if asleep := vars(self).get("_dormant"):
-            return asleep[1]
-        return () if self._fitting is None else self._fitting.task.devices
+    def _refuse_if_shared(self, what: str) -> None:
+        if self._times is not None:
+            sharing.refuse(what, self._times)
 
     def _has_factors(self) -> bool:
         if (encoder := self._encoder) is None:
@@ -410,6 +361,3 @@ class Fit(Reported):
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), list(self._notes)
         return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)
-
-
-keep_to_devices(Fit)

@@ -1,10 +1,8 @@
 """From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.linalg import curves_down, invert
@@ -13,9 +11,10 @@ from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import Penalised, unpenalised
 from jaxsurv.engine.protocols import Evaluation, Point
 from jaxsurv.engine.sandwich import from_totals, sandwich
-from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, suggestion, warn
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, warn
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
-from jaxsurv.fitting.fit import Fit, Fitting
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.holding import Fitting
 from jaxsurv.fitting.penalise import PenaltyOption, describe, penalise
 from jaxsurv.fitting.stalling import spikes
 from jaxsurv.fitting.task import Task
@@ -35,21 +34,6 @@ _NO_VARIANCE = (
     "Standard errors and Wald tests are not available: the information at these values is not "
     "positive definite."
 )
-
-
-def starting_values(init: object, names: Sequence[str]) -> np.ndarray:
-    """Read `init`: a value for each coefficient, or a dict or Series of some by name."""
-    if isinstance(init, Mapping | pd.Series):
-        for name in set(init.keys()) - set(names):
-            raise DataError(f"`init` names no coefficient `{name}`. {suggestion(name, names)}")
-        init = [init.get(name, 0.0) for name in names]
-    try:
-        values = np.atleast_1d(np.asarray(init, float))
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise DataError(f"`init` needs a finite number for each of {quoted(names)}; got {init!r}.")
-    return values
 
 
 def robust_variance(evaluation: Evaluation, sample: Sample, bread: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ all that out by its own `__reduce__`, which is run only when the fit is next use
 
 import io
 import pickle
-from functools import cached_property
 from types import FunctionType
 from typing import Any
 
@@ -65,12 +64,3 @@ class _Writer(pickle.Pickler):
             else:
                 self.parts.append(value)
         return self._positions[id(value)][0]
-
-
-def without_caches(value: Any) -> dict[str, Any]:
-    """Give an object's attributes, but for its cached properties."""
-    return {
-        name: part
-        for name, part in vars(value).items()
-        if not isinstance(getattr(type(value), name, None), cached_property)
-    }

@@ -9,31 +9,17 @@ from jaxsurv.errors import DataError
 from jaxsurv.fitting.saved_formula import Saved, Supplied
 from jaxsurv.results.estimates import Estimates
 
-PUBLIC = (
-    "loglik",
-    "loglik_null",
-    "df",
-    "n",
-    "n_events",
-    "n_dropped",
-    "n_iter",
-    "converged",
-    "robust",
-)
+_COUNTS = ("n", "n_events", "n_dropped", "n_iter")
+PUBLIC = ("loglik", "loglik_null", "df", *_COUNTS, "converged", "robust")
 PRIVATE = ("title", "header", "notes", "alerts", "ratio", "penalised", "weighted")
 ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infinite", "effects")
 
 
 def dump_layout(layout: Layout) -> Saved:
     def plain(node: PyTree) -> bool:
-        children = (
-            node.values() if type(node) is dict else node if type(node) in (list, tuple) else None
-        )
-        return (
-            node in (0, None)
-            if children is None and not isinstance(node, tuple)
-            else children is not None and all(map(plain, children))
-        )
+        if type(node) in (dict, list, tuple):
+            return all(map(plain, node.values() if type(node) is dict else node))
+        return not isinstance(node, tuple) and node in (0, None)
 
     skeleton = layout.structure.unflatten([0] * len(layout.leaves))
     return {"tree": skeleton if plain(skeleton) else None, "leaves": layout.leaves}
@@ -48,11 +34,7 @@ def probe(
     function: UserFunction, estimates: Estimates, columns: int, horizon: float | None
 ) -> np.ndarray:
     """Evaluate at a few fixed points, by which to recognise the function again."""
-    times = (
-        [()] * 3
-        if horizon is None
-        else [(np.asarray(horizon * share),) for share in (0.1, 0.5, 0.9)]
-    )
+    times = [() if horizon is None else (np.asarray(horizon * at),) for at in (0.1, 0.5, 0.9)]
     with jax.enable_x64(True):
         rows = np.outer([0, 0.5, 1], 1 + np.arange(columns) / 8)
         return np.array(

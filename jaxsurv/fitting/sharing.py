@@ -1,7 +1,6 @@
 """The rules of a file fit to share: curves at a few times only, each behind many events."""
 
 from collections.abc import Callable, Iterable
-from functools import wraps
 from typing import Any, NoReturn
 
 import numpy as np
@@ -87,28 +86,25 @@ def refuse(what: str, held: np.ndarray) -> NoReturn:
     )
 
 
-def lacking(method: Callable[..., Any]) -> Any:
-    @wraps(method)
-    def refusing(self: Any, *_: Any, **__: Any) -> NoReturn:
-        refuse(f"`{method.__name__}`", self._times)
-
-    return refusing
-
-
 def _require_held(times: np.ndarray, held: np.ndarray, name: str = "times") -> None:
     if len(other := np.setdiff1d(times[~np.isnan(times)], held)):
         refuse(f"curves for `{name}` of {listing(written(other))}", held)
 
 
-def asked(held: np.ndarray, rows: NewRows, times: Any, given: Any) -> np.ndarray:
+def curves_at(
+    held: np.ndarray | None, rows: NewRows, times: Any, given: Any, at: Callable[[Any], Curves]
+) -> Curves:
+    """Predict `at` the times asked for which, if the fit is a shared one, must be `held`."""
+    if held is None:
+        return at(times)
     times = held.copy() if times is None else read_times(times, len(rows.x))
     _require_held(times, held)
     if given is not None:
         given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
         _require_held(given, held, "given")
-    return times
+    return _SharedCurves(**vars(at(times)))
 
 
-class SharedCurves(Curves):
+class _SharedCurves(Curves):
     def quantiles(self, probs: Any = None) -> pd.DataFrame:
         refuse("`quantiles`", self.time)

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import linalg, newton
@@ -13,7 +14,7 @@ from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Penalised
 from jaxsurv.engine.protocols import Curvature, Objective, Penalty, Point
 from jaxsurv.engine.runtime.blas import one_blas_thread
-from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion
 
 DEFAULT_STEPS = 100
 # Below this many cells of design a Hessian costs little more than a gradient.
@@ -102,10 +103,27 @@ class Task:
             theta, point = init, None
         return self.maximise(theta, self.free, max_iter, point), null
 
-    def from_reported(self, values: np.ndarray) -> np.ndarray:
-        """Convert starting values, for a model that is linear in its aliased parameters."""
-        theta = np.linalg.solve(self.to_reported, values)
+    def from_reported(self, init: object) -> np.ndarray | None:
+        """Convert any starting values, for a model that is linear in its aliased parameters."""
+        if init is None:
+            return None
+        theta = np.linalg.solve(self.to_reported, starting_values(init, self.names))
         return linalg.without_aliased(theta, self.reference, self.aliased)
+
+
+def starting_values(init: object, names: Sequence[str]) -> np.ndarray:
+    """Read `init`: a value for each coefficient, or a dict or Series of some by name."""
+    if isinstance(init, Mapping | pd.Series):
+        for name in set(init.keys()) - set(names):
+            raise DataError(f"`init` names no coefficient `{name}`. {suggestion(name, names)}")
+        init = [init.get(name, 0.0) for name in names]
+    try:
+        values = np.atleast_1d(np.asarray(init, float))
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise DataError(f"`init` needs a finite number for each of {quoted(names)}; got {init!r}.")
+    return values
 
 
 def nudged(theta: np.ndarray) -> np.ndarray:

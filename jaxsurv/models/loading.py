@@ -8,22 +8,14 @@ from jaxsurv.fitting import saving
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.saved_formula import Supplied, load_encoder
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.shared_fit import SharedContinuousFit
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.shared_fit import SharedCoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test
 
-_KINDS: dict[str, type[Fit]] = {
-    "cox": CoxFit,
-    "continuous": ContinuousFit,
-    "shared cox": SharedCoxFit,
-    "shared continuous": SharedContinuousFit,
-    "discrete": DiscreteFit,
-    "likelihood": Fit,
-}
+_KINDS: dict[str, type[Fit]]
+_KINDS = {"cox": CoxFit, "continuous": ContinuousFit, "discrete": DiscreteFit, "likelihood": Fit}
 
 
 def load(path: str | os.PathLike[str], **functions: Any) -> Any:
@@ -50,7 +42,7 @@ def load(path: str | os.PathLike[str], **functions: Any) -> Any:
             _times=saved.get("times"),
             _fitting=None,
         )
-        fit = _KINDS[saved["kind"]]._restored(plain, saved, supplied)
+        fit = _KINDS[saved["kind"].removeprefix("shared ")]._restored(plain, saved, supplied)
     except DataError:
         raise
     except Exception as error:

@@ -8,35 +8,11 @@ from jaxsurv.data.formula.functions import FROM_R, STANDARD
 from jaxsurv.errors import DataError
 
 _FUNCTIONS = (*(name for name in STANDARD if name not in ("contr", "hashed")), *FROM_R)
+_SMOOTH = ("exp", "expm1", "log", "log10", "log1p", "log2", "power", "sqrt", "square")
+_STEPWISE = ("abs", "ceil", "clip", "digitize", "floor", "maximum", "minimum", "round", "sign")
 _MEMBERS = {
-    "np": [
-        "abs",
-        "arctan",
-        "ceil",
-        "clip",
-        "cos",
-        "digitize",
-        "exp",
-        "expm1",
-        "floor",
-        "isin",
-        "isnan",
-        "log",
-        "log10",
-        "log1p",
-        "log2",
-        "maximum",
-        "minimum",
-        "power",
-        "round",
-        "sign",
-        "sin",
-        "sqrt",
-        "square",
-        "tanh",
-        "where",
-    ],
-    "contr": ["SAS", "diff", "helmert", "poly", "sum", "treatment"],
+    "np": (*_SMOOTH, *_STEPWISE, "arctan", "cos", "sin", "tanh", "isin", "isnan", "where"),
+    "contr": ("SAS", "diff", "helmert", "poly", "sum", "treatment"),
 }
 _METHODS = ("abs", "astype", "between", "clip", "isin", "isna", "notna", "round")
 _PLAIN = (

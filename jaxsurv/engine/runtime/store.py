@@ -22,9 +22,9 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from jaxsurv import _IMPORTED_AT
 from jaxsurv.engine import devices
 from jaxsurv.engine.protocols import PyTree
-from jaxsurv.source import IMPORTED_AT
 
 MOST_BYTES = 256 << 20
 _SUFFIXES = (".kernel", ".part")
@@ -96,7 +96,7 @@ def _source() -> str:
             with open(os.path.join(folder, name), "rb", buffering=0) as file:
                 digest.update(file.read())
                 changed.append(os.fstat(file.fileno()).st_ctime)
-    return digest.hexdigest() if changed and max(changed) <= IMPORTED_AT else ""
+    return digest.hexdigest() if changed and max(changed) <= _IMPORTED_AT else ""
 
 
 @cache

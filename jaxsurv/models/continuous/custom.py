@@ -108,11 +108,7 @@ def hazard_model(
             rows.require_intercept()
             task, basis, finer = _from_formula(log_hazard, rule, sample, design, x)
             hazard, title = LogLinear(len(basis.names)), f"Log-linear hazard model in {log_hazard}"
-            start = (
-                None
-                if init is None
-                else task.from_reported(inference.starting_values(init, task.names))
-            )
+            start = task.from_reported(init)
         else:
             layout, start = Layout.of(init, design.names)
             name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"

@@ -1,6 +1,7 @@
 """Fitted continuous-time models: curves, quantiles and means by the delta method."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, Self, cast
 
@@ -21,7 +22,7 @@ from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.saved_formula import Saved, Supplied
 from jaxsurv.fitting.saving import load_function, probe
-from jaxsurv.fitting.sharing import require_events
+from jaxsurv.fitting.sharing import curves_at, require_events
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous import validity
@@ -126,6 +127,7 @@ class ContinuousFit(Fit):
         offset: Any = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
+        self._refuse_if_shared("`hazard`")
         rows = self._rows(newdata, strata, offset)
         times = read_times(self._grid()[1:] if times is None else times, len(rows.x))
         rate, se = self._evaluate("hazard", rows, times)
@@ -147,6 +149,7 @@ class ContinuousFit(Fit):
         Returns:
             A row per new row and probability: ``estimate``, ``se``, ``lower``, ``upper``.
         """
+        self._refuse_if_shared("`quantiles`")
         rows, probs = self._rows(newdata, strata, offset), probabilities(probs)
         curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
@@ -188,6 +191,7 @@ class ContinuousFit(Fit):
         Returns:
             ``estimate``, ``se``, ``lower``, ``upper``. A custom model needs `tau`.
         """
+        self._refuse_if_shared("`mean`")
         rows = self._rows(newdata, strata, offset)
         if tau is None and isinstance(self._hazard, Parametric):
             return _positive_table(*self._evaluate("mean", rows, np.ones(1)), level, rows.labels)
@@ -206,6 +210,7 @@ class ContinuousFit(Fit):
         self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
     ) -> pd.DataFrame:
         """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
+        self._refuse_if_shared("`surviving_fraction`")
         if self.family != "gompertz":
             raise DataError(
                 "A custom model has no known surviving fraction. Use `delta` on its parameters, or "
@@ -294,6 +299,12 @@ class ContinuousFit(Fit):
         return value, se
 
     def _cumulative(
+        self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
+    ) -> Curves:
+        at = partial(self._curves, quantity, rows, given=given, conf=conf, level=level)
+        return curves_at(self._times, rows, times, given, at)
+
+    def _curves(
         self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
     ) -> Curves:
         times = read_times(self._grid() if times is None else times, len(rows.x))

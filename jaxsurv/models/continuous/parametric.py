@@ -19,7 +19,7 @@ from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.sources import rows_of
-from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS
+from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.fit import ContinuousFit
@@ -80,7 +80,7 @@ def parametric(
     _require_room(cohort, shrunk=callable(penalty))
     extras = [] if extra is None else [prefix + extra for prefix in stratum_names(sample.strata)]
     names, columns = ["Intercept", *design.names, *extras], len(design.names)
-    chosen = None if init is None else inference.starting_values(init, names)
+    init = None if init is None else starting_values(init, names)
 
     horizon = float(sample.stop.max())
     unit = float(np.exp2(-4 * np.round(np.log2(horizon or 1) / 4))) if on_hazard else 1.0
@@ -112,9 +112,7 @@ def parametric(
             units=np.where(position > columns, unit, 1.0),
             effects=(position > 0) & (position <= columns),
         )
-        fit = inference.estimate(
-            task, None if chosen is None else task.from_reported(chosen), max_iter, robust, penalty
-        )
+        fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
     kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
     return ContinuousFit._from(
         fit,

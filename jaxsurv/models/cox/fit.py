@@ -1,6 +1,7 @@
 """The fitted Cox model."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -12,9 +13,11 @@ from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.sharing import curves_at
 from jaxsurv.models.counting.concordance import concordance
 from jaxsurv.models.cox import diagnostics, saving, sharing
 from jaxsurv.models.cox.analysis import Analysis, Baselines
+from jaxsurv.models.cox.baseline import baseline_name
 from jaxsurv.models.cox.predict import Predictions
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.results.curves import Curves
@@ -61,6 +64,8 @@ class CoxFit(Fit):
         The ratio holds within a stratum. `offset` is that of `newdata`: if the fit was given an
         array, a reference row has none.
         """
+        if isinstance(reference, str) and reference == "mean":
+            self._refuse_if_shared('"mean" row')
         return self._predict.relative_risk(newdata, reference, offset)
 
     def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
@@ -85,6 +90,7 @@ class CoxFit(Fit):
             Breslow (1972), JRSS B 34, 216-217. Kalbfleisch and Prentice (1973), Biometrika 60,
             267-278. Hanley (2008), Epidemiology 19, 101-102.
         """
+        self._refuse_if_shared("`baseline`")
         return self._predict.baseline(method, at)
 
     def survival(
@@ -152,6 +158,7 @@ class CoxFit(Fit):
         Reference:
             Müller and Wang (1994), Biometrics 50, 61-76.
         """
+        self._refuse_if_shared("`hazard`")
         rows = self._risks.rows(newdata, strata, offset)
         return self._predict.hazard(rows, times, bandwidth, kernel, method, level)
 
@@ -164,6 +171,7 @@ class CoxFit(Fit):
         offset: Any = None,
     ) -> pd.Series:
         """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
+        self._refuse_if_shared("`median_survival`")
         rows = self._risks.rows(newdata, strata, offset)
         medians = self._predict.predictor(method).median(rows)
         return pd.Series(medians, rows.labels, name="median_survival")
@@ -189,6 +197,7 @@ class CoxFit(Fit):
         Reference:
             Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
         """
+        self._refuse_if_shared("`survival_along`")
         rows = self._risks.rows(path, strata, offset)
         return self._predict.along(rows, path, times, start, stop, method, conf, level)
 
@@ -213,6 +222,7 @@ class CoxFit(Fit):
         Reference:
             Gail and Byar (1986), Biometrical Journal 28, 587-599.
         """
+        self._refuse_if_shared("`standardised_survival`")
         self._risks.require_constant_effects("A standardised curve")
         rows, options = self._risks.rows(population, strata, offset), (method, conf, level, extend)
         return self._predict.standardised(rows, population, times, weights, *options)
@@ -222,6 +232,7 @@ class CoxFit(Fit):
 
         The lines are parallel if the strata's hazards are proportional. Returns the axes.
         """
+        self._refuse_if_shared("`plot_log_minus_log`")
         from jaxsurv.results.plots import plot_log_minus_log
 
         return plot_log_minus_log(self._predict.of_strata(at), ax, band=False)
@@ -296,8 +307,13 @@ class CoxFit(Fit):
         self._warn_if_unusual()
         return self._risks
 
-    def _cumulative(self, quantity: str, rows: NewRows, *options: Any) -> Curves:
-        return self._predict.cumulative(quantity, rows, *options)
+    def _cumulative(
+        self, quantity: str, rows: NewRows, times: Any, given: Any, method: str | None, *rest: Any
+    ) -> Curves:
+        if method not in (None, own := baseline_name(None, self.ties)):
+            self._refuse_if_shared(f"{method!r} baseline, but only {own!r}")
+        curves = partial(self._predict.cumulative, quantity, rows)
+        return curves_at(self._times, rows, times, given, lambda t: curves(t, given, method, *rest))
 
     def _analysis(self, needs_constant_effects: str | None) -> Analysis:
         if needs_constant_effects:

@@ -18,7 +18,7 @@ from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree, Rows
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
@@ -80,8 +80,10 @@ class LogRiskObjective:
 class Tangent(Evaluation):
     """The `linear` model's evaluation, converted to the user's parameters."""
 
+    objective: LogRiskObjective
+
     def __init__(self, objective: LogRiskObjective, theta: np.ndarray) -> None:
-        self._of, self.theta, sample = objective, theta, objective.sample
+        self.objective, self.theta, sample = objective, theta, objective.sample
         slopes, offset = linearise(objective.function, theta, objective.x)
         self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
         if np.isfinite(offset).all():
@@ -89,15 +91,8 @@ class Tangent(Evaluation):
             problem = Problem.of(replace(sample, offset=offset), slopes, objective.ties)
             self.scale = problem.standardiser.scale
             self.linear = _linear(problem, theta * self.scale)
-            self.loss, self.gradient = self.linear.loss, self.linear.gradient * self.scale
-
-    @property
-    def objective(self) -> LogRiskObjective:
-        return self._of
-
-    @property
-    def rows(self) -> Rows:
-        return self.linear.rows
+            self.rows, self.loss = self.linear.rows, self.linear.loss
+            self.gradient = self.linear.gradient * self.scale
 
     @property
     def linear_curvature(self) -> Curvature:
@@ -108,9 +103,9 @@ class Tangent(Evaluation):
 
     @cached_property
     def curvature(self) -> Curvature:
-        x = _split(self._of.x)
+        x = _split(self.objective.x)
         pairs = zip(x, blocks.split(self.linear.row_slopes(), x.shape[1]), strict=True)
-        bends = (np.asarray(_bend(self._of.function, self.theta, *pair)) for pair in pairs)
+        bends = (np.asarray(_bend(self.objective.function, self.theta, *pair)) for pair in pairs)
         (hessian, gross), bend = self.linear_curvature, reduce(blocks.add, bends)
         return Curvature.of(hessian + bend, gross + abs(bend.diagonal()))
 

@@ -17,7 +17,7 @@ from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.task import DEFAULT_STEPS, reject
+from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
@@ -107,10 +107,10 @@ def cox(
 
     with running_on(device):
         if log_risk is None:
-            start = None if init is None else inference.starting_values(init, named.names)
+            start = None if init is None else starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)
             task = linear_task(problem, design, effects, cohort)
-            start = None if start is None else task.from_reported(start)
+            start = task.from_reported(start)
             if precision == "mixed" and design.names:
                 start = float32_start(problem) * task.free
             plain, function = inference.estimate(task, start, max_iter, robust, penalty), None

@@ -20,16 +20,6 @@ from jaxsurv.models.cox.robust.influence import FromOrigin, Influence
 
 # The most numbers that a file spends on the covariances between one baseline's times.
 MOST_CELLS = 1 << 20
-_RISK_TABLE = (
-    "time",
-    "edges",
-    "at_risk",
-    "events",
-    "event_weight",
-    "log_effective",
-    "begin",
-    "end",
-)
 _TOO_MANY = (
     "They need the covariances between this robust fit's event times, which were too many to save. "
     "Refit it and predict from that fit, whose `save(path, times=...)` also keeps `given` curves."
@@ -95,7 +85,7 @@ def _dump_baselines(source: Baselines, robust: bool) -> Saved:
         baselines["kalbfleisch_prentice"] = source.kalbfleisch_prentice
     influences = {name: influence_to_save(source, name) for name in baselines if robust}
     return {
-        "table": {name: getattr(source.table, name) for name in _RISK_TABLE},
+        "table": vars(source.table),
         "mean": source.mean,
         "baselines": baselines,
         "influences": {

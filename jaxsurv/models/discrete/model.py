@@ -139,11 +139,7 @@ def discrete_hazard(
         sample.require_events()
     with running_on(device):
         task = discrete_task(structure, replace(cohort, sample=sample), spans_of, tallies)
-        start = (
-            None
-            if init is None
-            else task.from_reported(inference.starting_values(init, task.names))
-        )
+        start = task.from_reported(init)
         fit = inference.estimate(task, start, max_iter, robust, penalty)
         expected = cast(DiscreteEvaluation, fit._evaluation).expected_events()
     return DiscreteFit._from(

@@ -200,10 +200,10 @@ class DiscreteObjective(Pooled):
 
 
 class DiscreteEvaluation(PooledEvaluation):
-    _of: DiscreteObjective
+    objective: DiscreteObjective
 
     def _coefficients(self, theta: np.ndarray) -> Coefficients:
-        of, structure = self._of, self._of.structure
+        of, structure = self.objective, self.objective.structure
         values, first = of.to_reported @ theta, structure.first_effect
         self._strata = [of.local(values, stratum) for stratum in range(len(structure.grids))]
         self._beta_slopes = of.standardiser.scale[:, None] * of.to_reported[first:][: of.width]
@@ -237,9 +237,9 @@ class DiscreteEvaluation(PooledEvaluation):
 
     @cached_property
     def information(self) -> Curvature:
-        if self._of.likelihood.family != "cloglog":
+        if self.objective.likelihood.family != "cloglog":
             return self.curvature
-        expected = replace(self._of.likelihood, expected=True)
+        expected = replace(self.objective.likelihood, expected=True)
         return self._assembled(self._curvature_pass(expected)[1])
 
     def hvp(self, direction: np.ndarray) -> np.ndarray:
@@ -254,7 +254,7 @@ class DiscreteEvaluation(PooledEvaluation):
 
     def expected_events(self) -> np.ndarray:
         """By stratum and interval, both padded."""
-        family, shape = self._of.likelihood.family, self._of.shared[0].shape
+        family, shape = self.objective.likelihood.family, self.objective.shared[0].shape
         totals = self.rows.fold(
             lambda total, block: _add_expected_events(family, total, block, self.at),
             lambda: np.zeros(shape),

@@ -119,7 +119,7 @@ def test_a_store_that_cannot_be_trusted_is_neither_read_nor_written(
     elif state == "not ours":
         monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
     elif state == "code changed":
-        monkeypatch.setattr(store, "IMPORTED_AT", 0)
+        monkeypatch.setattr(store, "_IMPORTED_AT", 0)
         monkeypatch.setattr(store, "_source", store._source.__wrapped__)
     else:
         monkeypatch.setenv("XDG_CACHE_HOME", str(before[0]))
