@@ -46,18 +46,18 @@ class ConvergenceWarning(UserWarning):
     """A fit is unconverged, or has infinite or aliased coefficients."""
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """Join the first few items, and count the rest."""
     shown = items if isinstance(items, np.ndarray) else list(items)
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(str(item) for item in shown[:most]) + more
 
 
-def quoted(names: Iterable[Any], most: int = 5) -> str:
+def quoted(names: Iterable[object], most: int = 5) -> str:
     return listing((f"`{name}`" for name in names), most)
 
 
-def suggestion(name: Any, known: Collection[Any]) -> str:
+def suggestion(name: object, known: Collection[object]) -> str:
     """Offer the nearest known name, or else the first few."""
     folded = {str(item).lower(): item for item in known}
     close = difflib.get_close_matches(str(name).lower(), folded, n=1)
@@ -74,13 +74,13 @@ def refuse_rows(bad: np.ndarray, problem: str, remedy: str, labels: Any = None) 
         raise DataError(f"{problem} in row{'s' * (len(where) > 1)} {listing(names)}. {remedy}")
 
 
-def require_choice(option: str, value: Any, choices: Collection[Any]) -> None:
+def require_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not isinstance(value, Hashable) or value not in choices:
         known = ", ".join(map(repr, choices))
         raise DataError(f"`{option}` must be one of {known}; got {value!r}.")
 
 
-def require_count(option: str, value: Any, least: int = 0) -> None:
+def require_count(option: str, value: object, least: int = 0) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
         raise DataError(f"`{option}` must be a whole number, {least} or more; got {value!r}.")
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import as_matrix, gather
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
@@ -20,7 +21,7 @@ from jaxsurv.results.curves import Curves, read_times
 __all__ = ["brier_score", "concordance"]
 
 
-def _sample(outcome: Surv, **per_row: Any) -> Sample:
+def _sample(outcome: Surv, **per_row: object) -> Sample:
     if not isinstance(outcome, Surv):
         raise DataError(f"Pass the outcome as `Surv(time, event)`; got {type(outcome).__name__}.")
     sample = make_sample(gather(outcome, None, per_row), merge_times=True)
@@ -73,7 +74,7 @@ def _one_column(risk: Any) -> Any:
     return np.asanyarray(risk)[:, 0] if np.shape(risk)[1:] == (1,) else risk
 
 
-def _finite_scores(risk: Any) -> np.ndarray:
+def _finite_scores(risk: object) -> np.ndarray:
     """Only the order of the scores counts, so ranks can stand in where some are infinite."""
     values = as_series(risk, "risk")
     scores = floats(values) if kind_of(values) == "number" else numbers(values, "risk")
@@ -82,14 +83,14 @@ def _finite_scores(risk: Any) -> np.ndarray:
 
 def concordance(
     outcome: Surv,
-    risk: Any,
+    risk: object,
     *,
     method: str = "harrell",
     tau: float | None = None,
     training: Surv | None = None,
-    strata: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
+    strata: Column = None,
+    weights: Column = None,
+    cluster: Column = None,
 ) -> pd.Series:
     """Give the chance that, of two rows, the one that fails first has the higher risk.
 
@@ -130,11 +131,11 @@ def concordance(
 
 def brier_score(
     outcome: Surv,
-    survival: Any,
-    times: Any = None,
+    survival: object,
+    times: Numbers = None,
     *,
     training: Surv | None = None,
-    weights: Any = None,
+    weights: Column = None,
 ) -> pd.Series:
     """Give the mean squared error of predicted survival, weighted for censoring.
 

@@ -18,7 +18,7 @@ def _bar_type() -> Any:
     return Bar
 
 
-def progress_bar(total: int | None, label: str, show: bool | None, **options: Any) -> Any:
+def progress_bar(total: int | None, label: str, show: bool | None, **options: object) -> Any:
     """Write to stderr; with `show` None, only if that is a terminal."""
     require_choice("progress", show, (None, True, False))
     return _bar_type()(

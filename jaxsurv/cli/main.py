@@ -16,7 +16,7 @@ _FLAGS = (
 )
 
 
-def _say(kind: str, message: Any) -> None:
+def _say(kind: str, message: object) -> None:
     from jaxsurv.errors import printable
 
     def as_flag(match: re.Match[str]) -> str:

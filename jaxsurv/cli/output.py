@@ -36,7 +36,7 @@ def _with_labels(table: pd.DataFrame, spell: Callable[[str], str]) -> pd.DataFra
     return table.rename(columns=lambda name: spell(str(name)))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -256,7 +256,7 @@ def labelled_code_notes(rows: Selection) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def as_matrix(data: Any) -> np.ndarray:
+def as_matrix(data: object) -> np.ndarray:
     refuse_traced(data, "data")
     if hasattr(data, "toarray"):
         raise DataError("The covariates are a sparse matrix. Convert them with `.toarray()`.")
@@ -274,7 +274,7 @@ def as_matrix(data: Any) -> np.ndarray:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def _column_names(value: Any, table: Table | None) -> list[str]:
+def _column_names(value: object, table: Table | None) -> list[str]:
     """Tell a column name, or a list of them, from an array of labels."""
     if isinstance(value, str):
         if table is None:

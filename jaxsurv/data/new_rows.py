@@ -13,6 +13,7 @@ from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.evaluation import evaluate
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.missing import complete_rows, find_gaps
+from jaxsurv.data.given import Column
 from jaxsurv.data.inputs import as_matrix
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import (
@@ -85,9 +86,9 @@ class Encoder:
 
     def encode_lazily(
         self,
-        newdata: Any,
-        strata: Any = None,
-        offset: Any = None,
+        newdata: object,
+        strata: object = None,
+        offset: object = None,
         needs: Any = ("strata", "offset"),
     ) -> NewRows:
         """Leave the design in its columns, for callers that take a few rows at a time."""
@@ -149,7 +150,7 @@ class Encoder:
             and (source.column_name is not None or source.text in crossed)
         }
 
-    def in_each_stratum(self, row: Any, offset: Any) -> NewRows:
+    def in_each_stratum(self, row: Any, offset: Column) -> NewRows:
         """Encode one row for every stratum, given `strata_in_terms`.
 
         The strata's columns may be left out. Strata that contradict those given have NaN.
@@ -173,7 +174,7 @@ class Encoder:
             raise DataError("The reference must be a complete row, in a stratum of the fit.")
         return rows._replace(stratum=np.arange(len(levels)), labels=level_labels(self.strata))
 
-    def _one_per_stratum(self, given: Mapping[str, Any]) -> NewRows:
+    def _one_per_stratum(self, given: Mapping[str, object]) -> NewRows:
         if (
             self.design.names
             or "offset" in self.sources

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine import delta
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
@@ -154,7 +155,7 @@ class Fit(Reported, HoldsRows):
             table["status"] = np.select(flags, ["aliased", "infinite"], rest)
         return table
 
-    def wald(self, hypothesis: Any, value: Any = 0.0) -> Test:
+    def wald(self, hypothesis: object, value: object = 0.0) -> Test:
         """Test Lβ = value with the covariance in use (Wald 1943).
 
         Args:
@@ -241,7 +242,7 @@ class Fit(Reported, HoldsRows):
         fitting = self._refittable("A bootstrap")
         return bootstrap(*fitting, self.coef, replicates, seed, progress, self._has_factors())
 
-    def save(self, path: str | os.PathLike[str], *, times: Any = None) -> None:
+    def save(self, path: str | os.PathLike[str], *, times: Numbers = None) -> None:
         """Write the printout and what prediction needs, for `load` to open.
 
         The ordinary file has no rows, yet it can give back patients' covariates and days of death.

@@ -52,7 +52,7 @@ class _Writer(pickle.Pickler):
         # By id. The objects are kept alive, so that no id is used again.
         self._positions: dict[int, tuple[int, Any]] = {}
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: object) -> int | None:
         defined = value if isinstance(value, type | FunctionType) else type(value)
         ours = str(defined.__module__).partition(".")[0] in _OUR_MODULES
         if ours and not isinstance(value, Trace):

@@ -27,7 +27,7 @@ Saved = Mapping[str, Any]
 class Supplied:
     """The functions that the caller gave to `load`."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
+    def __init__(self, functions: Mapping[str, object]) -> None:
         self.functions, self.used = functions, set[str]()
 
     def __call__(self, name: str) -> Any:
@@ -48,7 +48,7 @@ def _dump_context(context: Context, expressions: list[Expression]) -> dict[str, 
     read, called = ({name for e in written for name in e.names()[kind]} for kind in (0, 1))
     calls = {from_tree(call).text for e in written for call in learning_calls(e.tree, context)}
 
-    def among(values: Mapping[str, Any], names: set[str]) -> dict[str, Any]:
+    def among(values: Mapping[str, object], names: set[str]) -> dict[str, Any]:
         return {name: value for name, value in values.items() if name in names}
 
     types = {

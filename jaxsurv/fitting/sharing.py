@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import NewRows, per_row
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.data.tables.groups import level_labels
@@ -92,7 +93,11 @@ def _require_held(times: np.ndarray, held: np.ndarray, name: str = "times") -> N
 
 
 def curves_at(
-    held: np.ndarray | None, rows: NewRows, times: Any, given: Any, at: Callable[[Any], Curves]
+    held: np.ndarray | None,
+    rows: NewRows,
+    times: Numbers,
+    given: Numbers,
+    at: Callable[[Any], Curves],
 ) -> Curves:
     """Predict `at` the times asked for which, if the fit is a shared one, must be `held`."""
     if held is None:
@@ -106,5 +111,5 @@ def curves_at(
 
 
 class _SharedCurves(Curves):
-    def quantiles(self, probs: Any = None) -> pd.DataFrame:
+    def quantiles(self, probs: object = None) -> pd.DataFrame:
         refuse("`quantiles`", self.time)

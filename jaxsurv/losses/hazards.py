@@ -1,7 +1,5 @@
 """Likelihoods for events counted in intervals of time."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +37,7 @@ def event_rate(family: str, score: Array) -> Array:
     return jnp.exp(score if family == "poisson" else log_event_probability(score))
 
 
-def _total(family: str, score: ArrayLike, **named: Any) -> Array:
+def _total(family: str, score: ArrayLike, **named: object) -> Array:
     scores = as_float(score)
     working = jnp.promote_types(scores.dtype, jnp.float32)
     parts = []

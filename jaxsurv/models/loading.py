@@ -18,7 +18,7 @@ _KINDS: dict[str, type[Fit]]
 _KINDS = {"cox": CoxFit, "continuous": ContinuousFit, "discrete": DiscreteFit, "likelihood": Fit}
 
 
-def load(path: str | os.PathLike[str], **functions: Any) -> Any:
+def load(path: str | os.PathLike[str], **functions: object) -> Any:
     """Open a model that `save` wrote. No code from the file is run.
 
     Args:

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv.data.given import Column
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.tables.columns import Table, floats, is_table, kind_of
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import RowLoss, Whole, WholeEvaluation
-from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import Block, Curvature, PyTree
@@ -25,6 +26,7 @@ from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, refuse_rows, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.sources import units_of
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite
 
@@ -144,13 +146,13 @@ def maximum_likelihood(
     init: Any,
     data: Any,
     *,
-    weights: Any = None,
-    counts: Any = None,
-    cluster: Any = None,
-    penalty: Any = None,
+    weights: Column = None,
+    counts: Column = None,
+    cluster: Column = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
-    device: Any = None,
+    device: Choice = None,
 ) -> Fit:
     """Maximise any log-likelihood that is a sum over independent rows.
 

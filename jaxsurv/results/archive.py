@@ -25,7 +25,7 @@ _MOST_BYTES = 8 << 30
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """Write what JSON lacks as ``{"$": kind, "value": ...}``."""
 
-    def tagged(kind: str, content: Any) -> dict[str, Any]:
+    def tagged(kind: str, content: object) -> dict[str, Any]:
         return {"$": kind, "value": _encode(content, arrays)}
 
     if isinstance(value, pd.Index):
@@ -135,7 +135,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise damaged(path, error) from None
 
 
-def damaged(path: Any, cause: Exception) -> DataError:
+def damaged(path: object, cause: Exception) -> DataError:
     return DataError(
         f"{path} is truncated, damaged, or not a jaxsurv model ({cause}). Save or copy it again."
     )

@@ -57,7 +57,9 @@ class Curves(Bands, Reported):
         fields = {name: getattr(self, name).flatten() for name in _FIELDS}
         return pd.DataFrame(columns | fields, copy=False)
 
-    def plot(self, ax: "Axes | None" = None, *, band: bool | None = None, **style: Any) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, band: bool | None = None, **style: object
+    ) -> "Axes":
         """Draw the curves, with bands if there are at most six or `band` is true.
 
         Other keywords go to matplotlib's ``plot``. Returns the axes.
@@ -66,7 +68,7 @@ class Curves(Bands, Reported):
 
         return plot_curves(self, ax, band, style)
 
-    def quantiles(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+    def quantiles(self, probs: object = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give the times by which the fractions `probs` have failed, with limits from the bands.
 
         It needs step survival curves at their default times. Where a curve sits exactly on
@@ -105,7 +107,7 @@ class Curves(Bands, Reported):
         )
 
 
-def probabilities(probs: Any) -> np.ndarray:
+def probabilities(probs: object) -> np.ndarray:
     values = np.atleast_1d(np.asarray(probs, float))
     if values.ndim != 1 or not np.all((values > 0) & (values < 1)):
         raise DataError(f"`probs` must lie strictly between 0 and 1; got {probs!r}.")
@@ -140,7 +142,7 @@ def first_crossing(time: np.ndarray, survival: np.ndarray, target: Any, end: flo
     return (np.append(time, np.nan)[reached] + np.append(time, end)[below]) / 2
 
 
-def read_times(times: Any, curves: int) -> np.ndarray:
+def read_times(times: object, curves: int) -> np.ndarray:
     """Check the times to evaluate at, and that the result will fit in memory."""
     try:
         if np.asarray(times).dtype.kind in "mM":

@@ -74,7 +74,7 @@ class Estimates:
             raise DataError(f"The fit has no coefficient `{name}`. {suggestion(name, known)}")
         return self.names.index(name)
 
-    def wald(self, hypothesis: Any, value: Any) -> Test:
+    def wald(self, hypothesis: object, value: object) -> Test:
         contrast, label = self._contrast(hypothesis)
         target = np.asarray(value, float)
         if target.shape not in ((), (len(contrast),)):
@@ -93,7 +93,7 @@ class Estimates:
         table = pd.DataFrame({"estimate": estimate, "se": np.sqrt(np.diag(cov))}, index=label)
         return Test(*quadratic_form(estimate - target, cov), "Wald test", _table=table)
 
-    def _contrast(self, hypothesis: Any) -> tuple[np.ndarray, list[str]]:
+    def _contrast(self, hypothesis: object) -> tuple[np.ndarray, list[str]]:
         size = len(self.names)
         if isinstance(hypothesis, pd.DataFrame):
             hypothesis = hypothesis.to_dict("records")

@@ -19,7 +19,7 @@ MOST_IN_LEGEND = 20
 _MOST_VERTICES = 2000
 
 
-def literal(label: Any, width: int | None = None) -> str:
+def literal(label: object, width: int | None = None) -> str:
     """Show a label as text: not as controls or mathematics, nor hidden for its underscore."""
     text = printable(label) if width is None else textwrap.fill(printable(label), width)
     text = text.replace("$", r"\$")
@@ -98,7 +98,7 @@ def plot_curves(curves: Bands, ax: Axes | None, band: bool | None, style: dict[s
     return ax
 
 
-def add_legend(ax: Axes, title: Any = None) -> None:
+def add_legend(ax: Axes, title: object = None) -> None:
     labels = ax.get_legend_handles_labels()[1]
     outside: dict[str, Any] = (
         {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if len(labels) > 8 else {}

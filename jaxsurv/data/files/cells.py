@@ -66,7 +66,7 @@ class Examined(NamedTuple):
         return {"." if e.point else "," for e in self.columns.values() if e.point != e.comma}
 
 
-def _blank(cells: Any, tokens: Collection[str]) -> Any:
+def _blank(cells: object, tokens: Collection[str]) -> Any:
     return pc.if_else(pc.is_in(cells, pa.array(list(tokens), pa.string())), None, cells)
 
 
@@ -75,12 +75,12 @@ def _glance(cells: Any) -> tuple[Any, Any]:
     return cells[:64], cells
 
 
-def _every(cells: Any, pattern: str) -> bool:
+def _every(cells: object, pattern: str) -> bool:
     matches = (pc.match_substring_regex(part, pattern) for part in _glance(cells))
     return all(pc.all(part, min_count=0).as_py() for part in matches)
 
 
-def examine(cells: Any, missing: Collection[str], first_row: int = 0) -> Evidence:
+def examine(cells: object, missing: Collection[str], first_row: int = 0) -> Evidence:
     cells = _blank(pc.utf8_trim_whitespace(cells), [*missing, *_NOT_A_NUMBER])
     present = cells.drop_null()
     if _every(present, r"^[-+]?\d{1,18}$"):

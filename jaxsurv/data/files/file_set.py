@@ -83,7 +83,7 @@ class FileSet:
 
     def __init__(
         self,
-        source: Any,
+        source: object,
         options: TextOptions,
         distributed: bool = False,
         as_text: Collection[str] = (),

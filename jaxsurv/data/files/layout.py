@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsurv.data.files.options import TextOptions, column_names
 from jaxsurv.data.files.records import Dialect, starts_with_hash
@@ -62,7 +62,7 @@ def _commonest(widths: Iterable[int]) -> int:
     return next(iter(Counter([*widths][::-1]).most_common(1)), (0,))[0]
 
 
-def refuse_total(last_row: Sequence[Any]) -> None:
+def refuse_total(last_row: Sequence[object]) -> None:
     label = next((cell.strip() for cell in last_row if isinstance(cell, str) and cell.strip()), "")
     if _TOTAL.fullmatch(label):
         raise DataError(f"The last row is a summary ({label!r}), not a subject. Delete it.")

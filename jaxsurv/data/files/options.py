@@ -62,7 +62,7 @@ class TextOptions:
         return set(self.text or ())
 
 
-def _listed_names(option: str, given: Any) -> tuple[str, ...] | None:
+def _listed_names(option: str, given: object) -> tuple[str, ...] | None:
     if given is None:
         return None
     names = [given] if isinstance(given, str) else given
@@ -122,7 +122,7 @@ def attempt(reader: Any, *arguments: Any, **options: Any) -> Any:
         ) from error
 
 
-def choose_table(tables: Mapping[str, Any], name: str | None) -> str:
+def choose_table(tables: Mapping[str, object], name: str | None) -> str:
     if name is None and len(tables) != 1:
         found = (
             f"several tables ({quoted(tables, 12)}). Choose one with `sheet=`"

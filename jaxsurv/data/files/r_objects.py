@@ -37,7 +37,7 @@ class RValue:
             elif self._compact in ("compact_intseq", "compact_realseq"):
                 self.kind = "INT" if self._compact == "compact_intseq" else "REAL"
 
-    def _inner(self, node: Any) -> "RValue":
+    def _inner(self, node: object) -> "RValue":
         return RValue(node, self._encoding)
 
     def symbol(self) -> str:

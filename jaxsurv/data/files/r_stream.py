@@ -47,7 +47,7 @@ class _Skipping:
         self.file.seek(-len(flags), 1)
         return flags[3]
 
-    def parse_R_object(self, references: Any = None, *_: Any, **__: Any) -> Any:
+    def parse_R_object(self, references: Any = None, *_: object, **__: object) -> Any:
         references, kind = [] if references is None else references, self._next_type()
         if kind == _PAIRLIST:
             return self._pairlist(references)

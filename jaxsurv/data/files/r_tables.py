@@ -148,7 +148,7 @@ def _broken_down(value: RValue) -> Any:
     return clock.tz_localize(zone, ambiguous=summer > 0, nonexistent="shift_forward").array
 
 
-def _without_declared_gaps(values: Any, value: RValue) -> Any:
+def _without_declared_gaps(values: object, value: RValue) -> Any:
     """haven can keep SPSS's codes for a missing value, which R then treats as NA."""
     series = pd.Series(values)
     if "na_values" in value.attributes:

@@ -28,7 +28,7 @@ def _padded(cells: Any) -> Any:
     return cells.filter(pc.match_substring_regex(cells, r"^0\d+(?:[.,]\d*)?$|^\d+[.,]\d*0$"))
 
 
-def _union(parts: Iterable[Any]) -> Any:
+def _union(parts: Iterable[object]) -> Any:
     return pc.unique(pa.chunked_array(list(parts), pa.string()))
 
 
@@ -76,7 +76,7 @@ class Spellings:
         self._labels: dict[str, str] = {}
         self._said: set[str] = set()
 
-    def check(self, cells: Any) -> None:
+    def check(self, cells: object) -> None:
         cells = pc.utf8_trim_whitespace(cells)
         if self._kind == "text":
             self._check_labels(pc.unique(cells))
@@ -88,7 +88,7 @@ class Spellings:
             self._said.add(doubt)
             warn(message)
 
-    def _check_codes(self, cells: Any) -> None:
+    def _check_codes(self, cells: object) -> None:
         if not len(self._padded) and not len(_padded(cells)):
             return
         codes = _union([pc.unique(cells), self._padded])

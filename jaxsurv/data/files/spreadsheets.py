@@ -76,12 +76,12 @@ def _split(
     return column_names(sample[at]), body[at + 1 :]
 
 
-def _strings(column: Sequence[Any], options: TextOptions) -> list[str]:
+def _strings(column: Sequence[object], options: TextOptions) -> list[str]:
     distinct = {cell.strip() for cell in column if isinstance(cell, str)}
     return sorted(distinct.difference(options.blanks()))
 
 
-def _is_text(column: Sequence[Any], options: TextOptions) -> bool:
+def _is_text(column: Sequence[object], options: TextOptions) -> bool:
     """Text cells stay text unless they all are numbers, and lose nothing by becoming so."""
     strings = _strings(column, options)
     spelt = pa.array(strings, pa.string())
@@ -93,11 +93,11 @@ def _is_text(column: Sequence[Any], options: TextOptions) -> bool:
     return any(merged_pair(spelt, mark) for mark in marks)
 
 
-def _spelt(column: Sequence[Any], decimal: str | None) -> Any:
+def _spelt(column: Sequence[object], decimal: str | None) -> Any:
     return pa.array([_spell(cell, decimal) for cell in column], pa.string())
 
 
-def _spell(cell: Any, decimal: str | None) -> str:
+def _spell(cell: object, decimal: str | None) -> str:
     """Write a cell exactly: as a label, or else so that its `decimal` mark cannot be mistaken."""
     if isinstance(cell, float):
         if cell.is_integer() and abs(cell) < 1e18:

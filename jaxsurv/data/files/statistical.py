@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -103,7 +102,7 @@ def within_calendar(moments: np.ndarray, seconds: np.ndarray) -> bool:
 
 
 def with_labels(
-    frame: pd.DataFrame, value_labels: Mapping[str, Mapping[Any, Any]], apply: bool
+    frame: pd.DataFrame, value_labels: Mapping[str, Mapping[object, object]], apply: bool
 ) -> pd.DataFrame:
     """Record the labels. If they `apply`, make categories of the columns that they cover."""
     for name, named in value_labels.items() if apply else ():

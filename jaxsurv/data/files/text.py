@@ -162,7 +162,7 @@ def _without_empty_rows(columns: list[Any]) -> list[Any]:
     return [column.filter(pc.invert(empty)) for column in columns]
 
 
-def _unquote(column: Any) -> Any:
+def _unquote(column: object) -> Any:
     """Arrow leaves the quotes on a value that follows a space."""
     if not pc.any(pc.starts_with(column, ' "')).as_py():
         return column

@@ -85,5 +85,5 @@ def describe_absent(seen: Mapping[Any, pd.DataFrame], context: Context) -> list[
     return messages
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return not np.isnan(number_in(value))

@@ -49,12 +49,12 @@ def shaped(values: Any, factor: Expression, labels: pd.Index) -> Any:
     return pd.Series(numbers(values, factor.label, labels), copy=False)
 
 
-def require_finite(values: np.ndarray, name: Any, labels: pd.Index) -> None:
+def require_finite(values: np.ndarray, name: object, labels: pd.Index) -> None:
     remedy = "Correct or drop these rows, or change the transform."
     refuse_rows(~np.isfinite(values), f"`{name}` is infinite or undefined", remedy, labels)
 
 
-def is_labels(values: Any) -> bool:
+def is_labels(values: object) -> bool:
     return type(values) in (pd.Series, Factor) and kind_of(values) == "label"
 
 
@@ -64,7 +64,7 @@ def levels_of(values: pd.Series, name: str) -> pd.Index:
     return categories(values, name).categories
 
 
-def level_codes(values: Any, levels: pd.Index, name: str, labels: pd.Index) -> np.ndarray:
+def level_codes(values: object, levels: pd.Index, name: str, labels: pd.Index) -> np.ndarray:
     """Look up fitted levels, and refuse any others."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         given = pd.Categorical(values)
@@ -135,7 +135,7 @@ def _check_identifier(name: str, levels: int, subjects: float) -> None:
 
 def multiply_out(
     terms: Sequence[Term],
-    values: Mapping[Expression, Any],
+    values: Mapping[Expression, object],
     levels: Mapping[str, pd.Index],
     labels: pd.Index,
 ) -> dict[Term, dict[str, Any]]:

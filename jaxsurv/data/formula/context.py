@@ -92,7 +92,7 @@ def in_order(values: pd.Series, known: pd.Index | None, ordered: bool = False) -
     return pd.Series(cells, values.index, name=values.name)
 
 
-def resolve(expressions: Collection[Expression], columns: Collection[Any], rows: int) -> Context:
+def resolve(expressions: Collection[Expression], columns: Collection[object], rows: int) -> Context:
     """Look up, in the caller's scope, every name that is not one of the `columns`."""
     constants, own = {}, {}
     for expression in expressions:
@@ -109,12 +109,12 @@ def resolve(expressions: Collection[Expression], columns: Collection[Any], rows:
     return Context(constants, own)
 
 
-def _callers(name: str, *last: Mapping[str, Any]) -> list[Any]:
+def _callers(name: str, *last: Mapping[str, object]) -> list[Any]:
     frame = user_frame()[0]
     return [scope[name] for scope in (frame.f_locals, frame.f_globals, *last) if name in scope]
 
 
-def _constant(name: str, expression: Expression, columns: Collection[Any], rows: int) -> Any:
+def _constant(name: str, expression: Expression, columns: Collection[object], rows: int) -> Any:
     # A function's name must not stand in for a misspelt column.
     found = [] if expression.column_name else _callers(name, functions.TYPES, functions.CONSTANTS)
     # A per-row array from outside the table could not follow rows that are dropped.

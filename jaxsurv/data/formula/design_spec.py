@@ -66,7 +66,7 @@ def factors_of(terms: Sequence[Term]) -> list[Expression]:
     return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
-def plain_design(names: Sequence[Any]) -> DesignSpec:
+def plain_design(names: Sequence[object]) -> DesignSpec:
     shown = tuple(map(str, names))
     check_size(len(shown), 0, "The design")
     return DesignSpec(shown, {name: (at,) for at, name in enumerate(shown)}, dict.fromkeys(shown))
@@ -144,7 +144,7 @@ def _evaluated(
     return values
 
 
-def _joined(made: Mapping[Term, Mapping[str, Any]], labels: pd.Index) -> Columns:
+def _joined(made: Mapping[Term, Mapping[str, object]], labels: pd.Index) -> Columns:
     """Require finite numbers."""
     checked = []
     for name, column in (pair for own in made.values() for pair in own.items()):

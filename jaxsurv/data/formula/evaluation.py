@@ -246,7 +246,7 @@ class Evaluation:
         ]
         return compare(found.function, sides[0], sides[1], self.cells.labels)
 
-    def _arguments(self, call: ast.Call, function: Any, wide: bool) -> tuple[list, dict]:
+    def _arguments(self, call: ast.Call, function: object, wide: bool) -> tuple[list, dict]:
         home = str(getattr(function, "__module__", ""))
         smooth = function in (functions.log, functions.exp10) or functions.is_basis(function)
         if isinstance(function, np.ufunc):
@@ -262,7 +262,7 @@ class Evaluation:
             given = [self.number(*pair) for pair in zip_longest(given, checked)]
         return given, {str(w.arg).replace(".", "_"): evaluate(w.value) for w in call.keywords}
 
-    def number(self, values: Any, name: str | None) -> Any:
+    def number(self, values: object, name: str | None) -> Any:
         """Require numbers and, given a `name`, finite ones: one bad row would spoil a basis."""
         if not isinstance(values := operators.numeric(values, self.cells.labels), pd.Series):
             return values

@@ -22,7 +22,7 @@ class Factor(pd.Series):
     listed = False  # whether levels that no row has are kept
 
 
-def coded(values: Any, like: Any = None, **coding: Any) -> Factor:
+def coded(values: object, like: object = None, **coding: object) -> Factor:
     factor = Factor(values, name=getattr(like, "name", None))
     for name in ("contrasts", "spans_intercept", "listed"):
         inherited = getattr(like if isinstance(like, Factor) else Factor, name)
@@ -36,7 +36,7 @@ def _levels(x: Any) -> pd.Categorical:
 
 
 def C(
-    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+    data: object, contrasts: object = None, *, levels: object = None, spans_intercept: bool = True
 ) -> Factor:
     """Code as a factor. With `levels`, every value must be among them."""
     if levels is None:
@@ -51,17 +51,17 @@ def C(
     return coded(listed.array, listed, contrasts=contrasts, spans_intercept=spans_intercept)
 
 
-def lists_levels(second: Any) -> bool:
+def lists_levels(second: object) -> bool:
     """The second argument of `factor` is its levels as in R, or contrasts as in `C`."""
     return isinstance(second, list | tuple | range | np.ndarray) and np.ndim(second) == 1
 
 
 def factor(
-    x: Any,
-    contrasts: Any = None,
-    labels: Any = None,
+    x: object,
+    contrasts: object = None,
+    labels: object = None,
     *,
-    levels: Any = None,
+    levels: object = None,
     ordered: bool = False,
     spans_intercept: bool = True,
 ) -> Factor:
@@ -83,7 +83,7 @@ def factor(
     return coded(values, x, contrasts=contrasts, spans_intercept=spans_intercept, listed=True)
 
 
-def relevel(x: Any, ref: Any, _state: dict[str, Any]) -> Factor:
+def relevel(x: object, ref: object, _state: dict[str, Any]) -> Factor:
     """Put the level `ref` first. For a factor, a whole number is a position, counted from 1."""
     given = _levels(x)
     levels = given.categories
@@ -105,9 +105,9 @@ def relevel(x: Any, ref: Any, _state: dict[str, Any]) -> Factor:
 
 
 def cut(
-    x: Any,
-    breaks: Any,
-    labels: Any = None,
+    x: object,
+    breaks: object,
+    labels: object = None,
     include_lowest: bool = False,
     right: bool = True,
     dig_lab: int = 3,
@@ -135,7 +135,7 @@ def cut(
     return coded(pd.Categorical.from_codes(np.r_[merged, -1][codes], names, ordered=True), x)
 
 
-def _breaks(values: np.ndarray, breaks: Any) -> np.ndarray:
+def _breaks(values: np.ndarray, breaks: object) -> np.ndarray:
     edges = np.sort(np.array(breaks, float, ndmin=1))
     if len(edges) == 1 and 2 <= edges[0] <= _MOST_INTERVALS and np.ptp(values):
         edges = np.linspace(values.min(), values.max(), int(edges[0]) + 1)
@@ -171,17 +171,17 @@ def as_numeric(x: Any, _state: dict[str, Any]) -> Any:
             )
         return pd.Series(positions(x, levels) + 1.0).where(lambda codes: codes > 0)
     if x.dtype.kind == "m":
-        return x / pd.Timedelta(days=1)
+        return x / np.timedelta64(1, "D")
     if kind_of(x) != "label":
         return pd.Series(numbers(x, str(x.name)), name=x.name)
     return spelt_numbers(x).astype(float)
 
 
-def as_character(x: Any) -> pd.Series:
+def as_character(x: object) -> pd.Series:
     return as_text(as_series(x, "as.character"))
 
 
-def strata(*columns: Any) -> pd.Series:
+def strata(*columns: object) -> pd.Series:
     """Serve as a factor where strata interact with a covariate."""
     joined, *others = (pd.Series(column) for column in columns)
     for more in others:

@@ -14,7 +14,7 @@ from jaxsurv.data.tables.kinds import as_text, plain
 from jaxsurv.errors import DataError, quoted
 
 
-def identity(values: Any) -> Any:
+def identity(values: object) -> Any:
     return values
 
 
@@ -26,13 +26,13 @@ def exp10(x: Any) -> Any:
     return np.power(10.0, x)
 
 
-def vector(*items: Any) -> np.ndarray:
+def vector(*items: object) -> np.ndarray:
     """R's `c`. Text and numbers keep their own types."""
     flat = [value for item in items for value in np.array(item, object, ndmin=1)]
     return np.array(flat, object if any(isinstance(value, str) for value in flat) else None)
 
 
-def is_missing(values: Any) -> Any:
+def is_missing(values: object) -> Any:
     """R's `is.na`. Evaluation answers for it wherever there are gaps."""
     return pd.isna(values)
 
@@ -55,7 +55,7 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
     return pd.Series(chosen, name=getattr(yes, "name", None) or getattr(no, "name", None))
 
 
-def truth(values: Any) -> Any:
+def truth(values: object) -> Any:
     """Read flags, or numbers as true unless zero."""
     values = plain(values)
     if np.asarray(values).dtype.kind not in "biuf":
@@ -74,11 +74,11 @@ def _extreme(choose: Any, values: tuple[Any, ...]) -> pd.Series:
     return reduce(choose, columns)
 
 
-def pmin(*values: Any, na_rm: bool = False) -> pd.Series:
+def pmin(*values: object, na_rm: bool = False) -> pd.Series:
     return _extreme(np.minimum, values)
 
 
-def pmax(*values: Any, na_rm: bool = False) -> pd.Series:
+def pmax(*values: object, na_rm: bool = False) -> pd.Series:
     return _extreme(np.maximum, values)
 
 
@@ -166,13 +166,13 @@ def standard(name: str) -> Any:
     return getattr(transforms, name) if name in BASES else transforms.TRANSFORMS[name]
 
 
-def is_basis(function: Any) -> bool:
+def is_basis(function: object) -> bool:
     return hasattr(function, "__is_stateful_transform__") and any(
         function is standard(name) for name in BASES
     )
 
 
-def remembers(function: Any) -> bool:
+def remembers(function: object) -> bool:
     """Say whether it takes knots, levels or the like from the fitted rows, into its `_state`."""
     ours = (elapsed, factors.cut, factors.relevel, factors.as_numeric)
     return any(function is f for f in ours) or hasattr(function, "__is_stateful_transform__")

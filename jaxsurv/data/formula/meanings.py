@@ -87,7 +87,7 @@ def meaning(node: ast.AST, context: Context) -> Meaning:
     return Meaning("", [])
 
 
-def _of_call(call: ast.Call, function: Any) -> Meaning:
+def _of_call(call: ast.Call, function: object) -> Meaning:
     if function is functions.ifelse:
         operands = arguments(call, "test", "yes", "no")
         return Meaning("choice" if len(operands) == 3 else "", operands, function)

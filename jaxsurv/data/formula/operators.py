@@ -37,22 +37,22 @@ _BINARY: dict[type, Callable[[Any, Any], Any]] = {
 }
 
 
-def _kind(values: Any) -> str:
+def _kind(values: object) -> str:
     return "O" if isinstance(values, dict | list | tuple) else np.asarray(values).dtype.kind
 
 
-def is_text(values: Any) -> bool:
+def is_text(values: object) -> bool:
     return isinstance(values, pd.Series) and kind_of(values) == "label"
 
 
-def numeric(values: Any, labels: pd.Index) -> Any:
+def numeric(values: object, labels: pd.Index) -> Any:
     """Take numbers out of categories, and refuse text, which Python would repeat or join."""
     if is_text(values := plain(values)):
         numbers(values, str(values.name), labels)
     return values
 
 
-def binary(op: ast.operator, left: Any, right: Any, text: str, labels: pd.Index) -> Any:
+def binary(op: ast.operator, left: object, right: object, text: str, labels: pd.Index) -> Any:
     sides = [plain(left), plain(right)]
     if isinstance(op, ast.Add) and all(is_text(side) or isinstance(side, str) for side in sides):
         return sides[0] + sides[1]
@@ -80,7 +80,7 @@ def binary(op: ast.operator, left: Any, right: Any, text: str, labels: pd.Index)
     return apply(left, right)
 
 
-def unary(op: ast.unaryop, values: Any, text: str, labels: pd.Index) -> Any:
+def unary(op: ast.unaryop, values: object, text: str, labels: pd.Index) -> Any:
     if isinstance(op, ast.Not):
         return np.logical_not(truth(values))
     values = numeric(values, labels)
@@ -94,7 +94,7 @@ def unary(op: ast.unaryop, values: Any, text: str, labels: pd.Index) -> Any:
     return np.logical_not(values)
 
 
-def logical(either: bool, left: Any, right: Any) -> Any:
+def logical(either: bool, left: object, right: object) -> Any:
     """Give `or` or else `and`. Between whole numbers they act on the bits, as Python's do."""
     sides = [plain(left), plain(right)]
     if all(_kind(side) in "iuf" and not np.any(side % 1) for side in sides):

@@ -102,7 +102,7 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> For
     return _build(text, outcome, right)
 
 
-def _in_python_spelling(text: str, columns: Collection[Any]) -> str:
+def _in_python_spelling(text: str, columns: Collection[object]) -> str:
     """Read `^` as a power, not as exclusive or; quote the columns that Python would misread."""
 
     def respell(match: re.Match[str]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class TimeBasis:
     @classmethod
     def learn(
         cls,
-        spec: Any,
+        spec: object,
         times: np.ndarray,
         counts: np.ndarray | None = None,
         span: tuple[float, float] | None = None,
@@ -78,7 +78,7 @@ def _labels(times: np.ndarray) -> pd.Index:
     return pd.Index(times, name="t")
 
 
-def increasing(values: Any, what: str) -> np.ndarray:
+def increasing(values: object, what: str) -> np.ndarray:
     try:
         array = np.atleast_1d(np.array(values, float))
     except (TypeError, ValueError):
@@ -93,7 +93,7 @@ def increasing(values: Any, what: str) -> np.ndarray:
     return array
 
 
-def read_breaks(breaks: Any, groups: int = 1) -> np.ndarray:
+def read_breaks(breaks: object, groups: int = 1) -> np.ndarray:
     if breaks is None:
         raise DataError("Pass `breaks`: the limits of the intervals, as in `[0, 90, 365, 730]`.")
     edges = increasing(breaks, "`breaks`")

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -23,7 +22,7 @@ class TimeEffects:
     @classmethod
     def of(
         cls,
-        varying: Any,
+        varying: object,
         design: DesignSpec,
         times: np.ndarray,
         counts: np.ndarray | None = None,

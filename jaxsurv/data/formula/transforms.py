@@ -29,7 +29,7 @@ def _quantiles(x: np.ndarray, counts: Counts, pieces: int, low: float, high: flo
 
 @stateful_transform
 def scale(
-    x: Any,
+    x: object,
     center: Any = True,
     scale: Any = True,
     ddof: float = 1,
@@ -48,17 +48,17 @@ def scale(
 
 
 @stateful_transform
-def center(x: Any, _state: Any = None, _counts: Counts = None) -> np.ndarray:
+def center(x: object, _state: object = None, _counts: Counts = None) -> np.ndarray:
     return scale(x, scale=False, _state=_state, _counts=_counts)
 
 
 @stateful_transform
 def standardize(
-    x: Any,
-    center: Any = True,
-    rescale: Any = True,
+    x: object,
+    center: object = True,
+    rescale: object = True,
     ddof: float = 0,
-    _state: Any = None,
+    _state: object = None,
     _counts: Counts = None,
 ) -> np.ndarray:
     return scale(x, center, rescale, ddof, _state=_state, _counts=_counts)
@@ -66,7 +66,7 @@ def standardize(
 
 @stateful_transform
 def poly(
-    x: Any, degree: int = 1, raw: bool = False, _state: Any = None, _counts: Counts = None
+    x: object, degree: int = 1, raw: bool = False, _state: Any = None, _counts: Counts = None
 ) -> Any:
     """Build orthogonal polynomials by their three-term recurrence."""
     x = np.asarray(x, float)
@@ -159,7 +159,7 @@ def ns(
 
 def _cubic(
     name: str,
-    x: Any,
+    x: object,
     df: int | None = None,
     knots: Any = None,
     lower_bound: float | None = None,
@@ -167,7 +167,7 @@ def _cubic(
     constraints: Any = None,
     _state: Any = None,
     _counts: Counts = None,
-    **options: Any,
+    **options: object,
 ) -> Any:
     """formulaic's knots lie among the distinct values, but its centring must count the rows."""
     x, spline = np.asarray(x, float), TRANSFORMS[name]

@@ -70,7 +70,7 @@ def _likely_events(codes: list[Any]) -> list[Any]:
             return [codes[np.argmax(np.abs(read))]]
         return [code for code, number in zip(codes, read, strict=True) if number][:3] or codes
 
-    def doubt(code: Any) -> int:
+    def doubt(code: object) -> int:
         censored = _CENSORED.search(str(code)) or _WORDS.get(str(code).strip().lower()) == 0
         return 2 if censored else 0 if _DEATH.search(str(code)) else 1
 

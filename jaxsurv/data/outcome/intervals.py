@@ -1,7 +1,6 @@
 """An outcome that is already grouped into intervals of time."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,13 +27,13 @@ class Intervals:
 
     def __init__(
         self,
-        start: Any,
-        end: Any,
+        start: object,
+        end: object,
         *,
-        events: Any,
-        at_risk: Any = None,
-        withdrawn: Any = None,
-        exposure: Any = None,
+        events: object,
+        at_risk: object = None,
+        withdrawn: object = None,
+        exposure: object = None,
     ) -> None:
         given = dict(events=events, at_risk=at_risk, withdrawn=withdrawn, exposure=exposure)
         parts = interval_roles([start, end], {k: v for k, v in given.items() if v is not None})
@@ -58,7 +57,7 @@ class GroupedOutcome(Outcome):
     exposure: np.ndarray | None = None
 
     def __init__(
-        self, parts: Mapping[str, Any], names: Mapping[str, str], labels: pd.Index | None = None
+        self, parts: Mapping[str, object], names: Mapping[str, str], labels: pd.Index | None = None
     ) -> None:
         self.names = names
         self.index = shared_index({names[role]: values for role, values in parts.items()})

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ class Surv:
         Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
     """
 
-    def __init__(self, *columns: Any, **named: Any) -> None:
+    def __init__(self, *columns: object, **named: object) -> None:
         parts = by_role(columns, named)
         names = {role: getattr(values, "name", None) or role for role, values in parts.items()}
         if len(set(names.values())) < len(names):  # derived Series inherit their parent's name
@@ -46,7 +46,7 @@ class Outcome:
 
     def __init__(
         self,
-        parts: Mapping[str, Any],
+        parts: Mapping[str, object],
         names: Mapping[str, str],
         labels: pd.Index | None = None,
         written: Expression | None = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import pandas as pd
 
@@ -13,7 +12,7 @@ from jaxsurv.errors import DataError, printable, quoted, require_choice, require
 
 
 def scan(
-    source: Any,
+    source: object,
     *,
     block_rows: int = 131_072,
     distributed: bool = False,
@@ -54,7 +53,7 @@ class Scan:
 
     def __init__(
         self,
-        source: Any,
+        source: object,
         block_rows: int,
         distributed: bool,
         progress: bool | None,

@@ -94,7 +94,7 @@ def _levels(stream: Stream, factor: Expression, tally: pd.DataFrame) -> pd.Index
 
 
 def _summary(
-    stream: Stream, rows: Inputs, found: Mapping[Any, pd.DataFrame], merge_times: bool
+    stream: Stream, rows: Inputs, found: Mapping[object, pd.DataFrame], merge_times: bool
 ) -> tuple[Sample, Moved]:
     exits, example = found["exits"], make_sample(rows, merge_times=False)
     both = pd.concat([exits, found["entries"]], ignore_index=True) if "entries" in found else exits
@@ -131,7 +131,7 @@ def _summary(
     return sample, (pd.Index(moving), times[times != given][where])
 
 
-def collapse(text: Any, scan: Scan, keywords: Mapping[str, Any]) -> tuple[Inputs, Stream]:
+def collapse(text: object, scan: Scan, keywords: Mapping[str, object]) -> tuple[Inputs, Stream]:
     """Reduce a scan to its distinct rows, with how often each occurs as its count."""
     stream = Stream(text, scan, keywords)
     for key in ("weights", "cluster"):

@@ -21,7 +21,7 @@ _MIRRORED = {
 }
 
 
-def number_in(value: Any) -> Any:
+def number_in(value: object) -> Any:
     """Give the number that a value spells, or NaN."""
     if not isinstance(value, str):
         return value if isinstance(value, int | float | np.number | np.bool_) else np.nan
@@ -42,13 +42,13 @@ def spelt_numbers(values: pd.Series) -> pd.Series:
     return pd.Series(read.to_numpy()[codes], values.index, name=values.name)
 
 
-def as_list(wanted: Any) -> list[Any]:
+def as_list(wanted: object) -> list[Any]:
     if isinstance(wanted, str) or not isinstance(wanted, Iterable):
         return [wanted]
     return wanted.tolist() if isinstance(wanted, np.ndarray | pd.Series) else list(wanted)
 
 
-def positions(values: Any, wanted: Any) -> np.ndarray:
+def positions(values: object, wanted: object) -> np.ndarray:
     """Find each of the complete `values` among the `wanted`, or give -1."""
     codes, distinct = pd.factorize(as_series(values, "values"))
     distinct, wanted = plain(pd.Series(distinct)), as_list(wanted)
@@ -68,7 +68,7 @@ def positions(values: Any, wanted: Any) -> np.ndarray:
     return np.array(found, np.int64)[codes]
 
 
-def _like_times(value: Any, times: pd.Series) -> Any:
+def _like_times(value: object, times: pd.Series) -> Any:
     """Read a constant as a time of the column's own sort."""
     if times.dtype.kind == "M":
         date = as_dates(pd.Series([value], name=value)).iloc[0].tz_localize(None)

@@ -47,7 +47,7 @@ def elapsed(
     first, last = (as_dates(column, order) for column in columns)
     for dates in (first, last):
         _warn_of_placeholders(dates)
-    return (last.dt.as_unit("us") - first.dt.as_unit("us")) / pd.Timedelta(days=1) / _DAYS[unit]
+    return (last.dt.as_unit("us") - first.dt.as_unit("us")) / np.timedelta64(1, "D") / _DAYS[unit]
 
 
 def find_order(columns: list[pd.Series], fitted: str | None = None) -> str | None:
@@ -174,7 +174,7 @@ def warn_of_subtracted_codes(*sides: Any) -> None:
     )
 
 
-def refuse_order_of_text_dates(texts: pd.Series, other: Any) -> None:
+def refuse_order_of_text_dates(texts: pd.Series, other: object) -> None:
     """As text, only dates with the year first sort by time."""
     if (first := texts[:100].astype(str)).empty:
         return

@@ -41,7 +41,7 @@ def standardised(values: pd.Series) -> pd.Series:
     return values
 
 
-def _like(values: pd.Series, cells: Any) -> pd.Series:
+def _like(values: pd.Series, cells: object) -> pd.Series:
     return pd.Series(cells, values.index, name=values.name, copy=False)
 
 

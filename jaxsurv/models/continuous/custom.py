@@ -10,19 +10,21 @@ import numpy as np
 from jaxsurv.binning import bucket
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Dense, Standardiser, split_design
-from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup, validity
@@ -39,22 +41,22 @@ _DIRECTIONS = 64  # that a Hessian is taken along at once
 
 
 def hazard_model(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
     log_hazard: Callable[..., Any] | str | None = None,
     cumulative_hazard: Callable[..., Any] | None = None,
     init: Any = None,
-    knots: Any = None,
+    knots: Numbers = None,
     nodes: int | None = None,
-    offset: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    counts: Any = None,
-    penalty: Any = None,
+    offset: Column = None,
+    cluster: Column = None,
+    weights: Column = None,
+    counts: Column = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
-    device: Any = None,
+    device: Choice = None,
 ) -> ContinuousFit:
     """Fit any continuous-time hazard by maximum likelihood.
 

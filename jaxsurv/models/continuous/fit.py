@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.data.formula.time_basis import TimeBasis
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.engine.autodiff import Whole
@@ -49,7 +50,7 @@ class _Quantity:
     name: str
 
     def __call__(
-        self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: Any
+        self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: object
     ) -> Array:
         (subject, given), t = cell
         if self.name == "hazard":
@@ -88,14 +89,14 @@ class ContinuousFit(Fit):
 
     def survival(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
-        given: Any = None,
+        given: Numbers = None,
         conf: str = "log-log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival, with delta-method limits."""
         return self._cumulative(
@@ -104,14 +105,14 @@ class ContinuousFit(Fit):
 
     def cumulative_hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
-        given: Any = None,
+        given: Numbers = None,
         conf: str = "log-log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard."""
         rows = self._rows(newdata, strata, offset)
@@ -119,12 +120,12 @@ class ContinuousFit(Fit):
 
     def hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
         self._refuse_if_shared("`hazard`")
@@ -137,12 +138,12 @@ class ContinuousFit(Fit):
 
     def quantiles(
         self,
-        newdata: Any = None,
-        probs: Any = (0.25, 0.5, 0.75),
+        newdata: Data = None,
+        probs: Numbers = (0.25, 0.5, 0.75),
         *,
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> pd.DataFrame:
         """Give the times by which the fractions `probs` have failed; infinite if never.
 
@@ -179,12 +180,12 @@ class ContinuousFit(Fit):
 
     def mean(
         self,
-        newdata: Any = None,
+        newdata: Data = None,
         tau: float | None = None,
         *,
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> pd.DataFrame:
         """Give each row's mean survival time, which may be infinite, or its mean up to `tau`.
 
@@ -207,7 +208,12 @@ class ContinuousFit(Fit):
         return _positive_table(mean, se, level, rows.labels)
 
     def surviving_fraction(
-        self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
+        self,
+        newdata: Data = None,
+        *,
+        level: float = 0.95,
+        strata: Column = None,
+        offset: Column = None,
     ) -> pd.DataFrame:
         """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
         self._refuse_if_shared("`surviving_fraction`")
@@ -244,7 +250,12 @@ class ContinuousFit(Fit):
         self._warn_if_unconverged()
 
     def _vet(
-        self, rows: NewRows, start: Any, stop: Any, undefined: np.ndarray, negative: Any = False
+        self,
+        rows: NewRows,
+        start: Column,
+        stop: Column,
+        undefined: np.ndarray,
+        negative: object = False,
     ) -> np.ndarray:
         """Warn of rows whose hazard is impossible in (start, stop], or in the results at hand.
 
@@ -266,7 +277,7 @@ class ContinuousFit(Fit):
             )
         return faults[validity.NEGATIVE] | faults[validity.FALLS] | faults[validity.UNDEFINED]
 
-    def _rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
+    def _rows(self, newdata: Data, strata: Column, offset: Column) -> NewRows:
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
 
@@ -299,13 +310,13 @@ class ContinuousFit(Fit):
         return value, se
 
     def _cumulative(
-        self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
+        self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
     ) -> Curves:
         at = partial(self._curves, quantity, rows, given=given, conf=conf, level=level)
         return curves_at(self._times, rows, times, given, at)
 
     def _curves(
-        self, quantity: str, rows: NewRows, times: Any, given: Any, conf: str, level: float
+        self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
     ) -> Curves:
         times = read_times(self._grid() if times is None else times, len(rows.x))
         if given is not None:

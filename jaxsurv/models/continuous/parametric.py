@@ -7,17 +7,19 @@ import numpy as np
 
 from jaxsurv.binning import rank
 from jaxsurv.data.cohort import Cohort, load
+from jaxsurv.data.given import Column
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Standardiser, split_design
-from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.sources import rows_of
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES
@@ -31,20 +33,20 @@ _MOST_LONE_STRATA = 2_000
 
 
 def parametric(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
     family: str = "weibull",
-    strata: Any = None,
-    offset: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    counts: Any = None,
-    penalty: Any = None,
+    strata: Column = None,
+    offset: Column = None,
+    cluster: Column = None,
+    weights: Column = None,
+    counts: Column = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
-    device: Any = None,
+    device: Choice = None,
 ) -> ContinuousFit:
     """Fit a parametric survival model by maximum likelihood.
 

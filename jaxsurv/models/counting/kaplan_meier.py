@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, require_choice, warn
@@ -27,12 +28,12 @@ if TYPE_CHECKING:
 
 
 def kaplan_meier(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
-    weights: Any = None,
-    counts: Any = None,
-    cluster: Any = None,
+    weights: Column = None,
+    counts: Column = None,
+    cluster: Column = None,
     robust: bool | None = None,
     conf: str = "log-log",
     level: float = 0.95,
@@ -122,25 +123,25 @@ class KaplanMeier(Reported):
         return table[joined("events") + joined("censored") > 0].reset_index(drop=True)
 
     def survival(
-        self, times: Any = None, *, given: float | None = None, extend: bool = False
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give the Kaplan-Meier estimate as ``[groups, times]``."""
         return self._from(given)._curves("survival", "log_loss", times, extend)
 
     def distribution(
-        self, times: Any = None, *, given: float | None = None, extend: bool = False
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give one minus survival: the empirical distribution function if nothing is censored."""
         return self._from(given)._curves("distribution", "log_loss", times, extend)
 
     def cumulative_hazard(
-        self, times: Any = None, *, given: float | None = None, extend: bool = False
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give the Nelson-Aalen estimate, with the variance Σ d/n² (Aalen 1978)."""
         return self._from(given)._curves("cumulative hazard", "cumulative_hazard", times, extend)
 
     def hazard(
-        self, times: Any = None, *, bandwidth: float | None = None, kernel: str = "epanechnikov"
+        self, times: Numbers = None, *, bandwidth: float | None = None, kernel: str = "epanechnikov"
     ) -> Curves:
         """Smooth the Nelson-Aalen increments, as a Cox fit's `hazard` does."""
         parts = self._parts
@@ -163,7 +164,7 @@ class KaplanMeier(Reported):
             warn("The limits of a smoothed hazard take no account of `cluster`.")
         return curves.hazard_curves(times, rate, np.sqrt(variance), self._labels, self.level)
 
-    def quantiles(self, probs: Any = (0.25, 0.5, 0.75)) -> pd.DataFrame:
+    def quantiles(self, probs: Numbers = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give ``estimate``, ``lower`` and ``upper`` by group and probability; see `Curves`."""
         return self._quantiles(self._parts, probs)
 
@@ -246,9 +247,9 @@ class KaplanMeier(Reported):
         *,
         band: bool | None = None,
         censoring: bool | None = None,
-        at_risk: Any = None,
+        at_risk: object = None,
         logrank: bool = False,
-        overlay: Any = None,
+        overlay: object = None,
         scale: str = "survival",
     ) -> "Axes":
         """Draw the curves, and return the axes.
@@ -292,7 +293,7 @@ class KaplanMeier(Reported):
     def _event_times(self) -> np.ndarray:
         return np.unique(np.concatenate([part.time[part.events > 0] for part in self._parts]))
 
-    def _curves(self, quantity: str, field: str, times: Any, extend: bool) -> Curves:
+    def _curves(self, quantity: str, field: str, times: Numbers, extend: bool) -> Curves:
         parts = self._parts
         grid = read_times(self._event_times() if times is None else times, len(parts))
         value, se = np.empty((2, len(parts), len(grid)))
@@ -305,7 +306,7 @@ class KaplanMeier(Reported):
         span = (np.array([p.begin for p in parts]), np.array([p.end for p in parts]))
         return self._transform(quantity, grid, value, se, span if times is None else None)
 
-    def _quantiles(self, parts: list[ProductLimit], probs: Any) -> pd.DataFrame:
+    def _quantiles(self, parts: list[ProductLimit], probs: Numbers) -> pd.DataFrame:
         frames = []
         for at, part in enumerate(parts):
             span = (np.array([part.begin]), np.array([part.end]))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.time_basis import locate, read_breaks
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.intervals import GroupedOutcome
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import level_labels
@@ -19,12 +20,12 @@ WITHDRAWALS = {"half": 0.5, "full": 1.0, "none": 0.0}
 
 
 def life_table(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
-    breaks: Any = None,
+    breaks: Numbers = None,
     withdrawals: str = "half",
-    counts: Any = None,
+    counts: Column = None,
     conf: str = "log-log",
     level: float = 0.95,
     merge_times: bool = True,

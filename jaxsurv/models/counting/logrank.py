@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, count_at_risk
+from jaxsurv.data.given import Column
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.groups import Groups, level_labels
@@ -28,13 +29,13 @@ _MOST_CELLS = 200_000_000
 
 
 def logrank(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
-    weighting: Any = None,
-    trend: Any = None,
-    strata: Any = None,
-    counts: Any = None,
+    weighting: object = None,
+    trend: object = None,
+    strata: Column = None,
+    counts: Column = None,
     horizon: float | None = None,
     merge_times: bool = True,
 ) -> Test:
@@ -68,7 +69,7 @@ def logrank(
     return compare_groups(sample, groups, weighting, trend)
 
 
-def compare_groups(sample: Sample, groups: Groups, weighting: Any, trend: Any) -> Test:
+def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: object) -> Test:
     if len(groups.levels) < 2:
         raise DataError("The log-rank test needs two or more groups. Name them after `~`.")
     sample.require_events()
@@ -138,7 +139,7 @@ def _time_weights(
     return _NAMES[weighting], at_risk ** {"gehan-wilcoxon": 1, "tarone-ware": 0.5}.get(weighting, 0)
 
 
-def _trend_scores(trend: Any, groups: Groups) -> np.ndarray:
+def _trend_scores(trend: object, groups: Groups) -> np.ndarray:
     levels = groups.levels
     kind = "label" if levels.nlevels > 1 else kind_of(pd.Series(levels))
     by_position = False

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from jaxsurv.data.given import Data, Numbers
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, printable, require_choice
@@ -26,7 +27,7 @@ class Predicts(Protocol):
 
     loglik: float
 
-    def survival(self, newdata: Any) -> Curves: ...
+    def survival(self, newdata: Data) -> Curves: ...
 
 
 class Estimate(NamedTuple):
@@ -54,7 +55,7 @@ def draw(
     censoring: bool | None,
     at_risk: Any,
     logrank: bool,
-    overlay: Any,
+    overlay: object,
     scale: str,
 ) -> Axes:
     require_choice("scale", scale, ("survival", "distribution", "log-minus-log"))
@@ -141,7 +142,7 @@ def _logrank_text(fit: Estimate) -> str:
     return f"Log-rank p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
 
-def _predict(fit: Estimate, overlay: Any) -> Curves:
+def _predict(fit: Estimate, overlay: object) -> Curves:
     if isinstance(overlay, Curves) and overlay.quantity == "survival":
         return overlay
     if not isinstance(overlay, Predicts) or fit.given is not None:
@@ -155,7 +156,7 @@ def _predict(fit: Estimate, overlay: Any) -> Curves:
         ) from None
 
 
-def _at_risk_table(ax: Axes, fit: Estimate, times: Any, colours: list[Any]) -> None:
+def _at_risk_table(ax: Axes, fit: Estimate, times: Numbers, colours: list[Any]) -> None:
     """Write under the axes, in their own x coordinates, so that the columns cannot drift."""
     low, high = ax.get_xlim()
     ticks = ax.get_xticks() if times is True else np.atleast_1d(np.asarray(times, float))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, warn
@@ -52,12 +53,12 @@ class CoxFit(Fit):
     _effects: TimeEffects | None = None
     _log_risk: UserFunction | None = None
 
-    def linear_predictor(self, newdata: Any, *, offset: Any = None) -> pd.Series:
+    def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred: zero covariates score zero."""
         return self._predict.linear_predictor(newdata, offset)
 
     def relative_risk(
-        self, newdata: Any, *, reference: Any = None, offset: Any = None
+        self, newdata: Data, *, reference: Data = None, offset: Column = None
     ) -> pd.Series:
         """Give each row's hazard ratio to zero covariates, or to a `reference` as in `baseline`.
 
@@ -68,11 +69,11 @@ class CoxFit(Fit):
             self._refuse_if_shared('"mean" row')
         return self._predict.relative_risk(newdata, reference, offset)
 
-    def effect(self, term: str, times: Any = None, *, level: float = 0.95) -> Curves:
+    def effect(self, term: str, times: Numbers = None, *, level: float = 0.95) -> Curves:
         """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
         return self._predict.effect(term, times, level)
 
-    def baseline(self, method: str | None = None, *, at: Any = None) -> pd.DataFrame:
+    def baseline(self, method: str | None = None, *, at: Data = None) -> pd.DataFrame:
         """Tabulate the baseline at each event time of each stratum.
 
         Args:
@@ -95,16 +96,16 @@ class CoxFit(Fit):
 
     def survival(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
-        given: Any = None,
+        given: Numbers = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
         extend: bool = False,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival, with limits that include the error in β.
 
@@ -119,16 +120,16 @@ class CoxFit(Fit):
 
     def cumulative_hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
-        given: Any = None,
+        given: Numbers = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
         extend: bool = False,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
         rows = self._risks.rows(newdata, strata, offset)
@@ -138,15 +139,15 @@ class CoxFit(Fit):
 
     def hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         bandwidth: float | None = None,
         kernel: str = "epanechnikov",
         method: str | None = None,
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard rate by smoothing the increments.
 
@@ -164,11 +165,11 @@ class CoxFit(Fit):
 
     def median_survival(
         self,
-        newdata: Any = None,
+        newdata: Data = None,
         *,
         method: str | None = None,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> pd.Series:
         """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
         self._refuse_if_shared("`median_survival`")
@@ -178,16 +179,16 @@ class CoxFit(Fit):
 
     def survival_along(
         self,
-        path: Any,
-        times: Any = None,
+        path: Data,
+        times: Numbers = None,
         *,
-        start: Any = None,
-        stop: Any = None,
+        start: Column = None,
+        stop: Column = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict one subject's survival from entry, as covariates change over (start, stop] rows.
 
@@ -203,16 +204,16 @@ class CoxFit(Fit):
 
     def standardised_survival(
         self,
-        population: Any,
-        times: Any = None,
+        population: Data,
+        times: Numbers = None,
         *,
-        weights: Any = None,
+        weights: Column = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
         extend: bool = False,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Average the predicted survival of a population's rows, with optional `weights`.
 
@@ -227,7 +228,7 @@ class CoxFit(Fit):
         rows, options = self._risks.rows(population, strata, offset), (method, conf, level, extend)
         return self._predict.standardised(rows, population, times, weights, *options)
 
-    def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Any = "mean") -> "Axes":
+    def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Data = "mean") -> "Axes":
         """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
 
         The lines are parallel if the strata's hazards are proportional. Returns the axes.
@@ -253,7 +254,7 @@ class CoxFit(Fit):
         constant = "A scaled Schoenfeld residual" if kind == "scaled-schoenfeld" else None
         return diagnostics.residuals(self._analysis(constant), self._estimates, kind)
 
-    def test_ph(self, transform: Any = "km") -> pd.DataFrame:
+    def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph`` does, with the model-based variance.
 
         Args:

@@ -9,14 +9,16 @@ import numpy as np
 from jaxsurv.data.cohort import Cohort, load
 from jaxsurv.data.formula.design_spec import DesignSpec, plain_design
 from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.given import Column
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
-from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis
@@ -28,23 +30,23 @@ from jaxsurv.models.cox.task import float32_start, linear_task
 
 
 def cox(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
     ties: str = "efron",
-    strata: Any = None,
-    offset: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    counts: Any = None,
-    varying: Mapping[str, Any] | None = None,
+    strata: Column = None,
+    offset: Column = None,
+    cluster: Column = None,
+    weights: Column = None,
+    counts: Column = None,
+    varying: Mapping[str, object] | None = None,
     log_risk: Callable[[Any, Any], Any] | None = None,
-    penalty: Any = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
-    device: Any = None,
+    device: Choice = None,
     precision: str = "float64",
 ) -> CoxFit:
     """Fit a Cox proportional-hazards model by maximum partial likelihood.

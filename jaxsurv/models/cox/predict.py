@@ -1,12 +1,12 @@
 """The curves that a Cox fit predicts. They need the baseline, but none of the fitted rows."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.inputs import evaluate
 from jaxsurv.data.new_rows import NewRows, per_row
 from jaxsurv.data.tables.columns import numbers
@@ -28,7 +28,7 @@ class Predictions(Risks):
     ties: str
     robust: bool
 
-    def baseline(self, method: str | None, at: Any) -> pd.DataFrame:
+    def baseline(self, method: str | None, at: Data) -> pd.DataFrame:
         predictor = self.predictor(method, METHODS)
         table, rows = predictor.table, self.reference_rows(at)
         own = table.stratum if len(rows.x) > 1 else 0
@@ -39,7 +39,7 @@ class Predictions(Risks):
     def hazard(
         self,
         rows: NewRows,
-        times: Any,
+        times: Numbers,
         bandwidth: float | None,
         kernel: str,
         method: str | None,
@@ -62,10 +62,10 @@ class Predictions(Risks):
     def along(
         self,
         rows: NewRows,
-        path: Any,
-        times: Any,
-        start: Any,
-        stop: Any,
+        path: Data,
+        times: Numbers,
+        start: Column,
+        stop: Column,
         method: str | None,
         conf: str,
         level: float,
@@ -99,9 +99,9 @@ class Predictions(Risks):
     def standardised(
         self,
         rows: NewRows,
-        population: Any,
-        times: Any,
-        weights: Any,
+        population: Data,
+        times: Numbers,
+        weights: Column,
         method: str | None,
         conf: str,
         level: float,
@@ -135,7 +135,7 @@ class Predictions(Risks):
             "survival", times, hazard, se, labels, conf, level, span
         )
 
-    def of_strata(self, at: Any) -> Curves:
+    def of_strata(self, at: Data) -> Curves:
         """Give each stratum's cumulative hazard, to be drawn on logarithmic scales."""
         levels = self.encoder.strata
         if levels is None:
@@ -151,7 +151,7 @@ class Predictions(Risks):
             "cumulative hazard", rows, times, None, None, "log-log", 0.95, False, errors=False
         )
 
-    def rows(self, newdata: Any, strata: Any, offset: Any) -> NewRows:
+    def rows(self, newdata: Data, strata: Column, offset: Column) -> NewRows:
         return self.centred(self.encoder.encode_lazily(newdata, strata, offset))
 
     def predictor(
@@ -189,8 +189,8 @@ class Predictions(Risks):
         self,
         quantity: str,
         rows: NewRows,
-        times: Any,
-        given: Any,
+        times: Numbers,
+        given: Numbers,
         method: str | None,
         conf: str,
         level: float,
@@ -216,7 +216,7 @@ class Predictions(Risks):
             quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )
 
-    def _path_times(self, path: Any, role: str, given: Any, labels: pd.Index) -> np.ndarray:
+    def _path_times(self, path: Data, role: str, given: Numbers, labels: pd.Index) -> np.ndarray:
         table, name = self.encoder.table(path), "stop" if role == "time" else role
         if given is not None and not isinstance(given, str):
             return numbers(per_row(given, name, labels), name)

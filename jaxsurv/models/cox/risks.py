@@ -1,13 +1,13 @@
 """The relative risks of a Cox fit, which do not depend on its baseline hazard."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import slices
 from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.columns import Columns
 from jaxsurv.engine.delta import standard_errors
@@ -40,7 +40,7 @@ class Risks:
     log_risk: UserFunction | None
     baselines: Baselines
 
-    def linear_predictor(self, newdata: Any, offset: Any) -> pd.Series:
+    def linear_predictor(self, newdata: Data, offset: Column) -> pd.Series:
         self.require_constant_effects("A linear predictor")
         rows = self.encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
         x, score, _, labels = self.linearised(rows)
@@ -48,13 +48,13 @@ class Risks:
             score[part] += x[part] @ self.estimates.values
         return pd.Series(score, labels, name="linear_predictor", copy=False)
 
-    def relative_risk(self, newdata: Any, reference: Any, offset: Any) -> pd.Series:
+    def relative_risk(self, newdata: Data, reference: Data, offset: Column) -> pd.Series:
         score = self.linear_predictor(newdata, offset)
         row = self.reference_row(reference)
         base = (row.x[0] + self.reference.centre) @ self.estimates.values
         return np.exp(score - base - row.offset[0] - self.reference.offset).rename("relative_risk")
 
-    def effect(self, term: str, times: Any, level: float) -> Curves:
+    def effect(self, term: str, times: Numbers, level: float) -> Curves:
         design, estimates, time = self.encoder.design, self.estimates, self.baselines.table.time
         if self.log_risk is not None:
             raise DataError("A fit with `log_risk` has no terms. Use `delta` or `relative_risk`.")
@@ -81,7 +81,7 @@ class Risks:
         x = Columns(list(x.T), len(x)) if isinstance(x, np.ndarray) else x
         return rows._replace(x=x - reference.centre, offset=rows.offset - reference.offset)
 
-    def reference_row(self, at: Any) -> NewRows:
+    def reference_row(self, at: Data) -> NewRows:
         origin = NewRows(
             np.zeros((1, len(self.encoder.design.names))),
             np.zeros(1),
@@ -102,7 +102,7 @@ class Risks:
             raise DataError('The reference must be one complete row of covariates, or "mean".')
         return row
 
-    def reference_rows(self, at: Any) -> NewRows:
+    def reference_rows(self, at: Data) -> NewRows:
         """Give one row for all strata or, where the design differs between them, one for each."""
         if at is None or isinstance(at, str) or not self.encoder.strata_in_terms():
             return self.reference_row(at)

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxsurv.data.formula.time_basis import read_breaks
+from jaxsurv.data.given import Numbers
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.errors import DataError, refuse_rows, warn
@@ -48,7 +49,7 @@ def stratum_rows(sample: Sample) -> list[np.ndarray]:
 
 def place(
     sample: Sample,
-    breaks: Any,
+    breaks: Numbers,
     poisson: bool,
     withdrawals: str,
     subject: pd.Series | None,
@@ -95,7 +96,7 @@ def _warn_of_double_counting(
             )
 
 
-def _breaks_of(breaks: Any, sample: Sample, stratum: int) -> Any:
+def _breaks_of(breaks: Numbers, sample: Sample, stratum: int) -> Any:
     if not isinstance(breaks, Mapping):
         return breaks
     if sample.strata is None or sample.strata.levels[stratum] not in breaks:

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.data.formula.time_basis import increasing
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice
@@ -49,26 +50,26 @@ class DiscreteFit(Fit):
 
     def survival(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         conf: str = "log-log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival; by default at the ends of the intervals."""
         return self._cumulative("survival", self._rows(newdata, strata, offset), times, conf, level)
 
     def log_survival(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         conf: str = "log-log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the logarithm of `survival`."""
         return self._cumulative(
@@ -77,13 +78,13 @@ class DiscreteFit(Fit):
 
     def cumulative_hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         conf: str = "log-log",
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict minus the logarithm of `survival`."""
         return self._cumulative(
@@ -92,12 +93,12 @@ class DiscreteFit(Fit):
 
     def hazard(
         self,
-        newdata: Any = None,
-        times: Any = None,
+        newdata: Data = None,
+        times: Numbers = None,
         *,
         level: float = 0.95,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Column = None,
+        offset: Column = None,
     ) -> Curves:
         """Predict the hazard per unit time in the interval (a, b] that holds each time.
 
@@ -113,9 +114,9 @@ class DiscreteFit(Fit):
 
     def difference(
         self,
-        first: Any,
-        second: Any,
-        times: Any = None,
+        first: Data,
+        second: Data,
+        times: Numbers = None,
         *,
         scale: str = "hazard",
         level: float = 0.95,
@@ -131,7 +132,12 @@ class DiscreteFit(Fit):
         return curves.normal_curves(f"{scale} difference", times, value, se, rows[0].labels, level)
 
     def join_penalty(
-        self, newdata: Any = None, times: Any = None, *, versus: Any = None, scale: str = "hazard"
+        self,
+        newdata: Data = None,
+        times: Numbers = None,
+        *,
+        versus: Data = None,
+        scale: str = "hazard",
     ) -> pd.DataFrame:
         """Divide the standard error with the join estimated by that with it known.
 
@@ -150,7 +156,7 @@ class DiscreteFit(Fit):
         with np.errstate(invalid="ignore"):
             return pd.DataFrame(errors[0] / errors[1], rows[0].labels, pd.Index(times, name="time"))
 
-    def join_profile(self, at: Any = None) -> pd.DataFrame:
+    def join_profile(self, at: Data = None) -> pd.DataFrame:
         """Give the ``deviance`` with each estimated join held `at` other times, or on a grid."""
         self._require_join()
         (task, solution), structure = self._refittable("A profile"), self._structure
@@ -167,7 +173,7 @@ class DiscreteFit(Fit):
                     rows.append((task.names[position], time, self.deviance + excess))
         return pd.DataFrame(rows, columns=["parameter", "join", "deviance"])
 
-    def goodness_of_fit(self, periods: Any = None) -> Test:
+    def goodness_of_fit(self, periods: Numbers = None) -> Test:
         """Compare observed with expected events, pooled over periods within each stratum.
 
         Args:
@@ -222,7 +228,12 @@ class DiscreteFit(Fit):
         return Test(statistic, max(df, 0), name, _table=table, _notes=tuple(notes))
 
     def surviving_fraction(
-        self, newdata: Any = None, *, level: float = 0.95, strata: Any = None, offset: Any = None
+        self,
+        newdata: Data = None,
+        *,
+        level: float = 0.95,
+        strata: Column = None,
+        offset: Column = None,
     ) -> pd.DataFrame:
         """Give the share that never fails if the hazard's log-linear fall goes on for ever.
 
@@ -244,11 +255,11 @@ class DiscreteFit(Fit):
     def _predictor(self) -> Predictor:
         return Predictor(self._structure, self._estimates, self._tallies)
 
-    def _rows(self, newdata: Any, strata: Any = None, offset: Any = None) -> NewRows:
+    def _rows(self, newdata: Data, strata: Column = None, offset: Column = None) -> NewRows:
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
 
-    def _grid(self, times: Any, rows: NewRows, midpoints: bool) -> np.ndarray:
+    def _grid(self, times: Numbers, rows: NewRows, midpoints: bool) -> np.ndarray:
         if times is None:
             structure, strata = self._structure, np.unique(rows.stratum)
             parts = [
@@ -262,7 +273,7 @@ class DiscreteFit(Fit):
         return times
 
     def _contrast(
-        self, first: Any, second: Any, times: Any, scale: str
+        self, first: Data, second: Data, times: Numbers, scale: str
     ) -> tuple[Any, np.ndarray, list[NewRows]]:
         require_choice(
             "scale",
@@ -281,7 +292,7 @@ class DiscreteFit(Fit):
         )
 
     def _cumulative(
-        self, quantity: str, rows: NewRows, times: Any, conf: str, level: float
+        self, quantity: str, rows: NewRows, times: Numbers, conf: str, level: float
     ) -> Curves:
         grid = self._grid(times, rows, midpoints=False)
         span = None

@@ -12,10 +12,11 @@ from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.terms import parse_terms, term_label
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import Inputs
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.devices import running_on
+from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.errors import (
     ConvergenceWarning,
     DataError,
@@ -26,6 +27,7 @@ from jaxsurv.errors import (
 )
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalise import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.models.counting.life_table import WITHDRAWALS
@@ -44,26 +46,26 @@ _TITLES = {
 
 
 def discrete_hazard(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
-    breaks: Any = None,
+    breaks: Numbers = None,
     family: str = "logit",
-    baseline: Any = "step",
+    baseline: object = "step",
     withdrawals: str = "full",
-    varying: Mapping[str, Any] | None = None,
-    subject: Any = None,
-    strata: Any = None,
-    offset: Any = None,
-    cluster: Any = None,
-    weights: Any = None,
-    counts: Any = None,
-    penalty: Any = None,
+    varying: Mapping[str, object] | None = None,
+    subject: Column = None,
+    strata: Column = None,
+    offset: Column = None,
+    cluster: Column = None,
+    weights: Column = None,
+    counts: Column = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
-    device: Any = None,
+    device: Choice = None,
 ) -> DiscreteFit:
     """Model the hazard in each interval (a, b]: link = log(width) + baseline(t) + xβ.
 
@@ -183,8 +185,8 @@ def _saturated(poisson: bool, events: np.ndarray, size: np.ndarray) -> np.ndarra
 def _structure(
     family: str,
     grids: list[np.ndarray],
-    baseline: Any,
-    varying: Any,
+    baseline: object,
+    varying: object,
     rows: Inputs,
     design: DesignSpec,
 ) -> Structure:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine import blocks
 from jaxsurv.engine.runtime.kernels import kernel
@@ -30,13 +31,13 @@ def _assemble(structure: Any, fixed: dict[int, Any], values: list[Any]) -> Any:
 
 
 def _score_with(
-    score: Callable[..., Any], assemble: Callable[..., Any], values: Any, x: Any
+    score: Callable[..., Any], assemble: Callable[..., Any], values: object, x: object
 ) -> Any:
     return score(assemble(values), x)
 
 
 @kernel()
-def _score_rows(trace: Trace, values: list[Any], x: Any) -> Any:
+def _score_rows(trace: Trace, values: list[Any], x: object) -> Any:
     return jax.vmap(lambda row: trace(values, row[None])[0])(x)
 
 
@@ -94,7 +95,7 @@ class TrainedModel(Reported):
         """The loss per event: ``train``, during each epoch, and any ``validation``, after it."""
         return self._history.copy()
 
-    def predict(self, newdata: Any) -> np.ndarray:
+    def predict(self, newdata: Data) -> np.ndarray:
         """Give the function's output: ``[m]`` log relative risks, or ``[m, intervals]`` scores."""
         return self._scored(self._encoder.encode(newdata, needs=[]))
 
@@ -105,13 +106,13 @@ class TrainedModel(Reported):
         return self._cox.baseline(method)
 
     def survival(
-        self, newdata: Any, times: Any = None, *, extend: bool = False, strata: Any = None
+        self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
     ) -> Curves:
         """Predict ``[m, times]`` survival; the arguments are as for a Cox fit."""
         return self._cumulative("survival", newdata, times, extend, strata)
 
     def cumulative_hazard(
-        self, newdata: Any, times: Any = None, *, extend: bool = False, strata: Any = None
+        self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
     ) -> Curves:
         """Predict minus the logarithm of `survival`."""
         return self._cumulative("cumulative hazard", newdata, times, extend, strata)
@@ -131,7 +132,7 @@ class TrainedModel(Reported):
         return scores
 
     def _cumulative(
-        self, quantity: str, newdata: Any, times: Any, extend: bool, strata: Any
+        self, quantity: str, newdata: Data, times: Numbers, extend: bool, strata: Column
     ) -> Curves:
         rows = self._encoder.encode(newdata, strata)
         scores = self._scored(rows)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxsurv import losses
 from jaxsurv.binning import rank
+from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
@@ -36,21 +37,21 @@ class Batch(NamedTuple):
 
 
 def train(
-    formula: Any,
-    data: Any = None,
+    formula: object,
+    data: object = None,
     *,
     model: Callable[[Any, Any], Any],
     init: Any,
     optimizer: Any = None,
     family: str = "cox",
-    breaks: Any = None,
+    breaks: Numbers = None,
     ties: str | None = None,
     epochs: int = 100,
     batch_size: int | None = None,
-    validation: Any = None,
+    validation: object = None,
     patience: int | None = None,
-    strata: Any = None,
-    weights: Any = None,
+    strata: Column = None,
+    weights: Column = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> TrainedModel:
@@ -111,7 +112,7 @@ def train(
         if isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.floating)
     ]
 
-    def assemble(values: Any) -> Any:
+    def assemble(values: object) -> Any:
         """The optimiser sees the user's tree, with None for each fixed leaf."""
         updated = dict(zip(moving, jax.tree.leaves(values), strict=True))
         return structure.unflatten([updated.get(at, leaf) for at, leaf in enumerate(leaves)])
@@ -121,7 +122,7 @@ def train(
     )
     score = partial(_scores, model, () if edges is None else (len(edges) - 1,))
 
-    def loss(values: Any, batch: Batch) -> Array:
+    def loss(values: object, batch: Batch) -> Array:
         return _loss(score(assemble(values), batch.x), batch, family, ties, edges)
 
     order = np.random.default_rng(seed)
@@ -161,7 +162,7 @@ def _scores(
 
 
 def _arrange(
-    sample: Sample, x: np.ndarray, family: str, breaks: Any, whole: bool
+    sample: Sample, x: np.ndarray, family: str, breaks: Numbers, whole: bool
 ) -> tuple[Batch, np.ndarray | None]:
     sample.require_events()
     if (
@@ -189,8 +190,8 @@ def _arrange(
 
 
 def _held_out(
-    formula: Any,
-    validation: Any,
+    formula: object,
+    validation: object,
     per_row: dict[str, Any],
     encoder: Encoder,
     family: str,
@@ -227,7 +228,7 @@ def _loss(scores: Array, batch: Batch, family: str, ties: str, edges: np.ndarray
 
 def _descend(
     loss: Callable[[Any, Batch], Array],
-    values: Any,
+    values: object,
     optimizer: Any,
     training: Batch,
     held_out: Batch | None,
@@ -239,7 +240,7 @@ def _descend(
 ) -> tuple[Any, int, pd.DataFrame]:
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry: tuple[Any, Any], batch: Batch) -> tuple[tuple[Any, Any], Array]:
+    def step(carry: tuple[object, object], batch: Batch) -> tuple[tuple[Any, Any], Array]:
         values, state = carry
         value, gradient = jax.value_and_grad(loss)(values, batch)
         # Line searches, as in L-BFGS, need the loss itself.
@@ -249,12 +250,12 @@ def _descend(
 
     @jax.jit
     def epoch(
-        carry: tuple[Any, Any], data: Batch, picks: Array | None
+        carry: tuple[object, object], data: Batch, picks: Array | None
     ) -> tuple[tuple[Any, Any], Array]:
         if picks is None:
             return step(carry, data)
 
-        def on_rows(carry: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], Array]:
+        def on_rows(carry: tuple[object, object], rows: Array) -> tuple[tuple[Any, Any], Array]:
             return step(carry, jax.tree.map(lambda part: part[rows] if part.ndim else part, data))
 
         carry, seen = jax.lax.scan(on_rows, carry, picks)

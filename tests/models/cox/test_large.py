@@ -171,7 +171,8 @@ def test_ordered_rows_serve_a_named_device_and_sums_that_need_scaling(options, m
     outcome = js.Surv(rng.exponential(np.exp(-x[:, 0] / 2)), rng.random(len(x)) < 0.5)
     fit, table = with_and_without_shortcuts(monkeypatch, outcome, x, merge_times=False, **options)
     close(fit.loglik, table.loglik, 1e-12)
-    close(fit.cov, table.cov, 1e-7, 1e-16)
+    close(fit.se, table.se, 1e-7)
+    close(*(one.cov / np.outer(one.se, one.se) for one in (fit, table)), 0, 1e-7)
     close(fit.residuals("martingale"), table.residuals("martingale"), 1e-8, 1e-9)
 
 

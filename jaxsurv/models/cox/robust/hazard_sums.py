@@ -179,7 +179,9 @@ class RobustPredictor(Predictor):
         for stratum, members in self._with_events(rows):
             part, smooth, block = self.table.part(stratum), smoother(stratum), self._block(stratum)
 
-            def own(unit: np.ndarray, smooth: Smoother = smooth, block: Any = block) -> np.ndarray:
+            def own(
+                unit: np.ndarray, smooth: Smoother = smooth, block: object = block
+            ) -> np.ndarray:
                 return _variances(
                     block, lambda run: unit[:, None] * smooth.weights(times[run]), len(times)
                 )
