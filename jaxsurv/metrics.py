@@ -161,11 +161,8 @@ def brier_score(
         )
     if isinstance(outcome, Surv):
         shared_index({"outcome": outcome._outcome, "survival": survival})
-    sample, predicted, times = (
-        _sample(outcome, weights=weights),
-        as_matrix(survival),
-        read_times(times, 1),
-    )
+    sample, predicted = _sample(outcome, weights=weights), as_matrix(survival)
+    times = read_times(times, 1)
     if predicted.shape != (len(outcome), len(times)):
         raise DataError(
             f"`survival` has shape {predicted.shape}, not {(len(outcome), len(times))}."

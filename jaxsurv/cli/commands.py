@@ -61,14 +61,9 @@ def _regression(model: Any, options: Options) -> Result:
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
     table, report = fit.summary(level).rename_axis("term").reset_index(), fit._report(level)
     output = Output(table, report.text(), facts, report.notes)
-    return (
-        output,
-        lambda: (
-            fit.plot_forest(level=level)
-            if fit._estimates.effects.any()
-            else fit.survival(level=level).plot()
-        ),
-    )
+    if fit._estimates.effects.any():
+        return output, lambda: fit.plot_forest(level=level)
+    return output, lambda: fit.survival(level=level).plot()
 
 
 def cox(options: Options) -> Result:

@@ -226,14 +226,6 @@ def add_table_change(
     return add_to_cells(table, cells, [rate * change for rate in rates])
 
 
-@kernel()
-def change_in_slopes(
-    likelihood: Likelihood, table: Array, curvature: list[Array], shared: PyTree
-) -> Array:
-    sums, pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table[:, None])
-    return pull_back(list(map(_mixed, curvature, sums)))[0][:, 0]
-
-
 @kernel(rows=(2,), running=True)
 @inlined()
 def add_gradient_change(

@@ -26,11 +26,8 @@ class Solution:
 
 
 def _finite(point: Point) -> bool:
-    return bool(
-        np.isfinite(point.loss)
-        and np.isfinite(point.gradient).all()
-        and np.isfinite(point.curvature.hessian).all()
-    )
+    finite = np.isfinite(point.loss) and np.isfinite(point.gradient).all()
+    return bool(finite and np.isfinite(point.curvature.hessian).all())
 
 
 def _halve_until_better(
@@ -85,11 +82,8 @@ def minimise(
                 settled, point.curvature.gross, previous, lambda: invert(reference, free).diagonal()
             )
             if converged and (escape := way_off_saddle(point.curvature, free, unit)) is not None:
-                step, converged, settled = (
-                    step._replace(move=escape, decrement=np.inf),
-                    False,
-                    False,
-                )
+                step, converged = step._replace(move=escape, decrement=np.inf), False
+                settled = False
             if settled and max_iter:
                 theta = theta + step.move
             if converged or iterations == max_iter:

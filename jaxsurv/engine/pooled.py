@@ -1,7 +1,7 @@
 """The pooled evaluator: a `Likelihood`'s derivatives by the chain rule, a block at a time."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -197,23 +197,16 @@ class PooledEvaluation(Evaluation):
         (likelihood, rows), at = (self.objective.likelihood, self.rows), self.at
         along, slopes = self._coefficients(direction), None
         if self.totals is not None:
+            step = partial(chain_rule.add_table_change, likelihood)
+            cells = len(at.slopes)
             table = rows.fold(
-                lambda total, block: chain_rule.add_table_change(
-                    likelihood, total, block, at, along
-                ),
-                lambda: np.zeros(len(at.slopes)),
-                cells=len(at.slopes),
+                lambda *to: step(*to, at, along), lambda: np.zeros(cells), cells=cells
             )
-            slopes = chain_rule.change_in_slopes(
-                likelihood, table, self.totals.curvature, at.shared
-            )
+            column = (np.asarray(table)[:, None], self.totals, at.shared)
+            slopes = np.asarray(chain_rule.changes_in_slopes(likelihood, *column)[0])[:, 0]
         change = (along, slopes)
-        product = rows.fold(
-            lambda total, block: chain_rule.add_gradient_change(
-                likelihood, total, block, at, change
-            ),
-            lambda: jax.tree.map(np.zeros_like, along),
-        )
+        add, zero = partial(chain_rule.add_gradient_change, likelihood), np.zeros(len(along))
+        product = rows.fold(lambda *to: add(*to, at, change), zero.copy)
         return self._pull_back(product)
 
     def row_slopes(self) -> np.ndarray:

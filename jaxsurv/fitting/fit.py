@@ -77,11 +77,8 @@ class Fit(Reported, HoldsRows):
     @property
     def params(self) -> Any:
         """The estimates in the pytree that `init` had; for a built-in model, `coef`."""
-        return (
-            self.coef
-            if self._layout is None
-            else self._layout.unflatten(self._estimates.values.copy())
-        )
+        layout = self._layout
+        return self.coef if layout is None else layout.unflatten(self._estimates.values.copy())
 
     @property
     def coef(self) -> pd.Series:

@@ -172,18 +172,14 @@ def load_basis(saved: Mapping[str, Any], supplied: Supplied) -> TimeBasis:
 
 
 def dump_effects(effects: TimeEffects | None) -> dict[str, Any] | None:
-    return (
-        None
-        if effects is None
-        else {term: dump_basis(basis) for term, basis in effects.bases.items()}
-    )
+    if effects is None:
+        return None
+    return {term: dump_basis(basis) for term, basis in effects.bases.items()}
 
 
 def load_effects(
     saved: Mapping[str, Any] | None, design: DesignSpec, supplied: Supplied
 ) -> TimeEffects | None:
-    return (
-        None
-        if saved is None
-        else TimeEffects({term: load_basis(b, supplied) for term, b in saved.items()}, design)
-    )
+    if saved is None:
+        return None
+    return TimeEffects({term: load_basis(basis, supplied) for term, basis in saved.items()}, design)

@@ -59,11 +59,9 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 
 def _index(content: list[Any]) -> pd.Index:
     names, values = content
-    return (
-        pd.Index(values, name=names[0])
-        if len(names) == 1
-        else pd.MultiIndex.from_tuples(values, names=names)
-    )
+    if len(names) == 1:
+        return pd.Index(values, name=names[0])
+    return pd.MultiIndex.from_tuples(values, names=names)
 
 
 _DECODERS: dict[str, Any] = {

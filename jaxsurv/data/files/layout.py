@@ -313,8 +313,5 @@ def _find_delimiter(text: str, names: Sequence[str] | None) -> str:
         return " " if uneven and len(set(spaced)) == 1 else best
     if best == "," and not re.search(r"(?<!\d),|,(?!\d)", unquoted):
         return " "
-    return (
-        best
-        if 2 * agreement(best) >= len(widths[best]) or agreement(best) >= agreement(" ")
-        else " "
-    )
+    credible = 2 * agreement(best) >= len(widths[best]) or agreement(best) >= agreement(" ")
+    return best if credible else " "

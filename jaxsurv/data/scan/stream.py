@@ -132,11 +132,9 @@ class _Log:
             self.tallies.setdefault(key, Tally()).add(frame)
 
     def count(self, rows: int, used: int, incomplete: int, missing: Mapping[str, int]) -> None:
-        self.rows, self.used, self.incomplete = (
-            self.rows + rows,
-            self.used + used,
-            self.incomplete + incomplete,
-        )
+        self.rows += rows
+        self.used += used
+        self.incomplete += incomplete
         for name, count in missing.items():
             self.missing[name] = self.missing.get(name, 0) + count
 

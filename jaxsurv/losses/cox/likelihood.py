@@ -120,17 +120,10 @@ class Cox(Likelihood):
             at_risk = reverse_sum(by_slot.at[-1].add(decay[-1] * later), decay, parallel=False)
             if tied is not None:
                 listed = listed.at[place].set(at_risk, mode="drop", wrap_negative_indices=False)
-            return (
-                step(total, cut(beside[0], axis=2), [at_risk, *failing]),
-                at_risk[0],
-                listed,
-            ), None
+            total = step(total, cut(beside[0], axis=2), [at_risk, *failing])
+            return (total, at_risk[0], listed), None
 
-        start = (
-            total,
-            jnp.zeros_like(table[0]),
-            jnp.zeros_like(table[times:] if tied else table[:0]),
-        )
+        start = (total, *map(jnp.zeros_like, (table[0], table[times:] if tied else table[:0])))
         total, _, listed = lax.scan(span, start, jnp.arange(0, times, _SPAN), reverse=True)[0]
         return total if tied is None else step(total, beside[1], [listed, table[times:]])
 

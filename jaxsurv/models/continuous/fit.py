@@ -42,6 +42,7 @@ from jaxsurv.results.curves import Curves, probabilities, read_times
 
 # How many times the length of follow-up to search, before believing that a row never fails.
 _LONG_AFTER = 1e6
+_EXTEND_EXPONENTIAL = ("weibull", "gamma", "gompertz")
 
 
 @dataclass(frozen=True)
@@ -360,11 +361,7 @@ class ContinuousFit(Fit):
         super()._check_nests(reduced)
         if "custom" in (self.family, reduced.family):
             return
-        special = reduced.family == "exponential" and self.family in (
-            "weibull",
-            "gamma",
-            "gompertz",
-        )
+        special = reduced.family == "exponential" and self.family in _EXTEND_EXPONENTIAL
         if reduced.family != self.family and not special:
             raise DataError(
                 f"The {reduced.family} family is no special case of the {self.family}. "

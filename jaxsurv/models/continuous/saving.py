@@ -35,11 +35,8 @@ def dump_hazard(
         return {"form": "formula", "basis": dump_basis(basis), "rule": [rule.nodes, rule.knots]}
     if isinstance(hazard, Integrated):
         rule = hazard.rule
-        return {
-            "form": "log_hazard",
-            "probe": probe(hazard.function),
-            "rule": [rule.nodes, rule.knots],
-        }
+        nodes = [rule.nodes, rule.knots]
+        return {"form": "log_hazard", "probe": probe(hazard.function), "rule": nodes}
     assert isinstance(hazard, Differentiated)
     return {"form": "cumulative_hazard", "probe": probe(hazard.function)}
 

@@ -20,12 +20,8 @@ def check_times(sample: Sample, instant_events: bool) -> None:
         remedy = (
             "This model gives that no probability. Use a small positive time, such as half a day."
         )
-        refuse_rows(
-            sample.event & (sample.stop == 0),
-            "There is an event at time zero",
-            remedy,
-            sample.labels,
-        )
+        instant = sample.event & (sample.stop == 0)
+        refuse_rows(instant, "There is an event at time zero", remedy, sample.labels)
 
 
 def log_crude_rate(sample: Sample, sign: int = 1) -> float:

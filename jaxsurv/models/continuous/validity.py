@@ -95,11 +95,9 @@ def describe(faults: Mapping[str, np.ndarray], labels: pd.Index | None) -> str:
     for problem, found in faults.items():
         if count := int(found.sum()):
             rows = f"row{'s' * (count > 1)}"
-            where = (
-                f"{count:,} {rows}"
-                if labels is None
-                else f"{rows} {listing(np.asarray(labels[found]))}"
-            )
+            where = f"{count:,} {rows}"
+            if labels is not None:
+                where = f"{rows} {listing(np.asarray(labels[found]))}"
             parts.append(f"{problem} in {where}")
     return "; ".join(parts)
 

@@ -146,11 +146,7 @@ class KaplanMeier(Reported):
         """Smooth the Nelson-Aalen increments, as a Cox fit's `hazard` does."""
         parts = self._parts
         if times is None:
-            end = (
-                self._event_times().max(initial=-np.inf)
-                if self.n_events
-                else max(p.end for p in parts)
-            )
+            end = self._event_times().max() if self.n_events else max(p.end for p in parts)
             times = np.linspace(min(part.begin for part in parts), end, GRID_POINTS)
         times = read_times(times, len(parts))
         rate, variance = np.empty((2, len(parts), len(times)))
@@ -332,9 +328,8 @@ class KaplanMeier(Reported):
         for label, part, tau in zip(self._labels, self._parts, taus, strict=True):
             if part.n and tau > part.end and np.isfinite(part.log_loss[-1]):
                 warn(
-                    f"Follow-up in group {label} ends at {part.end:g}, "
-                    f"so its mean to {tau:g} assumes "
-                    "no later events. Pass a smaller `tau`."
+                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} "
+                    "assumes no later events. Pass a smaller `tau`."
                 )
         results = [p.restricted_mean(tau) for p, tau in zip(self._parts, taus, strict=True)]
         mean, variance, influence = zip(*results, strict=True)

@@ -100,11 +100,8 @@ def _tally(sample: Sample, rows: Any, interval: np.ndarray, edges: np.ndarray) -
     counts, where = sample.row_counts[rows], interval[rows]
     leaving = np.bincount(where, counts, len(edges)).astype(np.int64)
     events = np.bincount(where, counts * sample.event[rows], len(edges)).astype(np.int64)
-    columns = {
-        "at_risk": np.cumsum(leaving[::-1])[::-1],
-        "events": events,
-        "withdrawn": leaving - events,
-    }
+    at_risk = np.cumsum(leaving[::-1])[::-1]
+    columns = {"at_risk": at_risk, "events": events, "withdrawn": leaving - events}
     return pd.DataFrame(
         {"start": edges[:-1], "end": edges[1:]} | {k: v[:-1] for k, v in columns.items()}
     )

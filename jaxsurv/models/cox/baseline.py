@@ -150,9 +150,6 @@ def baseline_frame(
     }
     if not np.array_equal(table.events, table.event_weight):
         columns["weighted_events"] = table.event_weight
-    curves = {
-        "increment": increment,
-        "cumulative_hazard": cumulative,
-        "survival": np.exp(-cumulative),
-    }
+    survival = np.exp(-cumulative)
+    curves = {"increment": increment, "cumulative_hazard": cumulative, "survival": survival}
     return pd.DataFrame(columns | curves)

@@ -56,11 +56,9 @@ def linearise(
 
 def _linear(problem: Problem, theta: np.ndarray) -> Evaluation:
     exact, pooled = ExactLoss.of(problem), CoxObjective.of(problem)(theta)
-    return (
-        pooled
-        if exact is None
-        else ExactObjective.of(exact, problem, pooled.curvature.gross)(theta)
-    )
+    if exact is None:
+        return pooled
+    return ExactObjective.of(exact, problem, pooled.curvature.gross)(theta)
 
 
 @dataclass(frozen=True, eq=False)

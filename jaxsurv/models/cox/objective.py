@@ -45,13 +45,9 @@ def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins
     (size, width), centre = _scanned_shape(whole, cohort), whole.offset_centre
     for sample, x in cohort.parts():
         bins = place_rows(whole.bins, sample.stop, sample.start, sample.strata_codes)
-        part = replace(
-            whole,
-            sample=sample,
-            bins=bins,
-            x_blocks=split_design(x, size, whole.standardiser, width),
-            offset=None if whole.offset is None else cast(np.ndarray, sample.offset) - centre,
-        )
+        x_blocks = split_design(x, size, whole.standardiser, width)
+        offset = None if whole.offset is None else cast(np.ndarray, sample.offset) - centre
+        part = replace(whole, sample=sample, bins=bins, x_blocks=x_blocks, offset=offset)
         yield sample, bins, rows_in_memory(part)
 
 

@@ -77,11 +77,8 @@ class Predictions(Risks):
         )
         order = np.argsort(begin)
         rows, begin, end = NewRows(*(part[order] for part in rows)), begin[order], end[order]
-        broken = (
-            np.isnan(rows.offset)
-            | ~(begin < end)
-            | ~np.isclose(begin, np.r_[begin[0], end[:-1]], 1e-9, 0)
-        )
+        joined = np.isclose(begin, np.r_[begin[0], end[:-1]], 1e-9, 0)
+        broken = np.isnan(rows.offset) | ~(begin < end) | ~joined
         remedy = "Pass the complete rows of one subject, each starting where the last one stops."
         refuse_rows(
             broken, "The path has a gap, an overlap or a missing value", remedy, rows.labels

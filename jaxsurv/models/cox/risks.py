@@ -82,12 +82,8 @@ class Risks:
         return rows._replace(x=x - reference.centre, offset=rows.offset - reference.offset)
 
     def reference_row(self, at: Data) -> NewRows:
-        origin = NewRows(
-            np.zeros((1, len(self.encoder.design.names))),
-            np.zeros(1),
-            np.zeros(1, int),
-            pd.RangeIndex(1),
-        )
+        zeros = np.zeros((1, len(self.encoder.design.names)))
+        origin = NewRows(zeros, np.zeros(1), np.zeros(1, int), pd.RangeIndex(1))
         if at is None:
             return self.centred(origin)
         if isinstance(at, str) and at == "mean":

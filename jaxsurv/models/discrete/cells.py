@@ -141,11 +141,8 @@ def _from_subjects(
     stop, event = sample.stop[rows], sample.event[rows]
     start = np.full(len(rows), min(edges[0], 0)) if sample.start is None else sample.start[rows]
     if np.isinf(edges[-1]):
-        edges = (
-            np.r_[edges[:-1], stop.max()]
-            if stop.max() > edges[-2] or len(edges) == 2
-            else edges[:-1]
-        )
+        open_ended = stop.max() > edges[-2] or len(edges) == 2
+        edges = np.r_[edges[:-1], stop.max()] if open_ended else edges[:-1]
     if merge:
         edges, start, stop = np.split(
             merge_times(np.r_[edges, start, stop])[0], [len(edges), len(edges) + len(rows)]

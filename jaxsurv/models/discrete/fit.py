@@ -187,11 +187,9 @@ class DiscreteFit(Fit):
         for stratum, (edges, tally) in enumerate(zip(structure.grids, self._tallies, strict=True)):
             limits = edges if periods is None else increasing(periods, "`periods`")
             limits = np.unique(np.clip(limits, edges[0], edges[-1]))
-            at = (
-                np.abs(limits[:, None] - edges).argmin(axis=1)
-                if periods is not None
-                else np.arange(len(edges))
-            )
+            at = np.arange(len(edges))
+            if periods is not None:
+                at = np.abs(limits[:, None] - edges).argmin(axis=1)
             if (
                 not np.allclose(edges[at], limits, rtol=1e-9)
                 or at[0] != 0
@@ -203,13 +201,13 @@ class DiscreteFit(Fit):
                 expected = np.where(expected == 0, events, expected)
             sums = [np.add.reduceat(values, at[:-1]) for values in (size, events, expected)]
             size_name = "exposure" if self.family == "poisson" else "at_risk"
-            frame = pd.DataFrame(
-                dict(
-                    zip(
-                        ("end", size_name, "observed", "expected"), (limits[1:], *sums), strict=True
-                    )
-                )
-            )
+            columns = {
+                "end": limits[1:],
+                size_name: sums[0],
+                "observed": sums[1],
+                "expected": sums[2],
+            }
+            frame = pd.DataFrame(columns)
             frame.insert(0, "start", limits[:-1])
             if self._encoder.strata is not None:
                 frame.insert(0, "stratum", level_labels(self._encoder.strata)[stratum])
@@ -245,11 +243,8 @@ class DiscreteFit(Fit):
         """
 
         rows = self._rows(newdata, strata, offset)
-        return curves.fraction_table(
-            *self._predictor.predict(self._predictor.total, 1, self._estimates.cov, rows),
-            rows.labels,
-            level,
-        )
+        hazard, se = self._predictor.predict(self._predictor.total, 1, self._estimates.cov, rows)
+        return curves.fraction_table(hazard, se, rows.labels, level)
 
     @property
     def _predictor(self) -> Predictor:
@@ -275,21 +270,15 @@ class DiscreteFit(Fit):
     def _contrast(
         self, first: Data, second: Data, times: Numbers, scale: str
     ) -> tuple[Any, np.ndarray, list[NewRows]]:
-        require_choice(
-            "scale",
-            scale,
-            ("hazard", "log-survival", "link", *["logit"] * (self.family == "logit")),
-        )
+        scales = ("hazard", "log-survival", "link", *["logit"] * (self.family == "logit"))
+        require_choice("scale", scale, scales)
         rows = [self._rows(first), *([] if second is None else [self._rows(second)])]
         if len(rows[-1].x) not in (1, len(rows[0].x)):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         rows[-1] = NewRows(*(part[np.arange(len(rows[0].x)) % len(part)] for part in rows[-1]))
         times = self._grid(times, rows[0], midpoints=scale != "log-survival")
-        return (
-            partial(self._predictor.linear, "link" if scale == "logit" else scale, times),
-            times,
-            rows,
-        )
+        kind = "link" if scale == "logit" else scale
+        return partial(self._predictor.linear, kind, times), times, rows
 
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Numbers, conf: str, level: float
@@ -301,12 +290,8 @@ class DiscreteFit(Fit):
                 rows.stratum
             ].T
             span = (begin, end)
-        hazard, se = self._predictor.predict(
-            partial(self._predictor.linear, "cumulative", grid),
-            len(grid),
-            self._estimates.cov,
-            rows,
-        )
+        function = partial(self._predictor.linear, "cumulative", grid)
+        hazard, se = self._predictor.predict(function, len(grid), self._estimates.cov, rows)
         return curves.from_cumulative_hazard(
             quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )

@@ -56,16 +56,14 @@ def _best(
     def at(join: float) -> Solution:
         return fit_at(task, start, moving, position, join)
 
+    def slope(join: float) -> float:
+        return at(join).point.gradient[position]
+
     found = [at(join) for join in grid]
     if structure.baseline.join is None:
         slopes = np.array([solution.point.gradient[position] for solution in found])
         for left in np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] > 0)):
             ends = grid[left], grid[left + 1]
-            found.append(
-                at(
-                    optimize.brentq(
-                        lambda j: at(j).point.gradient[position], *ends, xtol=1e-11 * grid[-1]
-                    )
-                )
-            )
+            root = optimize.brentq(slope, *ends, xtol=1e-11 * grid[-1])
+            found.append(at(root))
     return min(found, key=lambda solution: solution.point.loss)

@@ -118,11 +118,9 @@ def discrete_hazard(
     _check_size(structure.size, sample)
 
     def spans_of(part: Sample, quiet: bool = True) -> cells.Spans:
-        return (
-            cells.place(part, breaks, *rules, grids=grids, quiet=quiet)[1]
-            if sample.scanned
-            else spans
-        )
+        if not sample.scanned:
+            return spans
+        return cells.place(part, breaks, *rules, grids=grids, quiet=quiet)[1]
 
     def count(part: Sample, _: np.ndarray) -> list[Any]:
         own, members = spans_of(part, quiet=False), cells.stratum_rows(part)
@@ -229,9 +227,7 @@ def _commented(fit: Fit, structure: Structure, task: Task) -> Fit:
             alert = (
                 f"The best join, {estimates.values[position]:g}, is at the edge of those tried, so "
                 "its standard error is unreliable. Fix it with `CubicLinear(join=...)`."
-                + " See `join_profile()`."
-                * (not task.sample.scanned)
-            )
+            ) + " See `join_profile()`." * (not task.sample.scanned)
             warn(alert, ConvergenceWarning)
             alerts += (alert,)
     return replace(fit, _notes=notes, _alerts=alerts)

@@ -143,22 +143,16 @@ class TrainedModel(Reported):
             assert self._breaks is not None
             edges = self._breaks
             grid = read_times(edges[1:] if times is None else times, len(scores))
-            passed = (
-                np.clip(grid[:, None] - edges[:-1], 0, np.diff(edges))
-                if self._family == "poisson"
-                else grid[:, None] >= edges[1:]
-            )
-            hazard = (
-                np.logaddexp(0, scores)
-                if self._family == "logit"
-                else np.exp(np.minimum(scores, 700))
-            ) @ passed.T
+            passed = grid[:, None] >= edges[1:]
+            if self._family == "poisson":
+                passed = np.clip(grid[:, None] - edges[:-1], 0, np.diff(edges))
+            logit = self._family == "logit"
+            each = np.logaddexp(0, scores) if logit else np.exp(np.minimum(scores, 700))
+            hazard = each @ passed.T
             hazard[:, (grid > edges[-1]) & (not extend)] = np.nan
-            span: Any = (
-                None
-                if times is not None or self._family == "poisson"
-                else tuple(np.full(len(scores), e) for e in edges[[0, -1]])
-            )
+            span = None
+            if times is None and self._family != "poisson":
+                span = np.full(len(scores), edges[0]), np.full(len(scores), edges[-1])
             curve = curves.from_cumulative_hazard(
                 quantity, grid, hazard, 0 * hazard, rows.labels, "log", 0.95, span
             )  # type: ignore[arg-type]

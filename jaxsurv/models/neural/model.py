@@ -98,11 +98,9 @@ def train(
         require_memory(
             12 * at_once * len(edges), what, "Pass a `batch_size`, or use fewer `breaks`."
         )
-    held_out = (
-        None
-        if validation is None
-        else _held_out(formula, validation, per_row, encoder, family, edges)
-    )
+    held_out = None
+    if validation is not None:
+        held_out = _held_out(formula, validation, per_row, encoder, family, edges)
 
     structure: Any
     leaves, structure = jax.tree.flatten(init)
@@ -182,11 +180,8 @@ def _arrange(
         ranks = rank(np.r_[sample.stop, [] if sample.start is None else sample.start])[1]
         start = None if sample.start is None else ranks[len(x) :]
         follow_up = {"time": ranks[: len(x)], "start": start, "strata": sample.strata_codes}
-    return jax.device_put(
-        Batch(
-            x, sample.mass, sample.event, np.average(sample.event, weights=sample.mass), follow_up
-        )
-    ), edges
+    share = np.average(sample.event, weights=sample.mass)
+    return jax.device_put(Batch(x, sample.mass, sample.event, share, follow_up)), edges
 
 
 def _held_out(
@@ -268,11 +263,9 @@ def _descend(
     with progress_bar(epochs, "Training", progress) as bar:
         for number in range(1, epochs + 1):
             # The rows left over differ from epoch to epoch.
-            picks = (
-                None
-                if batch_size is None
-                else order.permutation(rows)[: rows - rows % batch_size].reshape(-1, batch_size)
-            )
+            picks = None
+            if batch_size is not None:
+                picks = order.permutation(rows)[: rows - rows % batch_size].reshape(-1, batch_size)
             carry, value = epoch(carry, training, picks)
             record = records[number] = {"train": float(value)}
             if not (

@@ -60,11 +60,11 @@ def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> 
                 sums = np.c_[sample.mass, sample.mass * risk]
             keys = (0 if cluster is None else cluster, bins.first, bins.last, sample.event)
             frame = pd.DataFrame(sums).assign(**dict(zip(_KEYS, keys, strict=True)))
-            checks = [
+            at_risk, totals = (
                 count_at_risk(bins, sample.row_counts),
-                sample.mass @ sample.event,
                 rows.score_totals(point.score_block),
-            ]
+            )
+            checks = [at_risk, sample.mass @ sample.event, totals]
             yield _pooled([frame[bins.first <= bins.last]]), checks
 
     def here() -> Iterator[Any]:
@@ -105,12 +105,7 @@ def _independent(keys: list[np.ndarray], sums: np.ndarray) -> Contributions:
     by_weight, by_risk = np.split(sums[:, 3:], 2, axis=1)
     weight, mean = np.sqrt(squares), products / squares
     spread = np.sqrt(np.maximum(risk_squares - mean * products, 0))
-    return Contributions._make(
-        [
-            np.arange(2 * len(sums)),
-            *(np.tile(key, 2) for key in keys),
-            np.r_[weight, 0 * weight][:, 0],
-            np.r_[weight * mean, spread],
-            np.r_[by_weight / weight, (by_risk - mean * by_weight) / np.where(spread, spread, 1)],
-        ]
-    )
+    dfbeta = np.r_[by_weight / weight, (by_risk - mean * by_weight) / np.where(spread, spread, 1)]
+    rows = [np.arange(2 * len(sums)), *(np.tile(key, 2) for key in keys)]
+    amounts = [np.r_[weight, 0 * weight][:, 0], np.r_[weight * mean, spread]]
+    return Contributions._make([*rows, *amounts, dfbeta])

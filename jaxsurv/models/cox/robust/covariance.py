@@ -166,14 +166,9 @@ class ByCluster:
         np.add.at(changes, np.r_[leaves, enters[late]] - 1, np.r_[risk, -risk[late]])
         real = np.flatnonzero(owner[1:] == owner[:-1])
         first, last = time[real], time[real + 1] - 1
-        return _Spells(
-            owner[real],
-            first,
-            last,
-            np.bincount(leaves - 1, jump)[real],
-            totals_within(changes[real], owner[real], backward=True),
-            Spans(first, last, times),
-        )
+        jumps = np.bincount(leaves - 1, jump)[real]
+        risks = totals_within(changes[real], owner[real], backward=True)
+        return _Spells(owner[real], first, last, jumps, risks, Spans(first, last, times))
 
     @cached_property
     def _squares(self) -> np.ndarray:
