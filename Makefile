@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test validate lint benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsurv demo
 
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+validate: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m "long or hypothesis" --hypothesis-profile wide
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -105,7 +105,9 @@ class Whole:
     loss: Loss
     rows: Rows
     shared: PyTree = None
-    gross: np.ndarray | float = 0.0  # the curvature's size at an ordinary point, if it may cancel
+    magnitude: np.ndarray | float = (
+        0.0  # the curvature's size at an ordinary point, if it may cancel
+    )
 
     def __call__(self, theta: np.ndarray) -> "WholeEvaluation":
         return WholeEvaluation(self, theta)
@@ -150,7 +152,7 @@ class WholeEvaluation(Evaluation):
     @cached_property
     def curvature(self) -> Curvature:
         hessian = self._hessian
-        return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self.objective.gross))
+        return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self.objective.magnitude))
 
     def row_slopes(self) -> np.ndarray:
         return self.rows.map(

@@ -43,15 +43,15 @@ def _solve(
         theta = state.theta
         (value, gradient), along = jax.linearize(value_and_gradient, theta)
         hessian = jax.vmap(along)(jnp.eye(len(theta), dtype=theta.dtype))[1]
-        gross = jnp.abs(jnp.diag(hessian))
-        step = Step.at(jnp, theta, gradient, linalg.positive_inverse(jnp, hessian, gross), unit)
+        magnitude = jnp.abs(jnp.diag(hessian))
+        step = Step.at(jnp, theta, gradient, linalg.positive_inverse(jnp, hessian, magnitude), unit)
         least = jnp.minimum(state.first_variance, step.variance)
         first_variance = jnp.where(state.steps == 0, step.variance, least)
         level, infinite, done = step.verdict(
-            step.settled(tolerance), gross, state.previous, lambda: first_variance
+            step.settled(tolerance), magnitude, state.previous, lambda: first_variance
         )
-        lowest = linalg.spectrum(jnp, hessian, gross)[0][0]
-        singular = lowest < linalg.aliasing_threshold(jnp, gross)
+        lowest = linalg.spectrum(jnp, hessian, magnitude)[0][0]
+        singular = lowest < linalg.aliasing_threshold(jnp, magnitude)
         outcomes = {
             Status.NOT_FINITE: ~jnp.isfinite(value + step.decrement),
             Status.INFINITE: done & infinite.any(),

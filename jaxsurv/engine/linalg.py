@@ -12,7 +12,7 @@ from jaxsurv.inverses import plain_inverse
 
 AnyArray = np.ndarray | jax.Array
 Same = TypeVar("Same", np.ndarray, jax.Array)
-# Negative curvature beyond this share of its gross size marks a saddle.
+# Negative curvature beyond this share of its magnitude marks a saddle.
 _SADDLE = 1e-6
 
 
@@ -26,44 +26,46 @@ def precision(xp: ModuleType, like: AnyArray) -> float:
 
 
 def aliasing_threshold(xp: ModuleType, like: AnyArray) -> float:
-    """Curvature below this share of its gross size is taken for none: 1e-11 in float64."""
+    """Curvature below this share of its magnitude is taken for none: 1e-11 in float64."""
     return precision(xp, like) ** 0.703
 
 
-def spectrum(xp: ModuleType, hessian: Same, gross: Same) -> tuple[Same, Same]:
-    """Give the eigenvalues, relative to the gross curvature, and their directions."""
-    tiny = _limits(xp, gross.dtype)[1] ** (1 / 3)
+def spectrum(xp: ModuleType, hessian: Same, magnitude: Same) -> tuple[Same, Same]:
+    """Give the eigenvalues, relative to the diagonal's magnitude, and their directions."""
+    tiny = _limits(xp, magnitude.dtype)[1] ** (1 / 3)
     # A diagonal of zero, as at a saddle, gives no scale.
-    scale = xp.sqrt(xp.where(gross > tiny, gross, gross.max(initial=0) + tiny))
+    scale = xp.sqrt(xp.where(magnitude > tiny, magnitude, magnitude.max(initial=0) + tiny))
     values, vectors = xp.linalg.eigh(hessian / (scale[:, None] * scale[None]))
     return values, vectors / scale[:, None]
 
 
-def positive_inverse(xp: ModuleType, hessian: Same, gross: Same) -> Same:
+def positive_inverse(xp: ModuleType, hessian: Same, magnitude: Same) -> Same:
     """Invert with the eigenvalues made positive, so that a step always leads downhill."""
-    values, directions = spectrum(xp, hessian, gross)
-    return (directions / xp.maximum(xp.abs(values), 45 * precision(xp, gross))[None]) @ directions.T
+    values, directions = spectrum(xp, hessian, magnitude)
+    return (
+        directions / xp.maximum(xp.abs(values), 45 * precision(xp, magnitude))[None]
+    ) @ directions.T
 
 
 def find_aliased(curvature: Curvature) -> np.ndarray:
     """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
-    size = len(curvature.gross)
+    size = len(curvature.magnitude)
     aliased = np.zeros(size, bool)
     if plain_inverse(*curvature) is not None:
         return aliased
-    factor, threshold = np.zeros((size, size)), aliasing_threshold(np, curvature.gross)
+    factor, threshold = np.zeros((size, size)), aliasing_threshold(np, curvature.magnitude)
     for j in range(size):
         column = curvature.hessian[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if column[0] > threshold * curvature.gross[j]:
+        if column[0] > threshold * curvature.magnitude[j]:
             factor[j:, j] = column / np.sqrt(column[0])
         else:
             aliased[j] = True
     return aliased
 
 
-def _positive_inverse(hessian: np.ndarray, gross: np.ndarray) -> np.ndarray:
-    inverse = plain_inverse(hessian, gross)
-    return positive_inverse(np, hessian, gross) if inverse is None else inverse
+def _positive_inverse(hessian: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
+    inverse = plain_inverse(hessian, magnitude)
+    return positive_inverse(np, hessian, magnitude) if inverse is None else inverse
 
 
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
@@ -74,7 +76,7 @@ def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     inverse = np.zeros(curvature.hessian.shape)
     if count:
         block = np.ix_(free, free)
-        inverse[block] = _positive_inverse(curvature.hessian[block], curvature.gross[free])
+        inverse[block] = _positive_inverse(curvature.hessian[block], curvature.magnitude[free])
     return inverse
 
 
@@ -84,7 +86,7 @@ def curves_down(curvature: Curvature, free: np.ndarray, unit: float) -> bool:
         return False
     block = curvature.hessian[free][:, free]
     try:
-        np.linalg.cholesky(block + np.diag(_SADDLE * curvature.gross[free] + 1e-8 * unit))
+        np.linalg.cholesky(block + np.diag(_SADDLE * curvature.magnitude[free] + 1e-8 * unit))
     except np.linalg.LinAlgError:
         return True
     return False
@@ -93,8 +95,8 @@ def curves_down(curvature: Curvature, free: np.ndarray, unit: float) -> bool:
 def way_off_saddle(curvature: Curvature, free: np.ndarray, unit: float) -> np.ndarray | None:
     if not curves_down(curvature, free, unit):
         return None
-    hessian, gross = curvature
-    values, directions = spectrum(np, hessian[free][:, free], gross[free])
+    hessian, magnitude = curvature
+    values, directions = spectrum(np, hessian[free][:, free], magnitude[free])
     step = np.zeros(len(free))
     step[free] = directions[:, 0] * np.sqrt(unit / abs(values[0]))
     return step

@@ -79,7 +79,10 @@ def minimise(
             continue
         if exact:
             _, infinite, converged = step.verdict(
-                settled, point.curvature.gross, previous, lambda: invert(reference, free).diagonal()
+                settled,
+                point.curvature.magnitude,
+                previous,
+                lambda: invert(reference, free).diagonal(),
             )
             if converged and (escape := way_off_saddle(point.curvature, free, unit)) is not None:
                 step, converged = step._replace(move=escape, decrement=np.inf), False

@@ -29,7 +29,9 @@ class Penalised(Point):
         return Penalised, (self.inner, self._penalty)
 
     def added_to(self, curvature: Curvature) -> Curvature:
-        return Curvature(curvature.hessian + self.bend, curvature.gross + abs(self.bend.diagonal()))
+        return Curvature(
+            curvature.hessian + self.bend, curvature.magnitude + abs(self.bend.diagonal())
+        )
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -85,12 +87,16 @@ class Firth(Penalty):
     free: np.ndarray
 
     def smooth_part(self, theta: np.ndarray, evaluation: Evaluation) -> SmoothPart:
-        (hessian, gross), flat, free = evaluation.curvature, np.zeros(theta.shape * 2), self.free
+        (hessian, magnitude), flat, free = (
+            evaluation.curvature,
+            np.zeros(theta.shape * 2),
+            self.free,
+        )
         if not free.any():
             return 0.0, 0 * theta, flat
         if not np.isfinite(block := hessian[np.ix_(free, free)]).all():
             return np.inf, 0 * theta, flat
-        values, directions = linalg.spectrum(np, block, gross[free])
+        values, directions = linalg.spectrum(np, block, magnitude[free])
         if values[0] <= 0:
             return np.inf, 0 * theta, flat
         # By Jacobi's formula log det H has the slope of Σ vᵀHv, where Σ vvᵀ is held at H⁻¹.

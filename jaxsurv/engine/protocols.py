@@ -143,11 +143,13 @@ class Likelihood(Protocol):
 
 class Curvature(NamedTuple):
     hessian: np.ndarray  # [p, p]
-    gross: np.ndarray  # [p]: the diagonal before cancellation, which sets its round-off
+    magnitude: np.ndarray  # [p]: the diagonal before cancellation, which sets its round-off
 
     @classmethod
-    def of(cls, hessian: np.ndarray, gross: np.ndarray | None = None) -> "Curvature":
-        return cls((hessian + hessian.T) / 2, abs(hessian.diagonal() if gross is None else gross))
+    def of(cls, hessian: np.ndarray, magnitude: np.ndarray | None = None) -> "Curvature":
+        return cls(
+            (hessian + hessian.T) / 2, abs(hessian.diagonal() if magnitude is None else magnitude)
+        )
 
 
 class Point(Protocol):

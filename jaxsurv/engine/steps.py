@@ -61,17 +61,23 @@ class Step(NamedTuple):
         return small & (self.decrement <= max(tolerance, 1e-8) * self.unit)
 
     def verdict(
-        self, settled: Values, gross: Values, previous: Values, first_variance: Callable[[], Values]
+        self,
+        settled: Values,
+        magnitude: Values,
+        previous: Values,
+        first_variance: Callable[[], Values],
     ) -> Verdict:
         """Decide whether to stop, given the `previous` decrement and an ordinary variance."""
         xp, theta, move, decrement, variance, unit = self
-        share, epsilon = aliasing_threshold(xp, gross), precision(xp, gross)
-        level = decrement <= share * (10 * unit + gross @ xp.minimum(move**2, 1 + theta**2) / 10)
+        share, epsilon = aliasing_threshold(xp, magnitude), precision(xp, magnitude)
+        level = decrement <= share * (
+            10 * unit + magnitude @ xp.minimum(move**2, 1 + theta**2) / 10
+        )
         # On the host, what cannot matter is not computed.
         if xp is np and not (level or settled):
             return Verdict(False, np.zeros(len(theta), bool), False)
         moving = self.movement() > epsilon**0.32
-        infinite = moving | (variance * gross > 1 / share)
+        infinite = moving | (variance * magnitude > 1 / share)
         if xp is not np or infinite.any():
             infinite &= variance > min(_DIVERGED, epsilon**-0.33) * first_variance()
         # Round-off, or a diverging parameter, can keep the step from shrinking any further.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.engine import devices
 from jaxsurv.engine.newton import Solution
 from jaxsurv.errors import listing, quoted
-from jaxsurv.fitting.penalise import PenaltyOption
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.stalling import Cause, diagnose
 from jaxsurv.fitting.task import Task
 from jaxsurv.results.estimates import Estimates
@@ -47,7 +47,7 @@ class Advice:
         if estimates.aliased.any():
             alerts.append(self._aliased(solution))
         if self.user_written and solution.converged:
-            flat = self.task.free & ~estimates.infinite & (solution.point.curvature.gross == 0)
+            flat = self.task.free & ~estimates.infinite & (solution.point.curvature.magnitude == 0)
             if flat.any():
                 alerts.append(
                     f"The likelihood is flat in {self._at(flat, estimates.values)}, as where a "
@@ -177,7 +177,7 @@ class Advice:
     def _aliased(self, solution: Solution) -> str:
         task, aliased = self.task, self.task.aliased
         if self.user_written:
-            noise = 1e-4 * np.sqrt(task.reference.gross * task.sample.mean_weight)
+            noise = 1e-4 * np.sqrt(task.reference.magnitude * task.sample.mean_weight)
             rising = solution.converged and (abs(solution.point.gradient) > noise)[aliased].any()
             reason = (
                 "The rows are too alike to estimate it, and it is held at its starting value. The "

@@ -18,10 +18,10 @@ from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.fitting import saving, sharing
 from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
+from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder
 from jaxsurv.fitting.holding import Fitting, HoldsRows
 from jaxsurv.fitting.nesting import require_same_rows
 from jaxsurv.fitting.profile import profile_limits
-from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_encoder
 from jaxsurv.fitting.task import Task
 from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates

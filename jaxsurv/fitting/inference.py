@@ -15,7 +15,7 @@ from jaxsurv.errors import ConvergenceError, ConvergenceWarning, warn
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.holding import Fitting
-from jaxsurv.fitting.penalise import PenaltyOption, describe, penalise
+from jaxsurv.fitting.penalty_option import PenaltyOption, describe, penalise
 from jaxsurv.fitting.stalling import spikes
 from jaxsurv.fitting.task import Task
 from jaxsurv.results.estimates import Estimates

@@ -20,8 +20,8 @@ class _Sheared(Point):
 
     @cached_property
     def curvature(self) -> Curvature:
-        hessian, gross = self.inner.curvature
-        return Curvature(self.matrix.T @ hessian @ self.matrix, gross @ self.matrix**2)
+        hessian, magnitude = self.inner.curvature
+        return Curvature(self.matrix.T @ hessian @ self.matrix, magnitude @ self.matrix**2)
 
 
 def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tuple[float, float]:

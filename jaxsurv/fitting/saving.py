@@ -6,7 +6,7 @@ import numpy as np
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.results.estimates import Estimates
 
 _COUNTS = ("n", "n_events", "n_dropped", "n_iter")

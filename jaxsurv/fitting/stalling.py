@@ -42,7 +42,9 @@ class Stall(NamedTuple):
 
 def spikes(task: Task, point: Point) -> np.ndarray:
     """Mark the parameters in which the likelihood has become infinitely sharp."""
-    sharp = unpenalised(point).curvature.gross > _SPIKE * task.reference.gross.max(initial=0)
+    sharp = unpenalised(point).curvature.magnitude > _SPIKE * task.reference.magnitude.max(
+        initial=0
+    )
     # A wild `init` is sharp too, but fits worse than the ordinary start.
     return sharp & (sharp.any() and point.loss < task.evaluate(task.start).loss)
 
@@ -94,11 +96,13 @@ def _obstacle(task: Task, solution: Solution, free: np.ndarray) -> tuple[Cause, 
     if ahead.loss < point.loss + (nudge @ point.gradient) * 0.9 * (1 - min(share, 1) / 2):
         return Cause.UNKNOWN, restless
     behind = task.evaluate(theta - nudge)
-    hessian, gross = point.curvature
+    hessian, magnitude = point.curvature
     jump = ahead.gradient - behind.gradient - 2 * hessian @ nudge
     # Gradients convert by the transposed inverse.
     convert = np.linalg.inv(task.to_reported).T
-    smooth = np.abs(convert) @ (np.abs(hessian) @ np.abs(nudge) / 50 + 1e-6 * np.sqrt(gross * unit))
+    smooth = np.abs(convert) @ (
+        np.abs(hessian) @ np.abs(nudge) / 50 + 1e-6 * np.sqrt(magnitude * unit)
+    )
     excess = np.where(free, np.abs(convert @ jump) / smooth, 0)
     if not (kinked := excess > max(1, excess.max() / 30)).any():
         return Cause.UNKNOWN, restless

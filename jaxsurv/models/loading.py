@@ -6,7 +6,7 @@ from typing import Any
 from jaxsurv.errors import DataError, quoted
 from jaxsurv.fitting import saving
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.saved_formula import Supplied, load_encoder
+from jaxsurv.fitting.formula_format import Supplied, load_encoder
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit

@@ -26,8 +26,8 @@ from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, refuse_rows, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalise import PenaltyOption
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite
 
 _REMEDIES = {
@@ -137,7 +137,7 @@ def user_task(
         start_point=point,
         effects=None,
         reference=reference,
-        aliased=aliased if rows > len(start) else reference.gross == 0,
+        aliased=aliased if rows > len(start) else reference.magnitude == 0,
     )
 
 

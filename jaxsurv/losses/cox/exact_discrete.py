@@ -33,20 +33,20 @@ def discrete_losses(log_risk: Array, present: Array, sets: RiskSets, most_ties: 
     """Give each time's negative log-likelihood; NaN where more than `most_ties` events tie."""
     pooling = Pooling("nested" if sets.first is None else "dyadic", len(sets.continues))
     floor = lowest(log_risk.dtype)
-    # Rows in slot order make every risk set (or, with late entry, each of its parts) a suffix.
+    # Rows in cell order make every risk set (or, with late entry, each of its parts) a suffix.
     places = pooling.place(sets)
-    slot = jnp.concatenate([jnp.where(used & present, at, pooling.slots) for at, used in places])
-    order = jnp.argsort(slot)
-    slot, score = slot[order], jnp.tile(log_risk, len(places))[order]
+    cell = jnp.concatenate([jnp.where(used & present, at, pooling.cells) for at, used in places])
+    order = jnp.argsort(cell)
+    cell, score = cell[order], jnp.tile(log_risk, len(places))[order]
     score = jnp.where(score > floor, score, jnp.where(jnp.isnan(score), score, floor))
 
     ends = jnp.cumsum(~pooling.continues(sets), dtype=jnp.int32)
-    slot_segment = jnp.concatenate([jnp.zeros(1, jnp.int32), ends])
-    segment = jnp.append(slot_segment[slot], -1)
+    cell_segment = jnp.concatenate([jnp.zeros(1, jnp.int32), ends])
+    segment = jnp.append(cell_segment[cell], -1)
     continues = segment[:-1] == segment[1:]
-    suffix = jnp.searchsorted(slot, jnp.arange(pooling.slots, dtype=slot.dtype))
-    occupied = pooling.read(segment[suffix] == slot_segment[:-1])
-    suffix = pooling.read(jnp.minimum(suffix, len(slot) - 1))
+    suffix = jnp.searchsorted(cell, jnp.arange(pooling.cells, dtype=cell.dtype))
+    occupied = pooling.read(segment[suffix] == cell_segment[:-1])
+    suffix = pooling.read(jnp.minimum(suffix, len(cell) - 1))
 
     def next_degree(later: Array, _: None) -> tuple[Array, Array]:
         sums = segment_cumlogsumexp(jnp.maximum(score + later, floor), continues)

@@ -46,7 +46,7 @@ class Times(NamedTuple):
 class Cox(Likelihood):
     """The outcome is `RiskSets`, and `Times` are shared.
 
-    The table has the slots of its `pooling` and then, for Efron's method, a cell for the rows
+    The table has the cells of its `pooling` and then, for Efron's method, a cell for the rows
     that fail at each tied time.
     """
 
@@ -61,17 +61,17 @@ class Cox(Likelihood):
 
     def table_size(self, shared: Times) -> int:
         tied = self.pooling.times if shared.tied is None else len(shared.tied.time)
-        return self.pooling.slots + tied * self.efron
+        return self.pooling.cells + tied * self.efron
 
     def cells(self, outcome: RiskSets, shared: Times) -> list[Array]:
-        slots = self.pooling.slots_of(outcome)
+        cells = self.pooling.cells_of(outcome)
         if not self.efron:
-            return slots
+            return cells
         tied, place = _among_ties(outcome, shared)
         if self.pooling.scheme == "dyadic":
-            return [*slots, self.pooling.slots + jnp.maximum(place, 0)]
-        # One cell will do: `pool` carries it over to the slot.
-        return [jnp.where(tied, self.pooling.slots + place, slots[0]), *slots[1:]]
+            return [*cells, self.pooling.cells + jnp.maximum(place, 0)]
+        # One cell will do: `pool` adds those who fail to those at risk.
+        return [jnp.where(tied, self.pooling.cells + place, cells[0]), *cells[1:]]
 
     def risks(self, eta: Array, outcome: RiskSets, shared: Times) -> list[Array]:
         risks = self.pooling.risks(eta, outcome._replace(continues=shared.continues), shared.scale)
@@ -84,12 +84,12 @@ class Cox(Likelihood):
         """Give the sums at risk and, for Efron's method, those that fail."""
         if not self.efron:
             return [[self.pooling.pool(table, shared.scale)]]
-        (by_slot, failing), tied = jnp.split(table, [self.pooling.slots]), shared.tied
-        if self.pooling.scheme != "dyadic":
-            by_slot = (
-                by_slot + failing if tied is None else add_to_cells(by_slot, [tied.time], [failing])
-            )
-        at_risk = self.pooling.pool(by_slot, shared.scale)
+        (by_cell, failing), tied = jnp.split(table, [self.pooling.cells]), shared.tied
+        if self.pooling.scheme != "dyadic" and tied is not None:
+            by_cell = add_to_cells(by_cell, [tied.time], [failing])
+        elif self.pooling.scheme != "dyadic":
+            by_cell += failing
+        at_risk = self.pooling.pool(by_cell, shared.scale)
         if tied is None:
             return [[at_risk, failing]]
         return [[at_risk], [read_cells(at_risk, tied.time), failing]]
@@ -110,14 +110,14 @@ class Cox(Likelihood):
         def span(carried: tuple, begin: Array) -> tuple[tuple, None]:
             cut = partial(lax.dynamic_slice_in_dim, start_index=begin, slice_size=_SPAN)
             (total, later, listed), decay, failing = carried, cut(shared.scale.decay), []
-            by_slot = cut(table)
+            by_cell = cut(table)
             if tied is not None:
                 place = cut(tied.place)
-                by_slot += (place >= 0)[:, None] * read_cells(table, times + jnp.maximum(place, 0))
+                by_cell += (place >= 0)[:, None] * read_cells(table, times + jnp.maximum(place, 0))
             elif self.efron:
                 failing = [lax.dynamic_slice_in_dim(table, times + begin, _SPAN)]
-                by_slot += failing[0]
-            at_risk = reverse_sum(by_slot.at[-1].add(decay[-1] * later), decay, parallel=False)
+                by_cell += failing[0]
+            at_risk = reverse_sum(by_cell.at[-1].add(decay[-1] * later), decay, parallel=False)
             if tied is not None:
                 listed = listed.at[place].set(at_risk, mode="drop", wrap_negative_indices=False)
             total = step(total, cut(beside[0], axis=2), [at_risk, *failing])
@@ -150,7 +150,7 @@ class Cox(Likelihood):
         fine = ((at_risk > _SAFE_SUMS[0]) | (idle & (at_risk <= 0))) & (at_risk < _SAFE_SUMS[1])
         if pooling.scheme == "difference":
             # Each step of the running sum leaves an error in proportion to its size there.
-            size = jnp.abs(at_risk) + jnp.abs(table[: pooling.slots])
+            size = jnp.abs(at_risk) + jnp.abs(table[: pooling.cells])
             error = reverse_sum(size**2, shared.scale.decay, pooling.parallel)
             fine &= idle | (error < (_MOST_CANCELLATION * at_risk) ** 2)
         return fine
@@ -182,10 +182,10 @@ def stable(sets: RiskSets, efron: bool) -> Cox:
 
 def _scale(pooling: Pooling, log_risk: Array, weights: Array, sets: RiskSets) -> Scale:
     counted = (weights > 0) & (sets.last >= 0) & ~jnp.isneginf(log_risk)
-    # Empty slots borrow a real score, so that a zero weight keeps its true derivative.
+    # Empty cells borrow a real score, so that a zero weight keeps its true derivative.
     floor = jnp.min(jnp.where(counted, lax.stop_gradient(log_risk), jnp.inf))
     floor = jnp.maximum(jnp.where(jnp.isfinite(floor), floor, 0), lowest(log_risk.dtype))
-    peaks = pooling.raise_peaks(jnp.full(pooling.slots, floor), log_risk, counted, sets)
+    peaks = pooling.raise_peaks(jnp.full(pooling.cells, floor), log_risk, counted, sets)
     return pooling.scale(peaks, sets)
 
 

@@ -24,7 +24,7 @@ from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalise import PenaltyOption
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup, validity

@@ -21,7 +21,7 @@ from jaxsurv.engine.design import Dense
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.fitting.sharing import curves_at, require_events
 from jaxsurv.losses.distributions import FAMILIES

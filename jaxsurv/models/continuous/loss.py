@@ -15,7 +15,7 @@ from jaxsurv.engine.chain_rule import elementwise_curvature
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.distributions import FAMILIES, censored_loglik
 from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
 

@@ -19,8 +19,8 @@ from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.penalise import PenaltyOption
-from jaxsurv.fitting.sources import rows_of
+from jaxsurv.fitting.handover import rows_of
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous import setup

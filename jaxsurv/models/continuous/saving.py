@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_basis, load_basis
+from jaxsurv.fitting.formula_format import Saved, Supplied, dump_basis, load_basis
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Parametric
 from jaxsurv.models.continuous.log_linear import LogLinear

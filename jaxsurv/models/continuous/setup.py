@@ -51,9 +51,9 @@ def linear_task(
     to_reported = np.eye(len(start)) * units
     to_reported[linear, linear] = standardiser.with_intercept()
     point = objective(start)
-    hessian, gross = point.curvature
+    hessian, magnitude = point.curvature
     aliased = np.zeros(len(start), bool)
-    aliased[linear] = find_aliased(Curvature(hessian[linear, linear], gross[linear]))
+    aliased[linear] = find_aliased(Curvature(hessian[linear, linear], magnitude[linear]))
     return Task(
         objective=objective,
         to_reported=to_reported,

@@ -20,7 +20,7 @@ from jaxsurv.engine.protocols import Block, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.cox.likelihood import sum_over_events
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, exact_bound
 from jaxsurv.losses.cox.risk_sets import RiskSets
@@ -99,7 +99,7 @@ class ExactObjective(Whole):
     problem: Problem
 
     @classmethod
-    def of(cls, loss: ExactLoss, problem: Problem, gross: np.ndarray | float) -> Self:
+    def of(cls, loss: ExactLoss, problem: Problem, magnitude: np.ndarray | float) -> Self:
         sample, sets = problem.sample, problem.sets
         counts = sample.row_counts.astype(np.int64)
         copies = np.repeat(np.arange(len(counts)), counts)
@@ -114,15 +114,15 @@ class ExactObjective(Whole):
         block = Block(Dense(problem.x()[row].T), offset, counts[row] * 1.0 * (order >= 0), outcome)
         rows = MemoryRows([jax.device_put(block)], units_of(sample), size, order)
         times = _Times(sets.continues, np.ones(len(sets.continues)))
-        return cls(loss=loss, rows=rows, shared=times, gross=gross, problem=problem)
+        return cls(loss=loss, rows=rows, shared=times, magnitude=magnitude, problem=problem)
 
     def __reduce__(self) -> tuple:
-        return ExactObjective.of, (self.loss, self.problem, self.gross)
+        return ExactObjective.of, (self.loss, self.problem, self.magnitude)
 
     def recounted(self, counts: np.ndarray) -> Self:
         problem = self.problem.recounted(counts)
         loss = ExactLoss.of(problem) or self.loss
-        return self.of(replace(loss, bound=bucket(loss.bound)), problem, self.gross)
+        return self.of(replace(loss, bound=bucket(loss.bound)), problem, self.magnitude)
 
 
 class ExactState(State):

@@ -13,7 +13,7 @@ from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.sharing import curves_at
 from jaxsurv.models.counting.concordance import concordance
 from jaxsurv.models.cox import diagnostics, saving, sharing

@@ -22,7 +22,7 @@ from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalise import PenaltyOption
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import Task, probe, require_finite
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.objective import CoxObjective
@@ -58,7 +58,7 @@ def _linear(problem: Problem, theta: np.ndarray) -> Evaluation:
     exact, pooled = ExactLoss.of(problem), CoxObjective.of(problem)(theta)
     if exact is None:
         return pooled
-    return ExactObjective.of(exact, problem, pooled.curvature.gross)(theta)
+    return ExactObjective.of(exact, problem, pooled.curvature.magnitude)(theta)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,16 +96,16 @@ class Tangent(Evaluation):
     def linear_curvature(self) -> Curvature:
         if np.isnan(self.loss):
             return Curvature(np.diag(self.gradient), self.gradient)
-        hessian, gross = self.linear.curvature
-        return Curvature(hessian * np.outer(self.scale, self.scale), gross * self.scale**2)
+        hessian, magnitude = self.linear.curvature
+        return Curvature(hessian * np.outer(self.scale, self.scale), magnitude * self.scale**2)
 
     @cached_property
     def curvature(self) -> Curvature:
         x = _split(self.objective.x)
         pairs = zip(x, blocks.split(self.linear.row_slopes(), x.shape[1]), strict=True)
         bends = (np.asarray(_bend(self.objective.function, self.theta, *pair)) for pair in pairs)
-        (hessian, gross), bend = self.linear_curvature, reduce(blocks.add, bends)
-        return Curvature.of(hessian + bend, gross + abs(bend.diagonal()))
+        (hessian, magnitude), bend = self.linear_curvature, reduce(blocks.add, bends)
+        return Curvature.of(hessian + bend, magnitude + abs(bend.diagonal()))
 
     def score_block(self, block: Block) -> np.ndarray:
         return np.asarray(self.linear.score_block(block))[:, : len(self.scale)] * self.scale

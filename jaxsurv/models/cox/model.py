@@ -18,7 +18,7 @@ from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalise import PenaltyOption
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis

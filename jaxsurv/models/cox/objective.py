@@ -17,7 +17,7 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows, ScannedRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.cox.risk_sets import RiskSets
@@ -125,9 +125,9 @@ class CoxObjective(Pooled):
             pooling = replace(pooling, scheme="dyadic")
         peaks: PyTree = self.rows.fold(
             lambda peaks, block: _raise_peaks(pooling, peaks, block, beta, self.shared),
-            lambda: np.full(pooling.slots, lowest(np.dtype(float))),
+            lambda: np.full(pooling.cells, lowest(np.dtype(float))),
             lambda left, right: np.maximum(left, right),
-            pooling.slots,
+            pooling.cells,
         )
         shared = self.shared._replace(scale=_scale(pooling, peaks, self.shared))
         likelihood = replace(plain, pooling=pooling)

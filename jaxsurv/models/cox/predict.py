@@ -15,7 +15,7 @@ from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame, baseline_name
 from jaxsurv.models.cox.hazard_sums import Predictor
 from jaxsurv.models.cox.risks import Risks
-from jaxsurv.models.cox.robust.hazard_sums import RobustPredictor
+from jaxsurv.models.cox.robust.errors import RobustPredictor
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.saved_formula import Saved, Supplied, dump_effects, load_effects
+from jaxsurv.fitting.formula_format import Saved, Supplied, dump_effects, load_effects
 from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.models.cox.analysis import Baselines
 from jaxsurv.models.cox.baseline import Increments, RiskTable

@@ -43,9 +43,9 @@ def linear_task(
         # An extreme offset can flatten the likelihood at zero without any aliasing.
         reference = CoxObjective.of(replace(problem, offset=None), cohort)(null.theta).curvature
     if exact is not None:
-        objective = ExactObjective.of(exact, problem, reference.gross)
+        objective = ExactObjective.of(exact, problem, reference.magnitude)
     elif over_time is not None:
-        objective = VaryingObjective.of(problem, *over_time, reference.gross[over_time[0]])
+        objective = VaryingObjective.of(problem, *over_time, reference.magnitude[over_time[0]])
     if objective is not pooled:
         null = objective(start)
         reference = null.curvature

@@ -25,7 +25,7 @@ from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.cox.likelihood import Times, stable, stable_sums, sum_over_events
 from jaxsurv.losses.cox.pooling import Scale
 from jaxsurv.models.cox.problem import Problem
@@ -169,7 +169,7 @@ class VaryingObjective(Whole):
 
     @classmethod
     def of(
-        cls, problem: Problem, columns: np.ndarray, multipliers: np.ndarray, gross: PyTree
+        cls, problem: Problem, columns: np.ndarray, multipliers: np.ndarray, magnitude: PyTree
     ) -> Self:
         """`multipliers` is ``[times, parameters]``, standardised."""
         x, sets, units = problem.x(), problem.sets, units_of(problem.sample)
@@ -180,14 +180,14 @@ class VaryingObjective(Whole):
             loss=VaryingLoss(problem.ties == "efron"),
             rows=MemoryRows.of(designs, sets._replace(continues=None), units, size, problem.offset),
             shared=_Course(sets.continues, problem.event_count, interpolator.column_of, padded),
-            gross=gross,
+            magnitude=magnitude,
             problem=problem,
             interpolator=interpolator,
         )
 
     def __reduce__(self) -> tuple:
         over_time = (self.interpolator.columns, self.interpolator.multipliers)
-        return VaryingObjective.of, (self.problem, *over_time, self.gross)
+        return VaryingObjective.of, (self.problem, *over_time, self.magnitude)
 
     def __call__(self, theta: np.ndarray) -> WholeEvaluation:
         nodes, mixing = self.interpolator(theta, len(self.shared.count))

@@ -16,7 +16,7 @@ from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.saved_formula import Saved, Supplied
+from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.models.discrete import join as joins
 from jaxsurv.models.discrete.cells import stratum_rows
 from jaxsurv.models.discrete.objective import DiscreteObjective

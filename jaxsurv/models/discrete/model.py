@@ -27,7 +27,7 @@ from jaxsurv.errors import (
 )
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalise import PenaltyOption
+from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.models.counting.life_table import WITHDRAWALS

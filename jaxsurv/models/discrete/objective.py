@@ -22,7 +22,7 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, Curvature, Design, Likelihood, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting.sources import units_of
+from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
 from jaxsurv.models.discrete.structure import Structure

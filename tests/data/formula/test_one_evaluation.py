@@ -5,7 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxsurv as js
@@ -109,7 +109,6 @@ def rows_seen(formula, data, counts=None):
     return cohort.design.names, np.concatenate(parts)
 
 
-@settings(max_examples=60)
 @given(formulas, tables, st.integers(7, 200))
 def test_a_formula_gives_one_design_and_outcome(tmp_path_factory, formula, frame, block_rows):
     repeated = frame.loc[frame.index.repeat(frame.copies)].reset_index(drop=True)

@@ -127,6 +127,7 @@ def test_a_changed_closure_is_not_served_stale_code():
     close([fit.params for fit in fits], [2, 12])
 
 
+@pytest.mark.long
 def test_coverage_of_a_custom_model_and_of_the_sandwich_under_misspecification():
     rng, hits = np.random.default_rng(0), []
     start = START | {"mu": 0.0, "beta": np.zeros(1)}
