@@ -57,7 +57,7 @@ class Standardiser(NamedTuple):
 
     @classmethod
     def of(cls, x: Matrix) -> "Standardiser":
-        """Bring columns to about [-1, 1]. A sample suffices: estimates do not depend on this."""
+        """Bring columns to about [-1, 1]. Reported estimates undo this, so a sample suffices."""
         sample = np.sort(x[:: max(x.shape[0] // _SAMPLE_ROWS, 1)], axis=0)
         # A value that occurs, so that a constant column becomes exactly zero.
         centre = sample[(len(sample) - 1) // 2]

@@ -35,12 +35,16 @@ class Pooled:
     events: PyTree = None  # [times]: the weight of the events at each
     keeps_table: bool = True  # whether to keep cells × p numbers that spare residuals a pass
 
+    def __post_init__(self) -> None:
+        if self.events is None and self.likelihood.table_size(self.shared):
+            raise TypeError("A likelihood with a table needs `events`, their weight at each time.")
+
     def __call__(self, theta: np.ndarray) -> "PooledEvaluation":
         return PooledEvaluation(self, theta)
 
     def recounted(self, counts: np.ndarray) -> Self:
-        """A model with `events` must count them again, too."""
-        assert self.events is None
+        if self.events is not None:
+            raise NotImplementedError("Override `recounted`, to count the `events` again too.")
         return replace(self, rows=self.rows.reweighted(counts))
 
     @property

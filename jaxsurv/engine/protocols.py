@@ -97,6 +97,7 @@ class Likelihood(Protocol):
 
     def own(self, eta: Array, outcome: PyTree, shared: PyTree) -> Array:
         """Each row's own term."""
+        raise _lacks(self, "own")
 
     def table_size(self, shared: PyTree) -> int:
         return 0

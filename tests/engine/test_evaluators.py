@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv.engine.pooled import Pooled
+from jaxsurv.engine.protocols import Likelihood
 from tests.support import IN_MEMORY, close, cohort
 
 
@@ -24,3 +26,18 @@ def test_every_derivative_agrees(outcome, ties, jump, source, x64):
     close(pooled.curvature.hessian, whole.curvature.hessian, 1e-10)
     close(pooled.hvp(direction), whole.hvp(direction), 1e-10)
     close(pooled.row_slopes(), whole.row_slopes(), 1e-9)
+
+
+def test_an_unfinished_model_is_told_what_it_lacks(x64):
+    objective = js.cox("Surv(time, event) ~ age", cohort())._task().objective
+    parts = (objective.likelihood, objective.rows, objective.width, objective.shared)
+    with pytest.raises(TypeError, match="needs `events`"):
+        Pooled(*parts)
+    with pytest.raises(NotImplementedError, match="Override `recounted`"):
+        Pooled(*parts, objective.events).recounted(np.ones(len(cohort())))
+
+    class Empty(Likelihood):
+        pass
+
+    with pytest.raises(NotImplementedError, match=r"Empty\.own"):
+        Pooled(Empty(), *parts[1:])(np.zeros(1))
