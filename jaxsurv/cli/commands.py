@@ -130,10 +130,8 @@ def predict(options: Options) -> Result:
 
 
 def demo(options: Options) -> Result:
-    cohort, truth = (
-        js.datasets.dialysis_registry(options.get("patients", 200_000)),
-        js.datasets.dialysis_effects(),
-    )
+    cohort = js.datasets.dialysis_registry(options.get("patients", 200_000))
+    truth = js.datasets.dialysis_effects()
     terms = "age + sex + diabetes + heart_failure + albumin + bmi + access + strata(network)"
     formula = f"Surv(days, died) ~ {terms}"
     seconds = []

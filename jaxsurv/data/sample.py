@@ -75,6 +75,10 @@ class Sample:
         return np.ones(len(self.stop)) if self.counts is None else self.counts
 
     @property
+    def row_strata(self) -> np.ndarray:
+        return np.zeros(len(self.stop), int) if self.strata is None else self.strata.codes
+
+    @property
     def mass(self) -> np.ndarray:
         """What each row counts for in a likelihood."""
         return self.row_weights if self.counts is None else self.row_weights * self.counts

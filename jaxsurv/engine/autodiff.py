@@ -105,9 +105,8 @@ class Whole:
     loss: Loss
     rows: Rows
     shared: PyTree = None
-    magnitude: np.ndarray | float = (
-        0.0  # the curvature's size at an ordinary point, if it may cancel
-    )
+    # The curvature's size at an ordinary point, if it may cancel.
+    magnitude: np.ndarray | float = 0.0
 
     def __call__(self, theta: np.ndarray) -> "WholeEvaluation":
         return WholeEvaluation(self, theta)

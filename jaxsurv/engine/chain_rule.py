@@ -133,9 +133,8 @@ def add_gradient(
 ) -> tuple[Array | None, PyTree]:
     """Accumulate the rows' own terms, unless that total is None, and the gradient."""
     own, slopes = _row_slopes(likelihood, block, at, linear_predictor(block, at.beta), rates)
-    return None if running[0] is None else running[0] + own, block.design.rmatvec(
-        running[1], slopes
-    )
+    total, gradient = running
+    return None if total is None else total + own, block.design.rmatvec(gradient, slopes)
 
 
 @kernel(rows=(2,), running=True)
@@ -201,10 +200,8 @@ def scores(
     likelihood: Likelihood, block: Block, at: At, changes: tuple[Array, Array] | None
 ) -> PyTree:
     """β moves a row's own η, the slope of each cell that it adds to, and its event's `head`."""
-    block, eta = (
-        block._replace(weight=jnp.ones_like(block.weight)),
-        linear_predictor(block, at.beta),
-    )
+    block = block._replace(weight=jnp.ones_like(block.weight))
+    eta = linear_predictor(block, at.beta)
     change = block.design.scaled(-_row_slopes(likelihood, block, at, eta)[1])
     if changes is None:
         return change

@@ -87,11 +87,9 @@ class Firth(Penalty):
     free: np.ndarray
 
     def smooth_part(self, theta: np.ndarray, evaluation: Evaluation) -> SmoothPart:
-        (hessian, magnitude), flat, free = (
-            evaluation.curvature,
-            np.zeros(theta.shape * 2),
-            self.free,
-        )
+        hessian, magnitude = evaluation.curvature
+        flat = np.zeros(theta.shape * 2)
+        free = self.free
         if not free.any():
             return 0.0, 0 * theta, flat
         if not np.isfinite(block := hessian[np.ix_(free, free)]).all():

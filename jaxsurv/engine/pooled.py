@@ -159,10 +159,8 @@ class PooledEvaluation(Evaluation):
         self.at = At(beta, of.shared, totals and totals.slopes)
         self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)
         if totals is None or np.asarray(totals.accurate).all():
-            self.loss, self.gradient = (
-                np.asarray(first.loss).item(),
-                self._pull_back(first.gradient),
-            )
+            self.loss = np.asarray(first.loss).item()
+            self.gradient = self._pull_back(first.gradient)
 
     def _coefficients(self, theta: np.ndarray) -> PyTree:
         """Turn the solver's parameters into what the design multiplies."""

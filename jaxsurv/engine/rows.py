@@ -61,10 +61,8 @@ class MemoryRows(Rows):
         leaves, structure = jax.tree.flatten(outcome)
         fills = [leaf[0] for leaf in leaves] if padding is None else jax.tree.leaves(padding)
         parts = zip(*map(empty.cut, leaves, fills), strict=True)
-        outcomes, weights = (
-            [jax.tree.unflatten(structure, part) for part in parts],
-            empty._weights(),
-        )
+        outcomes = [jax.tree.unflatten(structure, part) for part in parts]
+        weights = empty._weights()
         offsets = [_zeros_and_ones(size)[0]] * len(weights) if offset is None else empty.cut(offset)
         designs = [Dense(np.zeros((0, size)))] * len(weights) if designs is None else designs
         made = list(map(Block, designs, offsets, weights, outcomes))

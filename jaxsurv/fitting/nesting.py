@@ -34,10 +34,7 @@ def require_same_rows(one: Sample, other: Sample) -> None:
 
 def same_partition(one: Sample, other: Sample) -> bool:
     """Say whether the two samples have the same strata, whatever their labels."""
-    codes = [
-        np.zeros(len(s.stop), int) if s.strata is None else s.strata.codes for s in (one, other)
-    ]
-    return np.array_equal(pd.factorize(codes[0])[0], pd.factorize(codes[1])[0])
+    return np.array_equal(pd.factorize(one.row_strata)[0], pd.factorize(other.row_strata)[0])
 
 
 def require_spanned(inner: np.ndarray, outer: np.ndarray, strata: np.ndarray | None) -> None:

@@ -42,9 +42,8 @@ class Stall(NamedTuple):
 
 def spikes(task: Task, point: Point) -> np.ndarray:
     """Mark the parameters in which the likelihood has become infinitely sharp."""
-    sharp = unpenalised(point).curvature.magnitude > _SPIKE * task.reference.magnitude.max(
-        initial=0
-    )
+    ordinary = task.reference.magnitude.max(initial=0)
+    sharp = unpenalised(point).curvature.magnitude > _SPIKE * ordinary
     # A wild `init` is sharp too, but fits worse than the ordinary start.
     return sharp & (sharp.any() and point.loss < task.evaluate(task.start).loss)
 

@@ -42,10 +42,8 @@ def _in_runs(fold: Fold, values: Array, links: Array) -> Array:
         padded = jnp.pad(array, [(0, runs * _RUN - len(array))] + [(0, 0)] * (array.ndim - 1))
         return jnp.swapaxes(padded.reshape(runs, _RUN, *array.shape[1:]), 0, 1)
 
-    within, reach = (
-        _sequential(fold, stack(values), stack(links)),
-        lax.cumprod(stack(links), reverse=True),
-    )
+    within = _sequential(fold, stack(values), stack(links))
+    reach = lax.cumprod(stack(links), reverse=True)
     heads = _sequential(fold, within[0], reach[0])
     whole = fold(within, reach, jnp.roll(heads, -1, axis=0)[None])
     return jnp.swapaxes(whole, 0, 1).reshape(-1, *values.shape[1:])[: len(values)]

@@ -338,9 +338,8 @@ class ContinuousFit(Fit):
             require_shareable(self._time_basis)
         if times is not None and self._times is None:
             sample = self._task("Counting the events between `times`").sample
-            stratum = np.zeros(len(sample.stop)) if sample.strata is None else sample.strata.codes
-            events = sample.row_counts * sample.event
-            require_events(times, sample.stop, events, stratum.astype(int), self._encoder.strata)
+            events, stratum = sample.row_counts * sample.event, sample.row_strata.astype(int)
+            require_events(times, sample.stop, events, stratum, self._encoder.strata)
         horizon = self._horizon if times is None else float(times[-1])
         about = (self._estimates, len(self._encoder.design.names), horizon)
         hazard = dump_hazard(self._hazard, self._time_basis, lambda f: probe(f, *about))

@@ -150,10 +150,8 @@ class Analysis:
             return Influence.unknown(increments, self.contributions)
         rows, shares = self.contributions
         if product:
-            hazard, x = (
-                self.kalbfleisch_prentice,
-                np.concatenate([x for x, _ in self.state.events()]),
-            )
+            hazard = self.kalbfleisch_prentice
+            x = np.concatenate([x for x, _ in self.state.events()])
             jump, own = influence.product_form(
                 rows, shares, hazard, self._sums.mean, x, sample.mass[sample.event]
             )

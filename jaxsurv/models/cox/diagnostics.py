@@ -61,18 +61,14 @@ def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series 
     if kind == "schoenfeld":
         values, index = _schoenfeld(state, convert), sample.labels[sample.event]
     elif kind == "scaled-schoenfeld":
-        values, index = (
-            _schoenfeld(state, convert @ cov * sample.n_events),
-            sample.labels[sample.event],
-        )
+        values = _schoenfeld(state, convert @ cov * sample.n_events)
+        index = sample.labels[sample.event]
         values += estimates.values
     else:
         if kind == "dfbetas":
             cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov)))
-        values, index = (
-            state.score_residuals(convert if kind == "score" else convert @ cov),
-            sample.index,
-        )
+        values = state.score_residuals(convert if kind == "score" else convert @ cov)
+        index = sample.index
         if kind != "score" and sample.weights is not None:
             values *= sample.weights[:, None]
         values = sample.spread(values)

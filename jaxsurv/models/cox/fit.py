@@ -1,8 +1,7 @@
 """The fitted Cox model."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -225,8 +224,10 @@ class CoxFit(Fit):
         """
         self._refuse_if_shared("`standardised_survival`")
         self._risks.require_constant_effects("A standardised curve")
-        rows, options = self._risks.rows(population, strata, offset), (method, conf, level, extend)
-        return self._predict.standardised(rows, population, times, weights, *options)
+        rows = self._risks.rows(population, strata, offset)
+        return self._predict.standardised(
+            rows, population, times, weights, method, conf, level, extend
+        )
 
     def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Data = "mean") -> "Axes":
         """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
@@ -309,12 +310,24 @@ class CoxFit(Fit):
         return self._risks
 
     def _cumulative(
-        self, quantity: str, rows: NewRows, times: Any, given: Any, method: str | None, *rest: Any
+        self,
+        quantity: str,
+        rows: NewRows,
+        times: Numbers,
+        given: Numbers,
+        method: str | None,
+        conf: str,
+        level: float,
+        extend: bool,
     ) -> Curves:
         if method not in (None, own := baseline_name(None, self.ties)):
             self._refuse_if_shared(f"{method!r} baseline, but only {own!r}")
-        curves = partial(self._predict.cumulative, quantity, rows)
-        return curves_at(self._times, rows, times, given, lambda t: curves(t, given, method, *rest))
+        predict = self._predict
+
+        def at(times: Numbers) -> Curves:
+            return predict.cumulative(quantity, rows, times, given, method, conf, level, extend)
+
+        return curves_at(self._times, rows, times, given, at)
 
     def _analysis(self, needs_constant_effects: str | None) -> Analysis:
         if needs_constant_effects:

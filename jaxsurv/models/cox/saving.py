@@ -69,10 +69,8 @@ def restore(plain: Fit, saved: Saved, supplied: Supplied) -> Risks:
     if saved["probe"] is not None:
         about = (estimates, plain._layout, len(design.names))
         log_risk = load_function("log_risk", saved, supplied, *about)
-    reference, effects = (
-        Reference(*saved["reference"]),
-        load_effects(saved["varying"], design, supplied),
-    )
+    reference = Reference(*saved["reference"])
+    effects = load_effects(saved["varying"], design, supplied)
     return Risks(estimates, plain._encoder, reference, effects, log_risk, _load_baselines(saved))
 
 

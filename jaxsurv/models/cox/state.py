@@ -22,10 +22,8 @@ from jaxsurv.models.cox.problem import Problem
 @kernel(static=0)
 @inlined()
 def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
-    efron, times = (
-        Cox(Pooling("nested", len(count)), True),
-        Times(None, count, Scale(None, count, None)),
-    )
+    efron = Cox(Pooling("nested", len(count)), True)
+    times = Times(None, count, Scale(None, count, None))
     sums = [[jnp.ones_like(share), share]]
     _, slopes, curvature = elementwise_curvature(lambda sums: efron.head(sums, times).sum(), sums)
     return slopes[0], curvature[0]

@@ -201,14 +201,8 @@ class DiscreteFit(Fit):
                 expected = np.where(expected == 0, events, expected)
             sums = [np.add.reduceat(values, at[:-1]) for values in (size, events, expected)]
             size_name = "exposure" if self.family == "poisson" else "at_risk"
-            columns = {
-                "end": limits[1:],
-                size_name: sums[0],
-                "observed": sums[1],
-                "expected": sums[2],
-            }
-            frame = pd.DataFrame(columns)
-            frame.insert(0, "start", limits[:-1])
+            totals = dict(zip((size_name, "observed", "expected"), sums, strict=True))
+            frame = pd.DataFrame({"start": limits[:-1], "end": limits[1:], **totals})
             if self._encoder.strata is not None:
                 frame.insert(0, "stratum", level_labels(self._encoder.strata)[stratum])
             frames.append(frame[sums[0] > 0])

@@ -114,8 +114,7 @@ def interval_rows(
         members = [rows[np.argsort(spans.last[rows], kind="stable")] for rows in members]
         reaches = np.array([1, 2, 4]) * intervals // 4
     order = np.concatenate([blocks.split(rows, size, -1) for rows in members])
-    codes = np.zeros(len(x), np.int32) if sample.strata is None else sample.strata.codes
-    codes, designs = codes.astype(np.int32), []
+    codes, designs = sample.row_strata.astype(np.int32), []
     x_blocks = split_design(x, size, scaling, x.shape[1], order.ravel())
     for rows, own in zip(order, x_blocks, strict=True):
         farthest = min(spans.last[rows[rows >= 0]].max(), intervals - 1)

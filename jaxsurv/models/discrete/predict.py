@@ -67,10 +67,8 @@ class Predictor:
         outside = times > edges[-1] + slack[-1]
         if kind in ("hazard", "link"):
             unit = 1 / np.exp(structure.log_width(stratum)) if kind == "hazard" else 1
-            value, slopes = (
-                (value * unit)[:, interval],
-                (slopes * (factor * unit)[..., None])[:, interval],
-            )
+            value = (value * unit)[:, interval]
+            slopes = (slopes * (factor * unit)[..., None])[:, interval]
             return np.where(outside | (times < edges[0]), np.nan, value), slopes
         require_memory(
             16 * len(times) * len(edges),

@@ -60,10 +60,8 @@ def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> 
                 sums = np.c_[sample.mass, sample.mass * risk]
             keys = (0 if cluster is None else cluster, bins.first, bins.last, sample.event)
             frame = pd.DataFrame(sums).assign(**dict(zip(_KEYS, keys, strict=True)))
-            at_risk, totals = (
-                count_at_risk(bins, sample.row_counts),
-                rows.score_totals(point.score_block),
-            )
+            at_risk = count_at_risk(bins, sample.row_counts)
+            totals = rows.score_totals(point.score_block)
             checks = [at_risk, sample.mass @ sample.event, totals]
             yield _pooled([frame[bins.first <= bins.last]]), checks
 

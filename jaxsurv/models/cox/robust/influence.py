@@ -38,10 +38,8 @@ class FromOrigin(NamedTuple):
     ) -> "FromOrigin":
         """`covariance` must have none between strata."""
         unit, stratum, periods = typical_units(table), table.stratum, np.arange(period.max() + 1)
-        group, weights = (
-            stratum * len(periods) + period,
-            unit[:, None] * (period[:, None] == periods),
-        )
+        group = stratum * len(periods) + period
+        weights = unit[:, None] * (period[:, None] == periods)
         shared = totals_within(unit[:, None] * covariance.apply(weights), group)
         for own in periods:
             shared[period == own, own] = covariance.running(weights[:, own])[period == own]
