@@ -1,7 +1,7 @@
 """What every fitted regression model has in common."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -199,7 +199,9 @@ class Fit(Reported, HoldsRows):
             raise DataError("This fit has no ratios to draw. Use `summary`.")
         return plot_forest(self.summary(level)[self._estimates.effects], self._ratio, level, ax)
 
-    def profile_intervals(self, terms: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def profile_intervals(
+        self, terms: str | Iterable[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Give the values of each coefficient that a likelihood-ratio test would not reject.
 
         Unlike Wald's, these limits hold for infinite coefficients and with Firth's correction.

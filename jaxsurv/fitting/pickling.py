@@ -7,7 +7,6 @@ all that out by its own `__reduce__`, which is run only when the fit is next use
 import io
 import pickle
 from types import FunctionType
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,27 +29,27 @@ class Dormant:
         writer.dump(value)
         self._instructions, self._parts = stream.getvalue(), writer.parts
 
-    def wake(self) -> Any:
+    def wake(self) -> object:
         parts = [part.unpack() if isinstance(part, Packed) else part for part in self._parts]
         return _Reader(self._instructions, parts).load()
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, instructions: bytes, parts: list[Any]) -> None:
+    def __init__(self, instructions: bytes, parts: list[object]) -> None:
         super().__init__(io.BytesIO(instructions))
         self._parts = parts
 
-    def persistent_load(self, position: int) -> Any:
+    def persistent_load(self, position: int) -> object:
         return self._parts[position]
 
 
 class _Writer(pickle.Pickler):
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream, pickle.HIGHEST_PROTOCOL)
-        self.parts: list[Any] = []
+        self.parts: list[object] = []
         self._packer = Packer()
         # By id. The objects are kept alive, so that no id is used again.
-        self._positions: dict[int, tuple[int, Any]] = {}
+        self._positions: dict[int, tuple[int, object]] = {}
 
     def persistent_id(self, value: object) -> int | None:
         defined = value if isinstance(value, type | FunctionType) else type(value)

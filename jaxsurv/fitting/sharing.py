@@ -1,7 +1,7 @@
 """The rules of a file fit to share: curves at a few times only, each behind many events."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -97,7 +97,7 @@ def curves_at(
     rows: NewRows,
     times: Numbers,
     given: Numbers,
-    at: Callable[[Any], Curves],
+    at: Callable[[Numbers], Curves],
 ) -> Curves:
     """Predict `at` the times asked for which, if the fit is a shared one, must be `held`."""
     if held is None:

@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Callable, Hashable
 from dataclasses import is_dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import jax
@@ -53,10 +53,10 @@ class Trace:
     def __hash__(self) -> int:
         return hash(self.key)
 
-    def __deepcopy__(self, memo: Any) -> "Trace":
+    def __deepcopy__(self, memo: object) -> "Trace":
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         try:
             pickle.dumps(self.function)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -68,7 +68,7 @@ class Trace:
             ) from None
         return vars(self) | {"_run": None, "key": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         """Trace again. A failure waits for the first call: one here would hang a process pool."""
         vars(self).update(state)
         self.key = (self.digest, _code_of(self.function))
@@ -89,14 +89,14 @@ def _placeholder(example: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _code_of(function: Any) -> Hashable:
+def _code_of(function: object) -> Hashable:
     """Tell apart functions with equal values, whose derivative rules may still differ."""
     if isinstance(function, partial):
         return tuple(_code_of(part) for part in (function.func, *function.args) if callable(part))
     return getattr(function, "__code__", None)
 
 
-def _refuse(name: str, problem: str, *_: Any) -> Any:
+def _refuse(name: str, problem: str, *_: object) -> NoReturn:
     raise DataError(
         f"This model was unpickled, and its `{name}` {problem}. The function, a global variable "
         "that it reads, or JAX's version has changed. Restore that and unpickle again, or refit."

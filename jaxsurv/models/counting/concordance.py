@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -75,7 +75,11 @@ def concordance(
 
 
 def _entries(
-    events: np.ndarray, bins: Bins, mass: np.ndarray, emphasis: np.ndarray | None, rows: Any
+    events: np.ndarray,
+    bins: Bins,
+    mass: np.ndarray,
+    emphasis: np.ndarray | None,
+    rows: slice | np.ndarray,
 ) -> _Entries:
     event, first, last = events[rows], bins.first[rows], bins.last[rows]
     failing, outlasted = np.flatnonzero(event), last - event
@@ -91,7 +95,10 @@ def _entries(
 
 
 def _count_partners(
-    score: np.ndarray, rising: np.ndarray, entries_of: Callable[[Any], _Entries], times: int
+    score: np.ndarray,
+    rising: np.ndarray,
+    entries_of: Callable[[slice | np.ndarray], _Entries],
+    times: int,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield runs of `rising`, with their rows' agreeing, tied and all partners as ``[3, rows]``."""
     # A chunk also costs a pass over all times, so it must not be much shorter than that.
@@ -123,7 +130,9 @@ def _partners(totals: np.ndarray) -> np.ndarray:
     return np.column_stack([above, below]).ravel()
 
 
-def _within(score: np.ndarray, entries: _Entries, totals: np.ndarray) -> tuple[Any, Any]:
+def _within(
+    score: np.ndarray, entries: _Entries, totals: np.ndarray
+) -> tuple[float | np.ndarray, np.ndarray]:
     """Total each entry's agreeing and tied partners inside a chunk of rising scores."""
     row, position, _, weight = entries
     if score[0] == score[-1] or not len(row):

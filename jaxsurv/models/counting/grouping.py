@@ -16,7 +16,7 @@ MOST_GROUPS = 10_000
 
 
 def read_groups(
-    formula: Any,
+    formula: object,
     data: Any,
     keywords: dict[str, Any],
     merge_times: bool,

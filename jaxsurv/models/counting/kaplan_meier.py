@@ -312,7 +312,12 @@ class KaplanMeier(Reported):
         return pd.concat(frames)
 
     def _transform(
-        self, quantity: str, time: np.ndarray, value: np.ndarray, se: np.ndarray, span: Any
+        self,
+        quantity: str,
+        time: np.ndarray,
+        value: np.ndarray,
+        se: np.ndarray,
+        span: tuple[np.ndarray, np.ndarray] | None,
     ) -> Curves:
         shared = (self._labels, self.conf, self.level, span)
         return curves.from_cumulative_hazard(quantity, time, value, se, *shared)

@@ -1,7 +1,5 @@
 """Actuarial life tables."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -96,7 +94,9 @@ def life_table(
     return table
 
 
-def _tally(sample: Sample, rows: Any, interval: np.ndarray, edges: np.ndarray) -> pd.DataFrame:
+def _tally(
+    sample: Sample, rows: slice | np.ndarray, interval: np.ndarray, edges: np.ndarray
+) -> pd.DataFrame:
     counts, where = sample.row_counts[rows], interval[rows]
     leaving = np.bincount(where, counts, len(edges)).astype(np.int64)
     events = np.bincount(where, counts * sample.event[rows], len(edges)).astype(np.int64)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from jaxsurv.data.given import Data, Numbers
 from jaxsurv.data.sample import Sample
@@ -156,7 +157,7 @@ def _predict(fit: Estimate, overlay: object) -> Curves:
         ) from None
 
 
-def _at_risk_table(ax: Axes, fit: Estimate, times: Numbers, colours: list[Any]) -> None:
+def _at_risk_table(ax: Axes, fit: Estimate, times: Numbers, colours: list[ColorType]) -> None:
     """Write under the axes, in their own x coordinates, so that the columns cannot drift."""
     low, high = ax.get_xlim()
     ticks = ax.get_xticks() if times is True else np.atleast_1d(np.asarray(times, float))

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsurv.binning import bin_rows, count_at_risk, rank, slices
 from jaxsurv.engine import blocks
@@ -85,7 +86,7 @@ def scores(state: State) -> np.ndarray:
     return totals if problem.offset is None else totals + problem.offset
 
 
-def _time_scale(problem: Problem, transform: str | Callable[[np.ndarray], Any]) -> np.ndarray:
+def _time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
     """Transform the event times as R's `cox.zph` does: over all strata, without weights."""
     sample, time = problem.sample, problem.bins.time
     if not callable(transform):

@@ -96,7 +96,7 @@ def _warn_of_double_counting(
             )
 
 
-def _breaks_of(breaks: Numbers, sample: Sample, stratum: int) -> Any:
+def _breaks_of(breaks: Numbers, sample: Sample, stratum: int) -> Numbers:
     if not isinstance(breaks, Mapping):
         return breaks
     if sample.strata is None or sample.strata.levels[stratum] not in breaks:
@@ -174,7 +174,7 @@ def tally(
     rows = rows[spans.last[rows] >= 0]
     first, last, lost, size, events = (part[rows] for part in spans)
 
-    def by(interval: np.ndarray, values: Any) -> np.ndarray:
+    def by(interval: np.ndarray, values: np.ndarray | None) -> np.ndarray:
         return np.bincount(interval, values, len(full))
 
     anyone = np.cumsum(by(first, None) - by(last, None)) > 0

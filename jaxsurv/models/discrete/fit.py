@@ -1,8 +1,9 @@
 """The fitted discrete-hazard model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.models.discrete import join as joins
 from jaxsurv.models.discrete.cells import stratum_rows
 from jaxsurv.models.discrete.objective import DiscreteObjective
-from jaxsurv.models.discrete.predict import Predictor
+from jaxsurv.models.discrete.predict import Linear, Predictor
 from jaxsurv.models.discrete.saving import dump_structure, load_structure
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.results import curves
@@ -263,7 +264,7 @@ class DiscreteFit(Fit):
 
     def _contrast(
         self, first: Data, second: Data, times: Numbers, scale: str
-    ) -> tuple[Any, np.ndarray, list[NewRows]]:
+    ) -> tuple[Callable[..., Linear], np.ndarray, list[NewRows]]:
         scales = ("hazard", "log-survival", "link", *["logit"] * (self.family == "logit"))
         require_choice("scale", scale, scales)
         rows = [self._rows(first), *([] if second is None else [self._rows(second)])]

@@ -1,7 +1,7 @@
 """Reduce a robust fit's rows, in memory or scanned, to what they contribute to its baseline."""
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> 
     whole, point = state.problem, state.evaluation
     size, typical = len(bread), typical_scores(table)
 
-    def tables() -> Iterator[tuple[pd.DataFrame, list[Any]]]:
+    def tables() -> Iterator[tuple[pd.DataFrame, list[np.ndarray]]]:
         for sample, bins, rows in scanned_parts(whole, scan):
             scores = rows.map(lambda b: state.theta @ cast(Dense, b.design).x[:size] + b.offset)
             risk, cluster = bounded_exp(scores - typical[bins.last]), sample.clustering[0]
@@ -65,7 +65,7 @@ def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> 
             checks = [at_risk, sample.mass @ sample.event, totals]
             yield _pooled([frame[bins.first <= bins.last]]), checks
 
-    def here() -> Iterator[Any]:
+    def here() -> Iterator[tuple]:
         frames: list[pd.DataFrame] = []
         total = None
         for frame, checks in tables():

@@ -8,7 +8,7 @@ formed. Each form below offers `within` (one stratum's times), `apply` (the prod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -122,7 +122,7 @@ class ByCluster:
         return len(self.clusters) + 3 * self.drift.size
 
     @cached_property
-    def _matrices(self) -> tuple[Any, Any]:
+    def _matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Give what multiplies the weights, and the running totals of weight times drift."""
         (_, first, last, jump, risk), (times, nodes) = self.rows, self.drift.shape
         code, size = self._coded[1], len(self.clusters)
@@ -229,7 +229,9 @@ class ByCluster:
             block[:, : len(block)] = square_root(block[:, : len(block)]).T
         return Factored(columns.T, by_stratum=True)
 
-    def _by_columns(self, product: Callable[[np.ndarray], Any], column: np.ndarray) -> np.ndarray:
+    def _by_columns(
+        self, product: Callable[[np.ndarray], np.ndarray], column: np.ndarray
+    ) -> np.ndarray:
         """Multiply a matrix whose rows each have a single one, in this `column`."""
         every = np.arange(column.max() + 1)
         runs = batches(len(every), self.cells)

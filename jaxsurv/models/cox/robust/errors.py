@@ -17,7 +17,7 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import warn
 from jaxsurv.models.cox.hazard_sums import Pair, Predictor, row_chunks, running_total
-from jaxsurv.models.cox.robust.covariance import Factored, batches
+from jaxsurv.models.cox.robust.covariance import Covariance, Factored, batches
 from jaxsurv.models.cox.robust.influence import Influence
 from jaxsurv.results.smoothing import Smoother
 
@@ -75,7 +75,9 @@ class RobustPredictor(Predictor):
         unit = np.exp(typical - self.table.log_effective[part])
         return typical, unit, np.c_[hazard, moment], unit[:, None] * self.influence.cross[part]
 
-    def _subject(self, where: Any, x: np.ndarray, offset: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _subject(
+        self, where: slice | np.ndarray, x: np.ndarray, offset: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Give one subject's weights on the increments, and each term's gradient."""
         score = self._design(where, x) @ self.theta + offset
         return np.exp(score - self.table.log_effective[where]), self._along(where, x, offset)[1][2]
@@ -206,7 +208,9 @@ class RobustPredictor(Predictor):
                 se[row] = _widened(standard_errors(gradient, self.cov), extra)
         return rate, se
 
-    def _path_total(self, met: np.ndarray, x: np.ndarray, offset: Any, count: np.ndarray) -> Pair:
+    def _path_total(
+        self, met: np.ndarray, x: np.ndarray, offset: np.ndarray, count: np.ndarray
+    ) -> Pair:
         hazard, se = super()._path_total(met, x, offset, count)
         unit, gradient = self._subject(met, x, offset)
         cross = running_total(unit[:, None] * self.influence.cross[met])
@@ -261,7 +265,7 @@ class RobustPredictor(Predictor):
         return variance
 
 
-def _running(block: Any, weights: np.ndarray, count: np.ndarray) -> np.ndarray:
+def _running(block: Covariance | None, weights: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Give aᵀMa for the first `count` of the weights."""
     if block is not None and len(count) > _FEW_TIMES:
         return np.r_[0, block.running(weights)][count]
