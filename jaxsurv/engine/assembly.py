@@ -25,16 +25,26 @@ def _rounding_error(size: int, cell: Array, value: Array) -> Array:
     return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
 
 
+def align(leading: Array, like: Array) -> Array:
+    """Append unit axes, so that `leading` broadcasts along the first axes of `like`."""
+    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
+
+
+def table_shape(likelihood: Likelihood, shared: PyTree) -> tuple[int, ...]:
+    size = likelihood.table_size(shared)
+    return size if isinstance(size, tuple) else (size,)
+
+
 def weighted_risks(
     likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
 ) -> list[Array]:
-    return [weight * risk for risk in likelihood.risks(eta, outcome, shared)]
+    return [align(weight, risk) * risk for risk in likelihood.risks(eta, outcome, shared)]
 
 
 def own_total(
     likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
 ) -> Array:
-    return jnp.sum(weight * likelihood.own(eta, outcome, shared))
+    return jnp.sum(align(weight, eta) * likelihood.own(eta, outcome, shared))
 
 
 def loss_from(

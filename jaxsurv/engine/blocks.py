@@ -54,6 +54,8 @@ def in_pieces(
 
     def one(index: jax.Array, running: Total) -> Total:
         def cut(leaf: jax.Array) -> jax.Array:
+            if leaf.shape[-1] == 1:
+                return leaf
             length = leaf.shape[-1] // count
             return lax.dynamic_slice_in_dim(
                 leaf, index * length, length, leaf.ndim - 1, allow_negative_indices=False

@@ -10,7 +10,7 @@ formed. Totals are donated, so a block costs nothing in the number of times.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.engine import assembly, blocks, devices
-from jaxsurv.engine.assembly import add_to_cells, read_cells
+from jaxsurv.engine.assembly import add_to_cells, align, read_cells
 from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
@@ -74,7 +74,11 @@ def _mixed(curvature: Array, moments: list[Array]) -> list[Array]:
 
 def linear_predictor(block: Block, beta: PyTree) -> Array:
     eta = block.design.matvec(beta)
-    return eta + jnp.broadcast_to(block.offset, eta.shape)
+    return eta + align(jnp.broadcast_to(block.offset, eta.shape[:1]), eta)
+
+
+def _over_predictors(values: Array, eta: Array) -> Array:
+    return values if eta.ndim == 1 else values.sum(axis=1)
 
 
 def _risks(likelihood: Likelihood, block: Block, at: At, eta: Array) -> tuple[list[Array], ...]:
@@ -100,13 +104,13 @@ def _row_slopes(
 @inlined()
 def add_rows(
     likelihood: Likelihood, running: tuple[Array, Array], block: Block, at: At
-) -> tuple[tuple[Array, Array], list[Array]]:
+) -> tuple[tuple[Array, Array], list[Array] | None]:
     """Accumulate the table and the rows' own terms. The rates spare the next pass its `exp`."""
     (table, own), eta = running, linear_predictor(block, at.beta)
     risks, rates = _risks(likelihood, block, at, eta)
     table = add_to_cells(table, likelihood.cells(block.outcome, at.shared), risks)
     own += assembly.own_total(likelihood, eta, block.weight, block.outcome, at.shared)
-    return (table, own), rates
+    return (table, own), rates if eta.ndim == 1 else None  # more would cost more to keep
 
 
 @kernel(running=True)  # the slopes take the table's place
@@ -158,17 +162,25 @@ def add_curvature(
     )
 
 
+def _add_group(hessian: Array, curvature: Array, moments: list[Array]) -> Array:
+    pairs = zip(moments, _mixed(curvature, moments), strict=True)
+    return reduce(jnp.add, (moment.T @ mixed for moment, mixed in pairs), hessian)
+
+
 @kernel()
 def pooled_hessian(
     likelihood: Likelihood, table: Array, curvature: list[Array], shared: PyTree
 ) -> Array:
     """Mᵀ ∇²head M, from the table's derivative in β."""
+    zeros = jnp.zeros((table.shape[-1],) * 2)
+    return likelihood.fold_sums(_add_group, zeros, table, curvature, shared)
 
-    def add(hessian: Array, bend: Array, moments: list[Array]) -> Array:
-        pairs = zip(moments, _mixed(bend, moments), strict=True)
-        return reduce(jnp.add, (moment.T @ mixed for moment, mixed in pairs), hessian)
 
-    return likelihood.fold_sums(add, jnp.zeros((table.shape[1],) * 2), table, curvature, shared)
+@kernel(static=0)
+def through_moments(moments: Sums, curvature: list[Array]) -> Array:
+    """The same, from M itself."""
+    zeros = jnp.zeros((moments[0][0].shape[-1],) * 2)
+    return reduce(jnp.add, map(partial(_add_group, zeros), curvature, moments))
 
 
 @kernel()
@@ -178,10 +190,12 @@ def pool(likelihood: Likelihood, table: Array, shared: PyTree) -> Sums:
 
 @kernel()
 def changes_in_slopes(
-    likelihood: Likelihood, table: Array, totals: Totals, shared: PyTree
+    likelihood: Likelihood, moments: Sums, totals: Totals, shared: PyTree
 ) -> tuple[Array, Array]:
     """Differentiate in β the loss's slope in each cell, and each time's `head`."""
-    moments, pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table)
+    shape = (*assembly.table_shape(likelihood, shared), moments[0][0].shape[1])
+    table = jnp.zeros(shape, moments[0][0].dtype)
+    pull_back = jax.vjp(lambda table: likelihood.pool(table, shared), table)[1]
     with inlined():
         forward = jax.linearize(lambda sums: likelihood.head(sums, shared), totals.sums)[1]
         by_head = jax.vmap(forward, 1, 1)(moments)
@@ -191,7 +205,8 @@ def changes_in_slopes(
 @kernel()
 @inlined()
 def row_slopes(likelihood: Likelihood, block: Block, at: At) -> Array:
-    return _row_slopes(likelihood, block, at, linear_predictor(block, at.beta))[1]
+    eta = linear_predictor(block, at.beta)
+    return _over_predictors(_row_slopes(likelihood, block, at, eta)[1], eta)
 
 
 @kernel()
@@ -207,7 +222,7 @@ def scores(
         return change
     cells, time = likelihood.cells(block.outcome, at.shared), likelihood.event_time(block.outcome)
     for cell, risk in zip(cells, _risks(likelihood, block, at, eta)[0], strict=True):
-        change -= risk[:, None] * read_cells(changes[0], cell)
+        change -= _over_predictors(risk[..., None] * read_cells(changes[0], cell), eta)
     return change - (time >= 0)[:, None] * read_cells(changes[1], jnp.maximum(time, 0))
 
 

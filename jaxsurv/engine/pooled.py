@@ -53,15 +53,23 @@ class Pooled:
         rows = self.rows
         return rows.blocks[0] if isinstance(rows, MemoryRows) and rows.in_one_piece else None
 
+    @property
+    def table_shape(self) -> tuple[int, ...]:
+        return assembly.table_shape(self.likelihood, self.shared)
+
     def gram_zeros(self) -> PyTree:
         return np.zeros((self.width, self.width))
 
     def whole(self) -> Whole:
         """The same loss for plain autodiff, with all rows in one block."""
         assert isinstance(self.rows, MemoryRows)
-        block = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *self.rows.blocks)
+        block = jax.tree.map(_joined, *self.rows.blocks)
         rows = replace(self.rows, blocks=[jax.device_put(block)], size=len(block.weight))
         return Whole(_Assembled(self.likelihood, self.width), rows, (self.events, self.shared))
+
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    return parts[0] if parts[0].shape[-1] == 1 else np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ class _FirstOrder(NamedTuple):
     totals: Totals | None
 
 
-class _SecondOrder(NamedTuple):
+class SecondOrder(NamedTuple):
     gram: PyTree  # Xᵀ diag(c) X
     table: Array | None = None  # the table's derivative in β
     pooled: PyTree = 0.0  # the Hessian's part that comes through it
@@ -89,7 +97,7 @@ class _SecondOrder(NamedTuple):
 
 def _passes(
     of: Pooled, beta: PyTree, both: bool, check: bool = True
-) -> tuple[_FirstOrder, _SecondOrder | None]:
+) -> tuple[_FirstOrder, SecondOrder | None]:
     """Fill the table; then take the gradient and, with `both`, the Hessian in the same pass."""
     likelihood, rows, at = of.likelihood, of.rows, At(beta, of.shared)
     totals, rates = None, {}
@@ -100,8 +108,8 @@ def _passes(
             rates[id(block)] = found
         return running
 
-    if cells := likelihood.table_size(of.shared):
-        filled = rows.fold(fill, lambda: (np.zeros(cells), np.zeros(())), cells=cells)
+    if cells := of.table_shape[0]:
+        filled = rows.fold(fill, lambda: (np.zeros(of.table_shape), np.zeros(())), cells=cells)
         totals = chain_rule.totals_of(likelihood, *filled, of.events, of.shared)
         if check and not np.asarray(totals.accurate).all():
             return _FirstOrder(np.nan, None, totals), None
@@ -121,21 +129,29 @@ def _passes(
 
 
 def _curvature_zeros(of: Pooled) -> tuple:
-    cells = of.likelihood.table_size(of.shared)
-    return np.zeros((cells, of.width)) if cells else None, of.gram_zeros()
+    return np.zeros((*of.table_shape, of.width)) if of.table_shape[0] else None, of.gram_zeros()
 
 
-def _through_sums(of: Pooled, totals: Totals | None, table: Array, gram: PyTree) -> _SecondOrder:
+def curvature_pass(of: Pooled, likelihood: Likelihood, at: At) -> tuple[Array, PyTree]:
+    """Total the table's derivative in β, and Xᵀ diag(c) X."""
+    return of.rows.fold(
+        lambda running, block: chain_rule.add_curvature(likelihood, running, block, at),
+        lambda: _curvature_zeros(of),
+        cells=of.table_shape[0],
+    )
+
+
+def _through_sums(of: Pooled, totals: Totals | None, table: Array, gram: PyTree) -> SecondOrder:
     if totals is None:
-        return _SecondOrder(gram)
+        return SecondOrder(gram)
     pooled = chain_rule.pooled_hessian(of.likelihood, table, totals.curvature, of.shared)
-    return _SecondOrder(gram, table if of.keeps_table else None, pooled)
+    return SecondOrder(gram, table if of.keeps_table else None, pooled)
 
 
 @kernel()
 def _in_one_call(
     likelihood: Likelihood, block: Block, beta: Array, shared: PyTree, events: Array
-) -> tuple[_FirstOrder, _SecondOrder | None]:
+) -> tuple[_FirstOrder, SecondOrder | None]:
     rows = MemoryRows([block], Units(len(block.weight)), len(block.weight))
     return _passes(Pooled(likelihood, rows, len(beta), shared, events), beta, True, check=False)
 
@@ -170,7 +186,7 @@ class PooledEvaluation(Evaluation):
         return np.asarray(gradient)[: len(self.theta)]
 
     @cached_property
-    def second_order(self) -> _SecondOrder:
+    def second_order(self) -> SecondOrder:
         return _through_sums(
             self.objective, self.totals, *self._curvature_pass(self.objective.likelihood)
         )
@@ -181,12 +197,7 @@ class PooledEvaluation(Evaluation):
         return self._curvature_pass(self.objective.likelihood)[0] if kept is None else kept
 
     def _curvature_pass(self, likelihood: Likelihood) -> tuple[Array, PyTree]:
-        of = self.objective
-        return of.rows.fold(
-            lambda running, block: chain_rule.add_curvature(likelihood, running, block, self.at),
-            lambda: _curvature_zeros(of),
-            cells=likelihood.table_size(of.shared),
-        )
+        return curvature_pass(self.objective, likelihood, self.at)
 
     @cached_property
     def curvature(self) -> Curvature:
@@ -200,12 +211,13 @@ class PooledEvaluation(Evaluation):
         along, slopes = self._coefficients(direction), None
         if self.totals is not None:
             step = partial(chain_rule.add_table_change, likelihood)
-            cells = len(at.slopes)
+            shape = at.slopes.shape
             table = rows.fold(
-                lambda *to: step(*to, at, along), lambda: np.zeros(cells), cells=cells
+                lambda *to: step(*to, at, along), lambda: np.zeros(shape), cells=shape[0]
             )
-            column = (np.asarray(table)[:, None], self.totals, at.shared)
-            slopes = np.asarray(chain_rule.changes_in_slopes(likelihood, *column)[0])[:, 0]
+            moments = chain_rule.pool(likelihood, np.asarray(table)[..., None], at.shared)
+            changes = chain_rule.changes_in_slopes(likelihood, moments, self.totals, at.shared)
+            slopes = np.asarray(changes[0])[..., 0]
         change = (along, slopes)
         add, zero = partial(chain_rule.add_gradient_change, likelihood), np.zeros(len(along))
         product = rows.fold(lambda *to: add(*to, at, change), zero.copy)
@@ -223,8 +235,8 @@ class PooledEvaluation(Evaluation):
         """The derivatives in β of each cell's slope, and of each time's `head`."""
         if self.totals is None:
             return None
-        table, of = self._table, self.objective
-        return chain_rule.changes_in_slopes(of.likelihood, table, self.totals, of.shared)
+        of = self.objective
+        return chain_rule.changes_in_slopes(of.likelihood, self.moments(), self.totals, of.shared)
 
     def score_block(self, block: Block) -> PyTree:
         return chain_rule.scores(self.objective.likelihood, block, self.at, self.changes_in_slopes)

@@ -28,7 +28,8 @@ def _lacks(part: object, method: str) -> NotImplementedError:
 class Design(Protocol):
     """How one block of rows forms η. A pytree whose arrays have the rows on their last axis.
 
-    Products are added to a running `total`, so that a sparse design need touch only part of it.
+    An array that all rows share has a length of one there. Products are added to a running
+    `total`, so that a sparse design need touch only part of it.
     """
 
     def matvec(self, beta: PyTree) -> Array:
@@ -93,13 +94,16 @@ class Likelihood(Protocol):
     Each row adds weight · risks(η) to its `cells` of the table. `events` is the weight of the
     events at each time, and `shared` is any pytree that all blocks use. A model of independent
     rows needs only `own`.
+
+    η is ``[rows]``, or ``[rows, predictors]`` if each of several has its own terms and its own
+    column of the table.
     """
 
     def own(self, eta: Array, outcome: PyTree, shared: PyTree) -> Array:
         """Each row's own term."""
         raise _lacks(self, "own")
 
-    def table_size(self, shared: PyTree) -> int:
+    def table_size(self, shared: PyTree) -> int | tuple[int, int]:
         return 0
 
     def cells(self, outcome: PyTree, shared: PyTree) -> list[Array]:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsurv.engine.assembly import align
+
 # fold(own value, link to the next position, result at the next position)
 Fold = Callable[[Array, Array, Array], Array]
 _RUN = 128
@@ -67,11 +69,6 @@ def _scan(fold: Fold, values: Array, links: Array, parallel: bool | None) -> Arr
     return lax.platform_dependent(
         values, links, cpu=partial(_sequential, fold), default=partial(_parallel, fold)
     )
-
-
-def align(leading: Array, like: Array) -> Array:
-    """Append unit axes, so that `leading` broadcasts along the first axes of `like`."""
-    return leading.reshape(leading.shape + (1,) * (like.ndim - leading.ndim))
 
 
 def reverse_sum(values: Array, decay: Array, parallel: bool | None = None) -> Array:

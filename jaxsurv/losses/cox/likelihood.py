@@ -1,7 +1,7 @@
 """Breslow's and Efron's partial likelihoods, as a small function of per-time sums."""
 
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -154,6 +154,24 @@ class Cox(Likelihood):
             error = reverse_sum(size**2, shared.scale.decay, pooling.parallel)
             fine &= idle | (error < (_MOST_CANCELLATION * at_risk) ** 2)
         return fine
+
+    def without_subtraction(self) -> "Cox":
+        scheme = "nested" if self.pooling.scheme == "nested" else "dyadic"
+        return replace(self, pooling=replace(self.pooling, scheme=scheme))
+
+    def peak_shape(self, shared: Times) -> tuple[int, ...]:
+        return (self.pooling.cells,)
+
+    def raise_peaks(
+        self, peaks: Array, eta: Array, counted: Array, outcome: RiskSets, shared: Times
+    ) -> Array:
+        sets = outcome._replace(continues=shared.continues)
+        return self.pooling.raise_peaks(peaks, eta, counted, sets)
+
+    def scaled(self, peaks: Array, shared: Times) -> Times:
+        """Factor the highest scores out of the sums."""
+        sets = RiskSets(None, None, None, shared.continues)
+        return shared._replace(scale=self.pooling.scale(peaks, sets))
 
 
 def _fails(sets: RiskSets) -> Array:

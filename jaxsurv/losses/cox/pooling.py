@@ -15,9 +15,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsurv.engine.assembly import align
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.losses.cox.risk_sets import RiskSets
-from jaxsurv.losses.recurrences import align, reverse_sum, running_shift
+from jaxsurv.losses.recurrences import reverse_sum, running_shift
 
 
 class Scale(NamedTuple):

@@ -21,7 +21,7 @@ from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.robust import contributions, influence
 from jaxsurv.models.cox.robust.influence import Contributions, Influence
 from jaxsurv.models.cox.state import RiskSums, State
-from jaxsurv.models.cox.varying import VaryingObjective, VaryingState
+from jaxsurv.models.cox.varying import VaryingEvaluation, VaryingState
 
 
 class Baselines(Protocol):
@@ -47,9 +47,11 @@ class Baselines(Protocol):
 def _state_of(evaluation: Evaluation) -> State:
     if isinstance(evaluation, Tangent):
         return _state_of(evaluation.linear)
-    kinds = {CoxObjective: State, ExactObjective: ExactState, VaryingObjective: VaryingState}
-    objective = cast(CoxObjective | ExactObjective | VaryingObjective, evaluation.objective)
-    return kinds[type(objective)](objective.problem, evaluation)
+    objective = cast(CoxObjective, evaluation.objective)
+    if isinstance(evaluation, VaryingEvaluation):
+        return VaryingState(objective.problem, evaluation)
+    kind = ExactState if isinstance(objective, ExactObjective) else State
+    return kind(objective.problem, evaluation)
 
 
 @dataclass(eq=False)

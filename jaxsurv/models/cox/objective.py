@@ -20,7 +20,6 @@ from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
-from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import lowest
 from jaxsurv.models.cox.problem import Problem
 
@@ -68,16 +67,33 @@ def _times(problem: Problem) -> Times:
 
 
 @kernel(rows=(2,), running=True, peak=True)
-def _raise_peaks(pooling: Pooling, peaks: Array, block: Block, beta: Array, times: Times) -> Array:
-    eta, sets = chain_rule.linear_predictor(block, beta), block.outcome
-    return pooling.raise_peaks(
-        peaks, eta, block.weight > 0, sets._replace(continues=times.continues)
-    )
+def _raise_peaks(likelihood: Cox, peaks: Array, block: Block, beta: Array, shared: PyTree) -> Array:
+    eta = chain_rule.linear_predictor(block, beta)
+    return likelihood.raise_peaks(peaks, eta, block.weight > 0, block.outcome, shared)
 
 
 @kernel()
-def _scale(pooling: Pooling, peaks: Array, times: Times) -> Scale:
-    return pooling.scale(peaks, RiskSets(None, None, None, times.continues))
+def _scaled(likelihood: Cox, peaks: Array, shared: PyTree) -> PyTree:
+    return likelihood.scaled(peaks, shared)
+
+
+def evaluate_safely(
+    evaluate: type[PooledEvaluation], objective: Pooled, theta: np.ndarray
+) -> PooledEvaluation:
+    """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
+    evaluation = evaluate(objective, theta)
+    if np.isfinite(evaluation.loss) and np.isfinite(evaluation.gradient).all():
+        return evaluation
+    likelihood, shared = cast(Cox, objective.likelihood).without_subtraction(), objective.shared
+    shape, beta = likelihood.peak_shape(shared), evaluation.at.beta
+    peaks: PyTree = objective.rows.fold(
+        lambda peaks, block: _raise_peaks(likelihood, peaks, block, beta, shared),
+        lambda: np.full(shape, lowest(np.dtype(float))),
+        lambda left, right: np.maximum(left, right),
+        shape[0],
+    )
+    scaled = replace(objective, likelihood=likelihood, shared=_scaled(likelihood, peaks, shared))
+    return evaluate(scaled, theta)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,20 +131,4 @@ class CoxObjective(Pooled):
         return self.on(self.problem.recounted(counts), self.rows.reweighted(counts), self.width)
 
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:
-        """Try plain sums first; if they overflow or cancel, use scaled ones without subtraction."""
-        evaluation = PooledEvaluation(self, theta)
-        if np.isfinite(evaluation.loss) and np.isfinite(evaluation.gradient).all():
-            return evaluation
-        plain = cast(Cox, self.likelihood)
-        pooling, beta = plain.pooling, evaluation.at.beta
-        if pooling.scheme == "difference":
-            pooling = replace(pooling, scheme="dyadic")
-        peaks: PyTree = self.rows.fold(
-            lambda peaks, block: _raise_peaks(pooling, peaks, block, beta, self.shared),
-            lambda: np.full(pooling.cells, lowest(np.dtype(float))),
-            lambda left, right: np.maximum(left, right),
-            pooling.cells,
-        )
-        shared = self.shared._replace(scale=_scale(pooling, peaks, self.shared))
-        likelihood = replace(plain, pooling=pooling)
-        return PooledEvaluation(replace(self, likelihood=likelihood, shared=shared), theta)
+        return evaluate_safely(PooledEvaluation, self, theta)

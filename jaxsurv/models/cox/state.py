@@ -76,8 +76,12 @@ class State:
     def _pooled(self) -> PooledEvaluation:
         return cast(PooledEvaluation, self.evaluation)
 
+    @property
+    def _times(self) -> Times:
+        return self._pooled.objective.shared
+
     def risk_sums(self) -> RiskSums:
-        pooled, times = self._pooled, self._pooled.objective.shared
+        pooled, times = self._pooled, self._times
         assert pooled.totals
         sums = (pooled.totals.sums, pooled.moments(), times.scale.time)
         return RiskSums.of(*sums, self.shape, times.tied)

@@ -1,6 +1,7 @@
 """Choose the objective that suits a Cox problem with linear scores."""
 
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.engine import implicit
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
-from jaxsurv.engine.protocols import Evaluation, Objective
+from jaxsurv.engine.pooled import Pooled
+from jaxsurv.engine.protocols import Objective
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.losses.cox.likelihood import stable_loss
@@ -29,28 +31,26 @@ def linear_task(
 ) -> Task:
     sample, scale, exact = problem.sample, problem.standardiser.scale, ExactLoss.of(problem)
     named = design if effects is None else effects
-    to_reported, over_time = np.diag(1 / scale), None
+    to_reported, start = np.diag(1 / scale), np.zeros(len(named.names))
+    objective: Objective
     if effects is not None:
         count, remedy = len(effects.columns), "Use fewer cut points or terms in `varying`."
         require_room(count, remedy, 4 * len(problem.bins.time) * count)
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
-
-    pooled = CoxObjective.of(problem, cohort)
-    objective: Objective = pooled
-    null: Evaluation = pooled(np.zeros(len(scale)))
-    reference, start = null.curvature, np.zeros(len(named.names))
-    if sample.offset is not None and find_aliased(reference).any():
+        objective = VaryingObjective.of(problem, *over_time)
+    else:
+        objective = CoxObjective.of(problem, cohort)
+    null = objective(start)
+    reference = null.curvature
+    if effects is None and sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
-        reference = CoxObjective.of(replace(problem, offset=None), cohort)(null.theta).curvature
+        reference = CoxObjective.of(replace(problem, offset=None), cohort)(start).curvature
+    # Where the Hessian comes with every gradient, secant steps would only add to the calls.
+    hessian_is_free = exact is None and cast(Pooled, null.objective).only_block is not None
     if exact is not None:
         objective = ExactObjective.of(exact, problem, reference.magnitude)
-    elif over_time is not None:
-        objective = VaryingObjective.of(problem, *over_time, reference.magnitude[over_time[0]])
-    if objective is not pooled:
         null = objective(start)
         reference = null.curvature
-    # Where the Hessian comes with every gradient, secant steps would only add to the calls.
-    hessian_is_free = objective is pooled and pooled.only_block is not None
     return Task(
         objective=objective,
         sample=sample,
