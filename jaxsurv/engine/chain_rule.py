@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxsurv.engine import assembly, blocks, devices
 from jaxsurv.engine.assembly import add_to_cells, align, read_cells
-from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums
+from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums, Total
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
 # As many rows as stay in a CPU's cache. Longer blocks are worked through in pieces.
@@ -100,17 +100,33 @@ def _row_slopes(
     return own, slopes
 
 
+def _in_cache(step: Callable[[Total, Block], Total], running: Total, block: Block) -> Total:
+    size = len(block.weight)
+    whole = size <= _CACHED or devices.on_accelerator()
+    return blocks.in_pieces(step, running, block, 1 if whole else blocks.pieces(size, 1024))
+
+
+def _has_several_predictors(likelihood: Likelihood, at: At) -> bool:
+    return len(assembly.table_shape(likelihood, at.shared)) > 1
+
+
 @kernel(rows=(2,), running=True, per_row=True)
-@inlined()
 def add_rows(
     likelihood: Likelihood, running: tuple[Array, Array], block: Block, at: At
 ) -> tuple[tuple[Array, Array], list[Array] | None]:
     """Accumulate the table and the rows' own terms. The rates spare the next pass its `exp`."""
-    (table, own), eta = running, linear_predictor(block, at.beta)
-    risks, rates = _risks(likelihood, block, at, eta)
-    table = add_to_cells(table, likelihood.cells(block.outcome, at.shared), risks)
-    own += assembly.own_total(likelihood, eta, block.weight, block.outcome, at.shared)
-    return (table, own), rates if eta.ndim == 1 else None  # more would cost more to keep
+
+    @inlined()
+    def add(running: tuple, piece: Block) -> tuple[tuple[Array, Array], list[Array]]:
+        (table, own), eta = running, linear_predictor(piece, at.beta)
+        risks, rates = _risks(likelihood, piece, at, eta)
+        table = add_to_cells(table, likelihood.cells(piece.outcome, at.shared), risks)
+        own += assembly.own_total(likelihood, eta, piece.weight, piece.outcome, at.shared)
+        return (table, own), rates
+
+    if _has_several_predictors(likelihood, at):  # too many rates to keep
+        return _in_cache(lambda *to: add(*to)[0], running, block), None
+    return add(running, block)
 
 
 @kernel(running=True)  # the slopes take the table's place
@@ -127,7 +143,6 @@ def totals_of(
 
 
 @kernel(rows=(2, 3), running=True)
-@inlined()
 def add_gradient(
     likelihood: Likelihood,
     running: tuple[Array | None, PyTree],
@@ -136,9 +151,15 @@ def add_gradient(
     at: At,
 ) -> tuple[Array | None, PyTree]:
     """Accumulate the rows' own terms, unless that total is None, and the gradient."""
-    own, slopes = _row_slopes(likelihood, block, at, linear_predictor(block, at.beta), rates)
-    total, gradient = running
-    return None if total is None else total + own, block.design.rmatvec(gradient, slopes)
+
+    @inlined()
+    def add(running: tuple, piece: Block) -> tuple[Array | None, PyTree]:
+        own, slopes = _row_slopes(likelihood, piece, at, linear_predictor(piece, at.beta), rates)
+        total, gradient = running
+        return None if total is None else total + own, piece.design.rmatvec(gradient, slopes)
+
+    several = _has_several_predictors(likelihood, at)
+    return _in_cache(add, running, block) if several else add(running, block)
 
 
 @kernel(rows=(2,), running=True)
@@ -156,10 +177,7 @@ def add_curvature(
         second = elementwise(lambda eta: _row_slopes(likelihood, piece, at, eta)[1], eta)
         return table, piece.design.gram(gram, second)
 
-    whole = len(block.weight) <= _CACHED or devices.on_accelerator()
-    return blocks.in_pieces(
-        add, running, block, 1 if whole else blocks.pieces(len(block.weight), 1024)
-    )
+    return _in_cache(add, running, block)
 
 
 def _add_group(hessian: Array, curvature: Array, moments: list[Array]) -> Array:
