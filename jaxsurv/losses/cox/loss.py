@@ -1,5 +1,6 @@
 """The Cox loss, for every method of handling ties."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -15,7 +16,7 @@ from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import as_float
 
-EXACT_LOSSES = {
+EXACT_LOSSES: dict[str, Callable[..., Array]] = {
     "exact-discrete": exact_discrete.discrete_losses,
     "exact-marginal": exact_marginal.marginal_losses,
 }

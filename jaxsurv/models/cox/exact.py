@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsurv.binning import bucket
 from jaxsurv.engine import blocks
-from jaxsurv.engine.autodiff import Loss, Whole
+from jaxsurv.engine.autodiff import Loss, Whole, WholeEvaluation
 from jaxsurv.engine.chain_rule import linear_predictor
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.limits import require_room
@@ -21,6 +21,7 @@ from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.handover import units_of
+from jaxsurv.losses.cox import exact_marginal
 from jaxsurv.losses.cox.likelihood import sum_over_events
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, exact_bound
 from jaxsurv.losses.cox.risk_sets import RiskSets
@@ -29,11 +30,14 @@ from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import State
 
 _MOST_REPEATED_ROWS = 25_000_000
+# With fewer events, choosing shorter quadrature rules gains less than it costs to compile.
+_MANY_EVENTS = 4096
 
 
 class _Times(NamedTuple):
     continues: PyTree
     emphasis: PyTree
+    rules: exact_marginal.Rules | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,8 @@ class ExactLoss(Loss):
 
     def by_time(self, eta: Array, block: Block, times: _Times) -> Array:
         sets = block.outcome._replace(continues=times.continues)
-        return EXACT_LOSSES[self.ties](eta, sets.last >= 0, sets, self.bound)
+        rules = () if times.rules is None else (times.rules,)
+        return EXACT_LOSSES[self.ties](eta, sets.last >= 0, sets, self.bound, *rules)
 
     def __call__(self, theta: Array, block: Block, shared: _Times) -> Array:
         return shared.emphasis @ self.by_time(linear_predictor(block, theta), block, shared)
@@ -73,6 +78,12 @@ class ExactLoss(Loss):
 
     def scores(self, theta: Array, block: Block, shared: _Times) -> Array:
         return _split_score(self, theta, block, shared)[1]
+
+
+@kernel()
+def _failures(bound: int, theta: Array, block: Block, continues: Array) -> exact_marginal.Failures:
+    sets = block.outcome._replace(continues=continues)
+    return exact_marginal.failures(linear_predictor(block, theta), sets.last >= 0, sets, bound)
 
 
 @kernel()
@@ -115,6 +126,15 @@ class ExactObjective(Whole):
         rows = MemoryRows([jax.device_put(block)], units_of(sample), size, order)
         times = _Times(sets.continues, np.ones(len(sets.continues)))
         return cls(loss=loss, rows=rows, shared=times, magnitude=magnitude, problem=problem)
+
+    def __call__(self, theta: np.ndarray) -> WholeEvaluation:
+        shared, bound = self.shared, self.loss.bound
+        if self.loss.ties == "exact-marginal" and bound > _MANY_EVENTS:
+            failing = jax.device_get(_failures(bound, theta, self.rows.blocks[0], shared.continues))
+            shared = shared._replace(
+                rules=exact_marginal.choose_rules(failing, len(shared.continues))
+            )
+        return WholeEvaluation(replace(self, shared=shared), theta)
 
     def __reduce__(self) -> tuple:
         return ExactObjective.of, (self.loss, self.problem, self.magnitude)
