@@ -1,6 +1,5 @@
 """Share results among the processes of a `jax.distributed` job."""
 
-import pickle
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, TypeVar
@@ -8,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxsurv.binning import bucket
+from jaxsurv.data import wire
 from jaxsurv.errors import DataError
 
 Result = TypeVar("Result")
@@ -24,12 +24,11 @@ def from_everyone(work: Callable[[], Result], distributed: bool) -> list[Result]
         return [work()]
     failure = None
     try:
-        payload = pickle.dumps((work(), None))
+        payload = wire.dumps((work(), None))
     except Exception as error:
         failure, kind = error, "" if isinstance(error, DataError) else f"{type(error).__name__}: "
-        payload = pickle.dumps((None, f"{kind}{error}"))
-    # The bytes come from this same program's other processes.
-    outcomes = [pickle.loads(part) for part in _all_gather(payload)]
+        payload = wire.dumps((None, f"{kind}{error}"))
+    outcomes = [wire.loads(part) for part in _all_gather(payload)]
     for rank, (_, message) in enumerate(outcomes):
         if message is not None:
             raise DataError(f"Process {rank}: {message}") from failure

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins, Ranks, bin_rows, whole
+from jaxsurv.binning import Bins, Ranks, bin_rows, count_at_risk, place_rows, whole
 from jaxsurv.data.formula.context import Context
 from jaxsurv.data.formula.design_spec import DesignSpec, build_design, plain_design
 from jaxsurv.data.formula.evaluation import first_dependent
@@ -18,6 +19,15 @@ from jaxsurv.data.tables import round_off
 from jaxsurv.data.tables.columns import Columns, numbers
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, listing, require_choice
+
+
+class Entries(NamedTuple):
+    """How many of a scan's subjects enter at each time. Its summary has all enter at `start`."""
+
+    start: np.ndarray  # the stratum's first entry
+    time: np.ndarray
+    strata: np.ndarray
+    counts: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -41,6 +51,7 @@ class Sample:
     context: Context
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
     scanned: bool = False  # whether the rows merely summarise a scan
+    entries: Entries | None = None  # for a scan with late entry
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
     ranks: Ranks | None = field(default=None, init=False)
@@ -51,6 +62,11 @@ class Sample:
     @property
     def n(self) -> int:
         return len(self.stop) if self.counts is None else int(self.counts.sum())
+
+    @property
+    def n_rows(self) -> int:
+        """How many rows a pass meets; for a scan, at most."""
+        return self.n if self.scanned else len(self.stop)
 
     @property
     def n_events(self) -> int:
@@ -93,6 +109,14 @@ class Sample:
 
     def bins(self) -> Bins:
         return bin_rows(self.stop, self.event, self.start, self.strata_codes, self.ranks)
+
+    def at_risk(self, bins: Bins, stratified: bool = True) -> np.ndarray:
+        """Count the subjects at risk at each time of these rows' `bins`."""
+        total = count_at_risk(bins, self.row_counts)
+        if (late := self.entries) is not None:
+            waiting = place_rows(bins, late.time, late.start, late.strata if stratified else None)
+            total -= count_at_risk(waiting, late.counts)
+        return total
 
     def require_in_memory(self, what: str) -> None:
         if self.scanned:

@@ -38,13 +38,14 @@ def table_shape(likelihood: Likelihood, shared: PyTree) -> tuple[int, ...]:
 def weighted_risks(
     likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
 ) -> list[Array]:
-    return [align(weight, risk) * risk for risk in likelihood.risks(eta, outcome, shared)]
+    """With the rows first, as a table has its cells."""
+    return [align(weight, risk.T) * risk.T for risk in likelihood.risks(eta, outcome, shared)]
 
 
 def own_total(
     likelihood: Likelihood, eta: Array, weight: Array, outcome: PyTree, shared: PyTree
 ) -> Array:
-    return jnp.sum(align(weight, eta) * likelihood.own(eta, outcome, shared))
+    return jnp.sum(weight * likelihood.own(eta, outcome, shared))
 
 
 def loss_from(

@@ -121,18 +121,11 @@ class WholeEvaluation(Evaluation):
     def __init__(self, objective: Whole, theta: np.ndarray) -> None:
         self.objective, self.rows, self.theta = objective, objective.rows, theta
         loss, at, size = objective.loss, (theta, objective.shared), len(theta)
-        both = size > 0 and not objective.rows.resident  # reading costs more than a Hessian does
-
-        def step(running: tuple, block: Block) -> tuple:
-            first = _add_first_order(loss, running[0], block, *at)
-            return first, both and _add_hessian(loss, running[1], block, *at)
-
-        (value, gradient), hessian = objective.rows.fold(
-            step, lambda: ((np.zeros(()), np.zeros(size)), both and np.zeros((size, size)))
+        value, gradient = objective.rows.fold(
+            lambda running, block: _add_first_order(loss, running, block, *at),
+            lambda: (np.zeros(()), np.zeros(size)),
         )
         self.loss, self.gradient = float(value), np.asarray(gradient)
-        if both:
-            self._hessian = hessian
 
     def _total(
         self, add: Callable[..., Array], shape: tuple[int, ...], *more: np.ndarray
@@ -145,12 +138,8 @@ class WholeEvaluation(Evaluation):
         )
 
     @cached_property
-    def _hessian(self) -> np.ndarray:
-        return self._total(_add_hessian, self.theta.shape * 2)
-
-    @cached_property
     def curvature(self) -> Curvature:
-        hessian = self._hessian
+        hessian = self._total(_add_hessian, self.theta.shape * 2)
         return Curvature.of(hessian, np.maximum(abs(hessian.diagonal()), self.objective.magnitude))
 
     def row_slopes(self) -> np.ndarray:

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsurv.engine import assembly, blocks, devices
-from jaxsurv.engine.assembly import add_to_cells, align, read_cells
+from jaxsurv.engine.assembly import add_to_cells, read_cells
 from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums, Total
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
@@ -74,7 +74,7 @@ def _mixed(curvature: Array, moments: list[Array]) -> list[Array]:
 
 def linear_predictor(block: Block, beta: PyTree) -> Array:
     eta = block.design.matvec(beta)
-    return eta + align(jnp.broadcast_to(block.offset, eta.shape[:1]), eta)
+    return eta + jnp.broadcast_to(block.offset, eta.shape)
 
 
 def _over_predictors(values: Array, eta: Array) -> Array:
@@ -96,7 +96,7 @@ def _row_slopes(
     own, slopes = jax.value_and_grad(assembly.own_total, 1)(likelihood, eta, *rest)
     rates = _risks(likelihood, block, at, eta)[1] if rates is None else rates
     for cell, rate in zip(likelihood.cells(block.outcome, at.shared), rates, strict=True):
-        slopes += read_cells(at.slopes, cell) * rate
+        slopes += (read_cells(at.slopes, cell) * rate).T
     return own, slopes
 
 
@@ -224,7 +224,7 @@ def changes_in_slopes(
 @inlined()
 def row_slopes(likelihood: Likelihood, block: Block, at: At) -> Array:
     eta = linear_predictor(block, at.beta)
-    return _over_predictors(_row_slopes(likelihood, block, at, eta)[1], eta)
+    return _over_predictors(_row_slopes(likelihood, block, at, eta)[1].T, eta)
 
 
 @kernel()
@@ -253,7 +253,7 @@ def add_table_change(
     rates = _risks(likelihood, block, at, linear_predictor(block, at.beta))[1]
     change = block.design.matvec(direction)
     cells = likelihood.cells(block.outcome, at.shared)
-    return add_to_cells(table, cells, [rate * change for rate in rates])
+    return add_to_cells(table, cells, [rate * change.T for rate in rates])
 
 
 @kernel(rows=(2,), running=True)

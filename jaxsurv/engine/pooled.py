@@ -95,10 +95,8 @@ class SecondOrder(NamedTuple):
     pooled: PyTree = 0.0  # the Hessian's part that comes through it
 
 
-def _passes(
-    of: Pooled, beta: PyTree, both: bool, check: bool = True
-) -> tuple[_FirstOrder, SecondOrder | None]:
-    """Fill the table; then take the gradient and, with `both`, the Hessian in the same pass."""
+def _passes(of: Pooled, beta: PyTree, check: bool = True) -> _FirstOrder:
+    """Fill the table; then take the gradient."""
     likelihood, rows, at = of.likelihood, of.rows, At(beta, of.shared)
     totals, rates = None, {}
 
@@ -112,20 +110,18 @@ def _passes(
         filled = rows.fold(fill, lambda: (np.zeros(of.table_shape), np.zeros(())), cells=cells)
         totals = chain_rule.totals_of(likelihood, *filled, of.events, of.shared)
         if check and not np.asarray(totals.accurate).all():
-            return _FirstOrder(np.nan, None, totals), None
+            return _FirstOrder(np.nan, None, totals)
         at = at._replace(slopes=totals.slopes)
 
     def step(running: tuple, block: Block) -> tuple:
-        first = chain_rule.add_gradient(likelihood, running[0], block, rates.get(id(block)), at)
-        return first, both and chain_rule.add_curvature(likelihood, running[1], block, at)
+        return chain_rule.add_gradient(likelihood, running, block, rates.get(id(block)), at)
 
     def start() -> tuple:
         gradient = jax.tree.map(lambda part: np.zeros(part.shape), beta)
-        return (None if cells else np.zeros(()), gradient), both and _curvature_zeros(of)
+        return None if cells else np.zeros(()), gradient
 
-    (own, gradient), second = rows.fold(step, start)
-    first = _FirstOrder(own if totals is None else totals.loss, gradient, totals)
-    return first, _through_sums(of, totals, *second) if both else None
+    own, gradient = rows.fold(step, start)
+    return _FirstOrder(own if totals is None else totals.loss, gradient, totals)
 
 
 def _curvature_zeros(of: Pooled) -> tuple:
@@ -151,9 +147,12 @@ def _through_sums(of: Pooled, totals: Totals | None, table: Array, gram: PyTree)
 @kernel()
 def _in_one_call(
     likelihood: Likelihood, block: Block, beta: Array, shared: PyTree, events: Array
-) -> tuple[_FirstOrder, SecondOrder | None]:
+) -> tuple[_FirstOrder, SecondOrder]:
     rows = MemoryRows([block], Units(len(block.weight)), len(block.weight))
-    return _passes(Pooled(likelihood, rows, len(beta), shared, events), beta, True, check=False)
+    of = Pooled(likelihood, rows, len(beta), shared, events)
+    first = _passes(of, beta, check=False)
+    at = At(beta, shared, first.totals and first.totals.slopes)
+    return first, _through_sums(of, first.totals, *curvature_pass(of, likelihood, at))
 
 
 class PooledEvaluation(Evaluation):
@@ -165,12 +164,11 @@ class PooledEvaluation(Evaluation):
         self.objective, self.rows, self.theta = objective, objective.rows, theta
         of, beta = objective, self._coefficients(theta)
         if (block := of.only_block) is not None:
-            first, second = _in_one_call(of.likelihood, block, beta, of.shared, of.events)
+            first, self.second_order = _in_one_call(
+                of.likelihood, block, beta, of.shared, of.events
+            )
         else:
-            # Reading a scan costs more than a Hessian does.
-            first, second = _passes(of, beta, both=not of.rows.resident)
-        if second is not None:
-            self.second_order = second
+            first = _passes(of, beta)
         self.totals = totals = first.totals
         self.at = At(beta, of.shared, totals and totals.slopes)
         self.loss, self.gradient = np.nan, np.full(len(theta), np.nan)

@@ -63,7 +63,7 @@ class Block(NamedTuple):
 class Rows(Protocol):
     """Where the blocks live: in memory, on several devices, in files, or on other hosts."""
 
-    resident: bool  # whether a pass is cheap, and meets the very same blocks again
+    resident: bool  # whether a pass meets the very same blocks again
 
     def fold(
         self,
@@ -95,8 +95,8 @@ class Likelihood(Protocol):
     events at each time, and `shared` is any pytree that all blocks use. A model of independent
     rows needs only `own`.
 
-    η is ``[rows]``, or ``[rows, predictors]`` if each of several has its own terms and its own
-    column of the table.
+    η is ``[rows]``, or ``[predictors, rows]`` if a row has several that do not meet in its terms.
+    A table then has a column for each.
     """
 
     def own(self, eta: Array, outcome: PyTree, shared: PyTree) -> Array:

@@ -1,6 +1,6 @@
-"""Rows in memory, on one device or several, and rows that are read afresh for each pass."""
+"""Rows in memory, on one device or several."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
 
@@ -152,31 +152,3 @@ def _from_columns(
     parts = zip(*(cut(leaf, leaf[0]) for leaf in jax.tree.leaves(whole.design)), strict=True)
     designs = list(map(jax.tree.unflatten, forms, parts))
     return MemoryRows.of(designs, whole.outcome, units, size, whole.offset, order, padding)
-
-
-@dataclass(frozen=True, eq=False)
-class ScannedRows(Rows):
-    """`parts` yields this process's rows. `combine` joins what every process yields."""
-
-    parts: Callable[[], Iterator[MemoryRows]]
-    combine: Callable[[Callable[[], Iterator[PyTree]], Callable[..., PyTree]], PyTree]
-    resident = False
-
-    def fold(
-        self,
-        step: Callable[[Total, Block], Total],
-        start: Callable[[], Total],
-        join: Callable[[Total, Total], Total] = add,
-        cells: int = 0,
-    ) -> Total:
-        def here() -> Iterator[Total]:
-            running = start()
-            for part in self.parts():
-                # Without the wait, unread blocks would pile up in memory.
-                running = jax.block_until_ready(reduce(step, part.blocks, running))
-            yield jax.device_get(running)
-
-        return self.combine(here, join)
-
-    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
-        return self.combine(lambda: (p.score_totals(scores) for p in self.parts()), add)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.protocols import Rows
-from jaxsurv.engine.rows import MemoryRows, ScannedRows, Units
+from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.scanned import ScannedRows
 
 
 def units_of(sample: Sample) -> Units:
@@ -18,4 +19,6 @@ def rows_of(cohort: Cohort, build: Callable[[Sample, np.ndarray], MemoryRows]) -
     """Build the rows once or, for a scan, for each part as it is read."""
     if cohort.stream is None:
         return build(cohort.sample, cohort.x)
-    return ScannedRows(lambda: (build(*part) for part in cohort.parts()), cohort.combine)
+    return ScannedRows(
+        lambda: (build(*part) for part in cohort.parts()), cohort.combine, cohort.stream.scan._spill
+    )

@@ -51,7 +51,7 @@ def spikes(task: Task, point: Point) -> np.ndarray:
 def diagnose(task: Task, solution: Solution, max_iter: int) -> Stall:
     """Look around the last iterate and, as far as that is cheap, go on from it."""
     free = task.free if task.searched is None else task.free & ~task.searched
-    rows = task.sample.n if task.sample.scanned else len(task.sample.stop)
+    rows = task.sample.n_rows
     spare = min(int(_SPARE_WORK / ((rows + len(free)) * (len(free) + 4) ** 2)), _MOST_STEPS)
     spare = max(spare, max_iter // 4)
     taken, moving = solution.iterations, solution.iterations == max_iter

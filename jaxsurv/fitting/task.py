@@ -73,7 +73,7 @@ class Task:
                 reference=self.reference,
                 max_iter=max_iter,
                 unit=self.sample.mean_weight,
-                spare_hessians=self.large and not self.sample.scanned,
+                spare_hessians=self.large,
             )
 
     def maximise(

@@ -146,7 +146,6 @@ def analyses():
 # A kernel may loop on an accelerator only over these, and never over rows or times.
 LOOPS = {
     "ExactLoss": "parameters, degrees and halvings",
-    "VaryingLoss": "parameters and nodes",
     "_Assembled": "directions",
 }
 

@@ -38,7 +38,7 @@ if scenario == "killed":
             os.kill(os.getpid(), 9)
         return age
 
-    print(js.cox(formula + " + dying(w)", js.scan(d[rank::2], distributed=True)).coef)
+    print(js.cox(formula + " + dying(w)", js.scan(d[rank::2], distributed=True, spill=False)).coef)
     sys.exit()
 
 results = {}

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError
 
 # These can only mean a missing value when the rest of the column is numbers.
@@ -26,6 +27,7 @@ def _pattern(decimal: str) -> str:
     )
 
 
+@exchanged
 @dataclass(frozen=True)
 class Evidence:
     """What is true of every cell seen so far."""
@@ -54,6 +56,7 @@ class Evidence:
         return {mark for mark in fitting if decimal in (None, mark)}
 
 
+@exchanged
 class Examined(NamedTuple):
     """One file's evidence, by column."""
 

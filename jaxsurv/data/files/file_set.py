@@ -16,9 +16,10 @@ from jaxsurv.data.files.partitions import Keys, key_names, key_values, keys_of
 from jaxsurv.data.files.spellings import Padding, Spellings
 from jaxsurv.data.files.text import TextFile
 from jaxsurv.data.hosts import from_everyone
-from jaxsurv.data.tables.columns import Table, kind_of
+from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.kinds import exact_kind
 from jaxsurv.data.tables.tally import _order as implied_order
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError, quoted
 
 _ONLY_WHOLE = (".xlsx", ".ods", ".dta", ".sas7bdat", ".xpt", ".sav", ".rds", ".rda", ".rdata")
@@ -29,6 +30,7 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
+@exchanged
 class _Outline(NamedTuple):
     """What every process knows of every file."""
 
@@ -87,15 +89,17 @@ class FileSet:
         options: TextOptions,
         distributed: bool = False,
         as_text: Collection[str] = (),
+        table_names: list[str] | None = None,
     ) -> None:
+        """A process that has a table in place of files gives its `table_names`."""
         self._options, self._distributed = options, distributed
         self.files: list[_File] = []
         self._kinds: dict[str, str | DataError] | None = None
         self._watched: dict[str, Spellings] = {}
 
         def describe() -> list[_Outline]:
-            if isinstance(source, Table):  # its process still takes part in every agreement
-                return [_Outline("the table", None, source.names, Keys({}, (), {}))]
+            if table_names is not None:  # it still takes part in every agreement
+                return [_Outline("the table", None, table_names, Keys({}, (), {}))]
             self.files = [_File(found, options) for found in find_files(source, distributed)]
             return [file.outline for file in self.files]
 

@@ -1,6 +1,6 @@
 """Read a Parquet file, whole or in blocks, to the same values."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +24,7 @@ class ParquetFile:
             schema, writer = file.schema_arrow, file.metadata.created_by or ""
         self.names = [name for name in schema.names if not name.startswith("__index_")]
         self.text_columns = {field.name for field in schema if _holds_text(field.type)}
-        self._unsorted = {field.name for field in schema if _in_order_met(field, writer)}
+        self._unsorted = {field.name for field in schema if in_order_met(field, writer)}
         # pandas also describes the columns that it moved into the names of folders.
         described = (schema.pandas_metadata or {}).get("columns", ())
         self.moved_types = {
@@ -40,20 +40,22 @@ class ParquetFile:
 
     def whole(self) -> pd.DataFrame:
         with self._open() as file:
-            return self._frame(file.read(), self.names)
+            return frame_of(file.read(), self.names, self._unsorted)
 
     def blocks(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
         with self._open() as file:
             # Some column must be read, for the rows to be counted.
             wanted = columns or self.names[:1]
             for batch in file.iter_batches(rows, columns=wanted, use_threads=False):
-                yield self._frame(batch, columns)
+                yield frame_of(batch, columns, self._unsorted)
 
-    def _frame(self, table: Any, columns: list[str]) -> pd.DataFrame:
-        series = {name: from_arrow(table.column(name)) for name in columns}
-        for name in self._unsorted.intersection(columns):
-            series[name] = series[name].cat.reorder_categories(sorted(series[name].cat.categories))
-        return pd.DataFrame(series, index=pd.RangeIndex(table.num_rows), copy=False)
+
+def frame_of(table: Any, columns: list[str], unsorted: Collection[str] = ()) -> pd.DataFrame:
+    """Convert an Arrow table, and sort the levels of the `unsorted` columns."""
+    series = {name: from_arrow(table.column(name)) for name in columns}
+    for name in (name for name in columns if name in unsorted):
+        series[name] = series[name].cat.reorder_categories(sorted(series[name].cat.categories))
+    return pd.DataFrame(series, index=pd.RangeIndex(table.num_rows), copy=False)
 
 
 def _holds_text(kind: Any) -> bool:
@@ -61,7 +63,7 @@ def _holds_text(kind: Any) -> bool:
     return kind in (pa.string(), pa.large_string(), pa.string_view(), pa.null())
 
 
-def _in_order_met(field: Any, writer: str) -> bool:
+def in_order_met(field: Any, writer: str = "") -> bool:
     """Tell a Polars Categorical, whose levels are stored in an order that means nothing."""
     if not pa.types.is_dictionary(field.type):
         return False

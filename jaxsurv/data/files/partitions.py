@@ -13,10 +13,12 @@ import pyarrow.compute as pc
 from jaxsurv.data.files import cells
 from jaxsurv.data.files.folders import Found
 from jaxsurv.data.files.spellings import merged_pair
+from jaxsurv.data.wire import exchanged
 
 _NULL = ("", "__HIVE_DEFAULT_PARTITION__")
 
 
+@exchanged
 class Keys(NamedTuple):
     """What one file's path says."""
 

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from jaxsurv.data.files.layout import is_number
 from jaxsurv.data.files.records import SHEET_ERROR
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import warn
 
 # With more than these, a column holds identifiers or measurements.
@@ -44,6 +45,7 @@ def merged_pair(codes: Any, mark: str) -> tuple[str, str] | None:
     return None if at < 0 else (first[at].as_py(), codes[at].as_py())
 
 
+@exchanged
 class Padding:
     """The padded numbers in one column of one file, for other blocks to be compared with."""
 

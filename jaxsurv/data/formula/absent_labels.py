@@ -16,12 +16,14 @@ from jaxsurv.data.formula.meanings import meaning
 from jaxsurv.data.tables.columns import Cells, as_series
 from jaxsurv.data.tables.comparisons import as_list, number_in, positions
 from jaxsurv.data.tables.kinds import exact_kind, plain
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError, listing, quietly
 
 # A column of more numbers than this is a measurement, which need not hit any one value.
 _MOST_CODES = 12
 
 
+@exchanged
 class Match(NamedTuple):
     """Values that are looked for, and where."""
 

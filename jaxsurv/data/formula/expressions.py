@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from unicodedata import is_normalized
 
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError
 
 _TEXT = r"\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'"
@@ -173,6 +174,7 @@ def names_in(tree: ast.AST) -> tuple[list[str], list[str]]:
     return read, [node.id for node in called]
 
 
+@exchanged
 @dataclass(frozen=True)
 class Expression:
     """Python, with backticks round awkward column names, and R's `%in%`, `!` and dotted words."""

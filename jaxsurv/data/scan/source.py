@@ -7,7 +7,8 @@ import pandas as pd
 
 from jaxsurv.data.files.file_set import FileSet, stored_kind
 from jaxsurv.data.files.options import TextOptions
-from jaxsurv.data.tables.columns import Table, is_table
+from jaxsurv.data.scan.queries import Query
+from jaxsurv.data.tables.columns import Table, is_table, kind_of_query
 from jaxsurv.errors import DataError, printable, quoted, require_choice, require_count, warn
 
 
@@ -17,6 +18,7 @@ def scan(
     block_rows: int = 131_072,
     distributed: bool = False,
     progress: bool | None = None,
+    spill: bool = True,
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -25,27 +27,32 @@ def scan(
     names: Sequence[str] | None = None,
     text: Sequence[str] | None = None,
 ) -> "Scan":
-    """Name Parquet or CSV files to pass to a model in place of a table. Rows may be in any order.
+    """Name files or a query to pass to a model in place of a table. Rows may be in any order.
 
     Args:
-        source: a file, a folder, a wildcard pattern, or a list of them; or a table. Names that
+        source: a Parquet or CSV file, a folder, a wildcard pattern, or a list of them. Names that
             start with ``.`` or ``_`` are passed over, and a folder ``key=value`` gives a column.
-        block_rows: the most rows in memory at once.
+            Or a pyarrow ``Dataset``, a Polars ``LazyFrame``, a DuckDB relation, or a table.
+            Only the columns that a model needs are read.
+        block_rows: how many rows are read at once.
         distributed: whether this is one share of a `jax.distributed` job, in which every process
             scans its own files (or none) and then makes the same calls.
         progress: whether to show each pass's progress; by default, on a terminal.
+        spill: whether a fit may keep the encoded rows in a private temporary file while it runs.
+            Without one it reads the source for every pass.
         encoding, delimiter, decimal, skip, missing, names, text: as in `read`.
     """
     require_count("block_rows", block_rows, 1)
     require_choice("distributed", distributed, (True, False))
     require_choice("progress", progress, (None, True, False))
+    require_choice("spill", spill, (True, False))
     options = TextOptions(encoding, delimiter, decimal, skip, missing, names, text)
-    if is_table(source) and options.given():
+    if (is_table(source) or kind_of_query(source)) and options.given():
         problem = f"{quoted(options.given())} applies only to files, not to a table. Leave it out."
         if options.names or options.text:
             raise DataError(problem)
         warn(problem)
-    return Scan(source, block_rows, distributed, progress, options)
+    return Scan(source, block_rows, distributed, progress, spill, options)
 
 
 class Scan:
@@ -57,16 +64,21 @@ class Scan:
         block_rows: int,
         distributed: bool,
         progress: bool | None,
+        spill: bool,
         options: TextOptions,
     ) -> None:
         self._block_rows, self._distributed, self._progress = block_rows, distributed, progress
-        self._passes = 0
-        self._table = Table(source) if is_table(source) else None
-        self._files = FileSet(source if self._table is None else self._table, options, distributed)
+        self._passes, self._spill = 0, spill
+        self._table: Table | Query | None = Query(source) if kind_of_query(source) else None
+        if self._table is None and is_table(source):
+            self._table = Table(source)
+        names = None if self._table is None else self._table.names
+        self._files = FileSet(source, options, distributed, table_names=names)
         self._names = self._files.names
 
     def __repr__(self) -> str:
-        what = f"{len(self._files.files):,} files" if self._table is None else "a table"
+        table = f"a {self._table.kind}" if isinstance(self._table, Query) else "a table"
+        what = f"{len(self._files.files):,} files" if self._table is None else table
         return printable(f"<Scan of {what} with the columns {', '.join(self._names)}>")
 
     def _prepare(self) -> None:
@@ -91,8 +103,8 @@ class Scan:
                 bar.update(len(block[1]))
 
     def _read(self, columns: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
-        if self._table is None:
-            yield from self._files.blocks(columns, self._block_rows)
+        if not isinstance(self._table, Table):
+            yield from (self._table or self._files).blocks(columns, self._block_rows)
             return
         whole = pd.DataFrame({name: self._table[name].array for name in columns}, copy=False)
         for at in range(0, len(whole), self._block_rows):

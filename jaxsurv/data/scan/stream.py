@@ -16,6 +16,7 @@ from jaxsurv.data.sample import dropped_notes
 from jaxsurv.data.scan.source import Scan, column_kinds
 from jaxsurv.data.tables.columns import StoredAsText, kind_of, refuse_words
 from jaxsurv.data.tables.tally import Tally
+from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError, quietly
 
 Result = TypeVar("Result")
@@ -120,6 +121,7 @@ class Stream:
         self.notes = dropped_notes(log.incomplete, log.missing, weightless)
 
 
+@exchanged
 class _Log:
     def __init__(self) -> None:
         self.rows = self.used = self.incomplete = 0

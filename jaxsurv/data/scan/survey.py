@@ -13,7 +13,7 @@ from jaxsurv.data.formula.evaluation import first_dependent, values_of
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.row_by_row import refuse_dependent
 from jaxsurv.data.inputs import Inputs, Selection, evaluated, select
-from jaxsurv.data.sample import Sample, make_sample, merged_note
+from jaxsurv.data.sample import Entries, Sample, make_sample, merged_note
 from jaxsurv.data.scan.learning import learn
 from jaxsurv.data.scan.source import Scan
 from jaxsurv.data.scan.stream import Stream
@@ -106,8 +106,11 @@ def _summary(
         Groups.of({name: both[f"stratum {n}"] for n, name in enumerate(names)}) if names else None
     )
     codes, start = np.zeros(len(both), int) if strata is None else strata.codes, None
+    entries = None
     if "entries" in found:
-        start = pd.Series(times[size:]).groupby(codes[size:]).min().to_numpy()[codes[:size]]
+        first = pd.Series(times[size:]).groupby(codes[size:]).min().to_numpy()[codes]
+        entering = found["entries"]["#count"].to_numpy(float)
+        start, entries = first[:size], Entries(first[size:], times[size:], codes[size:], entering)
     cluster = None
     if example.cluster is not None:
         cluster = Groups.of({str(example.cluster.levels.name): found["clusters"]["cluster"]})
@@ -127,6 +130,7 @@ def _summary(
         n_dropped=stream.n_dropped,
         notes=(*stream.notes, *merged_note(merged)),
         scanned=True,
+        entries=entries,
     )
     return sample, (pd.Index(moving), times[times != given][where])
 

@@ -35,17 +35,26 @@ def is_table(data: Any) -> bool:
     return structured or isinstance(data, pd.DataFrame | Mapping)
 
 
+def kind_of_query(data: Any) -> str | None:
+    """Recognise a table that is yet to be produced, without importing its library."""
+    kinds = {"LazyFrame": "lazy frame", "DuckDBPyRelation": "relation", "Dataset": "dataset"}
+    if _library(data) not in ("polars", "pyarrow", "duckdb", "_duckdb"):
+        return None
+    return next((kinds[k.__name__] for k in type(data).__mro__ if k.__name__ in kinds), None)
+
+
 class Table:
     """A pandas, Polars or Arrow table, or a mapping. Columns are converted only when used."""
 
     def __init__(self, data: Any) -> None:
+        if kind := kind_of_query(data):
+            load = {"lazy frame": "collect", "relation": "df", "dataset": "to_table"}[kind]
+            raise DataError(f"The data is a {kind}. Call `.{load}()` on it first, or `scan` it.")
         if not is_table(data):
             raise DataError(
                 "The data must be a pandas, Polars or Arrow table, or a dict of columns; "
                 f"got {type(data).__name__}."
             )
-        if type(data).__name__ == "LazyFrame":
-            raise DataError("The data is a lazy frame. Call `.collect()` on it first.")
         if isinstance(data, Mapping):
             data = _frame_from_mapping(data)
         elif isinstance(data, np.ndarray):

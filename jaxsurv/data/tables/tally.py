@@ -8,11 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsurv.data.wire import exchanged
+
 _ADDED = ("#count", "#mass", "#offset")
 # Beyond this, categories are identifiers, whose order means nothing.
 _MOST_PAIRS = 100_000
 
 
+@exchanged
 class Tally:
     """The distinct rows of some columns. The columns named in `_ADDED` are added up."""
 

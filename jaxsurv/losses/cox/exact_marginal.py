@@ -115,7 +115,8 @@ def choose_rules(failing: Failures, times: int) -> Rules:
     real = np.flatnonzero(failing.real)
     when, share = failing.when[real], np.exp(np.minimum(failing.log_share[real], 10))
     total = partial(np.bincount, when, minlength=times)
-    count, rate = total(), 1 + total(share) / 2
+    count = total()
+    rate: np.ndarray = 1 + total(share) / 2
     for _ in range(3):  # match the slope at the density's mean
         y = share * ((count + 1) / rate)[when]
         rate = 1 + total(share * _decay(y))

@@ -6,7 +6,6 @@ few nodes, and mixed. With steps, each period is a node.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -31,22 +30,24 @@ class Course(NamedTuple):
         return Course(self.times, *jax.tree.map(lambda a: a[:, nodes], (self.mixing, self.scale)))
 
 
-def _by_node(method: Callable[[Array, Times], PyTree], values: Array, course: Course) -> PyTree:
+def _by_node(
+    method: Callable[[Array, Times], PyTree], values: Array, course: Course, axis: int = 1
+) -> PyTree:
     def one(values: Array, scale: Scale | None) -> PyTree:
         return method(values, course.times._replace(scale=scale or course.times.scale))
 
-    return jax.vmap(one, 1, 1)(values, course.scale)
+    return jax.vmap(one, (axis, 1), axis)(values, course.scale)
 
 
 @dataclass(frozen=True)
 class VaryingCox(Likelihood):
-    """η is ``[rows, nodes]``, and a `Course` is shared."""
+    """η is ``[nodes, rows]``, and a `Course` is shared."""
 
     frozen: Cox
 
     def own(self, eta: Array, outcome: RiskSets, shared: Course) -> Array:
-        terms = _by_node(lambda eta, times: self.frozen.own(eta, outcome, times), eta, shared)
-        return terms * read_cells(shared.mixing, jnp.maximum(outcome.last, 0))
+        terms = _by_node(lambda eta, times: self.frozen.own(eta, outcome, times), eta, shared, 0)
+        return (terms.T * read_cells(shared.mixing, jnp.maximum(outcome.last, 0))).sum(axis=1)
 
     def event_time(self, outcome: RiskSets) -> Array:
         return self.frozen.event_time(outcome)
@@ -58,7 +59,7 @@ class VaryingCox(Likelihood):
         return self.frozen.cells(outcome, shared.times)
 
     def risks(self, eta: Array, outcome: RiskSets, shared: Course) -> list[Array]:
-        return _by_node(lambda eta, times: self.frozen.risks(eta, outcome, times), eta, shared)
+        return _by_node(lambda eta, times: self.frozen.risks(eta, outcome, times), eta, shared, 0)
 
     def pool(self, table: Array, shared: Course) -> Sums:
         mixing, tied = shared.mixing, shared.times.tied
@@ -82,8 +83,8 @@ class VaryingCox(Likelihood):
     def raise_peaks(
         self, peaks: Array, eta: Array, counted: Array, outcome: RiskSets, shared: Course
     ) -> Array:
-        rest = {"counted": counted, "outcome": outcome, "shared": shared.times}
-        return jax.vmap(partial(self.frozen.raise_peaks, **rest), 1, 1)(peaks, eta)
+        by_node = jax.vmap(self.frozen.raise_peaks, (1, 0, None, None, None), 1)
+        return by_node(peaks, eta, counted, outcome, shared.times)
 
     def scaled(self, peaks: Array, shared: Course) -> Course:
         scale = _by_node(lambda *given: self.frozen.scaled(*given).scale, peaks, shared)

@@ -17,6 +17,7 @@ from jaxsurv.engine.design import Standardiser, split_design
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.handover import rows_of
@@ -98,7 +99,7 @@ def parametric(
         return hazard_rows(part, x_blocks)
 
     position = np.arange(len(names))
-    with running_on(device):
+    with running_on(device), spilling():
         if x.size > CHEAP_HESSIAN and cohort.stream is None:
             baseline = (position == 0) | (position > columns)
             start[baseline] = _null_estimate(

@@ -61,7 +61,7 @@ def linear_task(
         start_point=point,
         reference=point.curvature,
         aliased=aliased,
-        large=len(sample.stop) * len(start) > CHEAP_HESSIAN,
+        large=sample.n_rows * len(start) > CHEAP_HESSIAN,
         sample=sample,
         names=names,
         terms=terms,

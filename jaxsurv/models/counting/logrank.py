@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins, count_at_risk
+from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, listing, require_choice, warn
-from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.models.counting.group_variance import AtRisk, GroupVariance
+from jaxsurv.models.counting.grouping import read_groups
 from jaxsurv.models.counting.subjects import looks_split
-from jaxsurv.results.testing import Test, quadratic_form
+from jaxsurv.results.testing import Test
 
 _NAMES = {
     None: "Log-rank",
@@ -25,7 +26,6 @@ _NAMES = {
     "tarone-ware": "Tarone-Ware",
     "peto": "Peto-Peto",
 }
-_MOST_CELLS = 200_000_000
 
 
 def logrank(
@@ -73,40 +73,27 @@ def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: obj
     if len(groups.levels) < 2:
         raise DataError("The log-rank test needs two or more groups. Name them after `~`.")
     sample.require_events()
-    bins = sample.bins()
-    if len(groups.levels) * len(bins.time) > _MOST_CELLS:
-        raise DataError(
-            f"{len(groups.levels):,} groups at {len(bins.time):,} event times exceed the limit of "
-            f"{_MOST_CELLS:,} cells. Pool groups or round the times."
-        )
-    counts = sample.row_counts
-    at_risk = np.array([
-        count_at_risk(bins._replace(first=bins.first[rows], last=bins.last[rows]), counts[rows])
-        for rows in members(groups)
-    ])  # fmt: skip
+    bins, counts, size = sample.bins(), sample.row_counts, len(groups.levels)
+    at_risk = AtRisk.of(bins, counts, groups.codes, size)
     failing = np.flatnonzero(sample.event)
-    deaths, total = np.bincount(bins.last[failing], counts[failing]), at_risk.sum(axis=0)
+    deaths, total = np.bincount(bins.last[failing], counts[failing]), at_risk.by_time(np.ones(size))
     name, weight = _time_weights(weighting, bins, deaths, total)
 
     def observed(weight: np.ndarray) -> np.ndarray:
-        return np.bincount(groups.codes[failing], counts[failing] * weight, len(at_risk))
+        return np.bincount(groups.codes[failing], counts[failing] * weight, size)
 
-    share = at_risk / total
     spread = weight**2 * deaths * (total - deaths) / np.maximum(total - 1, 1)
-    cov = -(share * spread) @ share.T
-    # Each row sums to zero; filling the diagonal from that avoids cancellation.
-    np.fill_diagonal(cov, 0)
-    np.fill_diagonal(cov, -cov.sum(axis=1))
     table = pd.DataFrame({"n": np.bincount(groups.codes, counts)}, level_labels(groups.levels))
-    table["observed"], table["expected"] = observed(np.ones(1)), share @ deaths
-    seen, expected = observed(weight[bins.last[failing]]), share @ (weight * deaths)
+    table["observed"], table["expected"] = observed(np.ones(1)), at_risk.by_group(deaths / total)
+    seen, expected = observed(weight[bins.last[failing]]), at_risk.by_group(weight * deaths / total)
     if name != "Log-rank":
         table["weighted_observed"], table["weighted_expected"] = seen, expected
-    contrast, name = np.eye(len(table)), f"{name} test"
+    variance = GroupVariance(at_risk, total, spread)
     if trend is not None and trend is not False and trend is not np.False_:
         table["score"] = scores = _trend_scores(trend, groups)
-        contrast, name = (scores - scores.mean())[None], f"{name} for trend"
-    statistic, df = quadratic_form(contrast @ (seen - expected), contrast @ cov @ contrast.T)
+        (statistic, df), name = variance.trend(seen - expected, scores), f"{name} for trend"
+    else:
+        (statistic, df), name = variance.quadratic_form(seen - expected), f"{name} test"
     if not df:
         raise DataError(
             "No event time has different groups at risk together, so they cannot be compared. "

@@ -1,15 +1,13 @@
 """A fit's baselines, worked out from its rows when they are first asked for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol, cast
 
 import jax
 import numpy as np
 
-from jaxsurv.binning import count_at_risk, place_rows
 from jaxsurv.data.cohort import Cohort
-from jaxsurv.data.sample import Sample
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import DataError
 from jaxsurv.models.cox import baseline
@@ -66,13 +64,13 @@ class Analysis:
         self._baselines: dict[str, Increments] = {}
         self._influences: dict[str, Influence] = {}
         if self.scan is not None:  # the files may change, or go
-            _ = self._scanned, self._sums
+            _ = self.mean, self._sums
 
     def __reduce__(self) -> tuple:
         if not self.problem.sample.scanned:
             return Analysis, (self.evaluation, self.from_solver, self.bread)
         # A pickle cannot read the files again.
-        kept = ["problem", "from_solver", "bread", "_sums", "_scanned"]
+        kept = ["problem", "from_solver", "bread", "_sums", "mean"]
         kept += ["contributions"] * (self.bread is not None)
         state = {name: getattr(self, name) for name in kept}
         return object.__new__, (Analysis,), state | {"_baselines": {}, "_influences": {}}
@@ -91,27 +89,14 @@ class Analysis:
         return self.state.risk_sums()
 
     @cached_property
-    def _scanned(self) -> tuple[np.ndarray, np.ndarray]:
-        """A scan's numbers at risk, and its `mean`."""
-        assert self.scan is not None
-        whole = self.problem
-
-        def work(sample: Sample, x: np.ndarray) -> list[np.ndarray]:
-            bins = place_rows(whole.bins, sample.stop, sample.start, sample.strata_codes)
-            return [count_at_risk(bins, sample.row_counts), sample.mass @ x]
-
-        at_risk, total = self.scan.total(work)
-        return at_risk, total / whole.sample.mass.sum() - whole.standardiser.centre
-
-    @cached_property
     def table(self) -> RiskTable:
-        table = RiskTable.of(self.problem, self._sums)
-        return replace(table, at_risk=self._scanned[0]) if self.problem.sample.scanned else table
+        return RiskTable.of(self.problem, self._sums)
 
     @cached_property
     def mean(self) -> np.ndarray:
         if (problem := self.problem).sample.scanned:
-            return self._scanned[1]
+            total = self.state.design_total(lambda block: block.weight)
+            return total / problem.sample.mass.sum() * problem.standardiser.scale
         return np.average(problem.x(), 0, problem.sample.mass) * problem.standardiser.scale
 
     @cached_property

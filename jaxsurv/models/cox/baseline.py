@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import count_at_risk, slices
+from jaxsurv.binning import slices
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import warn
 from jaxsurv.models.cox.problem import Problem
@@ -43,7 +43,7 @@ class RiskTable:
         return cls(
             bins.time,
             np.searchsorted(bins.stratum, np.arange(len(end) + 1)),
-            count_at_risk(bins, sample.row_counts),
+            sample.at_risk(bins),
             problem.event_count[:times],
             problem.event_weight[:times],
             sums.log_at_risk,

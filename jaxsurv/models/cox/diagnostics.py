@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.binning import bin_rows, count_at_risk, rank, slices
+from jaxsurv.binning import bin_rows, rank, slices
 from jaxsurv.engine import blocks
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.engine.linalg import invert
-from jaxsurv.engine.protocols import Curvature
+from jaxsurv.engine.protocols import Block, Curvature
+from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting import nesting
 from jaxsurv.models.cox.analysis import Analysis
@@ -94,7 +95,7 @@ def _time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayL
     if transform == "km":
         pooled = bin_rows(sample.stop, sample.event, sample.start)
         events = np.bincount(pooled.last[sample.event], sample.row_counts[sample.event])
-        survival = np.cumprod(1 - events / count_at_risk(pooled, sample.row_counts))
+        survival = np.cumprod(1 - events / sample.at_risk(pooled, stratified=False))
         return 1 - np.r_[1, survival][np.searchsorted(pooled.time, time)]
     if transform == "rank":
         distinct, code = rank(sample.stop)
@@ -114,12 +115,20 @@ def proportionality(
 ) -> dict[str, Test]:
     """Score-test adding x·g(t) to the model, for each term and for all."""
     problem, scale = state.problem, _time_scale(state.problem, transform)
-    when = problem.bins.last[problem.sample.event]
-    scale = (scale - scale[when].mean()) / (np.ptp(scale) or 1)
+    times = len(scale)
+    scale = (scale - np.average(scale, weights=problem.event_count[:times])) / (np.ptp(scale) or 1)
     emphasis = blocks.widen(scale, len(problem.sets.continues))
-    plain, mixed, squared = (state.weighted_information(emphasis**k) for k in range(3))
-    residuals = _schoenfeld(state)
-    score = (scale[when] * problem.sample.mass[problem.sample.event]) @ residuals
+
+    def at_own_event(block: Block) -> np.ndarray:
+        sets = block.outcome
+        return block.weight * np.where(sets.event & (sets.last >= 0), emphasis[sets.last], 0)
+
+    with spilling():
+        plain, mixed, squared = (state.weighted_information(emphasis**k) for k in range(3))
+        if problem.sample.scanned:
+            _require_same_rows(plain, state.evaluation.curvature)
+        expected = (emphasis * problem.event_weight)[:times] @ state.event_means()[:times]
+        score = state.design_total(at_own_event) - expected
     variance = squared - mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free) @ mixed
     tests = {}
     for name, columns in {**terms, "global": tuple(range(len(free)))}.items():
@@ -128,6 +137,12 @@ def proportionality(
             statistic, df = quadratic_form(score[used], variance[np.ix_(used, used)])
             tests[name] = Test(statistic if df else np.nan, df)
     return tests
+
+
+def _require_same_rows(information: np.ndarray, fitted: Curvature) -> None:
+    size = np.sqrt(np.outer(fitted.magnitude, fitted.magnitude))
+    if not np.all(np.abs(information - fitted.hessian) <= 1e-9 * size):
+        raise DataError("The scanned data has changed since the fit. Fit again, and then test.")
 
 
 def schoenfeld_trend(

@@ -258,6 +258,8 @@ class CoxFit(Fit):
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph`` does, with the model-based variance.
 
+        A fit to a `scan` reads it again.
+
         Args:
             transform: the function of time that effects might follow: ``"km"``, ``"rank"``,
                 ``"identity"``, ``"log"``, or a function of an array of times.
@@ -268,7 +270,8 @@ class CoxFit(Fit):
         Reference:
             Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
-        state, estimates = self._analysis("The test of proportional hazards").state, self._estimates
+        analysis = self._analysis("The test of proportional hazards", reads_scan=True)
+        state, estimates = analysis.state, self._estimates
         if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
             warn(
                 f"As in R, this result's precision treats weights as counts, and they average "
@@ -329,11 +332,17 @@ class CoxFit(Fit):
 
         return curves_at(self._times, rows, times, given, at)
 
-    def _analysis(self, needs_constant_effects: str | None) -> Analysis:
+    def _analysis(self, needs_constant_effects: str | None, reads_scan: bool = False) -> Analysis:
         if needs_constant_effects:
             self._risks.require_constant_effects(needs_constant_effects)
         self._warn_if_unusual()
-        self._with_rows("A diagnostic")
+        if not (reads_scan and self._task("A diagnostic").sample.scanned):
+            self._with_rows("A diagnostic")
+        elif self._task().objective is None:
+            raise DataError(
+                f"{needs_constant_effects} reads the scan again, which an unpickled fit cannot. "
+                "Call it before pickling, or refit."
+            )
         return cast(Analysis, self._baselines)
 
     def _check_nests(self, reduced: Fit) -> None:

@@ -15,16 +15,17 @@ from jaxsurv.binning import slices
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.models.cox.like_strata import LikeStrata, like_strata, pick, search
 from jaxsurv.results.smoothing import Smoother
 
 _GRID_STEP = 1 / 512
 Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
 
 
-def running_total(values: np.ndarray) -> np.ndarray:
+def running_total(values: np.ndarray, axis: int = 0) -> np.ndarray:
     """Prefix sums that start from zero, so that no index before the first event wraps round."""
-    total = np.zeros((len(values) + 1, *values.shape[1:]))
-    np.cumsum(values, axis=0, out=total[1:])
+    total = np.zeros([size + (at == axis) for at, size in enumerate(values.shape)])
+    np.cumsum(values, axis=axis, out=total[(slice(None),) * axis + (slice(1, None),)])
     return total
 
 
@@ -33,9 +34,10 @@ def row_chunks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
 
 
 def _as_run(members: np.ndarray) -> slice | np.ndarray:
-    """Rising row numbers without a gap are read faster as a slice."""
-    unbroken = members[-1] - members[0] == len(members) - 1
-    return slice(members[0], members[-1] + 1) if unbroken else members
+    """One stratum's rising row numbers, if without a gap, are read faster as a slice."""
+    flat = members.ravel()
+    unbroken = len(flat) == members.shape[-1] == flat[-1] - flat[0] + 1
+    return slice(flat[0], flat[-1] + 1) if unbroken else flat
 
 
 def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np.ndarray:
@@ -95,27 +97,37 @@ class Predictor:
     ) -> tuple[np.ndarray, Increments]:
         unit = np.exp(score - self.table.log_effective[part])
         hazard, variance, moment = (values[part] for values in self.increments)
-        scaled = Increments(hazard * unit, variance * unit**2, moment * unit[:, None])
+        scaled = Increments(hazard * unit, variance * unit**2, moment * unit[..., None])
         return self.estimate[part] * unit, scaled
 
-    def _risk(self, rows: NewRows, members: np.ndarray, typical: float) -> Pair:
+    def _typical_of(self, like: LikeStrata) -> np.ndarray:
+        """Give a typical score in each stratum: ``[strata, 1]``."""
+        if not like.part.size:
+            return np.zeros((len(like.strata), 1))
+        return np.median(self.table.log_effective[like.part], axis=1, keepdims=True)
+
+    def _risk(self, rows: NewRows, members: np.ndarray, typical: float | np.ndarray) -> Pair:
         run = _as_run(members)
         x = rows.x[run]
-        return x, np.exp(x @ self.theta + rows.offset[run] - typical)[:, None]
+        score = (x @ self.theta + rows.offset[run]).reshape(members.shape)
+        return x.reshape(*members.shape, x.shape[1]), np.exp(score - typical)[..., None]
 
     def _variance(
         self, x: np.ndarray, sums: Increments, since: Increments | None = None
     ) -> np.ndarray:
-        """Give the variance over r², of the sums less each row's own sums `since` its start."""
-        spread, hazard = (self.cov @ x.T).T, sums.hazard[None]  # laid out as x is
-        own = np.einsum("ij,ij->i", spread, x)[:, None]
-        shared = sums.variance + np.sum((sums.moment @ self.cov) * sums.moment, axis=1)
-        variance = shared[None] + hazard * (hazard * own - spread @ (2 * sums.moment.T))
+        """Give the variance over r², of the sums less each row's own sums `since` its start.
+
+        All may have a leading axis of strata.
+        """
+        spread, hazard = (self.cov @ x.mT).mT, sums.hazard[..., None, :]  # laid out as x is
+        own = np.einsum("...j,...j->...", spread, x)[..., None]
+        shared = sums.variance + np.sum((sums.moment @ self.cov) * sums.moment, axis=-1)
+        variance = shared[..., None, :] + hazard * (hazard * own - spread @ (2 * sums.moment.mT))
         if since is not None:
-            earlier = since.hazard[:, None] * x - since.moment
+            earlier = since.hazard[..., None] * x - since.moment
             turned = earlier @ self.cov
-            cross = hazard * np.sum(turned * x, axis=1, keepdims=True) - turned @ sums.moment.T
-            variance += (np.sum(turned * earlier, axis=1) - since.variance)[:, None] - 2 * cross
+            cross = hazard * np.sum(turned * x, axis=-1, keepdims=True) - turned @ sums.moment.mT
+            variance += (np.sum(turned * earlier, axis=-1) - since.variance)[..., None] - 2 * cross
         return np.maximum(variance, 0)
 
     def _design(self, part: slice | np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -137,32 +149,57 @@ class Predictor:
     def cumulative(self, rows: NewRows, times: np.ndarray, given: np.ndarray | None) -> Pair:
         """Sum the hazard over (given, t]."""
         hazard, se = (np.full((len(rows.x), len(times)), np.nan) for _ in range(2))
-        for stratum, members in self.strata_of(rows):
-            part = self.table.part(stratum)
-            count = np.searchsorted(self.table.time[part], times, "right")
-            skipped = np.zeros(len(members), int)
-            if given is not None:
-                skipped = np.searchsorted(self.table.time[part], given[members], "right")
-            if self.multipliers is not None:
-                for row, skip in zip(members, skipped, strict=True):
-                    later = slice(part.start + skip, part.stop)
-                    own = self._along(later, rows.x[row], rows.offset[row])
-                    hazard[row], se[row] = self._total(*own, np.maximum(count - skip, 0))
-                continue
-            typical, estimate, increments = self._scaled(stratum)
-            certain = running_total(np.isinf(estimate))
-            total = running_total(np.where(np.isinf(estimate), 0, estimate))
-            totals = [running_total(values) for values in increments]
-            sums = Increments(*(values[count] for values in totals))
-            for at in slices(len(members), len(times) + len(self.theta)):
-                x, risk = self._risk(rows, members[at], typical)
-                run, skip = _as_run(members[at]), skipped[:1] if given is None else skipped[at]
-                since = None if given is None else Increments(*(values[skip] for values in totals))
-                begun = count[None] > skip[:, None]
-                value = np.where(begun, risk * (total[count][None] - total[skip][:, None]), 0)
-                hazard[run] = np.where(certain[count] > certain[skip][:, None], np.inf, value)
-                se[run] = np.where(begun, risk * np.sqrt(self._variance(x, sums, since)), 0)
+        for like in like_strata(self.table, rows, len(times) + len(self.theta)):
+            count = search(self.table.time[like.part], times[None])
+            skipped = (
+                None if given is None else search(self.table.time[like.part], given[like.members])
+            )
+            fill = self._fill_together if self.multipliers is None else self._fill_each
+            fill((hazard, se), rows, like, count, skipped)
         return hazard, se
+
+    def _fill_each(
+        self,
+        out: Pair,
+        rows: NewRows,
+        like: LikeStrata,
+        count: np.ndarray,
+        skipped: np.ndarray | None,
+    ) -> None:
+        """`count` and `skipped` are the event times up to each time, and up to each row's start."""
+        for at, row in np.ndenumerate(like.members):
+            part, skip = self.table.part(like.strata[at[0]]), 0 if skipped is None else skipped[at]
+            own = self._along(slice(part.start + skip, part.stop), rows.x[row], rows.offset[row])
+            out[0][row], out[1][row] = self._total(*own, np.maximum(count[at[0]] - skip, 0))
+
+    def _fill_together(
+        self,
+        out: Pair,
+        rows: NewRows,
+        like: LikeStrata,
+        count: np.ndarray,
+        skipped: np.ndarray | None,
+    ) -> None:
+        (hazard, se), typical, times = out, self._typical_of(like), count.shape[1]
+        estimate, increments = self._for_scores(like.part, typical)
+        certain = running_total(np.isinf(estimate), 1)
+        total = running_total(np.where(np.isinf(estimate), 0, estimate), 1)
+        totals = [running_total(values, 1) for values in increments]
+        sums = Increments(*(pick(values, count) for values in totals))
+
+        def between(values: np.ndarray, skip: np.ndarray) -> np.ndarray:
+            return pick(values, count)[:, None] - pick(values, skip)[..., None]
+
+        for at in slices(like.members.shape[1], times + len(self.theta)):
+            members = like.members[:, at]
+            (x, risk), run = self._risk(rows, members, typical), _as_run(members)
+            skip = np.zeros((len(count), 1), int) if skipped is None else skipped[:, at]
+            since = None if skipped is None else Increments(*(pick(v, skip) for v in totals))
+            begun = count[:, None] > skip[..., None]
+            value = np.where(begun, risk * between(total, skip), 0)
+            error = np.where(begun, risk * np.sqrt(self._variance(x, sums, since)), 0)
+            value = np.where(between(certain, skip) > 0, np.inf, value)
+            hazard[run], se[run] = (part.reshape(members.size, times) for part in (value, error))
 
     def smoothed(
         self,
@@ -252,22 +289,27 @@ class Predictor:
     def median(self, rows: NewRows) -> np.ndarray:
         """Find where survival reaches one half; the middle of a plateau at exactly one half."""
         median = np.full(len(rows.x), np.nan)
-        for stratum, members in self.strata_of(rows):
-            part = self.table.part(stratum)
-            time = np.r_[self.table.time[part], self.table.end[stratum]]
+        for like in like_strata(self.table, rows, len(self.theta) + 1):
+            time = np.c_[self.table.time[like.part], self.table.end[like.strata]]
             if self.multipliers is not None:
-                for row in members:
-                    estimate = self._along(part, rows.x[row], rows.offset[row])[0]
-                    median[row] = _halfway(time, np.cumsum(estimate), 1)
+                for (own, _), row in np.ndenumerate(like.members):
+                    estimate = self._along(like.part[own], rows.x[row], rows.offset[row])[0]
+                    total = np.cumsum(estimate)[None]
+                    median[row] = _halfway(time[own, None], total, np.ones((1, 1))).item()
                 continue
-            typical, estimate, _ = self._scaled(stratum)
-            total = np.cumsum(estimate)
-            for chunk in row_chunks(members, len(self.theta) + 1):
-                median[chunk] = _halfway(time, total, self._risk(rows, chunk, typical)[1][:, 0])
+            typical = self._typical_of(like)
+            total = np.cumsum(self._for_scores(like.part, typical)[0], axis=1)
+            for at in slices(like.members.shape[1], len(self.theta) + 1):
+                members = like.members[:, at]
+                median[members] = _halfway(
+                    time, total, self._risk(rows, members, typical)[1][..., 0]
+                )
         return median
 
 
-def _halfway(time: np.ndarray, hazard: np.ndarray, risk: np.ndarray | float) -> np.ndarray:
-    """`time` has the end of follow-up after the times of the cumulative `hazard`."""
-    reached, below = (np.searchsorted(hazard, (np.log(2) + s) / risk) for s in (-2e-9, 2e-9))
-    return np.where(reached < len(hazard), (time[reached] + time[below]) / 2, np.nan)
+def _halfway(time: np.ndarray, hazard: np.ndarray, risk: np.ndarray) -> np.ndarray:
+    """By stratum: `time` has the end of follow-up after the times of the cumulative `hazard`."""
+    reached, below = (search(hazard, (np.log(2) + s) / risk, "left") for s in (-2e-9, 2e-9))
+    return np.where(
+        reached < hazard.shape[1], (pick(time, reached) + pick(time, below)) / 2, np.nan
+    )

@@ -15,6 +15,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.parameters import UserFunction
+from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
@@ -107,7 +108,7 @@ def cox(
         effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats, merge_times)
     named = design if effects is None else effects
 
-    with running_on(device):
+    with running_on(device), spilling():
         if log_risk is None:
             start = None if init is None else starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)

@@ -15,8 +15,9 @@ from jaxsurv.engine import blocks, chain_rule, devices
 from jaxsurv.engine.design import Dense, split_design
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, PyTree, Rows
-from jaxsurv.engine.rows import MemoryRows, ScannedRows
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.engine.scanned import ScannedRows
 from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
@@ -44,7 +45,9 @@ def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins
     (size, width), centre = _scanned_shape(whole, cohort), whole.offset_centre
     for sample, x in cohort.parts():
         bins = place_rows(whole.bins, sample.stop, sample.start, sample.strata_codes)
-        x_blocks = split_design(x, size, whole.standardiser, width)
+        # Small files would otherwise be mostly padding.
+        own_size = size if len(x) > size // 8 else blocks.block_size(*x.shape)
+        x_blocks = split_design(x, own_size, whole.standardiser, width)
         offset = None if whole.offset is None else cast(np.ndarray, sample.offset) - centre
         part = replace(whole, sample=sample, bins=bins, x_blocks=x_blocks, offset=offset)
         yield sample, bins, rows_in_memory(part)
@@ -107,7 +110,8 @@ class CoxObjective(Pooled):
         """Only a scan needs its `cohort`."""
         if cohort is None or cohort.stream is None:
             return cls.on(problem, rows_in_memory(problem), problem.x_blocks.shape[1])
-        rows = ScannedRows(lambda: (p[2] for p in scanned_parts(problem, cohort)), cohort.combine)
+        read = lambda: (part[2] for part in scanned_parts(problem, cohort))  # noqa: E731
+        rows = ScannedRows(read, cohort.combine, cohort.stream.scan._spill)
         return cls.on(problem, rows, _scanned_shape(problem, cohort)[1])
 
     @classmethod

@@ -1,17 +1,19 @@
 """What baselines and diagnostics need from a Cox likelihood at its estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsurv.engine.blocks import widen
 from jaxsurv.engine.chain_rule import elementwise_curvature
+from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import PooledEvaluation
-from jaxsurv.engine.protocols import Evaluation, PyTree, Sums
+from jaxsurv.engine.protocols import Block, Evaluation, PyTree, Sums
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
@@ -98,6 +100,16 @@ class State:
     def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield what the parameters multiply, and the time indices, for runs of events."""
         return self.problem.events()
+
+    def design_total(self, weight: Callable[[Block], np.ndarray]) -> np.ndarray:
+        """Add up the rows of the design, each with a `weight`."""
+
+        def step(total: np.ndarray, block: Block) -> np.ndarray:
+            block = jax.device_get(block)
+            return total + np.einsum("pn,n->p", cast(Dense, block.design).x, weight(block))
+
+        pooled = self._pooled
+        return pooled.rows.fold(step, lambda: np.zeros(pooled.objective.width))[: len(self.theta)]
 
     def martingale_residuals(self) -> np.ndarray:
         return self.evaluation.row_slopes() / -self.problem.sample.mass

@@ -15,7 +15,7 @@ from jaxsurv.engine import implicit
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import Objective
+from jaxsurv.engine.protocols import Evaluation, Objective
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.losses.cox.likelihood import stable_loss
@@ -40,7 +40,7 @@ def linear_task(
         objective = VaryingObjective.of(problem, *over_time)
     else:
         objective = CoxObjective.of(problem, cohort)
-    null = objective(start)
+    null: Evaluation = objective(start)
     reference = null.curvature
     if effects is None and sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
@@ -62,7 +62,7 @@ def linear_task(
         effects=np.ones(len(start), bool),
         reference=reference,
         aliased=find_aliased(reference),
-        large=len(sample.stop) * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
+        large=sample.n_rows * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
         takes_firth=True,
     )
 

@@ -41,16 +41,16 @@ class Frozen(NamedTuple):
 
     def matvec(self, theta: Array) -> Array:
         beta, gamma = jnp.split(theta, [len(self.x)])
-        return (beta @ self.x)[:, None] + self.z.T @ (self.nodes[..., 0] @ gamma).T
+        return (beta @ self.x)[None] + (self.nodes[..., 0] @ gamma) @ self.z
 
     def rmatvec(self, total: Array, values: Array) -> Array:
-        extra = jnp.einsum("vk,kve->e", self.z @ values, self.nodes[..., 0])
-        return total + jnp.concatenate([self.x @ values.sum(axis=1), extra])
+        extra = jnp.einsum("vk,kve->e", self.z @ values.T, self.nodes[..., 0])
+        return total + jnp.concatenate([self.x @ values.sum(axis=0), extra])
 
     def gram(self, total: Array, values: Array) -> Array:
         nodes, p = self.nodes[..., 0], len(self.x)
         mixed = self.x @ self.scaled(values)
-        squares = jnp.einsum("uvn,nk->kuv", self.z[:, None] * self.z[None], values)
+        squares = jnp.einsum("uvn,kn->kuv", self.z[:, None] * self.z[None], values)
         corner = jnp.einsum("kue,kuf->ef", nodes, squares @ nodes)
         return total + jnp.block([[mixed], [mixed[:, p:].T, corner]])
 
@@ -60,9 +60,9 @@ class Frozen(NamedTuple):
         return add_to_cells(table, cells, [part[..., None] * columns for part in values])
 
     def scaled(self, values: Array) -> Array:
-        by_column = jnp.einsum("nk,kve->nve", values, self.nodes[..., 0])
+        by_column = jnp.einsum("kn,kve->nve", values, self.nodes[..., 0])
         extra = (self.z.T[..., None] * by_column).sum(axis=1)
-        return jnp.concatenate([values.sum(axis=1, keepdims=True) * self.x.T, extra], axis=1)
+        return jnp.concatenate([values.sum(axis=0)[:, None] * self.x.T, extra], axis=1)
 
 
 @dataclass(frozen=True, eq=False)

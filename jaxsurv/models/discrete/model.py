@@ -17,6 +17,7 @@ from jaxsurv.data.inputs import Inputs
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import (
     ConvergenceWarning,
     DataError,
@@ -137,7 +138,7 @@ def discrete_hazard(
         note = f"{outside:,} events lie outside `breaks`, and are left out."
         sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
         sample.require_events()
-    with running_on(device):
+    with running_on(device), spilling():
         task = discrete_task(structure, replace(cohort, sample=sample), spans_of, tallies)
         start = task.from_reported(init)
         fit = inference.estimate(task, start, max_iter, robust, penalty)

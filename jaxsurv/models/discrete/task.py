@@ -111,7 +111,7 @@ def discrete_task(
         effects=np.arange(size) >= first,
         reference=point.curvature,
         aliased=find_aliased(point.curvature) & (boundary == 0) & ~searched,
-        large=len(x) * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
+        large=sample.n_rows * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
         boundary=boundary,
         searched=searched if structure.joins else None,
         search=partial(join.search, structure) if structure.joins else None,

@@ -65,6 +65,8 @@ def test_cox(table, folder, outcome, options):
     same(scanned, whole)
     pd.testing.assert_frame_equal(scanned.baseline(at="mean"), whole.baseline(at="mean"), rtol=1e-8)
     close(*(fit.survival(table[:9], [1, 2]).upper for fit in (scanned, whole)), 1e-8)
+    for transform in ("km", "rank"):
+        close(*(fit.test_ph(transform) for fit in (scanned, whole)), 1e-7)
     with pytest.raises(js.DataError, match="scan never holds"):
         scanned.residuals()
 

@@ -17,6 +17,7 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import warn
 from jaxsurv.models.cox.hazard_sums import Pair, Predictor, row_chunks, running_total
+from jaxsurv.models.cox.like_strata import LikeStrata, pick
 from jaxsurv.models.cox.robust.covariance import Covariance, Factored, batches
 from jaxsurv.models.cox.robust.influence import Influence
 from jaxsurv.results.smoothing import Smoother
@@ -89,43 +90,62 @@ class RobustPredictor(Predictor):
             return _running(self._block(stratum), unit, np.arange(len(unit) + 1))
         return known.variance(part, unit * self.increments.hazard[part])
 
-    def cumulative(self, rows: NewRows, times: np.ndarray, given: np.ndarray | None) -> Pair:
-        hazard, se = super().cumulative(rows, times, given)
-        for stratum, members in self._with_events(rows):
-            time = self.table.time[self.table.part(stratum)]
-            count, skipped = np.searchsorted(time, times, "right"), np.zeros(len(members), int)
-            if given is not None:
-                skipped = np.searchsorted(time, given[members], "right")
-            widen = self._widen_together if self.multipliers is None else self._widen_each
-            widen(se, rows, stratum, members, skipped, count)
-        return hazard, se
-
-    def _widen_together(
+    def _fill_each(
         self,
-        se: np.ndarray,
+        out: Pair,
         rows: NewRows,
-        stratum: int,
-        members: np.ndarray,
-        skipped: np.ndarray,
+        like: LikeStrata,
         count: np.ndarray,
+        skipped: np.ndarray | None,
     ) -> None:
-        typical, unit, steps, cross = self._typical(stratum)
-        totals, cross = running_total(steps), running_total(cross)
-        hazard, moment = totals[:, 0], totals[:, 1:]
-        starts, start = np.unique(skipped, return_inverse=True)
-        variance = self._from_origin(stratum, unit)
-        # The terms that do not depend on the row's covariates: [starts, times].
-        own = variance - 2 * np.sum(moment * cross, axis=1)
-        shared = own[count][None] + own[starts][:, None]
-        shared += 2 * (moment[starts] @ cross[count].T + cross[starts] @ moment[count].T)
-        if starts[-1] > 0:
-            shared[starts > 0] -= 2 * self._between(stratum, unit, starts[starts > 0], count)
-        for at in slices(len(members), len(count) + len(self.theta)):
-            (x, risk), skip = self._risk(rows, members[at], typical), skipped[at]
-            pull = x @ cross[count].T - np.sum(x * cross[skip], axis=1, keepdims=True)
-            extra = shared[start[at]] + 2 * (hazard[count][None] - hazard[skip][:, None]) * pull
-            widened = risk * _widened(se[members[at]] / np.where(risk, risk, 1), extra)
-            se[members[at]] = np.where(count[None] > skip[:, None], widened, 0)
+        super()._fill_each(out, rows, like, count, skipped)
+        skipped = 0 * like.members if skipped is None else skipped
+        for own in zip(like.strata, like.members, skipped, count, strict=True):
+            if like.part.size:
+                self._widen_each(out[1], rows, *own)
+
+    def _fill_together(
+        self,
+        out: Pair,
+        rows: NewRows,
+        like: LikeStrata,
+        count: np.ndarray,
+        skipped: np.ndarray | None,
+    ) -> None:
+        super()._fill_together(out, rows, like, count, skipped)
+        if not like.part.size:
+            return
+        se, typical = out[1], self._typical_of(like)
+        unit = np.exp(typical - self.table.log_effective[like.part])
+        steps, _, moments = self._for_scores(like.part, typical)[1]
+        hazard, moment = running_total(steps, 1), running_total(moments, 1)
+        cross = running_total(unit[..., None] * self.influence.cross[like.part], 1)
+        # The terms that do not depend on the row's covariates, for totals from the origin.
+        own = -2 * np.sum(moment * cross, axis=2)
+        if (known := self.influence.from_origin) is None:
+            own += [self._from_origin(*pair) for pair in zip(like.strata, unit, strict=True)]
+        else:
+            own[:, 1:] += hazard[:, 1:] ** 2 * known.relative[like.part, 0]
+        skipped = 0 * like.members if skipped is None else skipped
+        between = {}
+        for at in np.flatnonzero(
+            ((skipped > 0) & (skipped < count.max(1, initial=0)[:, None])).any(1)
+        ):
+            starts, start = np.unique(skipped[at], return_inverse=True)
+            between[at] = self._between(like.strata[at], unit[at], starts, count[at]), start
+        for run in slices(like.members.shape[1], count.shape[1] + len(self.theta)):
+            members, skip = like.members[:, run], skipped[:, run]
+            (x, risk), before = self._risk(rows, members, typical), pick(cross, skip)
+            pull = x @ pick(cross, count).mT - np.sum(x * before, axis=2, keepdims=True)
+            extra = pick(own, count)[:, None] + pick(own, skip)[..., None]
+            extra += 2 * (pick(hazard, count)[:, None] - pick(hazard, skip)[..., None]) * pull
+            if skip.any():
+                extra += 2 * pick(moment, skip) @ pick(cross, count).mT
+                extra += 2 * before @ pick(moment, count).mT
+            for at, (covariance, start) in between.items():
+                extra[at] -= 2 * np.where(skip[at, :, None] > 0, covariance[start[run]], 0)
+            widened = risk * _widened(se[members] / np.where(risk, risk, 1), extra)
+            se[members] = np.where(count[:, None] > skip[..., None], widened, 0)
 
     def _between(
         self, stratum: int, unit: np.ndarray, left: np.ndarray, right: np.ndarray

@@ -1,0 +1,97 @@
+"""Rows that are never all in memory: read from their source, or mapped from its spill."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import jax
+import numpy as np
+
+from jaxsurv.engine import devices
+from jaxsurv.engine.blocks import add
+from jaxsurv.engine.protocols import Block, PyTree, Rows, Total
+from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.runtime.lanes import in_lanes
+from jaxsurv.engine.runtime.spill import Spill, spill_of
+
+
+def _spilled(part: MemoryRows, spill: Spill) -> Callable[[int], MemoryRows]:
+    """Write a part's arrays, and give what makes it again from its record's number."""
+    units, size, padding = part.units, part.size, part.padding
+    length, clusters = units.length, units.clusters
+    arrays, structure = jax.tree.flatten(
+        (part.blocks, part.order, (units.weights, units.counts, units.cluster))
+    )
+    spill.add(list(map(np.asarray, arrays)))
+
+    def again(record: int) -> MemoryRows:
+        blocks, order, (weights, counts, cluster) = jax.tree.unflatten(structure, spill[record])
+        units = Units(length, weights, counts, cluster, clusters)
+        return MemoryRows(devices.put_rows(blocks), units, size, order, padding)
+
+    return again
+
+
+@dataclass(frozen=True, eq=False)
+class ScannedRows(Rows):
+    """`read` yields this process's rows. `combine` joins what every process yields."""
+
+    read: Callable[[], Iterator[MemoryRows]]
+    combine: Callable[[Callable[[], Iterator[PyTree]], Callable[..., PyTree]], PyTree]
+    may_spill: bool = True
+    resident = False
+
+    def _in_runs(
+        self, work: Callable[[Iterable[MemoryRows]], Total], cells: int | None = None
+    ) -> list[Total]:
+        """Do `work` on runs of this process's parts: one run, unless `cells` leaves room."""
+        spill = spill_of(self) if self.may_spill else None
+        if spill is None or spill.outline is None:
+            return [work(self.read() if spill is None else self._read_into(spill))]
+        makers, rows = spill.outline
+
+        def run(records: Sequence[int]) -> Total:
+            return work(makers[record](record) for record in records)
+
+        alone = cells is None or devices.several() or devices.on_accelerator()
+        most = 1 if alone else rows // max(4 * (cells or 0), 1)
+        return in_lanes(run, range(len(makers)), most)
+
+    def _read_into(self, spill: Spill) -> Iterator[MemoryRows]:
+        makers, rows = [], 0
+        for part in self.read():
+            if not spill.failed:
+                makers.append(_spilled(part, spill))
+                rows += part.units.length
+            yield part
+        spill.outline = (makers, rows)
+
+    def fold(
+        self,
+        step: Callable[[Total, Block], Total],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total] = add,
+        cells: int = 0,
+    ) -> Total:
+        def run(parts: Iterable[MemoryRows]) -> Total:
+            running = start()
+            for part in parts:
+                # Without the wait, unread blocks would pile up in memory.
+                running = jax.block_until_ready(reduce(step, part.blocks, running))
+            return running
+
+        # Hosts exchange bare arrays.
+        whole = partial(jax.tree.unflatten, jax.tree.structure(start()))
+        return whole(
+            self.combine(
+                lambda: map(jax.tree.leaves, jax.device_get(self._in_runs(run, cells))),
+                lambda left, right: jax.tree.leaves(join(whole(left), whole(right))),
+            )
+        )
+
+    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
+        def run(parts: Iterable[MemoryRows]) -> list[np.ndarray]:
+            totals = (part.score_totals(scores) for part in parts)
+            return [reduce(add, totals, first) for first in totals]
+
+        return self.combine(lambda: iter(self._in_runs(run)[0]), add)
