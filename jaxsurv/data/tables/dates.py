@@ -19,6 +19,9 @@ _SAS_TIME = r"^(\d{1,2}[A-Za-z]{3}\d{2,4}):"
 # What databases and spreadsheets write for "never" or "unknown", beside impossible years.
 _PLACEHOLDERS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "2079-06-06")
 _YEARS = (1700, 2098)
+# Every fit, and every block of a scan, meets the same few thousand days again.
+_MOST_REMEMBERED = 50_000
+_remembered: dict[str | None, dict[str, np.datetime64]] = {}
 _PLACEHOLDER_REMEDY = (
     'If it stands for "still followed", replace it with the day on which follow-up closed; if for '
     '"unknown", make it missing.'
@@ -40,14 +43,42 @@ def elapsed(
         pd.Series(side).reset_index(drop=True) if np.ndim(side) else pd.Series([side] * size)
         for side in (begin, end)
     ]
+    codes, cells = zip(*map(_distinct, columns), strict=True)
     if order is None:
         state = {} if _state is None else _state
-        order = find_order([c for c in columns if kind_of(c) == "label"], state.get("order"))
+        order = find_order([c for c in cells if kind_of(c) == "label"], state.get("order"))
         state.setdefault("order", order)
-    first, last = (as_dates(column, order) for column in columns)
-    for dates in (first, last):
-        _warn_of_placeholders(dates)
-    return (last.dt.as_unit("us") - first.dt.as_unit("us")) / np.timedelta64(1, "D") / _DAYS[unit]
+    first, last = (_recalled(distinct, order) for distinct in cells)
+    for dates, distinct in zip((first, last), cells, strict=True):
+        _warn_of_placeholders(dates, distinct.name)
+    span = (last[codes[1]] - first[codes[0]]) / np.timedelta64(1, "D") / _DAYS[unit]
+    return pd.Series(span, name=cells[0].name if cells[0].name == cells[1].name else None)
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray | slice, pd.Series]:
+    """Give the distinct cells, and each row's place among them."""
+    if column.dtype.kind == "M":
+        return slice(None), column
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    return codes, plain(pd.Series(distinct, name=column.name))
+
+
+def _recalled(cells: pd.Series, order: str | None) -> np.ndarray:
+    """Do as `as_dates`, but parse no text twice. The `order` must be settled, if it matters."""
+
+    def parse(cells: pd.Series) -> np.ndarray:
+        return as_dates(cells, order).dt.tz_localize(None).dt.as_unit("us").to_numpy()
+
+    if len(cells) > _MOST_REMEMBERED or types.infer_dtype(cells, skipna=False) != "string":
+        return parse(cells)
+    known, texts = _remembered.setdefault(order, {}), cells.tolist()
+    dates = np.array([known.get(text) for text in texts], "datetime64[us]")
+    if (new := np.isnat(dates)).any():
+        dates[new] = parse(cells[new])
+        if len(known) > _MOST_REMEMBERED:
+            known.clear()
+        known.update(zip(texts, dates, strict=True))
+    return dates
 
 
 def find_order(columns: list[pd.Series], fitted: str | None = None) -> str | None:
@@ -55,7 +86,7 @@ def find_order(columns: list[pd.Series], fitted: str | None = None) -> str | Non
     if not columns:
         return fitted
     texts = pd.concat([pd.Series(column.unique()).astype(str).str.strip() for column in columns])
-    parts = texts.reset_index(drop=True).str.extract(_FIGURES)[[0, 1]].dropna().astype(int)
+    parts = _in_figures(texts.reset_index(drop=True))[[0, 1]].astype(int)
     day_first, month_first = (parts[0] > 12).any(), (parts[1] > 12).any()
     if day_first and month_first:
         raise DataError("Some dates put the day first and some the month. Make them consistent.")
@@ -70,6 +101,12 @@ def find_order(columns: list[pd.Series], fitted: str | None = None) -> str | Non
             f"{example!r} may have the day or the month first. Add `order='dmy'` or 'mdy'."
         )
     return fitted
+
+
+def _in_figures(texts: pd.Series) -> pd.DataFrame:
+    """Take apart those texts that have the day and the month first, in figures."""
+    others = texts[~texts.str.match("[0-9]{4}|[0-9]{1,2}.?[A-Za-z]", na=True)]
+    return others.str.extract(_FIGURES).astype(object).dropna(subset=2)
 
 
 def as_dates(column: pd.Series, order: str | None = None) -> pd.Series:
@@ -122,19 +159,23 @@ def _parsed(given: pd.Series, order: str | None) -> pd.Series:
         )
     texts = texts.where(~year_last, texts.str.replace(r"^(..)(..)", r"\1/\2/", regex=True))
     texts = texts.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
-    parts = texts.str.extract(_FIGURES).astype(object)
+    parts = _in_figures(texts)
     order = order or find_order([texts])
     day, month = (parts[0], parts[1]) if order == "dmy" else (parts[1], parts[0])
     rewritten = [
-        f"{y}-{m}-{d} {'' if pd.isna(t) else t}"
+        f"{y}-{m:0>2}-{d:0>2}" + (f" {t}" if isinstance(t, str) else "")
         for y, m, d, t in zip(parts[2], month, day, parts[3], strict=True)
     ]
-    texts = texts.where(parts[2].isna(), pd.Series(rewritten))
+    texts.loc[parts.index] = rewritten
+    # The general parser takes twenty times as long over Stata's and SAS's 15jan2020.
+    named = texts[texts.str.fullmatch("[0-9]{2}[A-Za-z]{3}[12][0-9]{3}")]
+    days = pd.to_datetime(named, format="%d%b%Y", errors="coerce").dropna()
+    texts.loc[days.index] = days.to_numpy("datetime64[D]").astype(str)
     parsed = pd.to_datetime(texts, format="mixed", yearfirst=True, errors="coerce", utc=True)
     # pandas would take a lone year or month for its first day, and a 13th month for a day.
     bad = (
         parsed.isna()
-        | (pd.to_numeric(texts.str.extract(r"^\d{4}[-/.](\d+)")[0]) > 12)
+        | texts.str.match(r"\d{4}[-/.]0*(?:1[3-9]|[2-9]\d|[1-9]\d\d)")
         | (texts.str.count(r"\d") < 5)
         | texts.str.fullmatch(r"\d+[-/.]\d+|\d{1,7}|\d{9,11}|\d{13}")
     )
@@ -146,14 +187,14 @@ def _parsed(given: pd.Series, order: str | None) -> pd.Series:
     return parsed.rename(name)
 
 
-def _warn_of_placeholders(dates: pd.Series) -> None:
+def _warn_of_placeholders(dates: np.ndarray, name: object) -> None:
     """A name of None marks a date that the formula itself states."""
-    cells = dates.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
+    cells = dates.astype("datetime64[D]")
     low, high = (np.datetime64(f"{year}-12-31") for year in _YEARS)
     odd = (cells < low) | (cells > high) | np.isin(cells, np.array(_PLACEHOLDERS, "datetime64[D]"))
-    if dates.name is not None and odd.any():
+    if name is not None and odd.any():
         warn(
-            f"`{dates.name}` holds {listing(np.unique(cells[odd]), 3)}, which looks like a "
+            f"`{name}` holds {listing(np.unique(cells[odd]), 3)}, which looks like a "
             f"placeholder, but is taken as a real date. {_PLACEHOLDER_REMEDY}"
         )
 
