@@ -1,7 +1,6 @@
 """Pointwise confidence limits for survival and hazard curves."""
 
 import numpy as np
-from scipy import special
 
 from jaxsurv.errors import require_choice
 from jaxsurv.results.testing import critical_value
@@ -28,7 +27,7 @@ def cumulative_hazard_limits(
         if conf == "plain":
             return np.maximum(hazard - np.log1p(np.maximum(-sign * margin, -1)), 0)
         if conf == "logit":
-            return -special.log_expit(-hazard - np.log(failure) - sign * margin / failure)
+            return np.logaddexp(0, hazard + np.log(failure) + sign * margin / failure)
         angle = np.arcsin(np.sqrt(survival)) - sign * margin * np.sqrt(survival / failure) / 2
         return -2 * np.log(np.sin(np.clip(angle, 0, np.pi / 2)))
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.errors import ConvergenceError, DataError, quoted, suggestion
+from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import Test, critical_value, quadratic_form
 from jaxsurv.term_names import find_terms
 
@@ -56,7 +56,7 @@ class Estimates:
     def table(self, level: float) -> pd.DataFrame:
         coef, se = self.coef(), self.se(self.cov)
         z, margin = coef / se, critical_value(level) * se
-        p = 2 * special.ndtr(-np.abs(z))
+        p = two_sided_p(z)
         return pd.DataFrame(
             {"coef": coef, "se": se, "z": z, "p": p, "lower": coef - margin, "upper": coef + margin}
         )

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.errors import DataError
 from jaxsurv.inverses import plain_inverse
 from jaxsurv.results.report import Report, Reported, format_p
+from jaxsurv.results.tails import chi_squared_p
 
 # A singular covariance may have negative eigenvalues up to this share of its largest.
 _ROUND_OFF = 1e-8
@@ -36,7 +37,7 @@ class Test(Reported):
     @property
     def p(self) -> float:
         """The upper tail probability; NaN without degrees of freedom."""
-        return float(special.chdtrc(self.df, self.statistic)) if self.df else np.nan
+        return chi_squared_p(self.statistic, self.df) if self.df else np.nan
 
     @property
     def table(self) -> pd.DataFrame | None:
@@ -99,4 +100,4 @@ def critical_value(level: float) -> float:
     """Give the normal quantile for a two-sided interval."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise DataError(f"`level` must lie between 0 and 1, as in 0.95; got {level!r}.")
-    return float(special.ndtri((1 + level) / 2))
+    return -NormalDist().inv_cdf((1 - float(level)) / 2)

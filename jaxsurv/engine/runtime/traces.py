@@ -10,7 +10,6 @@ from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from jaxsurv.errors import DataError
 
@@ -36,6 +35,8 @@ class Trace:
             # A new lambda each time, or JAX would give back an earlier trace.
             trace = jax.make_jaxpr(lambda *given: self.function(*given), return_shape=True)
             jaxpr, result = trace(*self.examples)
+            from jax.extend.core import jaxpr_as_fun  # slow to import, and seldom needed
+
             run = jaxpr_as_fun(jaxpr)
             lowered = jax.jit(lambda *leaves: run(*leaves)).lower(*jax.tree.leaves(self.examples))
         digest = hashlib.sha256(lowered.as_text().encode())

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.sample import Sample
@@ -21,6 +20,7 @@ from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
+from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
 
 if TYPE_CHECKING:
@@ -232,7 +232,7 @@ class KaplanMeier(Reported):
                     se = np.sqrt(slope @ cov @ slope)
                     shown = np.array([value, value - z * se, value + z * se])
                     shown, scale = (np.exp(shown), np.exp(value)) if kind == "ratio" else (shown, 1)
-                    p = 2 * special.ndtr(-abs(value / se))
+                    p = float(two_sided_p(value / se))
                     rows[self._labels[at], kind] = [shown[0], scale * se, *shown[1:], p]
         index = pd.MultiIndex.from_tuples(rows, names=[self._labels.name, "contrast"])
         return pd.DataFrame(rows.values(), index, ["estimate", "se", "lower", "upper", "p"])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse
+import scipy
 
 from jaxsurv.binning import slices
 
@@ -53,7 +53,7 @@ class Spans:
             members, size = np.flatnonzero(level == power), 1 << power
             length, wide = -(-times // size) * size, members[first[members] < last[members]]
             cells = np.r_[first[members], length + last[wide]], np.r_[members, wide]
-            ends = sparse.csr_array((np.ones(len(cells[0])), cells), (2 * length, len(first)))
+            ends = scipy.sparse.csr_array((np.ones(len(cells[0])), cells), (2 * length, len(first)))
             self.levels.append((size, ends))
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -122,7 +122,7 @@ class ByCluster:
         return len(self.clusters) + 3 * self.drift.size
 
     @cached_property
-    def _matrices(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+    def _matrices(self) -> "tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]":
         """Give what multiplies the weights, and the running totals of weight times drift."""
         (_, first, last, jump, risk), (times, nodes) = self.rows, self.drift.shape
         code, size = self._coded[1], len(self.clusters)
@@ -130,8 +130,10 @@ class ByCluster:
         columns = np.add.outer(np.r_[last, first[late] - 1] * nodes, np.arange(nodes)).ravel()
         cells = np.repeat(np.r_[code, code[late]], nodes), columns
         return (
-            sparse.csr_array((jump, (code, last)), (size, times)),
-            sparse.csr_array((np.r_[-risk, risk[late]].ravel(), cells), (size, times * nodes)),
+            scipy.sparse.csr_array((jump, (code, last)), (size, times)),
+            scipy.sparse.csr_array(
+                (np.r_[-risk, risk[late]].ravel(), cells), (size, times * nodes)
+            ),
         )
 
     def project(self, weights: np.ndarray) -> np.ndarray:
@@ -217,7 +219,7 @@ class ByCluster:
         times, size = len(self.drift), len(self.clusters)
         if size < times and size * (times - size / 2) <= most_cells:
             columns = self._by_columns(self.covariance_with, np.arange(size))
-            return Factored(linalg.qr(columns.T, mode="r")[0])
+            return Factored(scipy.linalg.qr(columns.T, mode="r")[0])
         if times**2 / 2 <= most_cells:
             return Factored(square_root(self._by_columns(self.apply, np.arange(times))))
         position = np.arange(times) - np.searchsorted(self.stratum, self.stratum)
@@ -305,7 +307,7 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
     """Give a square R with RᵀR = `covariance`, of any rank, by Cholesky's method with pivoting."""
     spread = np.sqrt(np.maximum(np.diag(covariance), 0))
     scale = np.where(spread > 0, spread, 1)
-    upper, order, rank, _ = linalg.lapack.dpstrf(covariance / scale / scale[:, None])
+    upper, order, rank, _ = scipy.linalg.lapack.dpstrf(covariance / scale / scale[:, None])
     root = np.zeros_like(covariance)
     root[:rank, order - 1] = np.triu(upper[:rank])
     return root * spread
