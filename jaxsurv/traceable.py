@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxsurv import losses
 from jaxsurv.engine import implicit
 from jaxsurv.engine.implicit import Status
+from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_count
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import as_float
@@ -46,9 +47,10 @@ def _result(
     loss: Callable[[Array], Array], start: Array, restore: Any, max_iter: int, unit: Any = 1.0
 ) -> Result:
     require_count("max_iter", max_iter, 1)
-    theta, status, count = implicit.minimise(loss, start, max_iter, unit)
-    theta *= jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(theta.dtype)
-    return Result(restore(theta), loss(theta), status, count)
+    with full_precision():
+        theta, status, count = implicit.minimise(loss, start, max_iter, unit)
+        theta *= jnp.where(status == Status.CONVERGED, 1, jnp.nan).astype(theta.dtype)
+        return Result(restore(theta), loss(theta), status, count)
 
 
 def minimise(loss: Callable[[Any], Array], init: Any, *, max_iter: int = 100) -> Result:
@@ -96,6 +98,7 @@ def cox(
     if design.ndim != 2 or not design.size:
         raise DataError(f"`x` has shape {design.shape}. Pass rows by columns.")
     present = jnp.ones(len(design), bool) if weights is None else jnp.asarray(weights) > 0
+    present = lax.optimization_barrier(present)  # XLA takes seconds to fold a long constant
     design = jnp.where(present[:, None] | jnp.isfinite(design), design, 0)
     fixed = lax.stop_gradient(design)
     # A value that occurs, so that a constant column becomes exactly zero.

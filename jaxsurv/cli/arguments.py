@@ -102,6 +102,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "keep compiled code between runs (default)",
     },
     "patients": {"type": int, "help": "the size of the simulated registry (200,000)"},
+    "rows": {"type": numbers, "metavar": "N,...", "help": "the sizes to time (1e4,1e5,1e6)"},
+    "columns": {"type": int, "help": "the number of covariates (20)"},
+    "json": {"metavar": "FILE", "help": "also write the results to this file, as JSON"},
 }
 _REGRESSION = (
     "strata offset cluster weights counts robust penalty init max_iter device level plot save cache"
@@ -124,7 +127,9 @@ _COMMANDS = {
     "parametric": ("fit a parametric model", _REGRESSION),
     "predict": ("predict from a saved model", "times quantity given extend conf level plot cache"),
     "demo": ("analyse a simulated registry", "patients plot cache"),
+    "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
 }
+_WITHOUT_DATA = ("demo", "benchmark")
 _FAMILIES = {
     "discrete": "logit (default), cloglog or poisson",
     "parametric": "weibull (default), exponential, lognormal, loglogistic, gamma or gompertz",
@@ -157,13 +162,13 @@ def parser() -> argparse.ArgumentParser:
         )
         if name == "predict":
             command.add_argument("model", metavar="MODEL", help="a file written by --save")
-        if name != "demo":
+        if name not in _WITHOUT_DATA:
             command.add_argument(
                 "file",
                 metavar="FILE",
                 help="text, Parquet, Excel, Stata, SAS, SPSS or R data, or a folder",
             )
-        if name not in ("predict", "demo"):
+        if name not in ("predict", *_WITHOUT_DATA):
             command.add_argument(
                 "formula", metavar="FORMULA", help='such as "Surv(days, died) ~ sex"'
             )
@@ -175,6 +180,7 @@ def parser() -> argparse.ArgumentParser:
             command.add_argument(
                 "--format", choices=["table", "csv", "json"], help="of the results on stdout"
             )
+        if name not in _WITHOUT_DATA:
             _add_reading(command, scans=name != "predict")
     return top
 

@@ -129,6 +129,12 @@ def predict(options: Options) -> Result:
     return Output(table, notes=[note] * bool(blank)), curves.plot
 
 
+def benchmark(options: Options) -> Result:
+    from jaxsurv.cli.benchmark import run
+
+    return run(**options), None
+
+
 def demo(options: Options) -> Result:
     cohort = js.datasets.dialysis_registry(options.get("patients", 200_000))
     truth = js.datasets.dialysis_effects()

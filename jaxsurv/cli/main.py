@@ -12,7 +12,7 @@ from jaxsurv.cli.arguments import parser
 
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
-    "|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
+    "|device|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
 )
 
 
@@ -28,7 +28,7 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. The status is 2 for bad input, and 3 for a fit without an ordinary result."""
+    """Run a command. The status is 2 for bad input, 3 for an unusual fit, 4 for a wrong answer."""
     options = vars(parser().parse_args(arguments))
     # Imported only now, so that --help is instant.
     from jaxsurv.errors import ConvergenceError, DataError
@@ -72,17 +72,20 @@ def _run(options: dict[str, Any]) -> int:
 
     name, form = options.pop("command"), options.pop("format", "table")
     plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
+    record = options.pop("json", None)
     output.check_targets(
-        plot, options.get("save"), [options[k] for k in ("file", "model") if k in options]
+        plot, options.get("save", record), [options[k] for k in ("file", "model") if k in options]
     )
     evaluating = options.get("max_iter") == 0
-    with _storing_kernels(options.pop("cache", None)):
+    with _storing_kernels(options.pop("cache", False if name == "benchmark" else None)):
         result, draw = getattr(commands, name)(options)
     for note in output.unshown_notes(result, form):
         _say("note", note)
+    if record is not None:
+        output.write_json(result, record)
     output.show(result, form)
     sys.stdout.flush()
     if plot is not None:
         output.write_plot(draw().figure, plot)
         print(printable(f"Wrote {plot}"), file=sys.stderr)
-    return 0 if result.facts.get("converged", True) or evaluating else 3
+    return result.status if result.facts.get("converged", True) or evaluating else 3

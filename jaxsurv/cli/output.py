@@ -20,6 +20,7 @@ class Output(NamedTuple):
     text: str | None = None  # the readable form, if it is more than the table
     facts: Mapping[str, Any] = {}  # what JSON adds to the table
     notes: Sequence[str] = ()  # such as the count of dropped rows; `text` includes them
+    status: int = 0  # for the process to exit with
 
 
 def _inert(label: str) -> str:
@@ -47,6 +48,16 @@ def _plain(value: object) -> Any:
     return value
 
 
+def _as_json(output: Output) -> str:
+    content = _plain({**output.facts, "table": output.table.to_dict("records")})
+    return json.dumps(content, indent=1, default=str)
+
+
+def write_json(output: Output, path: str) -> None:
+    with replacing(path) as file:
+        file.write(f"{_as_json(output)}\n".encode())
+
+
 def unshown_notes(output: Output, form: str) -> Sequence[str]:
     return () if form == "table" and output.text is not None else output.notes
 
@@ -55,8 +66,7 @@ def show(output: Output, form: str) -> None:
     if form == "csv":
         _with_labels(output.table, _inert).to_csv(sys.stdout, index=False, lineterminator="\n")
     elif form == "json":
-        content = _plain({**output.facts, "table": output.table.to_dict("records")})
-        print(json.dumps(content, indent=1, default=str))
+        print(_as_json(output))
     elif output.text is None:
         table = _with_labels(output.table, printable)
         print(Report("", [], table.set_index(table.columns[0]), [], []).text().strip("\n"))

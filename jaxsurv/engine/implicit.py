@@ -95,7 +95,9 @@ def minimise(
     )
 
     def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        return jnp.linalg.solve(jax.vmap(linear)(jnp.eye(len(target), dtype=target.dtype)), target)
+        with linalg.full_precision():  # this is traced only once a derivative is asked for
+            hessian = jax.vmap(linear)(jnp.eye(len(target), dtype=target.dtype))
+            return jnp.linalg.solve(hessian, target)
 
     theta = lax.custom_root(
         jax.grad(loss), lax.stop_gradient(theta), lambda _, root: root, tangent_solve

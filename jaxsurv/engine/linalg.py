@@ -1,5 +1,6 @@
 """Inverses and ranks of Hessians, judged against their round-off. `xp` is NumPy or jax.numpy."""
 
+from contextlib import AbstractContextManager
 from functools import cache
 from types import ModuleType
 from typing import TypeVar
@@ -14,6 +15,11 @@ AnyArray = np.ndarray | jax.Array
 Same = TypeVar("Same", np.ndarray, jax.Array)
 # Negative curvature beyond this share of its magnitude marks a saddle.
 _SADDLE = 1e-6
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Trace matrix products so that no GPU may round their float32 factors to TF32's 11 bits."""
+    return jax.default_matmul_precision("highest")
 
 
 @cache

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jaxlib
 
 from jaxsurv.engine import devices
+from jaxsurv.engine.linalg import full_precision
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime import store
 from jaxsurv.engine.runtime.traces import trace_in
@@ -98,7 +99,8 @@ class Kernel:
 
     def jitted(self, *static: PyTree, suffix: str = "") -> "jax.stages.Wrapped":
         def bound(*dynamic: PyTree) -> PyTree:
-            return self.function(*static, *dynamic)
+            with full_precision():
+                return self.function(*static, *dynamic)
 
         spread = devices.several() and self._sharing.rows
         function = devices.on_mesh(bound, self._sharing) if spread else bound
