@@ -1,6 +1,7 @@
 """Run workloads and print Markdown tables:  python -m benchmarks [workload ...]"""
 
 import argparse
+import compileall
 import fnmatch
 import json
 import os
@@ -11,11 +12,12 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, counting, cox, harness, hazards, research, scale, worker
+from benchmarks import after_cox, cliffs, counting, cox, harness, hazards, research, scale, worker
 
 WORKLOADS = (
     cox.WORKLOADS
     | after_cox.WORKLOADS
+    | cliffs.WORKLOADS
     | counting.WORKLOADS
     | hazards.WORKLOADS
     | research.WORKLOADS
@@ -24,7 +26,7 @@ WORKLOADS = (
 PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv"
 
 
-def environment(device: str | None) -> dict[str, str]:
+def environment() -> dict[str, str]:
     cpu, info = platform.processor(), Path("/proc/cpuinfo")
     if info.exists():
         cpu = info.read_text().partition("model name")[2].partition("\n")[0].strip("\t: ") or cpu
@@ -32,7 +34,7 @@ def environment(device: str | None) -> dict[str, str]:
     installed = {package.name: package.version for package in metadata.distributions()}
     found |= {name: installed[name] for name in PACKAGES.split() if name in installed}
     # Asked of another process, so that this one holds no device.
-    ask = f"import jax; print(jax.devices({device!r})[0].device_kind)"
+    ask = "import jax; print(jax.devices()[0].device_kind)"
     found["device"] = subprocess.check_output([sys.executable, "-c", ask], text=True).strip()
     if shutil.which("Rscript"):
         query = ["Rscript", "-e", "cat(format(packageVersion('survival')))"]
@@ -45,30 +47,24 @@ def main() -> int:
     parser.add_argument("workloads", nargs="*", default=["*"], help="names or wildcard patterns")
     parser.add_argument("--skip", action="append", default=[], help="omit matching contenders")
     parser.add_argument("--json", type=Path, help="also write every figure to this file")
-    parser.add_argument("--device", help="where jaxsurv runs, such as gpu")
     parser.add_argument("--plot", type=Path, help="draw the scaling workloads to this file")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.child and options.device:
-        os.environ["JAX_DEFAULT_DEVICE"] = options.device
     if options.child:
         key, folder = options.child
         worker.serve(WORKLOADS[key].contenders, Path(folder) / "data.parquet")
         return 0
 
+    # An installed package has its bytecode, as the peers do.
+    compileall.compile_dir(Path(__file__).parents[1] / "jaxsurv", quiet=1)
     keys = [k for k in WORKLOADS if any(fnmatch.fnmatch(k, p) for p in options.workloads)]
     if not keys:
         parser.error(f"no such workload; choose from {', '.join(WORKLOADS)}")
-    report = {"environment": environment(options.device), "records": []}
+    report = {"environment": environment(), "records": []}
     print(", ".join(f"{name} {value}" for name, value in report["environment"].items()), "\n")
     records = []
     for key in keys:
-        found = harness.run(
-            key,
-            WORKLOADS[key],
-            options.skip,
-            ["--device", options.device] if options.device else [],
-        )
+        found = harness.run(key, WORKLOADS[key], options.skip)
         print(f"### {WORKLOADS[key].title}\n\n{WORKLOADS[key].table(found)}", flush=True)
         records += found
         if options.json:

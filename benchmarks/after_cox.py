@@ -75,6 +75,7 @@ WORKLOADS = {
         partial(cohort, 200_000, 20),
         {"Efron ties": ours_from_frame} | SLOWER,
         unchecked=(*SLOWER,),
+        run_once_above=60,
     ),
     "after-cox": Workload(
         "After a fit: 200,000 / 2,000,000 × 20",

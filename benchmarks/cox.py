@@ -1,6 +1,5 @@
 """Cox fits with Efron ties. Each answer is the coefficients, then their standard errors."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -19,15 +18,6 @@ def ours_from_arrays(d):
         fit = cox(Surv(*outcome), x, strata=strata)
         return np.r_[fit.coef, fit.se]
 
-    def transfer():
-        import jax
-
-        with jax.enable_x64(True):
-            began = time.perf_counter()
-            jax.device_put(x).block_until_ready()
-            return time.perf_counter() - began
-
-    call.transfer = transfer
     return call
 
 

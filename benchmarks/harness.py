@@ -23,6 +23,7 @@ from benchmarks import tables
 MOST_ROUNDS = 9
 # All in seconds.
 RUN_ONCE_ABOVE, REPEATS, TURN, PAUSE = 14, 30, 0.2, 0.15
+LONG_CALL = 3  # beside which a slow supply of memory no longer shows
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Workload:
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
     one_process: bool = False  # for steps of ours that would not fit in memory side by side
     calls_per_turn: int = 0  # for comparing sizes, which a turn of fixed length treats unequally
-    fewest_rounds: int = 2
+    fewest_rounds: int = 3
+    run_once_above: float = RUN_ONCE_ABOVE
     table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
@@ -102,15 +104,22 @@ def write(data: Any, path: Path) -> None:
 
 
 def take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
-    spent, began = 0.0, time.perf_counter()
+    """Make at least two calls, and record the quickest as the turn's time.
+
+    A virtual machine hands back memory that has lain free for a few seconds, and is then ten times
+    slower to supply it. So the first call after another's long turn can take three times as long.
+    """
+    times, began = [], time.perf_counter()
     for made in itertools.count(1):
         if "failed" in record:
             return
         reply = process.call(record["contender"])
         seconds = reply.pop("seconds", [])
         record |= reply | {"seconds": record["seconds"] + seconds}
-        spent += sum(seconds)
-        if made == calls if calls else spent >= TURN or time.perf_counter() >= began + 3 * TURN:
+        times += seconds
+        enough = sum(times) >= TURN or time.perf_counter() >= began + 3 * TURN
+        if made == calls if calls else enough and (made > 1 or sum(times) > LONG_CALL):
+            record["turns"] = record.get("turns", []) + sorted(times)[:1]
             return
 
 
@@ -120,12 +129,13 @@ def _repeat(entrants: list[tuple[dict[str, Any], Process]], workload: Workload) 
     for done in range(MOST_ROUNDS):
         if done >= workload.fewest_rounds and time.perf_counter() > deadline:
             break
-        for record, process in entrants:
+        first = done % max(len(entrants), 1)  # so that none always opens the round
+        for record, process in entrants[first:] + entrants[:first]:
             time.sleep(PAUSE)  # for the last one's threads to stop spinning
             take_turn(record, process, workload.calls_per_turn)
 
 
-def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> list[dict[str, Any]]:
+def run(key: str, workload: Workload, skip: list[str]) -> list[dict[str, Any]]:
     """Give one record per contender."""
     records: list[dict[str, Any]] = []
     entrants, process = [], None
@@ -133,7 +143,7 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
         folder, frame = Path(stack.enter_context(tempfile.TemporaryDirectory())), workload.data()
         write(frame, folder / "data.parquet")
         # No contender finds kernels that another has stored, so a first call always compiles.
-        python = ["env", "JAXSURV_NO_CACHE=1", sys.executable, "-m", "benchmarks", *options]
+        python = ["env", "JAXSURV_NO_CACHE=1", sys.executable, "-m", "benchmarks"]
         python += ["--child", key, str(folder)]
         for label, contender in workload.contenders.items():
             records.append(record := {"workload": key, "contender": label})
@@ -148,19 +158,20 @@ def run(key: str, workload: Workload, skip: list[str], options: list[str]) -> li
             elif process is None or not workload.one_process:
                 process = Process(python, stack)
             record |= process.call(label)
-            if record.get("seconds", [np.inf])[0] <= RUN_ONCE_ABOVE:
+            if record.get("seconds", [np.inf])[0] <= workload.run_once_above:
                 entrants.append((record, process))
             elif not workload.one_process:
                 process.child.communicate()
         _repeat(entrants, workload)
-    ours = np.array(records[0].get("answer", [np.nan]))
-    for record in records:
-        answer = np.array(record.pop("answer", []))
+    answers = [np.array(record.pop("answer", [])) for record in records]
+    for record, answer in zip(records, answers, strict=True):
         if "seconds" in record and "failed" not in record:
-            record["first"] = record["seconds"][0]
-            record["warm"] = min(record["seconds"][1:] or record["seconds"])
-            if record["contender"] not in workload.unchecked:
-                record["gap"] = gap(answer, ours)
+            turns = record.get("turns", record["seconds"])
+            record |= {"first": record["seconds"][0], "warm": min(turns)}
+            record["spread"] = float(np.median(turns) / min(turns))
+            # The top row is what the others are checked against, so it can agree with nothing.
+            if record is not records[0] and record["contender"] not in workload.unchecked:
+                record["gap"] = gap(answer, answers[0])
                 record["agrees"] = bool(record["gap"] <= workload.tolerance)
     return records
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.cohorts import cohort, formula
-from benchmarks.cox import coxstream, ours_from_arrays
+from benchmarks.cox import coxstream, ours_from_arrays, ours_from_frame
 from benchmarks.harness import Workload
 from benchmarks.worker import takes_path
 
@@ -59,7 +59,7 @@ def coxstream_scan(path):
 
 
 def process(command, d, needs=None):
-    """Time a whole process that reads a CSV file and prints the first coefficient last."""
+    """Time a whole process that reads a CSV file, prints its fit, and then a coefficient."""
     import shutil
     import tempfile
 
@@ -72,32 +72,42 @@ def process(command, d, needs=None):
         arguments = [part.replace("FORMULA", formula(d)) for part in command]
         environment = os.environ | {"XDG_CACHE_HOME": folder.name, "JAXSURV_NO_CACHE": "0"}
         output = subprocess.check_output(arguments, cwd=folder.name, env=environment, text=True)
-        return float(output.splitlines()[1].split(",")[1] if "," in output else output)
+        lines = output.splitlines()
+        return float(lines[1].split(",")[1] if "--format" in command else lines[-1])
 
     return call
 
 
 PYTHON = [sys.executable, "-c"]
 PROCESSES = {
-    "jaxsurv command (later calls use its cache)": partial(
-        process, [sys.executable, "-m", "jaxsurv", "cox", "d.csv", "FORMULA", "--format", "csv"]
-    ),
-    "jaxsurv script": partial(
+    "jaxsurv script (later calls find their kernels stored)": partial(
         process,
-        [*PYTHON, "import jaxsurv as js; print(js.cox('FORMULA', js.read('d.csv')).coef['x0'])"],
+        [
+            *PYTHON,
+            "import jaxsurv as js; fit = js.cox('FORMULA', js.read('d.csv'));"
+            "print(fit); print(fit.coef['x0'])",
+        ],
+    ),
+    "jaxsurv command": partial(
+        process, [sys.executable, "-m", "jaxsurv", "cox", "d.csv", "FORMULA", "--format", "csv"]
     ),
     "lifelines script": partial(
         process,
         [
             *PYTHON,
             "import pandas, lifelines; d = pandas.read_csv('d.csv');"
-            "print(lifelines.CoxPHFitter().fit(d, 'time', 'event').params_['x0'])",
+            "fit = lifelines.CoxPHFitter().fit(d, 'time', 'event');"
+            "print(fit.summary); print(fit.params_['x0'])",
         ],
         needs="lifelines",
     ),
     "R script": partial(
         process,
-        ["Rscript", "-e", "library(survival); cat(coef(coxph(FORMULA, read.csv('d.csv')))[1])"],
+        [
+            "Rscript",
+            "-e",
+            "library(survival); fit <- coxph(FORMULA, read.csv('d.csv')); fit; cat(coef(fit)[1])",
+        ],
         needs="Rscript",
     ),
 }
@@ -107,16 +117,23 @@ WORKLOADS = {
         f"scan-{millions}m": Workload(
             f"From unsorted Parquet: {millions * 10**6:,} × 20",
             partial(in_parts, millions),
-            {"jaxsurv": our_scan, SORT: sort_file, "coxstream, once sorted": coxstream_scan},
+            {"jaxsurv": our_scan, SORT: sort_file, "coxstream, once sorted": coxstream_scan}
+            | ({"jaxsurv, from a frame in memory": ours_from_frame} if millions == 2 else {}),
             unchecked=(SORT,),
+            fewest_rounds=3 if millions == 2 else 1,
+            run_once_above=120,
         )
         for millions in (2, 20)
     },
     **{
         f"process-{name}": Workload(
-            f"Whole process, from CSV: {n:,} × {p}", partial(cohort, n, p), PROCESSES, 1e-3
+            f"Whole process, from CSV: {n:,} × {p}",
+            partial(cohort, n, p),
+            PROCESSES,
+            1e-3,
+            fewest_rounds=rounds,
         )
-        for name, n, p in (("small", 500, 5), ("200k", 200_000, 20))
+        for name, n, p, rounds in (("small", 500, 5, 9), ("200k", 200_000, 20, 3))
     },
     **{
         f"scaling-{n}": Workload(

@@ -66,8 +66,6 @@ def _first_call(call: Any) -> dict[str, Any]:
     record = {"seconds": [seconds], "peak_mb": peak, "extra_mb": peak - before}
     if compiling:
         record["compile"] = _covered(compiling)
-    if hasattr(call, "transfer"):
-        record["transfer"] = call.transfer()
     return record | {"answer": answer.ravel().tolist()}
 
 

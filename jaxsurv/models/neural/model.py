@@ -18,6 +18,7 @@ from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import ConvergenceError, DataError, require_choice, require_count
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
@@ -221,6 +222,7 @@ def _loss(scores: Array, batch: Batch, family: str, ties: str, edges: np.ndarray
     return total / (jnp.sum(weights) * batch.event_rate)
 
 
+@full_precision()
 def _descend(
     loss: Callable[[Any, Batch], Array],
     values: object,
