@@ -52,15 +52,15 @@ class Cohort:
             return len(self.matrix)
         return min(self.sample.n, self.stream.scan._block_rows)
 
-    def parts(self) -> Iterator[tuple[Sample, np.ndarray]]:
+    def parts(self) -> Iterator[tuple[Sample, Columns | np.ndarray]]:
         """Yield this process's blocks, coded as the whole is."""
         if self.stream is None:
             return iter([(self.sample, self.x)])
         return self.stream.blocks(self._encode)
 
-    def total(self, work: Callable[[Sample, np.ndarray], Result]) -> Result:
+    def total(self, work: Callable[[Sample], Result]) -> Result:
         """Add up `work` over the blocks of every process."""
-        return self.combine(lambda: (work(*part) for part in self.parts()))
+        return self.combine(lambda: (work(part) for part, _ in self.parts()))
 
     def combine(
         self, results: Callable[[], Iterator[Result]], join: Callable[[Any, Any], Any] = add
@@ -72,7 +72,7 @@ class Cohort:
         shares = [here()] if self.stream is None else self.stream.everywhere(here)
         return reduce(join, (result for share in shares for result in share))
 
-    def _encode(self, chosen: Selection) -> tuple[Sample, np.ndarray]:
+    def _encode(self, chosen: Selection) -> tuple[Sample, Columns]:
         rows = evaluated(chosen)
         part, whole = make_sample(rows, merge_times=False), self.sample
         start, stop = None, self._merged(part.stop)
@@ -81,7 +81,7 @@ class Cohort:
             refuse_empty_intervals(start, stop, rows.outcome.names, rows.labels)
         strata, cluster = _recoded(part.strata, whole.strata), _recoded(part.cluster, whole.cluster)
         recoded = replace(part, start=start, stop=stop, strata=strata, cluster=cluster)
-        return recoded, self.design.encode(rows.cells, rows.labels)
+        return recoded, self.design.columns(rows.cells, rows.labels)
 
     def _merged(self, times: np.ndarray) -> np.ndarray:
         if self.moved is None or not len(self.moved[1]):

@@ -1,6 +1,7 @@
 """Inverses and ranks of Hessians, judged against their round-off. `xp` is NumPy or jax.numpy."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from types import ModuleType
 from typing import TypeVar
@@ -17,9 +18,11 @@ Same = TypeVar("Same", np.ndarray, jax.Array)
 _SADDLE = 1e-6
 
 
-def full_precision() -> AbstractContextManager[None]:
+@contextmanager
+def full_precision() -> Iterator[None]:
     """Trace matrix products so that no GPU may round their float32 factors to TF32's 11 bits."""
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 @cache

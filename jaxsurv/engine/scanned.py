@@ -1,6 +1,8 @@
 """Rows that are never all in memory: read from their source, or mapped from its spill."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -46,8 +48,11 @@ class ScannedRows(Rows):
     ) -> list[Total]:
         """Do `work` on runs of this process's parts: one run, unless `cells` leaves room."""
         spill = spill_of(self) if self.may_spill else None
-        if spill is None or spill.outline is None:
-            return [work(self.read() if spill is None else self._read_into(spill))]
+        if spill is None:
+            return [work(self.read())]
+        if spill.outline is None:
+            with closing(self._read_into(spill)) as parts:  # an error must stop the writer too
+                return [work(parts)]
         makers, rows = spill.outline
 
         def run(records: Sequence[int]) -> Total:
@@ -57,14 +62,19 @@ class ScannedRows(Rows):
         most = 1 if alone else rows // max(4 * (cells or 0), 1)
         return in_lanes(run, range(len(makers)), most)
 
-    def _read_into(self, spill: Spill) -> Iterator[MemoryRows]:
-        makers, rows = [], 0
-        for part in self.read():
-            if not spill.failed:
-                makers.append(_spilled(part, spill))
-                rows += part.units.length
-            yield part
-        spill.outline = (makers, rows)
+    def _read_into(self, spill: Spill) -> Generator[MemoryRows, None, None]:
+        makers: list[Future] = []
+        rows = 0
+        # A part is written while it is in use and the next is encoded.
+        with ThreadPoolExecutor(1) as writer:
+            for part in self.read():
+                if makers:
+                    makers[-1].result()
+                if not spill.failed:
+                    makers.append(writer.submit(_spilled, part, spill))
+                    rows += part.units.length
+                yield part
+        spill.outline = ([maker.result() for maker in makers], rows)
 
     def fold(
         self,

@@ -20,5 +20,7 @@ def rows_of(cohort: Cohort, build: Callable[[Sample, np.ndarray], MemoryRows]) -
     if cohort.stream is None:
         return build(cohort.sample, cohort.x)
     return ScannedRows(
-        lambda: (build(*part) for part in cohort.parts()), cohort.combine, cohort.stream.scan._spill
+        lambda: (build(part, x[:]) for part, x in cohort.parts()),
+        cohort.combine,
+        cohort.stream.scan._spill,
     )

@@ -123,7 +123,7 @@ def discrete_hazard(
             return spans
         return cells.place(part, breaks, *rules, grids=grids, quiet=quiet)[1]
 
-    def count(part: Sample, _: np.ndarray) -> list[Any]:
+    def count(part: Sample) -> list[Any]:
         own, members = spans_of(part, quiet=False), cells.stratum_rows(part)
         size = own.size_last - (own.first == own.last) * own.lost_first
         tallies = [
