@@ -16,6 +16,8 @@ import jaxsurv as js
 assert "jax" not in sys.modules
 import jax
 before = dict(jax.config.values)
+js.cox, js.read
+assert not {"scipy.special", "scipy.linalg", "scipy.sparse", "matplotlib"} & set(sys.modules)
 for name in js.__all__:
     getattr(js, name)
 jax.config.update("jax_num_cpu_devices", 1)  # raises once a backend has started

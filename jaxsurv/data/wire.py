@@ -121,7 +121,7 @@ _MAKERS: dict[str, Any] = {
     "path": Path,
     "table": lambda content: pa.ipc.open_stream(content.tobytes()).read_all(),
     "arrow": lambda table: table.column(0).combine_chunks(),
-    "column": lambda table: table.to_pandas()["cells"],
+    "column": lambda table: table.to_pandas()["cells"].rename(None),
     "cell": lambda column: column.iloc[0],
     "categories": pd.Categorical.from_codes,
     "objects": _objects,

@@ -1,6 +1,7 @@
 """Several devices, several processes, and readiness for accelerators."""
 
 import json
+import re
 import socket
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -143,6 +145,12 @@ def analyses():
     return np.concatenate([*figures, cox.coef, cox.se, cox.residuals()])
 
 
+def precisions(lowered):
+    """List what each matrix product asks for."""
+    products = re.findall(r"stablehlo\.dot_general.*", lowered)
+    return ["".join(re.findall(r"precision = \[(.*?)\]", line)) for line in products]
+
+
 # A kernel may loop on an accelerator only over these, and never over rows or times.
 LOOPS = {
     "ExactLoss": "parameters, degrees and halvings",
@@ -165,24 +173,26 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
     monkeypatch.setattr(devices, "on_accelerator", lambda: True)
     close(analyses(), expected, 1e-8, 1e-10)
     d = cohort()
-    js.cox(SIMPLE, d, varying={"age": [10]}, ties="breslow").baseline()
+    js.cox(SIMPLE, pd.concat([d] * 20), varying={"age": [10]}, ties="breslow")
     js.cox(SIMPLE, d, log_risk=lambda p, x: p * x[0], init=0.0, ties="breslow")
     js.cox(SIMPLE, d, penalty="firth", ties="breslow")
     js.hazard_model(SIMPLE, d, log_hazard="t")
     with jax.enable_x64(True):
         js.cox(SIMPLE, d)._evaluation.hvp(np.ones(1))
 
-    looping = set()
+    looping, products = set(), []
     for (kernel, static, _), shapes in calls.items():
         with jax.enable_x64(True):
             lowered = jax.export.export(kernel.jitted(*static), platforms=["cuda"])(*shapes)
         text = lowered.mlir_module()
         assert "callback" not in text
         assert "one_by_one" not in text
+        products += precisions(text)
         if "stablehlo.while" in text:
             looping.add(type(static[0]).__name__ if static else kernel.__name__)
     # Newton's method on a quadrature grid searches it, which is a loop of logarithmic length.
     assert looping - {"HazardLoss"} == set(LOOPS)
+    assert set(products) == {"HIGHEST, HIGHEST"}
     shared = {kernel for kernel in vars(chain_rule).values() if isinstance(kernel, Kernel)}
     assert shared <= {kernel for kernel, *_ in calls}
 
@@ -200,3 +210,16 @@ def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
             f for f in text.split("func.func") if not f.startswith(" private @chlo.scan")
         )
         assert ("stablehlo.while" in text) == ("one_by_one" in text) == loops
+
+
+def test_a_float32_fit_and_its_derivative_forbid_tf32_on_cuda():
+    d = cohort()
+    sets, x = js.losses.risk_sets(d.time, d.event), d[["age", "treated"]].to_numpy(np.float32)
+
+    def lowered(function):
+        with jax.default_matmul_precision("tensorfloat32"):
+            return jax.export.export(jax.jit(function), platforms=["cuda"])(x).mlir_module()
+
+    fit = jax.value_and_grad(lambda x: js.traceable.cox(x, sets, ties="breslow").params[0])
+    assert set(precisions(lowered(fit))) == {"HIGHEST, HIGHEST"}
+    assert precisions(lowered(lambda x: x.T @ x)) == ["HIGH, HIGH"]

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import jaxsurv as js
+from jaxsurv.data.tables import dates
 from tests.support import close, cohort, ten_rows
 
 
@@ -96,3 +97,17 @@ def test_a_placeholder_date_is_named_with_a_remedy(end):
     # pandas 2 cannot hold such years, so there it is an error. The tests make warnings errors too.
     with pytest.raises((UserWarning, js.DataError), match=r"`end` holds.*placeholder.*closed"):
         follow_up([20200115], [end])
+
+
+def test_a_text_date_is_parsed_once_for_each_order(monkeypatch):
+    parsed, parse = [], dates._parsed
+    monkeypatch.setattr(dates, "_remembered", {})
+    monkeypatch.setattr(
+        dates, "_parsed", lambda texts, order: parsed.extend(texts) or parse(texts, order)
+    )
+    begin, end = ["01/02/2020", "01jan2020"] * 50, ["03/02/2020", "01/02/2020"] * 50
+    for order, days in (("dmy", [2, 31]), ("mdy", [60, 1]), ("dmy", [2, 31])):
+        assert dates.elapsed(begin, end, order=order).tolist() == days * 50
+    assert sorted(parsed) == sorted([*{*begin, *end}] * 2)
+    with pytest.raises(js.DataError, match="day or the month first"):
+        dates.elapsed(begin, end)

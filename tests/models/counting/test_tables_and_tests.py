@@ -144,3 +144,30 @@ def test_logrank_edge_cases():
 def test_misuse_is_named(call, message):
     with pytest.raises(js.DataError, match=message):
         call()
+
+
+@given(frames)
+def test_many_groups_that_need_not_meet_equal_the_pseudo_inverse(d):
+    d = d.assign(group=d.id % 7 + 7 * (d.s > 2) + 14 * (d.g == 2))
+    member = pd.get_dummies(d.group).to_numpy(float)
+    excess = variance = 0
+    for at_risk, failing in risk_set_masks(d.t, d.e, d.s, d.g):
+        n, deaths, share = at_risk.sum(), failing.sum(), member[at_risk].mean(axis=0)
+        excess += member[failing].sum(axis=0) - deaths * share
+        variance += (
+            (np.diag(share) - np.outer(share, share)) * deaths * (n - deaths) / max(n - 1, 1)
+        )
+    test = js.logrank("Surv(s, t, e) ~ group + strata(g)", d)
+    assert test.df == np.linalg.matrix_rank(variance, 1e-10) < member.shape[1] - 1
+    close(test.statistic, excess @ np.linalg.pinv(variance, 1e-10) @ excess)
+    scores, trend = (
+        np.unique(d.group),
+        js.logrank("Surv(s, t, e) ~ group", d, strata="g", trend=True),
+    )
+    close(trend.statistic, (scores @ excess) ** 2 / (scores @ variance @ scores))
+
+
+def test_thousands_of_groups_at_untied_times_need_no_table_of_both():
+    rng = np.random.default_rng(0)
+    test = js.logrank(js.Surv(rng.random(100_000), np.ones(100_000)), np.arange(100_000) % 5000)
+    assert test.df == 4999 and 0.9 < test.statistic / test.df < 1.4

@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special
 
 import jaxsurv as js
 from jaxsurv.losses import cox, risk_sets
+from jaxsurv.losses.cox import exact_marginal
 from tests.support import (
     case_id,
     close,
@@ -170,6 +172,31 @@ def test_marginal_ties_at_registry_size_are_close_to_efrons():
     exact, efron = (js.cox(outcome, x, ties=ties) for ties in ("exact-marginal", "efron"))
     assert exact.n_events > 30 * 137
     close([exact.coef, exact.se], [efron.coef, efron.se], 1e-5)
+
+
+def test_the_short_rule_and_its_derivatives_equal_the_long_one_where_it_is_chosen(x64):
+    rng = np.random.default_rng(0)
+    count = rng.choice([1, 2, 5, 40, 300], 100)
+    outlasting = np.ceil(count * np.exp(rng.uniform(-2, 3, 100))).astype(int) - 1
+    strata = np.r_[np.repeat(range(100), count), np.repeat(range(100), outlasting)]
+    sets = risk_sets(np.ones(len(strata)), np.arange(len(strata)) < count.sum(), strata=strata)
+    score, direction = rng.normal(size=(2, len(strata)))
+    score *= rng.choice([0, 1, 2], 100)[strata]
+    rows = (np.ones(len(strata), bool), sets, int(count.sum()))
+    failing = jax.device_get(jax.jit(lambda s: exact_marginal.failures(s, *rows))(score))
+    rules = exact_marginal.choose_rules(failing, len(sets.continues))
+    assert 20 < np.sum(rules.rough_time < 100) < 80
+
+    @jax.jit
+    def derivatives(score, rules):
+        def both(score):
+            losses = partial(exact_marginal.marginal_losses, rules=rules)
+            return jax.jvp(lambda score: losses(score, *rows), (score,), (direction,))
+
+        (value, slope), (_, bend) = jax.jvp(both, (score,), (direction,))
+        return value, slope, bend
+
+    close(derivatives(score, rules), derivatives(score, None), 1e-9, 1e-9)
 
 
 def test_matched_sets_equal_the_conditional_likelihood():

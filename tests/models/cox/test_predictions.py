@@ -174,3 +174,19 @@ def test_nothing_is_known_given_survival_past_follow_up():
     found = fit.survival({"x": [0, 0]}, [3], given=[4, 50])
     close(found.estimate[:, 0], [1, np.nan])
     close(fit.survival({"x": 0}, [3], given=50, extend=True).estimate, 1)
+
+
+@pytest.mark.parametrize("robust", [False, True])
+def test_many_small_strata_together_equal_each_alone(robust):
+    d = random_frame(3, 90).assign(g=np.minimum(np.arange(90) // 3, 26))
+    fit, rows = js.cox(FULL, d, robust=robust), d.sample(70, random_state=0)
+    rows.loc[rows.index[0], "x"] = np.nan
+    for since in (None, rows.s):
+        together = fit.survival(rows, [8, 0, 3], given=since, extend=True)
+        for g in rows.g.unique():
+            own = (rows.g == g).to_numpy()
+            start = None if since is None else since[own]
+            alone = fit.survival(rows[own], [8, 0, 3], given=start, extend=True)
+            close([together.estimate[own], together.se[own]], [alone.estimate, alone.se])
+    medians = pd.concat(fit.median_survival(own) for _, own in rows.groupby("g"))
+    close(fit.median_survival(rows), medians.loc[rows.index])

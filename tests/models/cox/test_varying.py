@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.models.cox import varying
 from tests.support import close, cohort, r_answers, random_frame, split_follow_up
 
 ANSWERS = r_answers("cox_after")
@@ -50,9 +51,9 @@ def test_an_empty_period_is_aliased_and_misuse_is_named():
         )
     with pytest.raises(js.DataError, match="constant in time"):
         fit.concordance()
-    for varying, message in (({"agee": [3]}, "Did you mean"), ({"age": [3, 2]}, "increasing")):
+    for spec, message in (({"agee": [3]}, "Did you mean"), ({"age": [3, 2]}, "increasing")):
         with pytest.raises(js.DataError, match=message):
-            js.cox(FORMULA, cohort(), varying=varying)
+            js.cox(FORMULA, cohort(), varying=spec)
 
 
 def test_round_off_takes_no_event_past_a_cut():
@@ -64,3 +65,19 @@ def test_round_off_takes_no_event_past_a_cut():
     assert fit.coef.index[1] == "x:t(0.3, inf)"
     exact = js.cox("Surv(tenths, e) ~ x", d, varying={"x": [0.3]}, merge_times=False)
     close(exact.coef, js.cox("Surv(t, e) ~ x", d, varying={"x": [2]}).coef)
+
+
+@pytest.mark.parametrize("source", ["in order of time"], indirect=True)
+def test_blocks_groups_of_nodes_and_scaled_sums_equal_the_split_rows(source, monkeypatch):
+    monkeypatch.setattr(varying, "_SMALL_TABLE", 0)
+    d = random_frame(1, 90).assign(shift=lambda d: 800.0 * (d.s > 4))
+    options = {"strata": "g", "offset": "shift", "weights": "w", "cluster": "id"}
+    fit = js.cox("Surv(s, t, e) ~ x + z", d, varying={"x": [3, 7]}, **options)
+    assert len(list(fit._evaluation._groups())) == 3
+    rows = split_follow_up(d, [3, 7])
+    terms = "x + z + I(x * (t > 3) * (t <= 7)) + I(x * (t > 7))"
+    split = js.cox(f"Surv(s, t, e) ~ {terms}", rows, **options)
+    close([*fit.coef, *fit.se, *fit.tests.df], [*split.coef, *split.se, *split.tests.df], 1e-8)
+    close(fit.tests.loc["score"], split.tests.loc["score"], 1e-8)
+    close(fit.residuals(), split.residuals().groupby(rows.subject).sum(), 1e-8, 1e-9)
+    close(fit.bootstrap(2).replicates, split.bootstrap(2).replicates, 1e-6)
