@@ -102,7 +102,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "keep compiled code between runs (default)",
     },
     "patients": {"type": int, "help": "the size of the simulated registry (200,000)"},
-    "rows": {"type": numbers, "metavar": "N,...", "help": "the sizes to time (1e4,1e5,1e6)"},
+    "rows": {
+        "type": numbers,
+        "metavar": "N,...",
+        "help": "the sizes (1e4,1e5,1e6), at least 50 for each column",
+    },
     "columns": {"type": int, "help": "the number of covariates (20)"},
     "json": {"metavar": "FILE", "help": "also write the results to this file, as JSON"},
 }

@@ -213,6 +213,6 @@ def run(
     ]
     whose = "process's" if chosen.platform == "cpu" else "device's"
     notes = [f"{_LEGEND} peak_mb is the {whose} highest use of memory so far."]
-    title = f"Cox fits to simulated rows of {columns} covariates, with daily ties"
+    title = f"Cox fits to simulated rows, with daily ties and p = {columns}"
     report = Report(title, header, table.set_index("fit"), [], notes, tuple(alerts))
     return Output(table, report.text(), facts, alerts, status)

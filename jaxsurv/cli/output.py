@@ -91,7 +91,7 @@ def check_targets(plot: str | None, save: str | None, inputs: list[str]) -> None
     for name in filter(None, (plot, save)):
         target = Path(os.path.realpath(os.path.expanduser(name)))
         if not target.parent.is_dir() or target.is_dir():
-            raise DataError(f"Cannot write {name}. Give a file in a folder that exists.")
+            raise DataError(f"Cannot write {name}: give a file in a folder that exists.")
         if any(target == other or _same_file(target, other) for other in taken):
             raise DataError(
                 f"{name} is already in use by this command, and would be lost. Choose another name."

@@ -7,6 +7,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 import jaxsurv as js
@@ -50,6 +51,8 @@ def test_a_message_cannot_make_an_object_of_its_choice():
 def test_all_that_a_scan_shares_can_travel(monkeypatch, tmp_path):
     """A job of one process, which hears only itself."""
     monkeypatch.setattr(hosts, "_all_gather", lambda message: [message])
+    with pytest.raises(js.DataError, match="Process 0: The lazy frame cannot be read"):
+        js.scan(pl.scan_parquet(tmp_path / "absent.parquet"), distributed=True)
     d = cohort().assign(code=lambda d: d.family.map("{:03}".format))
     for site, part in d.groupby("site"):
         (tmp_path / f"site={site}").mkdir()

@@ -1,6 +1,6 @@
 """Many Parquet or text files, read as one table."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -89,17 +89,17 @@ class FileSet:
         options: TextOptions,
         distributed: bool = False,
         as_text: Collection[str] = (),
-        table_names: list[str] | None = None,
+        open_table: Callable[[], list[str]] | None = None,
     ) -> None:
-        """A process that has a table in place of files gives its `table_names`."""
+        """A process with a table in place of files passes `open_table`, which gives its names."""
         self._options, self._distributed = options, distributed
         self.files: list[_File] = []
         self._kinds: dict[str, str | DataError] | None = None
         self._watched: dict[str, Spellings] = {}
 
         def describe() -> list[_Outline]:
-            if table_names is not None:  # it still takes part in every agreement
-                return [_Outline("the table", None, table_names, Keys({}, (), {}))]
+            if open_table is not None:  # it still takes part in every agreement
+                return [_Outline("the table", None, open_table(), Keys({}, (), {}))]
             self.files = [_File(found, options) for found in find_files(source, distributed)]
             return [file.outline for file in self.files]
 

@@ -4,7 +4,7 @@ import fnmatch
 import glob
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,7 +35,13 @@ def find_files(source: Any, may_be_empty: bool = False) -> list[Found]:
     """List the files in a fixed order, and warn of visible ones that are passed over."""
     found: list[Found] = []
     passed: list[Path] = []
-    for item in [source] if isinstance(source, str | os.PathLike) else source:
+    single = isinstance(source, str | os.PathLike) or not isinstance(source, Iterable)
+    for item in [source] if single else source:
+        if not isinstance(item, str | os.PathLike):
+            raise DataError(
+                "Give paths or, to `scan`, one table, pyarrow Dataset, Polars LazyFrame or DuckDB "
+                f"relation (from `.sql`); got {type(item).__name__}."
+            )
         path = Path(item).expanduser()
         with reading(path):
             root, taken, others = _search(path)

@@ -87,8 +87,9 @@ class TimeEffects:
         columns, values = self.columns, self.multipliers(times)
         extra = np.arange(len(scale), len(columns))
         centre, reach = np.zeros(len(columns)), np.ones(len(columns))
-        # An actual value, so that a step function stays zero over most of its range.
-        centre[extra] = np.sort(values[:, extra], axis=0)[len(times) // 2]
+        # Steps are left as they are, so that an infinite one drags no other parameter along.
+        smooth = extra[~np.isin(values[:, extra], (0, 1)).all(axis=0)]
+        centre[smooth] = np.sort(values[:, smooth], axis=0)[len(times) // 2]
         reach[extra] = np.abs(values - centre)[:, extra].max(axis=0)
         reach[reach == 0] = 1
         back = np.diag(1 / reach)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from jaxsurv.data.files.parquet import frame_of, in_order_met
 from jaxsurv.data.tables.columns import Table, floats, kind_of_query
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, quoted
 
 
 class Query:
@@ -18,7 +18,7 @@ class Query:
 
     def __init__(self, source: Any) -> None:
         self._source, self.kind = source, kind_of_query(source)
-        self._digests: dict[str, np.ndarray] = {}
+        self._digests: dict[tuple[str, str], np.ndarray] = {}
         with self._running():
             if self.kind == "lazy frame":
                 self.names = list(source.collect_schema().names())
@@ -33,7 +33,7 @@ class Query:
             raise
         except Exception as error:
             raise DataError(
-                f"The {self.kind} cannot be read: {error} Make sure that it runs on its own."
+                f"The {self.kind} cannot be read. Make sure that it runs on its own: {error}"
             ) from error
 
     def blocks(self, columns: list[str], rows: int) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -42,21 +42,27 @@ class Query:
         read = {"dataset": self._of_dataset, "lazy frame": self._of_polars}.get(
             str(self.kind), self._of_duckdb
         )
-        done, digests = 0, {name: np.zeros(4) for name in columns}
+        pairs = list(zip(columns, columns[1:] + columns[:1], strict=True))
+        done, digests = 0, np.zeros((len(pairs), 5))
         with self._running():
             # Some column must be read, for the rows to be counted.
             for frame in read(columns or self.names[:1], rows):
                 frame.index = pd.RangeIndex(done, done := done + len(frame))
-                for name in columns:
-                    digests[name] += _digest(frame[name])
+                cells = {name: _as_numbers(frame[name]) for name in columns}
+                for digest, (name, other) in zip(digests, pairs, strict=True):
+                    digest += _digest(cells[name], cells[other])
                 yield f"the {self.kind}", frame
-        for name, digest in digests.items():
-            if not _agree(self._digests.setdefault(name, digest), digest):
-                raise DataError(
-                    f"The {self.kind} gave other values of `{name}` when it was read again. Scan "
-                    "it again if its data has changed. If it draws at random or takes a limit, "
-                    "write its result to a file, and scan that."
-                )
+        self._require_same(dict(zip(pairs, digests, strict=True)))
+
+    def _require_same(self, digests: dict[tuple[str, str], np.ndarray]) -> None:
+        differ = {p: _differ(self._digests.setdefault(p, now), now) for p, now in digests.items()}
+        alone: list[tuple[str, ...]] = [pair[:1] for pair in differ if differ[pair][:3].any()]
+        for names in alone or [pair for pair in differ if differ[pair].any()]:
+            raise DataError(
+                f"The {self.kind} gave other values of {quoted(names)} when it was read again. "
+                "Scan it again if its data has changed. If it draws at random or takes a limit, "
+                "write its result to a file, and scan that."
+            )
 
     def _of_dataset(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
         from pyarrow import dataset
@@ -106,18 +112,23 @@ def _evened(batches: Iterable[Any], rows: int) -> Iterator[Any]:
         yield pa.Table.from_batches(held)
 
 
-def _digest(values: pd.Series) -> np.ndarray:
+def _as_numbers(values: pd.Series) -> np.ndarray:
+    if values.dtype.kind not in "biuf":
+        hashes = pd.util.hash_pandas_object(values, index=False).to_numpy() >> 40
+        return np.where(values.isna(), -1.0, hashes)
+    cells = floats(values)
+    return cells if np.isfinite(cells).all() else np.nan_to_num(cells, True, -np.pi, np.e, -np.e)
+
+
+def _digest(own: np.ndarray, other: np.ndarray) -> list[float]:
     """Totals that do not depend on the order of the rows, which a query need not repeat."""
-    if values.dtype.kind in "biuf":
-        cells = floats(values)
-        cells = cells if np.isfinite(cells).all() else cells[np.isfinite(cells)]
-    else:
-        cells = (pd.util.hash_pandas_object(values.dropna(), index=False).to_numpy() >> 40) * 1.0
     with np.errstate(all="ignore"):
-        return np.array([len(values), len(cells), cells.sum(), np.einsum("i,i", cells, cells)])
+        products = [np.einsum("i,i", *pair) for pair in ((own, own), (other, other), (own, other))]
+        return [len(own), own.sum(), *products]
 
 
-def _agree(then: np.ndarray, now: np.ndarray) -> bool:
+def _differ(then: np.ndarray, now: np.ndarray) -> np.ndarray:
+    rows, _, own, other, _ = then
     with np.errstate(all="ignore"):
-        round_off = 1e-11 * np.array([0, 0, np.sqrt(then[1] * then[3]), then[3]])
-        return not np.any(np.abs(now - then) > round_off)
+        round_off = 1e-11 * np.array([0, np.sqrt(rows * own), own, other, np.sqrt(own * other)])
+        return np.abs(now - then) > round_off

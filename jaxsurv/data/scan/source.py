@@ -69,11 +69,14 @@ class Scan:
     ) -> None:
         self._block_rows, self._distributed, self._progress = block_rows, distributed, progress
         self._passes, self._spill = 0, spill
-        self._table: Table | Query | None = Query(source) if kind_of_query(source) else None
-        if self._table is None and is_table(source):
-            self._table = Table(source)
-        names = None if self._table is None else self._table.names
-        self._files = FileSet(source, options, distributed, table_names=names)
+        self._table: Table | Query | None = None
+
+        def open_table() -> list[str]:  # where every process will hear of an error
+            self._table = Query(source) if kind_of_query(source) else Table(source)
+            return self._table.names
+
+        tabular = is_table(source) or kind_of_query(source)
+        self._files = FileSet(source, options, distributed, (), open_table if tabular else None)
         self._names = self._files.names
 
     def __repr__(self) -> str:

@@ -146,7 +146,7 @@ def _spelt_codes(codes: pd.Series) -> pd.Series:
 
 def _parsed(given: pd.Series, order: str | None) -> pd.Series:
     name, texts = given.name, given.str.replace(_SAS_TIME, r"\1 ", regex=True)
-    if (short := texts.str.match(_SHORT_YEAR)).any():
+    if (short := texts.str.match(_SHORT_YEAR) & ~texts.str.fullmatch(r"\d{4}[-/.]\d\d")).any():
         raise DataError(
             f"`{name}` holds {given[short].iloc[0]!r}, with no century. Write years in full."
         )
@@ -181,7 +181,7 @@ def _parsed(given: pd.Series, order: str | None) -> pd.Series:
     )
     if bad.any():
         example = given[bad].iloc[0]
-        if given[bad][:1].str.contains("9999|8888|2999|3000|0000|0001|-00|/00|00$").any():
+        if given[bad][:1].str.contains("9999|8888|2999|3000|0000|0001|-00|/00|[^:]00$").any():
             raise DataError(f"`{name}` holds {example!r}, a placeholder. {_PLACEHOLDER_REMEDY}")
         raise DataError(f"`{name}` holds {example!r}, which is not a full date. Correct it.")
     return parsed.rename(name)

@@ -63,6 +63,11 @@ def test_rows_may_change_their_order_but_not_their_values():
     close(js.cox(formula, js.scan(rows.order("random()"))).coef, js.cox(formula, cohort()).coef)
     with pytest.raises(js.DataError, match="other values of `age` when it was read again"):
         js.cox(formula, js.scan(rows.project("time, event, stage, age + random() AS age")))
+    shuffled = pl.from_pandas(cohort()).lazy().with_columns(pl.col("age").shuffle())
+    with pytest.raises(js.DataError, match=r"other values of .*`age`"):
+        js.cox(formula, js.scan(shuffled))
+    with pytest.raises(js.DataError, match=r"DuckDB relation.*got DuckDBPyConnection"):
+        js.scan(duckdb.connect().execute("SELECT 1"))
     with pytest.raises(js.DataError, match="no rows to analyse"):
         js.cox(formula, js.scan(rows.filter("age < 0")))
 

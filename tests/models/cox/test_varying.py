@@ -81,3 +81,12 @@ def test_blocks_groups_of_nodes_and_scaled_sums_equal_the_split_rows(source, mon
     close(fit.tests.loc["score"], split.tests.loc["score"], 1e-8)
     close(fit.residuals(), split.residuals().groupby(rows.subject).sum(), 1e-8, 1e-9)
     close(fit.bootstrap(2).replicates, split.bootstrap(2).replicates, 1e-6)
+
+
+def test_an_infinite_step_leaves_the_earlier_effect_finite():
+    d = random_frame(2).assign(e=lambda d: 1 - d.z * (d.t > 3))
+    with pytest.warns(js.ConvergenceWarning, match="finite"):
+        fit = js.cox("Surv(t, e) ~ z", d, varying={"z": [3]})
+    early = js.cox("Surv(t, e * (t <= 3)) ~ z", d)
+    assert fit.infinite == ("z:t(3, inf)",)
+    close([fit.coef["z"], fit.se["z"]], [*early.coef, *early.se], 1e-7)
