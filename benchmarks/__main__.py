@@ -12,13 +12,25 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import after_cox, cliffs, counting, cox, harness, hazards, research, scale, worker
+from benchmarks import (
+    after_cox,
+    cliffs,
+    counting,
+    cox,
+    follow_up,
+    harness,
+    hazards,
+    research,
+    scale,
+    worker,
+)
 
 WORKLOADS = (
     cox.WORKLOADS
     | after_cox.WORKLOADS
     | cliffs.WORKLOADS
     | counting.WORKLOADS
+    | follow_up.WORKLOADS
     | hazards.WORKLOADS
     | research.WORKLOADS
     | scale.WORKLOADS

@@ -8,6 +8,7 @@ import jaxsurv as js
 from jaxsurv.fitting.bootstrap import Bootstrap
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.counting.baseline_table import BaselineTable
 from jaxsurv.models.counting.kaplan_meier import KaplanMeier
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
@@ -19,6 +20,7 @@ RESULTS = (
     DiscreteFit,
     ContinuousFit,
     KaplanMeier,
+    BaselineTable,
     TrainedModel,
     Bootstrap,
     js.Curves,

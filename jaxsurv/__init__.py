@@ -19,6 +19,10 @@ _HOMES = {
     "kaplan_meier": "models.counting.kaplan_meier",
     "life_table": "models.counting.life_table",
     "logrank": "models.counting.logrank",
+    "rates": "models.counting.rates",
+    "baseline_table": "models.counting.baseline_table",
+    "split": "data.follow_up.split",
+    "time_updated": "data.follow_up.time_updated",
     "CubicLinear": "models.discrete.structure",
     "discrete_hazard": "models.discrete.model",
     "parametric": "models.continuous.parametric",
@@ -42,6 +46,8 @@ if _TYPE_CHECKING:
     from jaxsurv import metrics as metrics
     from jaxsurv import traceable as traceable
     from jaxsurv.data.files.formats import read as read
+    from jaxsurv.data.follow_up.split import split as split
+    from jaxsurv.data.follow_up.time_updated import time_updated as time_updated
     from jaxsurv.data.outcome.intervals import Intervals as Intervals
     from jaxsurv.data.outcome.surv import Surv as Surv
     from jaxsurv.data.scan.source import scan as scan
@@ -51,9 +57,11 @@ if _TYPE_CHECKING:
     from jaxsurv.fitting.compare import compare as compare
     from jaxsurv.models.continuous.custom import hazard_model as hazard_model
     from jaxsurv.models.continuous.parametric import parametric as parametric
+    from jaxsurv.models.counting.baseline_table import baseline_table as baseline_table
     from jaxsurv.models.counting.kaplan_meier import kaplan_meier as kaplan_meier
     from jaxsurv.models.counting.life_table import life_table as life_table
     from jaxsurv.models.counting.logrank import logrank as logrank
+    from jaxsurv.models.counting.rates import rates as rates
     from jaxsurv.models.cox.model import cox as cox
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
     from jaxsurv.models.discrete.structure import CubicLinear as CubicLinear

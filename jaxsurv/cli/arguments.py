@@ -111,22 +111,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "json": {"metavar": "FILE", "help": "also write the results to this file, as JSON"},
 }
 _REGRESSION = (
-    "strata offset cluster weights counts robust penalty init max_iter device level plot save cache"
+    "strata offset cluster weights counts subject robust penalty init max_iter device level plot "
+    "save cache"
 )
 _COMMANDS = {
     "cox": ("fit a Cox model", f"ties varying {_REGRESSION} merge_times precision"),
     "km": (
         "estimate Kaplan-Meier curves",
-        "times extend weights counts cluster robust conf level given merge_times plot",
+        "times extend weights counts cluster subject robust conf level given merge_times plot",
     ),
     "lifetable": (
         "build an actuarial life table",
         "breaks withdrawals counts conf level merge_times plot",
     ),
-    "logrank": ("compare groups", "weighting trend strata counts horizon merge_times"),
+    "logrank": ("compare groups", "weighting trend strata counts subject horizon merge_times"),
     "discrete": (
         "fit hazards over intervals",
-        f"breaks baseline join withdrawals subject varying {_REGRESSION} merge_times",
+        f"breaks baseline join withdrawals varying {_REGRESSION} merge_times",
     ),
     "parametric": ("fit a parametric model", _REGRESSION),
     "predict": ("predict from a saved model", "times quantity given extend conf level plot cache"),

@@ -97,7 +97,12 @@ def _recoded(part: Groups | None, whole: Groups | None) -> Groups | None:
 
 
 def load(
-    formula: Any, data: Any, keywords: Mapping[str, Any], merge_times: bool, **options: Any
+    formula: Any,
+    data: Any,
+    keywords: Mapping[str, Any],
+    merge_times: bool,
+    robust: bool | None = None,
+    **options: Any,
 ) -> Cohort:
     """Read and check a model's input; `options` are those of `gather`."""
     if isinstance(data, Scan):
@@ -105,6 +110,6 @@ def load(
         rows, sample, design, examples, moved = survey(stream, merge_times)
         return Cohort(rows, sample, design, examples[:], stream, moved)
     rows = gather(formula, data, keywords, **options)
-    sample = make_sample(rows, merge_times)
+    sample = make_sample(rows, merge_times).for_variance(robust)
     sample.require_events()
     return Cohort(rows, sample, *make_design(rows, sample))

@@ -14,6 +14,7 @@ from jaxsurv.data.formula.evaluation import first_dependent
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.inputs import Inputs, labelled_code_notes
 from jaxsurv.data.outcome.intervals import GroupedOutcome
+from jaxsurv.data.outcome.subjects import count_subjects, subject_notes
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.tables import round_off
 from jaxsurv.data.tables.columns import Columns, numbers
@@ -51,6 +52,7 @@ class Sample:
     context: Context
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
     scanned: bool = False  # whether the rows merely summarise a scan
+    subject: Groups | None = None
     entries: Entries | None = None  # for a scan with late entry
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
@@ -106,6 +108,19 @@ class Sample:
     @property
     def clustering(self) -> tuple[np.ndarray | None, int]:
         return (None, 0) if self.cluster is None else (self.cluster.codes, len(self.cluster.levels))
+
+    @property
+    def resampled(self) -> Groups | None:
+        """The groups of rows that are independent of each other, unless single rows are."""
+        if self.cluster is not None or self.subject is None or self.counts is not None:
+            return self.cluster
+        return self.subject if 1 < len(self.subject.levels) < len(self.stop) else None
+
+    def for_variance(self, robust: bool | None) -> "Sample":
+        """A sandwich must take a subject's rows together, if nothing else groups them."""
+        if self.resampled is self.cluster or not self.wants_sandwich(robust):
+            return self
+        return replace(self, cluster=self.resampled)
 
     def bins(self) -> Bins:
         return bin_rows(self.stop, self.event, self.start, self.strata_codes, self.ranks)
@@ -168,6 +183,9 @@ class Sample:
     def facts(self) -> list[str]:
         """Describe the rows for a printout."""
         facts = [f"n = {self.n:,}", f"events = {self.n_events:,}"]
+        if self.subject is not None:
+            people = count_subjects(self.subject.codes, self.counts)[0]
+            facts[:1] = [f"subjects = {people:,}", f"rows = {self.n:,}"]
         for name, groups in (("strata", self.strata), ("clusters", self.cluster)):
             if groups is not None:
                 facts.append(f"{name} = {len(groups.levels):,}")
@@ -199,8 +217,13 @@ def make_sample(rows: Inputs, merge_times: bool) -> Sample:
         if key in ("weights", "counts", "offset")
     }
     groups = {
-        key: Groups.of(rows.extras[key]) for key in ("strata", "cluster") if key in rows.extras
+        key: Groups.of(rows.extras[key])
+        for key in ("strata", "cluster", "subject")
+        if key in rows.extras
     }
+    if "subject" in groups:
+        event, clustered = outcome.event > 0, "cluster" in groups
+        notes += subject_notes(groups["subject"], start, stop, event, clustered)
     written = {} if rows.formula is None else rows.formula.outcome
     sample = Sample(
         start=start,
@@ -211,6 +234,7 @@ def make_sample(rows: Inputs, merge_times: bool) -> Sample:
         offset=totals.get("offset"),
         strata=groups.get("strata"),
         cluster=groups.get("cluster"),
+        subject=groups.get("subject"),
         index=rows.index,
         kept=rows.kept,
         n_dropped=rows.n_incomplete,

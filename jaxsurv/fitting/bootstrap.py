@@ -56,11 +56,11 @@ class Bootstrap(Reported):
 
 def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     """Draw each row's count in one resample."""
-    if sample.cluster is None and sample.counts is not None:
+    if (units := sample.resampled) is None and sample.counts is not None:
         return rng.multinomial(sample.n, sample.counts / sample.n).astype(float)
-    size = len(sample.stop) if sample.cluster is None else len(sample.cluster.levels)
+    size = len(sample.stop) if units is None else len(units.levels)
     drawn = np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
-    return drawn if sample.cluster is None else drawn[sample.cluster.codes] * sample.row_counts
+    return drawn if units is None else drawn[units.codes] * sample.row_counts
 
 
 def bootstrap(
@@ -96,7 +96,9 @@ def bootstrap(
             f"out, so the spread is understated. {remedy}, or add a `penalty`.",
             ConvergenceWarning,
         )
-    return Bootstrap(failed, coef, values, "rows" if sample.cluster is None else "clusters")
+    units = "rows" if sample.resampled is None else "clusters"
+    by_subject = sample.resampled is not None and sample.resampled is sample.subject
+    return Bootstrap(failed, coef, values, "subjects" if by_subject else units)
 
 
 def _refit(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:

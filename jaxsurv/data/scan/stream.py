@@ -29,6 +29,10 @@ class Stream:
         self, text: Any, scan: Scan, keywords: Mapping[str, Any], in_time: bool = False
     ) -> None:
         self.keywords = {key: value for key, value in keywords.items() if value is not None}
+        if "subject" in self.keywords:
+            raise DataError(
+                "`subject` needs all rows at once, which a scan never holds. Load them with `read`."
+            )
         named = [[value] if isinstance(value, str) else value for value in self.keywords.values()]
         if not isinstance(text, str) or not all(
             isinstance(v, list | tuple) and all(isinstance(n, str) for n in v) for v in named

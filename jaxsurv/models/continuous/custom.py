@@ -53,6 +53,7 @@ def hazard_model(
     cluster: Column = None,
     weights: Column = None,
     counts: Column = None,
+    subject: Column = None,
     penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
@@ -61,7 +62,8 @@ def hazard_model(
     """Fit any continuous-time hazard by maximum likelihood.
 
     Args:
-        formula, data, cluster, weights, counts, penalty, robust, max_iter, device: as in `cox`.
+        formula, data, cluster, weights, counts, subject, penalty, robust, max_iter, device: as in
+            `cox`.
         log_hazard: ``fn(params, t, x)``, written with ``jax.numpy`` for one positive time and one
             ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
             in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
@@ -91,9 +93,11 @@ def hazard_model(
     breaks = () if knots is None else increasing(knots, "`knots`")
     rule = Rule(nodes or 8, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
     rows = gather(
-        formula, data, dict(offset=offset, cluster=cluster, weights=weights, counts=counts)
+        formula,
+        data,
+        dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject),
     )
-    sample = make_sample(rows, merge_times=False)
+    sample = make_sample(rows, merge_times=False).for_variance(robust)
     if sample.strata is not None:
         raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
     sample.require_events()

@@ -43,6 +43,7 @@ def parametric(
     cluster: Column = None,
     weights: Column = None,
     counts: Column = None,
+    subject: Column = None,
     penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
@@ -60,8 +61,8 @@ def parametric(
     ``"gompertz"`` has proportional hazards instead: the log hazard is η + ``slope`` t.
 
     Args:
-        formula, data, offset, cluster, weights, counts, penalty, robust, init, max_iter, device:
-            as in `cox`.
+        formula, data, offset, cluster, weights, counts, subject, penalty, robust, init, max_iter,
+            device: as in `cox`.
         family: one of the six above.
         strata: groups with their own scale, shape or slope, as in R.
 
@@ -71,7 +72,7 @@ def parametric(
     require_choice("family", family, FAMILIES)
     require_count("max_iter", max_iter)
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    cohort = load(formula, data, per_row, merge_times=False)
+    cohort = load(formula, data, per_row | {"subject": subject}, merge_times=False, robust=robust)
     cohort.rows.require_intercept()
     sample, design, x = cohort.sample, cohort.design, cohort.x
     extra, on_hazard = FAMILIES[family].extra, family == "gompertz"

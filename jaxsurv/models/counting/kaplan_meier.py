@@ -34,6 +34,7 @@ def kaplan_meier(
     weights: Column = None,
     counts: Column = None,
     cluster: Column = None,
+    subject: Column = None,
     robust: bool | None = None,
     conf: str = "log-log",
     level: float = 0.95,
@@ -45,9 +46,9 @@ def kaplan_meier(
     Args:
         formula: ``"Surv(time, event) ~ groups"`` (``~ 1`` for one curve), or a `Surv` of n rows.
         data: a table for a formula; for a `Surv`, ``[n]`` group labels, a table of them, or None.
-        weights, counts, cluster, robust, merge_times: as in `cox`. The robust variance is the
-            infinitesimal jackknife's; the other is Greenwood's. If subjects have several
-            (start, stop] rows, pass their ids as `cluster`: censoring and follow-up need them.
+        weights, counts, cluster, subject, robust, merge_times: as in `cox`. The robust variance is
+            the infinitesimal jackknife's; the other is Greenwood's. If subjects have several
+            (start, stop] rows, pass their ids as `subject`: censoring and follow-up need them.
         conf: the scale on which limits are symmetric: ``"log-log"``, ``"log"``, ``"plain"``,
             ``"logit"`` or ``"arcsine"``.
         level: the confidence level.
@@ -58,8 +59,9 @@ def kaplan_meier(
     """
     require_choice("conf", conf, CONF)
     critical_value(level)
-    per_row = {"weights": weights, "counts": counts, "cluster": cluster}
+    per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
     sample, groups = read_groups(formula, data, per_row, merge_times)
+    sample = sample.for_variance(robust)
     result = KaplanMeier(conf, level, sample.wants_sandwich(robust), sample, groups)._from(given)
     for label, part in zip(result._labels, result._parts, strict=True):
         if (gap := part.first_gap()) is not None:
@@ -167,7 +169,7 @@ class KaplanMeier(Reported):
     def median_follow_up(self) -> pd.DataFrame:
         """Give the median time to censoring, with events as censored (Schemper and Smith 1996).
 
-        With (start, stop] rows, `cluster` names the subjects, and follow-up runs from a subject's
+        With (start, stop] rows, `subject` names the subjects, and follow-up runs from a subject's
         entry to the end of its last row. One who changes group counts in each, from entering it.
         """
         if self._subjects.in_doubt:
@@ -346,9 +348,9 @@ class KaplanMeier(Reported):
         notes = list(self._sample.notes)
         if self._subjects.known:
             table = table.rename(columns={"n": "rows"})
-            table.insert(0, "subjects", [part.n_clusters for part in self._parts])
+            table.insert(0, "subjects", self._subjects.count(self._given))
         elif looks_split(self._sample):
-            notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `cluster`.")
+            notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `subject`.")
         table["events"] = [part.n_events for part in self._parts]
         names = ["median", *(f"{100 * self.level:g}% {side}" for side in ("lower", "upper"))]
         for name, values in zip(names, medians.T, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column
+from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.groups import Groups, level_labels
@@ -36,6 +37,7 @@ def logrank(
     trend: object = None,
     strata: Column = None,
     counts: Column = None,
+    subject: Column = None,
     horizon: float | None = None,
     merge_times: bool = True,
 ) -> Test:
@@ -50,7 +52,7 @@ def logrank(
         trend: scores for Tarone's one-degree test of trend, as a dict or in group order. True
             takes the groups' own values if they are numbers, and otherwise 1, 2, ... Unless the
             groups are numbers, dates or ordered categories, a warning shows the order assumed.
-        strata, counts, merge_times: as in `cox`.
+        strata, counts, subject, merge_times: as in `cox`. With `subject`, ``n`` counts people.
         horizon: a time at which to censor everyone.
 
     Returns:
@@ -60,7 +62,7 @@ def logrank(
         Mantel (1966), Cancer Chemotherapy Reports 50, 163-170. Tarone (1975), Biometrika 62,
         679-682. Harrington and Fleming (1982), Biometrika 69, 553-566.
     """
-    per_row = {"strata": strata, "counts": counts}
+    per_row = {"strata": strata, "counts": counts, "subject": subject}
     sample, groups = read_groups(formula, data, per_row, merge_times, stratified=True)
     if horizon is not None:
         if not isinstance(horizon, Real) or np.isnan(horizon):
@@ -84,6 +86,8 @@ def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: obj
 
     spread = weight**2 * deaths * (total - deaths) / np.maximum(total - 1, 1)
     table = pd.DataFrame({"n": np.bincount(groups.codes, counts)}, level_labels(groups.levels))
+    if sample.subject is not None:
+        table["n"] = count_subjects(sample.subject.codes, sample.counts, groups.codes).astype(float)
     table["observed"], table["expected"] = observed(np.ones(1)), at_risk.by_group(deaths / total)
     seen, expected = observed(weight[bins.last[failing]]), at_risk.by_group(weight * deaths / total)
     if name != "Log-rank":
@@ -101,7 +105,8 @@ def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: obj
         )
     if sample.strata is not None:
         name += f", in {len(sample.strata.levels):,} strata"
-    notes = sample.notes + ("`n` counts (start, stop] rows, not subjects.",) * looks_split(sample)
+    by_row = sample.subject is None and looks_split(sample)
+    notes = sample.notes + ("`n` counts (start, stop] rows, not subjects.",) * by_row
     return Test(statistic, df, name, _table=table, _notes=notes)
 
 

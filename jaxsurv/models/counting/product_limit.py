@@ -142,12 +142,6 @@ class ProductLimit:
             present -= [self.counts @ rows for rows in waiting]
         return np.where(times < self.begin, 0, present)
 
-    @property
-    def n_clusters(self) -> int:
-        """The clusters, each multiplied by the count that its rows share."""
-        assert self.cluster is not None
-        return int(self.counts[np.unique(self.cluster, return_index=True)[1]].sum())
-
     def first_gap(self) -> float | None:
         """Find the first time that nobody outlasts, although others enter later."""
         if self.start is None:

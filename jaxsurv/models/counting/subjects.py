@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxsurv.binning import rank
+from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.errors import warn
@@ -29,22 +30,22 @@ def looks_split(sample: Sample, share: float = 0.5) -> bool:
 
 
 class Subjects:
-    """`cluster` names the subjects, unless some cluster has two rows at risk at once.
+    """`subject` names the subjects. So does `cluster`, unless one has two rows at risk at once.
 
     Clusters of that kind are families or facilities, and then every row stands for itself.
     """
 
     def __init__(self, sample: Sample, groups: np.ndarray) -> None:
-        self.sample, self.groups = sample, groups
+        self.sample, self.groups, self._ids = sample, groups, sample.subject or sample.cluster
 
     @cached_property
     def _order(self) -> np.ndarray | None:
         """The rows by subject and then by time; None if there is no telling."""
         sample = self.sample
-        if sample.start is None or sample.cluster is None:
+        if sample.start is None or self._ids is None:
             return None
-        order = np.lexsort((sample.start, sample.cluster.codes))
-        same = np.diff(sample.cluster.codes[order]) == 0
+        order = np.lexsort((sample.start, self._ids.codes))
+        same = np.diff(self._ids.codes[order]) == 0
         overlaps = sample.start[order[1:]] < sample.stop[order[:-1]]
         clash = overlaps | (np.diff(sample.row_counts[order]) != 0)
         return None if (same & clash).any() else order
@@ -59,14 +60,22 @@ class Subjects:
         start = self.sample.start
         return start is not None and not self.known and start.max() >= self.sample.stop.min()
 
+    def count(self, given: float | None) -> np.ndarray:
+        """Count the subjects who are in each group, at some time after `given`."""
+        assert self._ids is not None
+        kept = self.sample.stop > (-np.inf if given is None else given)
+        counts = self.sample.row_counts[kept]
+        found = count_subjects(self._ids.codes[kept], counts, self.groups[kept])
+        return np.pad(found, (0, self.groups.max() + 1 - len(found)))
+
     def warn_unknown(self, consequence: str) -> None:
         cause = (
             "Nothing says which (start, stop] rows are one subject's"
-            if self.sample.cluster is None
-            else "`cluster` does not name subjects, since the rows of a cluster overlap in time "
-            "or differ in their counts"
+            if self._ids is None
+            else f"`{'cluster' if self.sample.subject is None else 'subject'}` does not name "
+            "subjects, since the rows of one overlap in time or differ in their counts"
         )
-        warn(f"{cause}, so {consequence}. Pass each subject's id as `cluster`.")
+        warn(f"{cause}, so {consequence}. Pass each subject's id as `subject`.")
 
     def warn_if_censoring_is_overcounted(self) -> None:
         if not self.known and looks_split(self.sample):
@@ -77,11 +86,11 @@ class Subjects:
         sample, order = self.sample, self._order
         if order is None:
             return None
-        assert sample.start is not None and sample.cluster is not None
+        assert sample.start is not None and self._ids is not None
         this, following = order[:-1], order[1:]
         marks = np.zeros(len(order), bool)
         marks[this] = (
-            (sample.cluster.codes[this] == sample.cluster.codes[following])
+            (self._ids.codes[this] == self._ids.codes[following])
             & (self.groups[this] == self.groups[following])
             & (sample.stop[this] == sample.start[following])
         )
@@ -98,8 +107,8 @@ class Subjects:
         entering = leaving = np.arange(len(sample.stop))
         stays = sample.stop
         if order is not None:
-            assert sample.cluster is not None
-            owner = sample.cluster.codes[order]
+            assert self._ids is not None
+            owner = self._ids.codes[order]
             spell = owner * (self.groups.max() + 1) + self.groups[order]
             first = np.unique(spell, return_index=True)[1]
             latest = np.unique(spell[::-1], return_index=True)[1]
@@ -123,6 +132,7 @@ class Subjects:
             weights=None if weights is None else weights[entering],
             counts=None if counts is None else counts[entering],
             cluster=None if cluster is None else replace(cluster, codes=cluster.codes[entering]),
+            subject=None,
         )
         return spells, self.groups[entering]
 

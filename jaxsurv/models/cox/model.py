@@ -40,6 +40,7 @@ def cox(
     cluster: Column = None,
     weights: Column = None,
     counts: Column = None,
+    subject: Column = None,
     varying: Mapping[str, object] | None = None,
     log_risk: Callable[[Any, Any], Any] | None = None,
     penalty: PenaltyOption = None,
@@ -57,12 +58,14 @@ def cox(
             `Surv` of n rows.
         data: a table or a `scan` for a formula; for a `Surv`, an ``[n, p]`` array or a table.
         ties: ``"efron"``, ``"breslow"``, ``"exact-discrete"`` or ``"exact-marginal"``.
-        strata: groups with their own baseline hazards. Like the next four, it is a column name
+        strata: groups with their own baseline hazards. Like the next five, it is a column name
             or an ``[n]`` array.
         offset: a known part of the log relative risk.
         cluster: groups of dependent rows, for the robust variance.
         weights: sampling weights.
         counts: how many identical subjects each row stands for.
+        subject: whose each (start, stop] row is. Overlaps, gaps and rows after an event are then
+            reported. Without `cluster`, a sandwich or a bootstrap keeps a subject's rows together.
         varying: terms whose effects change with time, each mapped to a list of cut points or to
             a formula in ``t``, as in ``{"age": [365, 730], "sex": "ns(t, df=3)"}``.
         log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. `init` then gives
@@ -95,7 +98,7 @@ def cox(
         started=init is not None or not max_iter,
         divided=isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1),
     )
-    cohort = load(formula, data, per_row, merge_times)
+    cohort = load(formula, data, per_row | {"subject": subject}, merge_times, robust)
     sample, design = cohort.sample, cohort.design
     robust = sample.wants_sandwich(robust)
     if ties in EXACT_LOSSES:

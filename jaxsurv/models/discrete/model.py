@@ -81,7 +81,7 @@ def discrete_hazard(
             Each stratum has its own.
         withdrawals: for how much of a binomial trial a subject censored within an interval
             counts: ``"full"``, ``"half"`` or ``"none"``.
-        subject: identifies (start, stop] rows of one subject, so it counts once in an interval.
+        subject: as in `cox`. Each subject then counts once in an interval.
         varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter,
             merge_times, device: as
             in `cox`.
@@ -100,13 +100,17 @@ def discrete_hazard(
         raise DataError("The Poisson family uses exact time at risk. Leave out `withdrawals`.")
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
     cohort = load(
-        formula, data, per_row | {"subject": subject}, merge_times, grouped=True, in_time=True
+        formula,
+        data,
+        per_row | {"subject": subject},
+        merge_times,
+        robust,
+        grouped=True,
+        in_time=True,
     )
     rows, sample, design = cohort.rows, cohort.sample, cohort.design
     if sample.grouped is not None and not (breaks is subject is None):
         raise DataError("`Intervals` are already grouped. Leave out `breaks` and `subject`.")
-    if subject is not None:
-        sample.require_in_memory("`subject`")
     robust = sample.wants_sandwich(robust)
     ids = next(iter(rows.extras.get("subject", {}).values()), None)
     rules = (poisson, withdrawals, ids, merge_times)

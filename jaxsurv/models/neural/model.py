@@ -53,13 +53,14 @@ def train(
     patience: int | None = None,
     strata: Column = None,
     weights: Column = None,
+    subject: Column = None,
     seed: int = 0,
     progress: bool | None = None,
 ) -> TrainedModel:
     """Train a log relative risk or a discrete hazard by gradient descent, in JAX's default dtype.
 
     Args:
-        formula, data, strata, weights: as in `cox`.
+        formula, data, strata, weights, subject: as in `cox`.
         model: ``fn(params, x)`` for one ``[p]`` design row. It gives one number for
             ``family="cox"``, and otherwise the ``[intervals]`` links of the hazard.
         init: starting `params`, as any pytree. Leaves that are not floating-point stay fixed.
@@ -85,7 +86,7 @@ def train(
     if (patience is not None and validation is None) or (family == "cox" and breaks is not None):
         raise DataError("`patience` needs `validation`, and `breaks` needs a discrete `family`.")
     per_row, ties = {"strata": strata, "weights": weights}, ties or "efron"
-    rows = gather(formula, data, per_row)
+    rows = gather(formula, data, per_row | {"subject": subject})
     sample = make_sample(rows, merge_times=True)
     design, matrix = make_design(rows, sample)
     x = matrix[:]

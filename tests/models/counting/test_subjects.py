@@ -91,7 +91,7 @@ def test_follow_up_that_is_equal_up_to_round_off_is_tied():
 def test_rows_whose_subjects_cannot_be_told_warn(options, cause):
     fit = js.kaplan_meier(FORMULA, pieces(), **options)
     for summary in (fit.median_follow_up, fit.table, fit.plot):
-        with pytest.warns(UserWarning, match=f"{cause}.* id as `cluster`"):
+        with pytest.warns(UserWarning, match=f"{cause}.* id as `subject`"):
             summary()
     assert "counts (start, stop] rows" in repr(fit)
 

@@ -1,0 +1,128 @@
+"""Read a table's follow-up, and cut it into (start, stop] pieces."""
+
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.inputs import evaluated, select
+from jaxsurv.data.tables.columns import Table, as_series, kind_of, numbers, shared_index
+from jaxsurv.data.tables.dates import as_dates
+from jaxsurv.errors import DataError, quoted, refuse_rows
+from jaxsurv.memory import require_memory
+
+OUTCOME = ("start", "stop", "event")
+_ALONE = re.compile(r"\s*(Surv\s*\((?:(?!\)\s*~).)*\))\s*(?:~\s*[.1]\s*)?", re.S)
+
+
+class Pieces(NamedTuple):
+    row: np.ndarray  # of the table
+    cut: np.ndarray  # the index of the cut that ends each piece, or would if follow-up went on
+    start: np.ndarray
+    stop: np.ndarray
+    event: np.ndarray
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Every row of a table. Where the outcome is incomplete, all three parts are NaN."""
+
+    table: Table
+    labels: pd.Index
+    start: np.ndarray
+    stop: np.ndarray
+    event: np.ndarray
+    replaced: set[str]  # the columns that would mislead if they were repeated in every piece
+
+    @classmethod
+    def of(cls, outcome: object, data: object) -> "FollowUp":
+        if not isinstance(outcome, str) or not (alone := _ALONE.fullmatch(outcome)):
+            raise DataError(
+                'Write the outcome alone, as "Surv(time, event)" or "Surv(start, stop, event)"; '
+                f"got {outcome!r}."
+            )
+        chosen = select(f"{alone[1]} ~ 1", data, {})
+        if not len(chosen.cells) or chosen.formula is None:
+            raise DataError("No row has a complete outcome. Check its columns for gaps.")
+        found, written = evaluated(chosen).outcome, chosen.formula.outcome
+        parts = np.full((3, len(chosen.index)), np.nan)
+        for part, values in zip(parts, (found.start, found.time, found.event), strict=True):
+            part[chosen.kept] = 0 if values is None else values
+        refuse_rows(
+            parts[1] == parts[0],
+            f"`{found.names['time']}` is zero",
+            "A piece needs a length: drop these rows, or give them half a unit of time.",
+            chosen.index,
+        )
+        times = [source for role, source in written.items() if role != "event"]
+        ending = set(chosen.context.columns_of(s for r, s in written.items() if r == "event"))
+        replaced = ending - set(chosen.context.columns_of(times))
+        replaced |= {source.column_name for source in times if source.column_name is not None}
+        return cls(Table(data), chosen.index, parts[0], parts[1], parts[2], replaced)
+
+    @property
+    def round_off(self) -> float:
+        """A cut as near as this to either end of a row is taken to be on it."""
+        return min(1e-6, 1e-9 * np.nanmax(np.abs([self.start, self.stop])))
+
+    def column(self, given: object, option: str) -> pd.Series:
+        """Read an option that is a column's name, or has a value for each row."""
+        if isinstance(given, str):
+            return self.table[given].set_axis(self.labels).rename(given)
+        shared_index({"data": self.table, option: given})
+        return as_series(given, option).set_axis(self.labels).rename(option)
+
+    def cut(
+        self,
+        first: np.ndarray,
+        beyond: np.ndarray,
+        time_of: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    ) -> Pieces:
+        """Cut each row at the cuts from `first` to before `beyond`, placed by ``(row, cut)``."""
+        sizes = np.maximum(beyond - first, 0) + 1
+        require_memory(
+            8.0 * sizes.sum() * (len(self.table.names) + 10),
+            f"A table of {sizes.sum():,} pieces",
+            "Cut at fewer times, or keep fewer columns.",
+        )
+        ends, row = np.cumsum(sizes), np.repeat(np.arange(len(sizes)), sizes)
+        cut, early = np.arange(len(row)) - (ends - sizes - first)[row], np.ones(len(row), bool)
+        early[ends - 1] = False
+        start, stop, event = np.empty(len(row)), np.empty(len(row)), np.zeros(len(row))
+        stop[early], stop[ends - 1] = time_of(row[early], cut[early]), self.stop
+        start[1:], start[ends - sizes] = stop[:-1], self.start
+        event[ends - 1] = self.event
+        return Pieces(row, cut, start, stop, event)
+
+    def require_free(self, names: Collection[str], remedy: str) -> None:
+        if taken := [n for n in names if n in self.table.names and n not in self.replaced]:
+            raise DataError(f"The result needs the name {quoted(taken)}, which is in use. {remedy}")
+
+    def frame(self, pieces: Pieces, added: dict[str, object]) -> pd.DataFrame:
+        kept = [name for name in self.table.names if name not in self.replaced]
+        columns = {name: self.table[name].array.take(pieces.row) for name in kept}
+        event = pieces.event if np.isnan(self.event).any() else pieces.event.astype(np.int64)
+        columns |= dict(zip(OUTCOME, (pieces.start, pieces.stop, event), strict=True)) | added
+        frame = pd.DataFrame(columns, copy=False)
+        if self.table.value_labels:
+            frame.attrs["value_labels"] = self.table.value_labels
+        return frame
+
+
+def in_days(values: pd.Series) -> np.ndarray:
+    """Count the days of dates since 1970, with NaN for gaps."""
+    days, present = np.full(len(values), np.nan), values.notna().to_numpy()
+    if present.any():
+        dates = as_dates(values[present].reset_index(drop=True)).dt.tz_localize(None)
+        days[present] = dates.to_numpy("datetime64[us]").astype(np.int64) / 86_400e6
+    return days
+
+
+def on_one_scale(one: pd.Series, other: pd.Series) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Read two columns as numbers or, if either has dates, both as days. Say which."""
+    if dated := kind_of(one) != "number" or kind_of(other) != "number":
+        return in_days(one), in_days(other), dated
+    return numbers(one, str(one.name), one.index), numbers(other, str(other.name)), dated

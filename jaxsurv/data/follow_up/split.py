@@ -1,0 +1,83 @@
+"""Cut follow-up at fixed times, on any time scale."""
+
+from itertools import pairwise
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.follow_up.pieces import OUTCOME, FollowUp, on_one_scale
+from jaxsurv.data.formula.time_basis import increasing
+from jaxsurv.data.given import Column, Data
+from jaxsurv.data.tables.columns import as_series
+from jaxsurv.errors import DataError
+
+
+def split(
+    outcome: str,
+    data: Data,
+    at: object,
+    *,
+    scale: Column = None,
+    unit: float = 1.0,
+    name: str = "period",
+) -> pd.DataFrame:
+    """Cut each row's follow-up into a (start, stop] row for each period that it passes through.
+
+    Args:
+        outcome: ``"Surv(time, event)"`` or ``"Surv(start, stop, event)"``.
+        data: a table of n rows.
+        at: the increasing cut points. An event on one belongs to the period that it ends.
+        scale: to cut on another time scale, where each row stands on it at time zero: a column
+            name or ``[n]`` values, such as an age, or a date if `at` has dates.
+        unit: the follow-up time in one step of that scale, such as 365.25 days in a year of age.
+            Dates step by a day.
+        name: that of the new column of periods.
+
+    Returns:
+        The table's columns, with ``start``, ``stop`` and ``event`` in place of the outcome's, and
+        the period as ordered categories. Times stay on the outcome's own scale. A row whose
+        outcome or `scale` is missing stays whole, without a period.
+
+    Example:
+        split("Surv(days, died)", cohort, at=[50, 60, 70], scale="age", unit=365.25)
+
+    Reference:
+        Clayton and Hills (1993), Statistical Models in Epidemiology, chapter 6.
+    """
+    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < float(unit) < np.inf:
+        raise DataError(f"`unit` must be a positive number, such as 365.25; got {unit!r}.")
+    if scale is None and unit != 1:
+        raise DataError("`unit` belongs to another time scale. Pass `scale` too, or leave it out.")
+    if not isinstance(name, str) or name in OUTCOME:
+        raise DataError(f"`name` must be text, and not that of an outcome's part; got {name!r}.")
+    rows = FollowUp.of(outcome, data)
+    rows.require_free(OUTCOME, "Rename that column.")
+    rows.require_free([name], "Pass another `name`.")
+
+    origin, dated = np.zeros(len(rows.stop)), False
+    if scale is not None:
+        given = as_series([at] if np.ndim(at) == 0 else at, "at").rename("at")
+        origin, at, dated = on_one_scale(rows.column(scale, "scale"), given)
+    cuts = increasing(at, "`at`" if scale is not None else "Without a `scale` of dates, `at`")
+    cuts = cuts[np.isfinite(cuts)]
+
+    # NaN comes after every cut, so such a row has none.
+    first = np.searchsorted(cuts, origin + (rows.start + rows.round_off) / unit, "right")
+    beyond = np.searchsorted(cuts, origin + (rows.stop - rows.round_off) / unit)
+    pieces = rows.cut(first, beyond, lambda row, cut: (cuts[cut] - origin[row]) * unit)
+    codes = np.where(np.isnan(origin + rows.stop)[pieces.row], -1, pieces.cut)
+    from_zero = scale is None and np.nanmin(rows.start) >= 0 and not np.any(cuts <= 0)
+    periods = pd.Categorical.from_codes(codes, _labels(cuts, dated, from_zero), ordered=True)
+    return rows.frame(pieces, {name: periods})
+
+
+def _labels(cuts: np.ndarray, dated: bool, from_zero: bool) -> pd.Index:
+    if dated:
+        moments = np.rint(cuts * 86_400e6).astype(np.int64).astype("datetime64[us]")
+        edges = np.datetime_as_string(moments, "auto").tolist()
+    else:
+        edges = [f"{cut:.10g}" for cut in cuts]
+        edges = edges if len(set(edges)) == len(edges) else list(map(repr, cuts.tolist()))
+    edges = ["0" if from_zero else "-inf", *edges]
+    return pd.Index([*(f"({low}, {high}]" for low, high in pairwise(edges)), f"({edges[-1]}, inf)"])

@@ -1,0 +1,76 @@
+"""`subject=` checks each person's rows, counts people, and keeps their rows together."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from tests.support import close, cohort
+
+FORMULA = "Surv(start, stop, event) ~ treated"
+MODELS = {
+    "cox": js.cox,
+    "parametric": js.parametric,
+    "discrete": lambda *given, **options: js.discrete_hazard(
+        *given, breaks=[0, 9, 20, 60], family="poisson", **options
+    ),
+    "hazard_model": lambda *given, **options: js.hazard_model(*given, log_hazard="t", **options),
+    "kaplan_meier": js.kaplan_meier,
+}
+
+
+def pieces():
+    return js.split("Surv(entry, time, event)", cohort().assign(id=range(240)), [4, 10])
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_people_are_counted_and_a_sandwich_keeps_them_together(name):
+    d = pieces()
+    named = MODELS[name](FORMULA, d, subject="id", weights="w")
+    clustered = MODELS[name](FORMULA, d, cluster="id", weights="w")
+    assert f"subjects = 240, rows = {len(d)}" in repr(named) and "Subjects with" not in repr(named)
+    errors = [fit.table().se if name == "kaplan_meier" else fit.se for fit in (named, clustered)]
+    close(*errors)
+
+
+def test_without_a_sandwich_only_resampling_changes():
+    d, whole = pieces(), js.cox("Surv(entry, time, event) ~ treated", cohort())
+    fit = js.cox(FORMULA, d, subject="id")
+    assert not fit.robust and "resamples of subjects" in repr(fit.bootstrap(2))
+    close(fit.se, whole.se)
+    close(fit.bootstrap(3).replicates, whole.bootstrap(3).replicates, 1e-7)
+    people, curves = (
+        cohort().treated.value_counts().sort_index(),
+        js.kaplan_meier(FORMULA, d, subject="id"),
+    )
+    close(js.logrank(FORMULA, d, subject="id").table.n, people)
+    close(js.rates(FORMULA, d, subject="id").n, people)
+    assert not curves.robust and curves.table().censored.sum() == (cohort().event == 0).sum()
+
+
+def test_irregular_subjects_are_named():
+    rows = [
+        ("fine", 0.1 + 0.2, 2, 1),
+        ("fine", 0, 0.3, 0),
+        ("nested", 0, 9, 0),
+        ("nested", 1, 2, 0),
+        ("nested", 3, 4, 0),
+        ("away", 0, 1, 0),
+        ("away", 2, 3, 1),
+        ("risen", 0, 1, 1),
+        ("risen", 1, 5, 0),
+    ]
+    d = pd.DataFrame(rows, columns=["id", "start", "stop", "event"]).assign(
+        treated=np.arange(9) % 2
+    )
+    with pytest.warns(UserWarning) as caught:
+        printed = repr(js.logrank(FORMULA, d, subject="id"))
+    for note in ("overlap in time: 1 (nested)", "follow-up: 1 (away)", "an event: 1 (risen)"):
+        assert note in printed
+    assert ["nested" in str(w.message) or "risen" in str(w.message) for w in caught] == [True] * 2
+    recurrent = d[d.id != "nested"].assign(treated=0)
+    assert "(risen)" in repr(js.kaplan_meier(FORMULA, recurrent, subject="id", cluster="id"))
+    with pytest.warns(UserWarning, match=r"overlap in time: 4"):
+        js.rates("Surv(stop, event) ~ 1", d.assign(event=d.stop == 9), subject="id")
+    with pytest.raises(js.DataError, match="`subject` needs all rows"):
+        js.cox(FORMULA, js.scan(d), subject="id")
