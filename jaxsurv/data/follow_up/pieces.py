@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.inputs import evaluated, select
-from jaxsurv.data.tables.columns import Table, as_series, kind_of, numbers, shared_index
+from jaxsurv.data.tables.columns import Table, as_series, floats, kind_of, numbers, shared_index
 from jaxsurv.data.tables.dates import as_dates
 from jaxsurv.errors import DataError, quoted, refuse_rows
 from jaxsurv.memory import require_memory
 
 OUTCOME = ("start", "stop", "event")
+_NAMES = {"start": "start", "time": "stop", "event": "event"}
 _ALONE = re.compile(r"\s*(Surv\s*\((?:(?!\)\s*~).)*\))\s*(?:~\s*[.1]\s*)?", re.S)
 
 
@@ -36,6 +37,7 @@ class FollowUp:
     stop: np.ndarray
     event: np.ndarray
     replaced: set[str]  # the columns that would mislead if they were repeated in every piece
+    columns: dict[str, str]  # the parts of the outcome that are columns as they stand
 
     @classmethod
     def of(cls, outcome: object, data: object) -> "FollowUp":
@@ -44,6 +46,7 @@ class FollowUp:
                 'Write the outcome alone, as "Surv(time, event)" or "Surv(start, stop, event)"; '
                 f"got {outcome!r}."
             )
+        data = with_named_index(data)
         chosen = select(f"{alone[1]} ~ 1", data, {})
         if not len(chosen.cells) or chosen.formula is None:
             raise DataError("No row has a complete outcome. Check its columns for gaps.")
@@ -60,8 +63,9 @@ class FollowUp:
         times = [source for role, source in written.items() if role != "event"]
         ending = set(chosen.context.columns_of(s for r, s in written.items() if r == "event"))
         replaced = ending - set(chosen.context.columns_of(times))
-        replaced |= {source.column_name for source in times if source.column_name is not None}
-        return cls(Table(data), chosen.index, parts[0], parts[1], parts[2], replaced)
+        plain = {_NAMES[role]: name for role, s in written.items() if (name := s.column_name)}
+        replaced |= set(plain.values())
+        return cls(Table(data), chosen.index, parts[0], parts[1], parts[2], replaced, plain)
 
     @property
     def round_off(self) -> float:
@@ -106,17 +110,41 @@ class FollowUp:
         columns = {name: self.table[name].array.take(pieces.row) for name in kept}
         event = pieces.event if np.isnan(self.event).any() else pieces.event.astype(np.int64)
         columns |= dict(zip(OUTCOME, (pieces.start, pieces.stop, event), strict=True)) | added
+        for part, name in self.columns.items():  # an incomplete row keeps what is known of it
+            if (gaps := np.isnan(columns[part])).any() and kind_of(self.table[name]) == "number":
+                columns[part][gaps] = floats(self.table[name])[pieces.row[gaps]]
         frame = pd.DataFrame(columns, copy=False)
         if self.table.value_labels:
             frame.attrs["value_labels"] = self.table.value_labels
         return frame
 
 
+def with_named_index(data: object) -> object:
+    """Ids are often kept in the index, which the pieces do not inherit."""
+    if not isinstance(data, pd.DataFrame):
+        return data
+    names = [name for name in data.index.names if isinstance(name, str) and name not in data]
+    return (
+        data.assign(**{name: data.index.get_level_values(name) for name in names})
+        if names
+        else data
+    )
+
+
 def in_days(values: pd.Series) -> np.ndarray:
     """Count the days of dates since 1970, with NaN for gaps."""
     days, present = np.full(len(values), np.nan), values.notna().to_numpy()
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        raise DataError(
+            f"`{values.name}` has a time zone, in which days differ in length. Keep its local "
+            "clock alone, with `.dt.tz_localize(None)`."
+        )
     if present.any():
-        dates = as_dates(values[present].reset_index(drop=True)).dt.tz_localize(None)
+        try:
+            dates = as_dates(values[present].reset_index(drop=True)).dt.tz_localize(None)
+        except DataError as error:
+            remedy = "Convert the column with `pd.to_datetime`, and say which with `dayfirst=`."
+            raise DataError(re.sub(r"Add `order=.*", remedy, str(error))) from None
         days[present] = dates.to_numpy("datetime64[us]").astype(np.int64) / 86_400e6
     return days
 

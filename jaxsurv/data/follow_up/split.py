@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.data.follow_up.pieces import OUTCOME, FollowUp, on_one_scale
 from jaxsurv.data.formula.time_basis import increasing
 from jaxsurv.data.given import Column, Data
-from jaxsurv.data.tables.columns import as_series
+from jaxsurv.data.tables.columns import as_series, kind_of
 from jaxsurv.errors import DataError
 
 
@@ -58,7 +58,12 @@ def split(
     origin, dated = np.zeros(len(rows.stop)), False
     if scale is not None:
         given = as_series([at] if np.ndim(at) == 0 else at, "at").rename("at")
-        origin, at, dated = on_one_scale(rows.column(scale, "scale"), given)
+        clock = rows.column(scale, "scale")
+        if clock.name == rows.columns.get("start"):
+            raise DataError(f"The outcome is already on the scale of `{scale}`. Leave out `scale`.")
+        if kind_of(clock) == "time" and kind_of(given) == "number" and (given < 1e6).all():
+            raise DataError(f'`{clock.name}` holds dates, so `at` needs dates, as "2017-12-31".')
+        origin, at, dated = on_one_scale(clock, given)
     cuts = increasing(at, "`at`" if scale is not None else "Without a `scale` of dates, `at`")
     cuts = cuts[np.isfinite(cuts)]
 

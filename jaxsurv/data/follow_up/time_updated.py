@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.follow_up.pieces import OUTCOME, FollowUp, on_one_scale
+from jaxsurv.data.follow_up.pieces import OUTCOME, FollowUp, on_one_scale, with_named_index
 from jaxsurv.data.given import Data
 from jaxsurv.data.outcome.subjects import irregular_rows
 from jaxsurv.data.tables.columns import Table, kind_of, numbers
@@ -39,7 +39,7 @@ def time_updated(
 
     A value measured at t counts only after t. So the last one at or before entry holds from
     entry, and those at or after exit are unused. Before a subject's first, the value is missing.
-    A blank cell leaves the earlier value in force.
+    A missing cell leaves the earlier value in force.
 
     Args:
         outcome: ``"Surv(time, event)"``, or ``"Surv(start, stop, event)"``, in `patients`.
@@ -67,7 +67,7 @@ def time_updated(
     for option, name in (("subject", subject), ("at", at), ("origin", origin or "")):
         if not isinstance(name, str):
             raise DataError(f"`{option}` must be the name of a column.")
-    rows, labs = FollowUp.of(outcome, patients), Table(measurements)
+    rows, labs = FollowUp.of(outcome, patients), Table(with_named_index(measurements))
     carried = _carried(labs, values, (subject, at), repeated)
     rows.require_free(OUTCOME, "Rename that column.")
     rows.require_free(carried, "Rename it in one of the tables, or leave it out of `values`.")
@@ -160,7 +160,7 @@ def _match(ids: pd.Index, given: pd.Series, subject: str) -> np.ndarray:
     if (strangers := given[present & (known < 0)]).size:
         warn(
             f"{len(strangers):,} measurements are unused, as their `{subject}` has no follow-up: "
-            f"{listing(strangers.unique())}."
+            f"{listing(map(repr, strangers.unique().tolist()))}."
         )
     return known
 
@@ -188,6 +188,7 @@ def _times(
 def _one_for_each(values: pd.Series, moment: np.ndarray, repeated: str) -> pd.Series:
     """Give a value for each subject and time that has any, indexed by that `moment`."""
     values = values.set_axis(moment).dropna()
+    values = values.astype("boolean") if values.dtype == bool else values  # it may get gaps
     if repeated == "mean":
         return values.astype(float).groupby(level=0).mean()
     return values[~values.index.duplicated(keep=repeated)]

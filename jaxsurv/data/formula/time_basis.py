@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -53,7 +54,7 @@ class TimeBasis:
         context = resolve([factor for term in terms for factor in term], ["t"], -1)
         return cls(build_design(terms, Cells({"t": times}, _labels(times)), context, counts)[0])
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         if self.design is not None:
             return self.design.names

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Data
 from jaxsurv.data.tables.columns import Table, as_series, categories, kind_of, numbers, shared_index
-from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion
+from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion, warn
 from jaxsurv.results.report import Report, Reported
 
 _MOST_GROUPS, _MOST_LEVELS = 20, 100
@@ -43,7 +43,7 @@ def baseline_table(
 
     Args:
         data: a table with a row for each of n patients.
-        variables: the columns to describe; by default all the others.
+        variables: the columns to describe; by default all the others, but for dates.
         by: the column of groups. Rows without one are left out, and counted.
         weights: a column name or ``[n]`` sampling or balancing weights. Counts are then their sums.
         median: the columns to give as a median with quartiles instead.
@@ -59,8 +59,11 @@ def baseline_table(
     """
     table = Table(data)
     reserved = [name for name in (by, weights) if isinstance(name, str)]
-    names = [n for n in table.names if n not in reserved] if variables is None else _list(variables)
-    shown = dict(labels or {})
+    if variables is None:
+        variables = [n for n in table.names if n not in reserved and kind_of(table[n]) != "time"]
+    names, shown = _list(variables), dict(labels or {})
+    for name in (name for name in shown if name not in table.names):
+        warn(f"`labels` names no column `{name}`. {suggestion(name, table.names)}")
     for option, given in (("median", _list(median)), ("categorical", _list(categorical))):
         for name in (name for name in given if name not in names):
             raise DataError(f"`{option}` names no variable `{name}`. {suggestion(name, names)}")
@@ -125,6 +128,8 @@ def _describe(
     values: pd.Series, name: str, rows: _Rows, median: bool, categorical: bool
 ) -> list[_Line]:
     known, numeric = values.notna().to_numpy(), kind_of(values) == "number"
+    if kind_of(values) == "time" and not categorical:
+        raise DataError(f"`{name}` holds dates or durations. Describe its year, or its days.")
     if categorical or not (median or kind_of(values) != "label"):
         lines = _shares(categories(values, name), name, rows)
     elif numeric and not median and known.any() and values[known].isin([0, 1]).all():
@@ -190,7 +195,7 @@ def _largest(means: np.ndarray, variances: np.ndarray) -> float:
     for one, other in combinations(range(len(means)), 2):
         apart, pooled = means[one] - means[other], (variances[one] + variances[other]) / 2
         if np.isnan(pooled).any():
-            return np.nan
+            continue  # one of the two has too few values
         solved = np.linalg.pinv(pooled, 1e-12, hermitian=True) @ apart
         # What differs between two groups, and varies within neither, parts them entirely.
         parted = np.linalg.norm(pooled @ solved - apart) > 1e-6 * np.linalg.norm(apart)
@@ -235,7 +240,9 @@ class BaselineTable(Reported):
         if line.kind in ("mean", "median"):
             # Three digits of the spread, and as many places for the rest.
             spread = figures["sd"][0] if figures["sd"][0] > 0 else 1
-            decimals = max(2 - int(np.floor(np.log10(spread))), 0)
+            if line.kind == "median":  # two digits will do, of a spread that no outlier sets
+                spread = 10 * (figures["q3"][0] - figures["q1"][0]) or spread
+            decimals = max(2 - int(np.floor(np.log10(spread))), 0) if spread > 0 else 0
         pattern = {
             "": "",
             "share": "{n} ({percent}%)",

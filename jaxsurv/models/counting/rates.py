@@ -41,7 +41,8 @@ def rates(
         A row per group, indexed by the grouping columns: ``n`` (rows or, with `subject`, people),
         ``events``, ``time`` (in the outcome's unit), and ``rate`` with the exact ``lower`` and
         ``upper``. With groups, also ``ratio`` with the exact conditional ``ratio_lower``,
-        ``ratio_upper`` and ``p`` (twice the smaller tail).
+        ``ratio_upper`` and ``p`` (twice the smaller tail). ``attrs["notes"]`` names dropped rows
+        and irregular subjects.
 
     Example:
         rates("Surv(days, died) ~ sex", cohort, per=365.25 * 100)
@@ -63,6 +64,8 @@ def rates(
     if sample.subject is not None:
         n = count_subjects(sample.subject.codes, sample.counts, codes)
     table = pd.DataFrame({"n": n, "events": events.astype(np.int64), "time": time}, groups.levels)
+
+    table.attrs["notes"] = sample.notes
 
     tail, time = (1 - level) / 2, np.where(time > 0, time, np.nan)
     lower = np.where(events > 0, scipy.special.gammaincinv(np.maximum(events, 1), tail), 0)

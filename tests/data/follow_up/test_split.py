@@ -11,6 +11,7 @@ import jaxsurv as js
 from tests.support import close, cohort, frames, r_answers, tiny
 
 ANSWERS = r_answers("follow_up")
+DAY = pd.Timestamp("2020-01-15")
 PIECES = "Surv(start, stop, event)"
 
 
@@ -61,9 +62,10 @@ def test_no_curve_changes_and_round_off_leaves_no_sliver(d, tenths):
 
 def test_an_incomplete_row_is_kept_whole():
     d = tiny(t=[9, np.nan, *[9] * 6], e=[1, 1, None, *[0] * 5], s=[0, 0, 0, np.nan, *[0] * 4])[:4]
-    rows = js.split("Surv(t, e) ~ .", d, [4], scale="s")
+    rows = js.split("Surv(t, e) ~ .", d.set_index("id"), [4], scale="s")
     assert rows.id.tolist() == [1, 1, 2, 3, 4]
-    close(rows.stop, [4, 9, np.nan, np.nan, 9])
+    close(rows.stop, [4, 9, np.nan, 9, 9])
+    close(rows.event, [0, 1, 1, np.nan, 0])
     assert rows.period.isna().tolist() == [False, False, True, True, True]
 
 
@@ -77,6 +79,10 @@ def test_an_incomplete_row_is_kept_whole():
         ("Surv(t, e)", {}, {"at": [3, 2]}, "increasing"),
         ("Surv(t, e)", {}, {"at": ["2020-01-01"]}, "Without a `scale` of dates"),
         ("Surv(t, e)", {}, {"at": ["2020-01-01"], "scale": "w"}, "numbers, not dates"),
+        ("Surv(s, t, e)", {}, {"scale": "s"}, "already on the scale"),
+        ("Surv(t, e)", {"on": DAY}, {"scale": "on", "at": [2020]}, "`at` needs dates"),
+        ("Surv(t, e)", {"on": DAY.tz_localize("CET")}, {"scale": "on", "at": DAY}, "time zone"),
+        ("Surv(t, e)", {"on": "01/02/2020"}, {"scale": "on", "at": DAY}, "`dayfirst=`"),
         ("Surv(t, e)", {}, {"unit": 12}, "Pass `scale` too"),
         ("Surv(t, e)", {}, {"scale": "w", "unit": 0}, "positive"),
         ("Surv(t, e)", {}, {"scale": [1, 2]}, "number of rows"),

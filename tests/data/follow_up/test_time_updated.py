@@ -38,7 +38,7 @@ def test_equals_tmerge():
 
 
 def test_every_rule_and_its_count():
-    with pytest.warns(UserWarning, match="1 measurements are unused.*: d"):
+    with pytest.warns(UserWarning, match="1 measurements are unused.*: 'd'"):
         rows = joined(labs=pd.concat([LABS, LABS[:1].assign(id="d")]))
     assert rows.id.tolist() == list("bbaac") and rows.code.fillna("-").tolist() == list("xy-w-")
     close(rows[["start", "stop", "event"]].T, [[0, 4, 0, 3, 0], [4, 10, 3, 8, 5], [0, 1, 0, 0, 1]])
@@ -61,7 +61,8 @@ def test_dates_a_second_table_and_no_measurements():
     labs = pd.DataFrame({"id": ["a", "b"], "day": ["02mar2021", "07jan2020"], "flag": True})
     rows = joined(joined(patients), labs, "Surv(start, stop, event)", origin="began")
     assert rows.stop.tolist() == [4, 6, 10, 3, 8, 5]
-    assert rows.flag.notna().tolist() == [False, False, True, False, True, False]
+    assert rows.flag.fillna(False).tolist() == [False, False, True, False, True, False]
+    assert rows.flag.dtype == "boolean"
     close(rows.value[:3], [2, 5, 5])
     assert joined(labs=LABS[:0]).value.isna().tolist() == [True] * 3
 

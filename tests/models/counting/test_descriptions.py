@@ -75,7 +75,10 @@ def test_the_printout():
         "Rows left out, without a group or a positive weight: 1.",
     ):
         assert expected in lines
-    assert "t, median (quartiles) 3.00 (2.00 to 5.00)" in "".join(lines)
+    assert "t, median (quartiles) 3.0 (2.0 to 5.0)" in "".join(lines)
+    lone = tiny(arm=[*"aaabbbbc"], day=pd.Timestamp("2020-01-15"))
+    assert "0.343" in repr(js.baseline_table(lone[["arm", "day", "x"]][:7], by="arm"))
+    assert js.baseline_table(lone, "t", by="arm").to_frame().smd.max() > 2
     assert "<b>Entry" not in table._repr_html_()
 
 
