@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 
@@ -51,6 +52,13 @@ def r_answers(name):
 def case_id(case):
     flags = (key if value is True else value for key, value in case.items() if key != "formula")
     return "-".join(flag for flag in flags if isinstance(flag, str))
+
+
+def leaving(cases, *long):
+    """Leave to `make validate` the `long` cases, which compile for seconds to add little."""
+    assert all(case in cases for case in long)
+    marked = [(case, [pytest.mark.long] * (case in long)) for case in cases]
+    return [pytest.param(*(c if isinstance(c, tuple) else [c]), marks=m) for c, m in marked]
 
 
 def published(name):

@@ -2,6 +2,7 @@ import os
 import re
 
 import numpy as np
+import pytest
 
 import jaxsurv as js
 from tests.support import ROOT, run_python
@@ -73,6 +74,7 @@ def test_bundled_trials():
     assert js.datasets.head_neck().groupby("arm").size().tolist() == [51, 45]
 
 
+@pytest.mark.long
 def test_rs_answers_hold_without_the_compilers_flags_that_the_tests_use(tmp_path):
     cases = ["cox/test_against_r.py::test_grid", "cox/test_after_fit.py::test_diagnostics_equal_r"]
     cases += ["continuous/test_parametric.py::test_equals_survreg"]

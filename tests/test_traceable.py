@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.traceable import Status
-from tests.support import ROOT, close, cohort, finite_gradient
+from tests.support import ROOT, close, cohort, finite_gradient, leaving
 
 D = cohort()
 X = D[["age", "treated"]].to_numpy()
@@ -26,6 +26,7 @@ def test_the_derivative_in_the_weights_is_dfbeta(x64):
     close(np.asarray(slopes).T * D.w.values[:, None], fit.residuals("dfbeta"), 1e-7)
 
 
+@pytest.mark.long
 def test_implicit_derivatives_equal_finite_differences_to_second_order(x64):
     sets = js.losses.risk_sets(D.time, D.event)
 
@@ -38,7 +39,7 @@ def test_implicit_derivatives_equal_finite_differences_to_second_order(x64):
     close(jax.jit(jax.jacfwd(gradient))(at), finite_gradient(gradient, at), 1e-6)
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", leaving([False, True], True))
 def test_each_outcome_has_its_status_under_vmap(wide):
     time = np.arange(1.0, 41)
     fine = np.c_[np.sin(time), time % 2]

@@ -103,6 +103,7 @@ def test_two_processes_give_the_answer_of_one_and_share_an_error():
     assert min(began) >= max(arrived)
 
 
+@pytest.mark.long  # it waits for a heartbeat
 def test_a_killed_process_ends_the_other_with_an_error():
     (output, errors, status), (_, _, killed) = two_processes("killed")
     assert killed == -9

@@ -9,7 +9,16 @@ from scipy import integrate, special, stats
 import jaxsurv as js
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.stable import log_gamma_tail
-from tests.support import case_id, close, cohort, finite_gradient, r_answers, six_places, tiny
+from tests.support import (
+    case_id,
+    close,
+    cohort,
+    finite_gradient,
+    leaving,
+    r_answers,
+    six_places,
+    tiny,
+)
 
 ANSWERS = r_answers("hazards")
 SCIPY = {
@@ -40,7 +49,7 @@ def test_equals_survreg(case, source):
         )
 
 
-@pytest.mark.parametrize("family", SCIPY)
+@pytest.mark.parametrize("family", leaving(SCIPY, "lognormal", "loglogistic"))
 def test_late_entry_and_predictions_equal_scipys_distributions(family):
     d = cohort()
     fit = js.parametric("Surv(entry, time, event) ~ treated", d, family=family)

@@ -199,6 +199,7 @@ def test_the_short_rule_and_its_derivatives_equal_the_long_one_where_it_is_chose
     close(derivatives(score, rules), derivatives(score, None), 1e-9, 1e-9)
 
 
+@pytest.mark.long
 def test_matched_sets_equal_the_conditional_likelihood():
     rng = np.random.default_rng(1)
     x = rng.normal(size=(4000, 4))

@@ -15,6 +15,7 @@ from tests.support import (
     close,
     finite_gradient,
     frames,
+    leaving,
     random_frame,
     six_places,
     split_follow_up,
@@ -62,8 +63,13 @@ def test_closed_form_at_zero_after_one_step_and_at_the_optimum(method):
     assert one.summary().status["x"] == "not converged"
 
 
-@pytest.mark.parametrize("method", ["efron", "breslow"])
-@pytest.mark.parametrize("layout", ["right", "late", "dwarfed"])
+CASES = [(m, layout) for m in ("efron", "breslow") for layout in ("right", "late", "dwarfed")]
+
+
+@pytest.mark.parametrize(
+    ("method", "layout"),
+    leaving(CASES, ("efron", "right"), ("breslow", "late"), ("breslow", "dwarfed")),
+)
 def test_structured_hessian_equals_plain_autodiff_of_the_public_loss(x64, method, layout):
     d = random_frame(3, n=700).assign(o=0.0)
     if layout == "dwarfed":

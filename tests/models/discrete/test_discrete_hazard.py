@@ -92,11 +92,11 @@ def test_order_shifts_counts_and_splitting_change_nothing(d, family):
     d = d.assign(subject=d.index)
     base = fit(d, subject="subject", cluster="id", counts="k")
     pieces = split_follow_up(d, [1, 2, 6, 6.5])
-    other = fit(
-        pieces.loc[pieces.index.repeat(pieces.k)][::-1].assign(x=lambda d: d.x + 2020),
-        subject="subject",
-        cluster="id",
+    copies = pieces.loc[pieces.index.repeat(pieces.k)].copy()
+    copies["subject"] = (
+        4 * copies.subject.to_numpy() + copies.groupby(level=0).cumcount().to_numpy()
     )
+    other = fit(copies[::-1].assign(x=lambda d: d.x + 2020), subject="subject", cluster="id")
     close(other.summary()[1:], base.summary()[1:], 1e-6)
     close(other.loglik, base.loglik)
     close(other.survival({"x": 2021, "z": 1}).upper, base.survival({"x": 1, "z": 1}).upper, 1e-6)

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxsurv as js
-from tests.support import ROOT, close, cohort, r_answers, tiny
+from tests.support import ROOT, close, cohort, leaving, r_answers, tiny
 
 FORMULA = "Surv(entry, time, event) ~ scale(age) + treated + strata(site)"
 
@@ -28,7 +28,7 @@ def test_a_linear_model_trained_by_lbfgs_is_the_cox_fit(x64):
     assert np.isnan(trained.survival(d[:3]).se).all()
 
 
-@pytest.mark.parametrize("family", ["logit", "poisson"])
+@pytest.mark.parametrize("family", leaving(["logit", "poisson"], "poisson"))
 def test_a_discrete_hazard_with_fixed_leaves_is_the_newton_fit(x64, family):
     d, formula, options = (
         cohort(),
