@@ -89,6 +89,8 @@ class TrainedModel(Reported):
     _cox: CoxFit | None  # the null model with the trained scores as its offset
     _breaks: np.ndarray | None
     _family: str
+    _facts: str
+    _notes: tuple[str, ...]
 
     @property
     def history(self) -> pd.DataFrame:
@@ -160,9 +162,7 @@ class TrainedModel(Reported):
         return replace(curve, se=unknown, lower=unknown, upper=unknown)
 
     def _report(self) -> Report:
-        header = [
-            f"{self._history.index[-1]} epochs; the parameters are from epoch {self.best_epoch}"
-        ]
-        return Report(
-            f"Trained {self._family} model", header, self._history.loc[[self.best_epoch]], [], []
-        )
+        last = self._history.index[-1]
+        epochs = f"{last} epochs; the parameters are from epoch {self.best_epoch}"
+        title, best = f"Trained {self._family} model", self._history.loc[[self.best_epoch]]
+        return Report(title, [self._facts, epochs], best, [], list(self._notes))

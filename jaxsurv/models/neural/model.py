@@ -149,6 +149,8 @@ def train(
         _cox=cox,
         _breaks=edges,
         _family=family,
+        _facts=", ".join(sample.facts()),
+        _notes=sample.notes,
     )
 
 
