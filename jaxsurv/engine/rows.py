@@ -31,6 +31,11 @@ class Units:
         return self.weights**power * (1 if self.counts is None else self.counts)
 
 
+def most_lanes(rows: int, cells: int) -> int:
+    """Each lane fills a total of its own, which pays only if that is short beside the rows."""
+    return 1 if devices.several() or devices.on_accelerator() else rows // max(4 * cells, 1)
+
+
 @cache
 def _zeros_and_ones(size: int) -> np.ndarray:
     return blocks.split(np.repeat([0.0, 1.0], size), size)
@@ -103,10 +108,7 @@ class MemoryRows(Rows):
         join: Callable[[Total, Total], Total],
         cells: int,
     ) -> Total:
-        if len(items) == 1 or devices.several() or devices.on_accelerator():
-            return reduce(step, items, start())
-        # Each lane fills a total of its own, which pays only if that is short beside the rows.
-        most = self.units.length // max(4 * cells, 1)
+        most = 1 if len(items) == 1 else most_lanes(self.units.length, cells)
         return reduce(join, in_lanes(lambda run: reduce(step, run, start()), items, most))
 
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:

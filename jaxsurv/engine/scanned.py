@@ -12,7 +12,7 @@ import numpy as np
 from jaxsurv.engine import devices
 from jaxsurv.engine.blocks import add
 from jaxsurv.engine.protocols import Block, PyTree, Rows, Total
-from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.rows import MemoryRows, Units, most_lanes
 from jaxsurv.engine.runtime.lanes import in_lanes
 from jaxsurv.engine.runtime.spill import Spill, spill_of
 
@@ -58,9 +58,7 @@ class ScannedRows(Rows):
         def run(records: Sequence[int]) -> Total:
             return work(makers[record](record) for record in records)
 
-        alone = cells is None or devices.several() or devices.on_accelerator()
-        most = 1 if alone else rows // max(4 * (cells or 0), 1)
-        return in_lanes(run, range(len(makers)), most)
+        return in_lanes(run, range(len(makers)), 1 if cells is None else most_lanes(rows, cells))
 
     def _read_into(self, spill: Spill) -> Generator[MemoryRows, None, None]:
         makers: list[Future] = []

@@ -1,6 +1,6 @@
 """Hand a cohort's rows to the engine, from memory or from a scan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,8 +19,9 @@ def rows_of(cohort: Cohort, build: Callable[[Sample, np.ndarray], MemoryRows]) -
     """Build the rows once or, for a scan, for each part as it is read."""
     if cohort.stream is None:
         return build(cohort.sample, cohort.x)
-    return ScannedRows(
-        lambda: (build(part, x[:]) for part, x in cohort.parts()),
-        cohort.combine,
-        cohort.stream.scan._spill,
-    )
+    return scanned_rows(cohort, lambda: (build(part, x[:]) for part, x in cohort.parts()))
+
+
+def scanned_rows(cohort: Cohort, read: Callable[[], Iterator[MemoryRows]]) -> ScannedRows:
+    assert cohort.stream is not None
+    return ScannedRows(read, cohort.combine, cohort.stream.scan._spill)

@@ -54,8 +54,6 @@ class Spill:
         self._records: list[tuple[int, int, list[_Place]]] = []
 
     def add(self, arrays: Sequence[np.ndarray]) -> None:
-        if self.failed:
-            return
         try:
             self._write(arrays)
         except OSError:

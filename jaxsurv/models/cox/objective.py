@@ -17,8 +17,7 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.engine.scanned import ScannedRows
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.handover import scanned_rows, units_of
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.recurrences import lowest
@@ -110,8 +109,7 @@ class CoxObjective(Pooled):
         """Only a scan needs its `cohort`."""
         if cohort is None or cohort.stream is None:
             return cls.on(problem, rows_in_memory(problem), problem.x_blocks.shape[1])
-        read = lambda: (part[2] for part in scanned_parts(problem, cohort))  # noqa: E731
-        rows = ScannedRows(read, cohort.combine, cohort.stream.scan._spill)
+        rows = scanned_rows(cohort, lambda: (part[2] for part in scanned_parts(problem, cohort)))
         return cls.on(problem, rows, _scanned_shape(problem, cohort)[1])
 
     @classmethod
