@@ -16,6 +16,9 @@ STEPS = {
     "survival of every row at 3 times": lambda fit, d: fit.survival(d, YEARS).upper[0],
     "median of every row": lambda fit, d: len(fit.median_survival(d)),
     "standardised survival": lambda fit, d: len(fit.standardised_survival(d)),
+    "risk difference at 10 times": lambda fit, d: (
+        fit.standardise(d, {"x1": [0, 1]}).difference(range(150, 1501, 150)).se[0]
+    ),
     "smoothed hazard": lambda fit, d: len(fit.hazard(d[:2])),
     "deviance residuals": lambda fit, d: len(fit.residuals("deviance")),
     "dfbeta residuals": lambda fit, d: len(fit.residuals("dfbeta")),

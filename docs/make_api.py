@@ -7,18 +7,28 @@ from pathlib import Path
 import jaxsurv as js
 from jaxsurv.fitting.bootstrap import Bootstrap
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.meaning.fitted import Explained
+from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios
+from jaxsurv.fitting.meaning.methods import Interpreted
+from jaxsurv.fitting.meaning.standardise import Standardised
+from jaxsurv.fitting.pooling import PooledFit
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.counting.baseline_table import BaselineTable
 from jaxsurv.models.counting.kaplan_meier import KaplanMeier
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.neural.fit import TrainedModel
+from jaxsurv.results.ratio_table import RatioTable
 
 RESULTS = (
     Fit,
     CoxFit,
     DiscreteFit,
     ContinuousFit,
+    PooledFit,
+    HazardRatios,
+    RatioTable,
+    Standardised,
     KaplanMeier,
     BaselineTable,
     TrainedModel,
@@ -55,6 +65,7 @@ def functions(module, prefix=""):
 def result(cls):
     owners = [c for c in cls.__mro__ if c is cls or (issubclass(c, Fit) and c is not Fit)]
     yield entry(f"### {cls.__name__}", "", "\n\n".join(inspect.getdoc(owner) for owner in owners))
+    owners += [Interpreted, Explained] * (cls is Fit)
     for name, item in (
         pair for owner in owners for pair in vars(owner).items() if pair[0][0] != "_"
     ):

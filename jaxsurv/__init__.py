@@ -35,6 +35,7 @@ _HOMES = {
     "Surv": "data.outcome.surv",
     "Test": "results.testing",
     "compare": "fitting.compare",
+    "pool": "fitting.pooling",
     "cox": "models.cox.model",
 }
 _MODULES = ("datasets", "losses", "metrics", "traceable")
@@ -55,6 +56,7 @@ if _TYPE_CHECKING:
     from jaxsurv.errors import ConvergenceWarning as ConvergenceWarning
     from jaxsurv.errors import DataError as DataError
     from jaxsurv.fitting.compare import compare as compare
+    from jaxsurv.fitting.pooling import pool as pool
     from jaxsurv.models.continuous.custom import hazard_model as hazard_model
     from jaxsurv.models.continuous.parametric import parametric as parametric
     from jaxsurv.models.counting.baseline_table import baseline_table as baseline_table

@@ -63,6 +63,16 @@ def test_shell_examples_run():
         )
 
 
+def test_the_registry_paper_is_written_from_two_files(monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["registry_paper.py", "paper"])
+    made = runpy.run_path(str(ROOT / "examples" / "registry_paper.py"))
+    sizes = {path.name: path.stat().st_size for path in Path("paper").iterdir()}
+    assert len(sizes) == 9 and min(sizes["table2.docx"], sizes["figure4.png"]) > 10_000
+    assert "Based on 5,000 patients" in capsys.readouterr().out
+    albumin, truth = made["fit"].summary().loc["albumin"], js.datasets.dialysis_effects()["albumin"]
+    assert albumin["lower"] < truth < albumin["upper"]
+
+
 def test_links_lead_somewhere():
     for path in PAGES.values():
         for target in re.findall(

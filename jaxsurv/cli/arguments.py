@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 from jaxsurv import __version__
 
 READING = ("encoding", "delimiter", "decimal", "skip", "missing", "names", "text")
+LOOKS = ("xlabel", "ylabel", "xlim", "landmark", "percent", "greyscale")
 _MOST_IN_RANGE = 1_000_000
 
 
@@ -39,6 +40,21 @@ def _penalty(text: str) -> Any:
 def _varying(text: str) -> tuple[str, Any]:
     term, _, how = text.partition("=")
     return term, how if "t" in how else numbers(how)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (name.strip() and sign and value.strip()):
+        raise argparse.ArgumentTypeError(f"write NAME=..., not {text!r}")
+    return name.strip(), value
+
+
+def _step(text: str) -> tuple[str, float]:
+    name, _, step = text.rpartition("=")
+    try:
+        return _assignment(f"{name}={step}")[0], float(step)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write a step as age=10, not {text!r}") from None
 
 
 def _weighting(text: str) -> Any:
@@ -96,6 +112,34 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "extend": {"action": "store_true", "help": "carry a Cox or Kaplan-Meier curve past follow-up"},
     "plot": {"metavar": "FILE", "help": "draw to a .png, .svg or .pdf file"},
+    "dpi": {"type": int, "help": "the plot's resolution (150)"},
+    "report": {
+        "action": "append",
+        "metavar": "FILE",
+        "help": "write the manuscript's table to a .docx, .xlsx, .html, .tex, .md or .csv file",
+    },
+    "crude": {"action": "store_true", "help": "add crude ratios to the report and the plot"},
+    "per": {"type": _step, "action": "append", "metavar": "NAME=STEP", "help": "such as age=10"},
+    "label": {
+        "type": _assignment,
+        "action": "append",
+        "metavar": "NAME=TEXT",
+        "help": "what a report or plot calls a column or, as in sex:F=Women, a level",
+    },
+    "test_ph": {
+        "nargs": "?",
+        "const": "km",
+        "choices": ["km", "rank", "identity", "log"],
+        "help": "test proportional hazards, on this scale of time (km)",
+    },
+    "restricted_mean": {"type": float, "metavar": "TAU", "help": "give means up to this time"},
+    "xlabel": {"metavar": "TEXT", "help": "such as 'Days since transplant'"},
+    "ylabel": {"metavar": "TEXT", "help": "such as 'Graft survival'"},
+    "xlim": {"type": numbers, "metavar": "FROM,TO", "help": "the limits of the time axis"},
+    "landmark": {"type": float, "metavar": "TIME", "help": "start the plot's curves again here"},
+    "percent": {"action": "store_true", "help": "mark the plot's axis in percent"},
+    "greyscale": {"action": "store_true", "help": "draw in dashes and greys"},
+    "id": {"metavar": "COLUMN", "help": "keep this column beside the predictions"},
     "save": {"metavar": "MODEL", "help": "keep the fit, for `jaxsurv predict`"},
     "cache": {
         "action": argparse.BooleanOptionalAction,
@@ -112,17 +156,18 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _REGRESSION = (
     "strata offset cluster weights counts subject robust penalty init max_iter device level plot "
-    "save cache"
+    "dpi report crude per label save cache"
 )
 _COMMANDS = {
-    "cox": ("fit a Cox model", f"ties varying {_REGRESSION} merge_times precision"),
+    "cox": ("fit a Cox model", f"ties varying test_ph {_REGRESSION} merge_times precision"),
     "km": (
         "estimate Kaplan-Meier curves",
-        "times extend weights counts cluster subject robust conf level given merge_times plot",
+        "times extend restricted_mean weights counts cluster subject robust conf level given "
+        "merge_times plot dpi label xlabel ylabel xlim landmark percent greyscale",
     ),
     "lifetable": (
         "build an actuarial life table",
-        "breaks withdrawals counts conf level merge_times plot",
+        "breaks withdrawals counts conf level merge_times plot dpi",
     ),
     "logrank": ("compare groups", "weighting trend strata counts subject horizon merge_times"),
     "discrete": (
@@ -130,8 +175,11 @@ _COMMANDS = {
         f"breaks baseline join withdrawals varying {_REGRESSION} merge_times",
     ),
     "parametric": ("fit a parametric model", _REGRESSION),
-    "predict": ("predict from a saved model", "times quantity given extend conf level plot cache"),
-    "demo": ("analyse a simulated registry", "patients plot cache"),
+    "predict": (
+        "predict from a saved model",
+        "id times quantity given extend conf level plot dpi cache",
+    ),
+    "demo": ("analyse a simulated registry", "patients plot dpi cache"),
     "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
 }
 _WITHOUT_DATA = ("demo", "benchmark")
@@ -215,6 +263,16 @@ def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
         )
     group.add_argument("--sheet", help="the Excel sheet or R object")
     group.add_argument("--labels", action="store_true", help="use Stata's or SPSS's value labels")
+    group.add_argument(
+        "--derive",
+        type=_assignment,
+        action="append",
+        metavar="NAME=EXPRESSION",
+        help="add a column, such as 'years=days/365.25'; repeatable",
+    )
+    group.add_argument(
+        "--where", action="append", metavar="CONDITION", help="keep the rows, such as 'age >= 18'"
+    )
     if scans:
         group.add_argument(
             "--scan", action="store_true", help="read Parquet or text files in blocks"

@@ -3,17 +3,21 @@
 import inspect
 import time
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxsurv as js
-from jaxsurv.cli.arguments import READING
-from jaxsurv.cli.output import Output
+from jaxsurv.cli.arguments import LOOKS, READING
+from jaxsurv.cli.output import Output, with_notes
+from jaxsurv.data.derived import rows_where, with_columns
 from jaxsurv.data.files.formats import read_table
 from jaxsurv.data.files.options import TextOptions
-from jaxsurv.errors import DataError
+from jaxsurv.data.tables.columns import Table
+from jaxsurv.errors import DataError, quietly
+from jaxsurv.results.report import Report
 
 Options = dict[str, Any]
 # What to print, and how to draw it if asked.
@@ -36,34 +40,85 @@ def _take(options: Options, *names: str) -> Options:
     return {name: options.pop(name) for name in names if name in options}
 
 
-def _data(options: Options, as_text: Collection[str] = ()) -> Any:
+def _data(options: Options, as_text: Collection[str] = ()) -> tuple[Any, list[str]]:
+    """Give the rows, and notes on those that were left out."""
     path, reading = options.pop("file"), _take(options, *READING)
     choices = _take(options, "sheet", "labels")
-    if not options.pop("scan", False):
-        frame = read_table(path, TextOptions(**reading), as_text=as_text, **choices)
-        frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows from 1
-        return frame
-    if choices:
-        raise DataError("--scan reads Parquet and CSV files, which have no sheets or value labels.")
-    return js.scan(path, **reading)
+    derived, conditions = options.pop("derive", []), options.pop("where", [])
+    if options.pop("scan", False):
+        if choices:
+            raise DataError(
+                "--scan reads Parquet and CSV files, which have no sheets or value labels."
+            )
+        if derived or conditions:
+            raise DataError(
+                "--where and --derive need the whole table. Leave out --scan, or write the "
+                "expression into the formula."
+            )
+        return js.scan(path, **reading), []
+    frame = read_table(path, TextOptions(**reading), as_text=as_text, **choices)
+    frame.index = pd.RangeIndex(1, len(frame) + 1)  # messages count rows from 1
+    frame, notes = with_columns(frame, derived), []
+    for condition in conditions:
+        frame, note = rows_where(frame, condition)
+        notes.append(note)
+    return frame, notes
+
+
+def _analysed(model: Any, options: Options) -> tuple[Any, list[str]]:
+    formula, (data, notes) = options.pop("formula"), _data(options)
+    return model(formula, data, **options), notes
+
+
+def _labels(given: list[tuple[str, str]], names: Collection[str]) -> dict[Any, str]:
+    """Read `name=text` and `name:level=text`."""
+    return {
+        key if key in names or ":" not in key else tuple(key.split(":", 1)): text
+        for key, text in given
+    }
 
 
 def _regression(model: Any, options: Options) -> Result:
     from jaxsurv.results.testing import critical_value
 
     level, save = options.pop("level", 0.95), options.pop("save", None)
+    reports, transform = options.pop("report", []), options.pop("test_ph", None)
+    looks = _take(options, "crude", "per", "label")
     critical_value(level)
     if "varying" in options:
         options["varying"] = dict(options["varying"])
-    fit = model(options.pop("formula"), _data(options), **options)
+    fit, notes = _analysed(model, options)
     if save is not None:
         fit.save(save)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
     table, report = fit.summary(level).rename_axis("term").reset_index(), fit._report(level)
     output = Output(table, report.text(), facts, report.notes)
+    if transform is not None and (fit.converged or fit.infinite):
+        output = _with_test(output, fit.test_ph(transform), fit._estimates)
+    output = with_notes(output, notes)
+    if looks or reports:
+        labels = _labels(looks.get("label", []), fit._encoder.design.variables)
+        per = dict(looks.get("per", []))
+        manuscript = fit.report(crude="crude" in looks, labels=labels, per=per, level=level)
+        for path in reports:
+            manuscript.save(path)
+        return output, manuscript.plot
     if fit._estimates.effects.any():
         return output, lambda: fit.plot_forest(level=level)
     return output, lambda: fit.survival(level=level).plot()
+
+
+def _with_test(output: Output, tests: pd.DataFrame, estimates: Any) -> Output:
+    """In a CSV file, each coefficient has its term's test, and the global one has the last row."""
+    term = {at: name for name, own in estimates.terms.items() for at in own}
+    own = tests.reindex([*map(term.get, output.table.index), "global"]).reset_index(drop=True)
+    table = pd.concat([output.table, pd.DataFrame({"term": ["global"]})], ignore_index=True)
+    text = Report("Test of proportional hazards", [], tests, [], []).text()
+    return output._replace(
+        text=f"{output.text}\n\n{text}",
+        facts={**output.facts, "test_ph": tests.to_dict("index")},
+        for_csv=table.join(own.add_prefix("ph_")),
+    )
 
 
 def cox(options: Options) -> Result:
@@ -84,49 +139,82 @@ def discrete(options: Options) -> Result:
 
 
 def km(options: Options) -> Result:
-    at = _take(options, "times", "extend")
-    fit = js.kaplan_meier(options.pop("formula"), _data(options), **options)
+    at, tau = _take(options, "times", "extend"), options.pop("restricted_mean", None)
+    looks, labels = _take(options, *LOOKS), options.pop("label", [])
+    if at and tau is not None:
+        raise DataError("--restricted-mean and --times give different tables. Run each alone.")
+    fit, notes = _analysed(js.kaplan_meier, options)
     comparable = len(fit._groups.levels) > 1 and not fit.robust and fit.n_events > 0
     output = Output(fit.survival(**at).to_frame()) if at else Output(fit.table(), repr(fit))
-    output = output._replace(
-        facts={"n": fit.n, "n_events": fit.n_events}, notes=fit._report().notes
-    )
-    return output, lambda: fit.plot(logrank=comparable)
+    output = output if tau is None else _restricted_means(fit, tau)
+    facts = {"n": fit.n, "n_events": fit.n_events}
+    output = with_notes(output._replace(facts=facts, notes=fit._report().notes), notes)
+    column = fit._labels.name
+    for key, text in labels:
+        if key == column:
+            looks["legend_title"] = text
+        else:
+            looks.setdefault("labels", {})[key.removeprefix(f"{column}:")] = text
+    return output, lambda: fit.plot(logrank=comparable, **looks)
+
+
+def _restricted_means(fit: Any, tau: float) -> Output:
+    means = fit.restricted_mean(tau).drop(columns="tau")
+    parts = [means.rename_axis("group").reset_index().assign(quantity="mean")]
+    if len(means) > 1:
+        with quietly():  # any warning has just been given
+            contrasts = fit.compare_restricted_means(tau)
+        parts.append(contrasts.rename_axis(["group", "quantity"]).reset_index())
+    table = pd.concat(parts, ignore_index=True)
+    table.insert(1, "quantity", table.pop("quantity"))
+    footer = [f"Differences and ratios are against {means.index[0]}."] * (len(means) > 1)
+    report = Report(f"Restricted means up to {tau:g}", [], table.set_index("group"), footer, [])
+    return Output(table.assign(tau=tau), f"{fit!r}\n\n{report.text()}")
 
 
 def lifetable(options: Options) -> Result:
-    table = js.life_table(options.pop("formula"), _data(options), **options)
+    table, notes = _analysed(js.life_table, options)
 
     def draw() -> Any:
         from jaxsurv.results.plots import plot_life_table
 
         return plot_life_table(table)
 
-    return Output(table), draw
+    return Output(table, notes=notes), draw
 
 
 def logrank(options: Options) -> Result:
-    test = js.logrank(options.pop("formula"), _data(options), **options)
+    test, notes = _analysed(js.logrank, options)
     facts = {"statistic": test.statistic, "df": test.df, "p": test.p}
-    table = test.table.rename_axis("group").reset_index().assign(**facts)  # type: ignore[union-attr]
-    return Output(table, repr(test), {"test": test.name} | facts, test._report().notes), None
+    table = test.table.rename_axis("group").reset_index().assign(**facts)
+    output = Output(table, repr(test), {"test": test.name} | facts, test._report().notes)
+    return with_notes(output, notes), None
 
 
 def predict(options: Options) -> Result:
     fit, quantity = js.load(options.pop("model")), options.pop("quantity", "survival")
-    method = getattr(fit, quantity.replace("-", "_"), None)
+    method, key = getattr(fit, quantity.replace("-", "_"), None), options.pop("id", None)
     if method is None:
         raise DataError("This model has no survival curves to predict.")
-    data = _data(options, fit._encoder.text_columns())  # type: ignore[union-attr]
+    encoder = fit._encoder
+    assert encoder is not None
+    # An id keeps its spelling, unless the model reads it too.
+    spelt = {key} - {None, *encoder.columns()}
+    data, notes = _data(options, encoder.text_columns() | spelt)
+    ids = None if key is None else Table(data)[key]
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise DataError(f"--{name} does not apply to this model's {quantity}. Leave it out.")
     curves = method(data, **options)
     table = curves.to_frame().rename(
         columns={"curve": "row", "estimate": quantity.replace("-", "_")}
     )
+    if ids is not None:
+        name = f"id_{key}" if key in table else key
+        table.insert(0, name, ids.array.repeat(len(curves.time)))
+        curves = replace(curves, labels=pd.Index(ids, name=key))
     blank = int(np.isnan(curves.estimate).all(axis=1).sum())
     note = f"Rows without a prediction, for missing values or times past follow-up: {blank:,}."
-    return Output(table, notes=[note] * bool(blank)), curves.plot
+    return Output(table, notes=notes + [note] * bool(blank)), curves.plot
 
 
 def benchmark(options: Options) -> Result:

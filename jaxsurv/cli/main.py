@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from jaxsurv.cli.arguments import parser
+from jaxsurv.cli.arguments import LOOKS, parser
 
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
@@ -66,6 +66,18 @@ def _storing_kernels(wanted: bool | None) -> Iterator[None]:
         os.environ.update({} if before is None else {name: before})
 
 
+def _require_use(options: dict[str, Any], command: str, plot: str | None) -> None:
+    """Refuse an option that would shape nothing."""
+    from jaxsurv.errors import DataError
+
+    if not 20 <= options.get("dpi", 150) <= 2400:
+        raise DataError(f"--dpi must lie between 20 and 2400; got {options['dpi']}.")
+    for name in (name for name in (*LOOKS, "dpi", "label", "per", "crude") if name in options):
+        in_report = command != "km" and name != "dpi"
+        if plot is None and not (in_report and "report" in options):
+            raise DataError(f"--{name} needs --plot{' or --report' * in_report}.")
+
+
 def _run(options: dict[str, Any]) -> int:
     from jaxsurv.cli import commands, output
     from jaxsurv.errors import printable
@@ -73,9 +85,10 @@ def _run(options: dict[str, Any]) -> int:
     name, form = options.pop("command"), options.pop("format", "table")
     plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
     record = options.pop("json", None)
-    output.check_targets(
-        plot, options.get("save", record), [options[k] for k in ("file", "model") if k in options]
-    )
+    inputs = [options[key] for key in ("file", "model") if key in options]
+    output.check_targets(plot, options.get("save", record), options.get("report", []), inputs)
+    _require_use(options, name, plot)
+    dpi = options.pop("dpi", 150)
     evaluating = options.get("max_iter") == 0
     with _storing_kernels(options.pop("cache", False if name == "benchmark" else None)):
         result, draw = getattr(commands, name)(options)
@@ -86,6 +99,6 @@ def _run(options: dict[str, Any]) -> int:
     output.show(result, form)
     sys.stdout.flush()
     if plot is not None:
-        output.write_plot(draw().figure, plot)
+        output.write_plot(draw().figure, plot, dpi)
         print(printable(f"Wrote {plot}"), file=sys.stderr)
     return result.status if result.facts.get("converged", True) or evaluating else 3

@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataError, printable
+from jaxsurv.memory import require_memory
+from jaxsurv.results.documents.sheet import inert
+from jaxsurv.results.documents.writers import checked_suffix
 from jaxsurv.results.report import Report
 from jaxsurv.results.writing import replacing
 
@@ -21,11 +24,7 @@ class Output(NamedTuple):
     facts: Mapping[str, Any] = {}  # what JSON adds to the table
     notes: Sequence[str] = ()  # such as the count of dropped rows; `text` includes them
     status: int = 0  # for the process to exit with
-
-
-def _inert(label: str) -> str:
-    """A spreadsheet would run a label that starts like a formula."""
-    return f"'{printable(label)}" if label.lstrip().startswith(tuple("=+-@")) else printable(label)
+    for_csv: pd.DataFrame | None = None  # the table, with what the other formats show apart
 
 
 def _with_labels(table: pd.DataFrame, spell: Callable[[str], str]) -> pd.DataFrame:
@@ -58,13 +57,19 @@ def write_json(output: Output, path: str) -> None:
         file.write(f"{_as_json(output)}\n".encode())
 
 
+def with_notes(output: Output, notes: Sequence[str]) -> Output:
+    text = output.text and "\n\n".join([output.text, *notes])
+    return output._replace(text=text, notes=[*notes, *output.notes])
+
+
 def unshown_notes(output: Output, form: str) -> Sequence[str]:
     return () if form == "table" and output.text is not None else output.notes
 
 
 def show(output: Output, form: str) -> None:
     if form == "csv":
-        _with_labels(output.table, _inert).to_csv(sys.stdout, index=False, lineterminator="\n")
+        table = output.table if output.for_csv is None else output.for_csv
+        _with_labels(table, inert).to_csv(sys.stdout, index=False, lineterminator="\n")
     elif form == "json":
         print(_as_json(output))
     elif output.text is None:
@@ -74,21 +79,28 @@ def show(output: Output, form: str) -> None:
         print("\n".join(map(printable, output.text.split("\n"))))
 
 
-def write_plot(figure: Any, path: str) -> None:
+def write_plot(figure: Any, path: str, dpi: int) -> None:
+    if Path(path).suffix.lower() == ".png":
+        pixels = np.prod(figure.get_size_inches() * dpi)
+        require_memory(12 * pixels, f"A plot at {dpi} dpi", "Lower --dpi, or write a .pdf file.")
     with replacing(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=dpi)
 
 
 def _same_file(one: Path, other: Path) -> bool:
     return one.exists() and other.exists() and one.samefile(other)
 
 
-def check_targets(plot: str | None, save: str | None, inputs: list[str]) -> None:
+def check_targets(
+    plot: str | None, save: str | None, reports: list[str], inputs: list[str]
+) -> None:
     """Find out before a long fit that its results cannot be written."""
     if plot is not None and Path(plot).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise DataError(f"--plot takes a .png, .svg or .pdf file; got {plot}.")
+    for report in reports:
+        checked_suffix(report)
     taken = [Path(os.path.realpath(os.path.expanduser(name))) for name in inputs]
-    for name in filter(None, (plot, save)):
+    for name in filter(None, (plot, save, *reports)):
         target = Path(os.path.realpath(os.path.expanduser(name)))
         if not target.parent.is_dir() or target.is_dir():
             raise DataError(f"Cannot write {name}: give a file in a folder that exists.")

@@ -110,6 +110,6 @@ def load(
         rows, sample, design, examples, moved = survey(stream, merge_times)
         return Cohort(rows, sample, design, examples[:], stream, moved)
     rows = gather(formula, data, keywords, **options)
-    sample = make_sample(rows, merge_times).for_variance(robust)
+    sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)
     sample.require_events()
     return Cohort(rows, sample, *make_design(rows, sample))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxsurv.data.outcome.intervals import GroupedOutcome
 from jaxsurv.data.outcome.subjects import count_subjects, subject_notes
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.tables import round_off
-from jaxsurv.data.tables.columns import Columns, numbers
+from jaxsurv.data.tables.columns import Columns, kind_of, numbers
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, listing, require_choice
 
@@ -55,11 +55,29 @@ class Sample:
     subject: Groups | None = None
     entries: Entries | None = None  # for a scan with late entry
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
+    # Copies of the columns that terms read, but for those that the design holds as they are.
+    covariates: Mapping[str, Any] = field(default_factory=dict)
     # Kept from merging times, to spare a second sort. `replace` drops it, so it cannot go stale.
     ranks: Ranks | None = field(default=None, init=False)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"ranks": None}
+        compact = {
+            name: pd.Categorical(values) if kind_of(pd.Series(values)) == "label" else values
+            for name, values in self.covariates.items()
+        }
+        return vars(self) | {"ranks": None, "covariates": compact}
+
+    def with_covariates(self, rows: Inputs) -> "Sample":
+        factors = [factor for term in rows.terms for factor in term]
+        plain = {term[0].column_name for term in rows.terms if len(term) == 1}
+        plain -= set(rows.context.columns_of(f for f in factors if f.column_name is None))
+        read = {name: rows.cells.array(name) for name in rows.context.columns_of(factors)}
+        kept = {
+            n: v.copy() for n, v in read.items() if n not in plain or v.dtype.kind not in "biuf"
+        }
+        other = replace(self, covariates=kept)
+        object.__setattr__(other, "ranks", self.ranks)
+        return other
 
     @property
     def n(self) -> int:

@@ -106,3 +106,38 @@ def on_grid(
             cell, part = piece(begin, size)
             values[cell], errors[cell] = _cells(function, theta, cov, part, shared)
     return values.reshape(grid.shape), errors.reshape(grid.shape)
+
+
+@kernel()
+def _weighted(
+    function: Callable[..., Array], theta: Array, cells: PyTree, weight: Array, shared: PyTree
+) -> tuple[Array, Array]:
+    def total(theta: Array) -> tuple[Array, Array]:
+        values = jax.vmap(function, (None, (0, None), None))(theta, cells, shared)
+        return weight @ values, values
+
+    return jax.grad(total, has_aux=True)(theta)
+
+
+def mean_on_grid(
+    function: Callable[..., Array],
+    theta: np.ndarray,
+    rows: PyTree,
+    share: np.ndarray,
+    points: np.ndarray,
+    shared: PyTree = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the values of `on_grid`, and the ``[points, p]`` gradient of their weighted sum."""
+    size = _FEW_CELLS if len(share) <= 1024 else _MANY_CELLS // 4
+    values, gradient = np.empty((len(share), len(points))), np.zeros((len(points), len(theta)))
+    with jax.enable_x64(True):
+        shared = jax.device_put(shared)
+        for begin in range(0, len(share), size):
+            wanted = np.arange(begin, begin + size)
+            row = np.minimum(wanted, len(share) - 1)
+            part = jax.device_put(jax.tree.map(lambda leaf, row=row: leaf[row], rows))  # type: ignore[misc]
+            weight = share[row] * (row == wanted)
+            for at, point in enumerate(points):
+                slope, values[row, at] = _weighted(function, theta, (part, point), weight, shared)
+                gradient[at] += np.asarray(slope)
+    return values, gradient

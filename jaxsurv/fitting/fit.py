@@ -18,8 +18,10 @@ from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.fitting import saving, sharing
 from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
+from jaxsurv.fitting.coefficients import Coefficients, printed
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder
-from jaxsurv.fitting.holding import Fitting, HoldsRows
+from jaxsurv.fitting.holding import Fitting
+from jaxsurv.fitting.meaning.fitted import Explained
 from jaxsurv.fitting.nesting import require_same_rows
 from jaxsurv.fitting.profile import profile_limits
 from jaxsurv.fitting.task import Task
@@ -35,7 +37,7 @@ _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": 
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Reported, HoldsRows):
+class Fit(Reported, Explained):
     """An immutable fitted model. Its tables are fresh copies, to change as you like.
 
     Attributes:
@@ -136,21 +138,10 @@ class Fit(Reported, HoldsRows):
         Returns:
             A row per coefficient: ``coef``, ``se``, ``z``, ``p``, ``lower`` and ``upper``, then
             exp(coef) with its limits. A robust fit adds ``model_se``. If anything is aliased,
-            infinite or unconverged, a ``status`` column says so.
+            infinite or unconverged, a ``status`` column says so. A step of a varying effect is a
+            change from the first period; ``period_hazard_ratio`` has the period's own ratio.
         """
-        estimates = self._estimates
-        table = estimates.table(level)
-        if self._ratio is not None:
-            with np.errstate(over="ignore"):
-                for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")):
-                    table[self._ratio + suffix] = np.exp(table[column].where(estimates.effects))
-        if self.robust:
-            table["model_se"] = estimates.se(estimates.model_cov)
-        if not (self.converged and estimates.ordinary.all()):
-            rest = "ok" if self.converged or self.infinite else "not converged"
-            flags = [estimates.aliased, estimates.infinite]
-            table["status"] = np.select(flags, ["aliased", "infinite"], rest)
-        return table
+        return self._marked(self._coefficients.summary(level))
 
     def wald(self, hypothesis: object, value: object = 0.0) -> Test:
         """Test Lβ = value with the covariance in use (Wald 1943).
@@ -192,12 +183,13 @@ class Fit(Reported, HoldsRows):
         )
 
     def plot_forest(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw exp(coef) with its limits for every covariate, and return the axes."""
+        """Draw the printout's ratios, and return the axes. `report().plot()` is fit to print."""
         from jaxsurv.results.plots import plot_forest
 
         if self._ratio is None or not self._estimates.effects.any():
             raise DataError("This fit has no ratios to draw. Use `summary`.")
-        return plot_forest(self.summary(level)[self._estimates.effects], self._ratio, level, ax)
+        table = self._marked(self._coefficients.as_read(level))
+        return plot_forest(table[self._estimates.effects], self._ratio, level, ax)
 
     def profile_intervals(
         self, terms: str | Iterable[str] | None = None, level: float = 0.95
@@ -337,16 +329,14 @@ class Fit(Reported, HoldsRows):
                 f"it lacks {quoted(extra)}."
             )
 
-    def _printed_table(self, level: float) -> pd.DataFrame:
-        table, ratio = self.summary(level), self._ratio
-        if not self._estimates.effects.any():
-            table, ratio = table.drop(columns=table.filter(like="_ratio").columns), None
-        if ratio is not None:
-            table = table.drop(columns=["lower", "upper"])
-        prefix = "" if ratio is None else f"{ratio}_"
-        names = {f"{prefix}{side}": f"{100 * level:g}% {side}" for side in ("lower", "upper")}
-        names |= {"se": "robust se"} if self.robust else {}
-        return table.rename(columns=lambda name: names.get(name, name.replace("_", " ")))
+    @property
+    def _coefficients(self) -> Coefficients:
+        about = (self._ratio, self.robust, self.converged, self._time_effects)
+        return Coefficients(self._estimates, *about)
+
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Let a model add its own doubts to the `status` of its coefficients."""
+        return table
 
     def _report(self, level: float = 0.95) -> Report:
         footer = [
@@ -359,5 +349,7 @@ class Fit(Reported, HoldsRows):
             if test.df:
                 robust = " (robust)" * (self.robust and key != "likelihood_ratio")
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
-        header, notes = list(self._header), list(self._notes)
-        return Report(self._title, header, self._printed_table(level), footer, notes, self._alerts)
+        header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
+        ratio = self._ratio if self._estimates.effects.any() else None
+        table = printed(self._marked(self._coefficients.as_read(level)), ratio, self.robust, level)
+        return Report(self._title, header, table, footer, notes, self._alerts)

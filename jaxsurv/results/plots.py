@@ -1,4 +1,4 @@
-"""Drawing. This module alone imports matplotlib, and is itself imported only on use."""
+"""What all figures share, and the plain ones. Modules that draw are imported only on use."""
 
 import textwrap
 from typing import Any
@@ -10,6 +10,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
+from matplotlib.textpath import text_to_path
 
 from jaxsurv.errors import DataError, printable
 from jaxsurv.results.bands import Bands
@@ -31,6 +33,35 @@ def new_axes(ax: Axes | None, height: float = 4.4, width: float = 7.0) -> Axes:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def checked_limits(limits: Any, option: str, positive: bool = False) -> tuple[float, float]:
+    try:
+        low, high = map(float, limits)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not (0 if positive else -np.inf) < low < high < np.inf:
+        kind = "positive numbers" if positive else "numbers"
+        raise DataError(f"`{option}` must be two increasing {kind}; got {limits!r}.")
+    return low, high
+
+
+def width_in_points(text: Text) -> float:
+    font = text.get_fontproperties()
+    lines = text.get_text().replace(r"\$", "$").split("\n")
+    return max(text_to_path.get_text_width_height_descent(line, font, False)[0] for line in lines)
+
+
+def make_room(ax: Axes, left: float = 0, right: float = 0, below: float = 0) -> None:
+    """Shrink axes for so many points of text beside them, unless a layout engine will."""
+    if ax.figure.figure.get_layout_engine() is not None:
+        return
+    box, (width, height) = ax.get_position(), np.array(ax.figure.bbox.size) * 72 / ax.figure.dpi
+    share = min(1, 0.8 * box.width * width / (left + right or 1)) / width
+    rise = min(below / height, 0.6 * box.height)
+    across = box.width - share * (left + right)
+    ax.set_position((box.x0 + share * left, box.y0 + rise, across, box.height - rise))
+    ax.set_in_layout(True)  # for a later `tight_layout`
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -106,10 +137,12 @@ def add_legend(ax: Axes, title: object = None) -> None:
     ax.legend(title=None if title is None else literal(title), edgecolor="none", **outside)
 
 
-def plain_log_axis(axis: Any) -> None:
+def plain_log_axis(axis: Any, most: int = 7) -> None:
     low, high = axis.get_view_interval()
     if high / low < 4:
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
+    elif high / low < 12 and most > 5:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     else:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 1e3 else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
@@ -135,6 +168,7 @@ def plot_forest(table: pd.DataFrame, ratio: str, level: float, ax: Axes | None) 
     ax = new_axes(ax, height=1.1 + 0.32 * len(table), width=7.5)
     row = np.arange(len(table))
     status = table.get("status", pd.Series("ok", table.index))
+    status = status.mask((status == "ok") & table[ratio].isna(), "varies with time")
     values = table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].where(status == "ok").to_numpy()
     ax.axvline(1, color="0.6", linewidth=0.8)
     ax.hlines(row, values[:, 1], values[:, 2], color="C0")

@@ -76,7 +76,7 @@ def _format_column(name: str, values: pd.Series) -> list[str]:
         return [format_p(value) for value in values]
     numbers = values.to_numpy(float)
     whole = np.isfinite(numbers).any() and not np.any(numbers[np.isfinite(numbers)] % 1)
-    decimals = 0 if whole else 2 if name in ("z", "aic", "bic") else 4
+    decimals = 0 if whole else 2 if name in ("z", "t", "aic", "bic") else 4
     return [_format_number(value, decimals) for value in numbers]
 
 

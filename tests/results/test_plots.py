@@ -61,7 +61,7 @@ def test_kaplan_meier_figure():
         "8",
     ]
     assert [text.xy[0] for text in ax.texts[2:5]] == list(ax.get_xticks()) == [0, 10, 20]
-    assert ax.get_title("right") == "Log-rank p = 4.2e-05"
+    assert ax.get_title("right") == "Log-rank P < 0.001"
     marks = [line for line in ax.lines if line.get_marker() == "|"]
     close(marks[1].get_xdata(), np.unique(d.weeks[d.relapse == 0]))
     close(ax.lines[-1].get_ydata()[1:-1], model.survival({"group": "6-MP"}).estimate[0])

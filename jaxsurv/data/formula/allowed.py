@@ -1,4 +1,4 @@
-"""The expressions that a saved model may contain. Formulas are Python, so all else is refused."""
+"""What a saved model or a command's condition may say. It is Python, so all else is refused."""
 
 import ast
 from collections.abc import Collection
@@ -27,10 +27,17 @@ _PLAIN = (
     ast.List,
     ast.Tuple,
 )
+_NOT_FOR_A_FILE = (
+    "is more than a saved model may contain: arithmetic, comparisons and the standard transforms. "
+    "Compute it as a column, or wrap it in a function, and refit."
+)
 
 
 def require_allowed(
-    expression: Expression, constants: Collection[str], supplied: Collection[str]
+    expression: Expression,
+    constants: Collection[str],
+    supplied: Collection[str],
+    refusal: str = _NOT_FOR_A_FILE,
 ) -> None:
     """Check an expression. The `supplied` functions come from the caller, not the file."""
 
@@ -72,8 +79,4 @@ def require_allowed(
         )
 
     if not fine(expression.tree):
-        raise DataError(
-            f"`{expression.text}` is more than a saved model may contain: arithmetic, comparisons "
-            "and the standard transforms. Compute it as a column, or wrap it in a function, and "
-            "refit."
-        )
+        raise DataError(f"`{expression.text}` {refusal}")

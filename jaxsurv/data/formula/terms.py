@@ -79,7 +79,7 @@ def special_kind(factor: Expression) -> str | None:
 @lru_cache(maxsize=64)
 def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> Formula:
     """Parse ``Surv(...) ~ terms``. A dot stands for the columns not in use or `reserved`."""
-    source = _in_python_spelling(text, columns)
+    source = in_python_spelling(text, columns)
     # The outcome may itself hold a Python `~`, as in Surv(time, ~censored).
     ends = [at for at, character, depth in nesting(source) if character == "~" and not depth]
     call = Expression(source[: ends[0]]).call() if ends and source[: ends[0]].strip() else None
@@ -102,7 +102,7 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> For
     return _build(text, outcome, right)
 
 
-def _in_python_spelling(text: str, columns: Collection[object]) -> str:
+def in_python_spelling(text: str, columns: Collection[object]) -> str:
     """Read `^` as a power, not as exclusive or; quote the columns that Python would misread."""
 
     def respell(match: re.Match[str]) -> str:
@@ -165,7 +165,7 @@ def parse_terms(right: str) -> tuple[list[Term], bool]:
     if _PLAIN_SUM.fullmatch(right):
         names = dict.fromkeys(name.strip() for name in right.split("+"))
         return [(Expression.column(name),) for name in names if name != "1"], True
-    right = _in_python_spelling(right.strip(), ())
+    right = in_python_spelling(right.strip(), ())
     if _is_condition(right):
         outside = "".join(c for _, c, depth in nesting(right) if not depth)
         if re.search(r"[+*:/]|[\w)]\s*-", outside):

@@ -97,7 +97,7 @@ def hazard_model(
         data,
         dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject),
     )
-    sample = make_sample(rows, merge_times=False).for_variance(robust)
+    sample = make_sample(rows, merge_times=False).for_variance(robust).with_covariates(rows)
     if sample.strata is not None:
         raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
     sample.require_events()

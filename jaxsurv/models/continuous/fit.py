@@ -1,15 +1,12 @@
 """Fitted continuous-time models: curves, quantiles and means by the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Self, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.given import Column, Data, Numbers
@@ -24,7 +21,6 @@ from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.fitting.sharing import curves_at, require_events
-from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
@@ -34,41 +30,16 @@ from jaxsurv.models.continuous.hazards import (
     Parametric,
     Subject,
 )
-from jaxsurv.models.continuous.log_linear import make_grid
+from jaxsurv.models.continuous.quantities import ContinuousAverager, Quantity, shared_grid
 from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
+from jaxsurv.results.estimates import Estimates
 
 # How many times the length of follow-up to search, before believing that a row never fails.
 _LONG_AFTER = 1e6
 _EXTEND_EXPONENTIAL = ("weibull", "gamma", "gompertz")
-
-
-@dataclass(frozen=True)
-class _Quantity:
-    hazard: Hazard
-    name: str
-
-    def __call__(
-        self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: object
-    ) -> Array:
-        (subject, given), t = cell
-        if self.name == "hazard":
-            return jnp.exp(self.hazard.log_hazard(theta, subject, jnp.maximum(t, 1e-300), shared))
-        if self.name == "cumulative":
-            return self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
-        if self.name == "restricted mean":
-            times, weights = Rule(16)(None, t)
-            hazards = jax.vmap(lambda t: self.hazard.between(theta, subject, None, t, shared))(
-                times
-            )
-            return weights @ jnp.exp(-hazards)
-        assert isinstance(self.hazard, Parametric)
-        eta, extra = self.hazard.arguments(theta, subject)
-        if self.name == "mean":
-            return FAMILIES[self.hazard.family].mean(eta, extra)
-        return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -201,9 +172,7 @@ class ContinuousFit(Fit):
             raise DataError(
                 f"Pass `tau`, a positive time up to which to take the mean; got {tau!r}."
             )
-        with jax.enable_x64(True):
-            needed = np.asarray(Rule(16)(None, jnp.asarray(float(tau)))[0])
-        mean, se = self._evaluate("restricted mean", rows, np.array([float(tau)]), needed=needed)
+        mean, se = self._evaluate("restricted mean", rows, np.array([float(tau)]))
         impossible = self._vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
         mean[impossible] = se[impossible] = np.nan
         return _positive_table(mean, se, level, rows.labels)
@@ -228,9 +197,7 @@ class ContinuousFit(Fit):
         rows = self._rows(newdata, strata, offset)
         return curves.fraction_table(*self._evaluate("total", rows, np.ones(1)), rows.labels, level)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Tabulate the coefficients as for any fit. A `status` also marks an impossible hazard."""
-        table = super().summary(level)
+    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._impossible:
             status = table.get("status", pd.Series("ok", table.index))
             table["status"] = status.replace("ok", "impossible hazard")
@@ -291,19 +258,11 @@ class ContinuousFit(Fit):
         rows: NewRows,
         times: np.ndarray,
         given: np.ndarray | None = None,
-        needed: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
-        if np.isinf(times).any():
-            raise DataError("`times` must be finite.")
-        shared = None
-        if self._time_basis is not None:
-            basis, rule = self._time_basis
-            shared = make_grid(
-                basis, np.r_[times.ravel() if needed is None else needed, given], rule
-            )
+        shared = shared_grid(self._time_basis, name, times, given)
         estimates, subjects = self._estimates, (Subject(*rows[:3]), given)
-        function = _Quantity(self._hazard, name)
+        function = Quantity(self._hazard, name)
         value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
         missing = np.isnan(rows.offset + given)
         value[missing] = se[missing] = np.nan
@@ -375,6 +334,30 @@ class ContinuousFit(Fit):
     def _standardised_design(self) -> np.ndarray:
         rows = cast(Whole, self._task().objective).rows
         return rows.map(lambda block: cast(Dense, block.design).x.T)
+
+    def _fitted_design(self) -> np.ndarray:
+        x = self._standardised_design()[:, : len(self._encoder.design.names)]
+        if self._layout is not None:  # a user's function sees the columns as they are
+            return x
+        back, effects = self._task().to_reported, self._estimates.effects
+        return (x - back[0, effects]) / back.diagonal()[effects]
+
+    def _averager(self) -> ContinuousAverager:
+        model = (self._estimates.values, self._hazard, self._time_basis, self._horizon)
+        return ContinuousAverager(self._estimates.cov, self._in_memory, *model)
+
+    def _on_hazard_scale(self) -> Estimates:
+        """A Weibull's log hazard ratios are -β/σ."""
+        if self.family not in ("weibull", "exponential") or self._encoder.strata is not None:
+            raise DataError(
+                f"This {self.family} model has no constant hazard ratios. `report` gives its time "
+                "ratios, `standardise` its risks, and `hazard` each row's hazard."
+            )
+        estimates, effects = self._estimates, self._estimates.effects
+        factor = -np.exp(-estimates.values[-1] * (self.family == "weibull"))
+        values, slopes = estimates.values * factor * effects, np.diag(factor * effects)
+        slopes[:, -1] -= values * (self.family == "weibull")
+        return replace(estimates, values=values, cov=slopes @ estimates.cov @ slopes.T)
 
 
 def _positive_table(

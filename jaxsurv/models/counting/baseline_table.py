@@ -1,16 +1,20 @@
 """Describe the groups of a cohort at entry, and how far apart they are."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data
 from jaxsurv.data.tables.columns import Table, as_series, categories, kind_of, numbers, shared_index
-from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion, warn
+from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion
+from jaxsurv.results.documents.sheet import Row, Sheet
+from jaxsurv.results.documents.writers import write_sheet
+from jaxsurv.results.labels import Labels
 from jaxsurv.results.report import Report, Reported
 
 _MOST_GROUPS, _MOST_LEVELS = 20, 100
@@ -34,7 +38,7 @@ def baseline_table(
     weights: Column = None,
     median: Names = (),
     categorical: Names = (),
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
 ) -> "BaselineTable":
     """Summarise patients' characteristics by group, with standardised differences.
 
@@ -48,7 +52,7 @@ def baseline_table(
         weights: a column name or ``[n]`` sampling or balancing weights. Counts are then their sums.
         median: the columns to give as a median with quartiles instead.
         categorical: the columns of numbers to take as codes.
-        labels: what to print for a column's name.
+        labels: what to print for a column's name, or for a pair of name and level.
 
     Example:
         baseline_table(cohort, ["age", "sex", "albumin"], by="access", median="albumin")
@@ -61,9 +65,7 @@ def baseline_table(
     reserved = [name for name in (by, weights) if isinstance(name, str)]
     if variables is None:
         variables = [n for n in table.names if n not in reserved and kind_of(table[n]) != "time"]
-    names, shown = _list(variables), dict(labels or {})
-    for name in (name for name in shown if name not in table.names):
-        warn(f"`labels` names no column `{name}`. {suggestion(name, table.names)}")
+    names, shown = _list(variables), Labels.of(labels, table.names)
     for option, given in (("median", _list(median)), ("categorical", _list(categorical))):
         for name in (name for name in given if name not in names):
             raise DataError(f"`{option}` names no variable `{name}`. {suggestion(name, names)}")
@@ -76,7 +78,10 @@ def baseline_table(
         lines += _describe(values, name, rows, name in _list(median), name in _list(categorical))
     left_out = len(rows.kept) - len(rows.group)
     notes = [f"Rows left out, without a group or a positive weight: {left_out:,}."] * bool(left_out)
-    return BaselineTable(lines, ["all", *rows.levels], by, weights is not None, shown, notes)
+    result = BaselineTable(lines, ["all", *rows.levels], by, weights is not None, shown, notes)
+    result._sheet()  # looks up every level's label
+    shown.warn_of_unused_levels()
+    return result
 
 
 def _list(names: Names) -> list[str]:
@@ -211,7 +216,7 @@ class BaselineTable(Reported):
     _groups: list[object]
     _by: str | None
     _weighted: bool
-    _labels: Mapping[str, str]
+    _labels: Labels
     _notes: list[str]
 
     def to_frame(self) -> pd.DataFrame:
@@ -234,6 +239,10 @@ class BaselineTable(Reported):
         ]
         frame = pd.DataFrame(records, dtype=object)
         return frame.astype(dict.fromkeys((*_FIGURES, "smd"), float))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table, in a format that `RatioTable.save` knows by its suffix."""
+        write_sheet(self._sheet(), self.to_frame(), path)
 
     def _cells(self, line: _Line) -> list[str]:
         decimals, figures = int(self._weighted), line.figures
@@ -258,21 +267,22 @@ class BaselineTable(Reported):
             for at in range(len(self._groups))
         ]
 
-    def _report(self) -> Report:
-        suffixes = {"mean": ", mean (SD)", "median": ", median (quartiles)"}
-        index = [
-            f"{self._labels.get(line.variable, line.variable)}{suffixes.get(line.kind, '')}"
-            if line.level is None
-            else f"  {line.level}"
-            for line in self._lines
-        ]
-        table = pd.DataFrame(map(self._cells, self._lines), index, list(map(str, self._groups)))
-        footer = []
-        if len(self._groups) > 2:
-            smd = ["" if np.isnan(line.smd) else f"{line.smd:.3f}" for line in self._lines]
-            table.insert(table.shape[1], "SMD", smd, allow_duplicates=True)
-            which = "largest " * (len(self._groups) > 3)
-            footer = [f"SMD is the {which}absolute standardised difference between two groups."]
+    def _sheet(self) -> Sheet:
+        suffixes, labels = {"mean": ", mean (SD)", "median": ", median (quartiles)"}, self._labels
+        compared, rows = len(self._groups) > 2, []
+        for line in self._lines:
+            own = line.level is None
+            name = labels[line.variable] + suffixes.get(line.kind, "")
+            name = name if own else labels.level(line.variable, line.level, line.level)
+            smd = ["" if np.isnan(line.smd) else f"{line.smd:.3f}"] * compared
+            rows.append(Row([name, *self._cells(line), *smd], heading=own, indent=not own))
+        groups = [labels.level(str(self._by), group, group) for group in self._groups[1:]]
+        which = "largest " * (len(self._groups) > 3)
+        notes = [f"SMD is the {which}absolute standardised difference between two groups."]
         title = "Weighted baseline" if self._weighted else "Baseline"
-        by = "" if self._by is None else f" by {self._labels.get(self._by, self._by)}"
-        return Report(f"{title} characteristics{by}", [], table, footer, self._notes)
+        title += " characteristics" + ("" if self._by is None else f" by {labels[self._by]}")
+        header = ["Variable", "all", *groups, *["SMD"] * compared]
+        return Sheet(title, header, rows, notes * compared + self._notes)
+
+    def _report(self) -> Report:
+        return self._sheet().report()

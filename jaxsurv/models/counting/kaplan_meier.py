@@ -1,5 +1,6 @@
 """Kaplan-Meier and Nelson-Aalen estimates by group."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -249,8 +250,19 @@ class KaplanMeier(Reported):
         logrank: bool = False,
         overlay: object = None,
         scale: str = "survival",
+        landmark: float | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        unit: str | None = None,
+        per: float = 1.0,
+        xlim: tuple[float, float] | None = None,
+        ylim: tuple[float, float] | None = None,
+        labels: Mapping[Any, str] | None = None,
+        legend_title: str | None = None,
+        percent: bool = False,
+        greyscale: bool = False,
     ) -> "Axes":
-        """Draw the curves, and return the axes.
+        """Draw the curves, on your own axes if you like, and return the axes.
 
         Args:
             band: whether to shade the limits; by default, for up to three groups.
@@ -260,12 +272,24 @@ class KaplanMeier(Reported):
             logrank: whether to state the log-rank test's p.
             overlay: `Curves` of survival, or a fit that predicts from the grouping columns alone.
             scale: ``"survival"``, ``"distribution"`` or ``"log-minus-log"``.
+            landmark: a time at which the curves, and the test, start again among the survivors.
+            unit, per: the axis's unit and its length in the data's, as in ``"years"`` and 365.25.
+                `at_risk`, `landmark` and `xlim` are in it. The table follows the axis's limits.
+            labels: what to print for each group.
+            percent: whether to mark the axis, and read `ylim`, in percent.
+            greyscale: whether to tell groups apart by dashes and greys, for print.
         """
-        from jaxsurv.models.counting.survival_plot import Estimate, draw
+        from jaxsurv.models.counting.figure_style import Style
+        from jaxsurv.models.counting.survival_plot import Estimate, draw, landmark_time
 
+        style = Style(
+            xlabel, ylabel, unit, per, xlim, ylim, labels, legend_title, percent, greyscale
+        )
+        split = landmark_time(landmark, per, self._parts)
+        fits = [(self, split), *([(self._from(split), np.inf)] if split < np.inf else ())]
         rows = (self._sample, self._groups, self._subjects)
-        estimate = Estimate(self.survival(), self._parts, *rows, self._given, self.robust)
-        return draw(estimate, ax, band, censoring, at_risk, logrank, overlay, scale)
+        pieces = [Estimate(f.survival(), f._parts, *rows, f._given, f.robust, t) for f, t in fits]
+        return draw(pieces, ax, band, censoring, at_risk, logrank, overlay, scale, style)
 
     @cached_property
     def _parts(self) -> list[ProductLimit]:

@@ -1,25 +1,31 @@
 """The Kaplan-Meier figure."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.typing import ColorType
 
-from jaxsurv.data.given import Data, Numbers
+from jaxsurv.data.given import Data
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.errors import DataError, printable, require_choice
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.models.counting.figure_style import Style
 from jaxsurv.models.counting.logrank import compare_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
 from jaxsurv.models.counting.subjects import Subjects
+from jaxsurv.results import at_risk as numbers
 from jaxsurv.results import plots
 from jaxsurv.results.curves import Curves
-from jaxsurv.results.report import format_p
+from jaxsurv.results.ratio_table import p_statement
 
-_LINE_POINTS = 13
+_QUANTITIES = {
+    "survival": "Survival",
+    "distribution": "Cumulative probability of the event",
+    "log-minus-log": "log(−log survival)",
+}
 
 
 @runtime_checkable
@@ -32,7 +38,7 @@ class Predicts(Protocol):
 
 
 class Estimate(NamedTuple):
-    """A Kaplan-Meier fit, as far as its figure needs it."""
+    """A Kaplan-Meier fit, as far as its figure needs it, from `given` until `until`."""
 
     curves: Curves
     parts: list[ProductLimit]
@@ -41,6 +47,17 @@ class Estimate(NamedTuple):
     subjects: Subjects
     given: float | None
     robust: bool
+    until: float = np.inf
+
+
+def landmark_time(landmark: object, per: float, parts: list[ProductLimit]) -> float:
+    """Give it in the data's unit; infinite if there is none."""
+    begin, end = min(part.begin for part in parts) / per, max(part.end for part in parts) / per
+    if landmark is None:
+        return np.inf
+    if not (isinstance(landmark, Real) and begin < float(landmark) < end):
+        raise DataError(f"`landmark` must lie between {begin:g} and {end:g}; got {landmark!r}.")
+    return round(float(landmark) * per, 9)
 
 
 def _on_scale(survival: np.ndarray, scale: str) -> np.ndarray:
@@ -50,7 +67,7 @@ def _on_scale(survival: np.ndarray, scale: str) -> np.ndarray:
 
 
 def draw(
-    fit: Estimate,
+    pieces: list[Estimate],
     ax: Axes | None,
     band: bool | None,
     censoring: bool | None,
@@ -58,96 +75,117 @@ def draw(
     logrank: bool,
     overlay: object,
     scale: str,
+    style: Style,
 ) -> Axes:
-    require_choice("scale", scale, ("survival", "distribution", "log-minus-log"))
-    parts, curves = fit.parts, fit.curves
+    """There are two `pieces` if the curves start again at a landmark."""
+    require_choice("scale", scale, _QUANTITIES)
+    fit, per = pieces[0], style.per
+    parts, names = fit.parts, style.names(fit.curves.labels.tolist())
     plots.require_few(len(parts))
     at_risk = len(parts) <= 10 if at_risk is None else at_risk
+    ticks = None if at_risk is False else numbers.checked_times(at_risk)
     band = len(parts) <= 3 if band is None else band
     if censoring is None:
         censoring = sum(int(np.count_nonzero(part.censored)) for part in parts) <= 500
     if censoring:
         fit.subjects.warn_if_censoring_is_overcounted()
-    modelled = None if overlay is None else _predict(fit, overlay)
-    p_value = _logrank_text(fit) if logrank else None
-    lines = (len(parts) + 1) * (at_risk is not False) + min(len(parts), 10) / 2
-    ax = plots.new_axes(ax, height=4.2 + 0.19 * lines, width=7.5)
+    modelled = None if overlay is None else _predict(pieces[-1], overlay)
+    remark = _logrank_text(pieces, per) if logrank else None
+    table = numbers.height_of(names) / 72 * (at_risk is not False)
+    ax = plots.new_axes(ax, height=4.2 + table + 0.1 * min(len(parts), 10), width=7.5)
 
-    colours = []
-    for at, (label, part) in enumerate(zip(fit.curves.labels, parts, strict=True)):
-        time, *values = plots.vertices(curves, at)
-        estimate, lower, upper = (_on_scale(value, scale) for value in values)
-        name = plots.literal(label, width=70)
-        (line,) = ax.step(time, estimate, where="post", label=name, **plots.line_style(at))
-        colours.append(line.get_color())
-        if band:
-            ax.fill_between(
-                time, lower, upper, step="post", color=colours[at], alpha=0.17, linewidth=0
-            )
-        if censoring:
-            marked = part.censored > 0
-            heights = _on_scale(np.exp(-part.log_loss[marked]), scale)
-            ax.plot(part.time[marked], heights, "|", color=colours[at], markersize=7)
-    _label_axes(ax, scale, min(part.begin for part in parts))
-    handles: list[Any] = ax.get_legend_handles_labels()[0] * (
-        1 < len(parts) <= plots.MOST_IN_LEGEND
-    )
+    handles: list[Any] = []
+    for at, name in enumerate(names):
+        look = style.line(at) | {"label": plots.literal(name, width=70)}
+        for piece in pieces:
+            line = _draw_group(ax, piece, at, look, scale, per, band, censoring)
+            look = look | {"color": line.get_color(), "label": None}
+            handles += [line] * (piece is fit)
+    colours = [line.get_color() for line in handles]
+    for piece in pieces[:-1]:
+        ax.axvline(piece.until / per, color="0.6", linewidth=0.8, linestyle="--")
+    if ticks is not None:  # the axis reaches every time of the table
+        ax.update_datalim([(time, 0) for time in ticks if time > 0], updatey=False)
+        ax.autoscale_view()
+    begin = min(part.begin for part in parts) / per
+    style.label_axes(ax, _QUANTITIES[scale], begin, logged=scale == "log-minus-log")
+    named = len(parts) > 1 or style.legend_title is not None
+    handles = ax.get_legend_handles_labels()[0] * (named and len(parts) <= plots.MOST_IN_LEGEND)
     if modelled is not None:
-        style: dict[str, Any] = {
-            "drawstyle": "default" if modelled._span is None else "steps-post",
-            "linestyle": "--",
-        }
+        shape = "default" if modelled._span is None else "steps-post"
+        dashed: dict[str, Any] = {"drawstyle": shape, "linestyle": "--", "linewidth": 1.1}
         for at in range(len(modelled)):
             time, estimate, *_ = plots.vertices(modelled, at)
             colour = colours[at] if len(modelled) == len(parts) else "0.2"
-            ax.plot(time, _on_scale(estimate, scale), color=colour, linewidth=1.1, **style)
+            ax.plot(time / per, _on_scale(estimate, scale), color=colour, **dashed)
         handles.append(Line2D([], [], color="0.3", linestyle="--", label="Model"))
-    # A large legend would hide the curves, so it goes above them.
-    bulky = sum(len(handle.get_label()) for handle in handles) > 100
-    if handles and bulky:
-        above: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "alignment": "left"}
-        columns = max(70 // (8 + max(len(handle.get_label()) for handle in handles)), 1)
-        ax.legend(
-            handles=handles, frameon=False, fontsize="small", title=p_value, ncols=columns, **above
-        )
-    elif handles:
-        ax.legend(handles=handles, edgecolor="none", fontsize="small")
-    if p_value is not None and not bulky:
-        ax.set_title(p_value, loc="right", fontsize="medium")
+    style.legend(ax, handles, remark)
+
+    def count(times: np.ndarray) -> list[np.ndarray]:
+        origin = fit.subjects.origin(fit.given)
+        return [part.number_at_risk(np.round(times * per, 9), origin) for part in parts]
+
     if at_risk is not False:
-        _at_risk_table(ax, fit, at_risk, colours)
+        inks = ["black"] * len(names) if style.greyscale else colours
+        numbers.AtRiskTable(names, inks, count, ticks).attach(ax)
     return ax
 
 
-def _label_axes(ax: Axes, scale: str, begin: float) -> None:
-    if scale == "log-minus-log":
-        ax.set(xscale="log", xlabel="Time (log scale)", ylabel="log(−log survival)")
-        plots.plain_log_axis(ax.xaxis)
-    else:
-        name = "Survival" if scale == "survival" else "Cumulative probability of the event"
-        ax.set(xlabel="Time", ylabel=name, ylim=(0, 1.02))
-        ax.set_xlim(left=begin - 0.02 * (ax.get_xlim()[1] - begin))
+def _draw_group(
+    ax: Axes,
+    fit: Estimate,
+    at: int,
+    look: dict[str, Any],
+    scale: str,
+    per: float,
+    band: bool,
+    censoring: bool,
+) -> Line2D:
+    (time, *values), part = plots.vertices(fit.curves, at), fit.parts[at]
+    if len(time) and time[0] <= fit.until < time[-1]:
+        kept = np.flatnonzero(time <= fit.until)
+        time, values = np.r_[time[kept], fit.until], [v[np.r_[kept, kept[-1]]] for v in values]
+    estimate, lower, upper = (_on_scale(value, scale) for value in values)
+    (line,) = ax.step(time / per, estimate, where="post", **look)
+    colour = line.get_color()
+    if band:
+        shade: dict[str, Any] = {"color": colour, "alpha": 0.17, "linewidth": 0}
+        ax.fill_between(time / per, lower, upper, step="post", **shade)
+    if censoring:
+        marked = (part.censored > 0) & (part.time <= fit.until)
+        heights = _on_scale(np.exp(-part.log_loss[marked]), scale)
+        ax.plot(part.time[marked] / per, heights, "|", color=colour, markersize=7)
+    return line
 
 
-def _logrank_text(fit: Estimate) -> str:
-    sample = fit.sample
-    if fit.robust:
+def _logrank_text(pieces: list[Estimate], per: float) -> str:
+    if pieces[0].robust:
         raise DataError(
             "The log-rank test takes no weights or clusters. Use a Cox fit's score test."
         )
-    if fit.given is not None:
-        start = np.maximum(-np.inf if sample.start is None else sample.start, fit.given)
-        start = start + np.zeros(len(sample.stop))
-        sample = replace(sample, start=start, event=sample.event & (sample.stop > fit.given))
-    p = format_p(compare_groups(sample, fit.groups, None, None).p)
-    return f"Log-rank p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+    results = []
+    for fit in pieces:
+        sample = replace(fit.sample, event=fit.sample.event & (fit.sample.stop <= fit.until))
+        if fit.given is not None:
+            start = np.maximum(-np.inf if sample.start is None else sample.start, fit.given)
+            start = start + np.zeros(len(sample.stop))
+            sample = replace(sample, start=start, event=sample.event & (sample.stop > fit.given))
+        idle = len(pieces) > 1 and not sample.event.any()
+        results.append(
+            p_statement(np.nan if idle else compare_groups(sample, fit.groups, None, None).p)
+        )
+    if len(pieces) == 1:
+        return f"Log-rank {results[0]}"
+    return f"Log-rank {results[0]} up to {pieces[0].until / per:g}, {results[1]} after"
 
 
 def _predict(fit: Estimate, overlay: object) -> Curves:
     if isinstance(overlay, Curves) and overlay.quantity == "survival":
         return overlay
     if not isinstance(overlay, Predicts) or fit.given is not None:
-        raise DataError("`overlay` takes survival `Curves`, or (without `given`) a fitted model.")
+        raise DataError(
+            "`overlay` takes survival `Curves` or, without `given` and `landmark`, a fitted model."
+        )
     try:
         return overlay.survival(fit.groups.levels.to_frame(index=False))
     except DataError as error:
@@ -155,36 +193,3 @@ def _predict(fit: Estimate, overlay: object) -> Curves:
             f"The overlaid fit cannot predict from the groups alone. {error} Pass its curves "
             "instead, as in `overlay=fit.survival(newdata)`."
         ) from None
-
-
-def _at_risk_table(ax: Axes, fit: Estimate, times: Numbers, colours: list[ColorType]) -> None:
-    """Write under the axes, in their own x coordinates, so that the columns cannot drift."""
-    low, high = ax.get_xlim()
-    ticks = ax.get_xticks() if times is True else np.atleast_1d(np.asarray(times, float))
-    ticks = ticks[(ticks >= low) & (ticks <= high)] if times is True else ticks
-    ax.set_xticks(ticks)
-
-    def write(text: str, x: float | None, row: int, indent: float = 0, **style: Any) -> None:
-        ax.annotate(
-            text,
-            (0 if x is None else x, 0),
-            (-indent, -46 - _LINE_POINTS * row),
-            xycoords=("axes fraction" if x is None else "data", "axes fraction"),
-            textcoords="offset points",
-            ha="right" if x is None else "center",
-            va="center",
-            fontsize="small",
-            annotation_clip=False,
-            **style,
-        )
-
-    origin = fit.subjects.origin(fit.given)
-    counts = [[f"{n:,.0f}" for n in part.number_at_risk(ticks, origin)] for part in fit.parts]
-    indent = 8 + 3 * max((len(row[0]) for row in counts if row), default=0)
-    write("At risk", None, 0, indent, fontweight="bold")
-    for row, (label, texts) in enumerate(zip(fit.curves.labels, counts, strict=True), start=1):
-        name = printable(label)
-        name = name if len(name) <= 24 else f"{name[:13]}…{name[-10:]}"
-        write(plots.literal(name), None, row, indent, color=colours[row - 1])
-        for tick, text in zip(ticks, texts, strict=True):
-            write(text, tick, row)

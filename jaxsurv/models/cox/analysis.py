@@ -17,6 +17,7 @@ from jaxsurv.models.cox.log_risk import Tangent
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.robust import contributions, influence
+from jaxsurv.models.cox.robust.covariance import ByCluster
 from jaxsurv.models.cox.robust.influence import Contributions, Influence
 from jaxsurv.models.cox.state import RiskSums, State
 from jaxsurv.models.cox.varying import VaryingEvaluation, VaryingState
@@ -99,6 +100,13 @@ class Analysis:
             return total / problem.sample.mass.sum() * problem.standardiser.scale
         return np.average(problem.x(), 0, problem.sample.mass) * problem.standardiser.scale
 
+    def design(self) -> np.ndarray:
+        """Give the fitted rows' design, in their own units."""
+        if isinstance(self.evaluation, Tangent):  # whose problem holds the slopes of `log_risk`
+            return self.evaluation.objective.x.copy()
+        centre, scale = self.problem.standardiser
+        return self.problem.x() * scale + centre
+
     @cached_property
     def _efron_sums(self) -> RiskSums:
         if self.problem.ties == "efron" or self.problem.event_count.max() <= 1:
@@ -130,11 +138,24 @@ class Analysis:
             self._influences[name] = self._influence(name)
         return self._influences[name]
 
+    def by_cluster(self, name: str) -> tuple[ByCluster, np.ndarray] | None:
+        """Give the clusters' influence on the increments, and on the coefficients."""
+        if isinstance(self.contributions, str):
+            return None
+        return self._on_increments(name)[0], self.contributions[0].dfbeta
+
     def _influence(self, name: str) -> Influence:
+        if isinstance(self.contributions, str):
+            increments = self.increments("breslow" if name == "kalbfleisch_prentice" else name)
+            return Influence.unknown(increments, self.contributions)
+        (whole, increments), dfbeta = self._on_increments(name), self.contributions[0].dfbeta
+        multipliers = None if self.problem.sample.scanned else self.state.multipliers
+        return influence.assemble(whole, dfbeta, self.table, increments, multipliers)
+
+    def _on_increments(self, name: str) -> tuple[ByCluster, Increments]:
+        assert not isinstance(self.contributions, str)
         table, sample, product = self.table, self.problem.sample, name == "kalbfleisch_prentice"
         increments = self.increments("breslow" if product else name)
-        if isinstance(self.contributions, str):
-            return Influence.unknown(increments, self.contributions)
         rows, shares = self.contributions
         if product:
             hazard = self.kalbfleisch_prentice
@@ -146,8 +167,7 @@ class Analysis:
         else:
             failing = self._efron_sums.failing if name == "efron" else None
             jump = influence.pooled_jumps(rows, shares, table, increments, failing and failing[0])
-        multipliers = None if sample.scanned else self.state.multipliers
-        return influence.assemble(rows, jump, shares, table, increments, multipliers)
+        return influence.by_cluster(rows, jump, shares, table, increments), increments
 
     @cached_property
     @jax.enable_x64(True)

@@ -1,20 +1,13 @@
-"""What needs the fitted rows: residuals, the test of proportionality, and checks of nesting."""
-
-from collections.abc import Callable, Mapping
-from typing import Any
+"""What needs the fitted rows: residuals, their trend, and checks of nesting."""
 
 import jax
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from jaxsurv.binning import bin_rows, rank, slices
+from jaxsurv.binning import slices
 from jaxsurv.engine import blocks
 from jaxsurv.engine.delta import standard_errors
-from jaxsurv.engine.linalg import invert
-from jaxsurv.engine.protocols import Block, Curvature
-from jaxsurv.engine.runtime.spill import spilling
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError
 from jaxsurv.fitting import nesting
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.problem import Problem
@@ -22,7 +15,6 @@ from jaxsurv.models.cox.risks import Risks
 from jaxsurv.models.cox.state import State
 from jaxsurv.results.curves import Curves, normal_curves
 from jaxsurv.results.estimates import Estimates
-from jaxsurv.results.testing import Test, quadratic_form
 
 RESIDUALS = (
     "martingale",
@@ -33,7 +25,6 @@ RESIDUALS = (
     "dfbeta",
     "dfbetas",
 )
-_TRANSFORMS = ("km", "rank", "identity", "log")
 
 
 def _deviance(martingale: np.ndarray, event: np.ndarray) -> np.ndarray:
@@ -85,64 +76,6 @@ def scores(state: State) -> np.ndarray:
         sum(map(np.multiply, state.theta, x), np.zeros(x.shape[1])) for x in problem.x_blocks
     )
     return totals if problem.offset is None else totals + problem.offset
-
-
-def _time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
-    """Transform the event times as R's `cox.zph` does: over all strata, without weights."""
-    sample, time = problem.sample, problem.bins.time
-    if not callable(transform):
-        require_choice("transform", transform, _TRANSFORMS)
-    if transform == "km":
-        pooled = bin_rows(sample.stop, sample.event, sample.start)
-        events = np.bincount(pooled.last[sample.event], sample.row_counts[sample.event])
-        survival = np.cumprod(1 - events / sample.at_risk(pooled, stratified=False))
-        return 1 - np.r_[1, survival][np.searchsorted(pooled.time, time)]
-    if transform == "rank":
-        distinct, code = rank(sample.stop)
-        size = np.bincount(code, sample.row_counts)
-        return (np.cumsum(size) - (size - 1) / 2)[np.searchsorted(distinct, time)]
-    function: Any = {"identity": np.asarray, "log": np.log}.get(transform, transform)  # type: ignore[arg-type]
-    with np.errstate(all="ignore"):
-        values = np.asarray(function(time.copy()), float)
-    if values.shape != time.shape or not np.isfinite(values).all():
-        raise DataError('`transform` is not finite at every event time. Use "km" or "rank".')
-    return values
-
-
-@jax.enable_x64(True)
-def proportionality(
-    state: State, transform: Any, terms: Mapping[str, tuple[int, ...]], free: np.ndarray
-) -> dict[str, Test]:
-    """Score-test adding x·g(t) to the model, for each term and for all."""
-    problem, scale = state.problem, _time_scale(state.problem, transform)
-    times = len(scale)
-    scale = (scale - np.average(scale, weights=problem.event_count[:times])) / (np.ptp(scale) or 1)
-    emphasis = blocks.widen(scale, len(problem.sets.continues))
-
-    def at_own_event(block: Block) -> np.ndarray:
-        sets = block.outcome
-        return block.weight * np.where(sets.event & (sets.last >= 0), emphasis[sets.last], 0)
-
-    with spilling():
-        plain, mixed, squared = (state.weighted_information(emphasis**k) for k in range(3))
-        if problem.sample.scanned:
-            _require_same_rows(plain, state.evaluation.curvature)
-        expected = (emphasis * problem.event_weight)[:times] @ state.event_means()[:times]
-        score = state.design_total(at_own_event) - expected
-    variance = squared - mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free) @ mixed
-    tests = {}
-    for name, columns in {**terms, "global": tuple(range(len(free)))}.items():
-        used = [column for column in columns if free[column]]
-        if used:
-            statistic, df = quadratic_form(score[used], variance[np.ix_(used, used)])
-            tests[name] = Test(statistic if df else np.nan, df)
-    return tests
-
-
-def _require_same_rows(information: np.ndarray, fitted: Curvature) -> None:
-    size = np.sqrt(np.outer(fitted.magnitude, fitted.magnitude))
-    if not np.all(np.abs(information - fitted.hessian) <= 1e-9 * size):
-        raise DataError("The scanned data has changed since the fit. Fit again, and then test.")
 
 
 def schoenfeld_trend(

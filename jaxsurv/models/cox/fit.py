@@ -17,8 +17,10 @@ from jaxsurv.fitting.sharing import curves_at
 from jaxsurv.models.counting.concordance import concordance
 from jaxsurv.models.cox import diagnostics, saving, sharing
 from jaxsurv.models.cox.analysis import Analysis, Baselines
+from jaxsurv.models.cox.averager import CoxAverager
 from jaxsurv.models.cox.baseline import baseline_name
 from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox.proportionality import proportionality
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.testing import test_table
@@ -216,14 +218,13 @@ class CoxFit(Fit):
     ) -> Curves:
         """Average the predicted survival of a population's rows, with optional `weights`.
 
-        The limits treat the population as fixed. By default, at most 256 event times are used.
-        Fits with `varying` have no such curve.
+        The limits treat the population as fixed; those of `standardise` count its sampling too.
+        By default, at most 256 event times are used.
 
         Reference:
             Gail and Byar (1986), Biometrical Journal 28, 587-599.
         """
         self._refuse_if_shared("`standardised_survival`")
-        self._risks.require_constant_effects("A standardised curve")
         rows = self._risks.rows(population, strata, offset)
         return self._predict.standardised(
             rows, population, times, weights, method, conf, level, extend
@@ -258,7 +259,8 @@ class CoxFit(Fit):
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph`` does, with the model-based variance.
 
-        A fit to a `scan` reads it again.
+        A fit to a `scan` reads it again. For a term in `varying`, the test is of any change that
+        is left: within each period, or beyond the formula in t.
 
         Args:
             transform: the function of time that effects might follow: ``"km"``, ``"rank"``,
@@ -270,7 +272,7 @@ class CoxFit(Fit):
         Reference:
             Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
-        analysis = self._analysis("The test of proportional hazards", reads_scan=True)
+        analysis = self._analysis(None, reads_scan=True)
         state, estimates = analysis.state, self._estimates
         if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
             warn(
@@ -279,8 +281,7 @@ class CoxFit(Fit):
             )
         if not estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
-        tests = diagnostics.proportionality(state, transform, estimates.terms, estimates.ordinary)
-        return test_table(tests)
+        return test_table(proportionality(state, transform, estimates, self._effects))
 
     def concordance(self) -> pd.Series:
         """Give Harrell's C on the fitted rows, comparing within strata.
@@ -312,6 +313,22 @@ class CoxFit(Fit):
         self._warn_if_unusual()
         return self._risks
 
+    @property
+    def _time_effects(self) -> TimeEffects | None:
+        return self._effects
+
+    def _event_times(self) -> np.ndarray:
+        if self._effects is None:
+            return super()._event_times()
+        table = self._baselines.table
+        return np.repeat(table.time, table.events.astype(int))
+
+    def _fitted_design(self) -> np.ndarray:
+        return cast(Analysis, self._baselines).design()
+
+    def _averager(self) -> CoxAverager:
+        return CoxAverager(self._estimates.cov, self._in_memory, self._risks)
+
     def _cumulative(
         self,
         quantity: str,
@@ -340,8 +357,8 @@ class CoxFit(Fit):
             self._with_rows("A diagnostic")
         elif self._task().objective is None:
             raise DataError(
-                f"{needs_constant_effects} reads the scan again, which an unpickled fit cannot. "
-                "Call it before pickling, or refit."
+                "The test of proportional hazards reads the scan again, which an unpickled fit "
+                "cannot. Call it before pickling, or refit."
             )
         return cast(Analysis, self._baselines)
 

@@ -7,7 +7,6 @@ r² [V + (Hx - Q)ᵀ Σ (Hx - Q)]. Expanding the square needs only rows × reque
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
@@ -18,7 +17,6 @@ from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.like_strata import LikeStrata, like_strata, pick, search
 from jaxsurv.results.smoothing import Smoother
 
-_GRID_STEP = 1 / 512
 Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
 
 
@@ -38,30 +36,6 @@ def _as_run(members: np.ndarray) -> slice | np.ndarray:
     flat = members.ravel()
     unbroken = len(flat) == members.shape[-1] == flat[-1] - flat[0] + 1
     return slice(flat[0], flat[-1] + 1) if unbroken else flat
-
-
-def laplace_sums(risk: np.ndarray, values: np.ndarray, hazard: np.ndarray) -> np.ndarray:
-    """Total ``[rows, m]`` values times exp(-risk × hazard), as ``[times, m]``.
-
-    Many rows are first shared among a grid of risks, by cubic interpolation in the logarithm.
-    That changes no exponential by more than 10⁻¹², and takes far fewer of them.
-    """
-    with np.errstate(all="ignore"):
-        place = np.log(risk) / _GRID_STEP
-        lowest = np.floor(place.min()) - 1
-        nodes = np.floor(place.max()) - lowest + 3
-    if len(hazard) > 8 and nodes < len(risk) / 2:
-        from scipy import sparse
-
-        cell, u = np.divmod(place, 1)
-        a, b, c = u + 1, u - 1, u - 2
-        shares = np.c_[-u * b * c / 6, a * b * c / 2, -a * u * c / 2, a * u * b / 6].ravel()
-        where = np.add.outer((cell - lowest).astype(np.int64), [-1, 0, 1, 2]).ravel()
-        edges = np.arange(0, len(where) + 1, 4)
-        values = sparse.csc_array((shares, where, edges), (int(nodes), len(risk))) @ values
-        risk = np.exp((lowest + np.arange(nodes)) * _GRID_STEP)
-    parts = slices(len(risk), len(hazard))
-    return reduce(np.add, (np.exp(-np.outer(hazard, risk[at])) @ values[at] for at in parts))
 
 
 @dataclass(frozen=True)
@@ -85,7 +59,7 @@ class Predictor:
             groups = np.split(complete, np.flatnonzero(np.diff(rows.stratum[complete])) + 1)
         return ((rows.stratum[members[0]], members) for members in groups if len(members))
 
-    def _scaled(self, stratum: int) -> tuple[float, np.ndarray, Increments]:
+    def scaled(self, stratum: int) -> tuple[float, np.ndarray, Increments]:
         """Give a typical score in the stratum, and the increments for a row with that score."""
         part = self.table.part(stratum)
         log_effective = self.table.log_effective[part]
@@ -221,7 +195,7 @@ class Predictor:
                     spread = standard_errors(smooth(times, own.moment), self.cov)
                     se[row] = np.sqrt(smooth(times, own.variance, True) + spread**2)
                 continue
-            typical, estimate, (hazard, variance, moment) = self._scaled(stratum)
+            typical, estimate, (hazard, variance, moment) = self.scaled(stratum)
             sums = Increments(
                 smooth(times, hazard), smooth(times, variance, True), smooth(times, moment)
             )
@@ -254,36 +228,18 @@ class Predictor:
     ) -> Pair:
         return self._total(*self._along(met, x, offset), count)
 
-    def average_survival(self, rows: NewRows, weights: np.ndarray, times: np.ndarray) -> Pair:
-        """Average the rows' survival; the error treats the rows themselves as fixed."""
-        survival, slopes = np.zeros(len(times)), {}
-        gradient = np.zeros((len(times), len(self.theta)))
-        for stratum, members in self.strata_of(rows):
-            count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
-            typical, estimate, increments = self._scaled(stratum)
-            total = running_total(estimate)[count]
-            sums = Increments(*(running_total(values)[count] for values in increments))
-            slope = slopes[stratum] = np.zeros(len(times))
-            # Long chunks, since each pays for its own grid of risks.
-            for chunk in row_chunks(members, len(self.theta) // 4 + 2):
-                x, risk = self._risk(rows, chunk, typical)
-                pull = weights[chunk, None] * risk
-                means = laplace_sums(risk[:, 0], np.c_[weights[chunk], pull, pull * x], total)
-                survival += means[:, 0]
-                slope += means[:, 1]
-                gradient += sums.hazard[:, None] * means[:, 2:]
-            gradient -= slope[:, None] * sums.moment
-        variance = self._baseline_variance(times, slopes, gradient)
-        return survival, np.sqrt(np.maximum(variance + standard_errors(gradient, self.cov) ** 2, 0))
+    def variance_of(self, gradient: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+        """Give the variance of m estimates, from ``[m, p]`` and ``[times, m]`` derivatives."""
+        return self.increments.variance @ baseline**2 + standard_errors(gradient, self.cov) ** 2
 
-    def _baseline_variance(
+    def baseline_variance(
         self, times: np.ndarray, slopes: dict[int, np.ndarray], gradient: np.ndarray
     ) -> np.ndarray:
         """Give the baselines' part in the variance, from the slope in each stratum's total."""
         variance = np.zeros(len(times))
         for stratum, slope in slopes.items():
             count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
-            variance += slope**2 * running_total(self._scaled(stratum)[2].variance)[count]
+            variance += slope**2 * running_total(self.scaled(stratum)[2].variance)[count]
         return variance
 
     def median(self, rows: NewRows) -> np.ndarray:

@@ -9,9 +9,12 @@ from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.inputs import evaluate
 from jaxsurv.data.new_rows import NewRows, per_row
+from jaxsurv.data.population import read_shares
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
+from jaxsurv.fitting.meaning.averaging import thinned
+from jaxsurv.models.cox.averages import Averages
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame, baseline_name
 from jaxsurv.models.cox.hazard_sums import Predictor
 from jaxsurv.models.cox.risks import Risks
@@ -107,23 +110,19 @@ class Predictions(Risks):
         predictor = self.predictor(method, errors=True)
         if not len(rows.x):
             raise DataError("The population has no rows. Pass the rows to average over.")
-        weights = self.encoder.table(population)[weights] if isinstance(weights, str) else weights
-        share = numbers(
-            per_row(1.0 if weights is None else weights, "weights", rows.labels), "weights"
-        )
+        share = read_shares(weights, self.encoder.table(population), rows.labels)
         unusable = np.isnan(rows.offset) | ~(share >= 0) | ~(share.sum() > 0)
         problem = "The population has a missing value or an invalid weight"
         refuse_rows(unusable, problem, "Drop or complete these rows.", rows.labels)
         table, span = predictor.table, None
         end = table.end[rows.stratum].min()
         if times is None:
-            times = self._event_times(rows)
+            times = self.event_times(rows)
             times = times if extend else times[times <= end]
-            span = (table.begin[rows.stratum].min(keepdims=True), np.array([end]))
-            if len(times) > 256:
-                times, span = times[np.linspace(0, len(times) - 1, 256).astype(int)], None
+            times, begin = thinned(times, table.begin[rows.stratum].min())
+            span = None if begin is None else (np.array([begin]), np.array([end]))
         times = read_times(times, 1)
-        survival, se = predictor.average_survival(rows, share / share.sum(), times)
+        survival, se = Averages(predictor, rows, share / share.sum()).survival(times)
         survival = np.where((times <= end) | extend, np.minimum(survival, 1), np.nan)[None]
         with np.errstate(all="ignore"):
             hazard, se = -np.log(survival), se / survival
@@ -177,7 +176,7 @@ class Predictions(Risks):
         increments = influence.increments._replace(variance=np.zeros(len(estimate)))
         return RobustPredictor(source.table, increments, *rest, influence=influence)
 
-    def _event_times(self, rows: NewRows) -> np.ndarray:
+    def event_times(self, rows: NewRows) -> np.ndarray:
         table = self.baselines.table
         used = np.isin(np.arange(len(table.end)), rows.stratum)
         return np.unique(table.time[np.repeat(used, np.diff(table.edges))])
@@ -195,7 +194,7 @@ class Predictions(Risks):
         errors: bool = True,
     ) -> Curves:
         predictor = self.predictor(method, errors=errors)
-        grid = read_times(self._event_times(rows) if times is None else times, len(rows.x))
+        grid = read_times(self.event_times(rows) if times is None else times, len(rows.x))
         if given is not None:
             given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
             rows = rows._replace(offset=rows.offset + 0 * given)

@@ -16,7 +16,6 @@ from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation, SecondOrder, curvature_pass
 from jaxsurv.engine.protocols import Block, Objective, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
-from jaxsurv.errors import DataError
 from jaxsurv.losses.cox.likelihood import Cox, Times
 from jaxsurv.losses.cox.varying import Course, VaryingCox
 from jaxsurv.models.cox.nodes import Interpolator, Nodes
@@ -207,7 +206,8 @@ class VaryingState(State):
         return ((x[:, columns] * self.multipliers[at], at) for x, at in self.problem.events())
 
     def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
-        raise DataError("This fit already has time-varying effects. Test them with `wald`.")
+        objective = replace(self._objective, events=self.problem.event_weight * emphasis)
+        return VaryingEvaluation(objective, self.theta).curvature.hessian
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         (multipliers, mixing), p = self._objective.nodes, len(self.problem.standardiser.scale)

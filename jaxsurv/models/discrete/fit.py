@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.data.formula.time_basis import increasing
+from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.groups import level_labels
@@ -19,6 +20,7 @@ from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.models.discrete import join as joins
+from jaxsurv.models.discrete.averager import DiscreteAverager
 from jaxsurv.models.discrete.cells import stratum_rows
 from jaxsurv.models.discrete.objective import DiscreteObjective
 from jaxsurv.models.discrete.predict import Linear, Predictor
@@ -245,6 +247,19 @@ class DiscreteFit(Fit):
     def _predictor(self) -> Predictor:
         return Predictor(self._structure, self._estimates, self._tallies)
 
+    @property
+    def _time_effects(self) -> TimeEffects | None:
+        return self._structure.effects
+
+    def _event_times(self) -> np.ndarray:
+        return np.concatenate([*map(self._structure.midpoints, range(len(self._tallies)))])
+
+    def _fitted_design(self) -> np.ndarray:
+        return cast(DiscreteObjective, self._task().objective).x()
+
+    def _averager(self) -> DiscreteAverager:
+        return DiscreteAverager(self._estimates.cov, self._in_memory, self._predictor)
+
     def _rows(self, newdata: Data, strata: Column = None, offset: Column = None) -> NewRows:
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
@@ -333,7 +348,7 @@ class DiscreteFit(Fit):
     def _example_design(self) -> np.ndarray:
         """Give the design of some rows, each at an arbitrary time in its own follow-up."""
         structure, sample = self._structure, self._task().sample
-        whole = cast(DiscreteObjective, self._task().objective).x()
+        whole = self._fitted_design()
         rng = np.random.default_rng(0)
         chosen = np.zeros(len(sample.stop), bool)
         chosen[rng.permutation(len(chosen))[:2000]] = True

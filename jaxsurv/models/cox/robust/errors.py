@@ -72,7 +72,7 @@ class RobustPredictor(Predictor):
     def _typical(self, stratum: int) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Give a typical score, and its weights, its increments beside their moments, and its C."""
         part = self.table.part(stratum)
-        typical, _, (hazard, _, moment) = self._scaled(stratum)
+        typical, _, (hazard, _, moment) = self.scaled(stratum)
         unit = np.exp(typical - self.table.log_effective[part])
         return typical, unit, np.c_[hazard, moment], unit[:, None] * self.influence.cross[part]
 
@@ -258,7 +258,19 @@ class RobustPredictor(Predictor):
             variance[stay + 1] = variance[stay[0]] + added[at]
         return variance
 
-    def _baseline_variance(
+    def variance_of(self, gradient: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+        variance = super().variance_of(gradient, baseline)
+        variance += 2 * np.sum(baseline.T @ self.influence.cross * gradient, axis=1)
+        strata = np.unique(self.table.stratum[baseline.any(axis=1)])
+        if self.influence.links_strata and len(strata) > 1:
+            parts = [(None if self._lacks_links() else self._covariance, baseline)]
+        else:
+            parts = [(self._block(s), baseline[self.table.part(s)]) for s in strata]
+        for block, own in parts:
+            variance += _variances(block, lambda run, own=own: own[:, run], len(gradient))  # type: ignore[misc]
+        return variance
+
+    def baseline_variance(
         self, times: np.ndarray, slopes: dict[int, np.ndarray], gradient: np.ndarray
     ) -> np.ndarray:
         slopes = {s: v for s, v in slopes.items() if self.table.edges[s] < self.table.edges[s + 1]}

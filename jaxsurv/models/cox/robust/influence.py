@@ -183,19 +183,27 @@ def _periods(time: np.ndarray, multipliers: np.ndarray | None) -> np.ndarray:
     return period
 
 
-def assemble(
+def by_cluster(
     rows: Contributions,
     jump: np.ndarray,
     shares: np.ndarray,
     table: RiskTable,
     increments: Increments,
+) -> ByCluster:
+    """A model-based variance is also minus the increment's slope in the sum at risk."""
+    order = np.argsort(rows.last, kind="stable")
+    parts = (rows.cluster, rows.first, rows.last, jump, rows.risk)
+    ordered, drift = RowInfluence(*(v[order] for v in parts)), increments.variance[:, None] * shares
+    return ByCluster(ordered, drift, table.stratum, len(rows.dfbeta))
+
+
+def assemble(
+    whole: ByCluster,
+    dfbeta: np.ndarray,
+    table: RiskTable,
+    increments: Increments,
     multipliers: np.ndarray | None,
 ) -> Influence:
-    """A model-based variance is also minus the increment's slope in the sum at risk."""
-    stratum, order = table.stratum, np.argsort(rows.last, kind="stable")
-    parts = (rows.cluster, rows.first, rows.last, jump, rows.risk)
-    ordered = RowInfluence(*(values[order] for values in parts))
-    whole = ByCluster(ordered, increments.variance[:, None] * shares, stratum, len(rows.dfbeta))
     apart = whole.apart()
     linked = len(apart.clusters) > len(whole.clusters)
     covariance, from_origin = whole.chained() or whole, None
@@ -203,5 +211,5 @@ def assemble(
         from_origin = FromOrigin.of(
             apart if linked else covariance, table, increments.hazard, period
         )
-    cross = whole.covariance_with(rows.dfbeta[whole.clusters])
+    cross = whole.covariance_with(dfbeta[whole.clusters])
     return Influence(increments, cross, from_origin, covariance, linked)

@@ -1,0 +1,169 @@
+"""Rubin's rules."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.formula.variables import Variables
+from jaxsurv.errors import ConvergenceError, DataError, quoted, warn
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.meaning.anova import anova
+from jaxsurv.fitting.meaning.contrasts import Contrasts
+from jaxsurv.fitting.meaning.methods import Interpreted
+from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.report import Report, Reported
+
+
+def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit":
+    """Combine the fits of one model to m imputed data sets, by Rubin's rules.
+
+    Args:
+        fits: two or more, with the same coefficients. A spline or `scale` of an imputed column
+            must have its knots or constants stated, so that all the fits share them.
+        df_complete: the degrees of freedom without missing values. By default the events less the
+            parameters, as R's mice takes for a Cox fit; infinity gives Rubin's of 1987.
+
+    Example:
+        pool(cox("Surv(days, died) ~ age + albumin", copy) for copy in imputed).summary()
+
+    Reference:
+        Barnard and Rubin (1999), Biometrika 86, 948-955.
+    """
+    listed = list(fits) if np.iterable(fits) else []
+    if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
+        raise DataError("`pool` needs a list of two or more fits: one to each imputed data set.")
+    first = listed[0]
+    for number, fit in enumerate(listed, start=1):
+        _require_alike(first, fit, number)
+    if len({fit.n for fit in listed}) > 1:
+        warn("The fits differ in their numbers of rows. Check that every gap was imputed.")
+    if df_complete is None:
+        df_complete = max(float(np.mean([fit.n_events - fit.df for fit in listed])), 1.0)
+    if not (isinstance(df_complete, Real) and df_complete > 0):
+        raise DataError(f"`df_complete` must be a positive number; got {df_complete!r}.")
+    return PooledFit(len(listed), float(df_complete), tuple(listed))
+
+
+def _learnt(fit: Fit) -> dict[str, str]:
+    """Describe the knots, centres and scales that its terms took from the rows."""
+    designs = [] if fit._encoder is None else [fit._encoder.design]
+    bases = {} if fit._time_effects is None else fit._time_effects.bases
+    designs += [basis.design for basis in bases.values() if basis.design is not None]
+    return {call: repr(state) for own in designs for call, state in own.context.state.items()}
+
+
+def _require_alike(first: Fit, fit: Fit, number: int) -> None:
+    if fit._title != first._title:
+        raise DataError(f"Fit {number} is another kind of model than the first. Fit one model.")
+    if fit._estimates.names != first._estimates.names:
+        odd = sorted({*fit._estimates.names} ^ {*first._estimates.names})
+        raise DataError(
+            f"Fit {number} has other coefficients than the first ({quoted(odd) or 'their order'}). "
+            "Use one formula, and pool any level that some imputations lack."
+        )
+    mine, theirs = _learnt(first), _learnt(fit)
+    if odd := [call for call in mine if mine[call] != theirs.get(call)]:
+        raise DataError(
+            f"{quoted(odd)} took other knots or constants from data set {number} than from the "
+            "first, so the coefficients differ in meaning. State them, as in "
+            "`ns(x, knots=[3, 4], bounds=[1, 6])` or `I(x - 3.5)`."
+        )
+    if not (fit.converged or fit.infinite):
+        raise ConvergenceError(f"Fit {number} did not converge. {' '.join(fit._alerts[:1])}")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PooledFit(Reported, Interpreted):
+    """What `pool` returns. It has a fit's `hazard_ratio`, `report`, `subgroups` and `anova` too.
+
+    Its tests of several coefficients at once are the D1 of Li, Raghunathan and Rubin (1991).
+
+    Attributes:
+        m: the number of imputations.
+        df_complete: the degrees of freedom without missing values.
+    """
+
+    m: int
+    df_complete: float
+    _fits: Sequence[Fit]
+
+    @property
+    def coef(self) -> pd.Series:
+        """The mean of the fits' coefficients; NaN where any is aliased or infinite."""
+        return self.summary()["coef"]
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors, within and between imputations together."""
+        return self.summary()["se"]
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The ``[p, p]`` total covariance."""
+        evidence = self._evidence
+        _, within, between = evidence.moments(np.eye(len(evidence.aliased)))
+        flags = {"aliased": evidence.aliased, "infinite": evidence.infinite}
+        return replace(evidence.first, **flags).matrix(within + between)  # type: ignore[arg-type]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients with t intervals.
+
+        Returns:
+            A row per coefficient: ``coef``, ``se``, ``t``, ``df``, ``p``, ``lower``, ``upper``,
+            ``fmi`` (the fraction of missing information), then exp(coef) with its limits.
+        """
+        estimates, ratio = self._evidence.first, self._fits[0]._ratio
+        found = self._evidence.intervals(np.eye(len(estimates.names)), level)
+        found = found.rename(columns={"estimate": "coef", "z": "t"}).set_axis(list(estimates.names))
+        table = found[["coef", "se", "t", "df", "p", "lower", "upper"]].assign(
+            fmi=found["share"] + 2 * (1 - found["share"]) / (found["df"] + 3)
+        )
+        for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")) * bool(
+            ratio
+        ):
+            with np.errstate(over="ignore"):
+                table[f"{ratio}{suffix}"] = np.exp(table[column].where(estimates.effects))
+        return table if (found["status"] == "ok").all() else table.join(found["status"])
+
+    @property
+    def _evidence(self) -> Evidence:
+        return Evidence([fit._estimates for fit in self._fits], True, self.df_complete)
+
+    @property
+    def _alerts(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(alert for fit in self._fits for alert in fit._alerts))
+
+    def _joined(self, parts: Sequence[Evidence]) -> Evidence:
+        converged = all(part.converged for part in parts)
+        return Evidence([part.first for part in parts], converged, self.df_complete)
+
+    def _contrasts(self, of_hazards: bool = False) -> Contrasts:
+        parts = [fit._contrasts(of_hazards) for fit in self._fits]
+        return replace(
+            parts[0],
+            evidence=self._joined([part.evidence for part in parts]),
+            copies=[part.copies[0] for part in parts] if all(p.copies for p in parts) else [],
+            alerts=self._alerts,
+            without=lambda held: self._joined([part.without(held) for part in parts]),
+        )
+
+    def _anova(self) -> pd.DataFrame:
+        encoder = self._fits[0]._encoder
+        return anova(self._evidence, None if encoder is None else Variables(encoder.design))
+
+    def _report(self) -> Report:
+        first, table = self._fits[0], self.summary()
+        notes = ["`fmi` is the fraction of missing information."]
+        if first._ratio is not None and first._time_effects is None:
+            table = table.drop(columns=["lower", "upper"])
+            table.columns = table.columns.str.replace(f"{first._ratio}_", "95% ")
+        elif first._ratio is not None:
+            table = table.drop(columns=table.filter(like=first._ratio).columns)
+            notes.append("Effects vary with time. `hazard_ratio` and `report` give their ratios.")
+        table = table.assign(df=table["df"].round())
+        title = f"{first._title}, pooled over {self.m} imputations"
+        table = table.rename(columns=lambda name: name.replace("_", " "))
+        return Report(title, list(first._header), table, [], notes, self._alerts)

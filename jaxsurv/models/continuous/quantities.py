@@ -1,0 +1,86 @@
+"""What a continuous-time model predicts for one subject, and its average over many."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.data.formula.time_basis import TimeBasis
+from jaxsurv.data.new_rows import NewRows
+from jaxsurv.engine.delta import mean_on_grid
+from jaxsurv.errors import DataError
+from jaxsurv.fitting.meaning.averaging import Average, Averager
+from jaxsurv.losses.distributions import FAMILIES
+from jaxsurv.losses.quadrature import Rule
+from jaxsurv.models.continuous.hazards import Hazard, Parametric, Subject
+from jaxsurv.models.continuous.log_linear import Grid, make_grid
+
+_AREA_RULE = Rule(16)
+_GRID_POINTS = 51
+
+
+@dataclass(frozen=True)
+class Quantity:
+    hazard: Hazard
+    name: str
+
+    def __call__(
+        self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: object
+    ) -> Array:
+        (subject, given), t = cell
+        if self.name == "hazard":
+            return jnp.exp(self.hazard.log_hazard(theta, subject, jnp.maximum(t, 1e-300), shared))
+        if self.name in ("cumulative", "survival"):
+            total = self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
+            return total if self.name == "cumulative" else jnp.exp(-total)
+        if self.name == "restricted mean":
+            times, weights = _AREA_RULE(None, t)
+            hazards = jax.vmap(lambda t: self.hazard.between(theta, subject, None, t, shared))(
+                times
+            )
+            return weights @ jnp.exp(-hazards)
+        assert isinstance(self.hazard, Parametric)
+        eta, extra = self.hazard.arguments(theta, subject)
+        if self.name == "mean":
+            return FAMILIES[self.hazard.family].mean(eta, extra)
+        return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
+
+
+def shared_grid(
+    basis: tuple[TimeBasis, Rule] | None, name: str, times: np.ndarray, given: np.ndarray
+) -> Grid | None:
+    """Integrate a formula's baseline up to every time that the quantity needs."""
+    if np.isinf(times).any():
+        raise DataError("`times` must be finite.")
+    if basis is None:
+        return None
+    if name == "restricted mean":
+        with jax.enable_x64(True):
+            times = np.asarray(_AREA_RULE(None, jnp.asarray(times[0]))[0])
+    return make_grid(basis[0], np.r_[times.ravel(), given], basis[1])
+
+
+@dataclass(eq=False)
+class ContinuousAverager(Averager):
+    theta: np.ndarray
+    hazard: Hazard
+    basis: tuple[TimeBasis, Rule] | None
+    horizon: float
+
+    def default_times(self, rows: NewRows) -> tuple[np.ndarray, float | None]:
+        return np.linspace(0, self.horizon, _GRID_POINTS), None
+
+    def average(self, rows: NewRows, share: np.ndarray, times: np.ndarray, area: bool) -> Average:
+        name, given = "restricted mean" if area else "survival", np.zeros(len(share))
+        subjects = (Subject(rows.x[:], rows.offset, rows.stratum), given)
+        shared = shared_grid(self.basis, name, times, given[:1])
+        function = Quantity(self.hazard, name)
+        by_row, gradient = mean_on_grid(function, self.theta, subjects, share, times, shared)
+        if not np.all(by_row <= (times if area else 1) * (1 + 1e-6)):
+            raise DataError(
+                "The model's hazard is negative or undefined for some of these rows. Keep to "
+                "covariates and times like those fitted; `survival` names the rows."
+            )
+        return Average(by_row, gradient, np.zeros((0, len(times))))

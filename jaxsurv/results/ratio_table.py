@@ -1,0 +1,146 @@
+"""A manuscript's table of ratios."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.results.documents.sheet import Row, Sheet
+from jaxsurv.results.documents.writers import write_sheet
+from jaxsurv.results.report import Report, Reported
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FIGURES = ("estimate", "lower", "upper", "p")
+
+
+class Line(NamedTuple):
+    variable: str
+    heading: str  # neighbours that share it stand under it
+    level: str
+    figures: Mapping[str, Mapping[Any, Any]]  # by prefix ("crude_", ""): `FIGURES`, and "status"
+    reference: bool = False
+    patients: int | None = None
+    events: int | None = None
+    interaction: float | None = None
+
+
+def ratio_name(ratio: str) -> str:
+    return ratio.replace("_", " ").capitalize()
+
+
+def p_text(p: float | None) -> str:
+    return "" if p is None or np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def p_statement(p: float) -> str:
+    text = p_text(p)
+    return "P not available" if not text else "P < 0.001" if text[0] == "<" else f"P = {text}"
+
+
+def interval_text(figures: Mapping[str, Any]) -> str:
+    """Use two decimals, or as many as tell the limits apart and from zero."""
+    estimate, lower, upper = (figures[name] for name in FIGURES[:3])
+    if figures["status"] != "ok":
+        return {"aliased": "not estimable", "infinite": "no finite estimate"}.get(
+            figures["status"], figures["status"]
+        )
+    smallest = min(upper - lower or 1, 2 * lower)
+    if not (upper < 1e6 and smallest > 1e-7):
+        return f"{estimate:.3g} ({lower:.3g} to {upper:.3g})"
+    places = max(2, int(np.ceil(-np.log10(smallest / 2))))
+    return f"{estimate:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RatioTable(Reported):
+    """What `report` and `subgroups` return. It prints as a paper's table."""
+
+    _lines: Sequence[Line]
+    _ratio: str
+    _level: float
+    _notes: Sequence[str]
+    _alerts: tuple[str, ...]
+    _unit: str = "patients"
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the unrounded figures, in a row for each level.
+
+        Returns:
+            ``variable``, ``label``, ``level``, ``reference`` (true where the ratio is 1 by
+            definition), ``patients``, ``events``, ``estimate``, ``lower``, ``upper`` and ``p``;
+            the last four again as ``crude_estimate`` and so on; for subgroups, ``p_interaction``.
+            If a ratio is aliased, infinite or unconverged, a ``status`` column says so.
+        """
+        frame = pd.DataFrame(
+            {"variable": line.variable, "label": line.heading, "level": line.level}
+            | {"reference": line.reference, "patients": line.patients, "events": line.events}
+            | {prefix + name: v for prefix, own in line.figures.items() for name, v in own.items()}
+            | ({"p_interaction": line.interaction} if self._has("interaction") else {})
+            for line in self._lines
+        )
+        plain = [name for name in frame.filter(like="status") if (frame[name] == "ok").all()]
+        return frame.drop(columns=plain).astype({"patients": "Int64", "events": "Int64"})
+
+    def plot(
+        self, ax: "Axes | None" = None, *, limits: tuple[float, float] | None = None
+    ) -> "Axes":
+        """Draw the forest plot, with the table's text beside it, and return the axes.
+
+        `limits` are those of the logarithmic axis. An interval that passes one ends in an arrow.
+        """
+        from jaxsurv.results.ratio_plots import plot_ratio_forest
+
+        sheet, figures = self._laid_out()
+        axis = f"{ratio_name(self._ratio)} ({100 * self._level:g}% CI)"
+        return plot_ratio_forest(
+            sheet, figures, 3 if self._has("patients") else 1, axis, ax, limits
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table as ``.docx``, ``.xlsx``, ``.html``, ``.tex``, ``.md`` or ``.csv``.
+
+        The first two need ``pip install "jaxsurv[documents]"``. Labels stay text in each.
+        """
+        write_sheet(self._laid_out()[0], self.to_frame(), path)
+
+    def _has(self, field: str) -> bool:
+        return any(getattr(line, field) is not None for line in self._lines)
+
+    def _cells(self, line: Line) -> list[str]:
+        counts = (line.patients, line.events) if self._has("patients") else ()
+        cells = ["" if count is None else f"{count:,}" for count in counts]
+        for own in line.figures.values():
+            p = p_text(own["p"]) if own["status"] == "ok" else ""
+            cells += ["1 (reference)", ""] if line.reference else [interval_text(own), p]
+        return cells
+
+    def _laid_out(self) -> tuple[Sheet, list[Line | None]]:
+        """Give the sheet, and the line that each of its rows shows."""
+        name, crude = ratio_name(self._ratio), len(self._lines[0].figures) > 1
+        short = "".join(word[0] for word in name.split()).upper()
+        header = ["Variable", *[self._unit.capitalize(), "Events"] * self._has("patients")]
+        for kind in (f"Crude {short}", f"Adjusted {short}") if crude else (name,):
+            header += [f"{kind} ({100 * self._level:g}% CI)", "P"]
+        rows, shown, tested = [], list[Line | None](), self._has("interaction")
+        for (_, heading), members in groupby(self._lines, lambda line: line[:2]):
+            first, *others = own = list(members)
+            last = [p_text(first.interaction)] * tested
+            if others:
+                rows.append(Row([heading, *[""] * (len(header) - 1), *last], heading=True))
+                rows += [Row([a.level, *self._cells(a), *[""] * tested], indent=True) for a in own]
+            else:
+                label = ", ".join(filter(None, [heading, first.level]))
+                rows.append(Row([label, *self._cells(first), *last], heading=True))
+            shown += [*[None] * bool(others), *own]
+        notes = [*self._notes, *[f"{short}, {name.lower()}; CI, confidence interval."] * crude]
+        header += ["P for interaction"] * tested
+        return Sheet(f"{name}s", header, rows, notes, self._alerts), shown
+
+    def _report(self) -> Report:
+        return self._laid_out()[0].report()
