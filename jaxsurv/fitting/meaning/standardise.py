@@ -22,7 +22,7 @@ from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
 
-_CELLS_AT_ONCE = 1 << 22
+_CELLS_AT_ONCE = 1 << 21
 # From the settings' [settings, m] averages: [results, m] values, and slopes [results, settings, m].
 Summary = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
