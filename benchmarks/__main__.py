@@ -15,6 +15,7 @@ from pathlib import Path
 from benchmarks import (
     after_cox,
     cliffs,
+    competing,
     counting,
     cox,
     follow_up,
@@ -30,12 +31,16 @@ WORKLOADS = (
     | after_cox.WORKLOADS
     | cliffs.WORKLOADS
     | counting.WORKLOADS
+    | competing.WORKLOADS
     | follow_up.WORKLOADS
     | hazards.WORKLOADS
     | research.WORKLOADS
     | scale.WORKLOADS
 )
-PACKAGES = "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv"
+PACKAGES = (
+    "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv "
+    "comprisk"
+)
 
 
 def environment() -> dict[str, str]:

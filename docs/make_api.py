@@ -7,17 +7,29 @@ from pathlib import Path
 import jaxsurv as js
 from jaxsurv.fitting.bootstrap import Bootstrap
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.meaning.comparison import Comparison
 from jaxsurv.fitting.meaning.fitted import Explained
 from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios
 from jaxsurv.fitting.meaning.methods import Interpreted
-from jaxsurv.fitting.meaning.standardise import Standardised
+from jaxsurv.fitting.meaning.standardised import (
+    Standardised,
+    StandardisedIncidence,
+    StandardisedState,
+)
 from jaxsurv.fitting.pooling import PooledFit
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.counting.baseline_table import BaselineTable
 from jaxsurv.models.counting.kaplan_meier import KaplanMeier
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
+from jaxsurv.models.fine_gray.fit import FineGrayFit
+from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
+from jaxsurv.models.incidence.estimate import GroupEstimate
+from jaxsurv.models.incidence.mean_count import MeanCount
+from jaxsurv.models.incidence.state_occupation import StateOccupation
 from jaxsurv.models.neural.fit import TrainedModel
+from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
+from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.results.ratio_table import RatioTable
 
 RESULTS = (
@@ -25,17 +37,27 @@ RESULTS = (
     CoxFit,
     DiscreteFit,
     ContinuousFit,
+    FineGrayFit,
+    CauseSpecificFit,
+    MultistateFit,
     PooledFit,
     HazardRatios,
     RatioTable,
     Standardised,
+    StandardisedIncidence,
+    StandardisedState,
     KaplanMeier,
+    CumulativeIncidence,
+    StateOccupation,
+    MeanCount,
     BaselineTable,
     TrainedModel,
     Bootstrap,
     js.Curves,
     js.Test,
 )
+# Private classes that derive from these lend their docs and methods to the public ones.
+SHARED = (Fit, Comparison, GroupEstimate)
 
 
 def signature(function):
@@ -63,7 +85,7 @@ def functions(module, prefix=""):
 
 
 def result(cls):
-    owners = [c for c in cls.__mro__ if c is cls or (issubclass(c, Fit) and c is not Fit)]
+    owners = [c for c in cls.__mro__ if c is cls or (issubclass(c, SHARED) and c is not Fit)]
     yield entry(f"### {cls.__name__}", "", "\n\n".join(inspect.getdoc(owner) for owner in owners))
     owners += [Interpreted, Explained] * (cls is Fit)
     for name, item in (

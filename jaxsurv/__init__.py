@@ -35,6 +35,14 @@ _HOMES = {
     "Surv": "data.outcome.surv",
     "Test": "results.testing",
     "compare": "fitting.compare",
+    "cumulative_incidence": "models.incidence.cumulative_incidence",
+    "gray_test": "models.incidence.gray",
+    "state_occupation": "models.incidence.state_occupation",
+    "mean_count": "models.incidence.mean_count",
+    "pseudo_values": "models.incidence.pseudo",
+    "fine_gray": "models.fine_gray.model",
+    "cause_specific": "models.transitions.model",
+    "multistate": "models.transitions.model",
     "pool": "fitting.pooling",
     "cox": "models.cox.model",
 }
@@ -67,9 +75,19 @@ if _TYPE_CHECKING:
     from jaxsurv.models.cox.model import cox as cox
     from jaxsurv.models.discrete.model import discrete_hazard as discrete_hazard
     from jaxsurv.models.discrete.structure import CubicLinear as CubicLinear
+    from jaxsurv.models.fine_gray.model import fine_gray as fine_gray
+    from jaxsurv.models.incidence.cumulative_incidence import (
+        cumulative_incidence as cumulative_incidence,
+    )
+    from jaxsurv.models.incidence.gray import gray_test as gray_test
+    from jaxsurv.models.incidence.mean_count import mean_count as mean_count
+    from jaxsurv.models.incidence.pseudo import pseudo_values as pseudo_values
+    from jaxsurv.models.incidence.state_occupation import state_occupation as state_occupation
     from jaxsurv.models.loading import load as load
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.models.neural.model import train as train
+    from jaxsurv.models.transitions.model import cause_specific as cause_specific
+    from jaxsurv.models.transitions.model import multistate as multistate
     from jaxsurv.results.curves import Curves as Curves
     from jaxsurv.results.testing import Test as Test
 else:

@@ -146,3 +146,25 @@ def random_frame(seed, n=60):
 
 
 frames = st.integers(0, 10_000).map(random_frame)
+
+
+def competing_cohort():
+    """Three causes, of which the last is rare."""
+    data = cohort()
+    kind = 1 + (data["family"] % 3 == 0) + 2 * (data["family"] % 15 == 1)
+    return data.assign(cause=data["event"] * kind)
+
+
+def state_histories():
+    return pd.read_csv(HERE / "reference" / "states.csv")
+
+
+def with_causes(frame):
+    return frame.assign(c=frame["e"] * (1 + (frame["id"] % 3 == 0)))
+
+
+def jackknife(estimate, weights, units, step=1e-5):
+    """The infinitesimal jackknife's errors of `estimate(weights)`, by central differences."""
+    moves = (step * (np.asarray(units) == unit) for unit in np.unique(units))
+    slopes = [estimate(weights * (1 + move)) - estimate(weights * (1 - move)) for move in moves]
+    return np.sqrt(np.sum(np.square(slopes), axis=0)) / (2 * step)

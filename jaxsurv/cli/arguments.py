@@ -2,6 +2,7 @@
 
 import argparse
 import csv
+import re
 from typing import Any, NoReturn
 
 from jaxsurv import __version__
@@ -43,10 +44,11 @@ def _varying(text: str) -> tuple[str, Any]:
 
 
 def _assignment(text: str) -> tuple[str, str]:
-    name, sign, value = text.partition("=")
-    if not (name.strip() and sign and value.strip()):
+    """A backslash keeps an equals sign in the name."""
+    name, *value = re.split(r"(?<!\\)=", text, maxsplit=1)
+    if not (name.strip() and value and value[0].strip()):
         raise argparse.ArgumentTypeError(f"write NAME=..., not {text!r}")
-    return name.strip(), value
+    return name.strip().replace("\\=", "="), value[0]
 
 
 def _step(text: str) -> tuple[str, float]:
@@ -107,8 +109,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "baseline": {"help": "step (default), a formula in t, or cubic-linear"},
     "join": {"type": numbers, "help": "the cubic-linear join, or candidates; estimated by default"},
     "quantity": {
-        "choices": ["survival", "cumulative-hazard", "hazard"],
-        "help": "survival by default",
+        "choices": ["survival", "cumulative-hazard", "hazard", "incidence", "probability"],
+        "help": "by default survival or, for several kinds of event, incidence or probability",
     },
     "extend": {"action": "store_true", "help": "carry a Cox or Kaplan-Meier curve past follow-up"},
     "plot": {"metavar": "FILE", "help": "draw to a .png, .svg or .pdf file"},
@@ -139,7 +141,24 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "landmark": {"type": float, "metavar": "TIME", "help": "start the plot's curves again here"},
     "percent": {"action": "store_true", "help": "mark the plot's axis in percent"},
     "greyscale": {"action": "store_true", "help": "draw in dashes and greys"},
-    "id": {"metavar": "COLUMN", "help": "keep this column beside the predictions"},
+    "cause": {"help": "the kind of event"},
+    "terminal": {"action": "append", "metavar": "CAUSE", "help": "an event that ends the process"},
+    "state": {"help": "the column of the state that a row is spent in; in predict, a state"},
+    "initial": {"metavar": "STATE", "help": "where a patient starts"},
+    "rho": {"type": float, "help": "the power of 1 - incidence that weights each time (0)"},
+    "censoring": {"metavar": "COLUMN", "help": "groups with their own censoring distribution"},
+    "terms": {
+        "type": _assignment,
+        "action": "append",
+        "metavar": "WHICH=TERMS",
+        "help": "other terms for a cause or a transition, such as 2=age or ill:well=age",
+    },
+    "shared": {"action": "append", "metavar": "TERM", "help": "with one coefficient for all"},
+    "time_lost": {"type": float, "metavar": "TAU", "help": "give the time lost up to this time"},
+    "time_in_state": {"type": float, "metavar": "TAU", "help": "give mean stays up to this time"},
+    "stacked": {"action": "store_true", "help": "pile up the curves"},
+    "area": {"action": "store_true", "help": "take the restricted mean, or the time lost"},
+    "id": {"metavar": "COLUMN", "help": "keep this column beside the results"},
     "save": {"metavar": "MODEL", "help": "keep the fit, for `jaxsurv predict`"},
     "cache": {
         "action": argparse.BooleanOptionalAction,
@@ -158,6 +177,14 @@ _REGRESSION = (
     "strata offset cluster weights counts subject robust penalty init max_iter device level plot "
     "dpi report crude per label save cache"
 )
+_BY_GROUP = (
+    "times extend weights counts cluster subject level merge_times save plot dpi label xlabel "
+    "ylabel xlim greyscale"
+)
+_TRANSITIONS = (
+    "terms ties strata offset cluster weights counts subject robust max_iter merge_times device "
+    "level plot dpi report crude per label save cache"
+)
 _COMMANDS = {
     "cox": ("fit a Cox model", f"ties varying test_ph {_REGRESSION} merge_times precision"),
     "km": (
@@ -175,13 +202,32 @@ _COMMANDS = {
         f"breaks baseline join withdrawals varying {_REGRESSION} merge_times",
     ),
     "parametric": ("fit a parametric model", _REGRESSION),
+    "incidence": (
+        "estimate the cumulative incidence of competing events",
+        f"cause time_lost conf {_BY_GROUP} percent stacked",
+    ),
+    "gray": ("compare groups' cumulative incidence", "cause rho strata counts merge_times"),
+    "finegray": (
+        "fit a Fine-Gray model",
+        "cause censoring test_ph strata offset cluster weights counts penalty init max_iter "
+        "merge_times device level plot dpi report crude per label save cache",
+    ),
+    "causespecific": ("fit a Cox model to each cause", _TRANSITIONS),
+    "states": (
+        "estimate the chance of being in each state",
+        f"state time_in_state conf {_BY_GROUP} percent stacked",
+    ),
+    "multistate": ("fit a Cox model to each transition", f"state shared {_TRANSITIONS}"),
+    "meancount": ("count events that recur", f"cause terminal {_BY_GROUP}"),
+    "pseudo": ("give pseudo-values", "times cause area id weights counts subject merge_times"),
     "predict": (
         "predict from a saved model",
-        "id times quantity given extend conf level plot dpi cache",
+        "id times quantity cause state initial given extend conf level plot dpi cache",
     ),
     "demo": ("analyse a simulated registry", "patients plot dpi cache"),
     "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
 }
+REGRESSIONS = [name for name, (_, options) in _COMMANDS.items() if "report" in options.split()]
 _WITHOUT_DATA = ("demo", "benchmark")
 _FAMILIES = {
     "discrete": "logit (default), cloglog or poisson",

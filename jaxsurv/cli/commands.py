@@ -22,6 +22,7 @@ from jaxsurv.results.report import Report
 Options = dict[str, Any]
 # What to print, and how to draw it if asked.
 Result = tuple[Output, Callable[[], Any] | None]
+_QUANTITIES = ("incidence", "probability", "survival", "cumulative_hazard", "hazard")
 _FACTS = (
     "n",
     "n_events",
@@ -36,14 +37,14 @@ _FACTS = (
 )
 
 
-def _take(options: Options, *names: str) -> Options:
+def take(options: Options, *names: str) -> Options:
     return {name: options.pop(name) for name in names if name in options}
 
 
-def _data(options: Options, as_text: Collection[str] = ()) -> tuple[Any, list[str]]:
+def read_data(options: Options, as_text: Collection[str] = ()) -> tuple[Any, list[str]]:
     """Give the rows, and notes on those that were left out."""
-    path, reading = options.pop("file"), _take(options, *READING)
-    choices = _take(options, "sheet", "labels")
+    path, reading = options.pop("file"), take(options, *READING)
+    choices = take(options, "sheet", "labels")
     derived, conditions = options.pop("derive", []), options.pop("where", [])
     if options.pop("scan", False):
         if choices:
@@ -65,8 +66,8 @@ def _data(options: Options, as_text: Collection[str] = ()) -> tuple[Any, list[st
     return frame, notes
 
 
-def _analysed(model: Any, options: Options) -> tuple[Any, list[str]]:
-    formula, (data, notes) = options.pop("formula"), _data(options)
+def analysed(model: Any, options: Options) -> tuple[Any, list[str]]:
+    formula, (data, notes) = options.pop("formula"), read_data(options)
     return model(formula, data, **options), notes
 
 
@@ -78,16 +79,16 @@ def _labels(given: list[tuple[str, str]], names: Collection[str]) -> dict[Any, s
     }
 
 
-def _regression(model: Any, options: Options) -> Result:
+def regression(model: Any, options: Options) -> Result:
     from jaxsurv.results.testing import critical_value
 
     level, save = options.pop("level", 0.95), options.pop("save", None)
     reports, transform = options.pop("report", []), options.pop("test_ph", None)
-    looks = _take(options, "crude", "per", "label")
+    looks = take(options, "crude", "per", "label")
     critical_value(level)
     if "varying" in options:
         options["varying"] = dict(options["varying"])
-    fit, notes = _analysed(model, options)
+    fit, notes = analysed(model, options)
     if save is not None:
         fit.save(save)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
@@ -97,7 +98,7 @@ def _regression(model: Any, options: Options) -> Result:
         output = _with_test(output, fit.test_ph(transform), fit._estimates)
     output = with_notes(output, notes)
     if looks or reports:
-        labels = _labels(looks.get("label", []), fit._encoder.design.variables)
+        labels = _labels(looks.get("label", []), fit._reader.columns())
         per = dict(looks.get("per", []))
         manuscript = fit.report(crude="crude" in looks, labels=labels, per=per, level=level)
         for path in reports:
@@ -105,7 +106,14 @@ def _regression(model: Any, options: Options) -> Result:
         return output, manuscript.plot
     if fit._estimates.effects.any():
         return output, lambda: fit.plot_forest(level=level)
-    return output, lambda: fit.survival(level=level).plot()
+    return output, lambda: _without_covariates(fit, level).plot()
+
+
+def _without_covariates(fit: Any, level: float) -> Any:
+    for name in ("survival", "incidence"):
+        if (method := getattr(fit, name, None)) is not None:
+            return method(level=level)
+    raise DataError("A model without covariates has no ratios to draw. Use `jaxsurv states`.")
 
 
 def _with_test(output: Output, tests: pd.DataFrame, estimates: Any) -> Output:
@@ -122,11 +130,11 @@ def _with_test(output: Output, tests: pd.DataFrame, estimates: Any) -> Output:
 
 
 def cox(options: Options) -> Result:
-    return _regression(js.cox, options)
+    return regression(js.cox, options)
 
 
 def parametric(options: Options) -> Result:
-    return _regression(js.parametric, options)
+    return regression(js.parametric, options)
 
 
 def discrete(options: Options) -> Result:
@@ -135,27 +143,28 @@ def discrete(options: Options) -> Result:
         options["baseline"] = js.CubicLinear(join[0] if join and len(join) == 1 else join)
     elif join is not None:
         raise DataError("--join needs --baseline cubic-linear.")
-    return _regression(js.discrete_hazard, options)
+    return regression(js.discrete_hazard, options)
 
 
 def km(options: Options) -> Result:
-    at, tau = _take(options, "times", "extend"), options.pop("restricted_mean", None)
-    looks, labels = _take(options, *LOOKS), options.pop("label", [])
+    at, tau = take(options, "times", "extend"), options.pop("restricted_mean", None)
+    looks, labels = take(options, *LOOKS), options.pop("label", [])
     if at and tau is not None:
         raise DataError("--restricted-mean and --times give different tables. Run each alone.")
-    fit, notes = _analysed(js.kaplan_meier, options)
+    fit, notes = analysed(js.kaplan_meier, options)
     comparable = len(fit._groups.levels) > 1 and not fit.robust and fit.n_events > 0
     output = Output(fit.survival(**at).to_frame()) if at else Output(fit.table(), repr(fit))
     output = output if tau is None else _restricted_means(fit, tau)
     facts = {"n": fit.n, "n_events": fit.n_events}
     output = with_notes(output._replace(facts=facts, notes=fit._report().notes), notes)
-    column = fit._labels.name
-    for key, text in labels:
-        if key == column:
-            looks["legend_title"] = text
-        else:
-            looks.setdefault("labels", {})[key.removeprefix(f"{column}:")] = text
+    looks |= legend_options(labels, fit._labels.name)
     return output, lambda: fit.plot(logrank=comparable, **looks)
+
+
+def legend_options(given: list[tuple[str, str]], column: object) -> Options:
+    """The label of the groups' own column is the legend's title."""
+    labels = _labels(given, [str(column)])
+    return {"legend_title": labels.pop(column, None), "labels": labels}
 
 
 def _restricted_means(fit: Any, tau: float) -> Output:
@@ -173,7 +182,7 @@ def _restricted_means(fit: Any, tau: float) -> Output:
 
 
 def lifetable(options: Options) -> Result:
-    table, notes = _analysed(js.life_table, options)
+    table, notes = analysed(js.life_table, options)
 
     def draw() -> Any:
         from jaxsurv.results.plots import plot_life_table
@@ -184,7 +193,11 @@ def lifetable(options: Options) -> Result:
 
 
 def logrank(options: Options) -> Result:
-    test, notes = _analysed(js.logrank, options)
+    return tested(js.logrank, options)
+
+
+def tested(model: Any, options: Options) -> Result:
+    test, notes = analysed(model, options)
     facts = {"statistic": test.statistic, "df": test.df, "p": test.p}
     table = test.table.rename_axis("group").reset_index().assign(**facts)
     output = Output(table, repr(test), {"test": test.name} | facts, test._report().notes)
@@ -192,22 +205,23 @@ def logrank(options: Options) -> Result:
 
 
 def predict(options: Options) -> Result:
-    fit, quantity = js.load(options.pop("model")), options.pop("quantity", "survival")
-    method, key = getattr(fit, quantity.replace("-", "_"), None), options.pop("id", None)
-    if method is None:
+    from jaxsurv.fitting.fit import Fit
+
+    fit, key = js.load(options.pop("model")), options.pop("id", None)
+    own = [name for name in _QUANTITIES if isinstance(fit, Fit) and hasattr(fit, name)]
+    if not own:
         raise DataError("This model has no survival curves to predict.")
-    encoder = fit._encoder
-    assert encoder is not None
+    if (quantity := options.pop("quantity", own[0]).replace("-", "_")) not in own:
+        raise DataError(f"This model predicts {' or '.join(own)}, not {quantity}.")
+    method, encoder = getattr(fit, quantity), fit._reader
     # An id keeps its spelling, unless the model reads it too.
     spelt = {key} - {None, *encoder.columns()}
-    data, notes = _data(options, encoder.text_columns() | spelt)
+    data, notes = read_data(options, encoder.text_columns() | spelt)
     ids = None if key is None else Table(data)[key]
     for name in options.keys() - inspect.signature(method).parameters.keys():
         raise DataError(f"--{name} does not apply to this model's {quantity}. Leave it out.")
     curves = method(data, **options)
-    table = curves.to_frame().rename(
-        columns={"curve": "row", "estimate": quantity.replace("-", "_")}
-    )
+    table = curves.to_frame().rename(columns={"curve": "row", "estimate": quantity})
     if ids is not None:
         name = f"id_{key}" if key in table else key
         table.insert(0, name, ids.array.repeat(len(curves.time)))

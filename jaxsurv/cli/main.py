@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from jaxsurv.cli.arguments import LOOKS, parser
+from jaxsurv.cli.arguments import LOOKS, REGRESSIONS, parser
 
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
-    "|device|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
+    "|device|terminal|(?:cause|state)(?=`:|` must be one)"
+    "|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
 )
 
 
@@ -72,14 +73,16 @@ def _require_use(options: dict[str, Any], command: str, plot: str | None) -> Non
 
     if not 20 <= options.get("dpi", 150) <= 2400:
         raise DataError(f"--dpi must lie between 20 and 2400; got {options['dpi']}.")
-    for name in (name for name in (*LOOKS, "dpi", "label", "per", "crude") if name in options):
-        in_report = command != "km" and name != "dpi"
+    for name in (
+        name for name in (*LOOKS, "stacked", "dpi", "label", "per", "crude") if name in options
+    ):
+        in_report = command in REGRESSIONS and name != "dpi"
         if plot is None and not (in_report and "report" in options):
             raise DataError(f"--{name} needs --plot{' or --report' * in_report}.")
 
 
 def _run(options: dict[str, Any]) -> int:
-    from jaxsurv.cli import commands, output
+    from jaxsurv.cli import commands, competing, output
     from jaxsurv.errors import printable
 
     name, form = options.pop("command"), options.pop("format", "table")
@@ -91,7 +94,7 @@ def _run(options: dict[str, Any]) -> int:
     dpi = options.pop("dpi", 150)
     evaluating = options.get("max_iter") == 0
     with _storing_kernels(options.pop("cache", False if name == "benchmark" else None)):
-        result, draw = getattr(commands, name)(options)
+        result, draw = (getattr(commands, name, None) or getattr(competing, name))(options)
     for note in output.unshown_notes(result, form):
         _say("note", note)
     if record is not None:

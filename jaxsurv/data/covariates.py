@@ -20,12 +20,14 @@ from jaxsurv.errors import quietly
 @dataclass(frozen=True, eq=False)
 class Covariates:
     sample: Sample
-    design: DesignSpec
-    read_matrix: Callable[[], np.ndarray]  # the design, which has the columns that were not kept
+    design: DesignSpec = field(default_factory=lambda: DesignSpec((), {}, {}))
+    # Gives the design, which has the columns that the sample has not kept.
+    read_matrix: Callable[[], np.ndarray] | None = None
     _found: dict[Expression, pd.Series] = field(default_factory=dict)
 
     @cached_property
     def _matrix(self) -> np.ndarray:
+        assert self.read_matrix is not None
         return self.read_matrix()
 
     def column(self, name: str) -> Any:

@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxsurv.data.formula.absent_labels import describe_absent, values_seen
 from jaxsurv.data.formula.context import Context, resolve
-from jaxsurv.data.formula.evaluation import evaluate, refuse_misread
+from jaxsurv.data.formula.evaluation import Evaluation, evaluate, refuse_misread
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.missing import complete_rows, find_gaps, warn_of_gaps, which_rows
 from jaxsurv.data.formula.terms import Formula, Term, parse, separate_time
+from jaxsurv.data.outcome.causes import means_blank, several_for_one
 from jaxsurv.data.outcome.intervals import GroupedOutcome, Intervals
 from jaxsurv.data.outcome.surv import Outcome, Surv
 from jaxsurv.data.tables.columns import (
@@ -51,6 +52,7 @@ class Selection:
     n_incomplete: int
     finite: dict[str, np.ndarray]  # the columns of `cells` that are known to be finite floats
     value_labels: Mapping[str, Mapping[Any, str]]
+    censored: tuple[object, ...]  # a formula's code for no event, if it has one
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -93,12 +95,15 @@ def gather(
     keywords: Mapping[str, Any],
     grouped: bool = False,
     in_time: bool = False,
+    several: bool = False,
+    among: np.ndarray | None = None,
 ) -> Inputs:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
     With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
+    Only with `several` may the events be of several kinds. Rows not `among` are incomplete too.
     """
-    chosen = select(outcome, data, keywords, grouped, in_time)
+    chosen = select(outcome, data, keywords, grouped, in_time, among=among)
     if not len(chosen.cells):
         cause = "none has a positive weight" if len(chosen.index) else "the data is empty"
         cause = f"values are missing in {quoted(chosen.gaps)}" if chosen.gaps else cause
@@ -108,11 +113,17 @@ def gather(
     else:
         written = list(chosen.formula.outcome.values())
     where = {str(name): which_rows(gap, chosen.index) for name, gap in chosen.gaps.items()}
-    warn_of_gaps(where, written, chosen.expressions)
+    codes = outcome._outcome.censored if chosen.formula is None else chosen.censored
+    warn_of_gaps(where, written, chosen.expressions, bool(codes))
     context = chosen.context
     for name in context.columns_of(e for e in chosen.expressions if e.column_name is None):
         context.note_storage(name, chosen.cells[name])
     rows = evaluated(chosen, outcome)
+    if (found := rows.outcome.causes_met()) is not None and len(found.levels) > 1 and not several:
+        names = [str(rows.outcome.names[r]) for r in ("start", "time") if r in rows.outcome.names]
+        event = Expression.column(str(rows.outcome.names["event"]))
+        event = event if chosen.formula is None else chosen.formula.outcome["event"]
+        raise several_for_one(found.levels, ", ".join(names), event.text)
     rows.doubt(describe_absent(values_seen(rows.expressions, rows.all_cells, context), context))
     return rows
 
@@ -124,6 +135,7 @@ def select(
     grouped: bool = False,
     in_time: bool = False,
     context: Context | None = None,
+    among: np.ndarray | None = None,
 ) -> Selection:
     """Do the first half of `gather`: find the inputs, and keep their complete rows, if any.
 
@@ -183,7 +195,15 @@ def select(
     extra = {key: as_series(values, key) for key, values in arrays.items()}
     finite = known_finite(raw)
     cells = Cells({name: cells_of(values) for name, values in raw.items()}, index)
-    gaps = find_gaps(expressions, cells, context, finite)
+    censored, needed = _censoring_codes(formula), list(expressions)
+    if formula is not None and censored and means_blank(censored[0]):
+        if formula.outcome["event"].column_name is None:
+            raise DataError("With `censored=NA`, the cause must be a column as it stands.")
+        needed.remove(formula.outcome["event"])
+    gaps = find_gaps(needed, cells, context, finite)
+    if among is not None and not among.all():
+        gaps["other terms"] = ~among & complete_rows(gaps, size)
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     others = {f"{key}=" if key in raw else key: pd.isna(cells_of(v)) for key, v in extra.items()}
     others |= {} if formula is not None else outcome._outcome.missing()
     for at in () if matrix is None else suspect_columns(matrix):
@@ -219,7 +239,21 @@ def select(
         n_incomplete=n_incomplete,
         finite={name: cells.array(name) for name in finite},
         value_labels={} if table is None else table.value_labels,
+        censored=censored,
     )
+
+
+def _censoring_codes(formula: Formula | None) -> tuple[object, ...]:
+    if formula is None or (written := formula.censored) is None:
+        return ()
+    try:
+        context = resolve([Expression(f"[{written.text}]")], [], -1)
+    except DataError:
+        raise DataError(
+            f"`censored` takes a code, not `{written.text}`. Text goes in quotes, as in "
+            "`censored='alive'`."
+        ) from None
+    return (Evaluation(written.text, Cells({}, pd.RangeIndex(0)), context).whole(written.tree),)
 
 
 def evaluated(chosen: Selection, given: Any = None) -> Inputs:
@@ -236,7 +270,9 @@ def evaluated(chosen: Selection, given: Any = None) -> Inputs:
         if formula.grouped:
             outcome = GroupedOutcome(parts, names, chosen.labels)
         else:
-            outcome = Outcome(parts, names, chosen.labels, formula.outcome.get("event"))
+            outcome = Outcome(
+                parts, names, chosen.labels, formula.outcome.get("event"), chosen.censored
+            )
     return Inputs(**vars(chosen), outcome=outcome, extras=extras, doubts=[])
 
 

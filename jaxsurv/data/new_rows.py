@@ -54,13 +54,14 @@ class Encoder:
         sources = {key: value for key, value in sample.sources.items() if key in needed}
         return cls(design, levels, sources, sample.context)
 
-    def beside(self) -> list[Expression]:
-        """List the expressions of the strata and the offset."""
-        return [s for key in ("strata", "offset") for s in self.sources.get(key, []) if s]
+    def columns(self, beside: bool = False) -> list[str]:
+        """Name the columns that a prediction reads, or only those `beside` the design."""
+        written = [s for key in ("strata", "offset") for s in self.sources.get(key, []) if s]
+        return self.context.columns_of(written if beside else [*self.design.factors, *written])
 
-    def columns(self) -> list[str]:
-        """Name the columns that a prediction reads."""
-        return self.context.columns_of([*self.design.factors, *self.beside()])
+    @property
+    def width(self) -> int:
+        return len(self.design.names)
 
     def text_columns(self) -> set[str]:
         """Name the columns that held text in the fit."""

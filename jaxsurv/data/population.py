@@ -71,8 +71,11 @@ class Population:
         for at in range(len(chosen)):
             complete &= ~np.isnan((rows := whole.rows(at)).offset)
         if fitted is not None:
-            moved = any(name in chosen[0] for name in encoder.context.columns_of(encoder.beside()))
-            position = _positions(fitted, frame, None if moved else rows.stratum, complete)
+            moved = any(name in chosen[0] for name in encoder.columns(beside=True))
+            known = (
+                not moved and fitted.read_matrix is not None
+            )  # one model, with one set of strata
+            position = _positions(fitted, frame, rows.stratum if known else None, complete)
             share = share * _fitted_weights(fitted, position, complete, weights is None)
         if not (kept := complete & (share > 0)).any():
             raise DataError("`data` has no complete row with a positive weight to average over.")
@@ -126,7 +129,9 @@ def _positions(
     for position in (np.where(complete, trial, -1) for trial in trials):
         mine, theirs = position >= 0, position[position >= 0]
         alike = strata is None or np.array_equal(strata[mine], sample.row_strata[theirs])
-        names = (name for name in fitted.design.variables if name in frame)
+        names = (
+            name for name in (*fitted.sample.covariates, *fitted.design.variables) if name in frame
+        )
         if mine.any() and alike and all(agrees(name, mine, theirs) for name in names):
             return position
     return np.full(len(frame), -1)

@@ -53,6 +53,8 @@ class Sample:
     grouped: GroupedOutcome | None  # the counts, if each row is an interval of a table
     scanned: bool = False  # whether the rows merely summarise a scan
     subject: Groups | None = None
+    causes: Groups | None = None  # with -1 for censoring
+    state: Groups | None = None  # that each row is spent in
     entries: Entries | None = None  # for a scan with late entry
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Copies of the columns that terms read, but for those that the design holds as they are.
@@ -93,6 +95,11 @@ class Sample:
         if self.grouped is not None:
             return int(self.row_counts @ self.grouped.event)
         return int(self.event.sum() if self.counts is None else self.counts[self.event].sum())
+
+    @property
+    def kinds_of_event(self) -> Groups:
+        """An outcome with one kind of event has the cause 1."""
+        return self.causes or Groups(self.event.astype(np.int8) - 1, pd.Index([1]))
 
     @property
     def labels(self) -> pd.Index:
@@ -139,6 +146,18 @@ class Sample:
         if self.resampled is self.cluster or not self.wants_sandwich(robust):
             return self
         return replace(self, cluster=self.resampled)
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Keep the rows marked. Strata, clusters and subjects keep their codes."""
+        arrays = ("start", "stop", "event", "weights", "counts", "offset")
+        parts: Any = {n: v[rows] for n in arrays if (v := getattr(self, n)) is not None}
+        for name in ("strata", "cluster", "subject", "causes", "state"):
+            if (groups := getattr(self, name)) is not None:
+                parts[name] = replace(groups, codes=groups.codes[rows])
+        kept = self.kept.copy()
+        kept[self.kept] = rows
+        covariates = {name: values[rows] for name, values in self.covariates.items()}
+        return replace(self, kept=kept, covariates=covariates, **parts)
 
     def bins(self) -> Bins:
         return bin_rows(self.stop, self.event, self.start, self.strata_codes, self.ranks)
@@ -210,7 +229,8 @@ class Sample:
         return facts + ["sampling weights"] * (self.weights is not None)
 
 
-def make_sample(rows: Inputs, merge_times: bool) -> Sample:
+def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
+    """With `moves`, follow-up goes on after an event, and the caller checks subjects' rows."""
     require_choice("merge_times", merge_times, (True, False))
     labels, outcome = rows.labels, rows.outcome
     start, stop = outcome.start, outcome.time
@@ -226,7 +246,7 @@ def make_sample(rows: Inputs, merge_times: bool) -> Sample:
             if start is not None:
                 refuse_empty_intervals(start, stop, outcome.names, labels)
 
-    for key in ("weights", "counts", "cluster"):
+    for key in ("weights", "counts", "cluster", "state"):
         if len(rows.extras.get(key, ())) > 1:
             raise DataError(f"`{key}` is given more than once. Give one column, in one place.")
     totals = {
@@ -236,10 +256,10 @@ def make_sample(rows: Inputs, merge_times: bool) -> Sample:
     }
     groups = {
         key: Groups.of(rows.extras[key])
-        for key in ("strata", "cluster", "subject")
+        for key in ("strata", "cluster", "subject", "state")
         if key in rows.extras
     }
-    if "subject" in groups:
+    if "subject" in groups and not moves:
         event, clustered = outcome.event > 0, "cluster" in groups
         notes += subject_notes(groups["subject"], start, stop, event, clustered)
     written = {} if rows.formula is None else rows.formula.outcome
@@ -253,6 +273,8 @@ def make_sample(rows: Inputs, merge_times: bool) -> Sample:
         strata=groups.get("strata"),
         cluster=groups.get("cluster"),
         subject=groups.get("subject"),
+        causes=outcome.causes_met(),
+        state=groups.get("state"),
         index=rows.index,
         kept=rows.kept,
         n_dropped=rows.n_incomplete,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import require_count
+from jaxsurv.errors import require_choice, require_count
 
 _YEAR = 365.25
 _STUDY_DAYS = 1826
@@ -27,7 +27,12 @@ def dialysis_effects() -> pd.Series:
 
 
 def dialysis_registry(
-    n: int = 200_000, *, seed: int = 0, facilities: int = 5_000, networks: int = 18
+    n: int = 200_000,
+    *,
+    seed: int = 0,
+    facilities: int = 5_000,
+    networks: int = 18,
+    transplants: bool = False,
 ) -> pd.DataFrame:
     """Simulate patients who start dialysis over five years. The data are artificial.
 
@@ -39,7 +44,8 @@ def dialysis_registry(
     Returns:
         n rows: ``days``, ``died``, ``age`` (years), ``sex``, ``diabetes``, ``heart_failure``,
         ``albumin`` (g/dL), ``bmi``, ``access``, ``facility``, ``network`` and ``enrolled`` (the
-        study day on which follow-up began).
+        study day on which follow-up began). With `transplants`, also ``outcome``: ``"censored"``,
+        ``"death"`` or ``"transplant"``, whose rate is 0.05 a year for everyone.
 
     Reference:
         Bender, Augustin and Blettner (2005), Statistics in Medicine 24, 1713-1723, on the method.
@@ -49,6 +55,7 @@ def dialysis_registry(
     require_count("n", n, 1)
     require_count("networks", networks, 1)
     require_count("facilities", facilities, networks)
+    require_choice("transplants", transplants, (True, False))
     rng = np.random.default_rng(seed)
     facility = rng.integers(facilities, size=n)
     network = facility % networks
@@ -90,5 +97,9 @@ def dialysis_registry(
             "enrolled": enrolled,
         }
     )
+    if transplants:
+        kind = np.where(death <= censoring, 1, 2 * (transplant == censoring))
+        kinds = pd.Index(["censored", "death", "transplant"])
+        cohort["outcome"] = pd.Categorical.from_codes(kind, kinds)
     cohort.attrs["source"] = "Simulated by jaxsurv; these are not real patients."
     return cohort

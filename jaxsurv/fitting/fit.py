@@ -244,6 +244,9 @@ class Fit(Reported, Explained):
         """
         if times is not None:
             times = sharing.checked_times(times, self._times)
+        archive.write(path, self._contents(times))
+
+    def _contents(self, times: np.ndarray | None) -> Saved:
         held = self._times if times is None else times
         saved = {name: getattr(self, name) for name in saving.PUBLIC}
         saved |= {name: getattr(self, f"_{name}") for name in saving.PRIVATE}
@@ -255,7 +258,7 @@ class Fit(Reported, Explained):
             saved["encoder"] = dump_encoder(self._encoder)
         if held is not None:
             saved |= {"kind": f"shared {saved['kind']}", "times": held}
-        archive.write(path, saved)
+        return saved
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         """Give the model's `kind` and its own part of a file, to be shared if there are `times`."""

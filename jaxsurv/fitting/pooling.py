@@ -56,14 +56,19 @@ def _learnt(fit: Fit) -> dict[str, str]:
 
 
 def _require_alike(first: Fit, fit: Fit, number: int) -> None:
-    if fit._title != first._title:
-        raise DataError(f"Fit {number} is another kind of model than the first. Fit one model.")
+    if fit._title != first._title or (fit.robust, fit._weighted) != (first.robust, first._weighted):
+        raise DataError(
+            f"Fit {number} is another kind of model than the first, or has other weights or "
+            "errors. Fit one model."
+        )
     if fit._estimates.names != first._estimates.names:
         odd = sorted({*fit._estimates.names} ^ {*first._estimates.names})
         raise DataError(
             f"Fit {number} has other coefficients than the first ({quoted(odd) or 'their order'}). "
             "Use one formula, and pool any level that some imputations lack."
         )
+    if fit._header[:1] != first._header[:1] and "~" in first._header[0]:
+        raise DataError(f"Fit {number} has another formula than the first. Use one for all.")
     mine, theirs = _learnt(first), _learnt(fit)
     if odd := [call for call in mine if mine[call] != theirs.get(call)]:
         raise DataError(

@@ -4,18 +4,31 @@ import os
 from typing import Any
 
 from jaxsurv.errors import DataError, quoted
-from jaxsurv.fitting import saving
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Supplied, load_encoder
+from jaxsurv.fitting.formula_format import Supplied
+from jaxsurv.fitting.restoring import plain_fit
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
+from jaxsurv.models.fine_gray.fit import FineGrayFit
+from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
+from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.models.incidence.mean_count import MeanCount
+from jaxsurv.models.incidence.state_occupation import StateOccupation
+from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
+from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.results import archive
-from jaxsurv.results.estimates import Estimates
-from jaxsurv.results.testing import Test
 
-_KINDS: dict[str, type[Fit]]
-_KINDS = {"cox": CoxFit, "continuous": ContinuousFit, "discrete": DiscreteFit, "likelihood": Fit}
+_KINDS: dict[str, type[Fit]] = {
+    "cox": CoxFit,
+    "continuous": ContinuousFit,
+    "discrete": DiscreteFit,
+    "likelihood": Fit,
+    "fine-gray": FineGrayFit,
+    "cause-specific": CauseSpecificFit,
+    "multistate": MultistateFit,
+}
+_ESTIMATES = {kind._KIND: kind for kind in (CumulativeIncidence, StateOccupation, MeanCount)}
 
 
 def load(path: str | os.PathLike[str], **functions: object) -> Any:
@@ -31,18 +44,11 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
     """
     saved, supplied = archive.read(path), Supplied(functions)
     try:
-        estimates = Estimates(**saved["estimates"])
-        plain = Fit(
-            **{name: saved[name] for name in saving.PUBLIC},
-            **{f"_{name}": saved[name] for name in saving.PRIVATE},
-            _estimates=estimates,
-            _tests={name: Test(*test) for name, test in saved["tests"].items()},
-            _layout=saved["layout"] and saving.load_layout(saved["layout"], estimates, supplied),
-            _encoder=load_encoder(saved["encoder"], supplied) if "encoder" in saved else None,
-            _times=saved.get("times"),
-            _fitting=None,
-        )
-        fit = _KINDS[saved["kind"].removeprefix("shared ")]._restored(plain, saved, supplied)
+        if (kind := saved["kind"].removeprefix("shared ")) in _ESTIMATES:
+            own: Any = {name: part for name, part in saved.items() if name != "kind"}
+            fit: Any = _ESTIMATES[kind](**own | {"_rows": Histories(**saved["_rows"])})
+        else:
+            fit = _KINDS[kind]._restored(plain_fit(saved, supplied), saved, supplied)
     except DataError:
         raise
     except Exception as error:

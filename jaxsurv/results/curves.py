@@ -62,11 +62,12 @@ class Curves(Bands, Reported):
     ) -> "Axes":
         """Draw the curves, with bands if there are at most six or `band` is true.
 
-        Other keywords go to matplotlib's ``plot``. Returns the axes.
+        It takes the keywords of `KaplanMeier.plot` from `xlabel` on. Others go to matplotlib's
+        ``plot``. Returns the axes.
         """
-        from jaxsurv.results.plots import plot_curves
+        from jaxsurv.results.figure_style import plot_styled
 
-        return plot_curves(self, ax, band, style)
+        return plot_styled(self, ax, band, style)
 
     def quantiles(self, probs: object = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give the times by which the fractions `probs` have failed, with limits from the bands.
@@ -205,6 +206,25 @@ def _expressed(
     if quantity == "survival":
         return survival, error, np.exp(-high), np.exp(-low)
     return -np.expm1(-hazard), error, -np.expm1(-low), -np.expm1(-high)
+
+
+def probability_curves(
+    quantity: str,
+    time: np.ndarray,
+    value: np.ndarray,
+    se: np.ndarray,
+    labels: pd.Index,
+    conf: str,
+    level: float,
+    span: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Curves:
+    """Give limits that are symmetric on the scale `conf` of any probability."""
+    value = np.clip(value, 0, 1)
+    with np.errstate(all="ignore"):
+        low, high = confidence.cumulative_hazard_limits(-np.log(value), se / value, conf, level)
+    certain = (se == 0) | ((value % 1 == 0) & ~np.isnan(se))
+    lower, upper = (np.where(certain, value, np.exp(-limit)) for limit in (high, low))
+    return Curves(time, value, se, lower, upper, labels, quantity, level, _span=span)
 
 
 def hazard_curves(

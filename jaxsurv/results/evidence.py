@@ -28,6 +28,12 @@ class _PooledTest(Test):
         return f"{self.statistic:,.2f} (F on {degrees}), p {format_p(self.p)}"
 
 
+def _unidentified(fit: Estimates) -> np.ndarray:
+    """An infinite effect takes its rows out of the likelihood, on which others may rest."""
+    se = np.sqrt(np.abs(fit.model_cov.diagonal()))
+    return fit.infinite.any() & ~fit.infinite & (se > 100 * np.maximum(np.abs(fit.values), 1))
+
+
 @dataclass(frozen=True)
 class Evidence:
     """Several `fits` are combined by Rubin's rules."""
@@ -42,7 +48,7 @@ class Evidence:
 
     @property
     def aliased(self) -> np.ndarray:
-        return np.any([fit.aliased for fit in self.fits], axis=0)
+        return np.any([fit.aliased | _unidentified(fit) for fit in self.fits], axis=0)
 
     @property
     def infinite(self) -> np.ndarray:

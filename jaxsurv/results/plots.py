@@ -1,6 +1,7 @@
 """What all figures share, and the plain ones. Modules that draw are imported only on use."""
 
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -29,6 +30,11 @@ def literal(label: object, width: int | None = None) -> str:
 
 
 def new_axes(ax: Axes | None, height: float = 4.4, width: float = 7.0) -> Axes:
+    if not isinstance(ax, Axes | None):
+        raise DataError(
+            f"`ax` must be one matplotlib Axes, not {type(ax).__name__}. To write a file, use "
+            "`plot().figure.savefig(path)`."
+        )
     if ax is None:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
         ax.spines[["top", "right"]].set_visible(False)
@@ -91,6 +97,8 @@ def vertices(curves: Bands, at: int) -> list[np.ndarray]:
         inside = (parts[0] >= begin) & (parts[0] <= end) & ~np.isnan(parts[1])
         origin = float(curves.quantity == "survival")
         values = [np.r_[origin, part[inside]] for part in parts[1:]]
+        if curves.quantity == "probability" and begin in parts[0][inside]:
+            values = [np.r_[part[1], part[1:]] for part in values]  # a state may start occupied
         parts = [np.r_[begin, parts[0][inside], end], *(np.r_[part, part[-1]] for part in values)]
     return [part[thin(parts[0], parts[1])] for part in parts]
 
@@ -100,7 +108,13 @@ def require_few(curves: int) -> None:
         raise DataError(f"A plot holds at most {MOST_CURVES} curves, not {curves:,}. Draw fewer.")
 
 
-def plot_curves(curves: Bands, ax: Axes | None, band: bool | None, style: dict[str, Any]) -> Axes:
+def plot_curves(
+    curves: Bands,
+    ax: Axes | None,
+    band: bool | None,
+    style: dict[str, Any],
+    look: Callable[[int], dict[str, Any]] = line_style,
+) -> Axes:
     require_few(len(curves.labels))
     ax = new_axes(ax)
     if isinstance(style.get("label"), str):  # matplotlib's keyword keeps its lines and mathematics
@@ -112,7 +126,7 @@ def plot_curves(curves: Bands, ax: Axes | None, band: bool | None, style: dict[s
     )
     for at, label in enumerate(curves.labels):
         time, estimate, lower, upper = vertices(curves, at)
-        defaults: dict[str, Any] = {"label": literal(label), **shape, **line_style(at)}
+        defaults: dict[str, Any] = {"label": literal(label), **shape, **look(at)}
         (line,) = ax.plot(time, estimate, **(defaults | normalize_kwargs(style, Line2D)))
         if not (len(curves.labels) <= 6 if band is None else band):
             continue

@@ -70,7 +70,7 @@ def plot_ratio_forest(
     middle, bottom = np.cumsum(heights) - heights / 2, heights.sum()
     ax = plots.new_axes(ax)
     ax.set(xscale="log", xlim=span, ylim=(bottom + 0.2, -1.5), yticks=[])
-    ax.set_xlabel(plots.literal(axis), fontsize=9)
+    ax.set_xlabel(plots.literal(axis, 60), fontsize=9)
     ax.tick_params(labelsize=9)
     ax.spines[["left", "top", "right"]].set_visible(False)
     ax.plot([1, 1], [-0.1, bottom + 0.2], color="0.6", linewidth=0.8, zorder=0)
@@ -90,15 +90,16 @@ def plot_ratio_forest(
     reach = [_GAP / 2, _GAP / 2]  # of the text so far, on each side
     for at in [*shown[:left][::-1], *shown[left:]]:
         side = int(at >= left)
-        cells = [Row([sheet.header[at]], heading=True)] + [
+        head = "Adjusted P" if crude and sheet.header[at] == "P" else sheet.header[at]
+        cells = [Row([head], heading=True)] + [
             Row([row.cells[at]]) if at else row._replace(cells=[label])
             for row, label in zip(sheet.rows, labels, strict=True)
         ]
         reach[side] += _GAP + _column(ax, cells, [-0.75, *middle], side, reach[side], at == 0)
     if sheet.alerts:
-        ax.set_title(plots.literal(f"Warning: {sheet.alerts[0]}", 70), fontsize=8, color="C3")
+        ax.set_title(plots.literal(f"Warning: {sheet.brief_alerts()[0]}", 90), fontsize=8)
     if own_figure:
-        height = _LINE * (bottom + 1.7) + 45 + 45 * bool(sheet.alerts)
+        height = _LINE * (bottom + 1.7) + 45 + 25 * bool(sheet.alerts)
         ax.figure.figure.set_size_inches((sum(reach) + _PANEL) / 72, height / 72)
     plots.make_room(ax, left=reach[0], right=reach[1])
     narrow = not own_figure and ax.bbox.width < 2.5 * ax.figure.dpi

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -28,6 +28,7 @@ class Line(NamedTuple):
     patients: int | None = None
     events: int | None = None
     interaction: float | None = None
+    section: Any = None
 
 
 def ratio_name(ratio: str) -> str:
@@ -67,6 +68,21 @@ class RatioTable(Reported):
     _notes: Sequence[str]
     _alerts: tuple[str, ...]
     _unit: str = "patients"
+    _contrast: str = ""  # what every line compares, if it is the same
+    _sections: str = ""  # what the lines' sections are, such as "cause"
+
+    @classmethod
+    def _stacked(cls, tables: Mapping[Any, "RatioTable"], noun: str) -> "RatioTable":
+        """Give each a section, and say which one a note is of unless it is of all."""
+        lines = [a._replace(section=key) for key, own in tables.items() for a in own._lines]
+        notes = [
+            note if all(note in other._notes for other in tables.values()) else f"{key}: {note}"
+            for key, own in tables.items()
+            for note in own._notes
+        ]
+        alerts = tuple(dict.fromkeys(alert for own in tables.values() for alert in own._alerts))
+        parts: Any = {"_lines": lines, "_notes": list(dict.fromkeys(notes)), "_alerts": alerts}
+        return replace(next(iter(tables.values())), **parts, _sections=noun)
 
     def to_frame(self) -> pd.DataFrame:
         """Give the unrounded figures, in a row for each level.
@@ -78,7 +94,8 @@ class RatioTable(Reported):
             If a ratio is aliased, infinite or unconverged, a ``status`` column says so.
         """
         frame = pd.DataFrame(
-            {"variable": line.variable, "label": line.heading, "level": line.level}
+            ({self._sections: line.section} if self._sections else {})
+            | {"variable": line.variable, "label": line.heading, "level": line.level}
             | {"reference": line.reference, "patients": line.patients, "events": line.events}
             | {prefix + name: v for prefix, own in line.figures.items() for name, v in own.items()}
             | ({"p_interaction": line.interaction} if self._has("interaction") else {})
@@ -97,7 +114,10 @@ class RatioTable(Reported):
         from jaxsurv.results.ratio_plots import plot_ratio_forest
 
         sheet, figures = self._laid_out()
-        axis = f"{ratio_name(self._ratio)} ({100 * self._level:g}% CI)"
+        axis = (
+            f"{ratio_name(self._ratio)} ({100 * self._level:g}% CI)"
+            + f", {self._contrast}" * bool(self._contrast)
+        )
         return plot_ratio_forest(
             sheet, figures, 3 if self._has("patients") else 1, axis, ax, limits
         )
@@ -128,8 +148,13 @@ class RatioTable(Reported):
         for kind in (f"Crude {short}", f"Adjusted {short}") if crude else (name,):
             header += [f"{kind} ({100 * self._level:g}% CI)", "P"]
         rows, shown, tested = [], list[Line | None](), self._has("interaction")
-        for (_, heading), members in groupby(self._lines, lambda line: line[:2]):
+        current = None
+        for (_, heading, section), members in groupby(self._lines, lambda a: (*a[:2], a.section)):
             first, *others = own = list(members)
+            if section != current:
+                title = f"{self._sections.capitalize()}: {(current := section)}"
+                rows.append(Row([title, *[""] * (len(header) - 1 + tested)], heading=True))
+                shown.append(None)
             last = [p_text(first.interaction)] * tested
             if others:
                 rows.append(Row([heading, *[""] * (len(header) - 1), *last], heading=True))

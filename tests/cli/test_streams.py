@@ -59,7 +59,7 @@ def test_names_and_text_columns(tmp_path, capsys):
 def test_value_labels_reach_the_model():
     labels = {"why": {1: "moved", 2: "died"}}
     pyreadstat.write_dta(pd.DataFrame({"why": [1, 2]}), "a.dta", variable_value_labels=labels)
-    assert commands._data({"file": "a.dta"}).attrs["value_labels"] == labels
+    assert commands.read_data({"file": "a.dta"})[0].attrs["value_labels"] == labels
 
 
 def test_control_characters_are_never_printed(trial, capsys):

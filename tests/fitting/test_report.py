@@ -206,3 +206,13 @@ def test_what_cannot_be_done_is_named_and_loses_no_file(awkward, tmp_path, monke
     for labels, message in (({"Age": "x"}, "no column `Age`"), ({("stage", "V"): "x"}, "no level")):
         with pytest.warns(UserWarning, match=message):
             fit.report(labels=labels)
+
+
+def test_a_subgroup_without_events_has_no_ratio_and_no_degree_of_freedom():
+    data = cohort().assign(event=lambda d: d["event"] * (d["site"] != "west"))
+    with pytest.warns(js.ConvergenceWarning):
+        fit = js.cox(OUTCOME + "treated * site", data)
+    rest = js.cox(OUTCOME + "treated * site", data.query("site != 'west'"))
+    table = fit.subgroups("treated").to_frame().iloc[-1]
+    assert table["status"] != "ok" and np.isnan(table["lower"])
+    close(table["p_interaction"], rest.wald("treated:site").p, 1e-5)

@@ -84,3 +84,13 @@ def test_a_table_in_the_users_subplots_stays_clear_of_the_next(km, layout):
 def test_a_bad_option_is_named(km, options, message):
     with pytest.raises(js.DataError, match=message):
         km.plot(**options)
+
+
+def test_other_curves_take_the_same_styles(km):
+    labels = {("treated", 1): "Drug", "age": "Age"}
+    ax = km.survival().plot(unit="years", per=12, labels=labels, percent=True, greyscale=True)
+    close(ax.lines[0].get_xdata(), km.survival().plot().lines[0].get_xdata() / 12)
+    assert [text.get_text() for text in ax.get_legend().texts] == ["0", "Drug"]
+    assert ax.get_xlabel() == "Time (years)" and ax.lines[1].get_color() == "0"
+    with pytest.raises(js.DataError, match="savefig"):
+        km.plot("curves.png")

@@ -38,6 +38,7 @@ class FollowUp:
     event: np.ndarray
     replaced: set[str]  # the columns that would mislead if they were repeated in every piece
     columns: dict[str, str]  # the parts of the outcome that are columns as they stand
+    endings: pd.Index | None  # with several causes, what each value of `event` stands for
 
     @classmethod
     def of(cls, outcome: object, data: object) -> "FollowUp":
@@ -51,8 +52,11 @@ class FollowUp:
         if not len(chosen.cells) or chosen.formula is None:
             raise DataError("No row has a complete outcome. Check its columns for gaps.")
         found, written = evaluated(chosen).outcome, chosen.formula.outcome
+        endings, event = None, found.event
+        if found.cause is not None and found.causes is not None:
+            endings, event = pd.Index([*found.censored[:1], *found.causes]), found.cause + 1
         parts = np.full((3, len(chosen.index)), np.nan)
-        for part, values in zip(parts, (found.start, found.time, found.event), strict=True):
+        for part, values in zip(parts, (found.start, found.time, event), strict=True):
             part[chosen.kept] = 0 if values is None else values
         refuse_rows(
             parts[1] == parts[0],
@@ -65,7 +69,9 @@ class FollowUp:
         replaced = ending - set(chosen.context.columns_of(times))
         plain = {_NAMES[role]: name for role, s in written.items() if (name := s.column_name)}
         replaced |= set(plain.values())
-        return cls(Table(data), chosen.index, parts[0], parts[1], parts[2], replaced, plain)
+        return cls(
+            Table(data), chosen.index, parts[0], parts[1], parts[2], replaced, plain, endings
+        )
 
     @property
     def round_off(self) -> float:
@@ -111,8 +117,13 @@ class FollowUp:
         event = pieces.event if np.isnan(self.event).any() else pieces.event.astype(np.int64)
         columns |= dict(zip(OUTCOME, (pieces.start, pieces.stop, event), strict=True)) | added
         for part, name in self.columns.items():  # an incomplete row keeps what is known of it
+            if part == "event" and self.endings is not None:
+                continue
             if (gaps := np.isnan(columns[part])).any() and kind_of(self.table[name]) == "number":
                 columns[part][gaps] = floats(self.table[name])[pieces.row[gaps]]
+        if self.endings is not None:
+            code = np.nan_to_num(pieces.event, nan=-1).astype(np.int64)
+            columns["event"] = pd.Series(self.endings).reindex(code).array
         frame = pd.DataFrame(columns, copy=False)
         if self.table.value_labels:
             frame.attrs["value_labels"] = self.table.value_labels

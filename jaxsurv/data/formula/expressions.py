@@ -33,7 +33,7 @@ _SYNTAX_ADVICE = (
     (r"&&|\|\|", "Write `&` and `|` singly, with each comparison in parentheses."),
     (r"\(\s*1\s*\|", "There are no random effects; write `cluster(g)` or `strata(g)`."),
     (r"\b[ic]\.\w|#", "Write `C(x)` for a factor, and `a:b` or `a * b` for an interaction."),
-    (r"\(\s*[\w.]+\s*=(?!=)[^,]*\)\s*[&|]", "To compare, write `==`."),
+    (r"\(\s*[\w.]+\s*=(?!=)[^,]*\)\s*[&|]|^\s*[\w.]+\s*=(?!=)", "To compare, write `==`."),
 )
 
 

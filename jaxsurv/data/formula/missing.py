@@ -57,7 +57,10 @@ def complete_rows(gaps: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
 
 
 def warn_of_gaps(
-    rows: Mapping[str, str], outcome: Collection[Expression], others: Collection[Expression]
+    rows: Mapping[str, str],
+    outcome: Collection[Expression],
+    others: Collection[Expression],
+    causes: bool = False,
 ) -> None:
     """Warn where the loss of rows is likely a mistake. `rows` describes them, by cause."""
     written = {part.text for part in others if part.column_name is None}
@@ -68,6 +71,7 @@ def warn_of_gaps(
                 if reading[0].text.startswith(f"{Expression.column(name).text} == '")
                 else ""
             )
+            advice = " If a blank means no event, add NA to `censored`." if causes else advice
             warn(f"`{name}` is missing in {where}; they have no outcome and are dropped.{advice}")
         elif name in written and ("cut(" in name or "factor(" in name):
             warn(

@@ -10,13 +10,17 @@ INTERVAL_ROLES = {"start": "start", "end": "time", "events": "event"}
 _OPTIONAL = ("at_risk", "withdrawn", "exposure")
 
 
-def by_role(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+def by_role(positional: Any, named: Mapping[str, Any], causes: bool = False) -> dict[str, Any]:
     """Sort the arguments of `Surv` into ``start``, ``time`` and ``event``."""
-    parts = {"time" if role == "stop" else role: value for role, value in named.items()}
+    others = {"stop": "time"} | ({"cause": "event"} if causes else {})
+    parts = {others.get(role, role): value for role, value in named.items()}
     count = len(positional) + len(named)
     open_roles = [role for role in _POSITIONS.get(count, ()) if role not in parts]
-    if count not in _POSITIONS or len(open_roles) != len(positional):
-        raise DataError("Write the outcome as `Surv(time, event)` or `Surv(start, stop, event)`.")
+    if count not in _POSITIONS or len(open_roles) != len(positional) or (causes and count < 2):
+        raise DataError(
+            "Write the outcome as `Surv(time, event)` or `Surv(start, stop, event)` or, for "
+            "several kinds of event, `Surv(time, cause, censored=0)`."
+        )
     return parts | dict(zip(open_roles, positional, strict=True))
 
 

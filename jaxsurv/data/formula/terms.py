@@ -36,6 +36,7 @@ class Formula:
     terms: list[Term]
     specials: dict[str, list[Expression]]  # the arguments of strata(), offset() and cluster()
     intercept: bool
+    censored: Expression | None = None  # the code for no event, if there are several kinds
 
     @property
     def grouped(self) -> bool:
@@ -85,7 +86,11 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> For
     call = Expression(source[: ends[0]]).call() if ends and source[: ends[0]].strip() else None
     if call is None or call[0] not in ("Surv", "Intervals"):
         raise DataError(f"Write the formula as `Surv(time, event) ~ terms`; got `{text}`.")
-    outcome = (by_role if call[0] == "Surv" else interval_roles)(call[1], call[2])
+    if call[0] == "Surv":
+        censored = call[2].pop("censored", None)
+        outcome = by_role(call[1], call[2], censored is not None)
+    else:
+        censored, outcome = None, interval_roles(call[1], call[2])
     right = source[ends[0] + 1 :]
 
     dot = re.compile(rf"{QUOTED}|(?<![\w.)\]`'\"])\.(?![\w.])")
@@ -99,7 +104,14 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> For
             Expression.column(str(name)).text for name in columns if name not in taken
         )
         right = dot.sub(lambda m: f"({rest or 1})" if m[0] == "." else m[0], right)
-    return _build(text, outcome, right)
+    return replace(_build(text, outcome, right), censored=censored)
+
+
+def outcome_text(formula: str) -> str:
+    """Give what stands before the `~` of a formula that `parse` has accepted."""
+    return formula[
+        : next(at for at, c, depth in nesting(formula) if c == "~" and not depth)
+    ].strip()
 
 
 def in_python_spelling(text: str, columns: Collection[object]) -> str:

@@ -129,6 +129,8 @@ class Variables:
             v.source.label: given[v.source.label] for v in settings if not v.source.column_name
         }
         found = _WithGiven(factor.text, cells, self.design.context, given=parts).whole(factor.tree)
+        if getattr(found, "dtype", None) == np.float64 and not np.isfinite(found).all():
+            raise DataError(f"`{factor.text}` is undefined at some of the values. Pass others.")
         return coding.shaped(found, factor, labels)
 
     def encode(self, variable: Variable, settings: Settings) -> np.ndarray:

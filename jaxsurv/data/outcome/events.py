@@ -12,7 +12,9 @@ from jaxsurv.errors import listing, refuse_rows, warn
 
 _WORDS = dict.fromkeys(("yes", "y", "true", "t", "1"), 1)
 _WORDS |= dict.fromkeys(("no", "n", "false", "f", "0"), 0)
-_CENSORED = re.compile(r"alive|living|surviv|cens|lost|ongoing|active|well|free|^no\b|^none$", re.I)
+LIKE_CENSORING = re.compile(
+    r"alive|living|surviv|cens|lost|ongoing|active|well|free|^no\b|^none$", re.I
+)
 _DEATH = re.compile(r"dea[dt]|died|deceas|expired|fail|event", re.I)
 
 
@@ -54,24 +56,26 @@ def _remedy(codes: list[Any], text: str, stray: bool) -> str:
     remedy = f"{'Correct these cells, or say' if stray else 'Say'} which code is the event, as in "
     if len(codes) < 3:
         return f"{remedy}{choices}."
+    none = next((code for code in codes if code not in _likely_events(codes, len(codes) - 1)), 0)
     return (
         f"{remedy}{choices}. That censors the other codes. If one of them is an event that "
         "competes, as death does with relapse, hazard ratios are then cause-specific, and one "
-        "minus survival overstates the incidence. For the first of several events, write "
-        f"`{text} %in% c(...)`."
+        f"minus survival overstates the incidence: pass `Surv(time, {text}, censored={none!r})` to "
+        "`cumulative_incidence`, `fine_gray` or `cause_specific`. For the first of several events, "
+        f"write `{text} %in% c(...)`."
     )
 
 
-def _likely_events(codes: list[Any]) -> list[Any]:
+def _likely_events(codes: list[Any], most: int = 3) -> list[Any]:
     """Never offer first a code that is likely to mean censoring."""
     read = [number_in(code) for code in codes]
     if not np.isnan(read).any():
         if len(codes) == 2:  # 1 and 2, as in R; or 0 and -1, which some programs write for true
             return [codes[np.argmax(np.abs(read))]]
-        return [code for code, number in zip(codes, read, strict=True) if number][:3] or codes
+        return [code for code, number in zip(codes, read, strict=True) if number][:most] or codes
 
     def doubt(code: object) -> int:
-        censored = _CENSORED.search(str(code)) or _WORDS.get(str(code).strip().lower()) == 0
+        censored = LIKE_CENSORING.search(str(code)) or _WORDS.get(str(code).strip().lower()) == 0
         return 2 if censored else 0 if _DEATH.search(str(code)) else 1
 
-    return sorted(codes, key=doubt)[:3]
+    return sorted(codes, key=doubt)[:most]

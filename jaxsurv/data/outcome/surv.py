@@ -9,9 +9,12 @@ import pandas as pd
 
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.roles import by_role
+from jaxsurv.data.outcome.causes import read_causes
 from jaxsurv.data.outcome.events import read_events
 from jaxsurv.data.tables.columns import as_series, numbers, shared_index
-from jaxsurv.errors import refuse_rows
+from jaxsurv.data.tables.comparisons import as_list
+from jaxsurv.data.tables.groups import Groups
+from jaxsurv.errors import listing, printable, refuse_rows
 
 
 class Surv:
@@ -21,16 +24,21 @@ class Surv:
     yes/no, Y/N or true/false text; ``Surv(time)`` means that nobody is censored. Times are
     numbers in any one unit, and may be negative only when there is a start.
 
+    With several kinds of event, write ``Surv(time, cause, censored=0)``. The causes are numbers,
+    text or categories, and `censored` is the one that means no event, or a list of them. With
+    None (in a formula, NA) a blank means that.
+
     Reference:
         Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
     """
 
     def __init__(self, *columns: object, **named: object) -> None:
-        parts = by_role(columns, named)
+        censored = (named.pop("censored"),) if "censored" in named else ()
+        parts = by_role(columns, named, bool(censored))
         names = {role: getattr(values, "name", None) or role for role, values in parts.items()}
         if len(set(names.values())) < len(names):  # derived Series inherit their parent's name
             names = {role: role for role in parts}
-        self._outcome = Outcome(parts, names)
+        self._outcome = Outcome(parts, names, censored=censored)
 
     def __len__(self) -> int:
         return len(self._outcome)
@@ -38,11 +46,18 @@ class Surv:
     def __repr__(self) -> str:
         events = np.count_nonzero(self._outcome.event == 1)
         kind = "right-censored" if self._outcome.start is None else "(start, stop]"
-        return f"<Surv: {len(self):,} {kind} rows, {events:,} events>"
+        causes = self._outcome.causes
+        kinds = "" if causes is None else f" ({listing(causes)})"
+        return f"<Surv: {len(self):,} {kind} rows, {events:,} events{printable(kinds)}>"
 
 
 class Outcome:
     """Checked float64 columns, with NaN where a value is missing. Events may be boolean."""
+
+    # If there is a code for censoring, `event` is any of the `causes`.
+    causes: pd.Index | None = None
+    cause: np.ndarray | None = None  # [rows]: among them, or below zero
+    censored: tuple[object, ...] = ()  # that code, or those codes
 
     def __init__(
         self,
@@ -50,6 +65,7 @@ class Outcome:
         names: Mapping[str, str],
         labels: pd.Index | None = None,
         written: Expression | None = None,
+        censored: tuple[object, ...] = (),
     ) -> None:
         self.names = names
         self.index = shared_index({names[role]: values for role, values in parts.items()})
@@ -57,7 +73,11 @@ class Outcome:
         series = {role: as_series(values, names[role]) for role, values in parts.items()}
         self.time = _times(series["time"], names["time"], labels)
         self.start = _times(series["start"], names["start"], labels) if "start" in parts else None
-        if "event" in parts:
+        if censored:
+            self.cause, self.causes = read_causes(series["event"], censored[0], names["event"])
+            self.event = np.where(self.cause < -1, np.nan, self.cause >= 0)
+            self.censored = tuple(as_list(censored[0]))
+        elif "event" in parts:
             text = (written or Expression.column(str(names["event"]))).text
             self.event = read_events(series["event"], names["event"], text, labels)
         else:
@@ -73,9 +93,18 @@ class Outcome:
 
     def take(self, rows: np.ndarray | slice) -> Self:
         part = copy(self)
-        for role in {*self.names, "event"}:
+        for role in {*self.names, "event", *["cause"] * (self.cause is not None)}:
             setattr(part, role, getattr(self, role)[rows])
         return part
+
+    def causes_met(self) -> Groups | None:
+        """Code the causes that these rows have, with -1 for censoring."""
+        if self.cause is None or self.causes is None:
+            return None
+        met = np.bincount(self.cause + 2, minlength=len(self.causes) + 2)[2:] > 0
+        if met.all():
+            return Groups(self.cause, self.causes)
+        return Groups(np.r_[np.cumsum(met) - 1, -1].astype(np.int8)[self.cause], self.causes[met])
 
     def missing(self) -> dict[str, np.ndarray]:
         return {name: pd.isna(getattr(self, role)) for role, name in self.names.items()}

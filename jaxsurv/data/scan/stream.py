@@ -43,6 +43,11 @@ class Stream:
         formula = formulas.parse(text, tuple(scan._names), tuple(reserved))
         if formula.grouped:
             raise DataError("A scan cannot take `Intervals`. Load the table with `read`.")
+        if formula.censored is not None:
+            raise DataError(
+                "A scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "
+                "with `read`."
+            )
         self.formula = formulas.separate_time(formula)[0] if in_time else formula
         self.expressions = [*self.formula.expressions(), *map(Expression.column, reserved)]
         self.context = resolve(self.expressions, scan._names, -1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,10 @@ from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting.holding import Fitting, HoldsRows
 from jaxsurv.fitting.meaning.anova import anova
 from jaxsurv.fitting.meaning.averaging import Averager
+from jaxsurv.fitting.meaning.comparison import Comparison
 from jaxsurv.fitting.meaning.contrasts import Contrasts
 from jaxsurv.fitting.meaning.methods import Interpreted
-from jaxsurv.fitting.meaning.standardise import Standardised
+from jaxsurv.fitting.meaning.standardised import Standardised
 from jaxsurv.fitting.restricted import refit_without
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
@@ -36,12 +37,14 @@ class Explained(HoldsRows, Interpreted):
     _alerts: tuple[str, ...]
     _ratio: str | None
     _encoder: Encoder | None
+    _STANDARDISED: ClassVar[type[Comparison]] = Standardised
 
     def design_matrix(self, newdata: Data = None) -> pd.DataFrame:
         """Give the ``[rows, columns]`` that the coefficients multiply, without an intercept.
 
         They are the fitted rows' (up to round-off), under their own labels, or else those of
-        `newdata`, with NaN in a row that has a missing value.
+        `newdata`, with NaN in a row that has a missing value. The steps and curves in time of
+        `varying` multiply these same columns, and have none of their own.
 
         Example:
             fit.design_matrix(patients) @ fit.coef
@@ -63,7 +66,7 @@ class Explained(HoldsRows, Interpreted):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
-    ) -> Standardised:
+    ) -> Any:
         """Average the predictions for a population, as if everyone had each setting in turn.
 
         Args:
@@ -72,6 +75,12 @@ class Explained(HoldsRows, Interpreted):
             weights: a column name or ``[n]``. The fitted rows have the fit's own by default.
             extend: whether to carry a Cox curve past its stratum's follow-up, or give NaN there.
             strata, offset: values for the rows, if the fit was given these as arrays.
+
+        Returns:
+            A `Standardised` or, after `fine_gray`, a `StandardisedIncidence`.
+
+        Without tied times, a Cox fit's results are those of riskRegression's ``ate``. With them,
+        its errors stray from the jackknife's by some percent.
 
         Example:
             fit.standardise(cohort, {"treated": [0, 1]}).difference(times=[365, 1825])
@@ -86,7 +95,7 @@ class Explained(HoldsRows, Interpreted):
         self._warn_if_unusual()
         arrays = {"strata": strata, "offset": offset}
         population = Population.of(encoder, self._covariates(), data, settings, weights, arrays)
-        return Standardised(self._averager, population, level, extend, self._alerts)
+        return self._STANDARDISED(self._averager, population, level, extend, self._alerts)
 
     def _contrasts(self, of_hazards: bool = False) -> Contrasts:
         design, ratio = self._with_design("A ratio").design, self._ratio
@@ -126,6 +135,17 @@ class Explained(HoldsRows, Interpreted):
         if self._in_memory is None or self._encoder is None:
             return None
         return Covariates(self._in_memory.task.sample, self._encoder.design, self._fitted_design)
+
+    def _knows(self, variable: object) -> bool:
+        try:
+            return bool(Variables(self._with_design("").design).find(variable))
+        except DataError:
+            return False
+
+    @property
+    def _reader(self) -> Encoder:
+        """What encodes the rows to predict for."""
+        return self._with_design("A prediction")
 
     def _with_design(self, what: str) -> Encoder:
         if self._encoder is None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -98,6 +98,12 @@ def _pairs(
     return [Pair(value, reference) for value in values], None
 
 
+def _beyond(model: Contrasts, variable: Variable, pairs: list[Pair]) -> list[str]:
+    low, high = model.quantiles(variable, [0, 1], "") if model.copies else (-np.inf, np.inf)
+    outside = not low <= np.min(pairs) <= np.max(pairs) <= high
+    return [f"Some values lie outside those fitted ({spelt(low)} to {spelt(high)})."] * outside
+
+
 def hazard_ratio(
     model: Contrasts,
     name: str,
@@ -134,7 +140,8 @@ def hazard_ratio(
     figures = model.ratios(model.matrix(variable, pairs, grid, moments), level)
     numeric = step is None and model.levels(variable) is None
     about = (variable.name, model.ratio, level, numeric, model.alerts)
-    return HazardRatios(interaction, keys, figures, *about)
+    beyond = _beyond(model, variable, pairs) if numeric else []
+    return HazardRatios(interaction, keys, figures, *about, beyond)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -143,7 +150,7 @@ class HazardRatios(Reported):
 
     Attributes:
         interaction: the Wald `Test` that the effect is the same for all values of `by`; None
-            without an interaction.
+            without an interaction, or for several causes at once.
     """
 
     interaction: Test | None
@@ -154,6 +161,7 @@ class HazardRatios(Reported):
     _level: float
     _numeric: bool  # whether the values lie on a scale
     _alerts: tuple[str, ...]
+    _notes: list[str]
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for each ratio.
@@ -207,9 +215,9 @@ class HazardRatios(Reported):
     def _table(self) -> RatioTable:
         rows = zip(self._labels(self._keys), self._figures.to_dict("records"), strict=True)
         lines = [Line(self._name, self._name, label, {"": figures}) for label, figures in rows]
-        notes = []
+        notes = list(self._notes)
         if (test := self.interaction) is not None:
-            notes = [f"{test.name}: chi-squared = {test._line()}."]
+            notes.append(_stated(test))
         return RatioTable(lines, self._ratio, self._level, notes, self._alerts)
 
     def _report(self) -> Report:
@@ -217,3 +225,28 @@ class HazardRatios(Reported):
         assert report.table is not None
         more = ["... `to_frame()` gives all rows."] * (len(report.table) > _MOST_PRINTED)
         return report._replace(table=report.table.head(_MOST_PRINTED), footer=more)
+
+
+def stack_ratios(parts: Mapping[Any, HazardRatios], noun: str) -> HazardRatios:
+    """Put several models' ratios together, with a first column that tells them apart."""
+    first = next(iter(parts.values()))
+    if len({tuple(own._keys) for own in parts.values()}) > 1:
+        raise DataError(f"`{first._name}` enters these models differently. Choose one `{noun}`.")
+    keys = [own._keys.rename(columns={noun: f"by {noun}"}) for own in parts.values()]
+    for key, own in zip(parts, keys, strict=True):
+        own.insert(0, noun, key)
+    tests = {
+        key: own.interaction for key, own in parts.items() if own.interaction and len(parts) > 1
+    }
+    return replace(
+        first,
+        interaction=first.interaction if len(parts) == 1 else None,
+        _keys=pd.concat(keys, ignore_index=True),
+        _figures=pd.concat([own._figures for own in parts.values()], ignore_index=True),
+        _alerts=tuple(dict.fromkeys(alert for own in parts.values() for alert in own._alerts)),
+        _notes=first._notes + [f"{key}: {_stated(test)}" for key, test in tests.items()],
+    )
+
+
+def _stated(test: Test) -> str:
+    return f"{test.name}: chi-squared = {test._line()}."

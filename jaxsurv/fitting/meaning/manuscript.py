@@ -1,6 +1,7 @@
 """The lines of a manuscript's table of ratios, and of its subgroup analysis."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -166,7 +167,12 @@ def report(model: Contrasts, crude: bool, labels: object, per: object, level: fl
         columns = {"crude_": _crude(model, variable)} if crude else {}
         lines += _lines(model, variable, step, columns | {"": model.evidence}, named, level, notes)
     if crude:
-        notes.insert(0, "Crude ratios take one variable at a time, in the same patients.")
+        partners = ", with any that it interacts with" * any(
+            len(t) > 1 for t in model.variables.terms
+        )
+        notes.insert(
+            0, f"Crude ratios take one variable at a time{partners}, in the same patients."
+        )
     named.warn_of_unused_levels()
     return _table(model, lines, level, notes)
 
@@ -182,7 +188,7 @@ def subgroups(model: Contrasts, name: str, labels: object, per: object, level: f
             "naming each factor that makes subgroups."
         )
     grid = model.held(modifiers)
-    pairs, names, _ = _comparisons(model, variable, step, grid, named)
+    pairs, names, by_level = _comparisons(model, variable, step, grid, named)
     shown = [(p, text) for p, text in zip(pairs, names, strict=True) if p.value != p.reference]
     base = next((text for p, text in zip(pairs, names, strict=True) if p.value == p.reference), "")
     pairs, moments, lines = [pair for pair, _ in shown], _moments(model, variable), []
@@ -209,9 +215,12 @@ def subgroups(model: Contrasts, name: str, labels: object, per: object, level: f
             key = "" if modifier is None else modifier.name
             heading = named[key] if key else "All patients"
             for moment in moments:
-                for _, text in shown:
+                for pair, text in shown:
                     label = ", ".join(filter(None, [group, moment.label, text * (len(shown) > 1)]))
                     counts = _counts(model, where, moment)
+                    if by_level and len(shown) > 1:  # only two of the arms are compared
+                        arms = [_counts(model, where | {variable: arm}, moment) for arm in pair]
+                        counts = {key: arms[0][key] + arms[1][key] for key in counts}
                     lines.append(
                         Line(key, heading, label, {"": next(figures)}, **counts, interaction=p)
                     )
@@ -221,4 +230,5 @@ def subgroups(model: Contrasts, name: str, labels: object, per: object, level: f
         "interaction alone."
     )
     named.warn_of_unused_levels()
-    return _table(model, lines, level, [note])
+    note += " Counts are of the two levels compared." * (by_level and len(shown) > 1)
+    return replace(_table(model, lines, level, [note]), _contrast=f"{named[variable.name]}: {what}")

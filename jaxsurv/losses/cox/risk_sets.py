@@ -66,11 +66,7 @@ def risk_sets(
         for name, value in given.items()
         if value is not None
     }
-    shapes = {name: value.shape for name, value in arrays.items()}
-    if len(set(shapes.values())) > 1 or len(shapes["time"]) != 1 or shapes["time"] == (0,):
-        raise DataError(f"Pass non-empty one-dimensional arrays of one length; got {shapes}.")
-    concrete = {name: value for name, value in arrays.items() if isinstance(value, np.ndarray)}
-    _check(concrete)
+    concrete = check_arrays(arrays)
     if "strata" in concrete:
         arrays["strata"] = rank(concrete["strata"])[1]
     stop, flags, entry = arrays["time"], arrays["event"] != 0, arrays.get("start")
@@ -86,18 +82,24 @@ def risk_sets(
     return _index_on_device(times, flags, arrays.get("strata"))
 
 
-def _check(arrays: dict[str, np.ndarray]) -> None:
+def check_arrays(given: dict[str, Any], flags: tuple[str, ...] = ("event",)) -> dict[str, Any]:
+    """Check the shapes, and the values of those that are concrete. Give those."""
+    shapes = {name: value.shape for name, value in given.items()}
+    if len(set(shapes.values())) > 1 or len(shapes["time"]) != 1 or shapes["time"] == (0,):
+        raise DataError(f"Pass non-empty one-dimensional arrays of one length; got {shapes}.")
+    arrays = {name: value for name, value in given.items() if isinstance(value, np.ndarray)}
     for name, values in arrays.items():
-        if name != "strata" and values.dtype.kind not in "biuf":
+        if name not in ("strata", "censoring") and values.dtype.kind not in "biuf":
             raise DataError(f"`{name}` has dtype {values.dtype}. Convert it to numbers.")
         if values.dtype.kind == "f":
             refuse_rows(np.isnan(values), f"`{name}` is NaN", "Drop these rows or fill them in.")
-    if "event" in arrays:
-        unknown = (arrays["event"] != 0) & (arrays["event"] != 1)
-        refuse_rows(unknown, "`event` is neither 0 nor 1", "Pass a test such as `status == 2`.")
+    for name in arrays.keys() & set(flags):
+        unknown = (arrays[name] != 0) & (arrays[name] != 1)
+        refuse_rows(unknown, f"`{name}` is neither 0 nor 1", "Pass a test such as `status == 2`.")
     if "start" in arrays and "time" in arrays:
         empty = arrays["start"] >= arrays["time"]
         refuse_rows(empty, "`start` is not before `time`", "Correct or drop these rows.")
+    return arrays
 
 
 @jax.jit

@@ -23,17 +23,22 @@ def read_groups(
     *,
     stratified: bool = False,
     grouped: bool = False,
+    events: str = "one",
 ) -> tuple[Sample, Groups]:
-    """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups."""
+    """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups.
+
+    `events` may also be "competing", or "moves" if follow-up goes on after them.
+    """
     stream = None
-    if type(data).__name__ == "Scan":  # told by name, so that pyarrow loads only for a scan
+    # A scan is told by name, so that pyarrow loads only for one.
+    if type(data).__name__ == "Scan" and events == "one":
         from jaxsurv.data.scan.survey import collapse
 
         rows, stream = collapse(formula, data, keywords)
     else:
         if not isinstance(formula, str) and data is not None and not is_table(data):
             name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
-        rows = gather(formula, data, keywords, grouped)
+        rows = gather(formula, data, keywords, grouped, several=events != "one")
     for key in rows.extras.keys() - keywords.keys() - {"strata"}:
         raise DataError(f"This estimator cannot use `{key}(...)`. Remove it from the formula.")
     factors = dict.fromkeys(factor for term in rows.terms for factor in term)
@@ -42,8 +47,11 @@ def read_groups(
         columns["group" if name is None else str(name)] = rows.extras.pop("group")["group"]
     if not stratified:
         columns |= rows.extras.pop("strata", {})
-    sample = make_sample(replace(rows, terms=[]), merge_times)  # groups are no covariates
-    if not (stratified or sample.event.any()):  # a test raises instead
+    # Groups are no covariates.
+    sample = make_sample(replace(rows, terms=[]), merge_times, moves=events == "moves")
+    if events != "one":
+        sample.require_events()
+    elif not (stratified or sample.event.any()):  # a test raises instead
         warn(sample.without_events())
     if stream is not None:
         sample = replace(sample, notes=stream.notes + sample.notes, n_dropped=stream.n_dropped)

@@ -19,9 +19,9 @@ from jaxsurv.models.counting.subjects import Subjects, looks_split
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.means import compare_means, mean_table
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
-from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
 
 if TYPE_CHECKING:
@@ -202,10 +202,7 @@ class KaplanMeier(Reported):
             pairs = zip(self._parts, taus, strict=True)
             m = np.array([p.counts @ (p.event & (p.time[p.bins.last] <= end)) for p, end in pairs])
             variance = variance * m / np.where(m > 1, m - 1, np.nan)
-        se = np.sqrt(variance)
-        margin = critical_value(self.level) * se
-        columns = {"estimate": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
-        return pd.DataFrame(columns | {"tau": taus}, self._labels)
+        return mean_table(mean, np.sqrt(variance), taus, self._labels, self.level)
 
     def compare_restricted_means(self, tau: float | None = None) -> pd.DataFrame:
         """Compare each group's restricted mean with the first group's.
@@ -220,25 +217,11 @@ class KaplanMeier(Reported):
         if len(self._parts) < 2:
             raise DataError("A comparison needs two or more groups. Name them after `~`.")
         mean, variance, influence = self._means(np.full(len(self._parts), self._horizon(tau)))
-        z, rows = critical_value(self.level), {}
-        for at in range(1, len(mean)):
-            shared = 0.0
-            if influence[0] is not None and influence[at] is not None:
-                size = min(len(influence[0]), len(influence[at]))
-                shared = influence[0][:size] @ influence[at][:size]
-            cov = np.array([[variance[at], shared], [shared, variance[0]]])
-            with np.errstate(all="ignore"):
-                for kind, value, slope in (
-                    ("difference", mean[at] - mean[0], np.array([1, -1])),
-                    ("ratio", np.log(mean[at] / mean[0]), 1 / mean[[at, 0]] * [1, -1]),
-                ):
-                    se = np.sqrt(slope @ cov @ slope)
-                    shown = np.array([value, value - z * se, value + z * se])
-                    shown, scale = (np.exp(shown), np.exp(value)) if kind == "ratio" else (shown, 1)
-                    p = float(two_sided_p(value / se))
-                    rows[self._labels[at], kind] = [shown[0], scale * se, *shown[1:], p]
-        index = pd.MultiIndex.from_tuples(rows, names=[self._labels.name, "contrast"])
-        return pd.DataFrame(rows.values(), index, ["estimate", "se", "lower", "upper", "p"])
+        shared = np.zeros(len(mean))
+        for at, own in enumerate(influence):
+            if influence[0] is not None and own is not None:
+                shared[at] = influence[0][: len(own)] @ own[: len(influence[0])]
+        return compare_means(mean, variance, shared, self._labels, self.level)
 
     def plot(
         self,
@@ -279,8 +262,8 @@ class KaplanMeier(Reported):
             percent: whether to mark the axis, and read `ylim`, in percent.
             greyscale: whether to tell groups apart by dashes and greys, for print.
         """
-        from jaxsurv.models.counting.figure_style import Style
         from jaxsurv.models.counting.survival_plot import Estimate, draw, landmark_time
+        from jaxsurv.results.figure_style import Style
 
         style = Style(
             xlabel, ylabel, unit, per, xlim, ylim, labels, legend_title, percent, greyscale

@@ -3,10 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.binning import bin_rows, count_at_risk
 from jaxsurv.data.sample import Sample
+from jaxsurv.models.counting.running import running_variance
 
 
 class ProductLimit:
@@ -83,38 +83,14 @@ class ProductLimit:
         return np.bincount(self.bins.last, squares, len(self.time)) / self.at_risk**2
 
     def _variance(self, jump: np.ndarray) -> np.ndarray:
-        """Give the variance of a running total that one more event raises by `jump`.
-
-        The robust form is the infinitesimal jackknife. A cluster's influence at time t is
-        a + b G(t), where G sums jump * events / at risk, and a and b change only when one of its
-        rows enters or leaves. So the sum of squares needs just running totals of a², ab and b².
-        """
+        """Give the variance of a running total that one more event raises by `jump`."""
         drift = np.cumsum(jump * self.events / self.at_risk)
         if not self.robust:
             return drift
-        first, last = self.bins.first, self.bins.last
-        weight = self.weights if self.cluster is None else self.weights * self.counts
-        when = np.r_[first, last]
-        entering = weight * np.r_[0, drift][first]
-        steps = [
-            np.r_[entering, weight * (self.event * jump[last] - drift[last])],
-            np.r_[-weight, weight],
-        ]
-        if self.cluster is None:
-            repeats, none = np.tile(self.counts, 2), np.zeros(len(weight))
-            before = [np.r_[none, entering], np.r_[none, -weight]]
-        else:
-            repeats, owner = np.ones(1), np.tile(self.cluster, 2)
-            order = np.argsort(owner * len(drift) + when)
-            when, steps = when[order], [step[order] for step in steps]
-            before = [pd.Series(s).groupby(owner[order]).cumsum().to_numpy() - s for s in steps]
-        after = [old + step for old, step in zip(before, steps, strict=True)]
-
-        def total(i: int, j: int) -> np.ndarray:
-            change = repeats * (after[i] * after[j] - before[i] * before[j])
-            return np.cumsum(np.bincount(when, change, len(drift)))
-
-        return np.maximum(total(0, 0) + drift * (2 * total(0, 1) + drift * total(1, 1)), 0)
+        # The copies of a row are independent, unless they share a cluster.
+        weight = self.weights * self.counts ** (0.5 if self.cluster is None else 1)
+        jumps = [self.event * jump[self.bins.last]]
+        return running_variance(self.bins, weight, self.cluster, jumps, [drift], [1.0])
 
     def restricted_mean(self, tau: float) -> tuple[float, float, np.ndarray | None]:
         """Give the mean of min(T, tau), its variance and, with clusters, each one's influence."""

@@ -11,14 +11,14 @@ from matplotlib.lines import Line2D
 from jaxsurv.data.given import Data
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.errors import DataError, require_choice
-from jaxsurv.models.counting.figure_style import Style
+from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.logrank import compare_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
 from jaxsurv.models.counting.subjects import Subjects
 from jaxsurv.results import at_risk as numbers
 from jaxsurv.results import plots
 from jaxsurv.results.curves import Curves
+from jaxsurv.results.figure_style import Style
 from jaxsurv.results.ratio_table import p_statement
 
 _QUANTITIES = {
@@ -80,7 +80,7 @@ def draw(
     """There are two `pieces` if the curves start again at a landmark."""
     require_choice("scale", scale, _QUANTITIES)
     fit, per = pieces[0], style.per
-    parts, names = fit.parts, style.names(fit.curves.labels.tolist())
+    parts, names = fit.parts, style.names(fit.curves.labels.tolist(), fit.curves.labels.name)
     plots.require_few(len(parts))
     at_risk = len(parts) <= 10 if at_risk is None else at_risk
     ticks = None if at_risk is False else numbers.checked_times(at_risk)
@@ -105,9 +105,12 @@ def draw(
     for piece in pieces[:-1]:
         ax.axvline(piece.until / per, color="0.6", linewidth=0.8, linestyle="--")
     if ticks is not None:  # the axis reaches every time of the table
+        if per != 1 and ticks.max(initial=0) * per > 5 * max(part.end for part in parts):
+            warn("`at_risk` reaches far beyond follow-up. Its times are in the axis's unit.")
         ax.update_datalim([(time, 0) for time in ticks if time > 0], updatey=False)
         ax.autoscale_view()
     begin = min(part.begin for part in parts) / per
+    begin = begin if ticks is None else ticks.min(initial=begin)
     style.label_axes(ax, _QUANTITIES[scale], begin, logged=scale == "log-minus-log")
     named = len(parts) > 1 or style.legend_title is not None
     handles = ax.get_legend_handles_labels()[0] * (named and len(parts) <= plots.MOST_IN_LEGEND)

@@ -124,7 +124,7 @@ def cox(
             plain, function = fit_log_risk(
                 log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
             )
-        fit = _assemble(plain, design, effects, function, cohort if sample.scanned else None)
+        fit = assemble(plain, design, effects, function, cohort if sample.scanned else None)
         if robust and isinstance(data, Scan) and data._distributed:
             # Every process must join in this pass, and later only one may predict or save.
             _ = cast(Analysis, fit._baselines).contributions
@@ -148,10 +148,10 @@ def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
     design, problem = plain_design([]), Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)
     with jax.enable_x64(True):
         task = linear_task(problem, design, None)
-        return _assemble(inference.estimate(task, None, DEFAULT_STEPS, robust=False), design)
+        return assemble(inference.estimate(task, None, DEFAULT_STEPS, robust=False), design)
 
 
-def _assemble(
+def assemble(
     plain: Fit,
     design: DesignSpec,
     effects: TimeEffects | None = None,

@@ -93,14 +93,25 @@ class Problem:
         """Put a result for each of `x_blocks` in input order."""
         return blocks.join(parts, len(self.sample.stop), times, self.order)
 
+    def _positions(self, rows: np.ndarray) -> np.ndarray:
+        if self.order is None:
+            return rows
+        position = np.empty_like(self.order)
+        position[self.order] = np.arange(len(position))
+        return position[rows]
+
+    def columns_at(self, rows: np.ndarray) -> np.ndarray:
+        """Give the standardised design of some rows, as ``[p, rows]``."""
+        width, size = self.x_blocks.shape[1:]
+        block, row = np.divmod(self._positions(rows), size)
+        cells, flat = block * width * size + row, self.x_blocks.reshape(-1)
+        columns = [flat[at * size :].take(cells) for at in range(len(self.standardiser.scale))]
+        return np.reshape(columns, (len(columns), len(rows)))
+
     def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the design and the time indices of runs of events, in input order."""
         size, columns = self.x_blocks.shape[2], len(self.standardiser.scale)
-        failing = position = np.flatnonzero(self.sample.event)
-        if self.order is not None:
-            position = np.empty_like(self.order)
-            position[self.order] = np.arange(len(position))
-            position = position[failing]
+        position = self._positions(failing := np.flatnonzero(self.sample.event))
         for run in slices(len(failing), columns):
             block, row = np.divmod(position[run], size)
             yield self.x_blocks[block, :columns, row], self.bins.last[failing[run]]

@@ -24,7 +24,7 @@ _TRANSFORMS = ("km", "rank", "identity", "log")
 _EXPLAINED = 1e-6
 
 
-def _time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
+def time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayLike]) -> np.ndarray:
     """Transform the event times as R's `cox.zph` does: over all strata, without weights."""
     sample, time = problem.sample, problem.bins.time
     if not callable(transform):
@@ -51,7 +51,7 @@ def proportionality(
     state: State, transform: Any, estimates: Estimates, effects: TimeEffects | None
 ) -> dict[str, Test]:
     """Score-test adding x·g(t) to the model, for each term and for all."""
-    problem, scale = state.problem, _time_scale(state.problem, transform)
+    problem, scale = state.problem, time_scale(state.problem, transform)
     times, free = len(scale), estimates.ordinary
     scale = (scale - np.average(scale, weights=problem.event_count[:times])) / (np.ptp(scale) or 1)
     emphasis = blocks.widen(scale, len(problem.sets.continues))

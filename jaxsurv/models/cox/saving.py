@@ -1,6 +1,6 @@
 """A Cox model's part of a saved file. Every key here is part of the file format."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +20,7 @@ from jaxsurv.models.cox.robust.influence import FromOrigin, Influence
 
 # The most numbers that a file spends on the covariances between one baseline's times.
 MOST_CELLS = 1 << 20
+_BASELINES = ("breslow", "efron", "kalbfleisch_prentice")
 _TOO_MANY = (
     "They need the covariances between this robust fit's event times, which were too many to save. "
     "Refit it and predict from that fit, whose `save(path, times=...)` also keeps `given` curves."
@@ -51,14 +52,14 @@ class SavedBaselines:
         return self.influences.get(name)
 
 
-def dump(fit: Predictions) -> Saved:
+def dump(fit: Predictions, names: Collection[str] = _BASELINES) -> Saved:
     reference, columns = fit.reference, len(fit.encoder.design.names)
     return {
         "kind": "cox",
         "ties": fit.ties,
         "reference": [reference.centre, reference.offset, reference.mean_weight],
         "varying": dump_effects(fit.effects),
-        **_dump_baselines(fit.baselines, fit.robust),
+        **_dump_baselines(fit.baselines, fit.robust, names),
         "probe": fit.log_risk and probe(fit.log_risk, fit.estimates, columns, None),
     }
 
@@ -74,13 +75,14 @@ def restore(plain: Fit, saved: Saved, supplied: Supplied) -> Risks:
     return Risks(estimates, plain._encoder, reference, effects, log_risk, _load_baselines(saved))
 
 
-def _dump_baselines(source: Baselines, robust: bool) -> Saved:
+def _dump_baselines(source: Baselines, robust: bool, names: Collection[str]) -> Saved:
     baselines: dict[str, object] = {}
-    for name in ("breslow", "efron"):
+    for name in names:
         with suppress(DataError):
-            baselines[name] = list(source.increments(name))
-    with suppress(DataError):
-        baselines["kalbfleisch_prentice"] = source.kalbfleisch_prentice
+            product = name == "kalbfleisch_prentice"
+            baselines[name] = (
+                source.kalbfleisch_prentice if product else list(source.increments(name))
+            )
     influences = {name: influence_to_save(source, name) for name in baselines if robust}
     return {
         "table": vars(source.table),

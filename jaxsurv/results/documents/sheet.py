@@ -27,10 +27,14 @@ class Sheet(NamedTuple):
         table = pd.DataFrame([row.cells[1:] for row in self.rows], index, self.header[1:], object)
         return Report(self.title, [], table, [], list(self.notes), self.alerts)
 
+    def brief_alerts(self) -> list[str]:
+        """Say what is wrong; the remedy is for the analyst, not for the paper's reader."""
+        return [alert.partition(". ")[0].rstrip(".") + "." for alert in self.alerts]
+
     def for_a_file(self) -> "Sheet":
         """Spell out control characters, and put any warnings first among the notes."""
         rows = [row._replace(cells=[*map(printable, row.cells)]) for row in self.rows]
-        notes = [*(f"Warning: {alert}" for alert in self.alerts), *self.notes]
+        notes = [*(f"Warning: {alert}" for alert in self.brief_alerts()), *self.notes]
         header = [*map(printable, self.header)]
         return Sheet(printable(self.title), header, rows, [*map(printable, notes)])
 

@@ -24,8 +24,8 @@ def checked_suffix(path: str | os.PathLike[str]) -> str:
         office.library(suffix)
     elif suffix not in _MARKUP:
         raise DataError(
-            f"A table is saved as .docx, .xlsx, .html, .tex, .md or .csv; got {path}. For a "
-            "figure, use `plot().figure.savefig`."
+            f"A table is saved as .docx, .xlsx, .html, .tex, .md or .csv; got {path}. A "
+            "figure is a plot, and is saved as one."
         )
     return suffix
 

@@ -11,33 +11,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from jaxsurv.binning import slices
+from jaxsurv.models.counting.running import earlier_totals, totals_within
 
 
 def batches(count: int, cells: int) -> Iterator[slice]:
     """Cut sets of weights, each of which takes `cells` numbers, into runs of some megabytes."""
     return slices(count, cells // 8)
-
-
-def totals_within(values: np.ndarray, group: np.ndarray, backward: bool = False) -> np.ndarray:
-    """Give running totals that restart with each run of `group`, so none cancels another's."""
-    if backward:
-        return totals_within(values[::-1], group[::-1])[::-1]
-    if not values.size or group[0] == group[-1]:
-        return np.cumsum(values, axis=0)
-    frame = pd.DataFrame(values, copy=False)
-    return frame.groupby(group, sort=False).cumsum().to_numpy(copy=True).reshape(values.shape)
-
-
-def _earlier(totals: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Leave each term out of its own running total."""
-    earlier = np.zeros_like(totals)
-    earlier[1:] = totals[:-1]
-    earlier[1:][group[1:] != group[:-1]] = 0
-    return earlier
 
 
 class Spans:
@@ -190,9 +172,9 @@ class ByCluster:
         """Within a spell, a cluster's influence so far is ``level - risk @ drifted``."""
         owner, first, last, jump, risk, spans = self._spells
         after = totals_within(weights[:, None] * self.drift, self.stratum)
-        drifted = _earlier(after, self.stratum)
+        drifted = earlier_totals(after, self.stratum)
         change = jump * weights[last] - np.sum(risk * (after[last] - drifted[first]), axis=1)
-        level = _earlier(totals_within(change, owner), owner)
+        level = earlier_totals(totals_within(change, owner), owner)
         level += np.sum(risk * drifted[first], axis=1)
         failing = jump * (level - np.sum(risk * drifted[last], axis=1))
         at_risk = self._squares * drifted - self.drift * spans.total(risk * level[:, None])
@@ -257,7 +239,7 @@ class Chained(NamedTuple):
 
     def _from_earlier(self, weights: np.ndarray) -> np.ndarray:
         totals = totals_within(self.earlier[:, None] * weights, self.stratum)
-        return self.later[:, None] * _earlier(totals, self.stratum)
+        return self.later[:, None] * earlier_totals(totals, self.stratum)
 
     def apply(self, weights: np.ndarray) -> np.ndarray:
         mirror = Chained(*(self[at][::-1] for at in (0, 2, 1, 3)))

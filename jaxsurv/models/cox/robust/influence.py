@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.memory import require_memory
+from jaxsurv.models.counting.running import totals_within
 from jaxsurv.models.cox.baseline import Increments, RiskTable
-from jaxsurv.models.cox.robust.covariance import ByCluster, Covariance, RowInfluence, totals_within
+from jaxsurv.models.cox.robust.covariance import ByCluster, Covariance, RowInfluence
 
 # Squares of risks stay finite.
 _LARGEST_EXPONENT = 300

@@ -1,16 +1,18 @@
 """How a figure of step curves by group is dressed: its axes, its lines and its legend."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxsurv.errors import DataError, require_choice, suggestion
+from jaxsurv.errors import DataError, require_choice, suggestion, warn
 from jaxsurv.results import plots
+from jaxsurv.results.bands import Bands
 
 _DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.6, 1, 1.6))]
 _GREYS = ("0", "0.5", "0.72")
@@ -41,16 +43,31 @@ class Style:
         if not isinstance(self.labels, Mapping | None):
             raise DataError('`labels` maps groups to text, as in {0: "Placebo", 1: "Drug"}.')
 
-    def names(self, groups: Sequence[Any]) -> list[Any]:
-        """A group's key may also be its spelling, as it is on the command line."""
-        given, known = (
-            {str(k): text for k, text in (self.labels or {}).items()},
-            [*map(str, groups)],
-        )
-        own = self.labels or {}
-        for key in (key for key in own if key not in groups and str(key) not in known):
-            raise DataError(f"`labels` names no group `{key}`. {suggestion(key, known)}")
-        return [own.get(group, given.get(str(group), group)) for group in groups]
+    @classmethod
+    def taken_from(cls, options: dict[str, Any]) -> "Style":
+        return cls(**{p.name: options.pop(p.name) for p in fields(cls) if p.name in options})
+
+    def names(self, groups: Sequence[Any], column: object = None) -> list[Any]:
+        """A key is a group, its spelling, or a pair of column and level as a report takes."""
+        given = {
+            "=".join(map(str, key)) if isinstance(key, tuple) else str(key): text
+            for key, text in (self.labels or {}).items()
+        }
+
+        def name(group: Any) -> Any:
+            for key in (str(group), f"{column}={group}"):
+                if key in given:
+                    return given[key]
+            parts = str(group).split(", ")  # of a group that several columns make
+            if any(part in given for part in parts):
+                return ", ".join(str(given.get(part, part)) for part in parts)
+            return (self.labels or {}).get(group, group)
+
+        names = [name(group) for group in groups]
+        if given and all(own is group for own, group in zip(names, groups, strict=True)):
+            advice = suggestion(key := next(iter(given)), [*map(str, groups)])
+            raise DataError(f"`labels` names no group `{key}`. {advice}")
+        return names
 
     def line(self, index: int) -> dict[str, Any]:
         if not self.greyscale:
@@ -71,6 +88,8 @@ class Style:
             ax.set_xlim(low - 0.02 * (high - low) * (self.xlim is None), high)
             bottom, top = np.divide(self.ylim, 100**self.percent) if self.ylim else (0, 1.02)
             ax.set_ylim(bottom, top)
+            if self.percent and top <= 0.01 < ax.dataLim.y0:
+                warn("Nothing lies within `ylim`. With `percent` it is in percent, as in (0, 100).")
         if self.percent:
             ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
         details = ", ".join(filter(None, [self.unit, "log scale" * (logged and not self.xlabel)]))
@@ -93,3 +112,17 @@ class Style:
             ax.legend(edgecolor="none", title=title, **shared)
         if remark is not None:
             ax.set_title(remark, loc="right", fontsize="medium")
+
+
+def plot_styled(curves: Bands, ax: Axes | None, band: bool | None, options: dict[str, Any]) -> Axes:
+    style = Style.taken_from(options)
+    if style == Style():
+        return plots.plot_curves(curves, ax, band, options)
+    names = pd.Index(style.names(curves.labels.tolist(), curves.labels.name))
+    names = names.rename(style.legend_title or curves.labels.name)
+    span = curves._span and (curves._span[0] / style.per, curves._span[1] / style.per)
+    shown = replace(curves, time=curves.time / style.per, labels=names, _span=span)
+    ax = plots.plot_curves(shown, ax, band, options, style.line)
+    limits = style.ylim or tuple(np.multiply(ax.get_ylim(), 100**style.percent))
+    replace(style, ylim=limits).label_axes(ax, curves.quantity.capitalize(), ax.dataLim.x0)
+    return ax

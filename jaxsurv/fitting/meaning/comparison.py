@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -18,9 +19,8 @@ from jaxsurv.memory import require_memory
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import CONF, log_limits
 from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.means import contrast_table, mean_table
 from jaxsurv.results.report import Report, Reported
-from jaxsurv.results.tails import two_sided_p
-from jaxsurv.results.testing import critical_value
 
 _CELLS_AT_ONCE = 1 << 21
 # From the settings' [settings, m] averages: [results, m] values, and slopes [results, settings, m].
@@ -43,8 +43,8 @@ def _ratios(value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Standardised(Reported):
-    """What `standardise` returns. Each later setting is compared with the first.
+class Comparison(Reported):
+    """Each later setting is compared with the first.
 
     By default `times` are up to 256 of the event times or, for a parametric fit, a grid. Errors
     count the coefficients, the baseline and the sampling of the population's rows.
@@ -55,22 +55,10 @@ class Standardised(Reported):
     _level: float
     _extend: bool
     _alerts: tuple[str, ...]
-
-    def survival(self, times: Numbers = None, *, conf: str = "log-log") -> Curves:
-        """Give the adjusted survival under each setting, as ``[settings, times]``."""
-        require_choice("conf", conf, CONF)
-        times, span = self._times(times)
-        value, se = self._estimate(times, _each)
-        with np.errstate(all="ignore"):
-            hazard, se = -np.log(np.minimum(value, 1)), se / value
-        labels = self._population.labels
-        spans = span and (np.full(len(labels), span[0]), np.full(len(labels), span[1]))
-        return curves.from_cumulative_hazard(
-            "survival", times, hazard, se, labels, conf, self._level, spans
-        )
+    _OWN: ClassVar[str]
 
     def difference(self, times: Numbers = None) -> Curves:
-        """Give the risk difference, as ``[settings - 1, times]``. A risk is one minus survival."""
+        """Give the risk difference, as ``[settings - 1, times]``."""
         labels, (times, _) = self._compared(), self._times(times)
         value, se = self._estimate(times, lambda survival: _differences(1 - survival))
         return curves.normal_curves("risk difference", times, value, se, labels, self._level)
@@ -82,36 +70,32 @@ class Standardised(Reported):
         limits = log_limits(value, se, self._level)
         return Curves(times, value, se, *limits, labels, "risk ratio", self._level)
 
-    def restricted_mean(self, tau: float) -> pd.DataFrame:
-        """Estimate the mean of min(T, tau): the area under each adjusted curve.
+    def _curves(self, quantity: str, times: Numbers, conf: str) -> Curves:
+        require_choice("conf", conf, CONF)
+        times, span = self._times(times)
+        value, se = self._estimate(times, _each)
+        labels = self._population.labels
+        spans = span and (np.full(len(labels), span[0]), np.full(len(labels), span[1]))
+        value = value if quantity == "survival" else _risk(value)
+        return curves.probability_curves(
+            quantity, times, value, se, labels, conf, self._level, spans
+        )
 
-        Returns:
-            A row per setting: ``estimate``, ``se``, ``lower``, ``upper`` and ``tau``.
-        """
+    def _means(self, tau: float, of_risk: bool) -> pd.DataFrame:
         value, se = (part[:, 0] for part in self._estimate(_horizon(tau), _each, area=True))
-        margin = critical_value(self._level) * se
-        columns = {"estimate": value, "se": se, "lower": value - margin, "upper": value + margin}
-        return pd.DataFrame(columns | {"tau": float(tau)}, self._population.labels)
+        value = tau - value if of_risk else value
+        return mean_table(value, se, float(tau), self._population.labels, self._level)
 
-    def compare_restricted_means(self, tau: float) -> pd.DataFrame:
-        """Compare the restricted means, in the same table as after `kaplan_meier`."""
-
+    def _compare_means(self, tau: float, of_risk: bool) -> pd.DataFrame:
         def both(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            means = tau - means if of_risk else means
             pairs = zip(_differences(means), _ratios(means), strict=True)
             value, slopes = (np.stack(pair, 1).reshape(-1, *pair[0].shape[1:]) for pair in pairs)
             return value, slopes
 
         later = self._population.labels[1 : 1 + len(self._compared())]
-        index = pd.MultiIndex.from_product([later, ["difference", "ratio"]])
         value, se = (part[:, 0] for part in self._estimate(_horizon(tau), both, area=True))
-        margin, logged = critical_value(self._level) * se, np.arange(len(se)) % 2 == 1
-        limits = np.where(
-            logged, log_limits(value, se, self._level), [value - margin, value + margin]
-        )
-        with np.errstate(all="ignore"):
-            p = two_sided_p(np.where(logged, np.log(value) * value, value) / se)
-        columns = {"estimate": value, "se": se, "lower": limits[0], "upper": limits[1], "p": p}
-        return pd.DataFrame(columns, index.rename([later.name, "contrast"]))
+        return contrast_table(value, se, later, self._level)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: part for name, part in vars(self).items() if name != "_averager"}
@@ -122,7 +106,7 @@ class Standardised(Reported):
 
     def _arms(self) -> list[NewRows]:
         population = self._population
-        columns = len(population.settings) * len(population.encoder.design.names)
+        columns = len(population.settings) * population.encoder.width
         require_memory(8.0 * len(population.share) * columns, "These settings", "Pass fewer.")
         with quietly():  # `standardise` has warned already
             return [population.rows(at) for at in range(len(population.settings))]
@@ -178,7 +162,7 @@ class Standardised(Reported):
         named = f"{labels.name} = " * (labels.name is not None) + "; ".join(map(str, labels))
         weighted = ", weighted" * bool(np.ptp(population.share))
         header = [named, f"Averaged over {len(population.share):,} rows{weighted}"]
-        footer = ["Call `survival`, `difference`, `ratio` or `restricted_mean` for the estimates."]
+        footer = [f"For the estimates, call `difference`, `ratio`, {self._OWN}."]
         notes = list(population.notes)
         return Report("Standardised predictions", header, None, footer, notes, self._alerts)
 

@@ -1,0 +1,276 @@
+"""Fine and Gray's pseudo-likelihood, without a row for each competing event and later time.
+
+After a competing event at T, a row stays in the risk set at t with the weight G(t−)/G(T−). That
+factors, so a risk-set sum is Cox's reverse sum, plus G(t−) times a forward sum of exp(η)/G(T−).
+The forward sum is taken as one more reverse sum, over cells in mirrored order.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.binning import Bins, bin_rows, bucket, rank
+from jaxsurv.engine import assembly
+from jaxsurv.engine.assembly import align, read_cells
+from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
+from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.losses.censoring import Censoring
+from jaxsurv.losses.cox.likelihood import Cox, Times, sum_over_events
+from jaxsurv.losses.cox.loss import check_weights
+from jaxsurv.losses.cox.pooling import Pooling, Scale
+from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays, from_bins
+from jaxsurv.losses.recurrences import as_float, lowest
+from jaxsurv.memory import require_memory
+
+
+class Stays(NamedTuple):
+    """Each row's part in the risk sets."""
+
+    last: Any  # int32: the last event time up to its own, or -1
+    event: Any  # bool: whether it ends in the cause of interest
+    carried: Any  # int32: the forward cell that a competing event puts it in, or -1
+    lift: Any  # -log G(T−)
+
+
+class Carrying(NamedTuple):
+    """What all rows share. Each censoring group within a stratum has a slot of forward cells."""
+
+    times: Times  # with the scale of the reverse sums
+    uncensored: PyTree  # [slots, times]: G(t−)
+    continues: PyTree  # [slots × times], for the forward cells
+    forward: Scale
+    unit: PyTree = None  # [times]: the logarithm that is factored out of the whole sums
+    emphasis: PyTree = None  # [times]: multiplies each time's term, for a test of proportionality
+
+
+@dataclass(frozen=True)
+class FineGray(Likelihood):
+    """Ties are Breslow's. The table has a cell for each time, and then the forward cells."""
+
+    times: int
+    slots: int
+    parallel: bool | None = None
+
+    @property
+    def _cox(self) -> Cox:
+        return Cox(Pooling("nested", self.times, self.parallel), False)
+
+    @property
+    def _forward(self) -> Pooling:
+        return Pooling("nested", self.slots * self.times, self.parallel)
+
+    def _sets(self, outcome: Stays, shared: Carrying) -> tuple[RiskSets, RiskSets]:
+        plain = RiskSets(None, outcome.last, outcome.event, shared.times.continues)
+        return plain, RiskSets(None, outcome.carried, None, shared.continues)
+
+    def own(self, eta: Array, outcome: Stays, shared: Carrying) -> Array:
+        own = self._cox.own(eta, self._sets(outcome, shared)[0], shared.times)
+        if shared.emphasis is None:
+            return own
+        return own * read_cells(shared.emphasis, jnp.maximum(outcome.last, 0))
+
+    def event_time(self, outcome: Stays) -> Array:
+        return jnp.where(outcome.event, outcome.last, -1)
+
+    def table_size(self, shared: Carrying) -> int:
+        return (1 + self.slots) * self.times
+
+    def cells(self, outcome: Stays, shared: Carrying) -> list[Array]:
+        return [jnp.maximum(outcome.last, 0), self.times + jnp.maximum(outcome.carried, 0)]
+
+    def risks(self, eta: Array, outcome: Stays, shared: Carrying) -> list[Array]:
+        plain, carried = self._sets(outcome, shared)
+        staying = self._forward.risks(eta + outcome.lift, carried, shared.forward)
+        return [*self._cox.risks(eta, plain, shared.times), *staying]
+
+    def _by_slot(self, cells: Array) -> Array:
+        return cells.reshape(self.slots, self.times, *cells.shape[1:])[:, ::-1]
+
+    def carried(self, cells: Array, shared: Carrying) -> Array:
+        """Turn the forward cells into each slot's ``[slots, times, ...]`` part of the sums."""
+        sums, weight = self._by_slot(self._forward.pool(cells, shared.forward)), shared.uncensored
+        if shared.unit is not None:  # only a slot without weight can exceed the unit
+            weight *= jnp.exp(
+                jnp.minimum(self._by_slot(shared.forward.time) - shared.unit[None], 0)
+            )
+        return align(weight, sums) * sums
+
+    def pool(self, table: Array, shared: Carrying) -> Sums:
+        [[at_risk]] = self._cox.pool(table[: self.times], shared.times)
+        if shared.unit is not None:
+            at_risk *= align(jnp.exp(shared.times.scale.time - shared.unit), at_risk)
+        return [[at_risk + self.carried(table[self.times :], shared).sum(axis=0)]]
+
+    def head(self, sums: Sums, shared: Carrying) -> Array:
+        value = self._cox.head(sums, whole_times(shared))
+        return value if shared.emphasis is None else value * shared.emphasis
+
+    def is_accurate(self, table: Array, sums: Sums, shared: Carrying) -> Array:
+        return self._cox.is_accurate(table, sums, whole_times(shared))
+
+    def without_subtraction(self) -> "FineGray":
+        return self
+
+    def peak_shape(self, shared: Carrying) -> tuple[int, ...]:
+        return (self.table_size(shared),)
+
+    def raise_peaks(
+        self, peaks: Array, eta: Array, counted: Array, outcome: Stays, shared: Carrying
+    ) -> Array:
+        (plain, carried), (own, rest) = self._sets(outcome, shared), jnp.split(peaks, [self.times])
+        own = self._cox.raise_peaks(own, eta, counted, plain, shared.times)
+        return jnp.append(
+            own, self._forward.raise_peaks(rest, eta + outcome.lift, counted, carried)
+        )
+
+    def scaled(self, peaks: Array, shared: Carrying) -> Carrying:
+        times = self._cox.scaled(peaks[: self.times], shared.times)
+        cells = RiskSets(None, None, None, shared.continues)
+        forward = self._forward.scale(peaks[self.times :], cells)
+        reach = jnp.where(shared.uncensored > 0, self._by_slot(forward.time), -jnp.inf)
+        unit = jnp.maximum(times.scale.time, reach.max(axis=0))
+        return shared._replace(times=times, forward=forward, unit=unit)
+
+
+def whole_times(shared: Carrying) -> Times:
+    """Describe the whole sums as Cox's likelihood describes its own."""
+    return shared.times._replace(scale=Scale(None, None, shared.unit))
+
+
+def arrange(
+    bins: Bins,
+    event: np.ndarray,
+    competing: np.ndarray,
+    strata: np.ndarray | None,
+    censoring: Censoring,
+    count: np.ndarray | None,
+) -> tuple[Stays, Carrying, np.ndarray]:
+    """Index the rows on the host. Also give the ``[slots, times]`` censoring group, or -1."""
+    times, length = len(bins.time), bucket(len(bins.time), smallest=256)
+    sets, rows = from_bins(bins, event, length, False), np.flatnonzero(competing)
+    # A row stays on from the first event time after its own, if its stratum has one.
+    own, joins = np.zeros(len(rows), int) if strata is None else strata[rows], bins.last[rows] + 1
+    later = np.r_[bins.stratum, -1][joins] == own
+    rows, own, joins = rows[later], own[later], joins[later]
+    pairs, place = rank(own * censoring.groups + censoring.group_of(rows))
+    stratum, group = np.divmod(pairs, censoring.groups)
+    slot = np.arange(len(pairs)) - np.searchsorted(stratum, stratum)
+    slots = int(slot.max(initial=0)) + 1
+    remedy = "Use fewer groups for `censoring`, or round the times."
+    require_memory(80.0 * slots * length, f"Censoring weights for {slots:,} groups", remedy)
+    by_stratum = np.full((slots, bins.stratum.max(initial=0) + 1), -1)
+    by_stratum[slot, stratum] = group
+    groups, uncensored = by_stratum[:, bins.stratum], np.zeros((slots, length))
+    uncensored[:, :times] = censoring.before(groups, bins.time) * (groups >= 0)
+    carried, lift = np.full(len(event), -1, np.int32), np.zeros(len(event))
+    carried[rows] = slot[place] * length + length - 1 - joins
+    lift[rows] = -np.log(np.maximum(censoring.before_exit(rows), 1e-300))
+    continues = np.tile(np.r_[sets.continues[-2::-1], False], slots)
+    plain = Times(sets.continues, count, Scale(None, sets.continues.astype(float), None))
+    shared = Carrying(plain, uncensored, continues, Scale(None, continues.astype(float), None))
+    return Stays(sets.last, event, carried, lift), shared, groups
+
+
+class SubdistributionSets(NamedTuple):
+    """The pytree that `subdistribution_sets` returns. Its fields are private."""
+
+    stays: Stays
+    shared: Carrying
+    weights: Any
+
+
+def subdistribution_sets(
+    time: ArrayLike,
+    event: ArrayLike,
+    competing: ArrayLike,
+    *,
+    strata: ArrayLike | None = None,
+    censoring: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> SubdistributionSets:
+    """Index the risk sets, and estimate the censoring, once for any number of `fine_gray` calls.
+
+    This runs on the host, so call it outside ``jit``. Each argument is ``[n]``.
+
+    Args:
+        event, competing: whether a row ends in the cause of interest, or in another.
+        strata: labels of groups with their own baselines.
+        censoring: labels of groups with their own censoring; by default the strata.
+        weights: sampling weights, for the loss and the censoring alike.
+
+    Returns:
+        A pytree of arrays, to pass through ``jit`` as it is.
+
+    Example:
+        sets = subdistribution_sets(days, status == 1, status == 2)
+
+    Reference:
+        Kawaguchi et al. (2021), Journal of Computational and Graphical Statistics 30, 685-693.
+    """
+    given = dict(time=time, event=event, competing=competing, strata=strata, weights=weights)
+    given["censoring"] = strata if censoring is None else censoring
+    if any(isinstance(value, jax.core.Tracer) for value in given.values()):
+        raise DataError(
+            "The outcome is being traced. Make the sets outside `jit`, and pass them in."
+        )
+    arrays = {name: np.asarray(value) for name, value in given.items() if value is not None}
+    check_arrays(arrays, flags=("event", "competing"))
+    failing, rival = arrays["event"] != 0, arrays["competing"] != 0
+    refuse_rows(failing & rival, "`event` and `competing` are both true", "A row has one cause.")
+    mass = arrays.get("weights", np.ones(len(failing))).astype(float)
+    check_weights(mass, "breslow")
+    own, groups = (rank(arrays[n])[1] if n in arrays else None for n in ("strata", "censoring"))
+    bins = bin_rows(arrays["time"], failing, None, own)
+    estimate = Censoring.of(arrays["time"], ~(failing | rival), groups, mass)
+    stays, shared, _ = arrange(bins, failing, rival, own, estimate, None)
+    return jax.device_put(SubdistributionSets(stays, shared, mass))
+
+
+@jax.jit
+def _loss(log_risk: Array, sets: SubdistributionSets) -> Array:
+    def alike(part: Array) -> Array:
+        return part.astype(log_risk.dtype) if jnp.issubdtype(part.dtype, jnp.floating) else part
+
+    stays, shared, weights = jax.tree.map(alike, sets)
+    likelihood, counted = FineGray(*shared.uncensored.shape[::-1]), weights > 0
+    eta = jnp.where(counted | jnp.isfinite(log_risk), log_risk, 0)
+    peaks = jnp.full(likelihood.peak_shape(shared), lowest(eta.dtype), eta.dtype)
+    shared = likelihood.scaled(likelihood.raise_peaks(peaks, eta, counted, stays, shared), shared)
+    events = sum_over_events(
+        weights, RiskSets(None, stays.last, stays.event, shared.times.continues)
+    )
+    return assembly.loss_of(likelihood, eta, weights, stays, events, shared)
+
+
+def fine_gray(log_risk: ArrayLike, sets: SubdistributionSets) -> Array:
+    """Compute the negative log pseudo-likelihood of proportional subdistribution hazards.
+
+    It works under ``jit``, ``grad`` and ``vmap``, in time and memory that are linear in n.
+
+    Args:
+        log_risk: ``[n]`` log relative risks, in the row order given to `subdistribution_sets`.
+
+    Returns:
+        A scalar in the dtype of `log_risk`, summed over events, with Breslow's method for ties.
+
+    Example:
+        jax.grad(lambda beta: fine_gray(x @ beta, sets))(beta)
+
+    Reference:
+        Fine and Gray (1999), JASA 94, 496-509.
+    """
+    if not isinstance(sets, SubdistributionSets):
+        raise TypeError("`sets` must be the result of `losses.subdistribution_sets(...)`.")
+    scores = as_float(log_risk)
+    if scores.shape != sets.weights.shape:
+        raise DataError(
+            f"`log_risk` has shape {scores.shape}, but the risk sets have {sets.weights.shape}. "
+            "Pass one value per row; use `squeeze` on a column and `jax.vmap` for a batch."
+        )
+    working = jnp.promote_types(scores.dtype, jnp.float32)
+    return _loss(scores.astype(working), sets).astype(scores.dtype)

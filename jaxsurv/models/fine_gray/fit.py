@@ -1,0 +1,107 @@
+"""The fitted Fine-Gray model."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.given import Column, Data, Numbers
+from jaxsurv.data.new_rows import Encoder
+from jaxsurv.errors import DataError
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.meaning.standardised import StandardisedIncidence
+from jaxsurv.models.cox import saving
+from jaxsurv.models.cox.analysis import Baselines
+from jaxsurv.models.cox.averager import CoxAverager
+from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox.risks import Reference
+from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis, proportionality
+from jaxsurv.results.curves import Curves
+from jaxsurv.results.testing import test_table
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FineGrayFit(Fit):
+    """What `fine_gray` returns. Its ratios are subdistribution hazard ratios.
+
+    Its predictions' arguments are a Cox fit's, and `standardise` gives a `StandardisedIncidence`.
+
+    Attributes:
+        cause: the kind of event that is modelled.
+    """
+
+    cause: Any
+    _encoder: Encoder
+    _reference: Reference
+    _baselines: Baselines
+    _STANDARDISED = StandardisedIncidence
+
+    def incidence(
+        self,
+        newdata: Data = None,
+        times: Numbers = None,
+        *,
+        conf: str = "log-log",
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> Curves:
+        """Predict the ``[m, times]`` cumulative incidence, 1 - exp(-Λ).
+
+        Errors count the coefficients, the baseline and the estimation of censoring. `conf` is a
+        scale of one minus the incidence.
+        """
+        self._warn_if_unusual()
+        rows = self._risks.rows(newdata, strata, offset)
+        curves = self._risks.cumulative(
+            "distribution", rows, times, None, None, conf, level, extend
+        )
+        return replace(curves, quantity="cumulative incidence")
+
+    def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
+        """Give xβ + offset for each row, uncentred."""
+        self._warn_if_unusual()
+        return self._risks.linear_predictor(newdata, offset)
+
+    def test_ph(self, transform: object = "km") -> pd.DataFrame:
+        """Test that the subdistribution hazards are proportional, by a robust score test.
+
+        `transform` and the result are as for a Cox fit.
+
+        Reference:
+            Zhou, Fine and Laird (2013), Statistics in Medicine 32, 3804-3811.
+        """
+        self._with_rows("The test of proportionality")
+        self._warn_if_unusual()
+        if not self._estimates.ordinary.any():
+            raise DataError("The fit has no finite coefficient whose constancy could be tested.")
+        point = cast(FineGrayAnalysis, self._baselines).evaluation
+        return test_table(proportionality(point, transform, self._estimates))
+
+    @property
+    def _risks(self) -> Predictions:
+        parts = (self._encoder, self._reference, None, None, self._baselines)
+        return Predictions(self._estimates, *parts, "breslow", True)
+
+    def _fitted_design(self) -> np.ndarray:
+        return cast(FineGrayAnalysis, self._baselines).design()
+
+    def _averager(self) -> CoxAverager:
+        return CoxAverager(self._estimates.cov, self._in_memory, self._risks)
+
+    def _check_nests(self, reduced: Fit) -> None:
+        raise DataError("A pseudo-likelihood has no likelihood-ratio test. Use `full.wald(terms)`.")
+
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        if times is not None:
+            raise DataError("A Fine-Gray fit has no file to share. Share its `incidence` instead.")
+        return {**saving.dump(self._risks, ["breslow"]), "kind": "fine-gray", "cause": self.cause}
+
+    @classmethod
+    def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
+        own = saving.restore(plain, saved, supplied)
+        parts = {"_reference": own.reference, "_baselines": own.baselines}
+        return cls._from(plain, cause=saved["cause"], **parts)

@@ -1,0 +1,102 @@
+"""Pseudo-values: a stand-in for each subject's outcome, to which any regression can be fitted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.given import Column, Numbers
+from jaxsurv.data.outcome.causes import find
+from jaxsurv.data.tables.groups import level_labels
+from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.models.counting.grouping import members, read_groups
+from jaxsurv.models.counting.subjects import looks_split
+from jaxsurv.models.incidence.accumulation import Accumulation
+from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.results.curves import read_times
+
+
+def pseudo_values(
+    formula: object,
+    data: object = None,
+    *,
+    times: Numbers,
+    cause: Any = None,
+    restricted_mean: bool = False,
+    weights: Column = None,
+    counts: Column = None,
+    subject: Column = None,
+    merge_times: bool = True,
+) -> pd.DataFrame:
+    """Give each subject's pseudo-values: the estimate, plus n times its influence on it.
+
+    They are the infinitesimal jackknife's, and take time in proportion to rows × times.
+
+    Args:
+        formula: ``"Surv(time, event) ~ 1"``, or with several causes; or a `Surv` of n rows. Groups
+            after `~` each get their own estimate, for when censoring differs between them.
+        times: m times.
+        cause: take this cause's incidence, in place of survival free of any event.
+        restricted_mean: take the area up to each time: the restricted mean or, with `cause`, the
+            time lost to it.
+        weights: sampling weights. Give the regression the same; the values' weighted mean is the
+            estimate.
+        data, counts, subject, merge_times: as in `kaplan_meier`.
+
+    Returns:
+        ``[n, m]``, with the input's index and NaN for dropped rows; with `subject`, a row for each.
+
+    Example:
+        pseudo_values("Surv(days, died) ~ 1", cohort, times=730, restricted_mean=True)
+
+    Reference:
+        Andersen and Perme (2010), Statistical Methods in Medical Research 19, 71-99.
+    """
+    require_choice("restricted_mean", restricted_mean, (True, False))
+    per_row = {"weights": weights, "counts": counts, "subject": subject}
+    sample, groups = read_groups(formula, data, per_row, merge_times, events="competing")
+    rows, people = Histories.of(sample, groups), sample.subject
+    grid, code = (
+        read_times(times, len(sample.stop)),
+        None if cause is None else find(rows.kinds, cause),
+    )
+    owner = np.arange(len(sample.stop)) if people is None else people.codes
+    entry = np.full(owner.max() + 1, np.inf)
+    np.minimum.at(entry, owner, 0 if sample.start is None else sample.start)
+    _check(rows, owner, entry, grid, split=people is None and looks_split(sample))
+    values = np.zeros((len(entry), len(grid)))
+    for chosen, own in zip(members(groups), rows.by_group(), strict=True):
+        who, first, place = np.unique(owner[chosen], return_index=True, return_inverse=True)
+        ended = own.ending >= 0
+        course = Accumulation(own, ended if code is None else own.ending == code, ended)
+        if grid.max(initial=0) > own.span[1] and not course.settled:
+            raise DataError(
+                f"Follow-up ends at {own.span[1]:g} for some group. Pass earlier `times`."
+            )
+        for at, time in enumerate(grid):
+            estimate, influence = course.up_to(time, restricted_mean)
+            values[who, at] = estimate + own.mass[first].sum() * np.bincount(place, influence)
+    if code is None:
+        values = (grid if restricted_mean else 1) - values
+    columns = pd.Index(grid, name="time")
+    if people is None:
+        return pd.DataFrame(sample.spread(values), sample.index, columns, copy=False)
+    return pd.DataFrame(values, level_labels(people.levels), columns, copy=False)
+
+
+def _check(
+    rows: Histories, owner: np.ndarray, entry: np.ndarray, times: np.ndarray, split: bool
+) -> None:
+    if np.isinf(times).any():
+        raise DataError("`times` must be finite.")
+    if split:
+        raise DataError("The rows look like pieces of subjects' follow-up. Pass `subject`.")
+    if len(entry) < len(owner):
+        fixed = pd.DataFrame({"group": rows.group, "mass": rows.mass}).groupby(owner).nunique()
+        if fixed.max(axis=None) > 1:
+            raise DataError("A subject's group or weight changes between rows. Use those at entry.")
+    if np.ptp(entry):
+        warn(
+            "Subjects enter at different times, and a regression on their pseudo-values is then "
+            "biased. Keep to those who are followed from the start."
+        )
