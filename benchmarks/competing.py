@@ -24,10 +24,11 @@ def patients(n):
 
 def histories(n):
     """The first cause is an illness, after which half die, and the rest recover."""
-    d = patients(n)[["time", "cause", "x0", "x1"]].assign(id=np.arange(n), start=0.0, state=3)
+    d = patients(n)[["time", "cause", "x0", "x1"]].assign(id=np.arange(n), start=0.0, state=2)
+    d["cause"] = d.cause.replace(2, 3)  # the states are ill, well and dead
     ill, rng = d[d.cause == 1], np.random.default_rng(3)
     stay, dies = np.ceil(rng.exponential(200, len(ill))), rng.random(len(ill)) < 0.5
-    ended = np.where(ill.time + stay > 1826, 0, np.where(dies, 2, 3))
+    ended = np.where(ill.time + stay > 1826, 0, np.where(dies, 3, 2))
     later = ill.assign(start=ill.time, time=np.minimum(ill.time + stay, 1826), cause=ended, state=1)
     return pd.concat([d, later], ignore_index=True)
 
@@ -201,6 +202,7 @@ WORKLOADS = {
         partial(data, n),
         # The larger size shows how our own time and memory grow.
         contenders if n == 200_000 else {"jaxsurv": contenders["jaxsurv"]},
+        1e-4 if key == "fine-gray" else 1e-5,  # by default, comprisk stops that far short
         unchecked=("our clustered Cox fit",),
     )
     for data, work in ((patients, WORK), (histories, WITH_STATES))

@@ -53,14 +53,13 @@ def test_python_examples_run_and_show_ordinary_results(name, capsys):
 
 
 def test_shell_examples_run():
-    js.datasets.dialysis_registry(2000).to_csv("cohort.csv", index=False)
+    js.datasets.dialysis_registry(2000, transplants=True).to_csv("cohort.csv", index=False)
     lines = [line for name in PAGES for block in blocks(name, "sh") for line in block.splitlines()]
     commands = [shlex.split(line)[1:] for line in lines if line.startswith("jaxsurv ")]
     assert len(commands) > 7
     for command in commands:
-        assert (
-            main(command + ["--no-cache"] * (command[0] not in ("km", "lifetable", "logrank"))) == 0
-        )
+        counting = command[0] in ("km", "lifetable", "logrank", "incidence")
+        assert main(command + ["--no-cache"] * (not counting)) == 0
 
 
 def test_the_registry_paper_is_written_from_two_files(monkeypatch, capsys):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.results.archive import VERSION
-from tests.saved import models
+from tests.saved import models, several_events
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 V1 = HERE / "saved" / "v1"
@@ -25,6 +25,13 @@ def test_files_of_every_format_still_open(folder, name):
     fit = models.load(folder, name)
     with models.warning_if_robust(fit) if folder == V1 else nullcontext():
         close(models.figures(name, fit), EXPECTED[folder][name], 1e-8)
+
+
+@pytest.mark.parametrize("name", several_events.MODELS)
+def test_files_for_several_kinds_of_event_still_open(name):
+    folder = HERE / "saved" / "v2"
+    expected = json.loads((folder / "several_events.json").read_text())[name]
+    close(several_events.figures(js.load(folder / f"{name}.jsurv")), expected)
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):

@@ -109,8 +109,8 @@ class GroupEstimate(Reported):
         for label, course, last in zip(self._rows.groups, courses, end, strict=True):
             if tau > last and not course.settled:
                 warn(
-                    f"Follow-up in group {label} ends at {last:g}, so its result at {tau:g} assumes "
-                    "no later events. Pass an earlier one."
+                    f"Follow-up in group {label} ends at {last:g}, so its result at {tau:g} "
+                    "assumes no later events. Pass an earlier one."
                 )
         means, moved = np.zeros(len(courses)), np.zeros((len(courses), 2))
         first = np.zeros(0)
