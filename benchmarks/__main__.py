@@ -18,6 +18,7 @@ from benchmarks import (
     competing,
     counting,
     cox,
+    facilities,
     follow_up,
     harness,
     hazards,
@@ -32,6 +33,7 @@ WORKLOADS = (
     | cliffs.WORKLOADS
     | counting.WORKLOADS
     | competing.WORKLOADS
+    | facilities.WORKLOADS
     | follow_up.WORKLOADS
     | hazards.WORKLOADS
     | research.WORKLOADS

@@ -23,11 +23,14 @@ from jaxsurv.models.counting.kaplan_meier import KaplanMeier
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fine_gray.fit import FineGrayFit
+from jaxsurv.models.frailty.effects import Frailty
+from jaxsurv.models.frailty.fit import FrailtyFit
 from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
 from jaxsurv.models.incidence.estimate import GroupEstimate
 from jaxsurv.models.incidence.mean_count import MeanCount
 from jaxsurv.models.incidence.state_occupation import StateOccupation
 from jaxsurv.models.neural.fit import TrainedModel
+from jaxsurv.models.profiling.ratios import StandardisedRatios
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
 from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.results.ratio_table import RatioTable
@@ -37,6 +40,9 @@ RESULTS = (
     CoxFit,
     DiscreteFit,
     ContinuousFit,
+    FrailtyFit,
+    Frailty,
+    StandardisedRatios,
     FineGrayFit,
     CauseSpecificFit,
     MultistateFit,

@@ -43,6 +43,7 @@ _HOMES = {
     "fine_gray": "models.fine_gray.model",
     "cause_specific": "models.transitions.model",
     "multistate": "models.transitions.model",
+    "smr": "models.profiling.smr",
     "pool": "fitting.pooling",
     "cox": "models.cox.model",
 }
@@ -86,6 +87,7 @@ if _TYPE_CHECKING:
     from jaxsurv.models.loading import load as load
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.models.neural.model import train as train
+    from jaxsurv.models.profiling.smr import smr as smr
     from jaxsurv.models.transitions.model import cause_specific as cause_specific
     from jaxsurv.models.transitions.model import multistate as multistate
     from jaxsurv.results.curves import Curves as Curves

@@ -168,3 +168,22 @@ def jackknife(estimate, weights, units, step=1e-5):
     moves = (step * (np.asarray(units) == unit) for unit in np.unique(units))
     slopes = [estimate(weights * (1 + move)) - estimate(weights * (1 - move)) for move in moves]
     return np.sqrt(np.sum(np.square(slopes), axis=0)) / (2 * step)
+
+
+def families():
+    """The cohort, with a frailty for each family."""
+    return pd.read_csv(HERE / "reference" / "families.csv")
+
+
+def in_facilities(n, groups, variance, distribution="gamma", seed=0):
+    """The hazard is exp(0.5 x - 0.3 z + effect) / 1000. Without `groups`, each row is one."""
+    rng, size = np.random.default_rng(seed), groups or n
+    effects = np.sqrt(variance) * rng.normal(size=size)
+    if distribution == "gamma" and variance:
+        effects = np.log(rng.gamma(1 / variance, variance, size))
+    g = rng.integers(size, size=n) if groups else np.arange(n)
+    x, z = rng.normal(size=n), rng.integers(2, size=n)
+    death = np.ceil(rng.exponential(1000 / np.exp(0.5 * x - 0.3 * z + effects[g])))
+    end = rng.integers(300, 1500, n)
+    outcome = {"time": np.minimum(death, end), "event": (death <= end).astype(int)}
+    return pd.DataFrame(outcome | {"x": x, "z": z, "g": g, "effect": effects[g]})

@@ -76,7 +76,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "action": argparse.BooleanOptionalAction,
         "help": "tie times equal up to round-off",
     },
-    "ties": {"help": "efron (default), breslow, exact-discrete or exact-marginal"},
+    "ties": {"help": "efron (default), breslow or, for cox, exact-discrete or exact-marginal"},
     "varying": {
         "type": _varying,
         "action": "append",
@@ -158,8 +158,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "time_in_state": {"type": float, "metavar": "TAU", "help": "give mean stays up to this time"},
     "stacked": {"action": "store_true", "help": "pile up the curves"},
     "area": {"action": "store_true", "help": "take the restricted mean, or the time lost"},
+    "by": {"metavar": "COLUMN", "required": True, "help": "the facilities"},
+    "null": {"help": "what flags are judged against: empirical (default) or poisson"},
+    "min_expected": {"type": float, "help": "suppress facilities with fewer expected events"},
+    "min_patients": {"type": int, "help": "suppress facilities with fewer patients"},
+    "frailty": {"help": "after a frailty model: known (default), typical or averaged"},
+    "effects": {"action": "store_true", "help": "give and draw a frailty's groups instead"},
     "id": {"metavar": "COLUMN", "help": "keep this column beside the results"},
-    "save": {"metavar": "MODEL", "help": "keep the fit, for `jaxsurv predict`"},
+    "save": {"metavar": "MODEL", "help": "keep the result; `jaxsurv predict` takes a regression's"},
     "cache": {
         "action": argparse.BooleanOptionalAction,
         "help": "keep compiled code between runs (default)",
@@ -186,7 +192,7 @@ _TRANSITIONS = (
     "level plot dpi report crude per label save cache"
 )
 _COMMANDS = {
-    "cox": ("fit a Cox model", f"ties varying test_ph {_REGRESSION} merge_times precision"),
+    "cox": ("fit a Cox model", f"ties varying test_ph effects {_REGRESSION} merge_times precision"),
     "km": (
         "estimate Kaplan-Meier curves",
         "times extend restricted_mean weights counts cluster subject robust conf level given "
@@ -220,14 +226,20 @@ _COMMANDS = {
     "multistate": ("fit a Cox model to each transition", f"state shared {_TRANSITIONS}"),
     "meancount": ("count events that recur", f"cause terminal {_BY_GROUP}"),
     "pseudo": ("give pseudo-values", "times cause area id weights counts subject merge_times"),
+    "smr": (
+        "compare facilities by standardised mortality ratios",
+        "by ties strata offset counts subject null level min_expected min_patients max_iter "
+        "merge_times device plot dpi report save cache",
+    ),
     "predict": (
         "predict from a saved model",
-        "id times quantity cause state initial given extend conf level plot dpi cache",
+        "id times quantity cause state initial frailty given extend conf level plot dpi cache",
     ),
     "demo": ("analyse a simulated registry", "patients plot dpi cache"),
     "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
 }
-REGRESSIONS = [name for name, (_, options) in _COMMANDS.items() if "report" in options.split()]
+REGRESSIONS = [name for name, (_, options) in _COMMANDS.items() if "crude" in options.split()]
+_SCANNING = ("cox", "km", "lifetable", "logrank", "discrete", "parametric", "smr")
 _WITHOUT_DATA = ("demo", "benchmark")
 _FAMILIES = {
     "discrete": "logit (default), cloglog or poisson",
@@ -280,11 +292,11 @@ def parser() -> argparse.ArgumentParser:
                 "--format", choices=["table", "csv", "json"], help="of the results on stdout"
             )
         if name not in _WITHOUT_DATA:
-            _add_reading(command, scans=name != "predict")
+            _add_reading(command, name)
     return top
 
 
-def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
+def _add_reading(command: argparse.ArgumentParser, name: str) -> None:
     group = command.add_argument_group("reading FILE", argument_default=argparse.SUPPRESS)
     group.add_argument("--encoding", help="such as cp1250")
     group.add_argument(
@@ -300,12 +312,12 @@ def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
         metavar="TEXT",
         help="a spelling of a missing value; repeatable",
     )
-    for name, purpose in (
+    for option, purpose in (
         ("names", "of all the columns, if there is no header"),
         ("text", "columns to keep as they are spelt, such as codes"),
     ):
         group.add_argument(
-            f"--{name}", type=_columns, action="extend", metavar="A,B,...", help=purpose
+            f"--{option}", type=_columns, action="extend", metavar="A,B,...", help=purpose
         )
     group.add_argument("--sheet", help="the Excel sheet or R object")
     group.add_argument("--labels", action="store_true", help="use Stata's or SPSS's value labels")
@@ -319,7 +331,6 @@ def _add_reading(command: argparse.ArgumentParser, scans: bool) -> None:
     group.add_argument(
         "--where", action="append", metavar="CONDITION", help="keep the rows, such as 'age >= 18'"
     )
-    if scans:
-        group.add_argument(
-            "--scan", action="store_true", help="read Parquet or text files in blocks"
-        )
+    if name != "predict":  # the other models say for themselves why they take no scan
+        purpose = "read Parquet or text files in blocks" if name in _SCANNING else argparse.SUPPRESS
+        group.add_argument("--scan", action="store_true", help=purpose)

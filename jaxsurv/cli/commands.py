@@ -84,14 +84,24 @@ def regression(model: Any, options: Options) -> Result:
 
     level, save = options.pop("level", 0.95), options.pop("save", None)
     reports, transform = options.pop("report", []), options.pop("test_ph", None)
-    looks = take(options, "crude", "per", "label")
+    looks, effects = take(options, "crude", "per", "label"), options.pop("effects", False)
     critical_value(level)
+    if effects and (looks or reports or transform):
+        raise DataError("--effects gives a table and a plot of its own. Run it alone.")
     if "varying" in options:
         options["varying"] = dict(options["varying"])
     fit, notes = analysed(model, options)
     if save is not None:
         fit.save(save)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
+    if hasattr(fit, "frailty"):
+        facts["frailty_variance"] = fit.frailty.variance
+    if effects:
+        if not hasattr(fit, "frailty"):
+            raise DataError("--effects needs a `frailty(...)` term in the formula.")
+        groups = fit.frailty.to_frame(level).rename_axis("group").reset_index()
+        output = Output(groups, None, facts, fit._report(level).notes)
+        return with_notes(output, notes), lambda: fit.frailty.plot(level=level)
     table, report = fit.summary(level).rename_axis("term").reset_index(), fit._report(level)
     output = Output(table, report.text(), facts, report.notes)
     if transform is not None and (fit.converged or fit.infinite):
@@ -110,6 +120,8 @@ def regression(model: Any, options: Options) -> Result:
 
 
 def _without_covariates(fit: Any, level: float) -> Any:
+    if hasattr(fit, "frailty"):
+        return fit.survival(frailty="averaged", level=level)
     for name in ("survival", "incidence"):
         if (method := getattr(fit, name, None)) is not None:
             return method(level=level)
@@ -144,6 +156,17 @@ def discrete(options: Options) -> Result:
     elif join is not None:
         raise DataError("--join needs --baseline cubic-linear.")
     return regression(js.discrete_hazard, options)
+
+
+def smr(options: Options) -> Result:
+    paths = [*options.pop("report", []), *take(options, "save").values()]
+    ratios, notes = analysed(js.smr, options)
+    for path in paths:
+        ratios.save(path)
+    facts = {"null_variance": ratios.null_variance, "variance": ratios.variance}
+    table = ratios.to_frame().rename_axis("facility").reset_index()
+    output = Output(table, repr(ratios), facts, ratios._report().notes)
+    return with_notes(output, notes), ratios.plot
 
 
 def km(options: Options) -> Result:
@@ -210,12 +233,15 @@ def predict(options: Options) -> Result:
     fit, key = js.load(options.pop("model")), options.pop("id", None)
     own = [name for name in _QUANTITIES if isinstance(fit, Fit) and hasattr(fit, name)]
     if not own:
-        raise DataError("This model has no survival curves to predict.")
+        raise DataError("This model has no survival curves to predict. `js.load` opens it.")
     if (quantity := options.pop("quantity", own[0]).replace("-", "_")) not in own:
         raise DataError(f"This model predicts {' or '.join(own)}, not {quantity}.")
     method, encoder = getattr(fit, quantity), fit._reader
     # An id keeps its spelling, unless the model reads it too.
     spelt = {key} - {None, *encoder.columns()}
+    if hasattr(fit, "frailty"):
+        column, levels = fit._groups.column, fit._groups.levels
+        spelt = spelt - {column} | ({column} if levels.inferred_type == "string" else set())
     data, notes = read_data(options, encoder.text_columns() | spelt)
     ids = None if key is None else Table(data)[key]
     for name in options.keys() - inspect.signature(method).parameters.keys():

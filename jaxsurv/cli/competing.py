@@ -19,6 +19,7 @@ from jaxsurv.cli.commands import (
     tested,
 )
 from jaxsurv.cli.output import Output, with_notes
+from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.tables.columns import Table
 from jaxsurv.errors import DataError
 from jaxsurv.results.report import Report
@@ -53,8 +54,12 @@ def _estimate(
         frames.append(frame)
     table = pd.concat(frames, ignore_index=True)
     shown = [] if tau is None else [Report("", [], table.set_index("group"), [], []).text().strip()]
-    text = None if at else "\n\n".join([repr(fit), *shown])
-    output = Output(table, text, {"n": fit.n, "n_events": fit.n_events}, fit._report().notes)
+    report = fit._report()
+    if chosen:
+        wanted = str(fit.causes[find(fit._rows.kinds, chosen["cause"])])
+        report = report._replace(table=report.table[report.table["cause"] == wanted])
+    text = None if at else "\n\n".join([report.text(), *shown])
+    output = Output(table, text, {"n": fit.n, "n_events": fit.n_events}, report.notes)
     looks |= legend_options(labels, fit._rows.groups.name)
     return with_notes(output, notes), lambda: fit.plot(**chosen, **looks)
 

@@ -1,6 +1,6 @@
 """Gather every per-row input, and drop incomplete rows by one positional mask."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.absent_labels import describe_absent, values_seen
-from jaxsurv.data.formula.context import Context, resolve
+from jaxsurv.data.formula.context import Context, is_callers_own, resolve
 from jaxsurv.data.formula.evaluation import Evaluation, evaluate, refuse_misread
 from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.frailty_term import FrailtyTerm
 from jaxsurv.data.formula.missing import complete_rows, find_gaps, warn_of_gaps, which_rows
-from jaxsurv.data.formula.terms import Formula, Term, parse, separate_time
+from jaxsurv.data.formula.terms import (
+    Formula,
+    Term,
+    is_frailty,
+    parse,
+    separate_frailty,
+    separate_time,
+)
 from jaxsurv.data.outcome.causes import means_blank, several_for_one
 from jaxsurv.data.outcome.intervals import GroupedOutcome, Intervals
 from jaxsurv.data.outcome.surv import Outcome, Surv
@@ -53,6 +61,7 @@ class Selection:
     finite: dict[str, np.ndarray]  # the columns of `cells` that are known to be finite floats
     value_labels: Mapping[str, Mapping[Any, str]]
     censored: tuple[object, ...]  # a formula's code for no event, if it has one
+    frailty: FrailtyTerm | None  # a formula's options for it
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -97,13 +106,17 @@ def gather(
     in_time: bool = False,
     several: bool = False,
     among: np.ndarray | None = None,
+    frailty: bool = False,
 ) -> Inputs:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
     With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
-    Only with `several` may the events be of several kinds. Rows not `among` are incomplete too.
+    Only with `several` may the events be of several kinds, or with `frailty` the terms have one.
+    Rows not `among` those marked are incomplete too.
     """
     chosen = select(outcome, data, keywords, grouped, in_time, among=among)
+    if chosen.frailty is not None and not frailty:
+        raise DataError("Only `cox` takes `frailty(...)`. Here, write `cluster(g)` or `strata(g)`.")
     if not len(chosen.cells):
         cause = "none has a positive weight" if len(chosen.index) else "the data is empty"
         cause = f"values are missing in {quoted(chosen.gaps)}" if chosen.gaps else cause
@@ -161,7 +174,7 @@ def select(
     whole: dict[str, Any] = {}
     timed: dict[Term, list[Term]] = {}
     if isinstance(outcome, str):
-        formula = parse(outcome, tuple(columns), tuple(reserved))
+        formula = read_formula(outcome, columns, reserved)
         if in_time:
             formula, timed = separate_time(formula)
         terms, expressions = formula.terms, formula.expressions()
@@ -240,20 +253,42 @@ def select(
         finite={name: cells.array(name) for name in finite},
         value_labels={} if table is None else table.value_labels,
         censored=censored,
+        frailty=_frailty_options(formula),
     )
 
 
-def _censoring_codes(formula: Formula | None) -> tuple[object, ...]:
-    if formula is None or (written := formula.censored) is None:
-        return ()
+def read_formula(text: str, columns: Sequence[str], reserved: Sequence[str]) -> Formula:
+    """A function of the caller's that is named `frailty` stays an ordinary transform."""
+    formula = parse(text, tuple(columns), tuple(reserved))
+    if "frailty" not in text:
+        return formula
+    calls = [factor for term in formula.terms for factor in term if is_frailty(factor)]
+    return formula if any(map(is_callers_own, calls)) else separate_frailty(formula)
+
+
+def _constant(option: str, written: Expression, example: str) -> Any:
     try:
         context = resolve([Expression(f"[{written.text}]")], [], -1)
     except DataError:
         raise DataError(
-            f"`censored` takes a code, not `{written.text}`. Text goes in quotes, as in "
-            "`censored='alive'`."
+            f"`{option}` takes a value, not `{written.text}`. Text goes in quotes, as in {example}."
         ) from None
-    return (Evaluation(written.text, Cells({}, pd.RangeIndex(0)), context).whole(written.tree),)
+    return Evaluation(written.text, Cells({}, pd.RangeIndex(0)), context).whole(written.tree)
+
+
+def _censoring_codes(formula: Formula | None) -> tuple[object, ...]:
+    if formula is None or formula.censored is None:
+        return ()
+    return (_constant("censored", formula.censored, "`censored='alive'`"),)
+
+
+def _frailty_options(formula: Formula | None) -> FrailtyTerm | None:
+    if formula is None or formula.frailty is None:
+        return None
+    _, given, named = formula.frailty.call() or ("", [], {})
+    options = dict(zip(FrailtyTerm._fields, given[1:], strict=False)) | named
+    example = "`distribution='gaussian'`"
+    return FrailtyTerm.of({name: _constant(name, own, example) for name, own in options.items()})
 
 
 def evaluated(chosen: Selection, given: Any = None) -> Inputs:

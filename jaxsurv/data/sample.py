@@ -197,6 +197,7 @@ class Sample:
 
     def without_events(self, consequence: str = "") -> str:
         advice = " ".join(self.doubts) or "The event is 0 throughout; it must be coded 1 or True."
+        advice = advice if self.causes is None else "All have the code that `censored` names."
         return f"None of the {self.n:,} rows used ends in an event{consequence}. {advice}"
 
     def spans(self, groups: Groups | None) -> tuple[np.ndarray, np.ndarray]:
@@ -260,7 +261,7 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         if key in rows.extras
     }
     if "subject" in groups and not moves:
-        event, clustered = outcome.event > 0, "cluster" in groups
+        event, clustered = outcome.event > 0, "cluster" in groups or "frailty" in rows.extras
         notes += subject_notes(groups["subject"], start, stop, event, clustered)
     written = {} if rows.formula is None else rows.formula.outcome
     sample = Sample(

@@ -81,7 +81,9 @@ def _over_predictors(values: Array, eta: Array) -> Array:
     return values if eta.ndim == 1 else values.sum(axis=1)
 
 
-def _risks(likelihood: Likelihood, block: Block, at: At, eta: Array) -> tuple[list[Array], ...]:
+def risks_and_rates(
+    likelihood: Likelihood, block: Block, at: At, eta: Array
+) -> tuple[list[Array], ...]:
     """What the rows add to their cells, and its rates of change in η."""
     rest = (block.weight, block.outcome, at.shared)
     risks = lambda eta: assembly.weighted_risks(likelihood, eta, *rest)  # noqa: E731
@@ -94,7 +96,7 @@ def _row_slopes(
     """The total of the rows' own terms, and the whole loss's derivative in η."""
     rest = (block.weight, block.outcome, at.shared)
     own, slopes = jax.value_and_grad(assembly.own_total, 1)(likelihood, eta, *rest)
-    rates = _risks(likelihood, block, at, eta)[1] if rates is None else rates
+    rates = risks_and_rates(likelihood, block, at, eta)[1] if rates is None else rates
     for cell, rate in zip(likelihood.cells(block.outcome, at.shared), rates, strict=True):
         slopes += (read_cells(at.slopes, cell) * rate).T
     return own, slopes
@@ -119,7 +121,7 @@ def add_rows(
     @inlined()
     def add(running: tuple, piece: Block) -> tuple[tuple[Array, Array], list[Array]]:
         (table, own), eta = running, linear_predictor(piece, at.beta)
-        risks, rates = _risks(likelihood, piece, at, eta)
+        risks, rates = risks_and_rates(likelihood, piece, at, eta)
         table = add_to_cells(table, likelihood.cells(piece.outcome, at.shared), risks)
         own += assembly.own_total(likelihood, eta, piece.weight, piece.outcome, at.shared)
         return (table, own), rates
@@ -173,7 +175,9 @@ def add_curvature(
         (table, gram), eta = running, linear_predictor(piece, at.beta)
         if table is not None:
             cells = likelihood.cells(piece.outcome, at.shared)
-            table = piece.design.scatter(table, cells, _risks(likelihood, piece, at, eta)[1])
+            table = piece.design.scatter(
+                table, cells, risks_and_rates(likelihood, piece, at, eta)[1]
+            )
         second = elementwise(lambda eta: _row_slopes(likelihood, piece, at, eta)[1], eta)
         return table, piece.design.gram(gram, second)
 
@@ -239,7 +243,7 @@ def scores(
     if changes is None:
         return change
     cells, time = likelihood.cells(block.outcome, at.shared), likelihood.event_time(block.outcome)
-    for cell, risk in zip(cells, _risks(likelihood, block, at, eta)[0], strict=True):
+    for cell, risk in zip(cells, risks_and_rates(likelihood, block, at, eta)[0], strict=True):
         change -= _over_predictors(risk[..., None] * read_cells(changes[0], cell), eta)
     return change - (time >= 0)[:, None] * read_cells(changes[1], jnp.maximum(time, 0))
 
@@ -250,7 +254,7 @@ def add_table_change(
     likelihood: Likelihood, table: Array, block: Block, at: At, direction: PyTree
 ) -> Array:
     """Accumulate the table's derivative along one `direction` in β."""
-    rates = _risks(likelihood, block, at, linear_predictor(block, at.beta))[1]
+    rates = risks_and_rates(likelihood, block, at, linear_predictor(block, at.beta))[1]
     change = block.design.matvec(direction)
     cells = likelihood.cells(block.outcome, at.shared)
     return add_to_cells(table, cells, [rate * change.T for rate in rates])

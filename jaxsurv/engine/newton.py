@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,26 @@ class Solution:
     iterations: int
     converged: bool  # every parameter but the infinite ones has settled
     infinite: np.ndarray  # [p] bool
+
+
+class Algebra:
+    """How a step is found from a point's curvature. By default, the whole Hessian is inverted."""
+
+    def inverse(self, point: Point, free: np.ndarray) -> Any:
+        """Give a matrix, or whatever has its `@` and its `diagonal`."""
+        return invert(point.curvature, free)
+
+    def magnitude(self, point: Point) -> np.ndarray:
+        return point.curvature.magnitude
+
+    def first_variance(self, reference: Curvature, free: np.ndarray) -> np.ndarray:
+        return invert(reference, free).diagonal()
+
+    def way_off_saddle(self, point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
+        return way_off_saddle(point.curvature, free, unit)
+
+
+_DIRECT = Algebra()
 
 
 def _finite(point: Point) -> bool:
@@ -54,6 +75,8 @@ def minimise(
     max_iter: int,
     unit: float = 1.0,
     spare_hessians: bool = False,
+    algebra: Algebra = _DIRECT,
+    tolerance: float = _STEP_TOLERANCE,
 ) -> Solution:
     """Minimise from `theta`, where the loss is `point`, moving only the `free` parameters.
 
@@ -62,29 +85,30 @@ def minimise(
         unit: the weight of one observation in the loss.
         spare_hessians: take secant steps for as long as they converge quickly. Convergence is
             still judged, and the covariance computed, with the exact Hessian.
+        tolerance: the relative size of a step that is not worth taking.
     """
     if not _finite(point):
         raise ConvergenceError(
             "The log-likelihood or its derivatives are not finite at the starting values. "
             "Pass a more moderate `init`, and check the data for wild values."
         )
-    inverse, exact = invert(point.curvature, free), True
+    inverse, exact = algebra.inverse(point, free), True
     iterations, previous, converged = 0, np.inf, False
     infinite = np.zeros(len(theta), bool)
     while True:
         step = Step.at(np, theta, point.gradient, inverse, unit)
-        settled = step.settled(_LAST_STEP if spare_hessians else _STEP_TOLERANCE)
+        settled = step.settled(_LAST_STEP if spare_hessians else tolerance)
         if not exact and (settled or step.decrement > 0.05 * previous or iterations == max_iter):
-            inverse, exact = invert(point.curvature, free), True
+            inverse, exact = algebra.inverse(point, free), True
             continue
         if exact:
             _, infinite, converged = step.verdict(
                 settled,
-                point.curvature.magnitude,
+                algebra.magnitude(point),
                 previous,
-                lambda: invert(reference, free).diagonal(),
+                lambda: algebra.first_variance(reference, free),
             )
-            if converged and (escape := way_off_saddle(point.curvature, free, unit)) is not None:
+            if converged and (escape := algebra.way_off_saddle(point, free, unit)) is not None:
                 step, converged = step._replace(move=escape, decrement=np.inf), False
                 settled = False
             if settled and max_iter:
@@ -95,7 +119,7 @@ def minimise(
         if taken is None:
             if exact:
                 break
-            inverse, exact = invert(point.curvature, free), True
+            inverse, exact = algebra.inverse(point, free), True
             continue
         length, trial = taken
         # A gradient that the step hardly reduced shows that the quadratic model is poor.
@@ -104,7 +128,7 @@ def minimise(
             change = np.where(free, trial.gradient - point.gradient, 0)
             inverse, exact = secant_update(inverse, step.move, change), False
         else:
-            inverse, exact = invert(trial.curvature, free), True
+            inverse, exact = algebra.inverse(trial, free), True
         theta, point, previous = theta + length * step.move, trial, step.decrement
         iterations += 1
     return Solution(theta, point, inverse, iterations, bool(converged), infinite & converged)

@@ -40,7 +40,7 @@ class Step(NamedTuple):
     def at(
         cls, xp: ModuleType, theta: Values, gradient: Values, inverse: Values, unit: Values
     ) -> "Step":
-        move = -inverse @ gradient
+        move = -(inverse @ gradient)
         return cls(xp, theta, move, -move @ gradient, inverse.diagonal(), unit)
 
     def movement(self) -> Values:

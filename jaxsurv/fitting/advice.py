@@ -148,22 +148,23 @@ class Advice:
             len(columns) > 1 and any(which[at] and _LEVEL.search(task.names[at]) for at in columns)
             for columns in task.terms.values()
         )
+        remedy = f", or {ridge}" * task.takes_penalty
         if self._too_wide and not poolable:
             return (
                 f"There are too few events ({sample.n_events:,}) for so many coefficients "
-                f"({len(task.names):,}). Use fewer columns, or {ridge}."
+                f"({len(task.names):,}). Use fewer columns{remedy}."
             )
         firth = ', or use `penalty="firth"`' * (
-            task.takes_firth and not (sample.scanned or devices.several())
+            task.takes_penalty and task.takes_firth and not (sample.scanned or devices.several())
         )
         if poolable:
             return (
                 "That happens when a level has no events, or all the early ones. "
-                f"Pool levels, or {ridge}{firth}."
+                f"Pool levels{remedy}{firth}."
             )
         return (
             "That happens when a column sets the rows that fail apart from the rest. "
-            f"Remove the term, or {ridge}{firth}."
+            f"Remove the term{remedy}{firth}."
         )
 
     def _still_valid(self) -> str:

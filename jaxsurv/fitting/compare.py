@@ -22,7 +22,10 @@ def compare(reduced: Fit, full: Fit) -> Test:
     """
     fits = {"reduced": reduced, "full": full}
     if not isinstance(full, Fit) or type(reduced) is not type(full):
-        raise DataError("`compare` needs two fits of the same kind of model.")
+        raise DataError(
+            "`compare` needs two fits of the same kind of model. To test a frailty, use the fit's "
+            "`frailty.test`."
+        )
     if reduced._penalised or full._penalised:
         raise DataError(
             "Penalised fits have no likelihood-ratio test. Compare their `aic`, or use "

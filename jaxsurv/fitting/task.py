@@ -36,6 +36,7 @@ class Task:
     aliased: np.ndarray
     large: bool = False  # whether a Hessian costs much more than a gradient
     penalty: Penalty | None = None
+    takes_penalty: bool = True  # whether advice may offer one
     takes_firth: bool = False
     start_point: Point | None = None
     # Parameters known in advance to be infinite, as -1 or 1, and left out of the likelihood.

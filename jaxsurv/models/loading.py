@@ -11,10 +11,12 @@ from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fine_gray.fit import FineGrayFit
+from jaxsurv.models.frailty.fit import FrailtyFit
 from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
 from jaxsurv.models.incidence.histories import Histories
 from jaxsurv.models.incidence.mean_count import MeanCount
 from jaxsurv.models.incidence.state_occupation import StateOccupation
+from jaxsurv.models.profiling.ratios import StandardisedRatios
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
 from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.results import archive
@@ -27,6 +29,7 @@ _KINDS: dict[str, type[Fit]] = {
     "fine-gray": FineGrayFit,
     "cause-specific": CauseSpecificFit,
     "multistate": MultistateFit,
+    "frailty": FrailtyFit,
 }
 _ESTIMATES = {kind._KIND: kind for kind in (CumulativeIncidence, StateOccupation, MeanCount)}
 
@@ -47,6 +50,8 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
         if (kind := saved["kind"].removeprefix("shared ")) in _ESTIMATES:
             own: Any = {name: part for name, part in saved.items() if name != "kind"}
             fit: Any = _ESTIMATES[kind](**own | {"_rows": Histories(**saved["_rows"])})
+        elif kind == "smr":
+            fit = StandardisedRatios._restored(saved)
         else:
             fit = _KINDS[kind]._restored(plain_fit(saved, supplied), saved, supplied)
     except DataError:

@@ -31,10 +31,14 @@ def figures(fit):
     return [*curves.estimate[:, 0], *curves.upper[:, 0]]
 
 
-if __name__ == "__main__":
+def add_fixtures(family, fits, figures):
     folder = HERE / "saved" / f"v{VERSION}"
-    with (folder / "several_events.json").open("x") as record:  # never written twice
-        fits = {name: make(competing_cohort(), state_histories()) for name, make in MODELS.items()}
+    with (folder / f"{family}.json").open("x") as record:  # never written twice
         for name, fit in fits.items():
             fit.save(folder / f"{name}.jsurv")
         print(json.dumps({name: figures(fit) for name, fit in fits.items()}), file=record)
+
+
+if __name__ == "__main__":
+    made = {name: make(competing_cohort(), state_histories()) for name, make in MODELS.items()}
+    add_fixtures("several_events", made, figures)

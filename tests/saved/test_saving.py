@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.results.archive import VERSION
-from tests.saved import models, several_events
+from tests.saved import facilities, models, several_events
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 V1 = HERE / "saved" / "v1"
@@ -32,6 +32,13 @@ def test_files_for_several_kinds_of_event_still_open(name):
     folder = HERE / "saved" / "v2"
     expected = json.loads((folder / "several_events.json").read_text())[name]
     close(several_events.figures(js.load(folder / f"{name}.jsurv")), expected)
+
+
+@pytest.mark.parametrize("name", facilities.MODELS)
+def test_files_for_facilities_still_open(name):
+    folder = HERE / "saved" / "v2"
+    expected = json.loads((folder / "facilities.json").read_text())[name]
+    close(facilities.figures(js.load(folder / f"{name}.jsurv")), expected)
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):

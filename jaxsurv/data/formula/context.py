@@ -1,7 +1,9 @@
 """What expressions need beside their columns: the caller's names, and what the fit has learnt."""
 
 import builtins
+import inspect
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from importlib import import_module
@@ -107,6 +109,15 @@ def resolve(expressions: Collection[Expression], columns: Collection[object], ro
                 problem = f"`{expression.text}` calls an unknown function `{name}`."
                 raise DataError(f"{problem} {functions.advice_for(name)}")
     return Context(constants, own)
+
+
+def is_callers_own(call: Expression) -> bool:
+    """Say whether the caller has a function of this name, which takes these arguments."""
+    name, given, named = call.call() or ("", [], {})
+    for function in filter(callable, _callers(name)):
+        with suppress(TypeError, ValueError):
+            return bool(inspect.signature(function).bind(*given, **named))
+    return False
 
 
 def _callers(name: str, *last: Mapping[str, object]) -> list[Any]:

@@ -31,7 +31,7 @@ _SYNTAX_ADVICE = (
     (r"\w::\w", "Leave out the package's name and `::`."),
     (r"\d\s*:\s*\d", "Write a range out, as in `c(1, 2, 3)`."),
     (r"&&|\|\|", "Write `&` and `|` singly, with each comparison in parentheses."),
-    (r"\(\s*1\s*\|", "There are no random effects; write `cluster(g)` or `strata(g)`."),
+    (r"\(\s*1\s*\|", "For a random effect, write `frailty(g, distribution='gaussian')`."),
     (r"\b[ic]\.\w|#", "Write `C(x)` for a factor, and `a:b` or `a * b` for an interaction."),
     (r"\(\s*[\w.]+\s*=(?!=)[^,]*\)\s*[&|]|^\s*[\w.]+\s*=(?!=)", "To compare, write `==`."),
 )

@@ -125,7 +125,7 @@ _INSTEAD = {
     "lsp": "`bs(x, knots=c(...), degree=1)`",
     "pol": "`poly(x, 2)`",
     "tt": '`varying={"x": "log(t)"}` beside the formula',
-    "frailty": "`cluster(g)` or `strata(g)`; there are no frailty models",
+    "frailty": "`frailty(g)` as a term of its own",
     "ridge": "`penalty=` beside the formula",
     "strat": "`strata(g)`",
     "interaction": "`a:b`, or `strata(a, b)`",

@@ -37,6 +37,7 @@ class Formula:
     specials: dict[str, list[Expression]]  # the arguments of strata(), offset() and cluster()
     intercept: bool
     censored: Expression | None = None  # the code for no event, if there are several kinds
+    frailty: Expression | None = None  # the whole term; its groups are among the `specials`
 
     @property
     def grouped(self) -> bool:
@@ -61,6 +62,26 @@ def separate_time(formula: Formula) -> tuple[Formula, dict[Term, list[Term]]]:
         if rest:
             terms[rest] = None
     return replace(formula, terms=list(terms)), timed
+
+
+def separate_frailty(formula: Formula) -> Formula:
+    """Take out any `frailty(...)` term."""
+    calls = [(term, f.call()) for term in formula.terms for f in term if is_frailty(f)]
+    if not calls:
+        return formula
+    (term, call), *others = calls
+    assert call is not None
+    if others or len(term) > 1 or not 1 <= len(call[1]) <= 3 or call[1][0].column_name is None:
+        raise DataError(
+            "A model takes one `frailty(column)`, which interacts with nothing. Make its groups a "
+            "column, and any others strata or terms."
+        )
+    terms, specials = [own for own in formula.terms if own != term], {"frailty": call[1][:1]}
+    return replace(formula, terms=terms, specials=formula.specials | specials, frailty=term[0])
+
+
+def is_frailty(factor: Expression) -> bool:
+    return factor.column_name is None and (factor.call() or [""])[0] == "frailty"
 
 
 def term_label(term: Term) -> str:

@@ -33,7 +33,8 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
         levels = levels.astype(np.int64)
     known = [mark for mark in marks if not pd.isna(mark)]
     is_cause = positions(levels, known) < 0 if len(levels) else np.zeros(0, bool)
-    causes = levels[is_cause]
+    blank = is_cause & np.array([not str(level).strip() for level in levels], bool)
+    causes = levels[is_cause := is_cause & ~blank]
     if len(causes) > MOST_CAUSES:
         raise DataError(
             f"`{name}` has {len(causes):,} kinds of event; the limit is {MOST_CAUSES}. Pool some, "
@@ -41,7 +42,8 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
         )
     if known and is_cause.all():
         _doubt(causes.tolist(), known, name)
-    codes = np.r_[np.where(is_cause, np.cumsum(is_cause) - 1, -1), -1 if means_blank(marks) else -2]
+    gap = -1 if means_blank(marks) else -2
+    codes = np.r_[np.where(is_cause, np.cumsum(is_cause) - 1, np.where(blank, gap, -1)), gap]
     return codes.astype(np.int8)[coded.codes], causes
 
 

@@ -15,7 +15,8 @@ _PROBLEMS = {
     "gap": ("a gap in follow-up", None),
     "after_event": (
         "rows after an event",
-        "If the event ends follow-up, drop them. Events that recur need a model with `cluster`.",
+        "If the event ends follow-up, drop them. Events that recur need a model with `cluster`, "
+        "or `mean_count` without them as `terminal`.",
     ),
 }
 

@@ -11,7 +11,7 @@ from jaxsurv.data.formula.context import resolve
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.missing import warn_of_gaps
 from jaxsurv.data.hosts import from_everyone
-from jaxsurv.data.inputs import Selection, select
+from jaxsurv.data.inputs import Selection, read_formula, select
 from jaxsurv.data.sample import dropped_notes
 from jaxsurv.data.scan.source import Scan, column_kinds
 from jaxsurv.data.tables.columns import StoredAsText, kind_of, refuse_words
@@ -40,9 +40,13 @@ class Stream:
             raise DataError("A scan takes a formula, and column names for its per-row keywords.")
         reserved = [name for names in named for name in names]
         self.text, self.scan, self.in_time = text, scan, in_time
-        formula = formulas.parse(text, tuple(scan._names), tuple(reserved))
+        formula = read_formula(text, scan._names, reserved)
         if formula.grouped:
             raise DataError("A scan cannot take `Intervals`. Load the table with `read`.")
+        if formula.frailty is not None or "frailty" in self.keywords:
+            raise DataError(
+                "A frailty needs all rows at once. Load them with `read`, or use `smr`."
+            )
         if formula.censored is not None:
             raise DataError(
                 "A scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "

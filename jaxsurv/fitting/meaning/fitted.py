@@ -93,6 +93,7 @@ class Explained(HoldsRows, Interpreted):
         encoder = self._with_design("`standardise`")
         self._refuse_if_shared("`standardise`")
         self._warn_if_unusual()
+        self._averager()  # a model may refuse
         arrays = {"strata": strata, "offset": offset}
         population = Population.of(encoder, self._covariates(), data, settings, weights, arrays)
         return self._STANDARDISED(self._averager, population, level, extend, self._alerts)

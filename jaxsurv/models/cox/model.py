@@ -1,32 +1,31 @@
 """Fit the Cox model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxsurv.data.cohort import Cohort, load
-from jaxsurv.data.formula.design_spec import DesignSpec, plain_design
+from jaxsurv.data.cohort import load
+from jaxsurv.data.formula.design_spec import plain_design
+from jaxsurv.data.formula.frailty_term import split_keyword
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column
-from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.devices import Choice, running_on
-from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
 from jaxsurv.models.cox.analysis import Analysis
+from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.log_risk import Tangent, fit_log_risk
+from jaxsurv.models.cox.log_risk import fit_log_risk
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.cox.task import float32_start, linear_task
 
 
@@ -41,6 +40,7 @@ def cox(
     weights: Column = None,
     counts: Column = None,
     subject: Column = None,
+    frailty: Any = None,
     varying: Mapping[str, object] | None = None,
     log_risk: Callable[[Any, Any], Any] | None = None,
     penalty: PenaltyOption = None,
@@ -50,7 +50,7 @@ def cox(
     merge_times: bool = True,
     device: Choice = None,
     precision: str = "float64",
-) -> CoxFit:
+) -> Any:
     """Fit a Cox proportional-hazards model by maximum partial likelihood.
 
     Args:
@@ -66,6 +66,9 @@ def cox(
         counts: how many identical subjects each row stands for.
         subject: whose each (start, stop] row is. Overlaps, gaps and rows after an event are then
             reported. Without `cluster`, a sandwich or a bootstrap keeps a subject's rows together.
+        frailty: groups that share a random effect, or a dict of ``groups``, ``distribution`` and
+            ``variance``. In a formula, ``frailty(g, distribution="gamma", variance=None)``. The
+            distribution may be ``"gaussian"``; the variance is estimated unless it is given.
         varying: terms whose effects change with time, each mapped to a list of cut points or to
             a formula in ``t``, as in ``{"age": [365, 730], "sex": "ns(t, df=3)"}``.
         log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. `init` then gives
@@ -81,7 +84,8 @@ def cox(
         precision: ``"mixed"`` takes the early steps in float32; the result is as accurate.
 
     Returns:
-        An immutable fit. It warns and says so if it is unconverged, infinite or aliased.
+        An immutable `CoxFit` or `FrailtyFit`. It warns, and says so, if it is unconverged,
+        infinite or aliased.
 
     References:
         Cox (1972), JRSS B 34, 187-220. Lin and Wei (1989), JASA 84, 1074-1078.
@@ -98,9 +102,19 @@ def cox(
         started=init is not None or not max_iter,
         divided=isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1),
     )
-    cohort = load(formula, data, per_row | {"subject": subject}, merge_times, robust)
+    groups, term = split_keyword(frailty)
+    per_row |= {"subject": subject, "frailty": groups}
+    cohort = load(formula, data, per_row, merge_times, robust, frailty=True)
     sample, design = cohort.sample, cohort.design
     robust = sample.wants_sandwich(robust)
+    reject(frailty=term, **{"frailty(...)": cohort.rows.frailty})
+    if (term := term or cohort.rows.frailty) is not None:
+        others: dict[str, Any] = dict(varying=varying, log_risk=log_risk, penalty=penalty)
+        others |= dict(weights=sample.weights, cluster=sample.cluster, robust=robust or None)
+        for name, value in others.items():
+            reject(frailty=term, **{name: value})
+        if ties in EXACT_LOSSES or (isinstance(device, list | tuple) and len(device) > 1):
+            raise DataError('A frailty needs `ties="efron"` or `ties="breslow"`, and one device.')
     if ties in EXACT_LOSSES:
         check_weights(sample.row_weights, ties)
         if varying is not None:
@@ -116,6 +130,7 @@ def cox(
             start = None if init is None else starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)
             task = linear_task(problem, design, effects, cohort)
+            task = task if term is None else replace(task, takes_penalty=False)
             start = task.from_reported(start)
             if precision == "mixed" and design.names:
                 start = float32_start(problem) * task.free
@@ -125,6 +140,10 @@ def cox(
                 log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
             )
         fit = assemble(plain, design, effects, function, cohort if sample.scanned else None)
+        if term is not None:
+            from jaxsurv.models.frailty.model import add_frailty
+
+            return add_frailty(fit, cohort.rows, term, max_iter)
         if robust and isinstance(data, Scan) and data._distributed:
             # Every process must join in this pass, and later only one may predict or save.
             _ = cast(Analysis, fit._baselines).contributions
@@ -149,34 +168,3 @@ def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
     with jax.enable_x64(True):
         task = linear_task(problem, design, None)
         return assemble(inference.estimate(task, None, DEFAULT_STEPS, robust=False), design)
-
-
-def assemble(
-    plain: Fit,
-    design: DesignSpec,
-    effects: TimeEffects | None = None,
-    log_risk: UserFunction | None = None,
-    scan: Cohort | None = None,
-) -> CoxFit:
-    evaluation, bread = plain._evaluation, plain._estimates.model_cov if plain.robust else None
-    if isinstance(evaluation, Tangent):
-        from_solver = np.diag(evaluation.scale)
-    else:
-        from_solver = np.linalg.inv(plain._task().to_reported)
-    analysis = Analysis(evaluation, from_solver, bread, scan)
-    problem = analysis.problem
-    sample, ties = problem.sample, problem.ties
-    kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
-    return CoxFit._from(
-        plain,
-        ties=ties,
-        _title=f"Cox {kind}, {ties if ties in EXACT_LOSSES else ties.capitalize()} ties",
-        _ratio="hazard_ratio" if log_risk is None else None,
-        _encoder=Encoder.of(design, sample),
-        _reference=Reference(
-            problem.standardiser.centre, problem.offset_centre, sample.mean_weight
-        ),
-        _effects=effects,
-        _log_risk=log_risk,
-        _baselines=analysis,
-    )

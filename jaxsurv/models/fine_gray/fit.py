@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.outcome.causes import find
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
@@ -26,7 +27,7 @@ from jaxsurv.results.testing import test_table
 class FineGrayFit(Fit):
     """What `fine_gray` returns. Its ratios are subdistribution hazard ratios.
 
-    Its predictions' arguments are a Cox fit's, and `standardise` gives a `StandardisedIncidence`.
+    Its predictions' arguments are a Cox fit's.
 
     Attributes:
         cause: the kind of event that is modelled.
@@ -43,6 +44,7 @@ class FineGrayFit(Fit):
         newdata: Data = None,
         times: Numbers = None,
         *,
+        cause: Any = None,
         conf: str = "log-log",
         level: float = 0.95,
         extend: bool = False,
@@ -52,14 +54,22 @@ class FineGrayFit(Fit):
         """Predict the ``[m, times]`` cumulative incidence, 1 - exp(-Λ).
 
         Errors count the coefficients, the baseline and the estimation of censoring. `conf` is a
-        scale of one minus the incidence.
+        scale of one minus the incidence. `cause` can only be the fit's own.
         """
+        find(pd.Index([self.cause]), cause)
         self._warn_if_unusual()
         rows = self._risks.rows(newdata, strata, offset)
         curves = self._risks.cumulative(
             "distribution", rows, times, None, None, conf, level, extend
         )
         return replace(curves, quantity="cumulative incidence")
+
+    def standardise(
+        self, data: Data, settings: Any = None, *, cause: Any = None, **options: Any
+    ) -> StandardisedIncidence:
+        """Average the incidence, as `Fit.standardise` does survival."""
+        find(pd.Index([self.cause]), cause)
+        return super().standardise(data, settings, **options)
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred."""

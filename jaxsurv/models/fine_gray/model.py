@@ -13,7 +13,7 @@ from jaxsurv.data.sample import make_design, make_sample
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.linalg import find_aliased
-from jaxsurv.errors import DataError, require_count
+from jaxsurv.errors import DataError, require_count, warn
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, Task
@@ -22,10 +22,10 @@ from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis
 from jaxsurv.models.fine_gray.fit import FineGrayFit
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
+from jaxsurv.results.testing import Test
 
-_PSEUDO = (
-    "This is a pseudo-likelihood: use the Wald or score test, not the likelihood ratio, AIC or BIC."
-)
+_FEW = 10
+_PSEUDO = "This is a pseudo-likelihood, so its AIC and BIC do not apply."
 
 
 def fine_gray(
@@ -81,6 +81,11 @@ def fine_gray(
     event, competing = kinds.codes == code, whole.event & (kinds.codes != code)
     groups = Groups.of(rows.extras["censoring"]) if "censoring" in rows.extras else None
     groups = whole.strata if censoring is None else groups
+    if groups is not None and len(groups.levels) > max(_FEW, whole.n / _FEW):
+        warn(
+            f"Censoring is estimated in {len(groups.levels):,} groups of a few rows each, which "
+            "biases the fit. Pass wider groups as `censoring`, or `censoring=False`."
+        )
     sample = replace(whole, event=event).with_covariates(rows)
     sample.wants_sandwich(True)
     design, matrix = make_design(rows, sample)
@@ -115,6 +120,7 @@ def fine_gray(
         _title=f"Fine-Gray model for the cumulative incidence of {kinds.levels[code]}",
         _header=tuple(header),
         _notes=(*notes, *within, _PSEUDO),
+        _tests={**plain._tests, "likelihood_ratio": Test(np.nan, 0)},
         _ratio="subdistribution_hazard_ratio",
         _encoder=Encoder.of(design, sample),
         _reference=Reference(

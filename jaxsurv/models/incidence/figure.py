@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -74,6 +75,8 @@ def draw(
         )
         scaled.label_axes(own, quantity, min(layers.rows[g].span[0] for _, g in pairs) / style.per)
         title = (group_names[first] if len(labels) > 1 else None) if by_kind else kind_names[kind]
+        if isinstance(title, Number):
+            title = f"{labels.name if by_kind else 'Cause'} {'= ' * by_kind}{title}"
         own.set_title("" if title is None else plots.literal(title, 40), loc="left")
         handles = own.get_legend_handles_labels()[0][:: -1 if stacked else 1]
         shown = 1 < len(pairs) <= plots.MOST_IN_LEGEND and own is axes[0]
@@ -121,6 +124,7 @@ def _stack(
 ) -> list[Any]:
     corners = [plots.vertices(layers.curves[kind], group)[0] for kind, group in pairs]
     time = np.unique(np.concatenate(corners))
+    time = np.r_[time, time[-1] + 0.01 * np.ptp(time)]  # so that a jump at the very end shows
     floor = np.zeros(len(time))
     for at, ((kind, group), name) in enumerate(zip(pairs, names, strict=True)):
         curves = layers.curves[kind]

@@ -10,11 +10,22 @@ import pandas as pd
 from jaxsurv.binning import Bins, bin_rows, count_at_risk
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, listing, warn
 from jaxsurv.models.counting.grouping import members
 from jaxsurv.models.counting.subjects import Subjects, looks_split
 
 _PER_ROW = ("start", "stop", "ending", "origin", "opening", "weights", "counts", "unit", "group")
+
+
+def _changes_of_group(subject: Groups, groups: Groups) -> list[str]:
+    last = np.zeros(len(subject.levels), groups.codes.dtype)
+    last[subject.codes] = groups.codes
+    if not len(moved := np.unique(subject.codes[last[subject.codes] != groups.codes])):
+        return []
+    ids = listing(level_labels(subject.levels[moved]))
+    note = f"Subjects with rows in several groups: {len(moved):,} ({ids})."
+    warn(f"{note} Such curves describe no group of subjects. Group by a value known at entry.")
+    return [note]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +59,8 @@ class Histories:
             raise DataError("A subject's rows differ in their `counts`. Give them all the same.")
         if sample.cluster is sample.subject is None and looks_split(sample):
             notes.append("Rows count as independent: pass `subject` if a subject has several.")
+        if sample.subject is not None:
+            notes += _changes_of_group(sample.subject, groups)
         labels, causes = level_labels(groups.levels), sample.kinds_of_event
         return cls(
             sample.start,

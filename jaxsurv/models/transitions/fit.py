@@ -12,7 +12,7 @@ from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.given import Data, Numbers
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.population import Population
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, listing, require_choice
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
@@ -88,13 +88,21 @@ class TransitionsFit(Fit):
     def _ratios(self, key: Any, variable: str, *values: Any, **options: Any) -> HazardRatios:
         chosen = self._chosen(key, variable)
         found = {own: fit.hazard_ratio(variable, *values, **options) for own, fit in chosen}
-        return stack_ratios(found, self._noun)
+        return self._with_sharing(stack_ratios(found, self._noun))
 
     def _tables(
         self, key: Any, make: Callable[[CoxFit], RatioTable], variable: str | None = None
     ) -> RatioTable:
         tables = {own: make(fit) for own, fit in self._chosen(key, variable)}
-        return RatioTable._stacked(tables, self._noun)
+        return self._with_sharing(RatioTable._stacked(tables, self._noun))
+
+    def _with_sharing(self, table: Any) -> Any:
+        names = self._estimates.names
+        shared = self._estimates.named(
+            np.bincount(np.concatenate(self._columns), None, len(names)) > 1
+        )
+        note = f"Shared by several transitions, and fitted to all their events: {listing(shared)}."
+        return replace(table, _notes=[*table._notes, note]) if shared else table
 
     def _report_table(self, key: Any, labels: Any, per: Any, **options: Any) -> RatioTable:
         def make(fit: CoxFit) -> RatioTable:
@@ -153,6 +161,8 @@ class TransitionsFit(Fit):
         self, level: float, request: Request, newdata: Data, tau: Any, *rest: Any
     ) -> pd.DataFrame:
         critical_value(level)
+        if tau is None:
+            raise DataError("Pass `tau`: the time up to which the mean is taken.")
         tau, value, se, labels, _ = self._predicted(request, newdata, [tau], *rest)
         return mean_table(value[:, 0], se[:, 0], tau[0], labels, level)
 

@@ -141,4 +141,5 @@ def joint_task(
         reference=null.curvature,
         aliased=find_aliased(null.curvature),
         large=any(task.large for task in tasks),
+        takes_penalty=False,
     )

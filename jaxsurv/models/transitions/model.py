@@ -20,8 +20,8 @@ from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
+from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.model import assemble
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
@@ -205,7 +205,8 @@ def _fitted(given: _Given, options: _Options) -> tuple[Fit, dict[str, Any]]:
         ):
             sample = replace(sample, event=moves.target == to)
             sample, x = (sample, x) if rows.all() else (sample.take(rows), x[rows])
-            tasks.append(linear_task(Problem.of(sample, x, options.ties), own_design, None))
+            task = linear_task(Problem.of(sample, x, options.ties), own_design, None)
+            tasks.append(replace(task, takes_penalty=False))
         task = joint_task(whole, graph.keys, tasks, at_risk, sharing)
         fit = inference.estimate(task, None, options.max_iter, robust)
         estimate = partial(inference.estimate, robust=robust)

@@ -16,6 +16,7 @@ _MARKUP = {
     ".md": markup.as_markdown,
     ".csv": markup.as_csv,
 }
+SUFFIXES = (*office.LIBRARIES, *_MARKUP)
 
 
 def checked_suffix(path: str | os.PathLike[str]) -> str:

@@ -145,7 +145,7 @@ def test_events_spelt_as_words(codes):
         ("cohort$age", r"without its table and `\$`"),
         ("splines::ns(age, 3)", "Leave out the package's name"),
         ("I(copies %in% 1:2)", r"c\(1, 2, 3\)"),
-        ("age + (1 | site)", "no random effects"),
+        ("age + (1 | site)", "frailty"),
         ("I(treated == T)", "write `TRUE`"),
         ("treated + age > 60", "each comparison in parentheses"),
         ("I(max(age, 60))", "write `pmax`"),

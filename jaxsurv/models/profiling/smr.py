@@ -1,0 +1,176 @@
+"""Standardised mortality ratios, by the two-stage method."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.cohort import Cohort, load
+from jaxsurv.data.given import Column
+from jaxsurv.data.outcome.subjects import count_subjects
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.groups import Groups
+from jaxsurv.engine import chain_rule
+from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.runtime.spill import spilling
+from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.fitting import inference
+from jaxsurv.fitting.task import DEFAULT_STEPS
+from jaxsurv.losses.cox.likelihood import POOLED_TIES
+from jaxsurv.models.cox.assembly import assemble
+from jaxsurv.models.cox.fit import CoxFit
+from jaxsurv.models.cox.objective import CoxObjective, scanned_parts
+from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.task import linear_task
+from jaxsurv.models.profiling.ratios import Rules, StandardisedRatios
+
+
+def smr(
+    formula: object,
+    data: object = None,
+    *,
+    by: Column,
+    ties: str = "efron",
+    strata: str | None = None,
+    offset: Column = None,
+    counts: Column = None,
+    subject: Column = None,
+    null: str = "empirical",
+    level: float = 0.95,
+    min_expected: float = 0.0,
+    min_patients: int = 0,
+    max_iter: int = DEFAULT_STEPS,
+    merge_times: bool = True,
+    device: Choice = None,
+) -> StandardisedRatios:
+    """Compare each facility's events with those expected of its patients.
+
+    The coefficients come from a Cox fit stratified by facility, so that facilities' effects do not
+    confound them. Then one baseline is fitted to all, with xβ as an offset.
+
+    Args:
+        formula: a Cox formula of the case mix, or a `Surv`. Both stages keep its strata and offset,
+            such as ``offset(log(rate))`` for a population's rates. A patient who moves has a
+            (start, stop] row in each facility.
+        by: the facilities: a column name, or an ``[n]`` array.
+        ties: ``"efron"`` or ``"breslow"``.
+        strata: a column of further strata, each with its own baseline.
+        null: what flags are judged against. ``"empirical"`` allows for the differences that most
+            facilities have; ``"poisson"`` allows only for chance.
+        level: that of the intervals and of the flags.
+        min_expected, min_patients: suppress the figures of any facility that has less.
+        data, offset, counts, subject, max_iter, merge_times, device: as in `cox`, scans included.
+
+    Example:
+        smr("Surv(days, died) ~ age + diabetes", cohort, by="facility", min_expected=3).plot()
+
+    References:
+        He and Schaubel (2015), Lifetime Data Analysis 21, 180-196. Kalbfleisch and Wolfe (2013),
+        Statistics in Biosciences 5, 286-302.
+    """
+    require_choice("ties", ties, POOLED_TIES)
+    require_count("max_iter", max_iter)
+    rules = Rules(null, level, min_expected, min_patients).checked()
+    if by is None or not (strata is None or (isinstance(by, str) and isinstance(strata, str))):
+        raise DataError(
+            "Pass the facilities as `by`. Unless `by` and `strata` each name one column, write "
+            "the strata in the formula."
+        )
+    per_row = dict(strata=by if strata is None else (strata, by), offset=offset, counts=counts)
+    cohort = load(formula, data, per_row | {"subject": subject}, merge_times)
+    sample = cohort.sample
+    if sample.cluster is not None:
+        raise DataError(
+            "`smr` takes no `cluster(...)`. Its empirical null allows for overdispersion."
+        )
+    with running_on(device), spilling():
+        task = linear_task(Problem.of(sample, cohort.matrix, ties), cohort.design, None, cohort)
+        plain = inference.estimate(replace(task, takes_penalty=False), None, max_iter, robust=False)
+        plain._require_converged("A standardised ratio")
+        fit = assemble(plain, cohort.design, scan=cohort if sample.scanned else None)
+        facilities, outer = _two_levels(sample, by if isinstance(by, str) else "strata")
+        table = _expected(_SecondStage.of(cohort, fit, facilities, outer), ties)
+    unit = "rows" if sample.start is not None and sample.subject is None else "patients"
+    table = table.rename(columns={"n": unit})
+    facts = replace(sample, strata=None).facts()
+    header = [*filter(None, [sample.formula]), ", ".join([*facts, f"facilities = {len(table):,}"])]
+    return StandardisedRatios._of(table, rules, header, list(sample.notes), fit)
+
+
+def _two_levels(sample: Sample, by: str) -> tuple[Groups, Groups | None]:
+    """Code each of the first stage's strata by its facility, and by the further strata."""
+    assert sample.strata is not None
+    columns = dict(sample.strata.levels.to_frame(index=False).items())
+    if by not in columns:
+        raise DataError("`by` must be one column, or one label for each row.")
+    facilities = Groups.of({"facility" if by == "strata" else by: columns.pop(by)})
+    if len(facilities.levels) < 2:
+        raise DataError("`by` has only one facility, so there is nothing to compare it with.")
+    return facilities, Groups.of(columns) if columns else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SecondStage(Cohort):
+    """The same rows without covariates: their score is an offset, and their facility a cluster."""
+
+    first: Cohort
+    fit: CoxFit
+    facilities: Groups
+    outer: Groups | None
+
+    @classmethod
+    def of(
+        cls, first: Cohort, fit: CoxFit, facilities: Groups, outer: Groups | None
+    ) -> "_SecondStage":
+        own: Any = {part.name: getattr(first, part.name) for part in fields(Cohort)}
+        stage = cls(**own, first=first, fit=fit, facilities=facilities, outer=outer)
+        # A scan's summary has no covariates; there an offset only says that the rows have one.
+        sample = stage._rescored(first.sample, None if first.sample.scanned else first.matrix)
+        return replace(stage, sample=sample, matrix=np.zeros((len(sample.stop), 0)))
+
+    def _rescored(self, sample: Sample, x: Any) -> Sample:
+        assert sample.strata is not None
+        score = np.zeros(len(sample.stop)) if sample.offset is None else sample.offset.copy()
+        pairs = zip(self.fit._estimates.values, self.fit._reference.centre, strict=True)
+        for at, (coefficient, centre) in enumerate(() if x is None else pairs):
+            score += coefficient * (x.T[at] - centre)
+        codes = sample.strata.codes
+        strata, cluster = (
+            g and replace(g, codes=g.codes[codes]) for g in (self.outer, self.facilities)
+        )
+        return replace(sample, offset=score, strata=strata, cluster=cluster, entries=None)
+
+    def parts(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        for part, x in self.first.parts():
+            yield self._rescored(part, x), np.zeros((len(part.stop), 0))
+
+
+def _expected(stage: _SecondStage, ties: str) -> pd.DataFrame:
+    """A row's slope in its score is its expected events, less its own."""
+    whole, size = stage.sample, len(stage.facilities.levels)
+    problem = Problem.of(whole, stage.matrix[: 1 if whole.scanned else None], ties)
+    point = CoxObjective.of(problem, stage)(np.zeros(0))
+
+    def totals() -> Iterator[np.ndarray]:
+        parts: Any = scanned_parts(problem, stage) if whole.scanned else [(whole, None, point.rows)]
+        for part, _, rows in parts:
+            slopes = rows.map(
+                lambda b: chain_rule.row_slopes(point.objective.likelihood, b, point.at)
+            )
+            own, codes = part.row_counts * part.event, part.cluster.codes
+            people = np.bincount(codes, part.row_counts, size)
+            if part.subject is not None:
+                people = count_subjects(part.subject.codes, part.counts, codes)
+            yield np.array(
+                [people, *(np.bincount(codes, v, size) for v in (own, np.maximum(own + slopes, 0)))]
+            )
+
+    people, observed, expected = stage.combine(totals)
+    table = {
+        "n": people.astype(np.int64),
+        "observed": observed.astype(np.int64),
+        "expected": expected,
+    }
+    return pd.DataFrame(table, stage.facilities.levels)
