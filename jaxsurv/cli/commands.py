@@ -95,7 +95,7 @@ def regression(model: Any, options: Options) -> Result:
         fit.save(save)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
     if hasattr(fit, "frailty"):
-        facts["frailty_variance"] = fit.frailty.variance
+        facts["frailty"] = _frailty_facts(fit, level)
     if effects:
         if not hasattr(fit, "frailty"):
             raise DataError("--effects needs a `frailty(...)` term in the formula.")
@@ -117,6 +117,14 @@ def regression(model: Any, options: Options) -> Result:
     if fit._estimates.effects.any():
         return output, lambda: fit.plot_forest(level=level)
     return output, lambda: _without_covariates(fit, level).plot()
+
+
+def _frailty_facts(fit: Any, level: float) -> Options:
+    names = ("distribution", "variance", "median_hazard_ratio")
+    facts = {name: getattr(fit.frailty, name) for name in names}
+    if fit._groups.estimated and (fit.converged or fit.infinite):
+        facts |= {"p": fit.frailty.test.p, "limits": fit.frailty.interval(level).to_dict("index")}
+    return facts
 
 
 def _without_covariates(fit: Any, level: float) -> Any:
@@ -160,7 +168,9 @@ def discrete(options: Options) -> Result:
 
 def smr(options: Options) -> Result:
     paths = [*options.pop("report", []), *take(options, "save").values()]
-    ratios, notes = analysed(js.smr, options)
+    formula = options.pop("formula")
+    data, notes = read_data(options, {options["by"]})  # a code keeps its leading zeros
+    ratios = js.smr(formula, data, **options)
     for path in paths:
         ratios.save(path)
     facts = {"null_variance": ratios.null_variance, "variance": ratios.variance}

@@ -116,7 +116,7 @@ def gather(
     """
     chosen = select(outcome, data, keywords, grouped, in_time, among=among)
     if chosen.frailty is not None and not frailty:
-        raise DataError("Only `cox` takes `frailty(...)`. Here, write `cluster(g)` or `strata(g)`.")
+        raise DataError("Only `cox` takes `frailty(...)`. Leave it out here.")
     if not len(chosen.cells):
         cause = "none has a positive weight" if len(chosen.index) else "the data is empty"
         cause = f"values are missing in {quoted(chosen.gaps)}" if chosen.gaps else cause

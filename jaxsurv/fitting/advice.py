@@ -171,7 +171,11 @@ class Advice:
         # On a boundary, which the user's infinite parameter may stand for, Wilks' theorem fails.
         if self.user_written or self.robust or self.penalty is not None:
             return ""
-        if self.task.sample.scanned or self.task.searched is not None:
+        if (
+            self.task.sample.scanned
+            or self.task.searched is not None
+            or not self.task.takes_penalty
+        ):
             return " `compare` remains valid."
         return " `compare` and `profile_intervals` remain valid."
 

@@ -37,6 +37,9 @@ def plot_caterpillar(table: pd.DataFrame, level: float, ax: Axes | None) -> Axes
     if few:
         labels = [plots.literal(label, 30) for label in shown.index]
         ax.set_xticks(rank, labels, rotation=90 * (sum(map(len, labels)) > 50), fontsize="small")
+    if apart.any():
+        ax.plot([], [], color="C3", label="Limits exclude 1")
+        ax.legend(frameon=False, fontsize="small", loc="upper left")
     plots.plain_log_axis(ax.yaxis)
     return ax
 
@@ -63,10 +66,9 @@ def plot_funnel(
     sizeable = table["ratio"][table["expected"] >= min(1, table["expected"].median())]
     top = max(1.08 * sizeable.max(), 1.15 * max(pair[1][-1] for pair in limits.values()))
     if len(beyond := table[table["ratio"] > top]):
-        label = f"Above {top:.2g}"
-        ax.plot(
-            beyond["expected"], [top] * len(beyond), "2", color="0.3", clip_on=False, label=label
-        )
+        edges = ["C3" if flag else "0.5" for flag in beyond["flag"]]
+        hollow: dict[str, Any] = {"facecolors": "none", "edgecolors": edges, "clip_on": False}
+        ax.scatter(beyond["expected"], [top] * len(beyond), label=f"Above {top:.2g}", **hollow)
     ax.set(xlim=(0, grid[-1]), ylim=(-0.02 * top, top), xlabel="Expected events")
     ax.set_ylabel("Observed ÷ expected")
     where: dict[str, Any] = {

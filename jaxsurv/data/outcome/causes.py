@@ -34,6 +34,11 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
     known = [mark for mark in marks if not pd.isna(mark)]
     is_cause = positions(levels, known) < 0 if len(levels) else np.zeros(0, bool)
     blank = is_cause & np.array([not str(level).strip() for level in levels], bool)
+    if blank.any() and not means_blank(marks):
+        raise DataError(
+            f"`{name}` holds the blank text {levels[blank][0]!r}. If that means no event, add it "
+            "to `censored`; otherwise make it missing."
+        )
     causes = levels[is_cause := is_cause & ~blank]
     if len(causes) > MOST_CAUSES:
         raise DataError(
@@ -42,8 +47,7 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
         )
     if known and is_cause.all():
         _doubt(causes.tolist(), known, name)
-    gap = -1 if means_blank(marks) else -2
-    codes = np.r_[np.where(is_cause, np.cumsum(is_cause) - 1, np.where(blank, gap, -1)), gap]
+    codes = np.r_[np.where(is_cause, np.cumsum(is_cause) - 1, -1), -1 if means_blank(marks) else -2]
     return codes.astype(np.int8)[coded.codes], causes
 
 

@@ -16,6 +16,12 @@ class Groups:
     levels: pd.Index  # named after the column; a MultiIndex for several columns
     ordered: bool = False  # whether the levels are one column's ordered categories
 
+    def as_codes(self) -> "Groups":
+        """A gap in a column of codes makes pandas store them as floats, which print as 12.0."""
+        levels = self.levels
+        whole = levels.dtype.kind == "f" and bool(np.all((levels % 1 == 0) & (abs(levels) < 2**53)))
+        return Groups(self.codes, levels.astype(np.int64)) if whole else self
+
     @classmethod
     def of(cls, columns: Mapping[str, pd.Series]) -> "Groups":
         """Number the combinations that occur, in sorted (or category) order."""

@@ -139,9 +139,11 @@ class Frailty(Reported):
     def _notes(self) -> list[str]:
         return [_AT_ZERO] * (self._groups.estimated and not self.variance)
 
-    def _report(self) -> Report:
+    def _report_title(self) -> str:
         levels = self._groups.levels
-        title = (
+        return (
             f"{self.distribution.capitalize()} frailty for {len(levels):,} groups of {levels.name}"
         )
-        return Report(title, [], None, self._lines(), self._notes())
+
+    def _report(self) -> Report:
+        return Report(self._report_title(), [], None, self._lines(), self._notes())

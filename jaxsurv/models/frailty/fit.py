@@ -31,6 +31,7 @@ from jaxsurv.models.frailty.state import Baseline, Fitted, Loaded, Uncertainty
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.report import Report
 
 _KINDS = ("known", "typical", "averaged")
@@ -103,6 +104,12 @@ class FrailtyFit(Fit):
         self._warn_if_unusual()
         x, own, _, labels = self._encoder.encode(newdata, offset=offset, needs=["offset"])
         return pd.Series(x @ self._estimates.values + own, labels, name="linear_predictor")
+
+    def report(self, **options: Any) -> RatioTable:
+        """Do as `Fit.report`, with a note on the frailty."""
+        table, frailty = super().report(**options), self.frailty
+        about = f"{frailty._report_title()}, with variance {frailty.variance:.3g}"
+        return replace(table, _notes=[*table._notes, f"{about}. Ratios are within groups."])
 
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test proportional hazards as after a Cox fit, with the groups' effects as an offset."""

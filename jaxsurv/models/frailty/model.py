@@ -16,6 +16,11 @@ from jaxsurv.models.frailty.solving import solve, with_frailty
 from jaxsurv.models.frailty.spectrum import EXACT_DETERMINANT
 from jaxsurv.results.testing import Test, quadratic_test
 
+_FEW_IN_STRATUM = 20
+_NESTED = (
+    "Each stratum holds only a few groups, so a gamma frailty's variance is biased low. A Gaussian "
+    "one allows for the strata."
+)
 _APPROXIMATE = (
     f"With over {EXACT_DETERMINANT:,} groups, a small part of Laplace's determinant is estimated."
 )
@@ -26,14 +31,33 @@ def read_groups(rows: Inputs) -> tables.Groups:
         raise DataError(
             "A model takes one frailty, for one column. Make the others strata or terms."
         )
-    groups = tables.Groups.of(rows.extras["frailty"])
+    groups = tables.Groups.of(rows.extras["frailty"]).as_codes()
     if len(groups.levels) < 2:
         raise DataError("A frailty needs several groups, and these rows have one. Leave it out.")
     return groups
 
 
+def _check_nesting(plain: CoxFit, groups: tables.Groups, term: FrailtyTerm) -> list[str]:
+    """Refuse groups that the model already tells apart; note those that share small strata."""
+    strata, design, count = (
+        plain._task().sample.row_strata,
+        plain._encoder.design,
+        len(groups.levels),
+    )
+    pairs, size = len(np.unique(strata.astype(np.int64) * count + groups.codes)), strata.max() + 1
+    as_term = groups.levels.name in design.variables and len(design.names) >= count - 1 > 1
+    if pairs == size or as_term:
+        raise DataError(
+            "The strata or terms already give each group its own hazard, which leaves nothing for "
+            "a frailty. Remove one or the other."
+        )
+    few = size > 1 and pairs == count < _FEW_IN_STRATUM * size
+    return [_NESTED] * bool(few and term.distribution == "gamma" and term.variance is None)
+
+
 def add_frailty(plain: CoxFit, rows: Inputs, term: FrailtyTerm, max_iter: int) -> FrailtyFit:
     groups, (task, solution) = read_groups(rows), plain._with_rows("A frailty")
+    nested = _check_nesting(plain, groups, term)
     state = solve(task, solution, groups.codes, term.distribution, term.variance, max_iter)
     peak, estimates, marginal = state.peak, with_frailty(plain._estimates, state), state.marginal
     alerts = plain._alerts
@@ -71,7 +95,7 @@ def add_frailty(plain: CoxFit, rows: Inputs, term: FrailtyTerm, max_iter: int) -
         _alerts=alerts,
         _title=f"Cox model with a {term.distribution} frailty, {plain.ties.capitalize()} ties",
         _header=(*plain._header[:-1], f"{plain._header[-1]}, groups = {len(groups.levels):,}"),
-        _notes=(*plain._notes, *[_APPROXIMATE] * approximate),
+        _notes=(*plain._notes, *nested, *[_APPROXIMATE] * approximate),
     )
     scale = marginal.problem.standardiser.scale
     parts = {"_reference": plain._reference, "_scale": scale, "_groups": own, "_baselines": state}

@@ -137,8 +137,11 @@ class StandardisedRatios(Reported):
 
         Neither holds a patient's row, or a suppressed facility's figures.
         """
-        if Path(path).suffix.lower() in SUFFIXES:
-            write_sheet(self._sheet(self._table), self._table.reset_index(), path)
+        if (suffix := Path(path).suffix.lower()) in (".png", ".pdf", ".svg"):
+            raise DataError("`save` writes the table. For the funnel, use `plot().figure.savefig`.")
+        if suffix in SUFFIXES:
+            counts = dict.fromkeys(self._table.columns[:2], "Int64")
+            write_sheet(self._sheet(self._table), self._table.astype(counts).reset_index(), path)
             return
         columns = {
             name: own.tolist() if name == "flag" else own.to_numpy()
@@ -175,6 +178,7 @@ class StandardisedRatios(Reported):
             f"Flagged at the {100 * self._rules.level:g}% level: {np.sum(flags == 'higher'):,} "
             f"higher and {np.sum(flags == 'lower'):,} lower, against "
             f"{against if kind == 'empirical' else 'chance alone'}.",
+            "P is the mid-p of that test. The intervals allow for chance alone.",
             f"Ratios are shrunk by their variance over all facilities, {self.variance:.3g}.",
         ]
 
@@ -214,7 +218,9 @@ class StandardisedRatios(Reported):
     def _report(self) -> Report:
         whole = len(self._table) <= _MOST_PRINTED
         table = self._table if whole else self._flagged().head(_MOST_PRINTED)
-        more = ["These are the most extreme. `to_frame()` has every facility."] * (not whole)
+        more = [
+            f"Shown are up to {_MOST_PRINTED} flagged facilities. `to_frame()` has them all."
+        ] * (not whole)
         report = self._sheet(table).report()
         return report._replace(
             header=self._header, footer=more, notes=self._summary() + self._notes

@@ -26,6 +26,8 @@ from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.models.profiling.ratios import Rules, StandardisedRatios
 
+_OWN_TRAITS = "The ratios cannot be adjusted for a facility's own traits. A frailty model can be."
+
 
 def smr(
     formula: object,
@@ -85,6 +87,9 @@ def smr(
         raise DataError(
             "`smr` takes no `cluster(...)`. Its empirical null allows for overdispersion."
         )
+    unit = "rows" if sample.start is not None and sample.subject is None else "patients"
+    if min_patients and unit == "rows":
+        raise DataError("`min_patients` needs `subject`, since a patient may have several rows.")
     with running_on(device), spilling():
         task = linear_task(Problem.of(sample, cohort.matrix, ties), cohort.design, None, cohort)
         plain = inference.estimate(replace(task, takes_penalty=False), None, max_iter, robust=False)
@@ -92,11 +97,11 @@ def smr(
         fit = assemble(plain, cohort.design, scan=cohort if sample.scanned else None)
         facilities, outer = _two_levels(sample, by if isinstance(by, str) else "strata")
         table = _expected(_SecondStage.of(cohort, fit, facilities, outer), ties)
-    unit = "rows" if sample.start is not None and sample.subject is None else "patients"
     table = table.rename(columns={"n": unit})
     facts = replace(sample, strata=None).facts()
     header = [*filter(None, [sample.formula]), ", ".join([*facts, f"facilities = {len(table):,}"])]
-    return StandardisedRatios._of(table, rules, header, list(sample.notes), fit)
+    notes = [*sample.notes, *[_OWN_TRAITS] * bool(fit.aliased)]
+    return StandardisedRatios._of(table, rules, header, notes, fit)
 
 
 def _two_levels(sample: Sample, by: str) -> tuple[Groups, Groups | None]:
@@ -105,7 +110,7 @@ def _two_levels(sample: Sample, by: str) -> tuple[Groups, Groups | None]:
     columns = dict(sample.strata.levels.to_frame(index=False).items())
     if by not in columns:
         raise DataError("`by` must be one column, or one label for each row.")
-    facilities = Groups.of({"facility" if by == "strata" else by: columns.pop(by)})
+    facilities = Groups.of({"facility" if by == "strata" else by: columns.pop(by)}).as_codes()
     if len(facilities.levels) < 2:
         raise DataError("`by` has only one facility, so there is nothing to compare it with.")
     return facilities, Groups.of(columns) if columns else None

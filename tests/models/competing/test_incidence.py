@@ -191,7 +191,9 @@ def test_figures_go_by_group_by_cause_or_stacked():
     assert ax.get_title("right") == f"Gray's test P = {p:.3f}"
     counts = [np.sum(data.query("treated == 1")["time"] >= time) for time in (0, 20)]
     assert [text.get_text() for text in ax.texts][-3:] == ["Drug", *map(str, counts)]
-    assert [own.get_title("left") for own in fit.plot().figure.axes] == ["1", "2", "3"]
+    assert [own.get_title("left") for own in fit.plot().figure.axes] == [
+        f"Cause {k}" for k in (1, 2, 3)
+    ]
     stacked = fit.plot(stacked=True, group=0)
     top = stacked.collections[-1].get_paths()[0].vertices[:, 1].max()
     close(top, 1 - np.nanmin(fit.survival().estimate[0]))

@@ -17,9 +17,8 @@ def test_subjects_who_change_group_are_named():
 
 def test_an_empty_text_is_no_cause():
     rows = {"time": [1, 2, 3, 4], "cause": ["a", " ", "none", "b"]}
-    with pytest.warns(UserWarning):
-        fit = js.cumulative_incidence("Surv(time, cause, censored='none') ~ 1", rows)
-    assert (fit.causes, fit.n) == (["a", "b"], 3)
+    with pytest.raises(js.DataError, match=r"blank text.*censored"):
+        js.cumulative_incidence("Surv(time, cause, censored='none') ~ 1", rows)
     assert js.cumulative_incidence("Surv(time, cause, censored=c('none', ' ')) ~ 1", rows).n == 4
 
 

@@ -181,6 +181,9 @@ def test_reports_comparisons_and_diagnostics_keep_the_frailty():
         1e-5,
     )
     close(js.compare(smaller, fit).statistic, 2 * (fit.loglik - smaller.loglik))
+    assert "Gamma frailty for 60 groups" in repr(fit.report())
+    nested = js.cox(f"{PLAIN} + strata(family // 4) + frailty(family)", data)
+    assert "biased low" in repr(nested) and "biased low" not in repr(fit)
     within = js.cox(PLAIN, data, offset=fit.frailty.effects[data.family].to_numpy())
     close(fit.test_ph(), within.test_ph(), 1e-6)
     close(fit.residuals(), within.residuals(), 1e-6, 1e-9)
@@ -199,6 +202,7 @@ def test_reports_comparisons_and_diagnostics_keep_the_frailty():
         ("frailty(family)", {"weights": "w"}, "weights"),
         ("frailty(family)", {"cluster": "site"}, "cluster"),
         ("frailty(family)", {"ties": "exact-discrete"}, "efron"),
+        ("strata(family) + frailty(family)", {}, "leaves nothing"),
         ("frailty(one)", {}, "several groups"),
     ],
 )

@@ -116,6 +116,11 @@ def test_bad_options_are_named(options, message):
         js.smr(PLAIN, families().assign(one=1), **options)
 
 
+def test_rows_are_never_taken_for_patients_when_suppressing():
+    with pytest.raises(js.DataError, match="needs `subject`"):
+        js.smr(RICH, families(), by="family", min_patients=11)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("variance", [0, 0.05])
 def test_the_rate_of_false_flags(variance):
