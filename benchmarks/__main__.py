@@ -24,6 +24,7 @@ from benchmarks import (
     hazards,
     research,
     scale,
+    wide,
     worker,
 )
 
@@ -38,6 +39,7 @@ WORKLOADS = (
     | hazards.WORKLOADS
     | research.WORKLOADS
     | scale.WORKLOADS
+    | wide.WORKLOADS
 )
 PACKAGES = (
     "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv "

@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cohorts import cohort, covariates, design
-from benchmarks.harness import R, Workload
+from benchmarks.harness import R, Workload, needs
 
 OUTCOME = "Surv(time, cause, censored=0)"
 BY_GROUP = f"{OUTCOME} ~ stratum"
-CMPRSK = """if (!suppressWarnings(require(cmprsk, quietly = TRUE))) {
-    writeLines('{"skipped": "the R package cmprsk is not installed"}'); quit()
-}"""
+CMPRSK = needs("cmprsk")
 
 
 def patients(n):

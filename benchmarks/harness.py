@@ -35,6 +35,12 @@ class R:
     setup: str = ""
 
 
+def needs(package: str) -> str:
+    """Give R code that loads a package, or else skips the contender."""
+    skip = f"""writeLines('{{"skipped": "the R package {package} is not installed"}}'); quit()"""
+    return f"if (!suppressWarnings(suppressMessages(require({package})))) {{ {skip} }}"
+
+
 # Given the data, a Python contender prepares its input and returns the call to time. If that
 # has a `prepare` attribute, it is run untimed before each call to give the arguments.
 Contender = R | Callable[[pd.DataFrame], Callable[[], Any]]
@@ -51,6 +57,7 @@ class Workload:
     calls_per_turn: int = 0  # for comparing sizes, which a turn of fixed length treats unequally
     fewest_rounds: int = 3
     run_once_above: float = RUN_ONCE_ABOVE
+    judge: Callable[[pd.DataFrame, np.ndarray], float] | None = None  # in place of the top row
     table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
@@ -170,7 +177,9 @@ def run(key: str, workload: Workload, skip: list[str]) -> list[dict[str, Any]]:
             record |= {"first": record["seconds"][0], "warm": min(turns)}
             record["spread"] = float(np.median(turns) / min(turns))
             # The top row is what the others are checked against, so it can agree with nothing.
-            if record is not records[0] and record["contender"] not in workload.unchecked:
+            if workload.judge is not None:
+                record["gap"] = float(workload.judge(frame, answer))
+            elif record is not records[0] and record["contender"] not in workload.unchecked:
                 record["gap"] = gap(answer, answers[0])
                 record["agrees"] = bool(record["gap"] <= workload.tolerance)
     return records

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 
-def table(records: list[dict[str, Any]]) -> str:
+def table(records: list[dict[str, Any]], last: str = "Answers differ by") -> str:
     lines = [
-        "| | First call (s) | Warm (s) | Spread | Warm ÷ top row | Peak MB (added) "
-        "| Answers differ by |",
+        f"| | First call (s) | Warm (s) | Spread | Warm ÷ top row | Peak MB (added) | {last} |",
         "|---|--:|--:|--:|--:|--:|--:|",
     ]
     for record in records:

@@ -30,6 +30,8 @@ from jaxsurv.models.incidence.estimate import GroupEstimate
 from jaxsurv.models.incidence.mean_count import MeanCount
 from jaxsurv.models.incidence.state_occupation import StateOccupation
 from jaxsurv.models.neural.fit import TrainedModel
+from jaxsurv.models.path.fit import PathFit
+from jaxsurv.models.path.path import CoxPath
 from jaxsurv.models.profiling.ratios import StandardisedRatios
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
 from jaxsurv.models.transitions.multistate import MultistateFit
@@ -43,6 +45,8 @@ RESULTS = (
     FrailtyFit,
     Frailty,
     StandardisedRatios,
+    CoxPath,
+    PathFit,
     FineGrayFit,
     CauseSpecificFit,
     MultistateFit,

@@ -44,6 +44,7 @@ _HOMES = {
     "cause_specific": "models.transitions.model",
     "multistate": "models.transitions.model",
     "smr": "models.profiling.smr",
+    "cox_path": "models.path.model",
     "pool": "fitting.pooling",
     "cox": "models.cox.model",
 }
@@ -87,6 +88,7 @@ if _TYPE_CHECKING:
     from jaxsurv.models.loading import load as load
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.models.neural.model import train as train
+    from jaxsurv.models.path.model import cox_path as cox_path
     from jaxsurv.models.profiling.smr import smr as smr
     from jaxsurv.models.transitions.model import cause_specific as cause_specific
     from jaxsurv.models.transitions.model import multistate as multistate

@@ -9,10 +9,11 @@ import pandas as pd
 
 from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.inputs import as_matrix, gather
+from jaxsurv.data.inputs import gather
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers, shared_index
+from jaxsurv.data.tables.matrices import as_matrix
 from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
 from jaxsurv.models.counting import concordance as pairs
 from jaxsurv.models.counting.censoring import uncensored_before_exit, uncensored_through

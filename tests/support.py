@@ -187,3 +187,8 @@ def in_facilities(n, groups, variance, distribution="gamma", seed=0):
     end = rng.integers(300, 1500, n)
     outcome = {"time": np.minimum(death, end), "event": (death <= end).astype(int)}
     return pd.DataFrame(outcome | {"x": x, "z": z, "g": g, "effect": effects[g]})
+
+
+def curved():
+    """The cohort, with six more columns, and a hazard that bends in `age` and `u1`."""
+    return pd.read_csv(HERE / "reference" / "curved.csv")

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from jaxsurv import __version__
@@ -57,6 +58,10 @@ def _step(text: str) -> tuple[str, float]:
         return _assignment(f"{name}={step}")[0], float(step)
     except ValueError:
         raise argparse.ArgumentTypeError(f"write a step as age=10, not {text!r}") from None
+
+
+def _count_or(other: Callable[[str], Any]) -> Callable[[str], Any]:
+    return lambda text: int(text) if text.isdecimal() else other(text)
 
 
 def _weighting(text: str) -> Any:
@@ -164,6 +169,18 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "min_patients": {"type": int, "help": "suppress facilities with fewer patients"},
     "frailty": {"help": "after a frailty model: known (default), typical or averaged"},
     "effects": {"action": "store_true", "help": "give and draw a frailty's groups instead"},
+    "l1_ratio": {"type": float, "help": "from 0, a ridge, to 1, the lasso (default)"},
+    "lambdas": {"type": _count_or(numbers), "help": "how many (50), or a list such as 0.1,0.01"},
+    "min_ratio": {"type": float, "help": "the last penalty over the first"},
+    "unpenalised": {"action": "append", "metavar": "TERM", "help": "always keep it; repeatable"},
+    "standardise": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "penalise columns at unit variance (default)",
+    },
+    "folds": {"type": _count_or(str), "help": "how many (10), or a column of labels"},
+    "seed": {"type": int, "help": "draws the folds (0)"},
+    "at": {"metavar": "LAMBDA", "help": "best (default), 1se, or a number"},
+    "tolerance": {"type": float, "help": "for the conditions of optimality (1e-7)"},
     "id": {"metavar": "COLUMN", "help": "keep this column beside the results"},
     "save": {"metavar": "MODEL", "help": "keep the result; `jaxsurv predict` takes a regression's"},
     "cache": {
@@ -230,6 +247,11 @@ _COMMANDS = {
         "compare facilities by standardised mortality ratios",
         "by ties strata offset counts subject null level min_expected min_patients max_iter "
         "merge_times device plot dpi report save cache",
+    ),
+    "path": (
+        "select covariates by the lasso or the elastic net",
+        "l1_ratio lambdas min_ratio unpenalised standardise folds seed at ties cause strata offset "
+        "cluster weights counts subject tolerance max_iter merge_times plot dpi save cache",
     ),
     "predict": (
         "predict from a saved model",

@@ -179,6 +179,25 @@ def smr(options: Options) -> Result:
     return with_notes(output, notes), ratios.plot
 
 
+def path(options: Options) -> Result:
+    chosen, save = options.pop("at", "best"), options.pop("save", None)
+    named = {"best": "best", "1se": "best_1se"}.get(chosen)
+    if not (named or 0 < (lam := pd.to_numeric(chosen, errors="coerce")) < np.inf):
+        raise DataError(f"--at takes best, 1se or a positive number; got {chosen!r}.")
+    if "unpenalised" in options:
+        options["penalty_factors"] = dict.fromkeys(options.pop("unpenalised"), 0)
+    found, notes = analysed(js.cox_path, options)
+    fit = getattr(found, named) if named else found.at(lam)
+    if save is not None:
+        fit.save(save)
+    steps = found.to_frame().reset_index()
+    facts = {"lambda": fit.penalty, "loglik": fit.loglik, "path": steps.to_dict("records")}
+    facts["converged"] = fit.converged and steps["converged"].all()
+    table = fit.coef.rename_axis("term").reset_index()
+    text = f"{found!r}\n\n{fit._report()._replace(title='The chosen fit', header=[]).text()}"
+    return with_notes(Output(table, text, facts, found._report().notes), notes), found.plot
+
+
 def km(options: Options) -> Result:
     at, tau = take(options, "times", "extend"), options.pop("restricted_mean", None)
     looks, labels = take(options, *LOOKS), options.pop("label", [])
@@ -239,9 +258,12 @@ def tested(model: Any, options: Options) -> Result:
 
 def predict(options: Options) -> Result:
     from jaxsurv.fitting.fit import Fit
+    from jaxsurv.models.path.fit import PathFit
 
     fit, key = js.load(options.pop("model")), options.pop("id", None)
     own = [name for name in _QUANTITIES if isinstance(fit, Fit) and hasattr(fit, name)]
+    if isinstance(fit, PathFit):
+        own = ["survival", "incidence"] if fit.cause is None else ["incidence"]
     if not own:
         raise DataError("This model has no survival curves to predict. `js.load` opens it.")
     if (quantity := options.pop("quantity", own[0]).replace("-", "_")) not in own:

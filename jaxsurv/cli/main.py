@@ -12,7 +12,7 @@ from jaxsurv.cli.arguments import LOOKS, REGRESSIONS, parser
 
 _FLAGS = (
     "encoding|delimiter|decimal|skip|missing|sheet|max_iter|penalty|given|subject|breaks|ties|init"
-    "|device|terminal|(?:cause|state)(?=`:|` must be one)"
+    "|l1_ratio|lambdas|min_ratio|folds|device|terminal|(?:cause|state)(?=`:|` must be one)"
     "|(?:names|text|labels)(?==)"  # without the sign, these may well be columns
 )
 

@@ -102,6 +102,7 @@ def load(
     keywords: Mapping[str, Any],
     merge_times: bool,
     robust: bool | None = None,
+    wide: bool = False,
     **options: Any,
 ) -> Cohort:
     """Read and check a model's input; `options` are those of `gather`."""
@@ -112,4 +113,4 @@ def load(
     rows = gather(formula, data, keywords, **options)
     sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)
     sample.require_events()
-    return Cohort(rows, sample, *make_design(rows, sample))
+    return Cohort(rows, sample, *make_design(rows, sample, wide))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.data.formula.absent_labels import describe_absent, values_seen
 from jaxsurv.data.formula.context import Context, is_callers_own, resolve
+from jaxsurv.data.formula.design_spec import factors_of
 from jaxsurv.data.formula.evaluation import Evaluation, evaluate, refuse_misread
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.frailty_term import FrailtyTerm
@@ -16,6 +17,7 @@ from jaxsurv.data.formula.missing import complete_rows, find_gaps, warn_of_gaps,
 from jaxsurv.data.formula.terms import (
     Formula,
     Term,
+    columns_alone,
     is_frailty,
     parse,
     separate_frailty,
@@ -32,10 +34,10 @@ from jaxsurv.data.tables.columns import (
     is_table,
     known_finite,
     numbers,
-    refuse_traced,
     shared_index,
-    suspect_columns,
 )
+from jaxsurv.data.tables.matrices import as_covariates, columns_in_doubt, some_rows
+from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, warn
 
 
@@ -45,7 +47,7 @@ class Selection:
 
     cells: Cells  # the columns that expressions read
     all_cells: Cells  # the same, before any row was dropped
-    matrix: np.ndarray | None  # covariates that came as an array
+    matrix: np.ndarray | SparseColumns | None  # covariates that came as an array
     arrays: dict[str, pd.Series]  # keywords that came as arrays
     counts: np.ndarray | None
     formula: Formula | None
@@ -183,10 +185,10 @@ def select(
                 sources[key] = list(dict.fromkeys([*arguments, *sources.get(key, [])]))
     elif isinstance(outcome, Surv | Intervals):
         whole = {"Surv": outcome._outcome}
-        terms = [(Expression.column(str(name)),) for name in columns if name not in reserved]
+        terms = [(Expression.column(name),) for name in columns if name not in reserved]
         expressions = [term[0] for term in terms]
         if table is None and data is not None:
-            matrix = as_matrix(data)
+            matrix = as_covariates(data)
     else:
         raise DataError(
             'Pass a formula such as "Surv(time, event) ~ age" and then a table, or `Surv(time, '
@@ -203,8 +205,11 @@ def select(
     expressions = [*expressions, *map(Expression.column, reserved)]
     for expression in (part for part in expressions if part.column_name is None):
         refuse_misread(expression)
-    context = resolve(expressions, columns, size) if context is None else context
-    raw = {} if table is None else {name: table[name] for name in context.columns_of(expressions)}
+    context = resolve(expressions, dict.fromkeys(columns), size) if context is None else context
+    beside = [own for listed in sources.values() for own in listed if own]
+    beside += [] if formula is None else [*formula.outcome.values(), *factors_of([*timed])]
+    alone = columns_alone(terms, beside)
+    raw = {} if table is None else table.read(context.columns_of(expressions), alone)
     extra = {key: as_series(values, key) for key, values in arrays.items()}
     finite = known_finite(raw)
     cells = Cells({name: cells_of(values) for name, values in raw.items()}, index)
@@ -219,8 +224,8 @@ def select(
         gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     others = {f"{key}=" if key in raw else key: pd.isna(cells_of(v)) for key, v in extra.items()}
     others |= {} if formula is not None else outcome._outcome.missing()
-    for at in () if matrix is None else suspect_columns(matrix):
-        others[f"x{at}"] = np.isnan(numbers(pd.Series(matrix[:, at]), f"x{at}", index))  # type: ignore[index]
+    for at in () if matrix is None else columns_in_doubt(matrix):
+        others[f"x{at}"] = np.isnan(numbers(pd.Series(matrix.T[at]), f"x{at}", index))  # type: ignore[union-attr]
     gaps |= {name: gap | gaps.get(name, False) for name, gap in others.items() if gap.any()}
     kept = complete_rows(gaps, size)
     n_incomplete = size - int(np.count_nonzero(kept))
@@ -237,7 +242,7 @@ def select(
     return Selection(
         cells=cells,
         all_cells=all_cells,
-        matrix=None if matrix is None else matrix[pick],
+        matrix=matrix if matrix is None or kept.all() else some_rows(matrix, kept),
         arrays={key: pd.Series(values.array[pick], copy=False) for key, values in extra.items()},
         counts=multipliers["counts"][pick] if "counts" in multipliers else None,
         formula=formula,
@@ -325,24 +330,6 @@ def labelled_code_notes(rows: Selection) -> tuple[str, ...]:
                     f"number. If it is a factor, write `C({Expression.column(name).text})`."
                 )
     return tuple(notes)
-
-
-def as_matrix(data: object) -> np.ndarray:
-    refuse_traced(data, "data")
-    if hasattr(data, "toarray"):
-        raise DataError("The covariates are a sparse matrix. Convert them with `.toarray()`.")
-    array = np.asanyarray(data)
-    try:
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        matrix = np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))
-    except (TypeError, ValueError):
-        raise DataError(
-            "An array of covariates must be numeric. Pass a table to have labels encoded."
-        ) from None
-    if matrix.ndim not in (1, 2):
-        raise DataError(f"The covariates have shape {matrix.shape}. Pass rows by columns.")
-    return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
 def _column_names(value: object, table: Table | None) -> list[str]:

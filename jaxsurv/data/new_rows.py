@@ -13,8 +13,8 @@ from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.evaluation import evaluate
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.missing import complete_rows, find_gaps
+from jaxsurv.data.formula.terms import columns_alone
 from jaxsurv.data.given import Column
-from jaxsurv.data.inputs import as_matrix
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import (
     Cells,
@@ -28,7 +28,12 @@ from jaxsurv.data.tables.columns import (
     shared_index,
 )
 from jaxsurv.data.tables.groups import level_labels
+from jaxsurv.data.tables.matrices import as_covariates, as_matrix, columns_in_doubt
+from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import DataError
+from jaxsurv.memory import require_memory
+
+_WIDE = 100
 
 
 class NewRows(NamedTuple):
@@ -104,9 +109,11 @@ class Encoder:
         given = {"strata": strata, "offset": offset}
         if newdata is None:
             return self._one_per_stratum(given)
-        table = self.table(newdata)
-        labels = pd.RangeIndex(len(table)) if table.index is None else table.index
         sources = {key: self.sources.get(key, []) for key in needs}
+        beside = [source for listed in sources.values() for source in listed if source]
+        ready = None if beside else self._as_it_stands(newdata)
+        table = self.table(newdata if ready is None else pd.DataFrame(index=range(len(ready))))
+        labels = pd.RangeIndex(len(table)) if table.index is None else table.index
         for key, value in given.items():
             if key in needs and (value is None) == (None in sources[key]):
                 raise DataError(
@@ -114,8 +121,9 @@ class Encoder:
                     if value is None
                     else f"`{key}=` is only for fits given an array. Put its columns in `newdata`."
                 )
-        written = [*self.design.factors, *(s for listed in sources.values() for s in listed if s)]
-        raw = {name: table[name] for name in self.context.columns_of(written)}
+        factors = self.design.factors if ready is None else []
+        written, terms = [*factors, *beside], self.design.formula or [(own,) for own in factors]
+        raw = table.read(self.context.columns_of(written), columns_alone(terms, beside))
         for key in (key for key in needs if given[key] is not None):
             raw[f"{key}="] = per_row(given[key], key, labels)
             written.append(Expression.column(f"{key}="))
@@ -132,8 +140,12 @@ class Encoder:
                 for source in sources.get(key, [])
             ]
 
-        x: Any = self.design.columns(kept, named) if len(kept) else Columns([], 0)
-        if not (len(kept) and complete.all()):
+        x: Any = ready
+        if x is None:
+            x = self.design.columns(kept, named) if len(kept) else Columns([], 0)
+        if ready is None and not (len(kept) and complete.all()):
+            what = f"The design of {len(table):,} rows, some of them incomplete,"
+            require_memory(8.0 * len(table) * self.width, what, "Drop those, or pass fewer.")
             present, x = x, np.zeros((len(table), len(self.design.names)), order="F")
             for at, column in enumerate(present.T):
                 x[complete, at] = column
@@ -147,6 +159,14 @@ class Encoder:
             name = ", ".join(map(str, self.strata.names))
             rows.stratum[pick] = level_codes(keys, self.strata, name, named)
         return rows
+
+    def _as_it_stands(self, newdata: Any) -> Any:
+        """A wide array without gaps is the design itself, and is spared a table's checks."""
+        if self.design.formula or is_table(newdata) or len(getattr(newdata, "shape", ())) != 2:
+            return None
+        x = as_covariates(newdata)
+        usable = x.shape[1] == self.width >= _WIDE and len(x) and not len(columns_in_doubt(x))
+        return None if not usable else x if isinstance(x, SparseColumns) else Columns(x.T, len(x))
 
     def strata_in_terms(self) -> dict[int, Expression]:
         """Find, by position, the parts of the strata that terms read too, as in `x:strata(g)`."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, Ranks, bin_rows, count_at_risk, place_rows, whole
+from jaxsurv.data.formula.coding import check_size
 from jaxsurv.data.formula.context import Context
 from jaxsurv.data.formula.design_spec import DesignSpec, build_design, plain_design
 from jaxsurv.data.formula.evaluation import first_dependent
@@ -290,11 +291,16 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
     return sample
 
 
-def make_design(rows: Inputs, sample: Sample) -> tuple[DesignSpec, Columns | np.ndarray]:
+def make_design(
+    rows: Inputs, sample: Sample, wide: bool = False
+) -> tuple[DesignSpec, Columns | np.ndarray]:
     """Give the design and its ``[rows, columns]`` matrix, which may be the caller's own memory."""
     if rows.matrix is not None:
+        check_size(rows.matrix.shape[1] * (not wide), 0, "The design")
         return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix
-    design, matrix = build_design(rows.terms, rows.cells, rows.context, rows.counts, rows.finite)
+    design, matrix = build_design(
+        rows.terms, rows.cells, rows.context, rows.counts, rows.finite, wide=wide
+    )
     beside = [source for key in ("strata", "offset") for source in rows.sources.get(key, ())]
     if dependent := first_dependent(beside, rows.cells, sample.context):
         design = replace(design, unportable=design.unportable or dependent)

@@ -90,7 +90,7 @@ def risks_and_rates(
     return jax.jvp(risks, (eta,), (jnp.ones_like(eta),))
 
 
-def _row_slopes(
+def own_and_slopes(
     likelihood: Likelihood, block: Block, at: At, eta: Array, rates: list[Array] | None = None
 ) -> tuple[Array, Array]:
     """The total of the rows' own terms, and the whole loss's derivative in η."""
@@ -156,7 +156,7 @@ def add_gradient(
 
     @inlined()
     def add(running: tuple, piece: Block) -> tuple[Array | None, PyTree]:
-        own, slopes = _row_slopes(likelihood, piece, at, linear_predictor(piece, at.beta), rates)
+        own, slopes = own_and_slopes(likelihood, piece, at, linear_predictor(piece, at.beta), rates)
         total, gradient = running
         return None if total is None else total + own, piece.design.rmatvec(gradient, slopes)
 
@@ -178,7 +178,7 @@ def add_curvature(
             table = piece.design.scatter(
                 table, cells, risks_and_rates(likelihood, piece, at, eta)[1]
             )
-        second = elementwise(lambda eta: _row_slopes(likelihood, piece, at, eta)[1], eta)
+        second = elementwise(lambda eta: own_and_slopes(likelihood, piece, at, eta)[1], eta)
         return table, piece.design.gram(gram, second)
 
     return _in_cache(add, running, block)
@@ -228,7 +228,7 @@ def changes_in_slopes(
 @inlined()
 def row_slopes(likelihood: Likelihood, block: Block, at: At) -> Array:
     eta = linear_predictor(block, at.beta)
-    return _over_predictors(_row_slopes(likelihood, block, at, eta)[1].T, eta)
+    return _over_predictors(own_and_slopes(likelihood, block, at, eta)[1].T, eta)
 
 
 @kernel()
@@ -239,7 +239,7 @@ def scores(
     """β moves a row's own η, the slope of each cell that it adds to, and its event's `head`."""
     block = block._replace(weight=jnp.ones_like(block.weight))
     eta = linear_predictor(block, at.beta)
-    change = block.design.scaled(-_row_slopes(likelihood, block, at, eta)[1])
+    change = block.design.scaled(-own_and_slopes(likelihood, block, at, eta)[1])
     if changes is None:
         return change
     cells, time = likelihood.cells(block.outcome, at.shared), likelihood.event_time(block.outcome)
@@ -269,6 +269,6 @@ def add_gradient_change(
 
     def slopes(beta: PyTree, by_cell: PyTree) -> Array:
         eta = linear_predictor(block, beta)
-        return _row_slopes(likelihood, block, at._replace(slopes=by_cell), eta)[1]
+        return own_and_slopes(likelihood, block, at._replace(slopes=by_cell), eta)[1]
 
     return block.design.rmatvec(total, jax.jvp(slopes, (at.beta, at.slopes), change)[1])

@@ -1,6 +1,5 @@
 """The dense design: standardised columns, in blocks."""
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -105,10 +104,11 @@ def split_design(
             target *= factor[:, None]
 
     def by_columns(begins: Sequence[int]) -> None:
-        for (at, column), begin in itertools.product(enumerate(x.T), begins):
-            part = run(column, begin, size)
-            target = np.subtract(part, centre[at], out=blocks[begin // size, at, : len(part)])
-            target *= factor[at]
+        for at, column in enumerate(x.T):
+            for begin in begins:
+                part = run(column, begin, size)
+                target = np.subtract(part, centre[at], out=blocks[begin // size, at, : len(part)])
+                target *= factor[at]
 
     if isinstance(x, np.ndarray) and (x.flags.c_contiguous or len(x) <= size):
         # Transposing is quick only within the cache.

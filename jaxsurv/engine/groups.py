@@ -18,7 +18,8 @@ from jax import Array
 from jaxsurv.binning import bucket
 from jaxsurv.engine import blocks, chain_rule, conjugate
 from jaxsurv.engine.assembly import add_to_cells, read_cells
-from jaxsurv.engine.chain_rule import At, Totals
+from jaxsurv.engine.by_rows import bend
+from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.linalg import invert
 from jaxsurv.engine.newton import Algebra
@@ -93,12 +94,6 @@ def _entries(likelihood: Likelihood, block: Block, at: At) -> tuple[Array, Array
     return jnp.stack(likelihood.cells(block.outcome, at.shared), 1), jnp.stack(rates, 1)
 
 
-@kernel()
-def _bend(likelihood: Likelihood, table: Array, totals: Totals, shared: PyTree) -> Array:
-    moments = likelihood.pool(table, shared)
-    return chain_rule.changes_in_slopes(likelihood, moments, totals, shared)[0]
-
-
 class GroupedEvaluation(PooledEvaluation):
     """Its `curvature` is the covariates' block; the rest of the Hessian comes by products."""
 
@@ -158,7 +153,7 @@ class GroupedEvaluation(PooledEvaluation):
         for begin in range(0, effects.shape[1], width):
             table = self.table_along(own := effects[:, begin : begin + width])
             table = np.pad(table, [(0, 0), (0, width - own.shape[1])])
-            bent = np.asarray(_bend(of.likelihood, table, self.totals, of.shared))
+            bent = np.asarray(bend(of.likelihood, table, self.totals, of.shared)[0])
             parts.append(self.by_group @ bent[:, : own.shape[1]])
         return np.hstack(parts)
 

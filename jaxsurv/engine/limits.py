@@ -9,9 +9,11 @@ _MOST_PARAMETERS = 10_000
 _SQUARE_MATRICES = 14
 
 
-def require_room(parameters: int, remedy: str, cells: float = 0) -> None:
+def require_room(
+    parameters: int, remedy: str, cells: float = 0, squares: int = _SQUARE_MATRICES
+) -> None:
     """`cells` counts the numbers that the model needs beside the solver's own matrices."""
-    needed = 8 * (_SQUARE_MATRICES * parameters**2 + cells)
+    needed = 8 * (squares * parameters**2 + cells)
     require_memory(needed, f"A model with {parameters:,} parameters", remedy)
     if parameters > _MOST_PARAMETERS:
         raise DataError(

@@ -120,5 +120,6 @@ def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray
 def secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
     along, predicted = step / (step @ change), inverse @ change
-    cross = np.outer(along, predicted)
-    return inverse - cross - cross.T + np.outer(along, step + along * (change @ predicted))
+    other = step + along * (change @ predicted) - predicted
+    updated = np.c_[along, predicted] @ np.array([other, -along])
+    return np.add(updated, inverse, out=updated)

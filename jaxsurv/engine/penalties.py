@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsurv.engine import linalg
 from jaxsurv.engine.parameters import UserFunction
-from jaxsurv.engine.protocols import Curvature, Evaluation, Penalty, Point
+from jaxsurv.engine.protocols import Curvature, Evaluation, Penalty, Point, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 
 SmoothPart = tuple[float, np.ndarray, np.ndarray]
@@ -101,3 +101,26 @@ class Firth(Penalty):
         root = np.zeros((len(theta), len(block)))
         root[free] = directions / np.sqrt(values)
         return -np.linalg.slogdet(block)[1] / 2, -evaluation.hessian_slope(root) / 2, flat
+
+
+@dataclass(frozen=True, eq=False)
+class ElasticNet:
+    """l1 · |θ| + l2 · θ² / 2, for several problems at once: all arrays are ``[m, p]``."""
+
+    l1: np.ndarray
+    l2: np.ndarray
+
+    def __getitem__(self, which: PyTree) -> "ElasticNet":
+        return ElasticNet(self.l1[which], self.l2[which])
+
+    def value(self, theta: np.ndarray) -> np.ndarray:
+        return np.sum(self.l1 * abs(theta) + self.l2 * theta**2 / 2, axis=-1)
+
+    def prox(self, theta: np.ndarray, length: np.ndarray) -> np.ndarray:
+        reach = length * self.l1
+        return (theta - np.clip(theta, -reach, reach)) / (1 + length * self.l2)
+
+    def violation(self, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Give each parameter's distance from its condition of optimality."""
+        slope = gradient + self.l2 * theta + self.l1 * np.sign(theta)
+        return np.maximum(abs(slope) - self.l1 * (theta == 0), 0)

@@ -217,12 +217,4 @@ class Penalty(Protocol):
     def smooth_part(
         self, theta: np.ndarray, evaluation: Evaluation
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The value, gradient and Hessian of the part that has them."""
-
-    def value(self, theta: np.ndarray, evaluation: Evaluation) -> float:
-        """The whole penalty."""
-        return self.smooth_part(theta, evaluation)[0]
-
-    def prox(self, theta: np.ndarray, length: float) -> np.ndarray:
-        """The proximal step of the rest, for a gradient step of this `length`."""
-        return theta
+        """The value, gradient and Hessian. A penalty with kinks is an `ElasticNet` instead."""

@@ -43,5 +43,8 @@ def from_totals(bread: np.ndarray, totals: np.ndarray, clustered: bool) -> np.nd
 
 
 def sandwich(bread: np.ndarray, meat: np.ndarray) -> np.ndarray:
+    if not isinstance(bread, np.ndarray):  # sparse and diagonal, for very many parameters
+        product = meat * bread.diagonal()
+        return np.multiply(product, bread.diagonal()[:, None], out=product)
     product = bread @ meat @ bread.T
     return (product + product.T) / 2

@@ -1,5 +1,6 @@
 """A fit's table of coefficients, as `summary` gives it and as it is printed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.testing import Test, test_table
 
 _SUFFIXES = {"": "coef", "_lower": "lower", "_upper": "upper"}
 _STEPS = (
@@ -108,3 +110,9 @@ def printed(table: pd.DataFrame, ratio: str | None, robust: bool, level: float) 
     names = {f"{prefix}{side}": f"{100 * level:g}% {side}" for side in ("lower", "upper")}
     names |= {"se": "robust se"} if robust else {}
     return table.rename(columns=lambda name: names.get(name, name.replace("_", " ")))
+
+
+def smooth_table(smooths: Mapping[str, list[float]]) -> pd.DataFrame:
+    tests = test_table({label: Test(own[2], own[3]) for label, own in smooths.items()})
+    sizes = pd.DataFrame([own[:2] for own in smooths.values()], tests.index, ["edf", "penalty"])
+    return sizes.join(tests)

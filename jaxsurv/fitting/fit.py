@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine import delta
@@ -18,9 +19,10 @@ from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
 from jaxsurv.fitting import saving, sharing
 from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
-from jaxsurv.fitting.coefficients import Coefficients, printed
+from jaxsurv.fitting.coefficients import Coefficients, printed, smooth_table
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder
 from jaxsurv.fitting.holding import Fitting
+from jaxsurv.fitting.meaning.anova import with_smooths
 from jaxsurv.fitting.meaning.fitted import Explained
 from jaxsurv.fitting.nesting import require_same_rows
 from jaxsurv.fitting.profile import profile_limits
@@ -33,6 +35,7 @@ from jaxsurv.results.testing import Test, critical_value, test_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_PRINTED, _PRINTED_OF_MANY = 1000, 30
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
 
 
@@ -74,6 +77,7 @@ class Fit(Reported, Explained):
     _ratio: str | None = None  # the name of exp(coef), where it has a meaning
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
     _encoder: Encoder | None = None  # for a model with a formula or a design
+    _smooths: Mapping[str, list[float]] = field(default_factory=dict)
     _times: np.ndarray | None = None  # the only ones, for a fit from a file to share
 
     @property
@@ -132,6 +136,11 @@ class Fit(Reported, Explained):
         """The likelihood-ratio, Wald and score tests that all covariate effects are zero."""
         return test_table(self._tests)
 
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each ``s(...)``: its ``edf``, its ``penalty``, and a test of no effect."""
+        return smooth_table(self._smooths)
+
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals.
 
@@ -189,7 +198,9 @@ class Fit(Reported, Explained):
         if self._ratio is None or not self._estimates.effects.any():
             raise DataError("This fit has no ratios to draw. Use `summary`.")
         table = self._marked(self._coefficients.as_read(level))
-        return plot_forest(table[self._estimates.effects], self._ratio, level, ax)
+        if not (shown := self._estimates.effects & ~in_smooths(self._estimates.names)).any():
+            raise DataError("This fit has only smooth terms. Draw `hazard_ratio(variable).plot()`.")
+        return plot_forest(table[shown], self._ratio, level, ax)
 
     def profile_intervals(
         self, terms: str | Iterable[str] | None = None, level: float = 0.95
@@ -246,12 +257,16 @@ class Fit(Reported, Explained):
             times = sharing.checked_times(times, self._times)
         archive.write(path, self._contents(times))
 
+    def _anova(self) -> pd.DataFrame:
+        return with_smooths(super()._anova(), self._estimates, self.smooths)
+
     def _contents(self, times: np.ndarray | None) -> Saved:
         held = self._times if times is None else times
         saved = {name: getattr(self, name) for name in saving.PUBLIC}
         saved |= {name: getattr(self, f"_{name}") for name in saving.PRIVATE}
-        saved["estimates"] = {name: getattr(self._estimates, name) for name in saving.ESTIMATES}
+        saved["estimates"] = saving.dump_estimates(self._estimates)
         saved["tests"] = {name: [test.statistic, test.df] for name, test in self._tests.items()}
+        saved["smooths"] = self._smooths
         saved["layout"] = self._layout and saving.dump_layout(self._layout)
         saved |= self._saved(times)
         if self._encoder is not None:
@@ -355,4 +370,11 @@ class Fit(Reported, Explained):
         header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
         ratio = self._ratio if self._estimates.effects.any() else None
         table = printed(self._marked(self._coefficients.as_read(level)), ratio, self.robust, level)
+        if self._smooths:
+            table = table[~in_smooths(self._estimates.names)]
+            own = Report("Smooth terms", [], self.smooths.drop(columns="penalty"), [], []).text()
+            footer = [*own.replace("\n\n", "\n").splitlines(), "", *footer]
+        if len(table) > _MOST_PRINTED:
+            footer.insert(0, f"... `summary()` has all {len(table):,} coefficients.")
+            table = table.head(_PRINTED_OF_MANY)
         return Report(self._title, header, table, footer, notes, self._alerts)

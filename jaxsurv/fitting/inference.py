@@ -1,9 +1,11 @@
 """From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
+from jaxsurv.data.formula.smooths import find_smooths
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.linalg import curves_down, invert
 from jaxsurv.engine.newton import Solution
@@ -16,8 +18,9 @@ from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.holding import Fitting
 from jaxsurv.fitting.penalty_option import PenaltyOption, describe, penalise
+from jaxsurv.fitting.smoothness import choose_smoothness, describe_smooths
 from jaxsurv.fitting.stalling import spikes
-from jaxsurv.fitting.task import Task
+from jaxsurv.fitting.task import Task, reject
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_test
 
@@ -27,6 +30,7 @@ _NO_SCORE_TEST = (
     "The score test is not available: the information at the null model is not positive "
     "definite. Use the other tests."
 )
+_UNSETTLED = "The choice of smoothness did not settle. Use a smaller `k`, or `ns(x, df=4)`."
 _NO_NULL = (
     "The likelihood-ratio and score tests are not available: the null model did not converge."
 )
@@ -87,7 +91,15 @@ def estimate(
     layout: Layout | None = None,
 ) -> Fit:
     """Give a plain fit, for a model to extend. Warns of anything but an ordinary result."""
-    if penalty is not None:
+    smooths, settled = {} if layout else find_smooths(task.names), True
+    if smooths:
+        reject(**{"s(...)": smooths}, penalty=penalty)
+        task, start, strengths, settled = choose_smoothness(task, smooths)
+        task, init = (
+            replace(task, takes_penalty=False),
+            start if init is None and max_iter else init,
+        )
+    elif penalty is not None:
         task = penalise(task, penalty, layout)
     advice = Advice(task, penalty, robust, user_written=layout is not None)
     solution, at_null = _solve(task, init, max_iter)
@@ -95,8 +107,8 @@ def estimate(
         raise ConvergenceError(advice.spike(spike))
     point, null = unpenalised(solution.point), None if at_null is None else unpenalised(at_null)
     size: float = int(np.count_nonzero(~task.aliased))
-    if penalty is not None:
-        size += np.sum(solution.covariance * point.information.hessian) - task.free.sum()
+    if task.penalty is not None:
+        size += np.vdot(solution.covariance, point.information.hessian) - task.free.sum()
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     notes = []
@@ -107,18 +119,21 @@ def estimate(
         notes.append(_NO_VARIANCE)
     elif robust:
         cov = robust_variance(point, sample, model_cov)
+        if smooths:  # the allowance for their bias, which the model's covariance has already
+            cov += sample.mean_weight * sandwich(model_cov, cast(Penalised, solution.point).bend)
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
         tuple(task.names),
         task.terms,
         to_reported @ solution.theta,
-        sandwich(to_reported, cov),
-        sandwich(to_reported, model_cov),
+        reported := sandwich(to_reported, cov),
+        reported if cov is model_cov else sandwich(to_reported, model_cov),
         task.aliased,
         ((to_reported != 0) @ solution.infinite) & task.free,
         effects,
     )
     alerts = advice.alerts(solution, estimates, max_iter)
+    alerts += [_UNSETTLED] * (not settled)
     for alert in alerts[max_iter == 0 and not solution.converged :]:
         warn(alert, ConvergenceWarning)
     if task.boundary is not None:
@@ -126,11 +141,12 @@ def estimate(
         values = np.where(at_edge, task.boundary * _FAR, estimates.values)
         estimates = replace(estimates, values=values, infinite=estimates.infinite | at_edge)
 
-    tested = effects & task.free
+    tested = effects & task.free & (not smooths)  # these have tests of their own
     df = int(tested.sum())
     tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
     if not (solution.infinite[tested].any() or notes) and df:
-        tests["wald"] = quadratic_test(solution.theta[tested], cov[tested][:, tested], "Wald test")
+        own = cov if tested.all() else cov[np.ix_(tested, tested)]
+        tests["wald"] = quadratic_test(solution.theta[tested], own, "Wald test")
     if null is None and df:
         notes.append(_NO_NULL)
     elif null is not None and df:
@@ -161,7 +177,8 @@ def estimate(
         _alerts=tuple(alerts),
         _fitting=Fitting(task, solution),
         _weighted=sample.weights is not None,
-        _penalised=penalty is not None,
+        _penalised=task.penalty is not None,
+        _smooths=describe_smooths(smooths, strengths, estimates) if smooths else {},
         _title="Maximum-likelihood fit",
         _layout=layout,
     )

@@ -25,7 +25,7 @@ def _chosen(task: Task, option: PenaltyOption, layout: Layout | None) -> Penalty
         return Firth(task.free)
     if isinstance(option, Real) and not isinstance(option, bool) and 0 <= float(option) < np.inf:
         shrunk = back if task.effects is None else back[task.effects]
-        if not len(shrunk):
+        if not shrunk.shape[0]:
             raise DataError(
                 "A ridge acts on covariate effects, and there are none. Pass a function."
             )
@@ -37,10 +37,13 @@ def _chosen(task: Task, option: PenaltyOption, layout: Layout | None) -> Penalty
 
 
 def penalise(task: Task, option: PenaltyOption, layout: Layout | None) -> Task:
-    penalty = _chosen(task, option, layout)
+    return with_penalty(task, _chosen(task, option, layout))
+
+
+def with_penalty(task: Task, penalty: Penalty) -> Task:
     point = Penalised(unpenalised(task.start_point or task.objective(task.start)), penalty)
     reference = point.added_to(task.reference)
-    aliased = task.aliased & find_aliased(reference)
+    aliased = task.aliased & find_aliased(reference) if task.aliased.any() else task.aliased
     return replace(task, penalty=penalty, start_point=point, reference=reference, aliased=aliased)
 
 

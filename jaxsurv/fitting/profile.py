@@ -33,7 +33,7 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
     if not task.free[index]:
         return np.nan, np.nan
     unit, shear = task.to_reported[index, index], np.eye(len(task.names))
-    shear[index] = task.to_reported[index] / unit
+    shear[index] = shear[index] @ task.to_reported / unit
     matrix, centre = np.linalg.inv(shear), shear @ solution.theta
     others = task.free & (np.arange(len(centre)) != index)
     infinite = (shear[index] != 0) @ solution.infinite

@@ -3,12 +3,11 @@
 from jaxsurv.fitting import saving
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied, load_encoder
-from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test
 
 
 def plain_fit(saved: Saved, supplied: Supplied) -> Fit:
-    estimates = Estimates(**saved["estimates"])
+    estimates = saving.load_estimates(saved["estimates"])
     return Fit(
         **{name: saved[name] for name in saving.PUBLIC},
         **{f"_{name}": saved[name] for name in saving.PRIVATE},
@@ -17,5 +16,6 @@ def plain_fit(saved: Saved, supplied: Supplied) -> Fit:
         _layout=saved["layout"] and saving.load_layout(saved["layout"], estimates, supplied),
         _encoder=load_encoder(saved["encoder"], supplied) if "encoder" in saved else None,
         _times=saved.get("times"),
+        _smooths=saved.get("smooths", {}),
         _fitting=None,
     )

@@ -8,11 +8,22 @@ from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.low_rank import LowRank
 
 _COUNTS = ("n", "n_events", "n_dropped", "n_iter")
 PUBLIC = ("loglik", "loglik_null", "df", *_COUNTS, "converged", "robust")
 PRIVATE = ("title", "header", "notes", "alerts", "ratio", "penalised", "weighted")
-ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infinite", "effects")
+_ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infinite", "effects")
+
+
+def dump_estimates(estimates: Estimates) -> Saved:
+    parts = {name: getattr(estimates, name) for name in _ESTIMATES}
+    return {name: vars(own) if isinstance(own, LowRank) else own for name, own in parts.items()}
+
+
+def load_estimates(saved: Saved) -> Estimates:
+    factored = {n: LowRank(**saved[n]) for n in ("cov", "model_cov") if isinstance(saved[n], dict)}
+    return Estimates(**{**saved, **factored})
 
 
 def dump_layout(layout: Layout) -> Saved:

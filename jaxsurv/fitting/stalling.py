@@ -98,7 +98,7 @@ def _obstacle(task: Task, solution: Solution, free: np.ndarray) -> tuple[Cause, 
     hessian, magnitude = point.curvature
     jump = ahead.gradient - behind.gradient - 2 * hessian @ nudge
     # Gradients convert by the transposed inverse.
-    convert = np.linalg.inv(task.to_reported).T
+    convert = task.to_solver().T
     smooth = np.abs(convert) @ (
         np.abs(hessian) @ np.abs(nudge) / 50 + 1e-6 * np.sqrt(magnitude * unit)
     )

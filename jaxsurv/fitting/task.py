@@ -29,7 +29,7 @@ class Task:
     sample: Sample
     names: Sequence[str]
     terms: Mapping[str, tuple[int, ...]]
-    to_reported: np.ndarray
+    to_reported: np.ndarray  # or, for very many parameters, a sparse diagonal
     start: np.ndarray  # with the effects at zero
     effects: np.ndarray | None  # which parameters the null model lacks; None if it has no meaning
     reference: Curvature  # at an ordinary point
@@ -50,6 +50,10 @@ class Task:
     def free(self) -> np.ndarray:
         return ~self.aliased if self.boundary is None else ~self.aliased & (self.boundary == 0)
 
+    def to_solver(self) -> np.ndarray:
+        back = self.to_reported
+        return np.linalg.inv(back) if isinstance(back, np.ndarray) else back.power(-1.0)
+
     def evaluate(self, theta: np.ndarray) -> Point:
         evaluation = self.objective(theta)
         return evaluation if self.penalty is None else Penalised(evaluation, self.penalty)
@@ -64,8 +68,9 @@ class Task:
     ) -> Solution:
         evaluate = evaluate or self.evaluate
         # BLAS never shares out work this small, and the limit would cost as much as a step.
+        # With very many parameters, it has most of the work.
         tiny = len(theta) <= 8 and len(self.sample.stop) <= 512
-        with nullcontext() if tiny else one_blas_thread():
+        with nullcontext() if tiny or len(theta) > 1000 else one_blas_thread():
             return newton.minimise(
                 evaluate,
                 theta,
@@ -108,7 +113,7 @@ class Task:
         """Convert any starting values, for a model that is linear in its aliased parameters."""
         if init is None:
             return None
-        theta = np.linalg.solve(self.to_reported, starting_values(init, self.names))
+        theta = self.to_solver() @ starting_values(init, self.names)
         return linalg.without_aliased(theta, self.reference, self.aliased)
 
 

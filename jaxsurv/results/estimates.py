@@ -1,6 +1,6 @@
 """Named coefficients with their covariance: tables and Wald tests."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -66,6 +66,10 @@ class Estimates:
         terms = find_terms(name, self.terms, loosely=name not in self.names)
         return tuple(at for term in terms for at in self.terms[term]) or (self.position(name),)
 
+    def picking(self, positions: Sequence[int]) -> np.ndarray:
+        """Give those rows of the identity matrix."""
+        return 1.0 * (np.array(positions)[:, None] == np.arange(len(self.names)))
+
     def position(self, name: str) -> int:
         if name not in self.names:
             if len(alike := find_terms(name, self.names, loosely=False)) == 1:
@@ -104,7 +108,7 @@ class Estimates:
         if items and all(isinstance(item, str) for item in items):
             chosen = list(dict.fromkeys(at for name in items for at in self.positions(name)))
             chosen = [at for at in chosen if not self.aliased[at]] or chosen
-            return np.eye(size)[chosen], [self.names[at] for at in chosen]
+            return self.picking(chosen), [self.names[at] for at in chosen]
         if items and all(isinstance(item, Mapping | pd.Series) for item in items):
             contrast = np.zeros((len(items), size))
             for row, item in zip(contrast, items, strict=True):

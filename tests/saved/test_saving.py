@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.results.archive import VERSION
-from tests.saved import facilities, models, several_events
+from tests.saved import facilities, models, several_events, wide
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 V1 = HERE / "saved" / "v1"
@@ -39,6 +39,13 @@ def test_files_for_facilities_still_open(name):
     folder = HERE / "saved" / "v2"
     expected = json.loads((folder / "facilities.json").read_text())[name]
     close(facilities.figures(js.load(folder / f"{name}.jsurv")), expected)
+
+
+@pytest.mark.parametrize("name", wide.MODELS)
+def test_files_of_penalised_fits_still_open(name):
+    folder = HERE / "saved" / "v2"
+    expected = json.loads((folder / "wide.json").read_text())[name]
+    close(wide.figures(js.load(folder / f"{name}.jsurv")), expected)
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):

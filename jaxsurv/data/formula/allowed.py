@@ -4,10 +4,10 @@ import ast
 from collections.abc import Collection
 
 from jaxsurv.data.formula.expressions import Expression, is_module, names_in
-from jaxsurv.data.formula.functions import FROM_R, STANDARD
+from jaxsurv.data.formula.functions import STANDARD, YIELDING
 from jaxsurv.errors import DataError
 
-_FUNCTIONS = (*(name for name in STANDARD if name not in ("contr", "hashed")), *FROM_R)
+_FUNCTIONS = (*(name for name in STANDARD if name not in ("contr", "hashed")), *YIELDING)
 _SMOOTH = ("exp", "expm1", "log", "log10", "log1p", "log2", "power", "sqrt", "square")
 _STEPWISE = ("abs", "ceil", "clip", "digitize", "floor", "maximum", "minimum", "round", "sign")
 _MEMBERS = {

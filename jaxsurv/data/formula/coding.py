@@ -13,10 +13,12 @@ from jaxsurv.data.formula.factors import Factor
 from jaxsurv.data.formula.terms import Term, special_kind, term_label
 from jaxsurv.data.tables.columns import StoredAsText, categories, kind_of, numbers
 from jaxsurv.data.tables.kinds import without_mask
+from jaxsurv.data.tables.sparse import entries_at
 from jaxsurv.errors import DataError, listing, refuse_rows, warn
 from jaxsurv.memory import require_memory
 
 MOST_COLUMNS = 5_000
+_MOST_SPARSE, _MANY_LEVELS = 200_000, 100
 MOST_CELLS = 4_000_000_000
 # The indicators, their coding, and the model's own copy.
 _BYTES_A_CELL = 24
@@ -26,7 +28,8 @@ def check_size(columns: int, rows: int, what: str) -> None:
     if columns > MOST_COLUMNS or columns * rows > MOST_CELLS:
         raise DataError(
             f"{what} would have {columns:,} columns; the limits are {MOST_COLUMNS:,} columns and "
-            f"{MOST_CELLS:,} cells. Use fewer, or move a factor of many levels into `strata(...)`."
+            f"{MOST_CELLS:,} cells. Use fewer, or move a factor of many levels into `strata(...)`. "
+            "`cox` takes more with a ridge `penalty` and fewer rows, and `cox_path` any number."
         )
 
 
@@ -102,6 +105,7 @@ def check_width(
     levels: Mapping[str, pd.Index],
     rows: int,
     subjects: float,
+    wide: bool,
 ) -> None:
     """Count the columns before any is allocated, and recognise an identifier used as a factor."""
 
@@ -111,14 +115,34 @@ def check_width(
         found = values[factor]
         return len(found) if isinstance(found, Mapping) else math.prod(np.shape(found)[1:])
 
-    total = 0
+    total, cells, sparse = 0, 0, _has_many_levels(values, levels)
     for term in terms:
         total += math.prod(map(width, term))
+        filled = (width(own) for own in term if not (sparse and own.label in levels))
+        cells += math.prod(filled) * rows * (not _is_sparse(values[term[0]]))
         what = f"With `{term_label(term)}`, the design"
         for factor in (factor for factor in term if factor.label in levels):
             _check_identifier(factor.label, width(factor), subjects)
-        check_size(total, rows, what)
-        require_memory(_BYTES_A_CELL * total * rows, what, "Use fewer columns, or a `scan`.")
+        if not wide or total > _MOST_SPARSE:
+            check_size(total, rows, what)
+        needed = _BYTES_A_CELL * (cells if wide else total * rows)
+        require_memory(needed, what, "Use fewer columns, or a `scan`.")
+
+
+def _is_sparse(values: object) -> bool:
+    return isinstance(values, pd.arrays.SparseArray)
+
+
+def _has_many_levels(values: Mapping[Expression, Any], levels: Mapping[str, pd.Index]) -> bool:
+    """Say whether to code the factors sparsely. Contrasts other than the usual ones fill in."""
+    if max(map(len, levels.values()), default=0) < _MANY_LEVELS:
+        return False
+    own = [values[factor] for factor in values if factor.label in levels]
+    kinds = {
+        type(getattr(found, "contrasts", None)).__name__ for found in own if type(found) is Factor
+    }
+    usual = kinds <= {"NoneType", "TreatmentContrasts"}
+    return usual and all(type(found) in (pd.Series, Factor) for found in own)
 
 
 def _check_identifier(name: str, levels: int, subjects: float) -> None:
@@ -143,11 +167,17 @@ def multiply_out(
     import formulaic
     from formulaic.parser import types
 
-    given = {f.label: _for_formulaic(found, f.label, levels, labels) for f, found in values.items()}
+    plain = {term: values[term[0]] for term in terms if _is_sparse(values[term[0]])}
+    given = {
+        factor.label: _for_formulaic(found, factor.label, levels, labels)
+        for factor, found in values.items()
+        if not _is_sparse(found)
+    }
     strata = [(factor,) for term in terms for factor in term if special_kind(factor)]
     spelt = {
         term: types.Term([types.Factor(factor.label, eval_method="lookup") for factor in term])
         for term in (*strata, *terms)
+        if term not in plain
     }
     intercept = types.Term([types.Factor("1", eval_method="literal")])
     known = {
@@ -156,14 +186,23 @@ def multiply_out(
         if name in levels and not isinstance(found, pd.Series)
     }
     formula = formulaic.SimpleFormula([intercept, *spelt.values()])
-    model = formulaic.ModelSpec(formula=formula, na_action="ignore", encoder_state=known)
+    output = "sparse" if _has_many_levels(values, levels) else "pandas"
+    model = formulaic.ModelSpec(formula, na_action="ignore", encoder_state=known, output=output)
     try:
         with np.errstate(all="ignore"):
             matrix = model.get_model_matrix(pd.DataFrame(index=range(len(labels))), context=given)
     except (formulaic.errors.FormulaicError, ValueError, TypeError, AttributeError) as error:
         raise DataError(f"Cannot build the design. {error}") from error
     made, frame = {e.term: e.columns for e in matrix.model_spec.structure}, matrix.__wrapped__
-    return {term: {name: frame[name] for name in made[spelt[term]]} for term in terms}
+    if output == "sparse":
+        names = enumerate(matrix.model_spec.column_names)
+        frame = {name: entries_at(matrix.__wrapped__, at) for at, name in names}
+    return {
+        term: {term[0].label: plain[term]}
+        if term in plain
+        else {name: frame[name] for name in made[spelt[term]]}
+        for term in terms
+    }
 
 
 def _for_formulaic(values: Any, name: str, levels: Mapping[str, pd.Index], labels: pd.Index) -> Any:

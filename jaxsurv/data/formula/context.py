@@ -105,7 +105,7 @@ def resolve(expressions: Collection[Expression], columns: Collection[object], ro
             found = next(filter(callable, _callers(name, vars(builtins))), None)
             if found is not None:
                 own[name] = found
-            elif name not in functions.FROM_R:
+            elif name not in functions.YIELDING:
                 problem = f"`{expression.text}` calls an unknown function `{name}`."
                 raise DataError(f"{problem} {functions.advice_for(name)}")
     return Context(constants, own)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula import coding
-from jaxsurv.data.formula.coding import check_size
 from jaxsurv.data.formula.context import Context
 from jaxsurv.data.formula.evaluation import first_dependent, values_of
 from jaxsurv.data.formula.expressions import Expression
@@ -16,6 +15,7 @@ from jaxsurv.data.formula.meanings import read_as_labels
 from jaxsurv.data.formula.row_by_row import refuse_dependent
 from jaxsurv.data.formula.terms import Term, term_label
 from jaxsurv.data.tables.columns import Cells, Columns, categories, kind_of, known_finite, numbers
+from jaxsurv.data.tables.sparse import Entries, side_by_side
 from jaxsurv.errors import DataError
 
 
@@ -59,7 +59,7 @@ class DesignSpec:
             return _joined(coding.multiply_out(self.formula, values, self.levels, labels), labels)
         for factor in (factor for factor, found in values.items() if coding.is_labels(found)):
             numbers(values[factor], factor.label, labels)
-        return Columns([np.asarray(found) for found in values.values()], len(labels))
+        return side_by_side([*values.values()], len(labels))
 
 
 def factors_of(terms: Sequence[Term]) -> list[Expression]:
@@ -68,7 +68,6 @@ def factors_of(terms: Sequence[Term]) -> list[Expression]:
 
 def plain_design(names: Sequence[object]) -> DesignSpec:
     shown = tuple(map(str, names))
-    check_size(len(shown), 0, "The design")
     return DesignSpec(shown, {name: (at,) for at, name in enumerate(shown)}, dict.fromkeys(shown))
 
 
@@ -79,10 +78,12 @@ def build_design(
     counts: np.ndarray | None = None,
     finite: Collection[str] = (),
     whole: tuple[Mapping[str, pd.Index], float] | None = None,
+    wide: bool = False,
 ) -> tuple[DesignSpec, Columns]:
     """Encode complete rows, and remember how. The columns in `finite` need no check.
 
     If the rows are only examples from a scan, `whole` has its levels and its number of subjects.
+    With `wide`, the model judges for itself how many columns it can take.
     """
     factors, labels = factors_of(terms), cells.labels
     values = _evaluated(factors, cells, context, counts, finite)
@@ -94,11 +95,12 @@ def build_design(
                 coding.refuse_numbers_as_text(found.array, factor.label, labels, counts)
             levels[factor.label] = coding.levels_of(found, factor.label)
     if not levels and all(len(term) == 1 and term[0].column_name is not None for term in terms):
-        columns = [np.asarray(found) for found in values.values()]
-        return plain_design([factor.label for factor in factors]), Columns(columns, len(labels))
+        coding.check_size(len(factors) * (not wide), 0, "The design")
+        plain = plain_design([factor.label for factor in factors])
+        return plain, side_by_side([*values.values()], len(labels))
 
     subjects = whole[1] if whole else len(cells) if counts is None else counts.sum()
-    coding.check_width(terms, values, levels, len(cells), subjects)
+    coding.check_width(terms, values, levels, len(cells), subjects, wide)
     made = coding.multiply_out(terms, values, levels, labels)
     names: list[str] = []
     positions = {}
@@ -146,8 +148,13 @@ def _evaluated(
 
 def _joined(made: Mapping[Term, Mapping[str, object]], labels: pd.Index) -> Columns:
     """Require finite numbers."""
-    checked = []
+    checked: list[Any] = []
     for name, column in (pair for own in made.values() for pair in own.items()):
+        if isinstance(column, Entries | pd.arrays.SparseArray):
+            checked.append(own := Entries.of(column))
+            if not np.isfinite(own.values).all():
+                coding.require_finite(own.values, name, labels[own.rows])
+            continue
         try:
             values = np.asarray(column)
             checked.append(values if values.dtype.kind in "biu" else np.asarray(values, float))
@@ -157,4 +164,4 @@ def _joined(made: Mapping[Term, Mapping[str, object]], labels: pd.Index) -> Colu
             ) from None
         if checked[-1].dtype.kind == "f":
             coding.require_finite(checked[-1], name, labels)
-    return Columns(checked, len(labels))
+    return side_by_side(checked, len(labels))

@@ -113,14 +113,14 @@ FROM_R: dict[str, Any] = {
     "pmin": pmin,
     "relevel": factors.relevel,
 }
+YIELDING = (*FROM_R, "s")
 STANDARD = (*_OWN, *BASES, *_FORMULAIC)
 CONSTANTS = {"TRUE": True, "FALSE": False, "Inf": np.inf, "NA": np.nan}
 TYPES = {"int": int, "float": float, "str": str, "np": np}
 
 _INSTEAD = {
     "rcs": "`ns(x, df=k - 1)` for a restricted cubic spline with k knots",
-    "pspline": "`ns(x, df=4)` for a smooth effect",
-    "s": "`ns(x, df=4)` for a smooth effect",
+    "pspline": "`s(x)` for a penalised spline, or `ns(x, df=4)`",
     "nsk": "`ns(x, df=4)`",
     "lsp": "`bs(x, knots=c(...), degree=1)`",
     "pol": "`poly(x, 2)`",
@@ -163,12 +163,12 @@ def standard(name: str) -> Any:
     # Imported on use: formulaic takes longer to load than most analyses take to run.
     from jaxsurv.data.formula import transforms
 
-    return getattr(transforms, name) if name in BASES else transforms.TRANSFORMS[name]
+    return getattr(transforms, name) if name in (*BASES, "s") else transforms.TRANSFORMS[name]
 
 
 def is_basis(function: object) -> bool:
     return hasattr(function, "__is_stateful_transform__") and any(
-        function is standard(name) for name in BASES
+        function is standard(name) for name in (*BASES, "s")
     )
 
 

@@ -2,7 +2,7 @@
 
 import keyword
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
@@ -82,6 +82,13 @@ def separate_frailty(formula: Formula) -> Formula:
 
 def is_frailty(factor: Expression) -> bool:
     return factor.column_name is None and (factor.call() or [""])[0] == "frailty"
+
+
+def columns_alone(terms: Sequence[Term], others: Iterable[Expression]) -> set[str | None]:
+    """Name the columns that are terms as they stand, and that nothing else reads."""
+    plain = {term[0].column_name for term in terms if len(term) == 1}
+    rest = [f for term in terms for f in term if len(term) > 1 or f.column_name is None]
+    return plain - {name for own in (*rest, *others) for name in own.names()[0]}
 
 
 def term_label(term: Term) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
+from jaxsurv.data.formula.smooths import BEND, LINE
 from jaxsurv.errors import warn
 
 Counts = np.ndarray | None
@@ -155,6 +156,35 @@ def ns(
     inside = np.clip(x, sequence[0], sequence[-1])
     basis = (spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)) @ straight
     return dict(enumerate(basis.T, start=1))
+
+
+@stateful_transform
+def s(x: Any, k: int = 10, bounds: Any = None, _state: Any = None, _counts: Counts = None) -> Any:
+    """Build a P-spline as mgcv's ``bs="ps"`` does: k cubic B-splines, linear beyond the bounds.
+
+    Its columns are a line, and then the coefficients' second differences, on which the penalty is a
+    ridge. They are centred over the rows.
+    """
+    from scipy.interpolate import BSpline
+
+    x = np.asarray(x, float)
+    if "knots" not in _state:
+        low, high = (x.min(), x.max()) if bounds is None else bounds
+        if not (isinstance(k, int) and 4 <= k <= 200 and low < high):
+            raise ValueError("`s` needs a `k` from 4 to 200, and values that differ")
+        margin = 0.001 * (high - low) * (bounds is None)
+        step = (high - low + 2 * margin) / (k - 3)
+        _state["knots"] = (low - margin + step * np.arange(-3, k + 1)).tolist()
+    knots, size = _state["knots"], len(_state["knots"]) - 4
+    bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0))
+    spline = BSpline(knots, np.c_[np.linspace(-1, 1, size), bends], 3)
+    inside = np.clip(x, knots[3], knots[-4])
+    basis, beyond = spline(inside), inside != x
+    basis[beyond] += (x - inside)[beyond, None] * spline(inside[beyond], nu=1)
+    if "centre" not in _state:
+        _state["centre"] = np.average(basis, axis=0, weights=_counts).tolist()
+    names = [LINE, *(f"{BEND}{at}" for at in range(1, size - 1))]
+    return dict(zip(names, (basis - _state["centre"]).T, strict=True))
 
 
 def _cubic(

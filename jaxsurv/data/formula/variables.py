@@ -18,7 +18,7 @@ from jaxsurv.data.tables.columns import Cells, cells_of
 from jaxsurv.errors import DataError, suggestion
 from jaxsurv.term_names import find_terms
 
-SPLINES = ("ns", "bs", "cr", "cs", "cc", "poly")
+SPLINES = ("ns", "bs", "cr", "cs", "cc", "poly", "s")
 
 
 @dataclass(frozen=True)

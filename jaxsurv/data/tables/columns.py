@@ -1,7 +1,7 @@
 """Turn tables and columns of any library into checked pandas and NumPy values."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,9 @@ class Table:
         self.index = data.index if isinstance(data, pd.DataFrame) else None
         self._keys = list(data.column_names if _library(data) == "pyarrow" else data.columns)
         self.names = [str(key) for key in self._keys]
+        self._places: dict[str, int] = {}  # -1 for a name that is repeated
+        for at, name in enumerate(self.names):
+            self._places[name] = -1 if name in self._places else at
 
     @property
     def value_labels(self) -> Mapping[str, Mapping[Any, str]]:
@@ -73,17 +76,36 @@ class Table:
         return len(self._data)
 
     def __getitem__(self, name: Any) -> pd.Series:
-        if name not in self.names:
+        return as_series(self._stored(name), name)
+
+    def read(self, names: Iterable[str], alone: Collection[str | None]) -> dict[str, pd.Series]:
+        """Give these columns. A sparse one stays so if it is a term `alone`, and has no gaps."""
+        stored = {name: self._stored(name) for name in names}
+        return {
+            name: own if name in alone and _is_sparse(own) else as_series(own, name)
+            for name, own in stored.items()
+        }
+
+    def _stored(self, name: Any) -> Any:
+        if not isinstance(name, str) or name not in self._places:
             raise DataError(f"The data has no column `{name}`. {suggestion(name, self.names)}")
-        if self.names.count(name) > 1:
+        if self._places[name] < 0:
             raise DataError(f"The data has several columns named `{name}`. Rename or drop some.")
-        return as_series(self._data[self._keys[self.names.index(name)]], name)
+        return self._data[self._keys[self._places[name]]]
+
+
+def _is_sparse(values: Any) -> bool:
+    dtype = values.dtype if isinstance(values, pd.Series) else None
+    if not isinstance(dtype, pd.SparseDtype) or dtype.kind not in "biuf":
+        return False
+    zero = not pd.isna(dtype.fill_value) and dtype.fill_value == 0
+    return bool(zero and np.isfinite(values.array.sp_values).all())
 
 
 class Columns:
     """A ``[rows, columns]`` matrix whose columns stay where they are until rows are asked for."""
 
-    def __init__(self, columns: Sequence[np.ndarray], rows: int, centre: Any = None) -> None:
+    def __init__(self, columns: Any, rows: int, centre: Any = None) -> None:
         self.T, self.shape, self._centre = columns, (rows, len(columns)), centre
 
     def __len__(self) -> int:
@@ -94,6 +116,9 @@ class Columns:
         return Columns(self.T, len(self), centre + (0 if self._centre is None else self._centre))
 
     def __getitem__(self, rows: Any) -> np.ndarray:
+        if isinstance(self.T, np.ndarray):
+            part = self.T.T[rows]
+            return part.copy() if self._centre is None else part - self._centre
         like = self.T[0] if len(self.T) else np.broadcast_to(False, len(self))
         part = np.empty((len(self.T), *like[rows].shape))
         for at, column in enumerate(self.T):
@@ -226,7 +251,7 @@ def known_finite(columns: Mapping[Any, pd.Series]) -> set[Any]:
             matrix = cells.base if shared and not cells.flags.contiguous else cells
             groups.setdefault(id(matrix), (matrix, []))[1].append(name)
     with np.errstate(all="ignore"):
-        return {
+        return {name for name, values in columns.items() if _is_sparse(values)} | {
             name
             for matrix, names in groups.values()
             if matrix.size <= 4 * len(names) * len(columns[names[0]])

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.smooths import find_smooths
 from jaxsurv.data.formula.variables import Variable, Variables, spline_argument
+from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.testing import test_table
 
@@ -27,14 +29,27 @@ def _bends(variables: Variables, factor: Expression, free: np.ndarray) -> np.nda
 
 
 def anova(evidence: Evidence, variables: Variables | None) -> pd.DataFrame:
-    terms, size = evidence.first.terms, len(evidence.first.names)
+    terms = evidence.first.terms
     alone = {} if variables is None else {t[0].label: t[0] for t in variables.terms if len(t) == 1}
     tests = {}
     for term, positions in terms.items():
-        chosen = np.eye(size)[list(positions)]
+        chosen = evidence.first.picking(positions)
         tests[term] = evidence.test(chosen)
         if variables is not None and term in alone:
             bends = _bends(variables, alone[term], ~evidence.aliased[list(positions)])
             if bends is not None:
                 tests[f"{term}: non-linear"] = evidence.test(bends @ chosen)
     return test_table(tests)
+
+
+def with_smooths(table: pd.DataFrame, estimates: Estimates, smooths: pd.DataFrame) -> pd.DataFrame:
+    """Put each smooth's own test in its term's place: Wald's would count every column as free."""
+    if not len(smooths):
+        return table
+    found, parts = find_smooths(estimates.names), []
+    for term in table.index:
+        positions = estimates.terms[term if term in estimates.terms else term.rpartition(": ")[0]]
+        own = [label for label, smooth in found.items() if smooth.columns[0] in positions]
+        if not own or term in estimates.terms:
+            parts.append(smooths.loc[own, table.columns] if own else table.loc[[term]])
+    return pd.concat(parts)

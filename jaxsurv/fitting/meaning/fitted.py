@@ -52,7 +52,7 @@ class Explained(HoldsRows, Interpreted):
         encoder = self._with_design("A design matrix")
         if newdata is None:
             sample = self._with_rows("Without `newdata`, a design matrix").task.sample
-            return pd.DataFrame(self._fitted_design(), sample.labels, list(encoder.design.names))
+            return pd.DataFrame(self._fitted_design()[:], sample.labels, list(encoder.design.names))
         x, gaps, _, labels = encoder.encode(newdata, needs=[])
         return pd.DataFrame(x + gaps[:, None], labels, list(encoder.design.names))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsurv.binning import bucket
 from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import gather
@@ -104,6 +105,7 @@ def hazard_model(
     setup.check_times(sample, instant_events=False)
     robust = sample.wants_sandwich(robust)
     design, matrix = make_design(rows, sample)
+    refuse_smooths(design.names, "`hazard_model`")
     x = matrix[:]
 
     finer: Whole | None

@@ -80,6 +80,11 @@ class Analysis:
     def state(self) -> State:
         return _state_of(self.evaluation)
 
+    @property
+    def by_scores(self) -> State:
+        """As much of the state as needs only the rows' scores."""
+        return self.state
+
     @cached_property
     def problem(self) -> Problem:
         return self.state.problem

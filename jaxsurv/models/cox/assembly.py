@@ -21,13 +21,14 @@ def assemble(
     effects: TimeEffects | None = None,
     log_risk: UserFunction | None = None,
     scan: Cohort | None = None,
+    analysed: type[Analysis] = Analysis,
 ) -> CoxFit:
     evaluation, bread = plain._evaluation, plain._estimates.model_cov if plain.robust else None
     if isinstance(evaluation, Tangent):
         from_solver = np.diag(evaluation.scale)
     else:
-        from_solver = np.linalg.inv(plain._task().to_reported)
-    analysis = Analysis(evaluation, from_solver, bread, scan)
+        from_solver = plain._task().to_solver()
+    analysis = analysed(evaluation, from_solver, bread, scan)
     problem = analysis.problem
     sample, ties = problem.sample, problem.ties
     kind = "proportional-hazards model" if effects is None else "model with time-varying effects"

@@ -42,7 +42,7 @@ class CoxAverager(Averager):
             return None
         own = cast(Analysis, self.fit.baselines)
         if own.bread is None:
-            own = Analysis(own.evaluation, own.from_solver, self.fit.estimates.model_cov)
+            own = type(own)(own.evaluation, own.from_solver, self.fit.estimates.model_cov)
         return own.by_cluster(baseline_name(None, self.fit.ties))
 
     def influence(self, average: Average) -> np.ndarray | None:

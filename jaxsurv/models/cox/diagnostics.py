@@ -1,5 +1,7 @@
 """What needs the fitted rows: residuals, their trend, and checks of nesting."""
 
+from typing import cast
+
 import jax
 import numpy as np
 import pandas as pd
@@ -10,12 +12,12 @@ from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError
 from jaxsurv.fitting import nesting
 from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.risks import Risks
 from jaxsurv.models.cox.state import State
 from jaxsurv.results.curves import Curves, normal_curves
 from jaxsurv.results.estimates import Estimates
 
+_MOST_COMPARED = 1 << 27  # cells; past this, columns of one name are taken to be the same
 RESIDUALS = (
     "martingale",
     "deviance",
@@ -45,12 +47,12 @@ def _schoenfeld(state: State, times: np.ndarray | None = None) -> np.ndarray:
 
 @jax.enable_x64(True)
 def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series | pd.DataFrame:
-    state, convert = analysis.state, analysis.from_solver
-    sample, cov = state.problem.sample, estimates.model_cov
+    sample, cov = analysis.problem.sample, estimates.model_cov
     if kind in ("martingale", "deviance"):
-        values = state.martingale_residuals()
+        values = analysis.by_scores.martingale_residuals()
         values = values if kind == "martingale" else _deviance(values, sample.event)
         return pd.Series(sample.spread(values), sample.index, name=kind)
+    state, convert = analysis.state, analysis.from_solver @ np.eye(len(cov))
     if kind == "schoenfeld":
         values, index = _schoenfeld(state, convert), sample.labels[sample.event]
     elif kind == "scaled-schoenfeld":
@@ -112,7 +114,9 @@ def schoenfeld_trend(
     return time, residual, smooth, coef
 
 
-def require_nested(inner: Problem, outer: Problem, reduced: Risks, full: Risks) -> None:
+def require_nested(reduced: Risks, full: Risks) -> None:
+    analyses = [cast(Analysis, own.baselines) for own in (reduced, full)]
+    inner, outer = (own.problem for own in analyses)
     if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
         raise DataError(
             "The fits differ in their `ties` or strata, so their partial likelihoods are on "
@@ -121,7 +125,10 @@ def require_nested(inner: Problem, outer: Problem, reduced: Risks, full: Risks) 
     if full.log_risk is not None or reduced.log_risk is not None or outer.sample.scanned:
         return
     gap = nesting.offset_gap(inner.sample, outer.sample)
-    designs = [inner.x(), outer.x()]
+    large = len(gap) * len(full.encoder.design.names) > _MOST_COMPARED
+    if large and not gap.any() and set(reduced.estimates.names) <= set(full.estimates.names):
+        return
+    designs = [own.state.problem.x() for own in analyses]
     if reduced.effects is not None:
         # Compare the columns at an arbitrary event time for each row.
         times = np.random.default_rng(0).choice(outer.bins.time, len(gap))

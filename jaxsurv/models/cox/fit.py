@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self, cast
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,14 +15,17 @@ from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.sharing import curves_at
+from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.models.counting.concordance import concordance
 from jaxsurv.models.cox import diagnostics, saving, sharing
 from jaxsurv.models.cox.analysis import Analysis, Baselines
 from jaxsurv.models.cox.averager import CoxAverager
 from jaxsurv.models.cox.baseline import baseline_name
 from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox.problem import without_columns
 from jaxsurv.models.cox.proportionality import proportionality
 from jaxsurv.models.cox.risks import Reference
+from jaxsurv.models.cox.screening import score_tests
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.testing import test_table
 
@@ -283,6 +287,42 @@ class CoxFit(Fit):
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
         return test_table(proportionality(state, transform, estimates, self._effects))
 
+    @jax.enable_x64(True)
+    def score_test(self, candidates: Data) -> pd.DataFrame:
+        """Test each of many columns as one more covariate, without refitting.
+
+        A robust fit's tests are robust.
+
+        Args:
+            candidates: ``[n, m]`` numbers, with a row for each that the fit was given: a table, an
+                array, a memory map or a SciPy sparse matrix. They are read in blocks of columns.
+
+        Returns:
+            A row for each: ``statistic`` (on 1 df) and ``p``; the one-step ``coef`` and its ``se``;
+            ``effective_events``; and a ``status``. That is ``"rare"`` below 10 effective events,
+            where the normal approximation is unsafe, and otherwise ``"missing"``, ``"aliased"`` or
+            ``"ok"``.
+
+        Example:
+            cox("Surv(days, died) ~ age + sex", cohort).score_test(genotypes).nsmallest(10, "p")
+
+        Reference:
+            Rao (1948), Proceedings of the Cambridge Philosophical Society 44, 50-57.
+        """
+        self._require_converged("A score test")
+        analysis = self._analysis("A score test")
+        if self._penalised or self._log_risk or self.infinite or self.ties not in POOLED_TIES:
+            raise DataError(
+                "`score_test` needs a finite, linear fit without a penalty or `s(...)`, and "
+                "Efron's or Breslow's ties. Refit it so."
+            )
+        problem, scores = analysis.state.problem, diagnostics.scores(analysis.state)
+        x, outcome = (
+            problem.x()[:, self._estimates.ordinary],
+            without_columns(problem.sample, self.ties),
+        )
+        return score_tests(outcome, scores, x, self.robust, candidates)
+
     def concordance(self) -> pd.Series:
         """Give Harrell's C on the fitted rows, comparing within strata.
 
@@ -292,7 +332,7 @@ class CoxFit(Fit):
         Reference:
             Harrell et al. (1982), JAMA 247, 2543-2546.
         """
-        state = self._analysis("Concordance").state
+        state = self._analysis("Concordance").by_scores
         return concordance(diagnostics.scores(state), state.problem.sample, state.problem.bins)
 
     def plot_schoenfeld(self, name: str, ax: "Axes | None" = None) -> "Axes":
@@ -365,8 +405,7 @@ class CoxFit(Fit):
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, CoxFit)
         super()._check_nests(reduced)
-        inner, outer = (cast(Analysis, fit._baselines).problem for fit in (reduced, self))
-        diagnostics.require_nested(inner, outer, reduced._risks, self._risks)
+        diagnostics.require_nested(reduced._risks, self._risks)
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         return saving.dump(self._risks if times is None else sharing.pooled(self._risks, times))

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.binning import slices
+from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.like_strata import LikeStrata, like_strata, pick, search
+from jaxsurv.results.curves import read_times
 from jaxsurv.results.smoothing import Smoother
 
 Pair = tuple[np.ndarray, np.ndarray]  # estimates and standard errors, [rows, times]
@@ -58,6 +60,13 @@ class Predictor:
             complete = complete[np.argsort(rows.stratum[complete], kind="stable")]
             groups = np.split(complete, np.flatnonzero(np.diff(rows.stratum[complete])) + 1)
         return ((rows.stratum[members[0]], members) for members in groups if len(members))
+
+    def grid(self, rows: NewRows, times: Numbers) -> tuple[np.ndarray, Pair | None]:
+        """Give the times, by default the strata's events; and then also each curve's span."""
+        table = self.table
+        used = np.unique(table.time[np.isin(table.stratum, rows.stratum)])
+        span = (table.begin[rows.stratum], table.end[rows.stratum]) if times is None else None
+        return read_times(used if times is None else times, len(rows.offset)), span
 
     def scaled(self, stratum: int) -> tuple[float, np.ndarray, Increments]:
         """Give a typical score in the stratum, and the increments for a row with that score."""

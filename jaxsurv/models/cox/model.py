@@ -2,21 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxsurv.data.cohort import load
+from jaxsurv.data.formula.coding import MOST_COLUMNS, check_size
 from jaxsurv.data.formula.design_spec import plain_design
 from jaxsurv.data.formula.frailty_term import split_keyword
+from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.runtime.spill import spilling
-from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.errors import DataError, quietly, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
@@ -25,8 +28,10 @@ from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.log_risk import fit_log_risk
-from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.problem import Problem, without_columns
+from jaxsurv.models.cox.sparse import SparseAnalysis, sparse_task, stays_sparse
 from jaxsurv.models.cox.task import float32_start, linear_task
+from jaxsurv.models.cox.wide import Reduced
 
 
 def cox(
@@ -95,16 +100,19 @@ def cox(
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
     require_choice("precision", precision, ("float64", "mixed"))
     reject(varying=varying, log_risk=log_risk)
+    special = log_risk is not None or varying is not None or ties in EXACT_LOSSES
+    several = isinstance(device, list | tuple) and len(device) > 1
+    divided = isinstance(data, Scan) or several
     _check_combination(
-        special=varying is not None or log_risk is not None or ties in EXACT_LOSSES,
+        special=special,
         firth=isinstance(penalty, str) and penalty == "firth",
         mixed=precision == "mixed",
         started=init is not None or not max_iter,
-        divided=isinstance(data, Scan) or (isinstance(device, list | tuple) and len(device) > 1),
+        divided=divided,
     )
     groups, term = split_keyword(frailty)
     per_row |= {"subject": subject, "frailty": groups}
-    cohort = load(formula, data, per_row, merge_times, robust, frailty=True)
+    cohort = load(formula, data, per_row, merge_times, robust, wide=True, frailty=True)
     sample, design = cohort.sample, cohort.design
     robust = sample.wants_sandwich(robust)
     reject(frailty=term, **{"frailty(...)": cohort.rows.frailty})
@@ -113,8 +121,10 @@ def cox(
         others |= dict(weights=sample.weights, cluster=sample.cluster, robust=robust or None)
         for name, value in others.items():
             reject(frailty=term, **{name: value})
-        if ties in EXACT_LOSSES or (isinstance(device, list | tuple) and len(device) > 1):
+        if ties in EXACT_LOSSES or several:
             raise DataError('A frailty needs `ties="efron"` or `ties="breslow"`, and one device.')
+    if term is not None or log_risk is not None:
+        refuse_smooths(design.names, "A model with a frailty or `log_risk`")
     if ties in EXACT_LOSSES:
         check_weights(sample.row_weights, ties)
         if varying is not None:
@@ -124,10 +134,24 @@ def cox(
         repeats = None if sample.counts is None else sample.counts[sample.event]
         effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats, merge_times)
     named = design if effects is None else effects
+    ordinary = not (special or divided or callable(penalty) or isinstance(penalty, str))
+    ordinary = ordinary and term is None and precision == "float64"
 
     with running_on(device), spilling():
+        start = None if init is None or log_risk else starting_values(init, named.names)
+        if ordinary and start is None and max_iter and _is_wide_ridge(penalty, cohort.matrix):
+            with quietly(len(design.names) <= MOST_COLUMNS):
+                ridge = float(cast(float, penalty))
+                reduced = Reduced.of(sample, cohort.matrix, ties, ridge, max_iter, robust)
+            if len(design.names) > MOST_COLUMNS:
+                return reduced.widened(design, ridge)
+            start = reduced.coefficients
+        elif ordinary and stays_sparse(cohort.matrix):
+            task = sparse_task(sample, cohort.matrix, ties, design)
+            plain = inference.estimate(task, task.from_reported(start), max_iter, robust, penalty)
+            return assemble(plain, design, analysed=SparseAnalysis)
+        check_size(len(design.names), len(cohort.matrix), "Without a sparse form, the design")
         if log_risk is None:
-            start = None if init is None else starting_values(init, named.names)
             problem = Problem.of(sample, cohort.matrix, ties)
             task = linear_task(problem, design, effects, cohort)
             task = task if term is None else replace(task, takes_penalty=False)
@@ -150,6 +174,11 @@ def cox(
     return fit
 
 
+def _is_wide_ridge(penalty: Any, x: Any) -> bool:
+    number = isinstance(penalty, Real) and not isinstance(penalty, bool)
+    return number and 0 < penalty < np.inf and x.shape[1] > max(x.shape[0], 200)
+
+
 def _check_combination(
     special: bool, firth: bool, mixed: bool, started: bool, divided: bool
 ) -> None:
@@ -164,7 +193,7 @@ def _check_combination(
 
 def fit_offset_only(sample: Sample, ties: str) -> CoxFit:
     """Estimate just the baseline, for scores that come from elsewhere."""
-    design, problem = plain_design([]), Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)
+    design, problem = plain_design([]), without_columns(sample, ties)
     with jax.enable_x64(True):
         task = linear_task(problem, design, None)
         return assemble(inference.estimate(task, None, DEFAULT_STEPS, robust=False), design)

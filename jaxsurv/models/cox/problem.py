@@ -115,3 +115,7 @@ class Problem:
         for run in slices(len(failing), columns):
             block, row = np.divmod(position[run], size)
             yield self.x_blocks[block, :columns, row], self.bins.last[failing[run]]
+
+
+def without_columns(sample: Sample, ties: str) -> Problem:
+    return Problem.of(sample, np.zeros((len(sample.stop), 0)), ties)

@@ -78,7 +78,7 @@ class Risks:
     def centred(self, rows: NewRows) -> NewRows:
         rows = self.linearised(rows)
         x, reference = rows.x, self.reference
-        x = Columns(list(x.T), len(x)) if isinstance(x, np.ndarray) else x
+        x = Columns(x.T, len(x)) if isinstance(x, np.ndarray) else x
         return rows._replace(x=x - reference.centre, offset=rows.offset - reference.offset)
 
     def reference_row(self, at: Data) -> NewRows:

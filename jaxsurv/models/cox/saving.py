@@ -108,6 +108,19 @@ def _load_baselines(saved: Saved) -> SavedBaselines:
     return SavedBaselines(RiskTable(**saved["table"]), saved["mean"], baselines, influences)
 
 
+def in_other_parameters(source: Baselines, robust: bool, basis: np.ndarray) -> SavedBaselines:
+    """Restate the baselines for the coefficients ``basis @ β``. Its columns are orthonormal."""
+    saved = dict(_dump_baselines(source, robust, _BASELINES))
+    saved["mean"] = basis @ saved["mean"]
+    influences = saved["influences"].values()
+    for parts in (*saved["baselines"].values(), *(own["increments"] for own in influences)):
+        if isinstance(parts, list):
+            parts[2] = parts[2] @ basis.T
+    for own in influences:
+        own["cross"] = None if own["cross"] is None else own["cross"] @ basis.T
+    return _load_baselines(saved)
+
+
 def influence_to_save(source: Baselines, name: str) -> Influence | None:
     """The estimates are worth saving even where their errors cannot be had."""
     try:

@@ -29,7 +29,7 @@ from jaxsurv.models.frailty.effects import Frailty, Groups
 from jaxsurv.models.frailty.solving import solve, with_frailty
 from jaxsurv.models.frailty.state import Baseline, Fitted, Loaded, Uncertainty
 from jaxsurv.results import curves
-from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.curves import Curves
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.report import Report
@@ -186,19 +186,17 @@ class FrailtyFit(Fit):
         extend: bool,
     ) -> Curves:
         (table, increments), cov = self._baselines.baseline, self._uncertainty().cov
-        used = np.unique(table.time[np.isin(table.stratum, rows.stratum)])
-        grid = read_times(used if times is None else times, len(own))
         predictor = Predictor(table, increments, increments.hazard, np.zeros(len(cov)), cov)
+        grid, span = predictor.grid(rows, times)
         hazard, se = predictor.cumulative(rows, grid, None)
         se = np.hypot(se, hazard * np.sqrt(own[:, None]))
         if frailty == "averaged" and self._groups.variance:
             frailties = DISTRIBUTIONS[self._groups.distribution](self._groups.variance)
             hazard, slope = frailties.averaged(hazard)
             se *= slope
-        begin, end = table.begin[rows.stratum], table.end[rows.stratum]
+        end = table.end[rows.stratum]
         if not extend:
             hazard[grid > end[:, None]] = se[grid > end[:, None]] = np.nan
-        span = (begin, end) if times is None else None
         return curves.from_cumulative_hazard(
             quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
         )

@@ -204,7 +204,11 @@ def _held_out(
         )
     outcome, data = validation if isinstance(validation, tuple) else (formula, validation)
     rows = gather(outcome, data, per_row)
-    x = rows.matrix if rows.matrix is not None else encoder.design.encode(rows.frame, rows.labels)
+    x = (
+        rows.matrix[:]
+        if rows.matrix is not None
+        else encoder.design.encode(rows.frame, rows.labels)
+    )
     return _arrange(make_sample(rows, merge_times=True), x, family, edges, whole=True)[0]
 
 

@@ -1,0 +1,138 @@
+"""Choose the penalties of smooth terms by Laplace's approximation to REML (Wood 2011).
+
+Around each fit the likelihood is taken as quadratic in the penalised coefficients, which makes the
+criterion cheap to maximise. A linear term stands for the Hessian's own change.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from jaxsurv.data.formula.smooths import Smooth
+from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.penalties import Quadratic, unpenalised
+from jaxsurv.fitting.penalty_option import with_penalty
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task
+from jaxsurv.results.estimates import Estimates
+
+_MOST_ROUNDS, _GAIN = 40, 1e-8
+_RANGE = 16.0  # of a penalty's logarithm, either way from the data's own curvature
+_NUDGE = 0.01  # standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A fit at some penalties. Weights are scaled to average 1, as a likelihood's must."""
+
+    task: Task
+    solution: Solution
+    picks: np.ndarray  # [q, p]: gives the penalised coefficients
+    owner: np.ndarray  # [q, smooths]: indicators
+    logs: np.ndarray  # [smooths]
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        return self.solution.covariance @ self.picks.T * self.task.sample.mean_weight
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return np.linalg.inv(self.picks @ self.spread)
+
+    def theta_at(self, move: np.ndarray) -> np.ndarray:
+        """Let the other parameters follow a move of the penalised ones."""
+        return self.solution.theta + self.spread @ (self.precision @ move)
+
+    @cached_property
+    def _drift(self) -> np.ndarray:
+        """The slope of half the Hessian's log determinant, along the ways that penalties move."""
+        bends, here = self.picks @ self.solution.theta, unpenalised(self.solution.point)
+        ways = np.linalg.solve(self.precision, self.owner * bends[:, None])
+        ways /= np.sqrt(np.einsum("qs,qs->s", ways, self.precision @ ways)) + 1e-300
+        there = (self.task.objective(self.theta_at(_NUDGE * way)).curvature for way in ways.T)
+        changes = [np.vdot(self.solution.covariance, own[0] - here.curvature[0]) for own in there]
+        turned = self.precision @ ways
+        return turned @ np.linalg.pinv(ways.T @ turned, 1e-8) @ changes / (2 * _NUDGE)
+
+    def model(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Give the criterion to minimise, its gradient, and the coefficients' move."""
+        bends, strength = self.picks @ self.solution.theta, self.owner @ np.exp(logs)
+        added = strength - self.owner @ np.exp(self.logs)
+        scale = np.sqrt(np.maximum(self.precision.diagonal() + added, strength))
+        values, vectors = np.linalg.eigh((self.precision + np.diag(added)) / np.outer(scale, scale))
+        values, vectors = np.maximum(values, 1e-14), vectors / scale[:, None]
+        cov = vectors / values @ vectors.T
+        move, ranks = -cov @ (added * bends), self.owner.sum(axis=0)
+        determinants = np.log(values).sum() + 2 * np.log(scale).sum() - ranks @ logs
+        value = (added * bends @ (bends + move) + determinants) / 2 + self._drift @ move
+        slopes = ((bends + move) ** 2 + cov.diagonal()) / 2 - (cov @ self._drift) * (bends + move)
+        return value, (strength * slopes) @ self.owner - ranks / 2, move
+
+
+def choose_smoothness(
+    task: Task, smooths: Mapping[str, Smooth]
+) -> tuple[Task, np.ndarray, np.ndarray, bool]:
+    """Give the penalised task, its estimate, the penalties, and whether these settled."""
+    bends = np.concatenate([own.bends for own in smooths.values()])
+    owner = np.array([np.isin(bends, own.bends) for own in smooths.values()], float).T
+    marked = 1.0 * (bends[:, None] == np.arange(len(task.names)))
+    picks, unit = marked @ task.to_reported, task.sample.mean_weight
+    ways = task.to_solver() @ marked.T
+    curvature = np.einsum("pq,pq->q", ways, task.reference.hessian @ ways) / unit
+    middle = np.log(np.maximum(curvature, 1e-8) @ owner / owner.sum(axis=0))
+
+    def fitted(logs: np.ndarray, theta: np.ndarray) -> _Trial:
+        own = with_penalty(task, Quadratic(picks.T * (unit * owner @ np.exp(logs)) @ picks))
+        return _Trial(own, own.maximise(theta, own.free, DEFAULT_STEPS), picks, owner, logs)
+
+    trial, reach, last, settled = fitted(middle - 2, task.start), 8.0, 0 * middle, False
+    for _ in range(_MOST_ROUNDS):
+        if not trial.solution.converged:
+            break
+        limits = np.clip(
+            np.add.outer([-reach, reach], trial.logs), middle - _RANGE, middle + _RANGE
+        ).T
+        found = scipy.optimize.minimize(
+            lambda logs, trial=trial: trial.model(logs)[:2],
+            trial.logs,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=limits,
+            options={"ftol": 1e-14, "gtol": 1e-7},
+        )
+        if settled := trial.model(trial.logs)[0] - found.fun < _GAIN:
+            break
+        step = found.x - trial.logs
+        reach, last = reach / 2 if step @ last < -0.5 * last @ last else reach, step  # a swing back
+        start = np.where(
+            trial.solution.infinite, task.start, trial.theta_at(trial.model(found.x)[2])
+        )
+        trial = fitted(found.x, start)
+    theta = np.where(trial.solution.infinite, task.start, trial.solution.theta)
+    return trial.task, theta, unit * np.exp(trial.logs), settled or not trial.solution.converged
+
+
+def describe_smooths(
+    smooths: Mapping[str, Smooth], strengths: np.ndarray, estimates: Estimates
+) -> dict[str, list[float]]:
+    """Give each one's effective degrees of freedom, penalty, test statistic, and its rank.
+
+    The test is Wood's (2013), on the directions that the penalty leaves, with a whole rank.
+    """
+    found = {}
+    for (label, (columns, bends)), strength in zip(smooths.items(), strengths, strict=True):
+        columns = columns[estimates.ordinary[columns]]
+        block, penalty = np.ix_(columns, columns), strength * np.isin(columns, bends)
+        if not np.isfinite(estimates.model_cov[block]).all():
+            found[label] = [np.nan, float(strength), np.nan, 0]
+            continue
+        root = np.linalg.cholesky(estimates.model_cov[block])
+        lost, directions = np.linalg.eigh(root.T * penalty @ root)
+        rank = int(np.clip(np.sum(1 - lost**2) + 0.95, 1, len(columns)))
+        contrast = np.linalg.solve(root.T, directions[:, :rank]).T
+        tested = contrast @ estimates.values[columns], contrast @ estimates.cov[block] @ contrast.T
+        statistic = float(tested[0] @ np.linalg.pinv(tested[1]) @ tested[0])
+        found[label] = [float(np.sum(1 - lost)), float(strength), statistic, rank]
+    return found
