@@ -157,9 +157,9 @@ WORKLOADS = {
             "jaxsurv": partial(our_path, 1e-7),
             "jaxsurv, tolerance 1e-5": partial(our_path, 1e-5),
             "scikit-survival": partial(coxnet, 1e-7),
-            "scikit-survival, tightened": partial(coxnet, 1e-13),
+            "scikit-survival, tightened": partial(coxnet, 1e-10),
             "R glmnet": glmnet(1e-7, DENSE),
-            "R glmnet, tightened": glmnet(1e-13, DENSE),
+            "R glmnet, tightened": glmnet(1e-10, DENSE),
         },
     ),
     "lasso-sparse": path(

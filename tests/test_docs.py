@@ -46,7 +46,7 @@ def test_python_examples_run_and_show_ordinary_results(name, capsys):
                 continue
             if isinstance(value, Fit):
                 assert value.converged and np.isfinite([*value.coef, *value.se]).all(), key
-            elif isinstance(value, jax.Array | np.ndarray | pd.Series):
+            elif isinstance(value, jax.Array | np.ndarray | pd.Series) and value.dtype.kind in "fi":
                 assert np.isfinite(value).all() and np.any(value), key
         for written in re.findall(r'(?:savefig|save|to_parquet)\("([^"]+)"', block):
             assert Path(written).stat().st_size > 1000

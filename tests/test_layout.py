@@ -70,7 +70,7 @@ def test_no_part_is_recognised_by_having_an_attribute():
 
 
 def test_only_the_runtime_compiles_or_touches_the_process():
-    for module in set(within("engine", "fitting", "models")) - {"jaxsurv.models.neural.model"}:
+    for module in within("engine", "fitting", "models"):
         text = FILES[module].read_text(encoding="utf-8")
         touches = any(word in text for word in ("jax.jit", "threadpoolctl", "os.environ", "xla_"))
         assert not touches or ".runtime." in module, module

@@ -69,9 +69,14 @@ def loss_of(
     outcome: PyTree,
     events: Array,
     shared: PyTree,
+    by_row: bool = False,
 ) -> Array:
-    """The loss of all rows at once, differentiable in everything."""
+    """The loss of all rows at once, differentiable in everything. `by_row` leaves it unsummed."""
     rows = (likelihood, eta, weight, outcome, shared)
+    if by_row:
+        heads, time = likelihood.head(sums_of(*rows), shared), likelihood.event_time(outcome)
+        own = likelihood.own(eta, outcome, shared)
+        return weight * (own + jnp.where(time >= 0, heads[jnp.maximum(time, 0)], 0))
     if not likelihood.table_size(shared):
         return own_total(*rows)
     return loss_from(likelihood, sums_of(*rows), own_total(*rows), events, shared)

@@ -137,6 +137,16 @@ class RowDerivatives:
                 whole[:, begin : begin + step] = np.asarray(own)[:, : size - begin]
         return found
 
+    def forms(self, table: np.ndarray) -> np.ndarray:
+        """Give tᵀBt for each column t."""
+        of, step, size = self.objective, 2 * self._width, table.shape[1]
+        parts = (table[:, begin : begin + step] for begin in range(0, size, step))
+        padded = (
+            p if p.shape[1] == step else np.pad(p, [(0, 0), (0, step - p.shape[1])]) for p in parts
+        )
+        found = [chain_rule.table_forms(of.likelihood, p, self.totals, of.shared) for p in padded]
+        return np.concatenate(found)[:size]
+
     def product(self, directions: np.ndarray) -> np.ndarray:
         """Multiply ``[rows, m]`` by the Hessian in η."""
         through = self.to_table.T @ self.bent(self.to_table @ directions)[0]

@@ -211,6 +211,14 @@ def pool(likelihood: Likelihood, table: Array, shared: PyTree) -> Sums:
 
 
 @kernel()
+def table_forms(likelihood: Likelihood, table: Array, totals: Totals, shared: PyTree) -> Array:
+    """Give the loss's second derivative along each of ``[cells, m]`` changes in the table."""
+    groups = zip(totals.curvature, likelihood.pool(table, shared), strict=True)
+    pairs = (pair for c, own in groups for pair in zip(_mixed(c, own), own, strict=True))
+    return reduce(jnp.add, (jnp.ones(len(moment)) @ (bent * moment) for bent, moment in pairs))
+
+
+@kernel()
 def changes_in_slopes(
     likelihood: Likelihood, moments: Sums, totals: Totals, shared: PyTree
 ) -> tuple[Array, Array]:

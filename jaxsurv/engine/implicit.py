@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsurv.engine import linalg
+from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.steps import MOST_HALVINGS, Step
 
 
@@ -33,9 +34,17 @@ class _State(NamedTuple):
     status: Array
 
 
-def _solve(
-    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Array
+def solve(
+    loss: Callable[[Array], Array],
+    start: Array,
+    max_iter: int,
+    unit: Array,
+    size: Array | float = 0,
 ) -> tuple[Array, tuple[Array, Array]]:
+    """Give the last iterate, its status and the number of steps, with no derivatives.
+
+    `size` is that of the terms whose difference is the curvature, where it is known.
+    """
     value_and_gradient = jax.value_and_grad(loss)
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.64
 
@@ -50,11 +59,14 @@ def _solve(
         level, infinite, done = step.verdict(
             step.settled(tolerance), magnitude, state.previous, lambda: first_variance
         )
+        # Under perfect separation, round-off swamps the curvature before the loss has levelled.
+        vanished = step.variance * size * linalg.aliasing_threshold(jnp, theta) > 1
+        vanished &= step.variance > 1000 * first_variance
         lowest = linalg.spectrum(jnp, hessian, magnitude)[0][0]
         singular = lowest < linalg.aliasing_threshold(jnp, magnitude)
         outcomes = {
             Status.NOT_FINITE: ~jnp.isfinite(value + step.decrement),
-            Status.INFINITE: done & infinite.any(),
+            Status.INFINITE: (done & infinite.any()) | (vanished.any() & (step.move @ theta >= 0)),
             Status.SINGULAR: level & singular & ~infinite.any(),
             Status.CONVERGED: done,
             Status.MAX_ITER: state.steps >= max_iter,
@@ -80,26 +92,53 @@ def _solve(
     return final.theta, (final.status, final.steps)
 
 
-def minimise(
-    loss: Callable[[Array], Array], start: Array, max_iter: int, unit: Array | float = 1.0
-) -> tuple[Array, Array, Array]:
-    """Give the minimiser, the status and the number of steps.
+def _failure_flag(failed: Array, data: PyTree, dtype: jnp.dtype) -> Array:
+    """Give a zero whose derivative in `data` is NaN for a `failed` fit, unless that is masked.
 
-    The minimiser is differentiable, to any order, in whatever `loss` closes over.
+    A mask sends back a zero, which later arithmetic on the NaN estimate may have turned to NaN.
     """
-    unit = lax.stop_gradient(jnp.asarray(unit, start.dtype))
-    held, captured = jax.closure_convert(loss, start)
-    captured = lax.stop_gradient(captured)
-    theta, (status, count) = _solve(
-        lambda t: held(t, *captured), lax.stop_gradient(start), max_iter, unit
+    floats = (part for part in jax.tree.leaves(data) if jnp.issubdtype(part.dtype, jnp.floating))
+    moves = (jnp.where(jnp.isfinite(p), p - lax.stop_gradient(p), 0).sum() for p in floats)
+
+    def flagged(_: object, change: Array) -> Array:
+        return jnp.where(failed & (jnp.abs(change) > 0), jnp.nan, jnp.zeros_like(change))
+
+    zero = sum((move.astype(dtype) for move in moves), jnp.zeros((), dtype))
+    return lax.custom_linear_solve(lambda change: change, zero, flagged, flagged)
+
+
+def minimise(
+    loss: Callable[[Array, PyTree], Array],
+    start: Array,
+    data: PyTree,
+    max_iter: int,
+    unit: Array | float = 1.0,
+    size: Array | float = 0.0,
+    report: Callable[[Array, PyTree], PyTree] = lambda theta, data: theta,
+) -> tuple[PyTree, Array, Array, Array]:
+    """Give the `report` of the minimiser, the loss there, the status and the number of steps.
+
+    The first two are differentiable, to any order, in `data`, and NaN unless the fit converged.
+    """
+    fixed, start, unit = lax.stop_gradient((data, start, jnp.asarray(unit, start.dtype)))
+    root, (status, count) = solve(
+        lambda theta: loss(theta, fixed), start, max_iter, unit, lax.stop_gradient(size)
     )
+    failed = status != Status.CONVERGED
+    flag = _failure_flag(failed, data, start.dtype)
+
+    def gated(held: Array, live: Array) -> Array:
+        """A failed fit's slopes may be NaN, and must not reach what it shares with others."""
+        return jnp.where(failed, held, live) if jnp.issubdtype(live.dtype, jnp.inexact) else live
 
     def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
         with linalg.full_precision():  # this is traced only once a derivative is asked for
             hessian = jax.vmap(linear)(jnp.eye(len(target), dtype=target.dtype))
             return jnp.linalg.solve(hessian, target)
 
-    theta = lax.custom_root(
-        jax.grad(loss), lax.stop_gradient(theta), lambda _, root: root, tangent_solve
-    )
-    return theta, status, count
+    def shown(value: Array) -> Array:
+        return jnp.where(failed, jnp.nan, value) + flag.astype(value.dtype)
+
+    data = jax.tree.map(gated, fixed, data)
+    theta = lax.custom_root(lambda t: jax.grad(loss)(t, data), root, lambda _, t: t, tangent_solve)
+    return jax.tree.map(shown, report(theta, data)), shown(loss(theta, data)), status, count

@@ -20,8 +20,11 @@ _SADDLE = 1e-6
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Trace matrix products so that no GPU may round their float32 factors to TF32's 11 bits."""
-    with jax.default_matmul_precision("highest"):
+    """Trace matrix products so that no GPU may round their float32 factors to TF32's 11 bits.
+
+    Masks multiply numbers here, whatever the caller has chosen for the promotion of dtypes.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         yield
 
 

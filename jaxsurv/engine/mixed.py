@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from jaxsurv.binning import slices
 from jaxsurv.engine.design import Standardiser
 
 # A column with a larger share of entries is multiplied faster as a dense one.
@@ -22,24 +23,31 @@ class Mixed:
     is_dense: np.ndarray  # [p] bool
 
     @classmethod
-    def of(cls, x: Any, weights: np.ndarray) -> tuple["Mixed", Standardiser]:
-        """Copy an array, or a sparse one, to unit variance. Sparse columns are not centred."""
+    def of(cls, x: Any, weights: np.ndarray, once: bool = False) -> tuple["Mixed", Standardiser]:
+        """Copy an array, or a sparse one, to unit variance. Sparse columns are not centred.
+
+        A small block that is used only `once` is not worth transposing or scaling.
+        """
         rows, size = x.shape
         if scipy.sparse.issparse(x):
             is_dense = np.diff(x.indptr) > _DENSE * rows
             dense, sparse = x[:, is_dense].T.toarray("C"), x[:, ~is_dense]
         else:
             is_dense, sparse = np.ones(size, bool), scipy.sparse.csc_array((rows, 0))
-            dense = _transposed(x)
+            dense = x.T if once else _transposed(x)
         share, first = weights / weights.sum(), dense[:, 0].copy()
-        dense -= first[:, None]  # so that a constant column becomes exactly zero
+        # So that a constant column becomes exactly zero.
+        dense = np.subtract(dense, first[:, None], out=None if once else dense)
         dense -= (mean := dense @ share)[:, None]
         design = cls(dense, sparse, is_dense)
+        centre = design._joined(first + mean, np.zeros(sparse.shape[1]))
+        if once:
+            return design, Standardiser(centre, np.ones(size))
         variance = design.power_sums(share, 2) - design._joined(0 * mean, share @ sparse) ** 2
         scale = np.sqrt(np.where(variance > 0, variance, 1))
         dense *= 1 / scale[is_dense, None]
         sparse.data /= np.repeat(scale[~is_dense], np.diff(sparse.indptr))
-        return design, Standardiser(design._joined(first + mean, np.zeros(sparse.shape[1])), scale)
+        return design, Standardiser(centre, scale)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,9 +80,11 @@ class Mixed:
         return self._joined(values @ self.dense.T, by_sparse)
 
     def power_sums(self, weights: np.ndarray, power: int) -> np.ndarray:
-        """Give each column's Σ weight · x^power."""
-        factors = [self.dense] * power
-        by_dense = np.einsum("pn," * power + "n->p", *factors, weights)
+        """Give each column's Σ weight · x^power, for a power of 2 or 4."""
+        by_dense = np.empty(len(self.dense))
+        for run in slices(len(self.dense), self.shape[0] // 4):
+            squares = np.square(self.dense[run])
+            by_dense[run] = (squares if power == 2 else np.square(squares, out=squares)) @ weights
         return self._joined(by_dense, weights @ self.sparse.power(power))
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
@@ -101,18 +111,20 @@ class Mixed:
 
     def mapped(self, matrix: Any) -> "Mixed":
         """Multiply on the left by a sparse ``[other rows, rows]`` matrix."""
+        if self.dense.flags.f_contiguous:
+            return Mixed((matrix @ self.dense.T).T, (matrix @ self.sparse).tocsc(), self.is_dense)
         dense = np.empty((len(self.dense), matrix.shape[0]))
         for found, column in zip(dense, self.dense, strict=True):
             found[:] = matrix @ column
         return Mixed(dense, (matrix @ self.sparse).tocsc(), self.is_dense)
 
     def columns(self, run: slice = slice(None)) -> np.ndarray:
-        """Copy out a run of columns, as ``[rows, columns]``."""
+        """Give a run of columns, as ``[rows, columns]``."""
         chosen = np.zeros(len(self.is_dense), bool)
         chosen[run] = True
         part = self.take(chosen)
         if not part.sparse.shape[1]:
-            return part.dense.T.copy()
+            return np.ascontiguousarray(part.dense.T)
         return part._joined(part.dense.T, part.sparse.toarray())
 
 

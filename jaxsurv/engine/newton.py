@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxsurv.engine.box import Box
 from jaxsurv.engine.linalg import invert, secant_update, way_off_saddle
 from jaxsurv.engine.protocols import Curvature, Point
 from jaxsurv.engine.steps import MOST_HALVINGS, Step
@@ -51,13 +53,22 @@ def _finite(point: Point) -> bool:
     return bool(finite and np.isfinite(point.curvature.hessian).all())
 
 
+def _moved(step: Step, length: float, box: Box | None) -> np.ndarray:
+    theta = step.theta + length * step.move
+    return theta if box is None else box.inside(theta)
+
+
 def _halve_until_better(
-    evaluate: Callable[[np.ndarray], Point], point: Point, step: Step, with_curvature: bool
+    evaluate: Callable[[np.ndarray], Point],
+    point: Point,
+    step: Step,
+    with_curvature: bool,
+    box: Box | None,
 ) -> tuple[float, Point] | None:
     """Return the share of the step that was taken, and its point."""
-    length = step.first_length()
+    length = min(step.first_length(), np.inf if box is None else box.room(step.theta, step.move))
     for _ in range(MOST_HALVINGS):
-        trial = evaluate(step.theta + length * step.move)
+        trial = evaluate(_moved(step, length, box))
         better = step.accepts(point.loss, trial.loss, trial.gradient)
         if better and (not with_curvature or np.isfinite(trial.curvature.hessian).all()):
             return length, trial
@@ -77,6 +88,7 @@ def minimise(
     spare_hessians: bool = False,
     algebra: Algebra = _DIRECT,
     tolerance: float = _STEP_TOLERANCE,
+    box: Box | None = None,
 ) -> Solution:
     """Minimise from `theta`, where the loss is `point`, moving only the `free` parameters.
 
@@ -86,13 +98,23 @@ def minimise(
         spare_hessians: take secant steps for as long as they converge quickly. Convergence is
             still judged, and the covariance computed, with the exact Hessian.
         tolerance: the relative size of a step that is not worth taking.
+        box: bounds. A parameter that ends on one is held, and has no variance.
     """
     if not _finite(point):
         raise ConvergenceError(
             "The log-likelihood or its derivatives are not finite at the starting values. "
             "Pass a more moderate `init`, and check the data for wild values."
         )
-    inverse, exact = algebra.inverse(point, free), True
+    allowed, spare_hessians = free, spare_hessians and box is None
+
+    def inverse_at(theta: np.ndarray, point: Point) -> Any:
+        nonlocal free
+        if box is None:
+            return algebra.inverse(point, free)
+        free, inverse = box.release(theta, point.gradient, allowed, partial(algebra.inverse, point))
+        return inverse
+
+    inverse, exact = inverse_at(theta, point), True
     iterations, previous, converged = 0, np.inf, False
     infinite = np.zeros(len(theta), bool)
     while True:
@@ -112,23 +134,24 @@ def minimise(
                 step, converged = step._replace(move=escape, decrement=np.inf), False
                 settled = False
             if settled and max_iter:
-                theta = theta + step.move
+                theta = _moved(step, 1, box)
             if converged or iterations == max_iter:
                 break
-        taken = _halve_until_better(evaluate, point, step, not spare_hessians)
+        taken = _halve_until_better(evaluate, point, step, not spare_hessians, box)
         if taken is None:
             if exact:
                 break
             inverse, exact = algebra.inverse(point, free), True
             continue
         length, trial = taken
+        theta = _moved(step, length, box)
         # A gradient that the step hardly reduced shows that the quadratic model is poor.
         sound = length == 1 and abs(step.move @ trial.gradient) < 0.25 * step.decrement < np.inf
         if spare_hessians and sound:
             change = np.where(free, trial.gradient - point.gradient, 0)
             inverse, exact = secant_update(inverse, step.move, change), False
         else:
-            inverse, exact = algebra.inverse(trial, free), True
-        theta, point, previous = theta + length * step.move, trial, step.decrement
+            inverse, exact = inverse_at(theta, trial), True
+        point, previous = trial, step.decrement
         iterations += 1
     return Solution(theta, point, inverse, iterations, bool(converged), infinite & converged)

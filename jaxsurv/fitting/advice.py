@@ -46,8 +46,14 @@ class Advice:
             alerts.append(self._infinite(estimates.infinite) + self._still_valid())
         if estimates.aliased.any():
             alerts.append(self._aliased(solution))
+        if solution.converged and estimates.on_bound.any():
+            alerts.append(
+                f"The estimate lies on a bound: {self._at(estimates.on_bound, estimates.shown)}. "
+                "It has no standard error, and the others' take it as known. Use "
+                "`profile_intervals`; the usual tests of that value are conservative."
+            )
         if self.user_written and solution.converged:
-            flat = self.task.free & ~estimates.infinite & (solution.point.curvature.magnitude == 0)
+            flat = estimates.ordinary & (solution.point.curvature.magnitude == 0)
             if flat.any():
                 alerts.append(
                     f"The likelihood is flat in {self._at(flat, estimates.values)}, as where a "
@@ -100,7 +106,8 @@ class Advice:
                 return (
                     f"It gets stuck at {where}, on a boundary beyond which the function is not "
                     "finite. If that is a variance or a share, fit the model without it. "
-                    "Otherwise hold it at that value, and fit the rest."
+                    "Otherwise hold it at that value, and fit the rest. `hazard_model` and "
+                    "`maximum_likelihood` do so, given `bounds`."
                 )
             case Cause.KINK if self.user_written:
                 return (

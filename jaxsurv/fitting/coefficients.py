@@ -54,8 +54,8 @@ class Coefficients:
             table["model_se"] = estimates.se(estimates.model_cov)
         if not (self.converged and estimates.ordinary.all()):
             rest = "ok" if self.converged or self.estimates.infinite.any() else "not converged"
-            flags = [estimates.aliased, estimates.infinite]
-            table["status"] = np.select(flags, ["aliased", "infinite"], rest)
+            flags = [estimates.aliased, estimates.infinite, estimates.on_bound & self.converged]
+            table["status"] = np.select(flags, ["aliased", "infinite", "on a bound"], rest)
         return table
 
     def _courses(self) -> list[tuple[np.ndarray, tuple[float, ...]]]:

@@ -84,7 +84,7 @@ class Fit(Reported, Explained):
     def params(self) -> Any:
         """The estimates in the pytree that `init` had; for a built-in model, `coef`."""
         layout = self._layout
-        return self.coef if layout is None else layout.unflatten(self._estimates.values.copy())
+        return self.coef if layout is None else layout.unflatten(self._estimates.shown)
 
     @property
     def coef(self) -> pd.Series:
@@ -180,12 +180,17 @@ class Fit(Reported, Explained):
         values, jacobian = delta.linearise(
             partial(apply_to_parameters, fn, estimates.names, self._layout), estimates.values
         )
-        if (touched := np.any(jacobian != 0, axis=0) & ~estimates.ordinary).any():
+        used = np.any(jacobian != 0, axis=0)
+        if (touched := used & ~estimates.ordinary & ~estimates.on_bound).any():
             raise ConvergenceError(
                 f"The function depends on {quoted(estimates.named(touched))}, which has no finite "
                 "estimate. Refit without it."
             )
         se = delta.standard_errors(jacobian, estimates.cov)
+        if (used & estimates.on_bound).any():
+            se[np.any(jacobian[:, estimates.on_bound] != 0, axis=1)] = np.nan
+            bound = quoted(estimates.named(used & estimates.on_bound))
+            warn(f"{bound} lies on a bound, so what depends on it has no standard error.")
         margin = critical_value(level) * se
         return pd.DataFrame(
             {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}

@@ -103,12 +103,13 @@ def estimate(
         task = penalise(task, penalty, layout)
     advice = Advice(task, penalty, robust, user_written=layout is not None)
     solution, at_null = _solve(task, init, max_iter)
-    if (spike := spikes(task, solution.point)).any():
+    if (spike := spikes(task, solution)).any():
         raise ConvergenceError(advice.spike(spike))
     point, null = unpenalised(solution.point), None if at_null is None else unpenalised(at_null)
     size: float = int(np.count_nonzero(~task.aliased))
     if task.penalty is not None:
-        size += np.vdot(solution.covariance, point.information.hessian) - task.free.sum()
+        moving = task.free & ~task.on_bound(solution.theta)
+        size += np.vdot(solution.covariance, point.information.hessian) - moving.sum()
     sample, to_reported = task.sample, task.to_reported
     cov = model_cov = solution.covariance
     notes = []
@@ -131,6 +132,7 @@ def estimate(
         task.aliased,
         ((to_reported != 0) @ solution.infinite) & task.free,
         effects,
+        task.box and np.array([*task.box, task.box.sides(solution.theta) * task.free]),
     )
     alerts = advice.alerts(solution, estimates, max_iter)
     alerts += [_UNSETTLED] * (not settled)
@@ -144,7 +146,7 @@ def estimate(
     tested = effects & task.free & (not smooths)  # these have tests of their own
     df = int(tested.sum())
     tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
-    if not (solution.infinite[tested].any() or notes) and df:
+    if not ((solution.infinite | estimates.on_bound)[tested].any() or notes) and df:
         own = cov if tested.all() else cov[np.ix_(tested, tested)]
         tests["wald"] = quadratic_test(solution.theta[tested], own, "Wald test")
     if null is None and df:

@@ -38,6 +38,8 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
     others = task.free & (np.arange(len(centre)) != index)
     infinite = (shear[index] != 0) @ solution.infinite
     spread = 1.0 if infinite else np.sqrt(shear[index] @ solution.covariance @ shear[index])
+    if task.on_bound(centre)[index]:
+        spread = np.sqrt(task.sample.mean_weight / (task.reference.magnitude[index] or 1))
 
     def excess(value: float) -> float:
         start = np.where(solution.infinite, 0, centre)
@@ -57,8 +59,12 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
         inner = centre[index]
         for doubling in range(12):
             outer = centre[index] + sign * z * spread * 1.2 * 2**doubling
+            if task.box is not None:
+                outer = task.box.inside(np.full(len(centre), outer))[index]
             if excess(outer) >= 0:
                 return brentq(excess, inner, outer, xtol=1e-9 * spread)
+            if task.box is not None and task.on_bound(np.full(len(centre), outer))[index]:
+                return task.box[sign > 0][index]
             inner = outer
         return sign * np.inf
 

@@ -18,6 +18,7 @@ _ESTIMATES = ("names", "terms", "values", "cov", "model_cov", "aliased", "infini
 
 def dump_estimates(estimates: Estimates) -> Saved:
     parts = {name: getattr(estimates, name) for name in _ESTIMATES}
+    parts |= {} if estimates.bounds is None else {"bounds": estimates.bounds}
     return {name: vars(own) if isinstance(own, LowRank) else own for name, own in parts.items()}
 
 

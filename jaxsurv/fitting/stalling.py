@@ -40,10 +40,12 @@ class Stall(NamedTuple):
     values: np.ndarray  # [p]: where the reported parameters had got to
 
 
-def spikes(task: Task, point: Point) -> np.ndarray:
+def spikes(task: Task, solution: Solution) -> np.ndarray:
     """Mark the parameters in which the likelihood has become infinitely sharp."""
-    ordinary = task.reference.magnitude.max(initial=0)
+    ordinary, point = task.reference.magnitude.max(initial=0), solution.point
     sharp = unpenalised(point).curvature.magnitude > _SPIKE * ordinary
+    # On a bound, the steepness of a root is no fault. That of a loss which has no floor is.
+    sharp &= ~task.on_bound(solution.theta) | (abs(point.gradient) > 1e10 * task.sample.mean_weight)
     # A wild `init` is sharp too, but fits worse than the ordinary start.
     return sharp & (sharp.any() and point.loss < task.evaluate(task.start).loss)
 
@@ -74,7 +76,8 @@ def diagnose(task: Task, solution: Solution, max_iter: int) -> Stall:
 
 def _obstacle(task: Task, solution: Solution, free: np.ndarray) -> tuple[Cause, np.ndarray]:
     theta, point, unit = solution.theta, solution.point, task.sample.mean_weight
-    if (sharp := spikes(task, point)).any():
+    free = free & ~task.on_bound(theta)
+    if (sharp := spikes(task, solution)).any():
         return Cause.SPIKE, sharp
     if (far := np.abs(theta) > _GROWN * (1 + np.abs(task.start))).any():
         return Cause.RUNAWAY, far

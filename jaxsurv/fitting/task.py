@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import linalg, newton
+from jaxsurv.engine.box import Box
 from jaxsurv.engine.devices import Addresses, addresses
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Penalised
@@ -44,11 +45,15 @@ class Task:
     # Parameters that `search` sets before Newton's method takes the rest.
     searched: np.ndarray | None = None
     search: Callable[["Task", np.ndarray, np.ndarray], np.ndarray] | None = None
+    box: Box | None = None  # only where the solver's parameters are the user's
     devices: Addresses = field(default_factory=addresses)
 
     @property
     def free(self) -> np.ndarray:
         return ~self.aliased if self.boundary is None else ~self.aliased & (self.boundary == 0)
+
+    def on_bound(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros(len(theta), bool) if self.box is None else self.box.sides(theta) != 0
 
     def to_solver(self) -> np.ndarray:
         back = self.to_reported
@@ -80,6 +85,7 @@ class Task:
                 max_iter=max_iter,
                 unit=self.sample.mean_weight,
                 spare_hessians=self.large,
+                box=self.box,
             )
 
     def maximise(
@@ -113,7 +119,8 @@ class Task:
         """Convert any starting values, for a model that is linear in its aliased parameters."""
         if init is None:
             return None
-        theta = self.to_solver() @ starting_values(init, self.names)
+        with np.errstate(over="ignore"):  # the solver says what is wrong with such a start
+            theta = self.to_solver() @ starting_values(init, self.names)
         return linalg.without_aliased(theta, self.reference, self.aliased)
 
 
@@ -132,10 +139,15 @@ def starting_values(init: object, names: Sequence[str]) -> np.ndarray:
     return values
 
 
-def nudged(theta: np.ndarray) -> np.ndarray:
+def nudged(theta: np.ndarray, box: Box | None = None) -> np.ndarray:
     """Step off any special value, such as a zero that switches other parameters off."""
     share = np.random.default_rng(0).uniform(5e-4, 1e-3, len(theta))
-    return theta + share * (np.abs(theta) + 0.1)
+    step = share * (np.abs(theta) + 0.1)
+    return (
+        theta + step
+        if box is None
+        else box.inside(theta + step * np.where(theta + step < box.upper, 1, -1))
+    )
 
 
 def probe(

@@ -2,14 +2,15 @@
 
 from jaxsurv.losses.cox.loss import cox
 from jaxsurv.losses.cox.risk_sets import risk_sets
-from jaxsurv.losses.hazards import binomial_hazard, poisson_hazard
+from jaxsurv.losses.hazards import binomial_hazard, multinomial_hazard, poisson_hazard
 from jaxsurv.losses.recurrences import reverse_cumlogsumexp
-from jaxsurv.losses.subdistribution import fine_gray, subdistribution_sets
+from jaxsurv.losses.subdistribution_loss import fine_gray, subdistribution_sets
 
 __all__ = [
     "binomial_hazard",
     "cox",
     "fine_gray",
+    "multinomial_hazard",
     "poisson_hazard",
     "reverse_cumlogsumexp",
     "risk_sets",

@@ -23,6 +23,10 @@ class Family(NamedTuple):
     cumulative_hazard: Curve
     mean: Callable[[Array, Array], Array]
 
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return () if self.extra is None else (self.extra,)
+
 
 def censored_loglik(
     log_hazard: Callable[[Array], Array],
@@ -95,8 +99,8 @@ def _gompertz_mean(eta: Array, slope: Array) -> Array:
 FAMILIES = {
     "exponential": Family(
         None,
-        lambda t, eta, _: -eta,
-        lambda t, eta, _: t * jnp.exp(-eta),
+        lambda t, eta, *_: -eta,
+        lambda t, eta, *_: t * jnp.exp(-eta),
         lambda eta, _: jnp.exp(eta),
     ),
     "weibull": _log_location_scale(lambda z: z, jnp.exp, lambda scale: jnp.exp(gammaln(1 + scale))),

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.engine.assembly import align
+from jaxsurv.engine.linalg import full_precision
 
 # fold(own value, link to the next position, result at the next position)
 Fold = Callable[[Array, Array, Array], Array]
@@ -100,6 +101,16 @@ def as_float(values: ArrayLike) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
+def working_dtype(values: Array) -> jnp.dtype:
+    """Half-precision sums cannot even count the rows."""
+    return values.dtype if values.dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def forward_sum(values: Array, continues: Array) -> Array:
+    """Add up along the first axis, restarting after each place where `continues` is false."""
+    return reverse_sum(values[::-1], jnp.roll(continues, 1)[::-1].astype(values.dtype))[::-1]
+
+
 def segment_cumlogsumexp(x: Array, continues: Array) -> Array:
     """Reverse cumulative log-sum-exp of finite `x`, restarting where `continues` is false."""
     shift, decay = running_shift(x, continues)
@@ -107,6 +118,7 @@ def segment_cumlogsumexp(x: Array, continues: Array) -> Array:
 
 
 @partial(jax.jit, static_argnames="axis")
+@full_precision()
 def reverse_cumlogsumexp(x: ArrayLike, *, axis: int = -1) -> Array:
     """Compute ``out[k] = log(sum(exp(x[k:])))`` in linear time.
 
@@ -119,6 +131,9 @@ def reverse_cumlogsumexp(x: ArrayLike, *, axis: int = -1) -> Array:
 
     Returns:
         An array of the same shape and floating dtype.
+
+    Example:
+        >>> log_at_risk = js.losses.reverse_cumlogsumexp(jnp.array([0.0, 800.0, -2.0]))
 
     Reference:
         Blelloch (1990), Prefix sums and their applications, on first-order recurrences.

@@ -8,23 +8,17 @@ The forward sum is taken as one more reverse sum, over cells in mirrored order.
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxsurv.binning import Bins, bin_rows, bucket, rank
-from jaxsurv.engine import assembly
+from jaxsurv.binning import Bins, bucket, rank
 from jaxsurv.engine.assembly import align, read_cells
 from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
-from jaxsurv.errors import DataError, refuse_rows
 from jaxsurv.losses.censoring import Censoring
-from jaxsurv.losses.cox.likelihood import Cox, Times, sum_over_events
-from jaxsurv.losses.cox.loss import check_weights
+from jaxsurv.losses.cox.likelihood import Cox, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
-from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays, from_bins
-from jaxsurv.losses.recurrences import as_float, lowest
+from jaxsurv.losses.cox.risk_sets import RiskSets, from_bins
 from jaxsurv.memory import require_memory
 
 
@@ -174,103 +168,3 @@ def arrange(
     plain = Times(sets.continues, count, Scale(None, sets.continues.astype(float), None))
     shared = Carrying(plain, uncensored, continues, Scale(None, continues.astype(float), None))
     return Stays(sets.last, event, carried, lift), shared, groups
-
-
-class SubdistributionSets(NamedTuple):
-    """The pytree that `subdistribution_sets` returns. Its fields are private."""
-
-    stays: Stays
-    shared: Carrying
-    weights: Any
-
-
-def subdistribution_sets(
-    time: ArrayLike,
-    event: ArrayLike,
-    competing: ArrayLike,
-    *,
-    strata: ArrayLike | None = None,
-    censoring: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-) -> SubdistributionSets:
-    """Index the risk sets, and estimate the censoring, once for any number of `fine_gray` calls.
-
-    This runs on the host, so call it outside ``jit``. Each argument is ``[n]``.
-
-    Args:
-        event, competing: whether a row ends in the cause of interest, or in another.
-        strata: labels of groups with their own baselines.
-        censoring: labels of groups with their own censoring; by default the strata.
-        weights: sampling weights, for the loss and the censoring alike.
-
-    Returns:
-        A pytree of arrays, to pass through ``jit`` as it is.
-
-    Example:
-        sets = subdistribution_sets(days, status == 1, status == 2)
-
-    Reference:
-        Kawaguchi et al. (2021), Journal of Computational and Graphical Statistics 30, 685-693.
-    """
-    given = dict(time=time, event=event, competing=competing, strata=strata, weights=weights)
-    given["censoring"] = strata if censoring is None else censoring
-    if any(isinstance(value, jax.core.Tracer) for value in given.values()):
-        raise DataError(
-            "The outcome is being traced. Make the sets outside `jit`, and pass them in."
-        )
-    arrays = {name: np.asarray(value) for name, value in given.items() if value is not None}
-    check_arrays(arrays, flags=("event", "competing"))
-    failing, rival = arrays["event"] != 0, arrays["competing"] != 0
-    refuse_rows(failing & rival, "`event` and `competing` are both true", "A row has one cause.")
-    mass = arrays.get("weights", np.ones(len(failing))).astype(float)
-    check_weights(mass, "breslow")
-    own, groups = (rank(arrays[n])[1] if n in arrays else None for n in ("strata", "censoring"))
-    bins = bin_rows(arrays["time"], failing, None, own)
-    estimate = Censoring.of(arrays["time"], ~(failing | rival), groups, mass)
-    stays, shared, _ = arrange(bins, failing, rival, own, estimate, None)
-    return jax.device_put(SubdistributionSets(stays, shared, mass))
-
-
-@jax.jit
-def _loss(log_risk: Array, sets: SubdistributionSets) -> Array:
-    def alike(part: Array) -> Array:
-        return part.astype(log_risk.dtype) if jnp.issubdtype(part.dtype, jnp.floating) else part
-
-    stays, shared, weights = jax.tree.map(alike, sets)
-    likelihood, counted = FineGray(*shared.uncensored.shape[::-1]), weights > 0
-    eta = jnp.where(counted | jnp.isfinite(log_risk), log_risk, 0)
-    peaks = jnp.full(likelihood.peak_shape(shared), lowest(eta.dtype), eta.dtype)
-    shared = likelihood.scaled(likelihood.raise_peaks(peaks, eta, counted, stays, shared), shared)
-    events = sum_over_events(
-        weights, RiskSets(None, stays.last, stays.event, shared.times.continues)
-    )
-    return assembly.loss_of(likelihood, eta, weights, stays, events, shared)
-
-
-def fine_gray(log_risk: ArrayLike, sets: SubdistributionSets) -> Array:
-    """Compute the negative log pseudo-likelihood of proportional subdistribution hazards.
-
-    It works under ``jit``, ``grad`` and ``vmap``, in time and memory that are linear in n.
-
-    Args:
-        log_risk: ``[n]`` log relative risks, in the row order given to `subdistribution_sets`.
-
-    Returns:
-        A scalar in the dtype of `log_risk`, summed over events, with Breslow's method for ties.
-
-    Example:
-        jax.grad(lambda beta: fine_gray(x @ beta, sets))(beta)
-
-    Reference:
-        Fine and Gray (1999), JASA 94, 496-509.
-    """
-    if not isinstance(sets, SubdistributionSets):
-        raise TypeError("`sets` must be the result of `losses.subdistribution_sets(...)`.")
-    scores = as_float(log_risk)
-    if scores.shape != sets.weights.shape:
-        raise DataError(
-            f"`log_risk` has shape {scores.shape}, but the risk sets have {sets.weights.shape}. "
-            "Pass one value per row; use `squeeze` on a column and `jax.vmap` for a batch."
-        )
-    working = jnp.promote_types(scores.dtype, jnp.float32)
-    return _loss(scores.astype(working), sets).astype(scores.dtype)

@@ -41,7 +41,8 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
     Args:
         functions: the model's own functions, by name: ``log_hazard``, ``cumulative_hazard``,
             ``log_risk``, or any that its formula calls. If its parameters are in containers other
-            than dicts, lists and tuples, also ``init``, as a template.
+            than dicts, lists and tuples, also ``init``, as a template. A network takes `model`,
+            and `init` or `state` if it had such containers, as `train` did.
 
     Returns:
         The fit, with its printout, tests and predictions. What needs the rows is unavailable.
@@ -55,6 +56,12 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
             fit = StandardisedRatios._restored(saved)
         elif kind == "path":
             fit = PathFit._restored(saved, supplied)
+        elif kind == "trained":
+            from jaxsurv.models.neural.fit import TrainedModel
+
+            fit = TrainedModel._restored(saved, supplied)
+        elif kind == "checkpoint":
+            raise DataError(f"{path} is a checkpoint. Pass it to `train`, as `checkpoint`.")
         else:
             fit = _KINDS[kind]._restored(plain_fit(saved, supplied), saved, supplied)
     except DataError:

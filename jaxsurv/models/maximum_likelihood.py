@@ -1,43 +1,37 @@
 """The engine itself, for any per-row log-likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
+from jaxsurv.binning import bucket
 from jaxsurv.data.given import Column
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.tables.columns import Table, floats, is_table, kind_of
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.engine import blocks
-from jaxsurv.engine.autodiff import RowLoss, Whole, WholeEvaluation
+from jaxsurv.engine.autodiff import RowLoss, Whole
 from jaxsurv.engine.devices import Choice, running_on
-from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.protocols import Block, Curvature, PyTree
+from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.errors import DataError, refuse_rows, require_count
+from jaxsurv.errors import DataError, require_count
 from jaxsurv.fitting import inference
+from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.handover import units_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
-from jaxsurv.fitting.task import DEFAULT_STEPS, Task, probe, require_finite
-
-_REMEDIES = {
-    "infinite": "If that is meant, as for an open upper limit, keep it out of the arithmetic: "
-    "compute with `jnp.where(jnp.isinf(u), 1.0, u)`, and let a second `jnp.where` give these rows "
-    "their own term.",
-    "missing": "Fill in the values, or drop these rows.",
-    "derivative": "Start away from the edge of a root or a logarithm. A branch that `jnp.where` "
-    "discards must be finite too, so give it harmless inputs with a second `jnp.where`.",
-}
+from jaxsurv.fitting.task import DEFAULT_STEPS, nudged
+from jaxsurv.fitting.user_task import user_task
+from jaxsurv.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -48,101 +42,59 @@ class _OneRow:
         return self.function(theta, row)
 
 
-def _by_row(marks: np.ndarray) -> np.ndarray:
-    return np.count_nonzero(marks.reshape(len(marks), -1), axis=1) > 0
+def _of_group(loglik: Callable[..., Any], params: PyTree, group: tuple[PyTree, Array]) -> Array:
+    return loglik(params, *group)
 
 
-def _blame_data(
-    bad: np.ndarray, columns: Mapping[str, np.ndarray], what: str, labels: pd.Index
-) -> None:
-    """Raise if infinite or missing values account for all the `bad` rows."""
-    odd = {
-        (name, state): rows
-        for name, values in columns.items()
-        for state, test in (("infinite", np.isinf), ("missing", np.isnan))
-        if not (rows := _by_row(test(values))).all()
-    }
-    if odd and np.any(list(odd.values()), axis=0)[bad].all():
-        # Some columns go unread, so take the one that matches best.
-        name, state = max(odd, key=lambda key: (odd[key] & bad).sum() / (odd[key] | bad).sum())
-        problem = f"{what} is not finite where `{name}` is {state},"
-        refuse_rows(bad & odd[name, state], problem, _REMEDIES[state], labels)
-
-
-@kernel()
-def _row_logliks(loss: RowLoss, theta: Array, block: Block) -> Array:
-    return loss.by_row(theta, block, None)
-
-
-@kernel()
-def _row_gradients(loss: RowLoss, theta: Array, block: Block) -> Array:
-    """In reverse mode, like the gradient: only there does a discarded branch do harm."""
-
-    def alone(theta: Array, row: Block) -> Array:
-        return loss.by_row(theta, jax.tree.map(lambda leaf: leaf[..., None], row), None)[0]
-
-    return jax.vmap(jax.grad(alone), (None, -1))(theta, block)
-
-
-def _require_finite_start(
-    point: WholeEvaluation, sample: Sample, name: str, columns: Mapping[str, np.ndarray]
-) -> None:
-    loss = point.objective.loss
-    values = point.rows.map(partial(_row_logliks, loss, point.theta))
-    if not np.isfinite(values).all():
-        _blame_data(~np.isfinite(values), columns, name, sample.labels)
-        require_finite(values, name, sample)
-    if np.isfinite(point.gradient).all():
-        return
-    scores = point.rows.map(partial(_row_gradients, loss, point.theta))
-    if (bad := _by_row(~np.isfinite(scores))).any():
-        _blame_data(bad, columns, f"The derivative of {name}", sample.labels)
-        problem = f"At `init`, the derivative of {name} is NaN or infinite"
-        refuse_rows(bad, problem, _REMEDIES["derivative"], sample.labels)
-
-
-def user_task(
-    objective: Whole,
-    sample: Sample,
-    layout: Layout,
-    start: np.ndarray,
-    name: str,
-    columns: Mapping[str, np.ndarray] | None = None,
-) -> Task:
-    """Check a user's likelihood at its starting values, and see which parameters it identifies.
-
-    `columns` are any data that have not been checked for missing and infinite values.
-    """
-    totals = 2 * sample.clustering[1] * len(start)
-    require_room(len(start), "Use fewer parameters, or fewer clusters.", totals)
-    rows, point = len(sample.stop), objective(start)
-    _require_finite_start(point, sample, name, columns or {})
-
-    def spread(theta: np.ndarray) -> Curvature:
-        # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        apart = cast(MemoryRows, objective.rows)
-        apart = replace(apart, units=replace(apart.units, cluster=None))
-        squares = apart.score_totals(objective(theta).score_block)
-        variance = (squares + squares.T)[: len(theta), : len(theta)] / (2 * sample.mean_weight)
-        return Curvature(variance, np.diag(variance))
-
-    reference, aliased = probe(spread, start)
-    return Task(
-        objective=objective,
-        sample=sample,
-        names=layout.names,
-        terms=dict(layout.terms),
-        to_reported=np.eye(len(start)),
-        start=start,
-        start_point=point,
-        effects=None,
-        reference=reference,
-        aliased=aliased if rows > len(start) else reference.magnitude == 0,
+def _in_groups(sample: Sample, data: PyTree) -> tuple[Sample, tuple[PyTree, np.ndarray]]:
+    """Give a sample of the groups, and their ``[groups, longest, ...]`` rows with a mask."""
+    assert sample.strata is not None
+    codes, labels = sample.strata.codes, level_labels(sample.strata.levels)
+    sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
+    row_bytes = 9 + 3 * sum(leaf[:1].nbytes for leaf in jax.tree.leaves(data))
+    require_memory(
+        float(row_bytes * len(sizes) * sizes.max()),
+        f"Padding {len(sizes):,} groups to the {sizes.max():,} rows of the longest",
+        "Pass fewer columns, or split or leave out the largest groups.",
     )
+    place = np.arange(sizes.max())
+    present = place < sizes[:, None]
+    rows = order[(np.cumsum(sizes) - sizes)[:, None] + place * present]
+    shared = {"weights": sample.weights, "counts": sample.counts, "cluster": sample.clustering[0]}
+    for name, values in shared.items():
+        if values is not None and (values != values[rows[codes, 0]]).any():
+            raise DataError(f"`{name}` changes within a group. Give each of `groups` one value.")
+    first = np.zeros(len(codes), bool)
+    first[rows[:, 0]] = True
+    # A sample keeps its rows in input order.
+    by_input = np.argsort(rows[:, 0])
+    whole = replace(
+        sample.take(first), strata=None, index=labels[by_input], kept=np.ones(len(sizes), bool)
+    )
+    return whole, (jax.tree.map(lambda leaf: leaf[rows[by_input]], data), present[by_input])
+
+
+@kernel()
+def _one_group(function: UserFunction, theta: Array, group: PyTree) -> Array:
+    return function(theta, group)
+
+
+def _require_masking(function: UserFunction, theta: np.ndarray, data: PyTree) -> None:
+    """Pad a short group with another's rows, which must make no difference."""
+    rows, present = data
+    short, long = (pick(present.sum(axis=1)) for pick in (np.argmin, np.argmax))
+    own = jax.tree.map(lambda leaf: leaf[short], rows)
+    mixed = jax.tree.map(lambda leaf: np.where(present[short], leaf[short].T, leaf[long].T).T, rows)
+    one, other = (_one_group(function, theta, (part, present[short])) for part in (own, mixed))
+    if abs(one - other) > 1e-9 * abs(one):
+        raise DataError(
+            "`loglik` counts the rows that pad a group. Mask them, as in "
+            "`jnp.sum(terms, where=present)`."
+        )
 
 
 def maximum_likelihood(
-    loglik: Callable[[Any, Any], Any],
+    loglik: Callable[..., Any],
     init: Any,
     data: Any,
     *,
@@ -153,8 +105,10 @@ def maximum_likelihood(
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
     device: Choice = None,
+    bounds: BoundsOption = None,
+    groups: Column = None,
 ) -> Fit:
-    """Maximise any log-likelihood that is a sum over independent rows.
+    """Maximise any log-likelihood that is a sum over independent rows, or groups of rows.
 
     Args:
         loglik: ``fn(params, row)``, written with ``jax.numpy``, giving one row's log-likelihood.
@@ -162,16 +116,26 @@ def maximum_likelihood(
         data: a pytree of ``[n, ...]`` arrays, of which `row` is a slice; or a table, and then
             `row` is a dict of its numeric columns. Infinite and missing values reach `loglik`.
         weights, counts, cluster, penalty, robust, max_iter, device: as in `cox`.
+        bounds: limits by name, as in ``{"share": (0, 1), "beta[2]": (None, 0)}``, or one pair for
+            all. Intervals keep within them, and an estimate that lies on one says so.
+        groups: labels of rows that share one likelihood, as for a random effect. `loglik` is then
+            ``fn(params, rows, present)``: each group is padded to the longest, and the boolean
+            `present` marks its real rows. Weights, counts and clusters apply to whole groups.
 
     Returns:
         A fit with `params` in the form of `init`. It has no null model, so its `tests` are NaN;
         use `wald` or `compare`. Every row counts as an event.
 
+    Example:
+        >>> def loglik(rate, row):
+        ...     return row["event"] * jnp.log(rate) - rate * row["days"]
+        >>> exponential = js.maximum_likelihood(loglik, 0.01, trial, bounds=(0, None))
+
     Reference:
         White (1982), Econometrica 50, 1-25.
     """
     require_count("max_iter", max_iter)
-    per_row = {"weights": weights, "counts": counts, "cluster": cluster}
+    per_row = {"weights": weights, "counts": counts, "cluster": cluster, "strata": groups}
     if is_table(data) and not isinstance(data, dict):
         table = Table(data)
         per_row = {k: table[v] if isinstance(v, str) else v for k, v in per_row.items()}
@@ -198,19 +162,28 @@ def maximum_likelihood(
     data = jax.tree.map(
         lambda a: a[sample.kept].astype(float if a.dtype.kind == "f" else a.dtype), data
     )
+    facts = [fact for fact in sample.facts() if not fact.startswith("events")]
+    if groups is not None:
+        sample, data = _in_groups(sample, data)
+        loglik = partial(_of_group, loglik)
     robust = sample.wants_sandwich(robust)
     layout, start = Layout.of(init)
+    box, start = read_bounds(bounds, layout, start)
     with running_on(device):
         function = UserFunction.of("loglik", loglik, layout, jax.tree.map(lambda a: a[0], data))
         size = blocks.block_size(len(sample.stop), len(start))
+        if groups is not None:
+            _require_masking(function, nudged(start, box), data)
+            size = min(size, max(bucket(8192 // data[1].shape[1]), 8), bucket(len(sample.stop), 64))
         objective = Whole(
             RowLoss(_OneRow(function)), MemoryRows.of(None, data, units_of(sample), size)
         )
         columns = {
             jax.tree_util.keystr(path, simple=True, separator=".") or "data": leaf
-            for path, leaf in jax.tree_util.tree_leaves_with_path(data)
+            for path, leaf in jax.tree_util.tree_leaves_with_path(
+                data if groups is None else data[0]
+            )
         }
-        task = user_task(objective, sample, layout, start, "`loglik`", columns)
+        task = user_task(objective, sample, layout, start, "`loglik`", box, columns)
         fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
-    facts = [fact for fact in sample.facts() if not fact.startswith("events")]
-    return replace(fit, _header=(*fit._header[:-1], ", ".join(facts)))
+    return replace(fit, _header=(*fit._header[:-1], ", ".join(facts).replace("strata", "groups")))

@@ -28,10 +28,23 @@ class Estimates:
     aliased: np.ndarray  # [p] bool
     infinite: np.ndarray  # [p] bool
     effects: np.ndarray  # [p] bool: covariate effects, as against baseline parameters
+    bounds: np.ndarray | None = None  # [3, p]: lower, upper, and -1 or 1 where it lies on one
+
+    @property
+    def on_bound(self) -> np.ndarray:
+        return np.zeros(len(self.names), bool) if self.bounds is None else self.bounds[2] != 0
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The values, but exactly on any bound that they touch."""
+        if self.bounds is None:
+            return self.values.copy()
+        lower, upper, side = self.bounds
+        return np.select([side < 0, side > 0], [lower, upper], self.values)
 
     @property
     def ordinary(self) -> np.ndarray:
-        return ~(self.aliased | self.infinite)
+        return ~(self.aliased | self.infinite | self.on_bound)
 
     @property
     def _index(self) -> pd.Index:
@@ -41,7 +54,7 @@ class Estimates:
         return tuple(name for name, chosen in zip(self.names, mask, strict=True) if chosen)
 
     def coef(self) -> pd.Series:
-        shown = np.where(self.infinite, np.copysign(np.inf, self.values), self.values)
+        shown = np.where(self.infinite, np.copysign(np.inf, self.values), self.shown)
         shown[self.aliased] = np.nan
         return pd.Series(shown, self._index, name="coef", copy=False)
 
@@ -56,10 +69,22 @@ class Estimates:
     def table(self, level: float) -> pd.DataFrame:
         coef, se = self.coef(), self.se(self.cov)
         z, margin = coef / se, critical_value(level) * se
-        p = two_sided_p(z)
+        p, (lower, upper) = two_sided_p(z), self._limits(coef, margin)
         return pd.DataFrame(
-            {"coef": coef, "se": se, "z": z, "p": p, "lower": coef - margin, "upper": coef + margin}
+            {"coef": coef, "se": se, "z": z, "p": p, "lower": lower, "upper": upper}
         )
+
+    def _limits(self, coef: pd.Series, margin: pd.Series) -> list[pd.Series]:
+        """Within bounds, they are symmetric in the log of the distance to one, or in the logit."""
+        if self.bounds is None:
+            return [coef - margin, coef + margin]
+        below, above = coef - self.bounds[0], self.bounds[1] - coef
+        rate, limits = 1 / below + 1 / above, []
+        for sign, ahead, behind in ((-1, below, above), (1, above, below)):
+            shrink = -np.expm1(-margin * rate)
+            reach = shrink / (1 / ahead + (1 - shrink) / behind)
+            limits.append(coef + sign * reach.where(rate > 0, margin))
+        return limits
 
     def positions(self, name: str) -> tuple[int, ...]:
         """Find a term's columns, or one coefficient."""
@@ -92,6 +117,11 @@ class Estimates:
             raise ConvergenceError(
                 f"{quoted(self.named(touched & self.infinite))} is infinite, so a Wald test means "
                 "nothing. Use `compare` on the fits with and without it."
+            )
+        if (touched & self.on_bound).any():
+            raise ConvergenceError(
+                f"{quoted(self.named(touched & self.on_bound))} lies on a bound, so a Wald test "
+                "means nothing. Use `profile_intervals`, or `compare`."
             )
         estimate, cov = contrast @ self.values, contrast @ self.cov @ contrast.T
         table = pd.DataFrame({"estimate": estimate, "se": np.sqrt(np.diag(cov))}, index=label)

@@ -219,6 +219,16 @@ def plot_residual_trend(
     return ax
 
 
+def plot_calibration(table: pd.DataFrame, time: float, ax: Axes | None) -> Axes:
+    ax, top = new_axes(ax, 5.0, 5.2), min(1.08 * table[["predicted", "upper"]].max(axis=None), 1)
+    ax.axline((0, 0), slope=1, color="0.6", linestyle="--", linewidth=0.9)
+    (line,) = ax.plot(table["predicted"], table["observed"], marker="o", markersize=4)
+    ax.vlines(table["predicted"], table["lower"], table["upper"], color=line.get_color(), alpha=0.6)
+    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
+    ax.set(xlabel=f"Predicted risk by time {time:g}", ylabel="Observed risk")
+    return ax
+
+
 def plot_life_table(table: pd.DataFrame) -> Axes:
     """Join the survival at the ends of the intervals, as the actuarial estimate does."""
     groups = list(table.groupby("group", sort=False) if "group" in table else [("all", table)])

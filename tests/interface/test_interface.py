@@ -14,6 +14,8 @@ RELEASES = sorted((HERE / "interface" / "releases").glob("*.json"))
 
 def breaks(section, old, new):
     """Say how one subject's items have changed in ways that a program could trip over."""
+    if section == "arguments":  # a required one may gain a default
+        new = [name if (name := item.partition("=")[0]) in old else item for item in new]
     if lost := [item for item in old if item not in new]:
         yield f"has lost or changed {lost}"
     elif section in ("arguments", "columns") and [item for item in new if item in old] != old:
@@ -58,6 +60,7 @@ def test_every_released_interface_is_still_there():
     [
         (lambda x, y=1, *, a=2, b=3: 0, False),
         (lambda x, y=1, z=0, *, a=2, new=0, b=3, **more: 0, False),
+        (lambda x=None, y=1, *, a=2, b=3: 0, False),
         (lambda x, y=1, *, a=2: 0, True),
         (lambda data, y=1, *, a=2, b=3: 0, True),
         (lambda x, z=0, y=1, *, a=2, b=3: 0, True),
@@ -104,7 +107,7 @@ def test_changes_to_the_package_itself_are_noticed(monkeypatch):
         return found
 
     before = names()
-    monkeypatch.setattr(js.metrics, "__all__", ["concordance"])
+    monkeypatch.setattr(js.metrics, "__all__", sorted({*js.metrics.__all__} - {"brier_score"}))
     monkeypatch.setitem(js.cox.__kwdefaults__, "ties", "breslow")
     assert differences(before, names()) == [
         "names: js.metrics has lost or changed ['brier_score']",

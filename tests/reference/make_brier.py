@@ -5,7 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sksurv.metrics import brier_score, concordance_index_ipcw
+from sksurv.metrics import (
+    brier_score,
+    concordance_index_ipcw,
+)
 from sksurv.util import Surv
 
 here = Path(__file__).parent
@@ -17,6 +20,8 @@ survival = np.exp(-np.outer(np.exp(0.03 * (d.age[:80] - 60)), times) / 25)
 answers = {
     "times": times,
     "brier": brier_score(outcome, outcome[:80], survival, times)[1].tolist(),
+    "auc": cumulative_dynamic_auc(outcome, outcome[:80], d.age[:80], times)[0].tolist(),
+    "integrated": integrated_brier_score(outcome, outcome[:80], survival, times),
     "uno": concordance_index_ipcw(outcome, outcome[:80], d.age[:80], tau=30.5)[0],
 }
 (here / "brier.json").write_text(json.dumps(answers) + "\n")

@@ -23,11 +23,13 @@ class Trace:
     captured variables have changed is compiled afresh, and an earlier fit is not affected.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], *examples: Any) -> None:
+    def __init__(
+        self, name: str, function: Callable[..., Any], *examples: Any, source: object = None
+    ) -> None:
         self.name, self.function, self.x64 = name, function, jax.enable_x64.value
         self.examples = jax.tree.map(_placeholder, examples)
         run, self.result, self.digest = self._traced()
-        self.key = (self.digest, _code_of(function))
+        self.key = (self.digest, _code_of(source or function))
         self._run = _alive.setdefault(self.key, run)
 
     def _traced(self) -> tuple[Callable[..., Any], Any, bytes]:
@@ -46,7 +48,8 @@ class Trace:
         return run, result, digest.digest()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._run(*jax.tree.leaves(arguments))[0]
+        leaves = self._run(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(self.result), leaves)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Trace) and self.key == other.key
@@ -83,6 +86,21 @@ class Trace:
             return
         changed = partial(_refuse, self.name, "no longer computes what it did in the fit")
         self._run = _alive.setdefault(self.key, run) if digest == self.digest else changed
+
+
+def lifted(name: str, function: Callable[..., Any], *examples: Any) -> tuple[Trace, list[Any]]:
+    """Trace a function apart from the arrays that it captures, which may be traced themselves.
+
+    The trace takes those first. It is the same for new values of them, and holds none.
+    """
+    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)
+    closed, result = trace(*jax.tree.map(_placeholder, examples))
+    run = partial(_evaluated, closed.jaxpr, jax.tree.structure(result))
+    return Trace(name, run, closed.consts, *examples, source=function), list(closed.consts)
+
+
+def _evaluated(jaxpr: Any, result: Any, captured: list[Any], *arguments: Any) -> Any:
+    return result.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments)))
 
 
 def _placeholder(example: Any) -> jax.ShapeDtypeStruct:

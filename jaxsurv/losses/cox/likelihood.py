@@ -214,10 +214,18 @@ def stable_sums(log_risk: Array, weights: Array, sets: RiskSets, efron: bool) ->
     return assembly.sums_of(likelihood, log_risk, weights, sets, times), times.scale.time
 
 
-def stable_loss(log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str) -> Array:
-    """Give the loss of rows that each stand for `counts` subjects, of total weight `weights`."""
+def stable_form(
+    log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str
+) -> tuple[Cox, Times]:
+    """Set up for rows that each stand for `counts` subjects, of total weight `weights`."""
     likelihood = stable(sets, ties == "efron")
     scale = _scale(likelihood.pooling, log_risk, weights, sets)
-    times = Times(sets.continues, sum_over_events(counts, sets), scale)
+    return likelihood, Times(sets.continues, sum_over_events(counts, sets), scale)
+
+
+def stable_loss(
+    log_risk: Array, weights: Array, counts: Array, sets: RiskSets, ties: str, by_row: bool = False
+) -> Array:
+    likelihood, times = stable_form(log_risk, weights, counts, sets, ties)
     events = sum_over_events(weights, sets)
-    return assembly.loss_of(likelihood, log_risk, weights, sets, events, times)
+    return assembly.loss_of(likelihood, log_risk, weights, sets, events, times, by_row)

@@ -10,11 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.binning import bucket
+from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count
 from jaxsurv.losses.cox import exact_discrete, exact_marginal
-from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss
-from jaxsurv.losses.cox.risk_sets import RiskSets
-from jaxsurv.losses.recurrences import as_float
+from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss, sum_over_events
+from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets
+from jaxsurv.losses.recurrences import as_float, working_dtype
+from jaxsurv.losses.reduction import reduced, require_reduction, usable
 
 EXACT_LOSSES: dict[str, Callable[..., Array]] = {
     "exact-discrete": exact_discrete.discrete_losses,
@@ -42,14 +44,30 @@ def exact_bound(ties: str, rows: int, counts: np.ndarray, late_entry: bool) -> i
     return -(-most // 4) * 4 if most > 2 else most
 
 
-@partial(jax.jit, static_argnames=("ties", "bound"))
-def _loss(log_risk: Array, sets: RiskSets, weights: Array, ties: str, bound: int) -> Array:
+def masked(log_risk: Array, sets: RiskSets, weights: Array) -> tuple[Array, Array]:
+    """Make the scores of absent rows harmless. Also mark the rows whose data is sound."""
     padding = (weights == 0) | (sets.last < 0)
-    log_risk = jnp.where(padding & ~jnp.isfinite(log_risk), 0, log_risk)
+    sound = usable(weights) & ((sets.last != UNKNOWN) | (weights == 0))
+    return jnp.where(padding & ~jnp.isfinite(log_risk), 0, log_risk), sound
+
+
+@partial(jax.jit, static_argnames=("ties", "bound", "reduction"))
+@full_precision()
+def checked_loss(
+    log_risk: Array, sets: RiskSets, weights: Array, ties: str, bound: int, reduction: str = "sum"
+) -> Array:
+    (log_risk, sound), by_row = masked(log_risk, sets, weights), reduction == "none"
+    events = sum_over_events(weights, sets)
     if ties in EXACT_LOSSES:
-        loss = EXACT_LOSSES[ties](log_risk, weights > 0, sets, bound).sum()
-        return loss * jnp.where(jnp.all((weights == 0) | (weights == 1)), 1, jnp.nan)
-    return stable_loss(log_risk, weights, (weights > 0).astype(log_risk.dtype), sets, ties)
+        loss = EXACT_LOSSES[ties](log_risk, weights > 0, sets, bound)
+        share = (loss / jnp.maximum(events, 1))[jnp.maximum(sets.last, 0)]
+        fails = sets.event & (sets.last >= 0) & (weights > 0)
+        loss = jnp.where(fails, share, 0) if by_row else loss.sum()
+        sound &= (weights == 0) | (weights == 1)
+    else:
+        counts = (weights > 0).astype(log_risk.dtype)
+        loss = stable_loss(log_risk, weights, counts, sets, ties, by_row)
+    return reduced(loss, events.sum(), sound, reduction)
 
 
 def cox(
@@ -59,8 +77,9 @@ def cox(
     ties: str = "efron",
     *,
     max_ties: int | None = None,
+    reduction: str = "sum",
 ) -> Array:
-    """Compute the negative log partial likelihood, summed over events.
+    """Compute Cox's negative log partial likelihood, to train or fit any log relative risk.
 
     Args:
         log_risk: ``[n]`` log relative risks, in the row order given to `risk_sets`.
@@ -71,32 +90,48 @@ def cox(
         ties: ``"efron"``, ``"breslow"``, ``"exact-discrete"`` or ``"exact-marginal"``.
         max_ties: for ``"exact-discrete"`` with traced `sets`, a bound on the events at any one
             time (n by default). The work is proportional to it; the loss is NaN if it is too low.
+        reduction: ``"sum"``; ``"mean"``, which divides by the weighted events; or ``"none"``, for
+            the ``[n]`` terms of the sum. Those are zero for censored rows, and exact methods
+            share each time's term equally among its events.
 
     Returns:
-        A scalar in the dtype of `log_risk`; zero, with zero gradient, if there are no events.
+        A scalar in the dtype of `log_risk`; zero, with zero gradient, if there are no events. It
+        is NaN if a traced weight is negative, or a row with weight has a NaN time or event.
+
+    Example:
+        >>> sets = js.losses.risk_sets(trial.days, trial.event)
+        >>> slope = jax.grad(lambda beta: js.losses.cox(beta * x[:, 0], sets))(0.0)
 
     References:
         Cox (1972), JRSS B 34, 187-220. Kalbfleisch and Prentice (1973), Biometrika 60, 267-278.
         Breslow (1974), Biometrics 30, 89-99. Efron (1977), JASA 72, 557-565.
     """
     require_ties(ties)
+    require_reduction(reduction)
+    scores = as_float(log_risk)
+    row_weights = read_weights(weights, scores, sets, ties)
+    bound = static_bound(sets, ties, max_ties)
+    loss = checked_loss(scores.astype(row_weights.dtype), sets, row_weights, ties, bound, reduction)
+    return loss.astype(scores.dtype)
+
+
+def read_weights(
+    weights: ArrayLike | None, scores: Array, sets: RiskSets, ties: str, name: str = "log_risk"
+) -> Array:
+    """Check that all have the same rows, and give the weights in the dtype to work in."""
     if not isinstance(sets, RiskSets):
         raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
-    scores = as_float(log_risk)
-    # Half-precision sums cannot even count the rows.
-    working = jnp.promote_types(scores.dtype, jnp.float32)
+    working = working_dtype(scores)
     row_weights = jnp.ones(scores.shape, working) if weights is None else jnp.asarray(weights)
-    for name, values in (("log_risk", scores), ("weights", row_weights)):
+    for what, values in ((name, scores), ("weights", row_weights)):
         if values.shape != sets.last.shape or values.ndim != 1:
             raise DataError(
-                f"`{name}` has shape {values.shape}, but the risk sets have {sets.last.shape}. "
+                f"`{what}` has shape {values.shape}, but the risk sets have {sets.last.shape}. "
                 "Pass one value per row; use `squeeze` on a column and `jax.vmap` for a batch."
             )
     if weights is not None and not isinstance(weights, jax.Array):
         check_weights(np.asarray(weights, float), ties)
-    bound = _static_bound(sets, ties, max_ties)
-    loss = _loss(scores.astype(working), sets, row_weights.astype(working), ties, bound)
-    return loss.astype(scores.dtype)
+    return row_weights.astype(working)
 
 
 def check_weights(weights: np.ndarray, ties: str) -> None:
@@ -109,7 +144,7 @@ def check_weights(weights: np.ndarray, ties: str) -> None:
         )
 
 
-def _static_bound(sets: RiskSets, ties: str, max_ties: int | None) -> int:
+def static_bound(sets: RiskSets, ties: str, max_ties: int | None) -> int:
     rows, late_entry = len(sets.last), sets.first is not None
     if max_ties is not None:
         require_count("max_ties", max_ties, 1)

@@ -9,7 +9,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.binning import Bins, bin_rows, bucket, rank
+from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.losses.recurrences import as_float
+
+UNKNOWN = -2  # the `last` of a traced row whose outcome is NaN
+
+
+class Calendar(NamedTuple):
+    """What the times stand for. Only curves need it."""
+
+    time: Any  # [times]; infinite for padding
+    labels: Any  # the strata's, sorted, with repeats; NaN where they are no numbers; or None
+    stratum: Any  # [times] int32: the first place of its label, and past the last for padding
 
 
 class RiskSets(NamedTuple):
@@ -20,9 +32,10 @@ class RiskSets(NamedTuple):
     """
 
     first: Any  # [rows] int32, or None without late entry
-    last: Any  # [rows] int32; -1 for a row that is never at risk
+    last: Any  # [rows] int32; below zero for a row that is never at risk
     event: Any  # [rows] bool
     continues: Any  # [times] bool: the next time belongs to the same stratum
+    calendar: Calendar | None = None
 
 
 def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> RiskSets:
@@ -46,7 +59,7 @@ def risk_sets(
     A row is at risk at t if ``start < t <= time``. Rows may be in any order, and times are tied
     only if exactly equal. Concrete inputs are checked and indexed on the host in 64 bits. Traced
     ones are sorted on the device in their own dtype and cannot be checked: a row with an empty
-    interval is then ignored, and any non-zero `event` is an event.
+    interval is then ignored, any non-zero `event` is an event, and NaN makes the loss NaN.
 
     Args:
         time: ``[n]`` times of event or censoring.
@@ -57,6 +70,9 @@ def risk_sets(
     Returns:
         A pytree of arrays, to pass through ``jit`` and ``vmap`` as it is.
 
+    Example:
+        >>> sets = js.losses.risk_sets([2, 3, 3, 5], [1, 1, 0, 1], start=[0, 0, 2, 1])
+
     Reference:
         Andersen and Gill (1982), Annals of Statistics 10, 1100-1120.
     """
@@ -66,20 +82,33 @@ def risk_sets(
         for name, value in given.items()
         if value is not None
     }
-    concrete = check_arrays(arrays)
+    concrete, labels = check_arrays(arrays), None
     if "strata" in concrete:
-        arrays["strata"] = rank(concrete["strata"])[1]
-    stop, flags, entry = arrays["time"], arrays["event"] != 0, arrays.get("start")
+        levels, arrays["strata"] = rank(concrete["strata"])
+        labels = _as_labels(levels, len(arrays["time"]))
+    stop, entry, strata = arrays["time"], arrays.get("start"), arrays.get("strata")
 
     if len(concrete) == len(arrays):
-        bins = bin_rows(stop, flags, entry, arrays.get("strata"))
+        bins = bin_rows(stop, flags := arrays["event"] != 0, entry, strata)
         length = min(bucket(len(bins.time), smallest=256), len(stop))
-        return jax.device_put(from_bins(bins, flags, length, entry is not None))
+        spare = np.ones(length - len(bins.time), np.int32)
+        stratum = np.r_[bins.stratum, len(stop) * spare].astype(np.int32)
+        calendar = Calendar(np.r_[bins.time, np.inf * spare], labels, stratum)
+        sets = from_bins(bins, flags, length, entry is not None)
+        return jax.device_put(sets._replace(calendar=calendar))
     times = [stop] if entry is None else [stop, entry]
     if all(isinstance(part, np.ndarray) for part in times):
         # Ranks survive the cut to 32 bits; the times themselves may not.
         times = np.split(rank(np.concatenate(times))[1], len(times))
-    return _index_on_device(times, flags, arrays.get("strata"))
+    return _index_on_device(times, arrays["event"], strata, labels, stop.astype(float))
+
+
+def _as_labels(levels: np.ndarray, rows: int) -> np.ndarray:
+    held = np.full(len(levels), np.nan)
+    if levels.dtype.kind in "biuf":
+        rounded = levels.astype(jax.dtypes.canonicalize_dtype(float))
+        held = rounded if np.all(np.diff(rounded) > 0) else held
+    return np.pad(held, (0, min(bucket(len(held), 256), rows) - len(held)), mode="edge")
 
 
 def check_arrays(given: dict[str, Any], flags: tuple[str, ...] = ("event",)) -> dict[str, Any]:
@@ -103,9 +132,17 @@ def check_arrays(given: dict[str, Any], flags: tuple[str, ...] = ("event",)) -> 
 
 
 @jax.jit
-def _index_on_device(times: list[Array], event: Array, strata: Array | None) -> RiskSets:
+@full_precision()
+def _index_on_device(
+    times: list[Array], event: Array, strata: Array | None, labels: Array | None, stop: Array
+) -> RiskSets:
     """Treat every distinct stop time as an event time, since shapes cannot depend on values."""
     rows = len(event)
+    given = jax.tree.leaves([times, event, strata])
+    unknown = jnp.stack([jnp.isnan(part) for part in given]).any(axis=0)
+    if strata is not None and labels is None:
+        ordered = jnp.sort(strata)
+        strata, labels = jnp.searchsorted(ordered, strata), as_float(jax.lax.stop_gradient(ordered))
     value = jnp.concatenate(times)
     position = jnp.arange(len(value), dtype=jnp.int32)
     keys = [value] if strata is None else [jnp.tile(strata, len(times)), value]
@@ -119,9 +156,11 @@ def _index_on_device(times: list[Array], event: Array, strata: Array | None) -> 
     last = counted[:rows] - 1
     first = counted[rows:] if len(times) == 2 else None
     continues = jnp.arange(1, rows + 1) < times_so_far[-1]
-    if strata is not None:
-        stratum = jnp.zeros_like(strata).at[last].set(strata)
-        continues &= stratum == jnp.roll(stratum, -1)
+    codes = 0 if strata is None else strata.astype(jnp.int32)
+    stratum = jnp.full(rows, rows, jnp.int32).at[last].set(codes)
+    time = jnp.full_like(stop, jnp.inf).at[last].set(jnp.where(jnp.isnan(stop), jnp.inf, stop))
     if first is not None:
         last = jnp.where(first <= last, last, -1)
-    return RiskSets(first, last, event, continues)
+    continues &= stratum == jnp.roll(stratum, -1)
+    calendar = Calendar(time, labels, stratum)
+    return RiskSets(first, jnp.where(unknown, UNKNOWN, last), event != 0, continues, calendar)

@@ -17,6 +17,7 @@ from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import Whole
+from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
@@ -24,16 +25,17 @@ from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting import inference
+from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
+from jaxsurv.fitting.user_task import user_task
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup, validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
 from jaxsurv.models.continuous.loss import HazardLoss, hazard_rows
-from jaxsurv.models.maximum_likelihood import user_task
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
 # ten times as much, without comment.
@@ -59,6 +61,7 @@ def hazard_model(
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
     device: Choice = None,
+    bounds: BoundsOption = None,
 ) -> ContinuousFit:
     """Fit any continuous-time hazard by maximum likelihood.
 
@@ -75,6 +78,7 @@ def hazard_model(
         nodes: Gauss-Legendre nodes per panel, 8 by default. The fit warns if a rule twice as
             fine would change the answer.
         offset: a known part of the log hazard.
+        bounds: as in `maximum_likelihood`, for a function's parameters.
 
     Returns:
         A fit with `params` in the form of `init`. Its null model sets to zero the parameters that
@@ -114,17 +118,19 @@ def hazard_model(
     with running_on(device):
         if isinstance(log_hazard, str):
             rows.require_intercept()
+            reject(**{"log_hazard=formula": log_hazard}, bounds=bounds)
             task, basis, finer = _from_formula(log_hazard, rule, sample, design, x)
             hazard, title = LogLinear(len(basis.names)), f"Log-linear hazard model in {log_hazard}"
             start = task.from_reported(init)
         else:
             layout, start = Layout.of(init, design.names)
+            box, start = read_bounds(bounds, layout, start)
             name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
             function = UserFunction.of(
                 name, log_hazard or cumulative_hazard, layout, np.ones(()), x[0]
             )
             hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
-            task, finer = _from_function(hazard, layout, start, sample, x)
+            task, finer = _from_function(hazard, layout, start, sample, x, box)
         fit, alert = inference.estimate(task, start, max_iter, robust, penalty, layout), None
         if isinstance(hazard, Differentiated | Integrated):
             alert = _impossibility(fit, hazard, x)
@@ -151,7 +157,12 @@ def _require_room(parameters: int, rule: Rule, panels: int, other_cells: int = 0
 
 
 def _from_function(
-    hazard: Hazard, layout: Layout, start: np.ndarray, sample: Sample, x: np.ndarray
+    hazard: Hazard,
+    layout: Layout,
+    start: np.ndarray,
+    sample: Sample,
+    x: np.ndarray,
+    box: Box | None,
 ) -> tuple[Task, Whole | None]:
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
     if isinstance(hazard, Integrated):
@@ -161,16 +172,18 @@ def _from_function(
     name = (
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
     )
-    task = user_task(objective, sample, layout, start, name)
+    task = user_task(objective, sample, layout, start, name, box)
 
     # The effects are the parameters that do nothing when x is zero.
     zero = Dense(np.zeros((x.shape[1], size)))
     blank = replace(
         objective, rows=replace(rows, blocks=[b._replace(design=zero) for b in rows.blocks])
     )
-    effects = blank(nudged(start)).gradient == 0
+    effects = blank(nudged(start, box)).gradient == 0
     null = np.where(effects, 0, start)
-    if np.isclose(objective(null).loss, blank(null).loss, rtol=1e-12, atol=0):
+    allowed = box is None or np.all((box.lower <= null) & (null <= box.upper))
+    null = null if box is None else box.inside(null)
+    if allowed and np.isclose(objective(null).loss, blank(null).loss, rtol=1e-12, atol=0):
         task = replace(task, effects=effects, start=null, start_point=None)
     if not isinstance(hazard, Integrated):
         return task, None

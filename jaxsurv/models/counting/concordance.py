@@ -34,6 +34,21 @@ class _Entries(NamedTuple):
         return np.bincount(self.position, self.weight, 2 * times).reshape(-1, 2)
 
 
+class Pairs(NamedTuple):
+    totals: np.ndarray  # the agreeing, the tied, and all
+    earned: np.ndarray  # [rows]: each one's agreeing partners, with a tie as a half
+    everyone: np.ndarray  # [rows]: all its partners
+    order: np.ndarray  # the row at each place
+
+    def join(self, other: "Pairs") -> "Pairs":
+        """Add another's pairs, in its order."""
+        place = np.empty_like(self.order)
+        place[self.order] = np.arange(len(place))
+        rows = place[other.order]
+        sums = (self.earned[rows] + other.earned, self.everyone[rows] + other.everyone)
+        return Pairs(self.totals + other.totals, *sums, other.order)
+
+
 def concordance(
     score: np.ndarray, sample: Sample, bins: Bins, emphasis: np.ndarray | None = None
 ) -> pd.Series:
@@ -41,22 +56,31 @@ def concordance(
 
     The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
     """
+    return summarise(count_pairs(score, sample, bins, emphasis), sample)
+
+
+def count_pairs(
+    score: np.ndarray, sample: Sample, bins: Bins, emphasis: np.ndarray | None = None
+) -> Pairs:
+    plain = sample.weights is sample.counts is None
+    mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
+    entries_of = partial(_entries, sample.event, bins, mass, emphasis)
+    rising = sort_with_order(score)[0]
+    earned, everyone, totals = np.empty(len(score)), np.empty(len(score)), np.zeros(3)
+    for part, partners in _count_partners(score, rising, entries_of, len(bins.time)):
+        earned[part], everyone[part] = partners[0] + partners[1] / 2, partners[2]
+        totals += np.einsum("ij,j->i", partners, mass[rising[part]]) / 2
+    return Pairs(totals, earned, everyone, rising)
+
+
+def summarise(counted: Pairs, sample: Sample) -> pd.Series:
     # Splitting moves the error by a few per cent, so only plain evidence of it is worth a warning.
     if sample.cluster is None and looks_split(sample, share=0.9):
         warn(
             "Most late rows start as another stops, but the error takes each row for a subject. "
             "Pass each subject's id as `cluster`."
         )
-    plain = sample.weights is sample.counts is None
-    mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
-    entries_of = partial(_entries, sample.event, bins, mass, emphasis)
-    rising = sort_with_order(score)[0]
-    # Each row's partners, in order of score; in `earned`, a tie counts half.
-    earned, everyone, totals = np.empty(len(score)), np.empty(len(score)), np.zeros(3)
-    for part, partners in _count_partners(score, rising, entries_of, len(bins.time)):
-        earned[part], everyone[part] = partners[0] + partners[1] / 2, partners[2]
-        totals += np.einsum("ij,j->i", partners, mass[rising[part]]) / 2
-
+    totals, earned, everyone, rising = counted
     good, ties, pairs = totals
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
     # Round-off in sums of weights can leave an empty count just below zero.
@@ -67,8 +91,8 @@ def concordance(
     everyone *= estimate
     influence = np.subtract(earned, everyone, out=earned)
     if sample.cluster is not None:
-        influence = np.bincount(sample.cluster.codes[rising], mass[rising] * influence)
-    elif not plain:
+        influence = np.bincount(sample.cluster.codes[rising], sample.mass[rising] * influence)
+    elif not (sample.weights is sample.counts is None):
         influence *= (sample.row_weights * np.sqrt(sample.row_counts))[rising]
     se = np.sqrt(influence @ influence) / pairs
     return pd.Series({"estimate": estimate, "se": se} | counts, name="concordance")

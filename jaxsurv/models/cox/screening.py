@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jaxsurv.binning import bucket
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import Table, is_table, numbers, shared_index
 from jaxsurv.data.tables.matrices import as_matrix
@@ -24,7 +25,7 @@ from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.results.tails import two_sided_p
 
-_BLOCK_CELLS, _LEAST_COLUMNS = 1 << 20, 16
+_BLOCK_CELLS, _LEAST_COLUMNS = 1 << 19, 16
 _FEW_EVENTS, _EXPLAINED = 10, 1e-9
 
 
@@ -97,10 +98,10 @@ class _Null:
     def test(self, block: Any) -> np.ndarray:
         """Give each column's z, one-step coefficient, its error, and its effective events."""
         with np.errstate(all="ignore"):
-            x, (_, scale) = Mixed.of(block, self.sample.mass)
+            x = Mixed.of(block, self.sample.mass, once=True)[0]
             table = x.mapped(self.point.to_table).columns()
             squares, cross = x.power_sums(self.expected, 2), x.rmatvec(self.bent)
-            information = squares + np.einsum("cm,cm->m", table, self.point.bent(table)[0])
+            information = squares + self.point.forms(table)
             information -= np.einsum("pm,pm->m", cross, cross)
             information[information <= _EXPLAINED * squares] = 0
             variance, score = information, -x.rmatvec(self.point.slopes[None])[0]
@@ -108,7 +109,7 @@ class _Null:
                 variance = np.sum((self._scores(x) - self._own_scores @ cross) ** 2, axis=0)
             # For a rare indicator, this is the number of events expected of its carriers.
             events = squares**2 / x.power_sums(self.expected, 4) / self.sample.mean_weight
-            unit = np.where(information > 0, information * scale, np.nan)
+            unit = np.where(information > 0, information, np.nan)
             se = np.sqrt(variance) / unit
             return np.array([score / unit, se, np.where(np.isfinite(squares), events, -1)])
 
@@ -122,7 +123,7 @@ def score_tests(
     if x.shape[1]:
         x = np.linalg.solve(np.linalg.cholesky(x.T @ point.product(x)), x.T).T
     null, longest = _Null(sample, point, x, robust), max(len(x), point.objective.table_shape[0])
-    step = max(_BLOCK_CELLS // longest, _LEAST_COLUMNS)
+    step = max(bucket(_BLOCK_CELLS // longest) // 2, _LEAST_COLUMNS)
 
     def lane(begins: Any) -> Iterator[np.ndarray]:
         return [null.test(read(slice(begin, begin + step))) for begin in begins]  # type: ignore[return-value]

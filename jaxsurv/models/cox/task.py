@@ -74,7 +74,7 @@ def _solve(
     def loss(theta: Array) -> Array:
         return stable_loss(x @ theta + offset, weights * counts, counts, sets, ties)
 
-    theta, status, _ = implicit.minimise(loss, jnp.zeros_like(x[0]), 20, weights.mean())
+    theta, (status, _) = implicit.solve(loss, jnp.zeros_like(x[0]), 20, weights.mean())
     return jnp.where(status == implicit.Status.CONVERGED, theta, 0)
 
 

@@ -1,75 +1,32 @@
 """A model trained by gradient descent."""
 
-from collections.abc import Callable
+import os
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
-from jaxsurv.engine import blocks
-from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.engine.runtime.traces import Trace
-from jaxsurv.errors import DataError
+from jaxsurv.data.outcome.causes import find
+from jaxsurv.errors import DataError, quietly
+from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder, load_encoder
+from jaxsurv.fitting.restoring import plain_fit
+from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.results import curves
+from jaxsurv.models.neural.curves import competing, in_intervals
+from jaxsurv.models.neural.inputs import Form, Inputs, not_finite
+from jaxsurv.models.neural.networks import is_module, read_network
+from jaxsurv.models.neural.objective import Objective
+from jaxsurv.models.neural.scorer import Scorer
+from jaxsurv.models.neural.storage import dump_tree, load_tree
+from jaxsurv.results import archive, curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report, Reported
-
-
-def _assemble(structure: Any, fixed: dict[int, Any], values: list[Any]) -> Any:
-    moving = iter(values)
-    return structure.unflatten(
-        [fixed[at] if at in fixed else next(moving) for at in range(structure.num_leaves)]
-    )
-
-
-def _score_with(
-    score: Callable[..., Any], assemble: Callable[..., Any], values: object, x: object
-) -> Any:
-    return score(assemble(values), x)
-
-
-@kernel()
-def _score_rows(trace: Trace, values: list[Any], x: object) -> Any:
-    return jax.vmap(lambda row: trace(values, row[None])[0])(x)
-
-
-class Scorer:
-    """The trained function, in the precision that it was trained in."""
-
-    def __init__(
-        self, score: Callable[..., Any], params: Any, moving: list[int], row: np.ndarray
-    ) -> None:
-        """`score` takes `params` and ``[rows, p]``; `moving` lists the leaves that were trained."""
-        leaves, structure = jax.tree.flatten(params)
-        fixed = dict(enumerate(leaves))
-        self._values = [fixed.pop(at) for at in moving]
-        self._assemble = partial(_assemble, structure, fixed)
-        self._trace = Trace("model", partial(_score_with, score, self._assemble), self._values, row)
-
-    def params(self) -> Any:
-        return self._assemble(self._values)
-
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        parts = blocks.split(x, blocks.block_size(*x.shape))
-        with jax.enable_x64(self._trace.x64):
-            scores = (_score_rows(self._trace, self._values, part) for part in parts)
-            return blocks.join(scores, len(x)).astype(float)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The trace comes first, because it can explain what does not pickle.
-        return {"_trace": self._trace} | vars(self) | {"_values": jax.device_get(self._values)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        with jax.enable_x64(state["_trace"].x64):
-            vars(self).update(state, _values=list(map(jnp.asarray, state["_values"])))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -77,20 +34,30 @@ class TrainedModel(Reported):
     """What `train` returns. Its curves have no standard errors or limits; those are NaN.
 
     Attributes:
-        params: the parameters, from the best epoch if there was a validation set.
+        params: the parameters, from the best epoch if there was a validation set. A module comes
+            back as a module, in evaluation mode.
+        state: the `state` that goes with them, if training was given one.
         best_epoch: the epoch that they come from; 0 means `init`.
+        causes: the kinds of event, in the order of the scores' last axis.
     """
 
     params: Any
+    state: Any
     best_epoch: int
+    causes: pd.Index
     _history: pd.DataFrame
     _scores: Scorer
     _encoder: Encoder
-    _cox: CoxFit | None  # the null model with the trained scores as its offset
-    _breaks: np.ndarray | None
-    _family: str
+    _form: Form | None  # of inputs that are no table
+    _objective: Objective
+    _cox: tuple[CoxFit, ...]  # for each cause, the null model with the trained scores as its offset
     _facts: str
     _notes: tuple[str, ...]
+
+    @classmethod
+    def _of(cls, scores: Scorer, **own: Any) -> Self:
+        params, state = scores.network.as_given(scores.weights)
+        return cls(params=params, state=state, _scores=scores, **own)
 
     @property
     def history(self) -> pd.DataFrame:
@@ -98,71 +65,180 @@ class TrainedModel(Reported):
         return self._history.copy()
 
     def predict(self, newdata: Data) -> np.ndarray:
-        """Give the function's output: ``[m]`` log relative risks, or ``[m, intervals]`` scores."""
-        return self._scored(self._encoder.encode(newdata, needs=[]))
+        """Give the network's output: ``[m]`` log relative risks, or ``[m, intervals]`` scores.
 
-    def baseline(self, method: str | None = None) -> pd.DataFrame:
+        With competing risks, there is a last axis for the `causes`.
+        """
+        return self._scored(newdata, None, needs=[])[1]
+
+    def baseline(self, method: str | None = None, *, cause: Any = None) -> pd.DataFrame:
         """Tabulate a Cox model's baseline for a log relative risk of zero."""
-        if self._cox is None:
+        if not self._cox:
             raise DataError("A discrete-hazard network has no separate baseline. Use `survival`.")
-        return self._cox.baseline(method)
+        return self._cox[find(self.causes, cause)].baseline(method)
 
     def survival(
         self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
     ) -> Curves:
-        """Predict ``[m, times]`` survival; the arguments are as for a Cox fit."""
-        return self._cumulative("survival", newdata, times, extend, strata)
+        """Predict ``[m, times]`` survival, free of any event. Arguments are as for a Cox fit."""
+        return self._curves("survival", newdata, times, extend, strata)
 
     def cumulative_hazard(
         self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
     ) -> Curves:
         """Predict minus the logarithm of `survival`."""
-        return self._cumulative("cumulative hazard", newdata, times, extend, strata)
+        return self._curves("cumulative hazard", newdata, times, extend, strata)
+
+    def incidence(
+        self,
+        newdata: Data,
+        cause: Any = None,
+        times: Numbers = None,
+        *,
+        extend: bool = False,
+        strata: Column = None,
+    ) -> Curves:
+        """Predict one cause's ``[m, times]`` cumulative incidence. All, with `survival`, make 1."""
+        code = find(self.causes, cause)
+        if len(self.causes) > 1:
+            return self._curves("cumulative incidence", newdata, times, extend, strata, code)
+        failed = self._curves("distribution", newdata, times, extend, strata)
+        return replace(failed, quantity="cumulative incidence")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the weights and the baseline, without pickle, for ``load(path, model=...)``."""
+        example = _example(self._form, self._encoder)
+        with jax.enable_x64(self._scores._trace.x64):
+            trees = list(map(dump_tree, self._scores.network.as_given(self._scores.weights)))
+        saved = {
+            "kind": "trained",
+            "trees": trees,
+            "x64": self._scores._trace.x64,
+            "probe": _probe(self._scores, example),
+            "form": self._form and [dump_tree(example), self._form.columns],
+            "encoder": dump_encoder(self._encoder),
+            "objective": astuple(self._objective),
+            "cox": [fit._contents(None) for fit in self._cox],
+            "history": {name: own.to_numpy() for name, own in self._history.items()},
+            "about": {n: getattr(self, n) for n in ("best_epoch", "causes", "_facts", "_notes")},
+        }
+        archive.write(path, saved)
+
+    @classmethod
+    def _restored(cls, saved: Saved, supplied: Supplied) -> Self:
+        model, encoder, form = supplied("model"), load_encoder(saved["encoder"], supplied), None
+        if saved["form"]:
+            form = Form(load_tree(saved["form"][0], partial(supplied, "inputs")), saved["form"][1])
+        objective, example = Objective(*saved["objective"]), _example(form, encoder)
+        whole = is_module(model, "flax.nnx", "equinox") and "init" not in supplied.functions
+        with jax.enable_x64(saved["x64"]), quietly():
+            init = load_tree(saved["trees"][0], lambda: model if whole else supplied("init"))
+            state = load_tree(saved["trees"][1], partial(supplied, "state"))
+            model, init = (init, None) if whole else (model, init)
+            network, weights = read_network(model, init, state, example, jax.random.key(0))
+            try:
+                scores = Scorer(network, objective, weights, example)
+                same = np.allclose(_probe(scores, example), saved["probe"], 1e-3, 1e-4, True)
+            except Exception as error:
+                raise DataError(f"This `model` fails on the saved weights: {error!r}.") from error
+        if not same:
+            raise DataError("This `model` gives other values than the one trained. Pass that one.")
+        fits = (CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["cox"])
+        own = {"_encoder": encoder, "_form": form, "_objective": objective, "_cox": tuple(fits)}
+        history = pd.DataFrame(saved["history"]).rename_axis("epoch")
+        return cls._of(scores, _history=history, **own, **saved["about"])
 
     def __deepcopy__(self, memo: Any) -> "TrainedModel":
-        return replace(self, params=deepcopy(self.params, memo))
+        return replace(self, params=deepcopy(self.params, memo), state=deepcopy(self.state, memo))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in vars(self).items() if name != "params"}
+        return {name: part for name, part in vars(self).items() if name not in ("params", "state")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, params=state["_scores"].params())
+        params, own = state["_scores"].network.as_given(state["_scores"].weights)
+        vars(self).update(state, params=params, state=own)
 
-    def _scored(self, rows: NewRows) -> np.ndarray:
-        scores = self._scores(rows.x)
-        scores[np.isnan(rows.offset)] = np.nan
-        return scores
-
-    def _cumulative(
-        self, quantity: str, newdata: Data, times: Numbers, extend: bool, strata: Column
-    ) -> Curves:
-        rows = self._encoder.encode(newdata, strata)
-        scores = self._scored(rows)
-        if self._cox is not None:
-            rows = self._cox._risks.centred(rows._replace(x=rows.x[:, :0], offset=scores))
-            curve = self._cox._cumulative(quantity, rows, times, None, None, "log", 0.95, extend)
+    def _scored(self, newdata: Data, strata: Column, **options: Any) -> tuple[NewRows, np.ndarray]:
+        if self._form is None:
+            rows = self._encoder.encode(newdata, strata, **options)
+            arrays, missing = rows.x, np.isnan(rows.offset)
         else:
-            assert self._breaks is not None
-            edges = self._breaks
-            grid = read_times(edges[1:] if times is None else times, len(scores))
-            passed = grid[:, None] >= edges[1:]
-            if self._family == "poisson":
-                passed = np.clip(grid[:, None] - edges[:-1], 0, np.diff(edges))
-            logit = self._family == "logit"
-            each = np.logaddexp(0, scores) if logit else np.exp(np.minimum(scores, 700))
-            hazard = each @ passed.T
-            hazard[:, (grid > edges[-1]) & (not extend)] = np.nan
-            span = None
-            if times is None and self._family != "poisson":
-                span = np.full(len(scores), edges[0]), np.full(len(scores), edges[-1])
-            curve = curves.from_cumulative_hazard(
-                quantity, grid, hazard, 0 * hazard, rows.labels, "log", 0.95, span
-            )  # type: ignore[arg-type]
+            arrays, labels = self._form.read(newdata)
+            rows = self._encoder.encode(pd.DataFrame(index=labels), strata, **options)
+            missing = np.isnan(rows.offset) | not_finite(arrays)
+        cells = len(missing) * np.prod(self._objective.shape)
+        require_memory(48.0 * cells, f"Scores for {len(missing):,} rows", "Pass fewer at once.")
+        scores = self._scores(Inputs(arrays, np.arange(len(missing))))
+        scores[missing] = np.nan
+        return rows, scores
+
+    def _curves(
+        self,
+        quantity: str,
+        newdata: Data,
+        times: Numbers,
+        extend: bool,
+        strata: Column,
+        cause: int | None = None,
+    ) -> Curves:
+        rows, scores = self._scored(newdata, strata)
+        if len(self._cox) == 1:
+            rows = self._cox[0]._risks.centred(rows._replace(x=rows.x[:, :0], offset=scores))
+            curve = self._cox[0]._cumulative(quantity, rows, times, None, None, "log", 0.95, extend)
+        else:
+            curve = self._without_errors(quantity, rows, scores, times, extend, cause)
         unknown = np.full(curve.estimate.shape, np.nan)
         return replace(curve, se=unknown, lower=unknown, upper=unknown)
 
+    def _without_errors(
+        self,
+        quantity: str,
+        rows: NewRows,
+        scores: np.ndarray,
+        times: Numbers,
+        extend: bool,
+        cause: int | None,
+    ) -> Curves:
+        edges, tables = self._objective.edges, [fit._risks.baselines.table for fit in self._cox]
+        jumps = edges[1:] or np.unique(np.concatenate([table.time for table in tables]))
+        grid = read_times(jumps if times is None else times, len(scores))
+        if edges:
+            values = in_intervals(self._objective, scores, grid, cause)
+            span = np.full(len(scores), edges[0]), np.full(len(scores), edges[-1])
+        else:
+            values = competing(
+                self._cox, scores, rows.stratum, grid, 0 if cause is None else cause + 1
+            )
+            with np.errstate(divide="ignore"):
+                values = -np.log(values) if cause is None else values
+            span = tables[0].begin[rows.stratum], tables[0].end[rows.stratum]
+        values[(grid > span[1][:, None]) & (not extend)] = np.nan
+        steps = span if times is None and self._objective.family != "poisson" else None
+        build = curves.from_cumulative_hazard if cause is None else curves.probability_curves
+        return build(
+            quantity, grid, values, np.zeros(values.shape), rows.labels, "log", 0.95, steps
+        )
+
     def _report(self) -> Report:
         last = self._history.index[-1]
-        epochs = f"{last} epochs; the parameters are from epoch {self.best_epoch}"
-        title, best = f"Trained {self._family} model", self._history.loc[[self.best_epoch]]
-        return Report(title, [self._facts, epochs], best, [], list(self._notes))
+        lines = [self._facts, f"{last} epochs; the parameters are from epoch {self.best_epoch}"]
+        lines += [f"Causes: {', '.join(map(str, self.causes))}"] * (len(self.causes) > 1)
+        title, best = (
+            f"Trained {self._objective.family} model",
+            self._history.loc[[self.best_epoch]],
+        )
+        return Report(title, lines, best, [], list(self._notes))
+
+
+def _example(form: Form | None, encoder: Encoder) -> Any:
+    return np.zeros((1, encoder.width)) if form is None else form.example
+
+
+def _probe(scores: Scorer, example: Any) -> np.ndarray:
+    """Score a few fixed rows, by which to recognise the function again."""
+
+    def rows(leaf: np.ndarray) -> np.ndarray:
+        waves = np.sin(np.arange(3.0 * leaf.size)).reshape(3, *leaf.shape[1:])
+        return waves if leaf.dtype.kind == "f" else (waves > 0).astype(leaf.dtype)
+
+    return scores(Inputs(jax.tree.map(rows, example), np.arange(3)))

@@ -1,13 +1,14 @@
 import runpy
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import jaxsurv as js
-from tests.support import ROOT, close, cohort, leaving, r_answers, tiny
+from tests.support import ROOT, close, cohort, competing_cohort, leaving, tiny
 
 FORMULA = "Surv(entry, time, event) ~ scale(age) + treated + strata(site)"
 
@@ -85,31 +86,95 @@ def test_the_neural_example_beats_the_linear_model(monkeypatch):
     assert results["neural"][1] < results["linear"][1] - 0.02
 
 
-def test_unos_concordance_equals_r():
-    d, answers = cohort(), r_answers("research")["uno"]
-    for name, time in (("untied", d.time + np.arange(1, 241) / 1000), ("tied", d.time)):
-        close(
-            js.metrics.concordance(js.Surv(time, d.event), d.age, method="uno", tau=30)[:2],
-            answers[name],
-        )
+CAUSES, LBFGS = (
+    "Surv(time, cause, censored=0) ~ treated",
+    {"optimizer": optax.lbfgs(), "epochs": 40},
+)
 
 
-def test_held_out_scores_equal_scikit_survival():
-    d, answers = (
-        cohort().assign(time=lambda d: d.time + np.arange(1, 241) / 1000),
-        r_answers("brier"),
+def test_competing_cox_hazards_are_the_cause_specific_fits(x64, tmp_path):
+    d, formula, times = competing_cohort(), CAUSES + " + scale(age) + strata(site)", [3, 20, 45, 99]
+    trained = js.train(formula, d, model=linear, init=np.zeros((2, 3)), **LBFGS)
+    trained.save(tmp_path / "model")
+    fit, loaded = js.cause_specific(formula, d), js.load(tmp_path / "model", model=linear)
+    for cause in (1, 3):
+        expected = fit.incidence(d[:6], cause, times).estimate
+        close(loaded.incidence(d[:6], cause, times).estimate, expected, 1e-4)
+    total = sum(trained.incidence(d[:6], cause, times[:3]).estimate for cause in trained.causes)
+    close(total + trained.survival(d[:6], times[:3]).estimate, np.ones((6, 3)))
+    assert repr(loaded) == repr(trained)
+    with pytest.raises(js.DataError, match="other values"):
+        js.load(tmp_path / "model", model=lambda p, x: -x @ p)
+
+
+@pytest.mark.parametrize("family", leaving(["logit", "cloglog", "poisson"], "cloglog"))
+def test_saturated_competing_hazards_are_aalen_johansen_or_crude_rates(x64, family):
+    d = competing_cohort().assign(
+        time=lambda d: np.ceil(d.time / 10), cause=lambda d: d.cause.clip(0, 2)
     )
-    everyone, test = js.Surv(d.time, d.event), js.Surv(d.time[:80], d.event[:80])
-    survival = np.exp(-np.outer(np.exp(0.03 * (d.age[:80] - 60)), answers["times"]) / 25)
+    options = {"family": family, "breaks": [0, 1, 2], "init": np.full((2, 2, 2), -1.0), **LBFGS}
+    trained = js.train(CAUSES, d, model=lambda p, x: p[0] + x[0] * p[1], **options)
+    found = trained.incidence({"treated": [0, 1]}, 2, [1, 2, 3]).estimate
+    assert np.isnan(found[:, 2]).all()
+    if family == "poisson":
+        rates = [
+            [((g.cause == c) & (g.time == 1)).mean() for c in (1, 2)]
+            for _, g in d.groupby("treated")
+        ]
+        close(found[:, 0], [b / (a + b) * -np.expm1(-a - b) for a, b in rates], 1e-5)
+    else:
+        close(found[:, :2], js.cumulative_incidence(CAUSES, d).incidence(2, [1, 2]).estimate, 1e-5)
+
+
+def noisy(params, x, key, training):
+    score = x["table"] @ params["beta"] + params["gamma"] * x["image"].mean()
+    return score + training * 0.01 * jax.random.normal(key)
+
+
+def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
+    tmp_path, monkeypatch, compiles
+):
+    d = cohort().assign(time=lambda d: d.time.mask(d.index == 3))
+    images = np.lib.format.open_memmap(tmp_path / "images.npy", "w+", np.uint8, (240, 4, 4))
+    images[:] = d.treated.to_numpy()[:, None, None]
+    data, outcome = {"image": images, "table": d[["age", "w"]] / 10}, js.Surv(d.time, d.event)
+
+    def run(epochs, rate=0.05, **options):
+        init, held_out = {"beta": np.zeros(2), "gamma": 0.0}, (outcome, data)
+        options |= {"batch_size": 32, "optimizer": optax.adam(rate), "validation": held_out}
+        return js.train(outcome, data, model=noisy, init=init, epochs=epochs, **options)
+
+    whole, path = run(6), tmp_path / "checkpoint"
+    assert whole.params["gamma"] < -0.2 and "1 row dropped" in repr(whole)
+    compiles.clear()
+    run(2, checkpoint=path)
+    assert not compiles
+    images[0] += 1
+    with pytest.raises(js.DataError, match="not a checkpoint of this run"):
+        run(6, checkpoint=path)
+    images[0] -= 1
+    resumed = run(6, checkpoint=path)
+    assert (
+        resumed.history.equals(whole.history)
+        and (resumed.predict(data) == whole.predict(data)).all()
+    )
+    with pytest.raises(js.DataError, match="not a checkpoint of this run"):
+        run(6, 0.04, checkpoint=path)
+    monkeypatch.setattr("jaxsurv.models.neural.descent._BYTES_AT_ONCE", 9000)
+    close(run(6).history, whole.history, 1e-6)
+
+    whole.save(tmp_path / "model")
+    loaded, swapped = js.load(tmp_path / "model", model=noisy), data["table"][["w", "age"]]
     close(
-        js.metrics.brier_score(test, survival, answers["times"], training=everyone),
-        answers["brier"],
+        loaded.survival(data | {"table": swapped}, [9]).estimate, whole.survival(data, [9]).estimate
     )
-    uno = js.metrics.concordance(test, d.age[:80], method="uno", tau=30.5, training=everyone)
-    close(uno.estimate, answers["uno"])
-    fit = js.cox("Surv(time, event) ~ age + stage", d)
-    close(js.metrics.concordance(everyone, fit.linear_predictor(d)), fit.concordance())
-    with pytest.raises(js.DataError, match="different indexes"):
-        js.metrics.brier_score(everyone, fit.survival(d[::-1], [5]))
-    with pytest.raises(js.DataError, match="not a probability"):
-        js.metrics.brier_score(test, survival * 2, answers["times"])
+    for wrong, message in (
+        ({"image": images}, "laid out"),
+        (data | {"image": images[:, :2]}, "rows of"),
+    ):
+        with pytest.raises(js.DataError, match=message):
+            whole.predict(wrong)
+    data["table"].loc[5, "w"] = np.nan
+    assert np.flatnonzero(np.isnan(whole.predict(data))).tolist() == [5]
+    with pytest.raises(js.DataError, match="missing or infinite in row 5"):
+        run(1)

@@ -1,0 +1,169 @@
+"""Fine and Gray's loss as a function of arrays."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsurv.binning import bin_rows, rank
+from jaxsurv.engine import assembly
+from jaxsurv.engine.linalg import full_precision
+from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.losses.censoring import Censoring
+from jaxsurv.losses.cox.likelihood import Times, sum_over_events
+from jaxsurv.losses.cox.loss import check_weights
+from jaxsurv.losses.cox.pooling import Scale
+from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, check_arrays, risk_sets
+from jaxsurv.losses.recurrences import as_float, forward_sum, lowest, reverse_sum, working_dtype
+from jaxsurv.losses.reduction import reduced, require_reduction, usable
+from jaxsurv.losses.subdistribution import Carrying, FineGray, Stays, arrange
+
+
+class SubdistributionSets(NamedTuple):
+    """The pytree that `subdistribution_sets` returns. Its fields are private."""
+
+    stays: Stays
+    shared: Carrying
+    weights: Any
+
+
+def subdistribution_sets(
+    time: ArrayLike,
+    event: ArrayLike,
+    competing: ArrayLike,
+    *,
+    strata: ArrayLike | None = None,
+    censoring: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> SubdistributionSets:
+    """Index the risk sets, and estimate the censoring, once for any number of `fine_gray` calls.
+
+    Each argument is ``[n]``, and may be traced unless there is `censoring`. Derivatives in traced
+    weights count their effect on the censoring curve.
+
+    Args:
+        event, competing: whether a row ends in the cause of interest, or in another.
+        strata: labels of groups with their own baselines.
+        censoring: labels of groups with their own censoring; by default the strata.
+        weights: sampling weights, for the loss and the censoring alike.
+
+    Returns:
+        A pytree of arrays, to pass through ``jit`` as it is.
+
+    Example:
+        >>> sets = js.losses.subdistribution_sets([2, 3, 5, 8], [1, 0, 0, 1], [0, 1, 0, 0])
+
+    Reference:
+        Kawaguchi et al. (2021), Journal of Computational and Graphical Statistics 30, 685-693.
+    """
+    given = dict(time=time, event=event, competing=competing, strata=strata, weights=weights)
+    given["censoring"] = strata if censoring is None else censoring
+    arrays: dict[str, Any] = {
+        name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)
+        for name, value in given.items()
+        if value is not None
+    }
+    if len(check_arrays(arrays, flags=("event", "competing"))) < len(arrays):
+        if censoring is not None:
+            raise DataError(
+                "With `censoring`, nothing may be traced. Make the sets outside `jit`, and pass "
+                "them in."
+            )
+        exits = risk_sets(time, np.ones(len(arrays["time"])), strata=strata)
+        mass = as_float(arrays.get("weights", np.ones(len(exits.last))))
+        return _on_device(exits, arrays["event"], arrays["competing"], mass)
+    failing, rival = arrays["event"] != 0, arrays["competing"] != 0
+    refuse_rows(failing & rival, "`event` and `competing` are both true", "A row has one cause.")
+    mass = arrays.get("weights", np.ones(len(failing))).astype(float)
+    check_weights(mass, "breslow")
+    own, groups = (rank(arrays[n])[1] if n in arrays else None for n in ("strata", "censoring"))
+    bins = bin_rows(arrays["time"], failing, None, own)
+    estimate = Censoring.of(arrays["time"], ~(failing | rival), groups, mass)
+    stays, shared, _ = arrange(bins, failing, rival, own, estimate, None)
+    return jax.device_put(SubdistributionSets(stays, shared, mass))
+
+
+def censoring_rates(exits: RiskSets, censored: Array, weights: Array, ahead: ArrayLike) -> Array:
+    """Give the log chance of escaping censoring at each time of `exits`, at which all rows "fail".
+
+    The rows that are `ahead` leave before those censored at their time.
+    """
+    leaving, lost, gone = (sum_over_events(weights * part, exits) for part in (1, censored, ahead))
+    at_risk = reverse_sum(leaving, exits.continues.astype(leaving.dtype)) - gone
+    rate = lost / jnp.where(at_risk > 0, at_risk, 1)
+    return jnp.log1p(-jnp.where(rate < 1 - 1e-6, rate, 0))  # at 1, nobody is left to weigh
+
+
+@jax.jit
+@full_precision()
+def _on_device(exits: RiskSets, event: Array, competing: Array, mass: Array) -> SubdistributionSets:
+    """Do as `arrange`, with every time of exit for an event time."""
+    failing, rival, continues = event != 0, competing != 0, exits.continues
+    steps = censoring_rates(exits, ~(failing | rival), mass, False)
+    log_spared = forward_sum(steps, continues) - steps
+    unknown = jnp.isnan(event + competing) | (failing & rival)
+    last = jnp.where(unknown, UNKNOWN, exits.last)
+    carried = jnp.where(rival & (last >= 0) & continues[last], len(continues) - 2 - last, -1)
+    mirrored = jnp.append(continues[-2::-1], False) if len(continues) > 1 else continues
+    plain, forward = (
+        Scale(None, links.astype(mass.dtype), None) for links in (continues, mirrored)
+    )
+    shared = Carrying(Times(continues, None, plain), jnp.exp(log_spared)[None], mirrored, forward)
+    return SubdistributionSets(Stays(last, failing, carried, -log_spared[last]), shared, mass)
+
+
+@partial(jax.jit, static_argnames="reduction")
+@full_precision()
+def _loss(log_risk: Array, sets: SubdistributionSets, reduction: str) -> Array:
+    def alike(part: Array) -> Array:
+        return part.astype(log_risk.dtype) if jnp.issubdtype(part.dtype, jnp.floating) else part
+
+    stays, shared, weights = jax.tree.map(alike, sets)
+    likelihood, counted = FineGray(*shared.uncensored.shape[::-1]), weights > 0
+    eta = jnp.where(counted | jnp.isfinite(log_risk), log_risk, 0)
+    # Empty cells borrow a real score, so that a zero weight keeps its true derivative.
+    floor = jnp.min(jnp.where(counted & jnp.isfinite(eta), jax.lax.stop_gradient(eta), jnp.inf))
+    floor = jnp.maximum(jnp.where(jnp.isfinite(floor), floor, 0), lowest(eta.dtype))
+    peaks = jnp.full(likelihood.peak_shape(shared), floor)
+    shared = likelihood.scaled(likelihood.raise_peaks(peaks, eta, counted, stays, shared), shared)
+    events = sum_over_events(
+        weights, RiskSets(None, stays.last, stays.event, shared.times.continues)
+    )
+    loss = assembly.loss_of(likelihood, eta, weights, stays, events, shared, reduction == "none")
+    sound = usable(weights) & ((stays.last != UNKNOWN) | ~counted)
+    return reduced(loss, events.sum(), sound, reduction)
+
+
+def fine_gray(log_risk: ArrayLike, sets: SubdistributionSets, *, reduction: str = "sum") -> Array:
+    """Compute the negative log pseudo-likelihood of proportional subdistribution hazards.
+
+    It works under ``jit``, ``grad`` and ``vmap``, in time and memory that are linear in n.
+
+    Args:
+        log_risk: ``[n]`` log relative risks, in the row order given to `subdistribution_sets`.
+        reduction: as in `losses.cox`.
+
+    Returns:
+        A scalar in the dtype of `log_risk`, summed over events, with Breslow's method for ties.
+
+    Example:
+        >>> sets = js.losses.subdistribution_sets([2, 3, 5, 8], [1, 0, 0, 1], [0, 1, 0, 0])
+        >>> slopes = jax.grad(js.losses.fine_gray)(jnp.zeros(4), sets)
+
+    Reference:
+        Fine and Gray (1999), JASA 94, 496-509.
+    """
+    if not isinstance(sets, SubdistributionSets):
+        raise TypeError("`sets` must be the result of `losses.subdistribution_sets(...)`.")
+    require_reduction(reduction)
+    scores = as_float(log_risk)
+    if scores.shape != sets.weights.shape:
+        raise DataError(
+            f"`log_risk` has shape {scores.shape}, but the risk sets have {sets.weights.shape}. "
+            "Pass one value per row; use `squeeze` on a column and `jax.vmap` for a batch."
+        )
+    return _loss(scores.astype(working_dtype(scores)), sets, reduction).astype(scores.dtype)

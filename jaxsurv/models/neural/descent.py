@@ -1,0 +1,193 @@
+"""Epochs of gradient descent, which can stop early, and resume from a checkpoint."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.engine.runtime.traces import Trace, lifted
+from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.models.neural.inputs import Inputs
+from jaxsurv.models.neural.networks import Network, Weights, strongly_typed
+from jaxsurv.models.neural.objective import Objective, Targets
+from jaxsurv.models.neural.scorer import is_key
+from jaxsurv.models.neural.storage import dump_tree, load_tree
+from jaxsurv.progress import progress_bar
+from jaxsurv.results import archive
+
+_BYTES_AT_ONCE = 1 << 24  # of batches that go to the device together
+
+
+class Carry(NamedTuple):
+    weights: Weights
+    optimiser: PyTree
+    key: Array
+
+
+def _step(
+    network: Network, objective: Objective, optimiser: Any, carry: Carry, batch: tuple, rate: Array
+) -> tuple[Carry, Array]:
+    (trained, state), (key, own), (x, targets) = carry.weights, jax.random.split(carry.key), batch
+
+    def loss(trained: PyTree) -> tuple[Array, PyTree]:
+        scores, after = network(Weights(trained, state), x, own, True)
+        return objective.loss(objective.shaped(scores, len(targets.cause)), targets, rate), after
+
+    (value, after), gradient = jax.value_and_grad(loss, has_aux=True)(trained)
+    # Line searches, as in L-BFGS, need the loss itself.
+    extra = {"value": value, "grad": gradient, "value_fn": lambda trained: loss(trained)[0]}
+    updates, held = optimiser.update(gradient, carry.optimiser, trained, **extra)
+    return Carry(Weights(optax.apply_updates(trained, updates), after), held, key), value
+
+
+@kernel()
+def _steps(
+    step: Trace, captured: list[Array], carry: Carry, batches: tuple, count: Array, rate: Array
+) -> tuple[Carry, Array]:
+    def advance(at: Array, running: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        batch = jax.tree.map(lambda part: part[at], batches)
+        carry, value = step(captured, running[0], batch, rate)
+        return carry, running[1] + value
+
+    return jax.lax.fori_loop(0, count, advance, (carry, jnp.zeros((), step.result[1].dtype)))
+
+
+class Batches:
+    """The training rows. Only a few batches are on the device at any time."""
+
+    def __init__(self, inputs: Inputs, targets: Targets, size: int | None) -> None:
+        self.inputs, self.targets, self.size, self._whole = inputs, targets, size, None
+        if size is None:
+            rows = inputs.take(np.arange(len(inputs))[None])
+            self._whole = jax.device_put((rows, jax.tree.map(lambda part: part[None], targets)))
+
+    def _take(self, picks: np.ndarray) -> tuple:
+        return self.inputs.take(picks), jax.tree.map(lambda part: part[picks], self.targets)
+
+    def example(self) -> tuple:
+        return jax.tree.map(lambda p: p[0], self._whole or self._take(np.arange(self.size)[None]))  # type: ignore[arg-type]
+
+    def epoch(self, order: np.random.Generator) -> Iterator[tuple[tuple, int]]:
+        """Yield stacks of batches, padded to one shape, and how many of each are real."""
+        if self.size is None:
+            yield self._whole, 1  # type: ignore[misc]
+            return
+        # The rows left over differ from epoch to epoch.
+        count = len(self.inputs) // self.size
+        picks = order.permutation(len(self.inputs))[: count * self.size].reshape(count, -1)
+        most = min(max(_BYTES_AT_ONCE // (self.size * (self.inputs.row_bytes + 64)), 1), count)
+        most = -(-count // -(-count // most))
+        for begin in range(0, count, most):
+            places = np.minimum(np.arange(begin, begin + most), count - 1)
+            yield self._take(picks[places]), min(most, count - begin)
+
+    def fingerprint(self) -> PyTree:
+        spacing = -(-len(self.inputs) * self.inputs.row_bytes // _BYTES_AT_ONCE)
+        return self.targets, self.inputs.take(np.arange(0, len(self.inputs), spacing))
+
+
+@dataclass
+class Run:
+    """All that the next epoch depends on."""
+
+    carry: Carry
+    kept: Weights  # from the best epoch
+    order: np.random.Generator
+    best: int = 0
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def write(self, path: Path, identity: str) -> None:
+        parts = {
+            "best": self.best,
+            "history": self.history,
+            "order": self.order.bit_generator.state,
+        }
+        leaves = dump_tree(jax.tree.leaves((self.carry, self.kept)))
+        archive.write(path, {"kind": "checkpoint", "run": identity, "leaves": leaves, **parts})
+
+    def resume(self, path: Path, identity: str) -> None:
+        saved = archive.read(path)
+        if saved.get("run") != identity:
+            raise DataError(
+                f"{path} is not a checkpoint of this run: the data, model, starting values, "
+                "optimiser, options or JAX's version differ. Pass another path, or delete it."
+            )
+        leaves = map(jnp.asarray, load_tree(saved["leaves"], list))
+        self.carry, self.kept = jax.tree.unflatten(
+            jax.tree.structure((self.carry, self.kept)), leaves
+        )
+        self.best, self.history = saved["best"], saved["history"]
+        self.order.bit_generator.state = saved["order"]
+
+
+def _identity(step: Trace, *parts: PyTree) -> str:
+    digest = hashlib.sha256(step.digest)
+    for leaf in jax.tree.leaves(parts):
+        digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
+    return digest.hexdigest()
+
+
+def descend(
+    network: Network,
+    objective: Objective,
+    weights: Weights,
+    optimiser: Any,
+    batches: Batches,
+    event_rate: float,
+    validate: Callable[[Weights], float] | None,
+    *,
+    epochs: int,
+    patience: int,
+    seed: int,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: bool | None,
+) -> Run:
+    optimiser, rate = optax.with_extra_args_support(optimiser), strongly_typed(event_rate)
+    held = jax.tree.map(strongly_typed, optimiser.init(weights.trained))
+    key = jax.random.fold_in(jax.random.key(seed), 1)
+    run = Run(Carry(weights, held, key), weights, np.random.default_rng(seed))
+    one = partial(_step, network, objective, optimiser)
+    step, captured = lifted("model", one, run.carry, batches.example(), rate)
+    run.history = [{"train": np.nan} | ({"validation": validate(weights)} if validate else {})]
+    path, identity = None if checkpoint is None else Path(checkpoint).expanduser(), ""
+    if path is not None:
+        first = np.float32(run.history[0].get("validation", 0))
+        identity = _identity(step, captured, run.carry, batches.fingerprint(), first)
+        run.resume(path, identity) if path.exists() else run.write(path, identity)
+        if len(run.history) > epochs + 1:
+            raise DataError(f"{path} is already at epoch {len(run.history) - 1}. Raise `epochs`.")
+    with progress_bar(epochs + 1 - len(run.history), "Training", progress) as bar:
+        while (number := len(run.history)) <= epochs and number - 1 - run.best < patience:
+            total, steps = 0.0, 0
+            for stack, count in batches.epoch(run.order):
+                jax.block_until_ready(total)  # so that stacks do not queue up on the device
+                run.carry, value = _steps(step, captured, run.carry, stack, np.int32(count), rate)
+                total, steps = total + value, steps + count
+            record = {"train": float(total) / steps}
+            reached = [record["train"], *jax.tree.leaves(run.carry.weights.trained)]
+            if not all(np.isfinite(leaf).all() for leaf in reached):
+                raise ConvergenceError(
+                    f"Training diverged in epoch {number}. Lower the learning rate, "
+                    "and scale the covariates."
+                )
+            record |= {"validation": validate(run.carry.weights)} if validate else {}
+            lowest = np.nan_to_num(run.history[run.best].get("validation", np.inf), nan=np.inf)
+            if record.get("validation", -np.inf) < lowest:
+                run.best, run.kept = number, run.carry.weights
+            run.history.append(record)
+            if path is not None:
+                run.write(path, identity)
+            bar.set_postfix(record, refresh=False)
+            bar.update()
+    return run
