@@ -22,6 +22,7 @@ from benchmarks import (
     follow_up,
     harness,
     hazards,
+    predictions,
     research,
     scale,
     wide,
@@ -37,13 +38,14 @@ WORKLOADS = (
     | facilities.WORKLOADS
     | follow_up.WORKLOADS
     | hazards.WORKLOADS
+    | predictions.WORKLOADS
     | research.WORKLOADS
     | scale.WORKLOADS
     | wide.WORKLOADS
 )
 PACKAGES = (
     "jaxsurv jax numpy pandas coxstream survival lifelines scikit-survival coxdev torchsurv "
-    "comprisk"
+    "comprisk pycox flax"
 )
 
 

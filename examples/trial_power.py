@@ -18,10 +18,9 @@ def one_trial(key):
     death = jax.random.exponential(lifetime, (patients,)) / (0.3 * hazard_ratio ** treated[:, 0])
     end = jax.random.uniform(entry, (patients,), minval=2, maxval=5)  # years of follow-up
     sets = js.losses.risk_sets(jnp.minimum(death, end), death <= end)
-    coef = js.traceable.cox(treated, sets).params
-    return coef[0] / jnp.sqrt(js.traceable.covariance(treated, sets, coef)[0, 0]), jnp.sum(
-        death <= end
-    )
+    coef = js.traceable.cox(treated, sets, ties="breslow").params  # quicker, and times do not tie
+    variance = js.traceable.covariance(treated, sets, coef, ties="breslow")[0, 0]
+    return coef[0] / jnp.sqrt(variance), jnp.sum(death <= end)
 
 
 z, deaths = jax.jit(jax.vmap(one_trial))(jax.random.split(jax.random.key(0), trials))

@@ -14,7 +14,7 @@ from jaxsurv.cli.main import main
 from jaxsurv.fitting.fit import Fit
 from tests.support import ROOT
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
 
 
 def blocks(name, language):

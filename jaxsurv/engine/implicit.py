@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -27,7 +28,12 @@ _RUNNING = -1
 
 
 class _State(NamedTuple):
+    """The last point accepted, and the move from it that is on trial."""
+
     theta: Array
+    value: Array
+    move: Array
+    halvings: Array
     previous: Array
     first_variance: Array
     steps: Array
@@ -49,7 +55,7 @@ def solve(
     tolerance = float(jnp.finfo(start.dtype).eps) ** 0.64
 
     def advance(state: _State) -> _State:
-        theta = state.theta
+        theta = state.theta + state.move
         (value, gradient), along = jax.linearize(value_and_gradient, theta)
         hessian = jax.vmap(along)(jnp.eye(len(theta), dtype=theta.dtype))[1]
         magnitude = jnp.abs(jnp.diag(hessian))
@@ -75,19 +81,27 @@ def solve(
             list(outcomes.values()), [jnp.int32(key) for key in outcomes], jnp.int32(_RUNNING)
         )
 
-        def too_long(trial: tuple[Array, Array]) -> Array:
-            fine = step.accepts(value, *value_and_gradient(theta + trial[0] * step.move))
-            return (status == _RUNNING) & ~fine & (trial[1] < MOST_HALVINGS)
+        # One evaluation both judges the last move and gives the next.
+        fine = step.accepts(state.value, value, gradient) | (state.steps == 0)
+        shorter = state._replace(move=state.move / 2, halvings=state.halvings + 1)
+        theta = jnp.where(status == Status.CONVERGED, theta + step.move, theta)
+        move, steps = step.first_length() * step.move, state.steps + (status == _RUNNING)
+        onward = _State(
+            theta,
+            value.astype(theta.dtype),
+            move,
+            zero,
+            step.decrement,
+            first_variance,
+            steps,
+            status,
+        )
+        return jax.tree.map(
+            partial(jnp.where, fine | (state.halvings >= MOST_HALVINGS)), onward, shorter
+        )
 
-        first = (step.first_length(), jnp.int32(0))
-        length = lax.while_loop(too_long, lambda trial: (trial[0] / 2, trial[1] + 1), first)[0]
-        moves = status == _RUNNING
-        theta = jnp.where(moves | (status == Status.CONVERGED), theta + length * step.move, theta)
-        return _State(theta, step.decrement, first_variance, state.steps + moves, status)
-
-    initial = _State(
-        start, jnp.full((), jnp.inf, start.dtype), start, jnp.int32(0), jnp.int32(_RUNNING)
-    )
+    zero, never = jnp.int32(0), jnp.full((), jnp.inf, start.dtype)
+    initial = _State(start, never, 0 * start, zero, never, start, zero, jnp.int32(_RUNNING))
     final = lax.while_loop(lambda state: state.status == _RUNNING, advance, initial)
     return final.theta, (final.status, final.steps)
 

@@ -106,7 +106,8 @@ def test_a_right_model_is_calibrated_and_survival_for_risk_is_noticed():
     found = metrics.calibration(outcome, curves)
     table = found.to_frame()
     assert (abs(table.observed - table.predicted) < 3 * table.se).all()
-    assert abs(table.n - 2000).max() < 60 and "Observed / predicted = 1.0" in repr(found)
+    assert abs(table.n - 2000).max() < 60 and "Observed / predicted = " in repr(found)
+    assert found.ratio["lower"] < 1 < found.ratio["upper"]
     with pytest.warns(UserWarning, match="1 minus"):
         metrics.calibration(outcome, curves.estimate, 730)
 

@@ -8,6 +8,8 @@ import pandas as pd
 from sksurv.metrics import (
     brier_score,
     concordance_index_ipcw,
+    cumulative_dynamic_auc,
+    integrated_brier_score,
 )
 from sksurv.util import Surv
 

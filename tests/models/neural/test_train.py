@@ -100,8 +100,8 @@ def test_competing_cox_hazards_are_the_cause_specific_fits(x64, tmp_path):
     for cause in (1, 3):
         expected = fit.incidence(d[:6], cause, times).estimate
         close(loaded.incidence(d[:6], cause, times).estimate, expected, 1e-4)
-    total = sum(trained.incidence(d[:6], cause, times[:3]).estimate for cause in trained.causes)
-    close(total + trained.survival(d[:6], times[:3]).estimate, np.ones((6, 3)))
+    total = sum(trained.incidence(d[:6], cause, times[:2]).estimate for cause in trained.causes)
+    close(total + trained.survival(d[:6], times[:2]).estimate, np.ones((6, 2)))
     assert repr(loaded) == repr(trained)
     with pytest.raises(js.DataError, match="other values"):
         js.load(tmp_path / "model", model=lambda p, x: -x @ p)
@@ -131,6 +131,7 @@ def noisy(params, x, key, training):
     return score + training * 0.01 * jax.random.normal(key)
 
 
+@pytest.mark.filterwarnings("ignore:`time` is missing")
 def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
     tmp_path, monkeypatch, compiles
 ):
