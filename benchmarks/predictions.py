@@ -101,7 +101,7 @@ R_TRIALS = f"""
     time <- matrix(d$time, {PATIENTS}); event <- matrix(d$event, {PATIENTS})
     x <- cbind(seq_len({PATIENTS}) %% 2 == 0) + 0; control <- coxph.control()
     one <- function(i) with(coxph.fit(x, cbind(time[, i], event[, i]), NULL, NULL, NULL, control,
-                                      NULL, "breslow", NULL, resid = FALSE), coefficients / sqrt(var))
+        NULL, "breslow", NULL, resid = FALSE), coefficients / sqrt(var))
 """
 R_SCORE = """Score(list(d$x0), Hist(time, event) ~ 1, d, metrics = "auc", times = 365 * 1:4,
                    null.model = FALSE)"""

@@ -45,6 +45,11 @@ _HOMES = {
     "multistate": "models.transitions.model",
     "smr": "models.profiling.smr",
     "cox_path": "models.path.model",
+    "Between": "data.outcome.between",
+    "flexible": "models.continuous.flexible",
+    "compare_families": "models.continuous.families",
+    "turnbull": "models.intervals.turnbull",
+    "background_rates": "data.follow_up.background",
     "pool": "fitting.pooling",
     "cox": "models.cox.model",
 }
@@ -57,8 +62,10 @@ if _TYPE_CHECKING:
     from jaxsurv import metrics as metrics
     from jaxsurv import traceable as traceable
     from jaxsurv.data.files.formats import read as read
+    from jaxsurv.data.follow_up.background import background_rates as background_rates
     from jaxsurv.data.follow_up.split import split as split
     from jaxsurv.data.follow_up.time_updated import time_updated as time_updated
+    from jaxsurv.data.outcome.between import Between as Between
     from jaxsurv.data.outcome.intervals import Intervals as Intervals
     from jaxsurv.data.outcome.surv import Surv as Surv
     from jaxsurv.data.scan.source import scan as scan
@@ -68,6 +75,8 @@ if _TYPE_CHECKING:
     from jaxsurv.fitting.compare import compare as compare
     from jaxsurv.fitting.pooling import pool as pool
     from jaxsurv.models.continuous.custom import hazard_model as hazard_model
+    from jaxsurv.models.continuous.families import compare_families as compare_families
+    from jaxsurv.models.continuous.flexible import flexible as flexible
     from jaxsurv.models.continuous.parametric import parametric as parametric
     from jaxsurv.models.counting.baseline_table import baseline_table as baseline_table
     from jaxsurv.models.counting.kaplan_meier import kaplan_meier as kaplan_meier
@@ -85,6 +94,7 @@ if _TYPE_CHECKING:
     from jaxsurv.models.incidence.mean_count import mean_count as mean_count
     from jaxsurv.models.incidence.pseudo import pseudo_values as pseudo_values
     from jaxsurv.models.incidence.state_occupation import state_occupation as state_occupation
+    from jaxsurv.models.intervals.turnbull import turnbull as turnbull
     from jaxsurv.models.loading import load as load
     from jaxsurv.models.maximum_likelihood import maximum_likelihood as maximum_likelihood
     from jaxsurv.models.neural.model import train as train

@@ -189,6 +189,11 @@ def in_facilities(n, groups, variance, distribution="gamma", seed=0):
     return pd.DataFrame(outcome | {"x": x, "z": z, "g": g, "effect": effects[g]})
 
 
+def visits():
+    """The cohort, with most deaths known only between two visits, and a background `rate`."""
+    return pd.read_csv(HERE / "reference" / "visits.csv").assign(decades=lambda d: d.age / 10 - 6)
+
+
 def curved():
     """The cohort, with six more columns, and a hazard that bends in `age` and `u1`."""
     return pd.read_csv(HERE / "reference" / "curved.csv")

@@ -86,7 +86,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": _varying,
         "action": "append",
         "metavar": "TERM=HOW",
-        "help": "such as age=365,730 or 'age=log(t)'",
+        "help": "such as age=365,730 or 'age=log(t)'; for flexible, a df such as age=2",
     },
     "penalty": {"type": _penalty, "help": "a ridge's strength or, for Cox, firth"},
     "init": {"type": numbers, "help": "starting coefficients"},
@@ -178,9 +178,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "penalise columns at unit variance (default)",
     },
     "folds": {"type": _count_or(str), "help": "how many (10), or a column of labels"},
-    "seed": {"type": int, "help": "draws the folds (0)"},
+    "seed": {"type": int, "help": "draws the folds or the resamples (0)"},
     "at": {"metavar": "LAMBDA", "help": "best (default), 1se, or a number"},
     "tolerance": {"type": float, "help": "for the conditions of optimality (1e-7)"},
+    "ancillary": {
+        "type": _assignment,
+        "action": "append",
+        "metavar": "PARAMETER=TERMS",
+        "help": "such as scale=sex",
+    },
+    "cure": {"metavar": "TERMS", "help": "for the log odds of never failing, or 1"},
+    "background": {"metavar": "COLUMN", "help": "the population's death rate"},
+    "df": {"type": int, "help": "the baseline's degrees of freedom (3)"},
+    "scale": {"help": "hazard (default), odds or normal"},
+    "knots": {"type": numbers, "help": "times, with both boundaries"},
+    "families": {"type": _columns, "metavar": "A,B,...", "help": "such as weibull,gamma,odds-3"},
+    "until": {"type": float, "metavar": "TIME", "help": "how far the plot extrapolates"},
+    "replicates": {"type": int, "help": "bootstrap the bands"},
     "id": {"metavar": "COLUMN", "help": "keep this column beside the results"},
     "save": {"metavar": "MODEL", "help": "keep the result; `jaxsurv predict` takes a regression's"},
     "cache": {
@@ -224,7 +238,20 @@ _COMMANDS = {
         "fit hazards over intervals",
         f"breaks baseline join withdrawals varying {_REGRESSION} merge_times",
     ),
-    "parametric": ("fit a parametric model", _REGRESSION),
+    "parametric": ("fit a parametric model", f"ancillary cure background {_REGRESSION}"),
+    "flexible": (
+        "fit a Royston-Parmar model",
+        f"df scale knots varying cure background {_REGRESSION.removeprefix('strata')}",
+    ),
+    "families": (
+        "rank parametric families by AIC",
+        "families cure background offset counts subject until max_iter device plot dpi save cache",
+    ),
+    "turnbull": (
+        "estimate survival from interval-censored rows",
+        "times weights counts cluster replicates seed level max_iter save plot dpi label xlabel "
+        "ylabel xlim percent greyscale",
+    ),
     "incidence": (
         "estimate the cumulative incidence of competing events",
         f"cause time_lost conf {_BY_GROUP} percent stacked",
@@ -265,7 +292,8 @@ _SCANNING = ("cox", "km", "lifetable", "logrank", "discrete", "parametric", "smr
 _WITHOUT_DATA = ("demo", "benchmark")
 _FAMILIES = {
     "discrete": "logit (default), cloglog or poisson",
-    "parametric": "weibull (default), exponential, lognormal, loglogistic, gamma or gompertz",
+    "parametric": "weibull (default), exponential, lognormal, loglogistic, gamma, "
+    "gompertz or gengamma",
 }
 
 

@@ -114,6 +114,8 @@ def regression(model: Any, options: Options) -> Result:
         for path in reports:
             manuscript.save(path)
         return output, manuscript.plot
+    if fit._estimates.effects.any() and fit._ratio is None:
+        return output, lambda: fit.report(level=level).plot()
     if fit._estimates.effects.any():
         return output, lambda: fit.plot_forest(level=level)
     return output, lambda: _without_covariates(fit, level).plot()
@@ -151,10 +153,6 @@ def _with_test(output: Output, tests: pd.DataFrame, estimates: Any) -> Output:
 
 def cox(options: Options) -> Result:
     return regression(js.cox, options)
-
-
-def parametric(options: Options) -> Result:
-    return regression(js.parametric, options)
 
 
 def discrete(options: Options) -> Result:

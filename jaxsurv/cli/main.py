@@ -74,7 +74,9 @@ def _require_use(options: dict[str, Any], command: str, plot: str | None) -> Non
     if not 20 <= options.get("dpi", 150) <= 2400:
         raise DataError(f"--dpi must lie between 20 and 2400; got {options['dpi']}.")
     for name in (
-        name for name in (*LOOKS, "stacked", "dpi", "label", "per", "crude") if name in options
+        name
+        for name in (*LOOKS, "stacked", "until", "dpi", "label", "per", "crude")
+        if name in options
     ):
         in_report = command in REGRESSIONS and name != "dpi"
         if plot is None and not (in_report and "report" in options):
@@ -82,7 +84,7 @@ def _require_use(options: dict[str, Any], command: str, plot: str | None) -> Non
 
 
 def _run(options: dict[str, Any]) -> int:
-    from jaxsurv.cli import commands, competing, output
+    from jaxsurv.cli import commands, competing, hazards, output
     from jaxsurv.errors import printable
 
     name, form = options.pop("command"), options.pop("format", "table")
@@ -94,7 +96,7 @@ def _run(options: dict[str, Any]) -> int:
     dpi = options.pop("dpi", 150)
     evaluating = options.get("max_iter") == 0
     with _storing_kernels(options.pop("cache", False if name == "benchmark" else None)):
-        result, draw = (getattr(commands, name, None) or getattr(competing, name))(options)
+        result, draw = (vars(commands) | vars(competing) | vars(hazards))[name](options)
     for note in output.unshown_notes(result, form):
         _say("note", note)
     if record is not None:

@@ -23,6 +23,7 @@ from jaxsurv.data.formula.terms import (
     separate_frailty,
     separate_time,
 )
+from jaxsurv.data.outcome.between import Between, BetweenOutcome
 from jaxsurv.data.outcome.causes import means_blank, several_for_one
 from jaxsurv.data.outcome.intervals import GroupedOutcome, Intervals
 from jaxsurv.data.outcome.surv import Outcome, Surv
@@ -52,6 +53,7 @@ class Selection:
     counts: np.ndarray | None
     formula: Formula | None
     terms: list[Term]
+    own_terms: int  # how many of them the formula itself has
     timed: dict[Term, list[Term]]
     sources: dict[str, list[Expression | None]]  # by keyword: what makes it up; None for an array
     expressions: list[Expression]
@@ -109,14 +111,22 @@ def gather(
     several: bool = False,
     among: np.ndarray | None = None,
     frailty: bool = False,
+    between: bool = False,
+    also: Sequence[Term] = (),
 ) -> Inputs:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
     With `grouped`, the outcome may be `Intervals`. With `in_time`, `t` on the right means time.
     Only with `several` may the events be of several kinds, or with `frailty` the terms have one.
-    Rows not `among` those marked are incomplete too.
+    Rows not `among` those marked are incomplete too. With `between`, the outcome may be a
+    `Between`. The terms in `also`, of a model's other formulas, follow the formula's own.
     """
-    chosen = select(outcome, data, keywords, grouped, in_time, among=among)
+    chosen = select(outcome, data, keywords, grouped, in_time, among=among, also=also)
+    if not between and (chosen.formula.between if chosen.formula else isinstance(outcome, Between)):
+        raise DataError(
+            "`Between` goes with `parametric`, `flexible`, `hazard_model` and `turnbull`. For "
+            "hazard ratios with a baseline of any shape, use `flexible`."
+        )
     if chosen.frailty is not None and not frailty:
         raise DataError("Only `cox` takes `frailty(...)`. Leave it out here.")
     if not len(chosen.cells):
@@ -151,6 +161,7 @@ def select(
     in_time: bool = False,
     context: Context | None = None,
     among: np.ndarray | None = None,
+    also: Sequence[Term] = (),
 ) -> Selection:
     """Do the first half of `gather`: find the inputs, and keep their complete rows, if any.
 
@@ -183,7 +194,7 @@ def select(
         for key, arguments in formula.specials.items():
             if arguments:
                 sources[key] = list(dict.fromkeys([*arguments, *sources.get(key, [])]))
-    elif isinstance(outcome, Surv | Intervals):
+    elif isinstance(outcome, Surv | Intervals | Between):
         whole = {"Surv": outcome._outcome}
         terms = [(Expression.column(name),) for name in columns if name not in reserved]
         expressions = [term[0] for term in terms]
@@ -196,6 +207,11 @@ def select(
         )
     if (isinstance(outcome, Intervals) if formula is None else formula.grouped) and not grouped:
         raise DataError("`Intervals` go with `life_table` or `discrete_hazard`. Use `Surv` here.")
+    if also and matrix is not None:
+        raise DataError("Terms for `cure` or `ancillary` name columns, so pass a table.")
+    own_terms, added = len(terms), {frozenset(term): term for term in also}
+    terms = terms + [own for key, own in added.items() if key not in map(frozenset, terms)]
+    expressions = expressions + factors_of(also)
     covariates = table if table is not None else matrix
     whole |= {} if covariates is None else {"data": covariates}
     index = shared_index(whole | arrays)
@@ -218,7 +234,15 @@ def select(
         if formula.outcome["event"].column_name is None:
             raise DataError("With `censored=NA`, the cause must be a column as it stands.")
         needed.remove(formula.outcome["event"])
+    limits = (
+        [formula.outcome[end] for end in ("left", "right")] if formula and formula.between else []
+    )
+    for limit in limits:
+        needed.remove(limit)
     gaps = find_gaps(needed, cells, context, finite)
+    ends = (complete_rows(find_gaps([own], cells, context), size) for own in limits)
+    if limits and not (either := np.logical_or(*ends)).all():
+        gaps[limits[1].label] = ~either | gaps.get(limits[1].label, False)
     if among is not None and not among.all():
         gaps["other terms"] = ~among & complete_rows(gaps, size)
         gaps = {name: gap for name, gap in gaps.items() if gap.any()}
@@ -247,6 +271,7 @@ def select(
         counts=multipliers["counts"][pick] if "counts" in multipliers else None,
         formula=formula,
         terms=terms,
+        own_terms=own_terms,
         timed=timed,
         sources=sources,
         expressions=expressions,
@@ -307,8 +332,10 @@ def evaluated(chosen: Selection, given: Any = None) -> Inputs:
     else:
         parts = {role: chosen.column(source) for role, source in formula.outcome.items()}
         names = {role: source.label for role, source in formula.outcome.items()}
-        if formula.grouped:
-            outcome = GroupedOutcome(parts, names, chosen.labels)
+        if formula.grouped or formula.between:
+            outcome = (BetweenOutcome if formula.between else GroupedOutcome)(
+                parts, names, chosen.labels
+            )
         else:
             outcome = Outcome(
                 parts, names, chosen.labels, formula.outcome.get("event"), chosen.censored

@@ -14,6 +14,7 @@ from jaxsurv.data.formula.design_spec import DesignSpec, build_design, plain_des
 from jaxsurv.data.formula.evaluation import first_dependent
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.inputs import Inputs, labelled_code_notes
+from jaxsurv.data.outcome.between import BetweenOutcome
 from jaxsurv.data.outcome.intervals import GroupedOutcome
 from jaxsurv.data.outcome.subjects import count_subjects, subject_notes
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
@@ -56,6 +57,8 @@ class Sample:
     subject: Groups | None = None
     causes: Groups | None = None  # with -1 for censoring
     state: Groups | None = None  # that each row is spent in
+    left: np.ndarray | None = None  # an event lies in (left, stop]
+    background: np.ndarray | None = None  # the population's hazard
     entries: Entries | None = None  # for a scan with late entry
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Copies of the columns that terms read, but for those that the design holds as they are.
@@ -150,7 +153,7 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> "Sample":
         """Keep the rows marked. Strata, clusters and subjects keep their codes."""
-        arrays = ("start", "stop", "event", "weights", "counts", "offset")
+        arrays = ("start", "stop", "event", "weights", "counts", "offset", "left", "background")
         parts: Any = {n: v[rows] for n in arrays if (v := getattr(self, n)) is not None}
         for name in ("strata", "cluster", "subject", "causes", "state"):
             if (groups := getattr(self, name)) is not None:
@@ -198,6 +201,7 @@ class Sample:
 
     def without_events(self, consequence: str = "") -> str:
         advice = " ".join(self.doubts) or "The event is 0 throughout; it must be coded 1 or True."
+        advice = advice if self.left is None else "Every `right` is missing or infinite."
         advice = advice if self.causes is None else "All have the code that `censored` names."
         return f"None of the {self.n:,} rows used ends in an event{consequence}. {advice}"
 
@@ -222,6 +226,8 @@ class Sample:
     def facts(self) -> list[str]:
         """Describe the rows for a printout."""
         facts = [f"n = {self.n:,}", f"events = {self.n_events:,}"]
+        if self.left is not None:
+            facts[1] += f" ({self.row_counts @ (self.left < self.stop):,.0f} in intervals)"
         if self.subject is not None:
             people = count_subjects(self.subject.codes, self.counts)[0]
             facts[:1] = [f"subjects = {people:,}", f"rows = {self.n:,}"]
@@ -248,13 +254,13 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
             if start is not None:
                 refuse_empty_intervals(start, stop, outcome.names, labels)
 
-    for key in ("weights", "counts", "cluster", "state"):
+    for key in ("weights", "counts", "cluster", "state", "background"):
         if len(rows.extras.get(key, ())) > 1:
             raise DataError(f"`{key}` is given more than once. Give one column, in one place.")
     totals = {
         key: np.sum([numbers(values, name, labels) for name, values in parts.items()], axis=0)
         for key, parts in rows.extras.items()
-        if key in ("weights", "counts", "offset")
+        if key in ("weights", "counts", "offset", "background")
     }
     groups = {
         key: Groups.of(rows.extras[key])
@@ -272,6 +278,8 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         weights=totals.get("weights"),
         counts=totals.get("counts"),
         offset=totals.get("offset"),
+        left=outcome.left if isinstance(outcome, BetweenOutcome) else None,
+        background=totals.get("background"),
         strata=groups.get("strata"),
         cluster=groups.get("cluster"),
         subject=groups.get("subject"),

@@ -22,6 +22,8 @@ def require_same_rows(one: Sample, other: Sample) -> None:
         "times": (one.stop, other.stop),
         "entry times": (one.start, other.start),
         "events": (one.event, other.event),
+        "intervals": (one.left, other.left),
+        "background rates": (one.background, other.background),
         "weights": (one.row_weights, other.row_weights),
         "counts": (one.row_counts, other.row_counts),
     }

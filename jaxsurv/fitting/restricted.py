@@ -27,7 +27,7 @@ def refit_without(
     task = replace(task, aliased=aliased | held)
     if isinstance(task.penalty, Firth):
         task = replace(task, penalty=Firth(task.free), start_point=None)
-    solution = task.maximise(task.start, task.free, DEFAULT_STEPS, task.start_point)
+    solution = task.highest(task.start, task.free, DEFAULT_STEPS, task.start_point)
     back, cov = task.to_reported, solution.covariance
     if robust:
         totals = unpenalised(solution.point).score_totals

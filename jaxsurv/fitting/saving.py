@@ -42,10 +42,9 @@ def load_layout(saved: Saved, estimates: Estimates, supplied: Supplied) -> Layou
     return Layout(structure, saved["leaves"], estimates.names, tuple(estimates.terms.items()))
 
 
-def probe(
-    function: UserFunction, estimates: Estimates, columns: int, horizon: float | None
-) -> np.ndarray:
+def probe(function: UserFunction, estimates: Estimates, horizon: float | None) -> np.ndarray:
     """Evaluate at a few fixed points, by which to recognise the function again."""
+    columns = len(function.trace.examples[-1])
     times = [() if horizon is None else (np.asarray(horizon * at),) for at in (0.1, 0.5, 0.9)]
     with jax.enable_x64(True):
         rows = np.outer([0, 0.5, 1], 1 + np.arange(columns) / 8)
@@ -67,7 +66,7 @@ def load_function(
     with jax.enable_x64(True):
         examples = [np.ones(())] * (horizon is not None) + [np.ones(columns)]
         function = UserFunction.of(name, supplied(name), layout, *examples)
-    values = probe(function, estimates, columns, horizon)
+    values = probe(function, estimates, horizon)
     if not np.allclose(values, saved["probe"], 1e-8, 1e-10, equal_nan=True):
         raise DataError(
             f"This `{name}` gives other values than the one that was fitted. Pass the original."

@@ -1,8 +1,9 @@
 """What a model hands to the solver, and the route through its null model to its estimate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,13 @@ from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Penalised
 from jaxsurv.engine.protocols import Curvature, Objective, Penalty, Point
 from jaxsurv.engine.runtime.blas import one_blas_thread
-from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion
+from jaxsurv.errors import ConvergenceError, DataError, quoted, refuse_rows, suggestion
 
 DEFAULT_STEPS = 100
 # Below this many cells of design a Hessian costs little more than a gradient.
 CHEAP_HESSIAN = 200_000
+# With this many events, one start is taken for enough if it converges.
+_SINGLE_PEAK, _SETTLING = 5_000, 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,8 @@ class Task:
     # Parameters that `search` sets before Newton's method takes the rest.
     searched: np.ndarray | None = None
     search: Callable[["Task", np.ndarray, np.ndarray], np.ndarray] | None = None
+    # Values to start from, for parameters in which the likelihood may have several peaks.
+    tried: Mapping[int, Sequence[float]] = field(default_factory=dict)
     box: Box | None = None  # only where the solver's parameters are the user's
     devices: Addresses = field(default_factory=addresses)
 
@@ -99,11 +104,32 @@ class Task:
             return solution
         return replace(solution, covariance=linalg.invert(solution.point.information, free))
 
+    def highest(
+        self, theta: np.ndarray, free: np.ndarray, max_iter: int, point: Point | None = None
+    ) -> Solution:
+        """Do as `maximise`, also from each of the values `tried`, once the rest have settled."""
+        best = self.maximise(theta, free, max_iter, point)
+        held = np.isin(np.arange(len(free)), list(self.tried))
+        for values in product(*self.tried.values()) if self.tried and max_iter else ():
+            if self.sample.n_events > _SINGLE_PEAK and best.converged and not best.infinite.any():
+                break
+            start = self.start.copy()
+            start[list(self.tried)] = values
+            with suppress(ConvergenceError):
+                start = self.climb(start, free & ~held, min(max_iter, _SETTLING)).theta
+                found = self.maximise(start, free, max_iter)
+                # An unconverged climb that got higher shows that the best peak is none of these.
+                margin = (
+                    1e-7 * self.sample.mean_weight * (-1 if found.converged > best.converged else 1)
+                )
+                best = found if found.point.loss < best.point.loss - margin else best
+        return best
+
     def solve(self, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
         """Give the solution, and the objective at the null model's."""
         theta, point, null = self.start, self.start_point, None
         if self.effects is not None and (nuisance := self.free & ~self.effects).any():
-            found = self.maximise(theta, nuisance, DEFAULT_STEPS, point)
+            found = self.highest(theta, nuisance, DEFAULT_STEPS, point)
             if init is None and max_iter >= found.iterations and (nuisance == self.free).all():
                 return found, found.point
             null = found.point if found.converged else None
@@ -112,8 +138,8 @@ class Task:
         elif self.effects is not None:
             null = point = point or self.evaluate(theta)
         if init is not None:
-            theta, point = init, None
-        return self.maximise(theta, self.free, max_iter, point), null
+            return self.maximise(init, self.free, max_iter), null
+        return self.highest(theta, self.free, max_iter, point), null
 
     def from_reported(self, init: object) -> np.ndarray | None:
         """Convert any starting values, for a model that is linear in its aliased parameters."""

@@ -1,6 +1,6 @@
 """Distributions of survival time, and the censored likelihood that they share.
 
-Each function takes a positive time, a linear predictor and the family's one extra parameter.
+Each function takes a positive time, a linear predictor and the family's extra parameters.
 """
 
 from collections.abc import Callable
@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.nn import log_sigmoid
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import gammaln
 
-from jaxsurv.losses.stable import log_gamma_tail, relative_expm1
+from jaxsurv.losses import generalised_gamma, stable
+from jaxsurv.losses.stable import log1mexp, log_event_hazard, normal_tail, relative_expm1
 
-Curve = Callable[[Array, Array, Array], Array]
+Curve = Callable[..., Array]
 
 
 class Family(NamedTuple):
-    extra: str | None  # the name of the extra parameter
+    """A closed form for each, where autodiff of one of them would be slow, or cancel in a tail."""
+
+    extras: tuple[str, ...]  # the names of the extra parameters
     log_hazard: Curve
     cumulative_hazard: Curve
-    mean: Callable[[Array, Array], Array]
-
-    @property
-    def extras(self) -> tuple[str, ...]:
-        return () if self.extra is None else (self.extra,)
+    log_cumulative: Curve
+    mean: Curve  # without the time
 
 
 def censored_loglik(
@@ -49,37 +49,69 @@ def difference(cumulative: Callable[[Array], Array], start: Array | None, stop: 
     return total - jnp.where(start > 0, cumulative(jnp.where(start > 0, start, safe)), 0)
 
 
-def _log_location_scale(
-    log_hazard: Callable[[Array], Array],
-    cumulative_hazard: Callable[[Array], Array],
-    mean: Callable[[Array], Array],
-) -> Family:
-    """Make log T = η + σZ from the hazard of Z and the mean of exp(σZ)."""
+def log_difference(log_cumulative: Callable[[Array], Array], start: Array, stop: Array) -> Array:
+    """Give the logarithm of `difference`, for a positive `stop`, without underflow."""
+    late, early = log_cumulative(stop), log_cumulative(jnp.where(start > 0, start, stop))
+    return late + log1mexp(jnp.where(start > 0, early - late, -1000))
 
-    def z(t: Array, eta: Array, log_scale: Array) -> Array:
-        return (jnp.log(t) - eta) * jnp.exp(-log_scale)
+
+def _log_location_scale(standard: Family) -> Family:
+    """Make log T = η + σZ from the law of Z. Its `mean` is that of exp(σZ)."""
+
+    def of(curve: Curve) -> Curve:
+        return lambda t, eta, log_scale, *more: curve(
+            (jnp.log(t) - eta) * jnp.exp(-log_scale), *more
+        )
 
     return Family(
-        "log(scale)",
-        lambda t, eta, log_scale: log_hazard(z(t, eta, log_scale)) - log_scale - jnp.log(t),
-        lambda t, eta, log_scale: cumulative_hazard(z(t, eta, log_scale)),
-        lambda eta, log_scale: jnp.exp(eta) * mean(jnp.exp(log_scale)),
+        ("log(scale)", *standard.extras),
+        lambda t, *own: of(standard.log_hazard)(t, *own) - own[1] - jnp.log(t),
+        of(standard.cumulative_hazard),
+        of(standard.log_cumulative),
+        lambda eta, log_scale, *more: jnp.exp(eta) * standard.mean(jnp.exp(log_scale), *more),
     )
 
 
-def _normal_tail(z: Array) -> Array:
-    """Give -log(1 - Φ(z)); far out, from Laplace's continued fraction."""
-    near, far = jnp.where(z < 25, z, 0), jnp.where(z < 25, 25, z)
-    fraction = far
-    for n in range(8, 0, -1):
-        fraction = far + n / fraction
-    smaller = erfc(jnp.where(near < 0, -near, near) / np.sqrt(2)) / 2
-    direct = jnp.where(near < 0, -jnp.log1p(-smaller), -jnp.log(jnp.where(near < 0, 1, smaller)))
-    return jnp.where(z < 25, direct, (far**2 + np.log(2 * np.pi)) / 2 + jnp.log(fraction))
+def _from_tails(tail: Callable[[Array], Array]) -> Curve:
+    """Give log H of a symmetric law, from its H. Below zero, that goes by the other tail."""
+
+    def log_cumulative(z: Array) -> Array:
+        outer = tail(jnp.where(z < 0, -z, z))
+        return jnp.where(z < 0, log_event_hazard(-outer), jnp.log(outer))
+
+    return log_cumulative
+
+
+def _logistic_tail(z: Array) -> Array:
+    return -log_sigmoid(-z)
+
+
+EXTREME = Family((), lambda z: z, jnp.exp, lambda z: z, lambda scale: jnp.exp(gammaln(1 + scale)))
+NORMAL = Family(
+    (), stable.normal_log_hazard, normal_tail, _from_tails(normal_tail), lambda s: jnp.exp(s**2 / 2)
+)
+LOGISTIC = Family(
+    (),
+    log_sigmoid,
+    _logistic_tail,
+    _from_tails(_logistic_tail),
+    lambda scale: jnp.where(scale < 1, 1 / jnp.sinc(scale), jnp.inf),
+)
+_PRENTICE = Family(
+    ("Q",),
+    generalised_gamma.log_hazard,
+    generalised_gamma.cumulative_hazard,
+    generalised_gamma.log_cumulative_hazard,
+    generalised_gamma.mean_of_exp,
+)
+
+
+def _gamma_arguments(t: Array, eta: Array, log_shape: Array) -> list[Array]:
+    return jnp.broadcast_arrays(jnp.exp(log_shape), jnp.log(t) - eta)
 
 
 def _gamma_cumulative(t: Array, eta: Array, log_shape: Array) -> Array:
-    return -log_gamma_tail(*jnp.broadcast_arrays(jnp.exp(log_shape), jnp.log(t) - eta))
+    return -stable.log_gamma_tail(*_gamma_arguments(t, eta, log_shape))
 
 
 def _gamma_log_hazard(t: Array, eta: Array, log_shape: Array) -> Array:
@@ -98,32 +130,28 @@ def _gompertz_mean(eta: Array, slope: Array) -> Array:
 
 FAMILIES = {
     "exponential": Family(
-        None,
-        lambda t, eta, *_: -eta,
-        lambda t, eta, *_: t * jnp.exp(-eta),
-        lambda eta, _: jnp.exp(eta),
+        (),
+        lambda t, eta: -eta,
+        lambda t, eta: t * jnp.exp(-eta),
+        lambda t, eta: jnp.log(t) - eta,
+        jnp.exp,
     ),
-    "weibull": _log_location_scale(lambda z: z, jnp.exp, lambda scale: jnp.exp(gammaln(1 + scale))),
-    "lognormal": _log_location_scale(
-        lambda z: _normal_tail(z) - (z**2 + np.log(2 * np.pi)) / 2,
-        _normal_tail,
-        lambda scale: jnp.exp(scale**2 / 2),
-    ),
-    "loglogistic": _log_location_scale(
-        log_sigmoid,
-        lambda z: -log_sigmoid(-z),
-        lambda scale: jnp.where(scale < 1, 1 / jnp.sinc(scale), jnp.inf),
-    ),
+    "weibull": _log_location_scale(EXTREME),
+    "lognormal": _log_location_scale(NORMAL),
+    "loglogistic": _log_location_scale(LOGISTIC),
     "gamma": Family(
-        "log(shape)",
+        ("log(shape)",),
         _gamma_log_hazard,
         _gamma_cumulative,
+        lambda *own: stable.log_gamma_hazard(*_gamma_arguments(*own)),
         lambda eta, log_shape: jnp.exp(eta + log_shape),
     ),
     "gompertz": Family(
-        "slope",
+        ("slope",),
         lambda t, eta, slope: eta + slope * t,
         lambda t, eta, slope: t * jnp.exp(eta) * relative_expm1(slope * t),
+        lambda t, eta, slope: eta + jnp.log(t * relative_expm1(slope * t)),
         _gompertz_mean,
     ),
+    "gengamma": _log_location_scale(_PRENTICE),
 }

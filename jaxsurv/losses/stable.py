@@ -1,14 +1,51 @@
 """Elementwise functions whose plain forms lose all precision in a tail."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import erfc, gammaln
 
 Elementwise = Callable[..., Array]
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+
+
+def horner(coefficients: Sequence[float | Array], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+def log1mexp(x: Array) -> Array:
+    """Compute log(1 - exp(x))."""
+    near = x > -0.7
+    return jnp.where(near, jnp.log(-jnp.expm1(x)), jnp.log1p(-jnp.exp(jnp.where(near, -1, x))))
+
+
+def log_event_hazard(log_chance: Array) -> Array:
+    """Invert `log_event_probability`."""
+    rare = log_chance < -18
+    usual = jnp.log(-log1mexp(jnp.where(rare, -1, log_chance)))
+    return jnp.where(rare, log_chance + jnp.exp(log_chance) / 2, usual)
+
+
+def normal_tail(z: Array) -> Array:
+    """Give -log(1 - Φ(z)); far out, from Laplace's continued fraction."""
+    near, far = jnp.where(z < 25, z, 0), jnp.where(z < 25, 25, z)
+    fraction = far
+    for n in range(8, 0, -1):
+        fraction = far + n / fraction
+    smaller = erfc(jnp.where(near < 0, -near, near) / np.sqrt(2)) / 2
+    direct = jnp.where(near < 0, -jnp.log1p(-smaller), -jnp.log(jnp.where(near < 0, 1, smaller)))
+    return jnp.where(z < 25, direct, (far**2 + np.log(2 * np.pi)) / 2 + jnp.log(fraction))
+
+
+def normal_log_hazard(z: Array) -> Array:
+    return normal_tail(z) - (z**2 + np.log(2 * np.pi)) / 2
 
 
 def log_event_probability(log_hazard: Array) -> Array:
@@ -53,27 +90,38 @@ def forward_mode(*differentiable: int) -> Callable[[Elementwise], Elementwise]:
     return decorate
 
 
-@forward_mode(0, 1)
-def log_gamma_tail(shape: Array, log_x: Array) -> Array:
-    """Compute log Q(shape, x), the upper tail of the gamma distribution.
+def log_gamma_part(shape: Array, x: Array, below: Array, terms: Array | int) -> Array:
+    """Compute the log of a gamma tail over x^shape exp(-x) / Γ(shape).
 
-    JAX's own has no second derivative in the shape, and underflows. This is the power series
-    below x = shape + 3 and Legendre's continued fraction above (DLMF 8.7.1 and 8.9.2).
+    Where x is `below` shape + 3, that is the lower tail, by its power series. Elsewhere it is the
+    upper, by Legendre's continued fraction (DLMF 8.7.1 and 8.9.2).
     """
-    x = jnp.exp(log_x)
-    below = x < shape + 3
     low, high = jnp.where(below, x, 1), jnp.where(below, shape + 3, x)
+
+    def earlier(step: Array, tail: Array) -> Array:
+        n = jnp.asarray(terms - step, x.dtype)
+        top = jnp.where(below, (1 + tail) * low, n * (n - shape))
+        return top / jnp.where(below, shape + n, high + 2 * n + 1 - shape - tail)
+
+    tail = jax.lax.fori_loop(0, terms, earlier, jnp.zeros_like(low))
+    return jnp.log(jnp.where(below, 1 + tail, 1) / jnp.where(below, shape, high + 1 - shape - tail))
+
+
+@forward_mode(0, 1)
+def _log_gamma_tail(shape: Array, log_x: Array) -> Array:
+    """JAX's own has no second derivative in the shape, and underflows."""
+    x = jnp.exp(log_x)
     terms = (35 + 9 * jnp.sqrt(jnp.minimum(jnp.max(shape), 1e6))).astype(jnp.int32)
+    return shape * log_x - x - gammaln(shape) + log_gamma_part(shape, x, x < shape + 3, terms)
 
-    def earlier(step: Array, tails: tuple[Array, Array]) -> tuple[Array, Array]:
-        n = (terms - step).astype(x.dtype)
-        return 1 + tails[0] * low / (shape + n), n * (n - shape) / (
-            high + 2 * n + 1 - shape - tails[1]
-        )
 
-    series, fraction = jax.lax.fori_loop(
-        0, terms, earlier, (jnp.ones_like(low), jnp.zeros_like(low))
-    )
-    leading = shape * log_x - x - gammaln(shape)
-    lower = jnp.exp(jnp.where(below, leading + jnp.log(series / shape), -1))
-    return jnp.where(below, jnp.log1p(-lower), leading - jnp.log(high + 1 - shape - fraction))
+def log_gamma_tail(shape: Array, log_x: Array) -> Array:
+    """Compute log Q(shape, x), the upper tail of the gamma distribution."""
+    tail, below = _log_gamma_tail(shape, log_x), jnp.exp(log_x) < shape + 3
+    return jnp.where(below, log1mexp(jnp.where(below, tail, -1)), tail)
+
+
+def log_gamma_hazard(shape: Array, log_x: Array) -> Array:
+    """Compute log(-log Q(shape, x))."""
+    tail, below = _log_gamma_tail(shape, log_x), jnp.exp(log_x) < shape + 3
+    return jnp.where(below, log_event_hazard(tail), jnp.log(-tail))

@@ -16,6 +16,7 @@ from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
 from jaxsurv.models.incidence.histories import Histories
 from jaxsurv.models.incidence.mean_count import MeanCount
 from jaxsurv.models.incidence.state_occupation import StateOccupation
+from jaxsurv.models.intervals.turnbull import Turnbull
 from jaxsurv.models.path.fit import PathFit
 from jaxsurv.models.profiling.ratios import StandardisedRatios
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
@@ -54,6 +55,8 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
             fit: Any = _ESTIMATES[kind](**own | {"_rows": Histories(**saved["_rows"])})
         elif kind == "smr":
             fit = StandardisedRatios._restored(saved)
+        elif kind == "turnbull":
+            fit = Turnbull._restored(saved)
         elif kind == "path":
             fit = PathFit._restored(saved, supplied)
         elif kind == "trained":

@@ -116,7 +116,7 @@ class _Parametric(Model):
         crude = jnp.log(rows.weights @ event / (rows.weights @ (stop - start)))
         level = (crude if self.family == "gompertz" else -crude) - _typical(rows.offset, rows)
         extras = len(distributions.FAMILIES[self.family].extras)
-        return jnp.append(level, jnp.zeros(extras, level.dtype))
+        return jnp.append(level, jnp.arange(extras, dtype=level.dtype))  # a Q of 1 is the Weibull
 
     def loss(self, eta: Array, own: Array, rows: Rows) -> Array:
         family, (start, stop, event, sound) = distributions.FAMILIES[self.family], rows.outcome

@@ -24,6 +24,13 @@ def by_role(positional: Any, named: Mapping[str, Any], causes: bool = False) -> 
     return parts | dict(zip(open_roles, positional, strict=True))
 
 
+def between_roles(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
+    given = dict(zip(("left", "right"), positional, strict=False)) | dict(named)
+    if len(given) < len(positional) + len(named) or set(given) - {"start"} != {"left", "right"}:
+        raise DataError("Write `Between(left, right)` or, with late entry, add `start=entry`.")
+    return given
+
+
 def interval_roles(positional: Any, named: Mapping[str, Any]) -> dict[str, Any]:
     given = dict(zip(("start", "end"), positional, strict=False)) | dict(named)
     complete = (

@@ -17,7 +17,7 @@ from jaxsurv.data.formula.expressions import (
     nesting,
     syntax_advice,
 )
-from jaxsurv.data.formula.roles import by_role, interval_roles
+from jaxsurv.data.formula.roles import between_roles, by_role, interval_roles
 from jaxsurv.errors import DataError
 
 # A term is the product of its factors.
@@ -42,6 +42,10 @@ class Formula:
     @property
     def grouped(self) -> bool:
         return "at_risk" in self.outcome or "exposure" in self.outcome
+
+    @property
+    def between(self) -> bool:
+        return "left" in self.outcome
 
     def expressions(self) -> list[Expression]:
         factors = [factor for term in self.terms for factor in term]
@@ -112,13 +116,14 @@ def parse(text: str, columns: tuple[str, ...], reserved: tuple[str, ...]) -> For
     # The outcome may itself hold a Python `~`, as in Surv(time, ~censored).
     ends = [at for at, character, depth in nesting(source) if character == "~" and not depth]
     call = Expression(source[: ends[0]]).call() if ends and source[: ends[0]].strip() else None
-    if call is None or call[0] not in ("Surv", "Intervals"):
+    if call is None or call[0] not in ("Surv", "Intervals", "Between"):
         raise DataError(f"Write the formula as `Surv(time, event) ~ terms`; got `{text}`.")
     if call[0] == "Surv":
         censored = call[2].pop("censored", None)
         outcome = by_role(call[1], call[2], censored is not None)
     else:
-        censored, outcome = None, interval_roles(call[1], call[2])
+        roles = between_roles if call[0] == "Between" else interval_roles
+        censored, outcome = None, roles(call[1], call[2])
     right = source[ends[0] + 1 :]
 
     dot = re.compile(rf"{QUOTED}|(?<![\w.)\]`'\"])\.(?![\w.])")

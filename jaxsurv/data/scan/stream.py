@@ -41,8 +41,8 @@ class Stream:
         reserved = [name for names in named for name in names]
         self.text, self.scan, self.in_time = text, scan, in_time
         formula = read_formula(text, scan._names, reserved)
-        if formula.grouped:
-            raise DataError("A scan cannot take `Intervals`. Load the table with `read`.")
+        if formula.grouped or formula.between:
+            raise DataError("A scan cannot take `Intervals` or `Between`. Load it with `read`.")
         if formula.frailty is not None or "frailty" in self.keywords:
             raise DataError(
                 "A frailty needs all rows at once. Load them with `read`, or use `smr`."

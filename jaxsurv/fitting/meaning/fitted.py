@@ -103,14 +103,17 @@ class Explained(HoldsRows, Interpreted):
         if ratio is None or not design.names:
             cause = "is not linear in its columns" if design.names else "has no covariates"
             raise DataError(f"This model {cause}, so it has no ratios. Use `summary` or `delta`.")
-        self._warn_if_unconverged()
-        estimates, rows = self._estimates, self._covariates()
         if of_hazards and ratio == "time_ratio":
-            estimates, ratio = self._on_hazard_scale(), "hazard_ratio"
+            return Contrasts(*self._contrast_parts(self._on_hazard_scale(), "hazard_ratio"))
+        return Contrasts(*self._contrast_parts(self._estimates, ratio))
+
+    def _contrast_parts(self, estimates: Estimates, ratio: str) -> tuple:
+        self._warn_if_unconverged()
+        design, rows = self._with_design("A ratio").design, self._covariates()
         evidence = Evidence([estimates], self.converged or bool(estimates.infinite.any()))
         timing = (self._time_effects, self._event_times())
         copies, alerts = [] if rows is None else [rows], self._alerts
-        return Contrasts(Variables(design), evidence, ratio, *timing, copies, alerts, self._without)
+        return Variables(design), evidence, ratio, *timing, copies, alerts, self._without
 
     def _anova(self) -> pd.DataFrame:
         self._warn_if_unconverged()

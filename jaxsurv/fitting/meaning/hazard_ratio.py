@@ -141,7 +141,7 @@ def hazard_ratio(
     numeric = step is None and model.levels(variable) is None
     about = (variable.name, model.ratio, level, numeric, model.alerts)
     beyond = _beyond(model, variable, pairs) if numeric else []
-    return HazardRatios(interaction, keys, figures, *about, beyond)
+    return HazardRatios(interaction, keys, figures, *about, [*model.notes, *beyond])
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -53,7 +53,7 @@ def _comparisons(
         reference = model.reference_level(variable, levels, grid)
         names = [_level(variable, level, levels, labels) for level in levels]
         return [Pair(level, reference) for level in levels], names, True
-    if variable.is_factor:
+    if variable.is_factor and model.is_linear(variable, grid):
         return [Pair(step or 1.0, 0.0)], [f"per {spelt(step or 1)}"], False
     low, median, high = model.quantiles(variable, QUARTILES, _NEEDS_ROWS)
     if model.is_linear(variable, grid):
@@ -139,6 +139,7 @@ def _crude(model: Contrasts, variable: Variable) -> Evidence:
 
 
 def _table(model: Contrasts, lines: list[Line], level: float, notes: list[str]) -> RatioTable:
+    notes = [*model.notes, *notes]
     if not model.copies:
         notes.append("A saved or scanned fit has no counts by level.")
         return RatioTable(lines, model.ratio, level, notes, model.alerts)

@@ -4,23 +4,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.losses.stable import STIRLING, horner
+
 # Stirling's series reaches double precision once this many terms are taken out of it.
 _DIRECT_TERMS = 8
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-
-
-def _horner(coefficients: tuple[float, ...], x: Array) -> Array:
-    total = coefficients[-1] * x
-    for coefficient in coefficients[-2:0:-1]:
-        total = (total + coefficient) * x
-    return total + coefficients[0]
 
 
 def _mean_log(v: Array) -> Array:
     """Average log(1 - u) over 0 < u < v. The closed form is 0/0 at zero."""
     small = v < 1e-3
     safe = jnp.where(small, 0.5, v)
-    series = -v * _horner((1 / 2, 1 / 6, 1 / 12, 1 / 20, 1 / 30), v)
+    series = -v * horner((1 / 2, 1 / 6, 1 / 12, 1 / 20, 1 / 30), v)
     return jnp.where(small, series, -1 - (1 - safe) / safe * jnp.log1p(-safe))
 
 
@@ -44,6 +38,6 @@ def efron_adjustment(share: Array, count: Array) -> Array:
     rest = jnp.maximum(count - _DIRECT_TERMS, 0)
     reach = rest * step
     far = step / (1 - reach)
-    ends = step * _horner(_STIRLING, step * step) - far * _horner(_STIRLING, far * far)
+    ends = step * horner(STIRLING, step * step) - far * horner(STIRLING, far * far)
     smooth = rest * _mean_log(reach) - jnp.log1p(-reach) / 2 + ends
     return (_last_terms(step, count) + smooth) / count

@@ -8,13 +8,10 @@ import jax
 import numpy as np
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.inputs import gather
-from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.box import Box
@@ -31,11 +28,13 @@ from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.fitting.user_task import user_task
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
-from jaxsurv.models.continuous import setup, validity
+from jaxsurv.models.continuous import setup
+from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
+from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated
 from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
 from jaxsurv.models.continuous.loss import HazardLoss, hazard_rows
+from jaxsurv.models.continuous.study import Predictor, Study
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
 # ten times as much, without comment.
@@ -62,6 +61,8 @@ def hazard_model(
     max_iter: int = DEFAULT_STEPS,
     device: Choice = None,
     bounds: BoundsOption = None,
+    cure: str | None = None,
+    background: Column = None,
 ) -> ContinuousFit:
     """Fit any continuous-time hazard by maximum likelihood.
 
@@ -79,10 +80,18 @@ def hazard_model(
             fine would change the answer.
         offset: a known part of the log hazard.
         bounds: as in `maximum_likelihood`, for a function's parameters.
+        cure, background: as in `parametric`. The outcome may be a `Between`, too.
 
     Returns:
         A fit with `params` in the form of `init`. Its null model sets to zero the parameters that
         act only through `x`, if that removes the covariates; otherwise its `tests` are NaN.
+
+    Example:
+        >>> def log_hazard(p, t, x):
+        ...     return p["level"] + p["fall"] * jnp.log1p(t / 365) + x @ p["beta"]
+        >>> start = {"level": -6.0, "fall": 0.0, "beta": np.zeros(1)}
+        >>> formula = "Surv(days, event) ~ arm"
+        >>> own = js.hazard_model(formula, trial, log_hazard=log_hazard, init=start)
 
     Reference:
         Crowther and Lambert (2014), Statistics in Medicine 33, 5280-5297.
@@ -97,56 +106,69 @@ def hazard_model(
     require_count("nodes", 8 if nodes is None else nodes, 2)
     breaks = () if knots is None else increasing(knots, "`knots`")
     rule = Rule(nodes or 8, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
-    rows = gather(
-        formula,
-        data,
-        dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject),
-    )
-    sample = make_sample(rows, merge_times=False).for_variance(robust).with_covariates(rows)
+    if isinstance(data, Scan):
+        raise DataError(
+            "`hazard_model` needs all rows at once, so not a scan. Load them with `read`."
+        )
+    per_row = dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject)
+    study = Study.read(formula, data, per_row | {"background": background}, robust, cure)
+    sample, design, x = study.sample, study.cohort.design, study.cohort.x
     if sample.strata is not None:
         raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
-    sample.require_events()
     setup.check_times(sample, instant_events=False)
     robust = sample.wants_sandwich(robust)
-    design, matrix = make_design(rows, sample)
     refuse_smooths(design.names, "`hazard_model`")
-    x = matrix[:]
 
     finer: Whole | None
     hazard: Hazard
-    layout, basis, title = None, None, "Custom hazard model"
+    layout, basis, title, own = None, None, "Custom hazard model", {}
     with running_on(device):
         if isinstance(log_hazard, str):
-            rows.require_intercept()
+            study.cohort.rows.require_intercept()
             reject(**{"log_hazard=formula": log_hazard}, bounds=bounds)
-            task, basis, finer = _from_formula(log_hazard, rule, sample, design, x)
-            hazard, title = LogLinear(len(basis.names)), f"Log-linear hazard model in {log_hazard}"
+            own = {"_ratio": "hazard_ratio", "_scaling": (scaling := Standardiser.of(x))}
+            task, basis, finer = _from_formula(log_hazard, rule, study, scaling)
+            hazard, title = (
+                LogLinear(len(basis.names), study.columns),
+                f"Log-linear hazard model in {log_hazard}",
+            )
             start = task.from_reported(init)
         else:
-            layout, start = Layout.of(init, design.names)
+            layout, start = _with_cure(study, *Layout.of(init, design.names[: study.columns]))
             box, start = read_bounds(bounds, layout, start)
             name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
-            function = UserFunction.of(
-                name, log_hazard or cumulative_hazard, layout, np.ones(()), x[0]
-            )
+            examples = (np.ones(()), x[0, : study.columns])
+            function = UserFunction.of(name, log_hazard or cumulative_hazard, layout, *examples)
             hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
-            task, finer = _from_function(hazard, layout, start, sample, x, box)
-        fit, alert = inference.estimate(task, start, max_iter, robust, penalty, layout), None
-        if isinstance(hazard, Differentiated | Integrated):
-            alert = _impossibility(fit, hazard, x)
-        if finer is not None and fit.converged and alert is None:
-            alert = _coarseness(fit, finer)
-    return ContinuousFit._from(
-        fit,
-        family="custom",
-        _title=title,
-        _ratio=basis and "hazard_ratio",
-        _alerts=fit._alerts + (alert,) * bool(alert),
-        _encoder=Encoder.of(design, sample),
-        _hazard=hazard,
-        _time_basis=basis and (basis, rule),
-        _horizon=float(sample.stop.max()),
-    )
+            task, finer = _from_function(hazard, layout, start, study, box)
+        task = study.with_starts(task)
+        if layout and start is not None and task.tried:  # `init` says nothing of the cure
+            start = task.highest(start, task.free, max_iter).theta
+        fit = inference.estimate(task, start, max_iter, robust, penalty, layout)
+        whole = assemble(
+            fit,
+            study,
+            hazard,
+            title,
+            None if basis is None else (basis, rule),
+            family="custom",
+            **own,
+        )
+        if finer is not None and fit.converged and not whole._impossible:
+            return replace(
+                whole, _alerts=(*whole._alerts, *filter(None, [_coarseness(fit, finer)]))
+            )
+    return whole
+
+
+def _with_cure(study: Study, layout: Layout, start: np.ndarray) -> tuple[Layout, np.ndarray]:
+    """Put its parameters after the user's own."""
+    if not study.cure:
+        return layout, start
+    laid = study.parameters([], None)
+    terms = ((term, tuple(at + len(start) for at in own)) for term, own in laid.terms.items())
+    whole = replace(layout, names=(*layout.names, *laid.names), terms=(*layout.terms, *terms))
+    return whole, np.r_[start, np.zeros(len(laid.names))]
 
 
 def _require_room(parameters: int, rule: Rule, panels: int, other_cells: int = 0) -> None:
@@ -160,15 +182,15 @@ def _from_function(
     hazard: Hazard,
     layout: Layout,
     start: np.ndarray,
-    sample: Sample,
-    x: np.ndarray,
+    study: Study,
     box: Box | None,
 ) -> tuple[Task, Whole | None]:
+    sample, x = study.sample, study.cohort.x
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
     if isinstance(hazard, Integrated):
         _require_room(len(start), hazard.rule, size * (len(LOG_EDGES) + len(hazard.rule.knots)))
     rows = hazard_rows(sample, blocks.cut(x, size, x[0]))
-    objective = Whole(HazardLoss(hazard), rows)
+    objective = Whole(HazardLoss(study.observed(hazard)), rows)
     name = (
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
     )
@@ -187,56 +209,37 @@ def _from_function(
         task = replace(task, effects=effects, start=null, start_point=None)
     if not isinstance(hazard, Integrated):
         return task, None
-    return task, Whole(HazardLoss(replace(hazard, rule=hazard.rule.finer())), rows)
+    return task, Whole(HazardLoss(study.observed(replace(hazard, rule=hazard.rule.finer()))), rows)
 
 
 def _from_formula(
-    text: str, rule: Rule, sample: Sample, design: DesignSpec, x: np.ndarray
+    text: str, rule: Rule, study: Study, of_x: Standardiser
 ) -> tuple[Task, TimeBasis, Whole]:
+    sample, x = study.sample, study.cohort.x
     event_times = sample.stop[sample.event]
     repeats = None if sample.counts is None else sample.counts[sample.event]
     basis = TimeBasis.learn(text, event_times, repeats, span=(0, float(sample.stop.max())))
-    of_time, of_x = Standardiser.of(basis(event_times)), Standardiser.of(x)
-    times = np.r_[sample.stop, [] if sample.start is None else sample.start]
-    columns = 1 + len(basis.names) + x.shape[1]
+    of_time, width = Standardiser.of(basis(event_times)), len(basis.names)
+    times = np.concatenate(
+        [own for own in (sample.stop, sample.start, sample.left) if own is not None]
+    )
+    columns = 1 + width + x.shape[1]
     _require_room(columns, rule, len(np.unique(times)), x.size + sample.clustering[1] * columns)
     # Every block would integrate the whole baseline again, so there is just one.
     rows = hazard_rows(sample, split_design(x, bucket(len(x), 2048), of_x))
-    hazard, names = LogLinear(len(basis.names)), ["Intercept", *basis.names, *design.names]
+    loss = HazardLoss(study.observed(LogLinear(width, study.columns)))
     objective, finer = (
-        Whole(HazardLoss(hazard), rows, jax.device_put(make_grid(basis, times, own, of_time)))
+        Whole(loss, rows, jax.device_put(make_grid(basis, times, own, of_time)))
         for own in (rule, rule.finer())
     )
+    laid = study.parameters([Predictor(["Intercept", *basis.names], "", study.main)], of_x)
+    laid.to_reported[1 : 1 + width] = 0
+    laid.to_reported[: 1 + width, : 1 + width] = of_time.with_intercept()
     assert basis.design is not None
-    task = setup.linear_task(
-        objective,
-        Standardiser(*map(np.append, of_time, of_x)),
-        np.r_[setup.log_crude_rate(sample), np.zeros(len(names) - 1)],
-        sample=sample,
-        names=names,
-        terms=setup.shifted(basis.design.terms, 1) | setup.shifted(design.terms, 1 + hazard.width),
-        effects=np.arange(len(names)) > hazard.width,
-    )
-    return task, basis, finer
-
-
-def _impossibility(fit: Fit, hazard: Differentiated | Integrated, x: np.ndarray) -> str | None:
-    """Warn if the fitted hazard is none, and give the alert to print."""
-    task, solution = fit._with_rows("A check")
-    sample = task.sample
-    subjects = Subject(x, np.zeros(len(x)) if sample.offset is None else sample.offset, None)
-    start = 0 if sample.start is None else sample.start
-    faults = validity.find_faults(hazard, solution.theta, subjects, start, sample.stop)
-    if not any(found.any() for found in faults.values()):
-        return None
-    # The printout is saved with the fit, and rows' labels may identify patients.
-    named, counted = (
-        f"{validity.IMPOSSIBLE}: {validity.describe(faults, labels)}. So this is no survival "
-        f"model, and its results cannot be trusted. {validity.remedy(hazard)}"
-        for labels in (sample.labels, None)
-    )
-    warn(named, ConvergenceWarning)
-    return counted
+    in_time = {term: tuple(at + 1 for at in own) for term, own in basis.design.terms.items()}
+    start = np.r_[setup.log_crude_rate(sample), np.zeros(len(laid.names) - 1)]
+    laid = laid._replace(terms=in_time | laid.terms)
+    return setup.linear_task(objective, study, laid, start, 1 + width + study.columns), basis, finer
 
 
 def _coarseness(fit: Fit, finer: Whole) -> str | None:

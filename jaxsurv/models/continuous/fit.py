@@ -7,57 +7,76 @@ from typing import Self, cast
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.delta import on_grid
-from jaxsurv.engine.design import Dense
+from jaxsurv.engine.design import Dense, Standardiser
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.meaning.contrasts import Contrasts
 from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.fitting.sharing import curves_at, require_events
-from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
     Hazard,
-    Integrated,
     Parametric,
     Subject,
 )
-from jaxsurv.models.continuous.quantities import ContinuousAverager, Quantity, shared_grid
+from jaxsurv.models.continuous.log_linear import LogLinear
+from jaxsurv.models.continuous.quantities import (
+    ContinuousAverager,
+    InTime,
+    Quantity,
+    area_rule,
+    shared_grid,
+)
+from jaxsurv.models.continuous.ratios import CurvedContrasts
+from jaxsurv.models.continuous.royston_parmar import Knots, RoystonParmar
 from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
+from jaxsurv.models.continuous.special_cases import predictor_columns, require_special_case
+from jaxsurv.models.continuous.wrappers import Cured
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
 from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.testing import critical_value
 
 # How many times the length of follow-up to search, before believing that a row never fails.
 _LONG_AFTER = 1e6
-_EXTEND_EXPONENTIAL = ("weibull", "gamma", "gompertz")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ContinuousFit(Fit):
-    """What `parametric` and `hazard_model` return.
+    """What `parametric`, `flexible` and `hazard_model` return.
 
     `newdata`, `given`, `conf`, `level`, `strata` and `offset` are as for a Cox fit. By default
     `times` is a grid up to the end of follow-up; later times are extrapolated from the model.
+    With `background`, every prediction is net of the population's mortality.
 
     Attributes:
-        family: the distribution's name, or ``"custom"``.
+        family: the distribution's name, or ``"flexible"`` or ``"custom"``.
     """
 
     family: str
     _encoder: Encoder
     _hazard: Hazard
     _horizon: float
-    _time_basis: tuple[TimeBasis, Rule] | None = None
+    _time_basis: InTime = None
+    _excess: bool = False
+    _average: np.ndarray | None = None  # of the design's columns
+    _scaling: Standardiser | None = None  # of those that the solver was given
+
+    @property
+    def knots(self) -> np.ndarray:
+        """The times of a flexible baseline's knots, with the boundaries; otherwise empty."""
+        return np.exp(self._time_basis.baseline if isinstance(self._time_basis, Knots) else [])
 
     def survival(
         self,
@@ -127,7 +146,7 @@ class ContinuousFit(Fit):
         curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
         # A formula's splines may end with follow-up, and mean little beyond it.
-        reach = 0 if self._time_basis is not None else 60
+        reach = 0 if isinstance(self._hazard.core, LogLinear) else 60
         low, high = (np.full(target.shape, np.log(self._horizon) + edge) for edge in (-60, reach))
         for _ in range(52):
             middle = (low + high) / 2
@@ -162,12 +181,14 @@ class ContinuousFit(Fit):
         """Give each row's mean survival time, which may be infinite, or its mean up to `tau`.
 
         Returns:
-            ``estimate``, ``se``, ``lower``, ``upper``. A custom model needs `tau`.
+            ``estimate``, ``se``, ``lower``, ``upper``. A flexible or custom model needs `tau`.
         """
         self._refuse_if_shared("`mean`")
         rows = self._rows(newdata, strata, offset)
         if tau is None and isinstance(self._hazard, Parametric):
             return _positive_table(*self._evaluate("mean", rows, np.ones(1)), level, rows.labels)
+        if tau is None and isinstance(self._hazard, Cured):
+            return _positive_table(np.inf + rows.offset, np.nan * rows.offset, level, rows.labels)
         if not (isinstance(tau, Real) and 0 < tau < np.inf):
             raise DataError(
                 f"Pass `tau`, a positive time up to which to take the mean; got {tau!r}."
@@ -176,6 +197,26 @@ class ContinuousFit(Fit):
         impossible = self._vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
         mean[impossible] = se[impossible] = np.nan
         return _positive_table(mean, se, level, rows.labels)
+
+    def cured_fraction(
+        self,
+        newdata: Data = None,
+        *,
+        level: float = 0.95,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> pd.DataFrame:
+        """Give each row's chance of being cured: ``estimate``, ``se``, and logit limits."""
+        if not isinstance(self._hazard, Cured):
+            raise DataError('This model has no cured fraction. Refit it with `cure="1"`.')
+        rows = self._rows(newdata, strata, offset)
+        odds, se = (part[:, 0] for part in self._evaluate("log odds", rows, np.ones(1)))
+        if (self._estimates.infinite[-len(self._hazard.columns) - 1 :]).any():
+            se[:] = np.nan
+        margin = critical_value(level) * se
+        chance, lower, upper = scipy.special.expit([odds, odds - margin, odds + margin])
+        table = {"estimate": chance, "se": chance * (1 - chance) * se}
+        return pd.DataFrame(table | {"lower": lower, "upper": upper}, rows.labels)
 
     def surviving_fraction(
         self,
@@ -187,6 +228,8 @@ class ContinuousFit(Fit):
     ) -> pd.DataFrame:
         """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
         self._refuse_if_shared("`surviving_fraction`")
+        if isinstance(self._hazard, Cured):
+            raise DataError("For a model with `cure`, use `cured_fraction`.")
         if self.family != "gompertz":
             raise DataError(
                 "A custom model has no known surviving fraction. Use `delta` on its parameters, or "
@@ -230,11 +273,13 @@ class ContinuousFit(Fit):
         Returns:
             The rows in which it does worse than start above zero.
         """
-        hazard = self._hazard
-        if not isinstance(hazard, Differentiated | Integrated):
+        hazard = self._hazard.core
+        if not validity.can_fail(hazard):
             return np.zeros(len(rows.x), bool)
         subjects = Subject(*rows[:3])
-        faults = validity.find_faults(hazard, self._estimates.values, subjects, start, stop)
+        faults = validity.find_faults(
+            hazard, self._estimates.values, subjects, start, stop, self._time_basis
+        )
         faults[validity.UNDEFINED] |= undefined & ~np.isnan(rows.offset + start)
         faults[validity.NEGATIVE] |= negative
         if found := validity.describe(faults, rows.labels):
@@ -243,7 +288,7 @@ class ContinuousFit(Fit):
                 f"times like those fitted, or change the model. {validity.remedy(hazard)}",
                 ConvergenceWarning,
             )
-        return faults[validity.NEGATIVE] | faults[validity.FALLS] | faults[validity.UNDEFINED]
+        return np.any([own for name, own in faults.items() if name != validity.NOT_ZERO], axis=0)
 
     def _rows(self, newdata: Data, strata: Column, offset: Column) -> NewRows:
         self._warn_if_unusual()
@@ -260,9 +305,10 @@ class ContinuousFit(Fit):
         given: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
-        shared = shared_grid(self._time_basis, name, times, given)
+        rule = area_rule(times[0], self._horizon) if name == "restricted mean" else None
+        shared = shared_grid(self._time_basis, times, given, rule)
         estimates, subjects = self._estimates, (Subject(*rows[:3]), given)
-        function = Quantity(self._hazard, name)
+        function = Quantity(self._hazard, name, rule)
         value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
         missing = np.isnan(rows.offset + given)
         value[missing] = se[missing] = np.nan
@@ -285,7 +331,9 @@ class ContinuousFit(Fit):
         start = 0 if given is None else np.maximum(given, 0)
         undefined, negative = np.isnan(hazard).any(axis=1), hazard < -validity.ROUND_OFF
         self._vet(rows, start, times.max(initial=0), undefined, negative.any(axis=1))
-        if isinstance(self._hazard, Differentiated):  # survival is never above 1
+        if isinstance(
+            self._hazard.core, Differentiated | RoystonParmar
+        ):  # survival is never above 1
             hazard[negative] = se[negative] = np.nan
             np.maximum(hazard, 0, out=hazard)
         return curves.from_cumulative_hazard(
@@ -300,36 +348,37 @@ class ContinuousFit(Fit):
             events, stratum = sample.row_counts * sample.event, sample.row_strata.astype(int)
             require_events(times, sample.stop, events, stratum, self._encoder.strata)
         horizon = self._horizon if times is None else float(times[-1])
-        about = (self._estimates, len(self._encoder.design.names), horizon)
-        hazard = dump_hazard(self._hazard, self._time_basis, lambda f: probe(f, *about))
-        return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard}
+        hazard = dump_hazard(
+            self._hazard, self._time_basis, lambda f: probe(f, self._estimates, horizon)
+        )
+        own = {"excess": self._excess, "average": self._average if times is None else None}
+        return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard, **own}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         assert plain._encoder is not None
-        about = (plain._estimates, plain._layout, columns := len(plain._encoder.design.names))
+        columns = saved.get("columns", len(plain._encoder.design.names))
+        about = (plain._estimates, plain._layout, columns)
         hazard, basis = load_hazard(
             saved, supplied, columns, lambda name: load_function(name, saved, supplied, *about)
         )
         own = {"family": saved["family"], "_horizon": saved["horizon"]}
+        own |= {"_excess": saved.get("excess", False), "_average": saved.get("average")}
         return cls._from(plain, **own, _hazard=hazard, _time_basis=basis)
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, ContinuousFit)
         super()._check_nests(reduced)
-        if "custom" in (self.family, reduced.family):
-            return
-        special = reduced.family == "exponential" and self.family in _EXTEND_EXPONENTIAL
-        if reduced.family != self.family and not special:
-            raise DataError(
-                f"The {reduced.family} family is no special case of the {self.family}. "
-                f"{nesting.NOT_NESTED}"
-            )
-        if self._task().sample.scanned:
+        require_special_case(*((fit._hazard, fit._time_basis) for fit in (reduced, self)))
+        if "custom" in (self.family, reduced.family) or self._task().sample.scanned:
             return
         inner, outer = (fit._standardised_design() for fit in (reduced, self))
         gap = nesting.offset_gap(reduced._task().sample, self._task().sample)
-        nesting.require_spanned(np.c_[inner, gap], outer, None)
+        used = [predictor_columns(fit._hazard) for fit in (reduced, self)]
+        for name, columns in used[0].items():
+            own = np.c_[inner[:, columns], gap * (name == "main")]
+            if own.any():
+                nesting.require_spanned(own, outer[:, used[1].get(name, [])], None)
 
     def _standardised_design(self) -> np.ndarray:
         rows = cast(Whole, self._task().objective).rows
@@ -337,10 +386,30 @@ class ContinuousFit(Fit):
 
     def _fitted_design(self) -> np.ndarray:
         x = self._standardised_design()[:, : len(self._encoder.design.names)]
-        if self._layout is not None:  # a user's function sees the columns as they are
-            return x
-        back, effects = self._task().to_reported, self._estimates.effects
-        return (x - back[0, effects]) / back.diagonal()[effects]
+        return x if self._scaling is None else x * self._scaling.scale + self._scaling.centre
+
+    def _event_times(self) -> np.ndarray:
+        if self._in_memory is None:
+            return self._grid()[1:]
+        sample = self._in_memory.task.sample
+        return sample.stop[sample.event & (sample.stop > 0)]
+
+    def _contrasts(self, of_hazards: bool = False) -> Contrasts:
+        linear = self._ratio is not None and not isinstance(self._hazard, Cured)
+        constant = self._ratio == "hazard_ratio" or self.family in ("weibull", "exponential")
+        if not self._encoder.design.names or (linear and (constant or not of_hazards)):
+            found = super()._contrasts(of_hazards)
+        elif self._average is None or self._encoder.strata is not None:
+            raise DataError(
+                "These hazard ratios change with time and need an average patient, which a fit "
+                "lacks if it has strata, came from a scan or was saved to share. Divide two rows' "
+                "`hazard`, or use `standardise`."
+            )
+        else:
+            own: tuple = (self._hazard, self._time_basis, self._average)
+            found = CurvedContrasts(*self._contrast_parts(self._estimates, "hazard_ratio"), *own)
+        excess = self._excess and found.ratio == "hazard_ratio"
+        return replace(found, ratio="excess_hazard_ratio") if excess else found
 
     def _averager(self) -> ContinuousAverager:
         model = (self._estimates.values, self._hazard, self._time_basis, self._horizon)
@@ -348,7 +417,7 @@ class ContinuousFit(Fit):
 
     def _on_hazard_scale(self) -> Estimates:
         """A Weibull's log hazard ratios are -β/σ."""
-        if self.family not in ("weibull", "exponential") or self._encoder.strata is not None:
+        if self._encoder.strata is not None:
             raise DataError(
                 f"This {self.family} model has no constant hazard ratios. `report` gives its time "
                 "ratios, `standardise` its risks, and `hazard` each row's hazard."

@@ -1,4 +1,4 @@
-"""Continuous-time hazards: the few forms in which a model can state one."""
+"""Continuous-time hazards: the few forms in which a model can state one, and their likelihood."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,14 +9,19 @@ from jax import Array
 
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.engine.protocols import PyTree
-from jaxsurv.losses.distributions import FAMILIES, censored_loglik, difference
+from jaxsurv.losses.distributions import FAMILIES, censored_loglik, difference, log_difference
 from jaxsurv.losses.quadrature import Rule
+from jaxsurv.losses.stable import log_event_probability
+
+# Below this relative width, two cumulative hazards would cancel, and the midpoint rule is exact.
+_NARROW = 3e-6
 
 
 class Subject(NamedTuple):
-    x: PyTree
+    x: PyTree  # the formula's columns, then any that only other predictors use
     offset: PyTree
     stratum: PyTree
+    background: PyTree = None  # the population's hazard
 
 
 class Row(NamedTuple):
@@ -24,6 +29,7 @@ class Row(NamedTuple):
     start: PyTree
     stop: PyTree
     event: PyTree
+    left: PyTree = None  # an event lies in (left, stop]
 
 
 class Hazard:
@@ -38,30 +44,66 @@ class Hazard:
         """Accumulate the hazard over (start, stop]."""
         raise NotImplementedError
 
+    def rate(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
+        """The hazard itself, which in some forms can be negative."""
+        return jnp.exp(self.log_hazard(theta, subject, t, shared))
+
+    def log_failure(
+        self, theta: Array, subject: Subject, start: Array, stop: Array, shared: PyTree
+    ) -> Array:
+        """The log chance of failing by `stop`, given survival to `start`."""
+        total = self.between(theta, subject, start, stop, shared)
+        chance = log_event_probability(jnp.log(jnp.where(total > 0, total, 1)))
+        return jnp.where(total > 0, chance, -jnp.inf)
+
+    @property
+    def core(self) -> "Hazard":
+        """What is left without any wrapper."""
+        return self
+
     def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:
-        return censored_loglik(
-            lambda t: self.log_hazard(theta, row.subject, t, shared),
-            lambda start, stop: self.between(theta, row.subject, start, stop, shared),
-            *row[1:],
+        subject, start, stop, event, left = row
+        if left is None:
+            return censored_loglik(
+                lambda t: self.log_hazard(theta, subject, t, shared),
+                lambda start, stop: self.between(theta, subject, start, stop, shared),
+                *row[1:4],
+            )
+        wide, middle = stop - left > _NARROW * stop, (left + stop) / 2
+        narrow = ~wide & (left < stop)
+        # Each kind of row gives the other kinds' terms harmless times.
+        at_point = self.log_hazard(
+            theta, subject, jnp.where(stop > 0, middle, 1e-300**event), shared
         )
+        span = (jnp.where(wide, left, 0), jnp.where(stop > 0, stop, 1))
+        within = self.log_failure(theta, subject, *span, shared)
+        briefly = log_event_probability(jnp.where(narrow, at_point + jnp.log(stop - left), 0))
+        ending = jnp.select([wide, narrow, event], [within, briefly, at_point], 0)
+        return ending - self.between(theta, subject, start, left, shared)
 
 
 @dataclass(frozen=True)
 class Parametric(Hazard):
-    """theta is the intercept, the coefficients, then the extra parameter of each stratum."""
+    """theta is the intercept and the coefficients; then, for each extra parameter in turn, its
+    value in each stratum and the coefficients of its own columns.
+    """
 
     family: str
     columns: int
     strata: int = 1
-    unit: float = 1.0  # of the extra parameter
+    unit: float = 1.0  # of the extra parameters
+    ancillary: tuple[tuple[int, ...], ...] = ()
 
-    def arguments(self, theta: Array, subject: Subject) -> tuple[Array, Array]:
-        eta = theta[0] + subject.x[: self.columns] @ theta[1 : self.columns + 1] + subject.offset
-        if FAMILIES[self.family].extra is None:
-            return eta, jnp.zeros(())
-        return eta, self.unit * (
-            theta[-1] if self.strata == 1 else theta[self.columns + 1 + subject.stratum]
-        )
+    def arguments(self, theta: Array, subject: Subject) -> list[Array]:
+        at = self.columns + 1
+        found = [theta[0] + subject.x[: self.columns] @ theta[1:at] + subject.offset]
+        for own in self.ancillary or ((),) * len(FAMILIES[self.family].extras):
+            value = theta[at] if self.strata == 1 else theta[at + subject.stratum]
+            at += self.strata + len(own)
+            if own:
+                value += subject.x[jnp.array(own)] @ theta[at - len(own) : at]
+            found.append(self.unit * value)
+        return found
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return FAMILIES[self.family].log_hazard(t, *self.arguments(theta, subject))
@@ -69,23 +111,37 @@ class Parametric(Hazard):
     def between(
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
-        return self.accumulated(*self.arguments(theta, subject), start, stop)
+        curve, arguments = FAMILIES[self.family].cumulative_hazard, self.arguments(theta, subject)
+        return difference(lambda t: curve(t, *arguments), start, stop)
 
-    def accumulated(self, eta: Array, extra: Array, start: Array | None, stop: Array) -> Array:
-        return difference(
-            lambda t: FAMILIES[self.family].cumulative_hazard(t, eta, extra), start, stop
-        )
+    def log_failure(
+        self, theta: Array, subject: Subject, start: Array, stop: Array, shared: PyTree
+    ) -> Array:
+        curve, arguments = FAMILIES[self.family].log_cumulative, self.arguments(theta, subject)
+        return log_event_probability(log_difference(lambda t: curve(t, *arguments), start, stop))
 
 
 @dataclass(frozen=True)
-class Integrated(Hazard):
+class _Written(Hazard):
+    function: UserFunction
+
+    @property
+    def columns(self) -> int:
+        return len(self.function.trace.examples[-1])
+
+    def written(self, theta: Array, t: Array, x: Array) -> Array:
+        """The function sees only its own formula's columns."""
+        return self.function(theta, t, x[: self.columns])
+
+
+@dataclass(frozen=True)
+class Integrated(_Written):
     """The user's log hazard."""
 
-    function: UserFunction
     rule: Rule
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
-        return self.function(theta, t, subject.x) + subject.offset
+        return self.written(theta, t, subject.x) + subject.offset
 
     def between(
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
@@ -97,13 +153,17 @@ class Integrated(Hazard):
 
 
 @dataclass(frozen=True)
-class Differentiated(Hazard):
+class Differentiated(_Written):
     """The user's cumulative hazard."""
 
-    function: UserFunction
+    def _slope(self, theta: Array, subject: Subject, t: Array) -> Array:
+        return jax.jvp(lambda t: self.written(theta, t, subject.x), (t,), (jnp.ones_like(t),))[1]
+
+    def rate(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
+        return self._slope(theta, subject, t) * jnp.exp(subject.offset)
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
-        rate = jax.jvp(lambda t: self.function(theta, t, subject.x), (t,), (jnp.ones_like(t),))[1]
+        rate = self._slope(theta, subject, t)
         # A flat stretch is allowed where nobody fails; a falling one is no cumulative hazard.
         return (
             jnp.where(rate == 0, -jnp.inf, jnp.log(jnp.where(rate == 0, 1, rate))) + subject.offset
@@ -113,5 +173,5 @@ class Differentiated(Hazard):
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
         return jnp.exp(subject.offset) * difference(
-            lambda t: self.function(theta, t, subject.x), start, stop
+            lambda t: self.written(theta, t, subject.x), start, stop
         )

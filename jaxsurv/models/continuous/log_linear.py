@@ -57,9 +57,10 @@ class LogLinear(Hazard):
     """theta is the intercept, the coefficients of time, then those of the covariates."""
 
     width: int
+    columns: int
 
     def _level(self, theta: Array, subject: Subject) -> Array:
-        beta = theta[1 + self.width :]
+        beta = theta[1 + self.width :][: self.columns]
         return theta[0] + subject.x[: len(beta)] @ beta + subject.offset
 
     @staticmethod

@@ -1,7 +1,6 @@
 """A hazard's loss on blocks of rows."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import cast
 
 import jax
@@ -16,19 +15,26 @@ from jaxsurv.engine.design import Dense
 from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.fitting.handover import units_of
-from jaxsurv.losses.distributions import FAMILIES, censored_loglik
-from jaxsurv.models.continuous.hazards import Parametric, Row, Subject
+from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
+from jaxsurv.models.continuous.wrappers import Excess
 
 
 def hazard_rows(sample: Sample, x_blocks: np.ndarray | list[np.ndarray]) -> MemoryRows:
-    outcome = (sample.strata_codes, sample.start, sample.stop, sample.event)
+    outcome = (
+        sample.strata_codes,
+        sample.background,
+        sample.start,
+        sample.stop,
+        sample.event,
+        sample.left,
+    )
     designs, size = list(map(Dense, x_blocks)), x_blocks[0].shape[1]
     return MemoryRows.of(designs, outcome, units_of(sample), size, sample.offset)
 
 
 def _rows(block: Block) -> Row:
-    stratum, *follow_up = block.outcome
-    return Row(Subject(cast(Dense, block.design).x, block.offset, stratum), *follow_up)
+    stratum, background, *follow_up = block.outcome
+    return Row(Subject(cast(Dense, block.design).x, block.offset, stratum, background), *follow_up)
 
 
 @dataclass(frozen=True)
@@ -39,34 +45,38 @@ class HazardLoss(RowLoss):
 
 @dataclass(frozen=True)
 class ParametricLoss(HazardLoss):
-    loglik: Parametric
+    """For a family whose extra parameters have no covariates, perhaps as an excess hazard."""
+
+    loglik: Hazard
 
     def hessian(self, theta: Array, block: Block, shared: PyTree) -> Array:
-        """Differentiate in each row's two arguments, and leave the rest to matrix products."""
-
-        hazard, rows, weight = self.loglik, _rows(block), block.weight
+        """Differentiate in each row's few arguments, and leave the rest to matrix products."""
+        hazard, rows = cast(Parametric, self.loglik.core), _rows(block)
+        bare: Hazard = Parametric(hazard.family, 0)
+        bare = bare if self.loglik is hazard else Excess(bare)
+        subject, alone = rows.subject, rows.subject._replace(offset=0 * block.offset)
 
         def loss(groups: Sums) -> Array:
-            (arguments,) = groups
-            log_hazard = FAMILIES[hazard.family].log_hazard
-            own = (lambda t: log_hazard(t, *arguments), partial(hazard.accumulated, *arguments))
-            return -jnp.sum(weight * censored_loglik(*own, *rows[1:]))
-
-        subject = rows.subject
-        bend = elementwise_curvature(
-            loss, [list(jax.vmap(hazard.arguments, (None, -1))(theta, subject))]
-        )[2][0]
-        x = jnp.concatenate([jnp.ones_like(weight)[None], subject.x[: hazard.columns]])
-        linear = (x * bend[0, 0][None]) @ x.T
-        if FAMILIES[hazard.family].extra is None:
-            return linear
-        if hazard.strata == 1:
-            cross, own = (x @ bend[0, 1])[None], bend[1, 1].sum(keepdims=True)
-        else:
-            parts = ((x * bend[0, 1][None]).T, bend[1, 1])
-            cross, own = (
-                jax.ops.segment_sum(part, subject.stratum, hazard.strata) for part in parts
+            by_row = jax.vmap(bare, (-1, -1, None))(
+                jnp.stack(groups[0]), rows._replace(subject=alone), None
             )
-        return jnp.block(
-            [[linear, hazard.unit * cross.T], [hazard.unit * cross, hazard.unit**2 * jnp.diag(own)]]
-        )
+            return -jnp.sum(block.weight * by_row)
+
+        arguments = jax.vmap(hazard.arguments, (None, -1))(theta, subject)
+        bend, extras = elementwise_curvature(loss, [arguments])[2][0], range(1, len(arguments))
+        x = jnp.concatenate([jnp.ones_like(block.weight)[None], subject.x[: hazard.columns]])
+
+        def by_stratum(values: Array) -> Array:
+            if hazard.strata == 1:
+                return hazard.unit * values.sum(axis=0, keepdims=True)
+            return hazard.unit * jax.ops.segment_sum(values, subject.stratum, hazard.strata)
+
+        cross = [
+            (hazard.unit * x @ bend[0, k])[None]
+            if hazard.strata == 1
+            else by_stratum((x * bend[0, k][None]).T)
+            for k in extras
+        ]
+        own = [[hazard.unit * jnp.diag(by_stratum(bend[j, k])) for k in extras] for j in extras]
+        first = [(x * bend[0, 0][None]) @ x.T, *(part.T for part in cross)]
+        return jnp.block([first, *([part, *row] for part, row in zip(cross, own, strict=True))])

@@ -1,14 +1,14 @@
-"""The classical parametric families."""
+"""The parametric families."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.binning import rank
-from jaxsurv.data.cohort import Cohort, load
+from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.given import Column
-from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import blocks, newton
@@ -18,19 +18,26 @@ from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.engine.runtime.spill import spilling
-from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.errors import DataError, require_choice, require_count, suggestion
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.handover import rows_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous import setup
+from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric
-from jaxsurv.models.continuous.loss import ParametricLoss, hazard_rows
+from jaxsurv.models.continuous.loss import HazardLoss, ParametricLoss, hazard_rows
+from jaxsurv.models.continuous.study import Predictor, Study
 
 # With more, the solver takes minutes to find that there is no maximum.
 _MOST_LONE_STRATA = 2_000
+_TITLES = {
+    "lognormal": "Log-normal",
+    "loglogistic": "Log-logistic",
+    "gengamma": "Generalised gamma",
+}
 
 
 def parametric(
@@ -49,12 +56,17 @@ def parametric(
     init: Any = None,
     max_iter: int = DEFAULT_STEPS,
     device: Choice = None,
+    ancillary: Mapping[str, str] | str | None = None,
+    cure: str | None = None,
+    background: Column = None,
 ) -> ContinuousFit:
-    """Fit a parametric survival model by maximum likelihood.
+    """Fit a parametric survival model, whose curves can be carried past the end of follow-up.
 
     With η = intercept + xβ, as in R's ``survreg``, a positive coefficient lengthens life:
 
     - ``"weibull"``, ``"lognormal"``, ``"loglogistic"``: log T = η + σZ; ``log(scale)`` is log σ.
+    - ``"gengamma"``: the same, in Prentice's form. ``Q`` is 1 for the Weibull, 0 for the
+      log-normal and σ for the gamma.
     - ``"exponential"``: the Weibull with σ = 1.
     - ``"gamma"``: T exp(-η) is a standard gamma variable, with ``log(shape)``.
 
@@ -62,9 +74,19 @@ def parametric(
 
     Args:
         formula, data, offset, cluster, weights, counts, subject, penalty, robust, init, max_iter,
-            device: as in `cox`.
-        family: one of the six above.
-        strata: groups with their own scale, shape or slope, as in R.
+            device: as in `cox`. The outcome may be a `Between`.
+        family: one of the seven above.
+        strata: groups with their own scale, shape, Q or slope, as in R.
+        ancillary: terms for those parameters, as in ``{"scale": "sex"}``, or one text for all. The
+            Weibull's and log-logistic's ``"shape"`` is 1/σ, and is reported as ``log(scale)``.
+        cure: terms for the log odds of never failing, or ``"1"``. The family is then that of the
+            rest.
+        background: the population's death rate at the end of each row, in the unit of the times.
+            The model is then for the excess hazard, and predicts net survival.
+
+    Example:
+        >>> weibull = js.parametric("Surv(days, event) ~ arm", trial)
+        >>> medians = weibull.quantiles({"arm": ["A", "B"]}, 0.5)
 
     Reference:
         Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, chapter 3.
@@ -72,61 +94,85 @@ def parametric(
     require_choice("family", family, FAMILIES)
     require_count("max_iter", max_iter)
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    cohort = load(formula, data, per_row | {"subject": subject}, merge_times=False, robust=robust)
+    per_row |= {"subject": subject, "background": background}
+    study = Study.read(formula, data, per_row, robust, cure, _by_parameter(family, ancillary))
+    cohort, sample, extras = study.cohort, study.sample, FAMILIES[family].extras
     cohort.rows.require_intercept()
-    sample, design, x = cohort.sample, cohort.design, cohort.x
-    extra, on_hazard = FAMILIES[family].extra, family == "gompertz"
-    if extra is None and sample.strata is not None:
+    if not extras and sample.strata is not None:
         raise DataError(
             "The exponential has no scale to vary by stratum. Use the factor as a term."
         )
-    robust = sample.wants_sandwich(robust)
+    robust, on_hazard = sample.wants_sandwich(robust), family == "gompertz"
     _require_room(cohort, shrunk=callable(penalty))
-    extras = [] if extra is None else [prefix + extra for prefix in stratum_names(sample.strata)]
-    names, columns = ["Intercept", *design.names, *extras], len(design.names)
-    init = None if init is None else starting_values(init, names)
+    prefixes, width = stratum_names(sample.strata), len(cohort.design.names)
+    others = [
+        Predictor([p + name for p in prefixes], f"{name}:", study.others.get(name, {}))
+        for name in extras
+    ]
+    standardiser = Standardiser.of(cohort.x)
+    laid = study.parameters([Predictor(["Intercept"], "", study.main), *others], standardiser)
+    init = None if init is None else starting_values(init, laid.names)
 
     horizon = float(sample.stop.max())
     unit = float(np.exp2(-4 * np.round(np.log2(horizon or 1) / 4))) if on_hazard else 1.0
-    hazard = Parametric(family, columns, len(extras) or 1)
-    start, sign = np.zeros(len(names)), 1 if on_hazard else -1
+    begin = 1 + study.columns
+    laid.to_reported[
+        :, begin : begin + sum(len(p.intercepts) + len(p.columns) for p in others)
+    ] *= unit
+    varied = tuple(own.columns for own in others) if any(own.terms for own in others) else ()
+    hazard = Parametric(family, study.columns, len(prefixes), unit, varied)
+    start, sign = np.zeros(len(laid.names)), 1 if on_hazard else -1
     start[0] = sign * setup.log_crude_rate(sample, sign)
-    standardiser = Standardiser.of(x)
+    shapes = (
+        [laid.names.index(name) for name in others[-1].intercepts] if family == "gengamma" else []
+    )
+    start[shapes] = 1
 
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
-        setup.check_times(part, instant_events=on_hazard or extra is None)
-        size = blocks.block_size(cohort.rows_at_once, columns)
-        x_blocks = split_design(x, size, standardiser, blocks.padded_width(size, columns))
-        return hazard_rows(part, x_blocks)
-
-    position = np.arange(len(names))
-    with running_on(device), spilling():
-        if x.size > CHEAP_HESSIAN and cohort.stream is None:
-            baseline = (position == 0) | (position > columns)
-            start[baseline] = _null_estimate(
-                replace(hazard, columns=0, unit=unit), sample, start[baseline]
-            )
-        task = setup.linear_task(
-            Whole(ParametricLoss(replace(hazard, unit=unit)), rows_of(cohort, build)),
-            standardiser,
-            start,
-            sample=sample,
-            names=names,
-            terms=setup.shifted(design.terms, 1),
-            units=np.where(position > columns, unit, 1.0),
-            effects=(position > 0) & (position <= columns),
+        setup.check_times(part, instant_events=on_hazard or not extras)
+        size = blocks.block_size(cohort.rows_at_once, width)
+        return hazard_rows(
+            part, split_design(x, size, standardiser, blocks.padded_width(size, width))
         )
+
+    with running_on(device), spilling():
+        if cohort.x.size > CHEAP_HESSIAN and cohort.stream is None and not study.others:
+            start[~laid.effects] = _null_estimate(
+                replace(hazard, columns=0), sample, start[~laid.effects]
+            )
+        loss = (HazardLoss if study.others else ParametricLoss)(study.observed(hazard))
+        task = setup.linear_task(Whole(loss, rows_of(cohort, build)), study, laid, start, begin)
+        task = study.with_starts(task, {shapes[0]: (0.5, -1.0, 2.5)} if len(shapes) == 1 else None)
         fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
-    kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
-    return ContinuousFit._from(
-        fit,
-        family=family,
-        _title=f"{family.replace('log', 'log-', 1).capitalize()} {kind} model",
-        _ratio="hazard_ratio" if on_hazard else "time_ratio",
-        _encoder=Encoder.of(design, sample),
-        _hazard=hazard,
-        _horizon=horizon,
-    )
+        kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
+        return assemble(
+            fit,
+            study,
+            replace(hazard, unit=1.0),
+            f"{_TITLES.get(family, family.capitalize())} {kind} model",
+            family=family,
+            _ratio="hazard_ratio" if on_hazard else "time_ratio",
+            _scaling=standardiser,
+        )
+
+
+def _by_parameter(family: str, ancillary: object) -> dict[str, str]:
+    extras = FAMILIES[family].extras
+    if ancillary is None:
+        return {}
+    if not extras:
+        raise DataError("The exponential has no second parameter for `ancillary`. Use the Weibull.")
+    if not isinstance(ancillary, Mapping):
+        return dict.fromkeys(extras, ancillary)  # type: ignore[arg-type]
+    known = {name.removeprefix("log(").removesuffix(")"): name for name in extras}
+    known |= {"shape": extras[0]} if family in ("weibull", "loglogistic") else {}
+    for name in ancillary.keys() - {*known, *extras}:
+        raise DataError(f"`ancillary` names no parameter `{name}`. {suggestion(name, known)}")
+    if len(found := {str(known.get(name, name)): text for name, text in ancillary.items()}) < len(
+        ancillary
+    ):
+        raise DataError("`ancillary` names one parameter twice. Give it one entry.")
+    return found
 
 
 def _require_room(cohort: Cohort, shrunk: bool) -> None:
@@ -156,14 +202,20 @@ def _one_subject_each(sample: Sample) -> bool:
 
 def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:
     """Without covariates, rows with the same outcome are one. That makes a cheap, exact start."""
-    if sample.start is not None or sample.offset is not None or sample.strata is not None:
+    if any(
+        part is not None
+        for part in (sample.start, sample.offset, sample.strata, sample.left, sample.background)
+    ):
         return start
     times, code = rank(sample.stop)
     if len(times) > len(code) / 16 or times[0] == 0:
         return start
     weight = np.bincount(2 * code + sample.event, sample.mass, 2 * len(times))
     used = np.flatnonzero(weight)
-    outcome, units = (None, None, times[used // 2], used % 2 == 1), Units(len(used), weight[used])
+    outcome, units = (
+        (None, None, None, times[used // 2], used % 2 == 1, None),
+        Units(len(used), weight[used]),
+    )
     rows = MemoryRows.of(None, outcome, units, blocks.block_size(4096, 0))
     objective = Whole(ParametricLoss(hazard), rows)
     point, free = objective(start), np.ones(len(start), bool)

@@ -16,15 +16,23 @@ from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.hazards import Hazard, Parametric, Subject
 from jaxsurv.models.continuous.log_linear import Grid, make_grid
+from jaxsurv.models.continuous.royston_parmar import Knots
+from jaxsurv.models.continuous.wrappers import Cured
 
-_AREA_RULE = Rule(16)
 _GRID_POINTS = 51
+InTime = tuple[TimeBasis, Rule] | Knots | None  # what a baseline needs besides its parameters
+
+
+def area_rule(tau: float, horizon: float) -> Rule:
+    """Far past follow-up, a curve's whole fall may lie within one of the long, early panels."""
+    return Rule(16 if tau <= 1.5 * horizon else 96)
 
 
 @dataclass(frozen=True)
 class Quantity:
     hazard: Hazard
     name: str
+    rule: Rule | None = None  # for a restricted mean
 
     def __call__(
         self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: object
@@ -35,30 +43,33 @@ class Quantity:
         if self.name in ("cumulative", "survival"):
             total = self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
             return total if self.name == "cumulative" else jnp.exp(-total)
-        if self.name == "restricted mean":
-            times, weights = _AREA_RULE(None, t)
+        if self.rule is not None:
+            times, weights = self.rule(None, t)
             hazards = jax.vmap(lambda t: self.hazard.between(theta, subject, None, t, shared))(
                 times
             )
             return weights @ jnp.exp(-hazards)
+        if isinstance(self.hazard, Cured):
+            return self.hazard.log_odds(theta, subject)
         assert isinstance(self.hazard, Parametric)
-        eta, extra = self.hazard.arguments(theta, subject)
+        arguments = self.hazard.arguments(theta, subject)
         if self.name == "mean":
-            return FAMILIES[self.hazard.family].mean(eta, extra)
+            return FAMILIES[self.hazard.family].mean(*arguments)
+        eta, extra = arguments
         return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
 
 
 def shared_grid(
-    basis: tuple[TimeBasis, Rule] | None, name: str, times: np.ndarray, given: np.ndarray
-) -> Grid | None:
+    basis: InTime, times: np.ndarray, given: np.ndarray, rule: Rule | None = None
+) -> Grid | Knots | None:
     """Integrate a formula's baseline up to every time that the quantity needs."""
     if np.isinf(times).any():
         raise DataError("`times` must be finite.")
-    if basis is None:
-        return None
-    if name == "restricted mean":
+    if basis is None or isinstance(basis, Knots):
+        return basis
+    if rule is not None:
         with jax.enable_x64(True):
-            times = np.asarray(_AREA_RULE(None, jnp.asarray(times[0]))[0])
+            times = np.asarray(rule(None, jnp.asarray(times[0]))[0])
     return make_grid(basis[0], np.r_[times.ravel(), given], basis[1])
 
 
@@ -66,7 +77,7 @@ def shared_grid(
 class ContinuousAverager(Averager):
     theta: np.ndarray
     hazard: Hazard
-    basis: tuple[TimeBasis, Rule] | None
+    basis: InTime
     horizon: float
 
     def default_times(self, rows: NewRows) -> tuple[np.ndarray, float | None]:
@@ -75,8 +86,9 @@ class ContinuousAverager(Averager):
     def average(self, rows: NewRows, share: np.ndarray, times: np.ndarray, area: bool) -> Average:
         name, given = "restricted mean" if area else "survival", np.zeros(len(share))
         subjects = (Subject(rows.x[:], rows.offset, rows.stratum), given)
-        shared = shared_grid(self.basis, name, times, given[:1])
-        function = Quantity(self.hazard, name)
+        rule = area_rule(times[0], self.horizon) if area else None
+        shared = shared_grid(self.basis, times, given[:1], rule)
+        function = Quantity(self.hazard, name, rule)
         by_row, gradient = mean_on_grid(function, self.theta, subjects, share, times, shared)
         if not np.all(by_row <= (times if area else 1) * (1 + 1e-6)):
             raise DataError(

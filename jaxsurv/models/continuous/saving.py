@@ -2,22 +2,29 @@
 
 import re
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
-from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_basis, load_basis
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Parametric
 from jaxsurv.models.continuous.log_linear import LogLinear
+from jaxsurv.models.continuous.quantities import InTime
+from jaxsurv.models.continuous.royston_parmar import Knots, RoystonParmar
+from jaxsurv.models.continuous.wrappers import Cured
 
 _LEARNS_FROM_TIMES = re.compile(r"\b(bs|ns|cr|cs|cc)\(")
-InTime = tuple[TimeBasis, Rule] | None
 
 
 def require_shareable(in_time: InTime) -> None:
+    if isinstance(in_time, Knots):
+        raise DataError(
+            "This fit cannot be saved with `times`, as its knots are patients' own times. An "
+            "ordinary file holds nothing else of them but the last exit and the covariates' means."
+        )
     if in_time and any(map(_LEARNS_FROM_TIMES.search, in_time[0].names)):
         raise DataError(
             "This fit cannot be saved with `times`, as the knots and bounds of a spline in `t` are "
@@ -28,27 +35,42 @@ def require_shareable(in_time: InTime) -> None:
 def dump_hazard(
     hazard: Hazard, in_time: InTime, probe: Callable[[UserFunction], np.ndarray]
 ) -> Saved:
+    own: dict[str, Any]
+    if isinstance(hazard, Cured):
+        return {**dump_hazard(hazard.inner, in_time, probe), "cure": hazard.columns}
     if isinstance(hazard, Parametric):
-        return {"form": "parametric", "scales": hazard.strata}
-    if in_time is not None:
-        basis, rule = in_time
-        return {"form": "formula", "basis": dump_basis(basis), "rule": [rule.nodes, rule.knots]}
+        own = {"scales": hazard.strata, "ancillary": hazard.ancillary}
+        return {"form": "parametric", "columns": hazard.columns, **own}
+    if isinstance(hazard, RoystonParmar):
+        own = {"scale": hazard.scale, "varying": hazard.varying, "knots": list(in_time or ())}
+        return {"form": "spline", "columns": hazard.columns, **own}
+    if isinstance(hazard, LogLinear):
+        basis, rule = cast(tuple, in_time)
+        own = {"basis": dump_basis(basis), "rule": [rule.nodes, rule.knots]}
+        return {"form": "formula", "columns": hazard.columns, **own}
+    assert isinstance(hazard, Integrated | Differentiated)
+    own = {"columns": hazard.columns, "probe": probe(hazard.function)}
     if isinstance(hazard, Integrated):
-        rule = hazard.rule
-        nodes = [rule.nodes, rule.knots]
-        return {"form": "log_hazard", "probe": probe(hazard.function), "rule": nodes}
-    assert isinstance(hazard, Differentiated)
-    return {"form": "cumulative_hazard", "probe": probe(hazard.function)}
+        return {"form": "log_hazard", "rule": [hazard.rule.nodes, hazard.rule.knots], **own}
+    return {"form": "cumulative_hazard", **own}
 
 
 def load_hazard(
     saved: Saved, supplied: Supplied, columns: int, function: Callable[[str], UserFunction]
 ) -> tuple[Hazard, InTime]:
+    if "cure" in saved:
+        bare = {key: value for key, value in saved.items() if key != "cure"}
+        inner, in_time = load_hazard(bare, supplied, columns, function)
+        return Cured(inner, saved["cure"]), in_time
     if (form := saved["form"]) == "parametric":
-        return Parametric(saved["family"], columns, saved["scales"]), None
+        return Parametric(
+            saved["family"], columns, saved["scales"], 1.0, saved.get("ancillary", ())
+        ), None
+    if form == "spline":
+        return RoystonParmar(saved["scale"], columns, saved["varying"]), Knots(*saved["knots"])
     if form == "formula":
         basis = load_basis(saved["basis"], supplied)
-        return LogLinear(len(basis.names)), (basis, Rule(*saved["rule"]))
+        return LogLinear(len(basis.names), columns), (basis, Rule(*saved["rule"]))
     if form == "log_hazard":
         return Integrated(function(form), Rule(*saved["rule"])), None
     return Differentiated(function(form)), None

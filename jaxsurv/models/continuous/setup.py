@@ -1,15 +1,13 @@
 """What continuous-time models share before the fit."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.protocols import Curvature, Objective
 from jaxsurv.errors import refuse_rows
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
+from jaxsurv.models.continuous.study import Parameters, Study
 
 
 def check_times(sample: Sample, instant_events: bool) -> None:
@@ -36,38 +34,23 @@ def log_crude_rate(sample: Sample, sign: int = 1) -> float:
 
 
 def linear_task(
-    objective: Objective,
-    standardiser: Standardiser,
-    start: np.ndarray,
-    *,
-    sample: Sample,
-    names: Sequence[str],
-    terms: Mapping[str, tuple[int, ...]],
-    effects: np.ndarray,
-    units: np.ndarray | float = 1.0,
+    objective: Objective, study: Study, laid: Parameters, start: np.ndarray, leading: int = 0
 ) -> Task:
-    """Set up a model that is linear in an intercept and the standardised columns that follow it."""
-    linear = slice(len(standardiser.scale) + 1)
-    to_reported = np.eye(len(start)) * units
-    to_reported[linear, linear] = standardiser.with_intercept()
-    point = objective(start)
+    """Set up a model whose covariates act through linear predictors.
+
+    The Hessian judges whether the `leading` parameters are aliased. It knows who is at risk, and
+    a scan has nothing else, but only a plain model's is sure to be positive.
+    """
+    point, aliased, first = objective(start), laid.aliased.copy(), slice(leading * study.is_plain)
     hessian, magnitude = point.curvature
-    aliased = np.zeros(len(start), bool)
-    aliased[linear] = find_aliased(Curvature(hessian[linear, linear], magnitude[linear]))
+    if first.stop:
+        aliased[first] = find_aliased(Curvature(hessian[first, first], magnitude[first]))
     return Task(
         objective=objective,
-        to_reported=to_reported,
         start=start,
         start_point=point,
         reference=point.curvature,
-        aliased=aliased,
-        large=sample.n_rows * len(start) > CHEAP_HESSIAN,
-        sample=sample,
-        names=names,
-        terms=terms,
-        effects=effects,
+        large=study.sample.n_rows * len(start) > CHEAP_HESSIAN,
+        sample=study.sample,
+        **laid._replace(aliased=aliased)._asdict(),
     )
-
-
-def shifted(terms: Mapping[str, tuple[int, ...]], by: int) -> dict[str, tuple[int, ...]]:
-    return {term: tuple(at + by for at in columns) for term, columns in terms.items()}

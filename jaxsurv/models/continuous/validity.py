@@ -1,4 +1,4 @@
-"""Check that a user's function is a hazard: nothing in a likelihood makes it one."""
+"""Check that a spline or a user's function is a hazard: nothing in a likelihood makes it one."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,12 +11,14 @@ from jax import Array
 
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import listing
-from jaxsurv.models.continuous.hazards import Differentiated, Integrated, Subject
+from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
+from jaxsurv.models.continuous.royston_parmar import RoystonParmar
 
 # Saved fits are known by this opening of their alert, so it must not change.
 IMPOSSIBLE = "The fitted hazard is impossible"
 NEGATIVE = "the cumulative hazard is negative"
 FALLS = "the cumulative hazard falls"
+BELOW_ZERO = "the hazard is negative at some time"
 NOT_ZERO = "the cumulative hazard is not zero at time zero"
 UNDEFINED = "the function gives NaN"
 ROUND_OFF = 1e-10
@@ -36,8 +38,8 @@ def _heights_and_slopes(
 ) -> tuple[Array, Array]:
     def at(x: Array, t: Array) -> tuple[Array, Array]:
         if isinstance(hazard, Integrated):  # any log hazard will do, so long as it is a number
-            return jnp.where(jnp.isnan(hazard.function(theta, t, x)), jnp.nan, 0.0), 0 * t
-        return jax.jvp(lambda t: hazard.function(theta, t, x), (t,), (jnp.ones_like(t),))
+            return jnp.where(jnp.isnan(hazard.written(theta, t, x)), jnp.nan, 0.0), 0 * t
+        return jax.jvp(lambda t: hazard.written(theta, t, x), (t,), (jnp.ones_like(t),))
 
     return jax.vmap(jax.vmap(at, (None, 0)))(x, times)
 
@@ -50,14 +52,26 @@ def _shares(rows: int) -> np.ndarray:
     return np.r_[0, np.sort(np.r_[even, early])]
 
 
+def can_fail(hazard: Hazard) -> bool:
+    return isinstance(hazard, Differentiated | Integrated | RoystonParmar)
+
+
 def find_faults(
-    hazard: Differentiated | Integrated, theta: np.ndarray, subjects: Subject, start: Any, stop: Any
+    hazard: Hazard, theta: np.ndarray, subjects: Subject, start: Any, stop: Any, basis: Any
 ) -> Faults:
     """Search each row's (start, stop] on a grid. Rows with a missing value pass."""
+    if not can_fail(hazard):
+        return {}
     count = len(subjects.x)
     start, stop = (np.broadcast_to(limit, count) for limit in (start, stop))
     faults = {name: np.zeros(count, bool) for name in (NEGATIVE, FALLS, NOT_ZERO, UNDEFINED)}
     chosen = np.flatnonzero((stop > start) & ~np.isnan(subjects.offset))
+    if isinstance(hazard, RoystonParmar):
+        own = (subjects.x[chosen], start[chosen], stop[chosen])
+        faults[BELOW_ZERO] = np.zeros(count, bool)
+        faults[BELOW_ZERO][chosen] = hazard.falls(theta, *own, basis)
+    if not isinstance(hazard, Differentiated | Integrated):
+        return faults
     shares = _shares(len(chosen))
     size = _RUNS * _TIMES // len(shares)
     with jax.enable_x64(True), np.errstate(all="ignore"):
@@ -102,7 +116,9 @@ def describe(faults: Mapping[str, np.ndarray], labels: pd.Index | None) -> str:
     return "; ".join(parts)
 
 
-def remedy(hazard: Differentiated | Integrated) -> str:
+def remedy(hazard: Hazard) -> str:
+    if isinstance(hazard, RoystonParmar):
+        return 'Use fewer `df`, or `hazard_model` with `log_hazard="ns(t, df=4)"`.'
     if isinstance(hazard, Integrated):
         return "Write `log_hazard` so that it is defined at every time, for any covariates."
     return (

@@ -24,6 +24,7 @@ def read_groups(
     stratified: bool = False,
     grouped: bool = False,
     events: str = "one",
+    between: bool = False,
 ) -> tuple[Sample, Groups]:
     """Unless the estimator is `stratified`, ``strata(...)`` is one more way to name groups.
 
@@ -31,14 +32,14 @@ def read_groups(
     """
     stream = None
     # A scan is told by name, so that pyarrow loads only for one.
-    if type(data).__name__ == "Scan" and events == "one":
+    if type(data).__name__ == "Scan" and events == "one" and not between:
         from jaxsurv.data.scan.survey import collapse
 
         rows, stream = collapse(formula, data, keywords)
     else:
         if not isinstance(formula, str) and data is not None and not is_table(data):
             name, data, keywords = getattr(data, "name", None), None, keywords | {"group": data}
-        rows = gather(formula, data, keywords, grouped, several=events != "one")
+        rows = gather(formula, data, keywords, grouped, several=events != "one", between=between)
     for key in rows.extras.keys() - keywords.keys() - {"strata"}:
         raise DataError(f"This estimator cannot use `{key}(...)`. Remove it from the formula.")
     factors = dict.fromkeys(factor for term in rows.terms for factor in term)

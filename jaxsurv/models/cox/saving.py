@@ -53,14 +53,14 @@ class SavedBaselines:
 
 
 def dump(fit: Predictions, names: Collection[str] = _BASELINES) -> Saved:
-    reference, columns = fit.reference, len(fit.encoder.design.names)
+    reference = fit.reference
     return {
         "kind": "cox",
         "ties": fit.ties,
         "reference": [reference.centre, reference.offset, reference.mean_weight],
         "varying": dump_effects(fit.effects),
         **_dump_baselines(fit.baselines, fit.robust, names),
-        "probe": fit.log_risk and probe(fit.log_risk, fit.estimates, columns, None),
+        "probe": fit.log_risk and probe(fit.log_risk, fit.estimates, None),
     }
 
 

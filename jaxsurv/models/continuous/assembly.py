@@ -1,0 +1,112 @@
+"""Make a continuous-time fit from the solver's, and say what is doubtful in it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.data.new_rows import Encoder
+from jaxsurv.engine.delta import on_grid
+from jaxsurv.errors import ConvergenceWarning, warn
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.models.continuous import validity
+from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.continuous.hazards import Hazard, Subject
+from jaxsurv.models.continuous.quantities import InTime, Quantity, shared_grid
+from jaxsurv.models.continuous.study import Study
+
+# Cure is in doubt if more of the uncured than this outlast all but the last few patients.
+_STILL_TO_FAIL, _LAST_FEW = 0.05, 10
+_CURE = (
+    "`cure:` coefficients are log odds of never failing; the others are for those who would. "
+    "`cured_fraction` gives each row's chance."
+)
+_EXCESS = (
+    "The hazard is that in excess of `background`, and curves are net survival. The log-likelihood "
+    "leaves out the population's cumulative hazard."
+)
+_CHANGING = "Where an effect also acts on the shape, `hazard_ratio` gives its ratios over time."
+
+
+def assemble(
+    fit: Fit, study: Study, hazard: Hazard, title: str, basis: InTime = None, **own: Any
+) -> ContinuousFit:
+    """`hazard` is without wrappers, and takes the reported parameters and the design as it is."""
+    sample, design, estimates = study.sample, study.cohort.design, fit._estimates
+    x, excess = study.cohort.x, sample.background is not None
+    subjects = Subject(
+        x, np.zeros(len(x)) if sample.offset is None else sample.offset, sample.row_strata
+    )
+    alerts = [_impossibility(study, hazard, estimates.values, subjects, basis)]
+    if study.cure and fit.n_iter:
+        alerts.append(_short_follow_up(study, hazard, estimates.values, subjects, basis))
+    # Only the formula's own coefficients can be read as ratios.
+    main = np.zeros(len(estimates.names), bool)
+    main[[at for term in study.main if fit._layout is None for at in estimates.terms[term]]] = True
+    changing = fit._layout is None and any(
+        not estimates.names[at].startswith("cure:")
+        for at in np.flatnonzero(estimates.effects & ~main)
+    )
+    notes = [_CURE] * bool(study.cure) + [_EXCESS] * excess + [_CHANGING] * changing
+    features = ["a cured fraction"] * bool(study.cure) + ["a background hazard"] * excess
+    return ContinuousFit._from(
+        fit,
+        _title=title + f", with {' and '.join(features)}" * bool(features),
+        _estimates=estimates if fit._layout else replace(estimates, effects=main),
+        _alerts=(*fit._alerts, *filter(None, alerts)),
+        _notes=(*fit._notes, *notes),
+        _encoder=Encoder.of(design, sample),
+        _hazard=study.net(hazard),
+        _time_basis=basis,
+        _horizon=float(sample.stop.max()),
+        _excess=excess,
+        _average=None if sample.scanned else sample.mass @ x / sample.mass.sum(),
+        **own | ({"_ratio": None} if changing else {}),
+    )
+
+
+def _impossibility(
+    study: Study, hazard: Hazard, theta: np.ndarray, subjects: Subject, basis: InTime
+) -> str | None:
+    """Warn if the fitted hazard is none, and give the alert to print."""
+    sample = study.sample
+    start = 0 if sample.start is None else sample.start
+    faults = validity.find_faults(hazard, theta, subjects, start, sample.stop, basis)
+    if not any(found.any() for found in faults.values()):
+        return None
+    # The printout is saved with the fit, and rows' labels may identify patients.
+    named, counted = (
+        f"{validity.IMPOSSIBLE}: {validity.describe(faults, labels)}. So this is no survival "
+        f"model, and its results cannot be trusted. {validity.remedy(hazard)}"
+        for labels in (sample.labels, None)
+    )
+    warn(named, ConvergenceWarning)
+    return counted
+
+
+def _short_follow_up(
+    study: Study, hazard: Hazard, theta: np.ndarray, subjects: Subject, basis: InTime
+) -> str | None:
+    sample, every = study.sample, slice(None, None, len(subjects.x) // 256 + 1)
+    late = np.quantile(
+        sample.stop,
+        [1 - min(_LAST_FEW / sample.n, 0.05)],
+        weights=sample.row_counts,
+        method="inverted_cdf",
+    )
+    some = Subject(*(part[every] for part in subjects[:3]))
+    given, function = np.zeros(len(some.x)), Quantity(hazard, "survival")
+    shared, cov = shared_grid(basis, late, given), np.zeros((len(theta),) * 2)
+    left = np.average(
+        on_grid(function, theta, cov, (some, given), late, shared)[0][:, 0],
+        weights=sample.mass[every],
+    )
+    if not left > _STILL_TO_FAIL:
+        return None
+    alert = (
+        f"Follow-up is too short to identify a cure: by the fit, {left:.0%} of those not cured "
+        "have yet to fail when it runs out. The cured fraction then rests on the family's tail. "
+        "Compare families, or fit without `cure`."
+    )
+    warn(alert, ConvergenceWarning)
+    return alert

@@ -1,0 +1,144 @@
+"""Hazard ratios of a model in which they change with time and with the other covariates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsurv.data.formula.terms import term_label
+from jaxsurv.data.formula.variables import Variable
+from jaxsurv.engine import blocks
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.errors import DataError
+from jaxsurv.fitting.meaning.contrasts import Contrasts, Grid, Moment, Pair, combinations
+from jaxsurv.memory import require_memory
+from jaxsurv.models.continuous.hazards import Hazard, Subject
+from jaxsurv.models.continuous.quantities import InTime, shared_grid
+from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.testing import Test
+
+_AT_ONCE = 64
+
+
+@kernel()
+def _log_ratios(hazard: Hazard, theta: Array, cells: Array, shared: PyTree) -> tuple[Array, Array]:
+    def one(theta: Array, cell: Array) -> Array:
+        pair = (Subject(x, 0.0, 0) for x in jnp.split(cell[1:], 2))
+        return jnp.subtract(*(hazard.log_hazard(theta, own, cell[0], shared) for own in pair))
+
+    return jax.jacfwd(lambda t: (jax.vmap(one, (None, -1))(t, cells),) * 2, has_aux=True)(theta)
+
+
+@dataclass(frozen=True)
+class CurvedContrasts(Contrasts):
+    """Here a contrast is a time and two rows of the design, and errors are the delta method's."""
+
+    hazard: Hazard
+    basis: InTime
+    average: np.ndarray  # of the design's columns
+    notes = ("These ratios are at the times shown, with the other covariates at their means.",)
+
+    def is_linear(self, variable: Variable, grid: Grid) -> bool:
+        """A step's ratio depends on where it starts."""
+        return False
+
+    def moments(self, variable: Variable, smooth: Callable[[], np.ndarray]) -> list[Moment]:
+        return [Moment(float(time)) for time in smooth()]
+
+    def parameters_of(self, terms: Sequence[str]) -> np.ndarray:
+        estimates = self.evidence.first
+        marked = np.zeros(len(estimates.names), bool)
+        if not set(self.variables.design.terms) <= {
+            n.split(":", 1)[-1] for n in estimates.terms
+        } | set(estimates.terms):
+            raise DataError("Your own function has no terms to leave out. Refit it without them.")
+        for name, own in estimates.terms.items():
+            prefix, _, rest = name.partition(":")
+            inner = rest if prefix in ("cure", "log(scale)", "log(shape)", "slope", "Q") else name
+            marked[list(own)] = name in terms or inner.removesuffix(":t") in terms
+        return marked
+
+    def matrix(
+        self, variable: Variable, pairs: Sequence[Pair], grid: Grid, moments: Sequence[Moment]
+    ) -> np.ndarray:
+        cells = np.prod([2.0 * len(pairs), len(moments), *map(len, grid.values())])
+        require_memory(
+            cells * (48 * len(self.evidence.first.names) + 500),
+            "These ratios",
+            "Pass fewer values.",
+        )
+        groups, sides = list(combinations(grid)), [side for pair in pairs for side in pair]
+        settings = {m: [group[m] for group in groups for _ in sides] for m in grid}
+        settings[variable] = sides * len(groups)
+        x, design = np.tile(self.average, (len(settings[variable]), 1)), self.variables.design
+        for own in settings:
+            terms = self.variables.terms_of(own)
+            if set(self.variables.modifiers(own)) <= settings.keys():
+                columns = [at for term in terms for at in design.terms[term_label(term)]]
+                x[:, columns] = self.variables.encode(own, settings)[:, columns]
+        times = np.array([moment.time for moment in moments], float)
+        if not (times > 0).all():
+            raise DataError("A hazard ratio needs positive `times`.")
+        found = np.empty((len(groups), len(times), len(pairs), 1 + 2 * x.shape[1]))
+        found[..., 0], found[..., 1:] = times[:, None], x.reshape(len(groups), 1, len(pairs), -1)
+        return found
+
+    def _linearised(self, cells: np.ndarray, fit: Estimates) -> tuple[np.ndarray, np.ndarray]:
+        shared = shared_grid(self.basis, cells[:, 0], np.zeros(1))
+        with jax.enable_x64(True):
+            parts = [
+                _log_ratios(self.hazard, fit.values, part, shared)
+                for part in blocks.cut(cells, _AT_ONCE, cells[0])
+            ]
+        slopes, values = (np.concatenate(own)[: len(cells)] for own in zip(*parts, strict=True))
+        return values, slopes
+
+    def ratios(
+        self, contrast: np.ndarray, level: float, evidence: Evidence | None = None
+    ) -> pd.DataFrame:
+        evidence, cells, tables = (
+            evidence or self.evidence,
+            contrast.reshape(-1, contrast.shape[-1]),
+            [],
+        )
+        for begin in range(0, len(cells), 8 * _AT_ONCE):
+            fits = []
+            for fit in evidence.fits:
+                values, slopes = self._linearised(cells[begin : begin + 8 * _AT_ONCE], fit)
+                lacking, slopes = ~np.isfinite(values), np.nan_to_num(slopes)
+                cov, none = slopes @ fit.cov @ slopes.T, np.zeros(len(values), bool)
+                lacking |= (
+                    (slopes != 0) @ (fit.aliased & (fit.values == 0))
+                    & (values == 0)
+                    & slopes.any(axis=1)
+                )
+                fits.append(Estimates((), {}, np.nan_to_num(values), cov, cov, lacking, none, none))
+            settled = evidence.converged and not evidence.infinite.any()
+            own = replace(evidence, fits=fits, converged=settled)
+            tables.append(super().ratios(np.eye(len(fits[0].values)), level, own))
+        return pd.concat(tables, ignore_index=True)
+
+    def interaction(
+        self,
+        variable: Variable,
+        pairs: Sequence[Pair],
+        grid: Grid,
+        tested: Sequence[Variable],
+        moments: Sequence[Moment],
+        evidence: Evidence | None = None,
+    ) -> Test:
+        """Test the coefficients of the terms that join them."""
+        factors = {factor for modifier in tested for factor in modifier.factors}
+        joint = [term_label(t) for t in self.variables.terms_of(variable) if set(t) & factors]
+        name = f"Interaction of {variable.name} with {', '.join(m.name for m in tested)}"
+        try:
+            chosen = self.parameters_of(joint)
+        except DataError:
+            return Test(np.nan, 0, name)
+        return (evidence or self.evidence).test(np.eye(len(chosen))[chosen], name)

@@ -1,0 +1,174 @@
+"""The input of a continuous-time model, and the features that any of them can take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.data.cohort import Cohort, load
+from jaxsurv.data.formula.design_spec import build_design
+from jaxsurv.data.formula.smooths import refuse_smooths
+from jaxsurv.data.formula.terms import Term, parse_terms, special_kind, term_label
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.scan.source import Scan
+from jaxsurv.engine.design import Standardiser
+from jaxsurv.engine.linalg import find_aliased
+from jaxsurv.engine.protocols import Curvature
+from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.fitting.task import Task
+from jaxsurv.models.continuous.hazards import Hazard
+from jaxsurv.models.continuous.wrappers import Cured, Excess
+
+_LOG_ODDS_OF_CURE = (-1.0, -3.0, 1.0)  # to start from
+
+
+class Predictor(NamedTuple):
+    """A linear predictor: its intercepts, then a coefficient for each of some design columns."""
+
+    intercepts: Sequence[str]
+    prefix: str = ""
+    terms: Mapping[str, tuple[int, ...]] = {}  # with their columns
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        return tuple(at for own in self.terms.values() for at in own)
+
+
+class Parameters(NamedTuple):
+    """The fields of a `Task` that say what its parameters are."""
+
+    names: list[str]
+    terms: dict[str, tuple[int, ...]]
+    to_reported: np.ndarray
+    effects: np.ndarray
+    aliased: np.ndarray
+
+
+@dataclass(frozen=True)
+class Study:
+    """Its design has the formula's columns first, then those that only other predictors use."""
+
+    cohort: Cohort
+    main: Mapping[str, tuple[int, ...]]  # the formula's own terms
+    others: Mapping[str, Mapping[str, tuple[int, ...]]]  # by the parameter that they act on
+
+    @classmethod
+    def read(
+        cls,
+        formula: object,
+        data: object,
+        per_row: Mapping[str, Any],
+        robust: bool | None,
+        cure: object,
+        ancillary: Mapping[str, str] | None = None,
+    ) -> "Study":
+        cure = "1" if cure is True else None if cure is False else cure
+        written = dict(ancillary or {}) | ({} if cure is None else {"cure": cure})
+        if isinstance(data, Scan) and (written or per_row["background"] is not None):
+            raise DataError("`cure`, `ancillary` and `background` take no scan. Use `read`.")
+        wanted = {name: _terms(name, text) for name, text in written.items()}
+        also = [term for own in wanted.values() for term in own]
+        cohort = load(formula, data, per_row, False, robust, between=True, also=also)
+        rows, design = cohort.rows, cohort.design
+        if cohort.sample.background is not None:
+            remedy = "It is the population's death rate, in the unit of the times."
+            negative = cohort.sample.background < 0
+            refuse_rows(negative, "`background` is negative", remedy, cohort.sample.labels)
+        if not wanted:
+            return cls(cohort, design.terms, {})
+        refuse_smooths(design.names, "A model with `cure` or `ancillary`")
+        known = {frozenset(term): term_label(term) for term in rows.terms}
+
+        def columns(terms: Sequence[Term]) -> dict[str, tuple[int, ...]]:
+            found = {known[frozenset(t)]: design.terms[known[frozenset(t)]] for t in terms}
+            if any(len(term) > 1 for term in terms):
+                alone = build_design(terms, rows.cells, rows.context, rows.counts, rows.finite)[0]
+                if len(alone.names) != sum(map(len, found.values())):
+                    raise DataError(
+                        "With several formulas, write interactions as `a * b`, not `a:b`."
+                    )
+            return found
+
+        main = columns(rows.terms[: rows.own_terms]) if rows.matrix is None else design.terms
+        return cls(cohort, main, {name: columns(terms) for name, terms in wanted.items()})
+
+    @property
+    def sample(self) -> Sample:
+        return self.cohort.sample
+
+    @property
+    def columns(self) -> int:
+        return sum(map(len, self.main.values()))
+
+    @property
+    def cure(self) -> list[Predictor]:
+        terms = self.others.get("cure")
+        return [] if terms is None else [Predictor(["cure:Intercept"], "cure:", terms)]
+
+    def net(self, hazard: Hazard) -> Hazard:
+        """Give the hazard that predictions use."""
+        return Cured(hazard, self.cure[0].columns) if self.cure else hazard
+
+    def observed(self, hazard: Hazard) -> Hazard:
+        """Give the hazard whose likelihood is maximised."""
+        return self.net(hazard) if self.sample.background is None else Excess(self.net(hazard))
+
+    def parameters(
+        self,
+        predictors: Sequence[Predictor],
+        scaling: Standardiser | None,
+        by_columns: bool = False,
+    ) -> Parameters:
+        """Lay out the `predictors` and any for cure. The solver's columns have this `scaling`.
+
+        Aliasing is judged `by_columns`, or else in a plain model left to the Hessian.
+        """
+        predictors, x = [*predictors, *self.cure], self.cohort.x
+        names: list[str] = []
+        size = sum(len(own.intercepts) + len(own.columns) for own in predictors)
+        terms, back, (effects, aliased) = {}, np.eye(size), np.zeros((2, size), bool)
+        gram = None if self.is_plain and not by_columns else _gram(x, scaling or Standardiser.of(x))
+        for own in predictors:
+            first, columns = len(names), list(own.columns)
+            names += own.intercepts
+            levels, slopes = slice(first, len(names)), np.arange(len(columns)) + len(names)
+            for term, positions in own.terms.items():
+                terms[own.prefix + term] = tuple(range(len(names), len(names) + len(positions)))
+                names += [own.prefix + self.cohort.design.names[at] for at in positions]
+            effects[slopes] = True
+            if scaling is not None:
+                back[slopes, slopes] = 1 / scaling.scale[columns]
+                back[levels, slopes] = -(scaling.centre / scaling.scale)[columns]
+            if gram is not None:
+                block = gram[np.ix_(*[[-1, *columns]] * 2)]
+                aliased[slopes] = find_aliased(Curvature.of(block))[1:]
+        return Parameters(names, terms, back, effects, aliased)
+
+    @property
+    def is_plain(self) -> bool:
+        sample = self.sample
+        return not self.others and sample.left is None and sample.background is None
+
+    def with_starts(self, task: Task, tried: Mapping[int, Sequence[float]] | None = None) -> Task:
+        """Let the solver start from each value of the parameters that may give several peaks."""
+        choices = dict(tried or {})
+        if self.cure:
+            choices[len(task.names) - 1 - len(self.cure[0].columns)] = _LOG_ODDS_OF_CURE
+        return replace(task, tried=choices) if choices else task
+
+
+def _gram(x: np.ndarray, scaling: Standardiser) -> np.ndarray:
+    """With a constant as the last column."""
+    z = scaling.apply(x)
+    sums = z.sum(axis=0)
+    return np.block([[z.T @ z, sums[:, None]], [sums, len(z)]])
+
+
+def _terms(name: str, text: object) -> list[Term]:
+    if not isinstance(text, str) or not text.strip(" ~"):
+        raise DataError(f'The terms for {name} are text, such as "age + sex" or "1"; got {text!r}.')
+    terms, intercept = parse_terms(text.strip().removeprefix("~"))
+    if not intercept or any(special_kind(factor) for term in terms for factor in term):
+        raise DataError(f"The terms for {name} take no `- 1`, strata, offset or cluster.")
+    return terms
