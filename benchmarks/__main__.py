@@ -19,6 +19,7 @@ from benchmarks import (
     counting,
     cox,
     facilities,
+    flexible,
     follow_up,
     harness,
     hazards,
@@ -36,6 +37,7 @@ WORKLOADS = (
     | counting.WORKLOADS
     | competing.WORKLOADS
     | facilities.WORKLOADS
+    | flexible.WORKLOADS
     | follow_up.WORKLOADS
     | hazards.WORKLOADS
     | predictions.WORKLOADS

@@ -7,6 +7,7 @@ one. `predict` gives a risk score, higher for earlier failure, and `score` is Ha
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 import jaxsurv as js
 
@@ -19,6 +20,7 @@ except ImportError as error:
     ) from error
 
 __all__ = ["CoxNet", "CoxPH", "DiscreteHazard", "Parametric", "outcome"]
+_LABELS = ("object", "str", "string", "category")
 
 
 def outcome(time: Any, event: Any) -> np.ndarray:
@@ -74,6 +76,12 @@ class _Estimator(BaseEstimator):
         if not reset:
             validation.check_is_fitted(self)
         options = {"accept_sparse": "csc", "dtype": np.float64, "ensure_min_samples": 1 + reset}
+        kinds = x.dtypes if isinstance(x, pd.DataFrame) else {}
+        if labels := [name for name, kind in dict(kinds).items() if str(kind) in _LABELS]:
+            try:
+                x[labels].astype(float)
+            except ValueError:
+                raise js.DataError(f"{labels} hold labels. Put a `OneHotEncoder` first.") from None
         return validation.validate_data(self, x, reset=reset, **options)
 
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:

@@ -90,12 +90,16 @@ class UserFunction:
                 f"JAX cannot trace `{name}`. Write it with `jax.numpy`, not `numpy` or `math`, and "
                 f"with `jnp.where` in place of `if`. ({str(error).splitlines()[0]})"
             ) from error
+        except DataError as error:
+            raise DataError(f"`{name}` fails. {error}") from None
         except (TypeError, ValueError, IndexError, KeyError) as error:
             shapes = jax.tree.map(np.shape, list(examples))
             raise DataError(
                 f"`{name}` failed on one row, given the parameters and arguments of shapes "
                 f"{shapes}: "
                 f"{error!r}. Check that the shapes in `init` match."
+                + " Only numeric columns reach it."
+                * isinstance(error, KeyError)
             ) from error
         if getattr(result := trace.result, "shape", None) != ():
             raise DataError(

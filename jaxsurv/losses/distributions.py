@@ -26,6 +26,7 @@ class Family(NamedTuple):
     cumulative_hazard: Curve
     log_cumulative: Curve
     mean: Curve  # without the time
+    log_density: Curve | None = None  # where that is much cheaper than the hazard
 
 
 def censored_loglik(
@@ -63,12 +64,16 @@ def _log_location_scale(standard: Family) -> Family:
             (jnp.log(t) - eta) * jnp.exp(-log_scale), *more
         )
 
+    def per_time(curve: Curve) -> Curve:
+        return lambda t, *own: of(curve)(t, *own) - own[1] - jnp.log(t)
+
     return Family(
         ("log(scale)", *standard.extras),
-        lambda t, *own: of(standard.log_hazard)(t, *own) - own[1] - jnp.log(t),
+        per_time(standard.log_hazard),
         of(standard.cumulative_hazard),
         of(standard.log_cumulative),
         lambda eta, log_scale, *more: jnp.exp(eta) * standard.mean(jnp.exp(log_scale), *more),
+        None if standard.log_density is None else per_time(standard.log_density),
     )
 
 
@@ -103,6 +108,7 @@ _PRENTICE = Family(
     generalised_gamma.cumulative_hazard,
     generalised_gamma.log_cumulative_hazard,
     generalised_gamma.mean_of_exp,
+    generalised_gamma.log_density,
 )
 
 

@@ -5,11 +5,13 @@ comes from Temme's uniform expansion (Mathematics of Computation 29, 1975, 1109-
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxsurv.losses.stable import (
     STIRLING,
@@ -18,7 +20,6 @@ from jaxsurv.losses.stable import (
     log1mexp,
     log_event_hazard,
     log_gamma_part,
-    normal_log_hazard,
     normal_tail,
     relative_expm1,
 )
@@ -51,16 +52,20 @@ def _exp_remainder(x: Array) -> Array:
 
 
 def _stirling_error(inverse: Array) -> Array:
-    """Compute log Γ(k) less Stirling's formula, from 1/k."""
+    """Compute log Γ(k) less Stirling's formula, from 1/k. A small k is first raised by 8."""
     small = inverse < 0.1
-    k, near = 1 / jnp.where(small, 1, inverse), jnp.where(small, inverse, 0)
-    direct = gammaln(k) - (k - 0.5) * jnp.log(k) + k - math.log(2 * math.pi) / 2
-    return jnp.where(small, near * horner(STIRLING, near**2), direct)
+    k = 1 / jnp.where(small, 1, inverse)
+    near, pair = jnp.where(small, inverse, 1 / (k + 8)), k * (k + 7)
+    product = pair * (pair + 6) * (pair + 10) * (pair + 12)  # k (k + 1) ... (k + 7)
+    raised = (k + 7.5) * jnp.log(k + 8) - (k - 0.5) * jnp.log(k) - 8 - jnp.log(product)
+    return near * horner(STIRLING, near**2) + jnp.where(small, 0, raised)
 
 
-@forward_mode(0, 1)
-def log_density(w: Array, q: Array) -> Array:
+def _log_density(w: Array, q: Array) -> Array:
     return -(w**2) * _exp_remainder(q * w) - _stirling_error(q**2) - math.log(2 * math.pi) / 2
+
+
+log_density = forward_mode(0, 1)(_log_density)
 
 
 def _regions(w: Array, q: Array) -> tuple[Array, Array]:
@@ -71,26 +76,62 @@ def _regions(w: Array, q: Array) -> tuple[Array, Array]:
 
 
 def _expanded(w: Array, q: Array, side: Array) -> Array:
-    v = w * jnp.sqrt(2 * _exp_remainder(q * w))
-    terms = [jnp.zeros_like(q)] * 2
-    for m in range(len(_TEMME) - 1, 0, -1):
-        terms.append(_TEMME[m] + (m + 1) * q**2 * terms[-2])
-    correction = q * horner(tuple(terms[:1:-1]), q * v) / (1 + q**2 * terms[-2])
-    return jnp.log1p(side * correction * jnp.exp(normal_log_hazard(side * v))) - normal_tail(
-        side * v
-    )
+    v, series = w * jnp.sqrt(2 * _exp_remainder(q * w)), jnp.asarray(_TEMME, w.dtype)
+
+    def lower(step: Array, held: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        m = len(_TEMME) - 1 - step
+        term = series[m] + (m + 1).astype(w.dtype) * q**2 * held[1]
+        return term, held[0], held[2] * q * v + term
+
+    _, second, total = jax.lax.fori_loop(0, len(_TEMME) - 1, lower, (0 * q, 0 * q, 0 * v))
+    tail = normal_tail(side * v)
+    hazard = jnp.exp(tail - (v**2 + math.log(2 * math.pi)) / 2)
+    return jnp.log1p(side * q * total / (1 + q**2 * second) * hazard) - tail
 
 
-@forward_mode(0, 1)
-def _log_tail(w: Array, q: Array) -> Array:
+def _plain_tail(w: Array, q: Array) -> Array:
     near, above = _regions(w, q)
-    expanded = _expanded(jnp.where(near, w, 0), jnp.clip(q, -1, 1), jnp.where(above, 1.0, -1.0))
-    far = jnp.where(near, 1, q)
-    shape, product = 1 / far**2, jnp.where(near, 0, q * w)
-    below = jnp.exp(product) < 1 + 3 * far**2
-    leading = log_density(jnp.where(near, 0, w), q) - jnp.log(jnp.abs(far))
+    side = jnp.where(above, 1, -1).astype(w.dtype)
+    expanded = _expanded(jnp.where(near, w, 0), jnp.clip(q, -1, 1), side)
+    far, product = jnp.where(near, 1, q), jnp.where(near, 0, q * w)
+    shape, below = 1 / far**2, jnp.exp(product) < 1 + 3 * far**2
+    leading = _log_density(jnp.where(near, 0, w), q) - jnp.log(jnp.abs(far))
     direct = leading + log_gamma_part(shape, shape * jnp.exp(product), below, _TERMS)
     return jnp.where(near, expanded, direct)
+
+
+def _derivatives(function: Callable[[Array], Array], order: int, at: Array) -> tuple[Array, ...]:
+    if not order:
+        return (function(at),)
+    lower, higher = jax.jvp(partial(_derivatives, function, order - 1), (at,), (jnp.ones_like(at),))
+    return (*lower, higher[-1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)
+def _tail_series(order: int, w: Array, q: Array) -> tuple[Array, ...]:
+    """Give the log tail and its derivatives in Q. Those in w need only the density."""
+    return _derivatives(partial(_plain_tail, w), order, q)
+
+
+@_tail_series.defjvp
+def _tail_slopes(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    w, q = primals
+    series, side = (
+        _tail_series(order + 1, w, q),
+        jnp.where(_regions(w, q)[1], -1, 1).astype(w.dtype),
+    )
+
+    def in_w(change: Array) -> Array:
+        tail = horner([own / math.factorial(n) for n, own in enumerate(series)], change)
+        return side * jnp.exp(log_density(w, q + change) - tail)
+
+    pairs = zip(_derivatives(in_w, order, 0 * q), series[1:], strict=True)
+    return series[:-1], tuple(by_w * tangents[0] + by_q * tangents[1] for by_w, by_q in pairs)
+
+
+def _log_tail(w: Array, q: Array) -> Array:
+    return _tail_series(0, w, jnp.asarray(q, w.dtype))[0]
 
 
 def cumulative_hazard(w: Array, q: Array) -> Array:

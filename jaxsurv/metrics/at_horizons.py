@@ -10,7 +10,7 @@ from jaxsurv.binning import rank
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.metrics.censoring_weights import CensoringWeights
 from jaxsurv.metrics.judged import Predicted, of_cause, read_outcome, read_predictions
 from jaxsurv.results.tails import two_sided_p
@@ -46,13 +46,29 @@ def _brier(
     return terms.sum(), terms, -terms.sum() * mass / mass.sum()
 
 
+def _reversed(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> bool:
+    """Say whether risk and fate are opposed, by more than four standard errors."""
+    parts = weight * np.prod([v - np.average(v, weights=weight) for v in (risk, case)], axis=0)
+    return bool(np.ptp(risk) > 0 and parts.sum() < -4 * np.linalg.norm(parts))
+
+
 def _measured(
     measure: Measure, sample: Sample, models: Sequence[Predicted], cause: Any, training: Surv | None
 ) -> pd.DataFrame:
     """Give the first model's measure, less any second's. Errors are infinitesimal jackknives."""
     wanted, censoring, rows = of_cause(sample, cause), CensoringWeights(sample, training), []
+    doubted = False
     for at, time in enumerate(models[0].times):
         known = (wanted & (sample.stop <= time), sample.mass * censoring.at(time), sample.mass)
+        if (
+            measure is _brier
+            and not doubted
+            and (doubted := any(_reversed(m.risk(at), *known[:2]) for m in models))
+        ):
+            warn(
+                "Those who fail have the lower predicted risks. For a Brier score, an array holds "
+                "survival or, with `cause`, that cause's incidence. `Curves` say which they hold."
+            )
         first, *others = (measure(model, at, *known) for model in models)
         value, slopes, direct = map(np.subtract, first, others[0]) if others else first
         influence = slopes + direct + censoring.through_curve(np.asarray(slopes), time)
@@ -181,7 +197,8 @@ def difference(
     """Test whether two predictions for the same rows differ in their AUC or their Brier score.
 
     Args:
-        first, second: predictions, as that metric takes them.
+        first, second: predictions, as that metric takes them: arrays hold risks for the AUC, and
+            survival for the Brier score without `cause`.
         metric: ``"auc"`` or ``"brier_score"``.
         outcome, times, cause, training, weights, cluster: as in `metrics.auc`.
 

@@ -112,7 +112,10 @@ def calibration(
     if lost := table["observed"].isna().sum():
         warn(f"Follow-up ends before `time` in {lost} of the groups. Choose an earlier one.")
     if table["upper"].iloc[-1] < table["lower"].iloc[0]:
-        warn("The observed risk falls as `risk` rises. If that is survival, pass 1 minus it.")
+        warn(
+            "The observed risk falls as `risk` rises. Check its `cause`; if it is survival, pass "
+            "1 minus it."
+        )
     estimate, se = np.r_[overall.estimate[0], overall.se[0]] / np.average(chance, weights=mass)
     ratio = pd.Series(
         [estimate, se, *map(float, log_limits(estimate, se, level))], table.columns[3:]

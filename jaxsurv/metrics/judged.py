@@ -14,6 +14,7 @@ from jaxsurv.data.tables.columns import shared_index
 from jaxsurv.data.tables.matrices import as_matrix
 from jaxsurv.errors import DataError, refuse_rows
 from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.report import Reported
 
 _EXTEND = "For times past a stratum's follow-up, predict with `extend=True`."
 _RISKS = ("distribution", "probability", "cumulative incidence")
@@ -76,6 +77,10 @@ def read_predictions(
         times = given.time if times is None else times
         unlabelled = given.labels.equals(pd.RangeIndex(len(given)))
         given = values if unlabelled else pd.DataFrame(values, given.labels, copy=False)
+    if isinstance(given, Reported):
+        raise DataError(
+            f"`{name}` is a model. Pass its predictions, as `fit.survival(rows, times)`."
+        )
     shared_index({"outcome": outcome._outcome, name: given})
     values, grid = as_matrix(given), read_times(times, 1)
     if kind == "score" and values.shape[1] == 1:
@@ -87,5 +92,6 @@ def read_predictions(
         refuse_rows(np.isnan(low), f"`{name}` is missing", _EXTEND, sample.index)
     else:
         invalid = ~((low >= 0) & (high <= 1))
-        refuse_rows(invalid, f"`{name}` is not a probability", _EXTEND, sample.index)
+        remedy = _EXTEND if np.isnan(low).any() else f"Pass predicted {kind}, between 0 and 1."
+        refuse_rows(invalid, f"`{name}` is not a probability", remedy, sample.index)
     return Predicted(values, grid, kind == "survival", sample.kept)

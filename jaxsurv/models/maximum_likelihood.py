@@ -1,11 +1,13 @@
 """The engine itself, for any per-row log-likelihood."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -42,8 +44,22 @@ class _OneRow:
         return self.function(theta, row)
 
 
+def _require_arguments(loglik: Any, grouped: bool) -> None:
+    try:
+        inspect.signature(loglik).bind(*range(2 + grouped))
+    except ValueError:  # it has no signature to read
+        return
+    except TypeError:
+        raise DataError(
+            "`loglik` must be a function of `(params, row)` or, with `groups`, of `(params, rows, "
+            "present)`."
+        ) from None
+
+
 def _of_group(loglik: Callable[..., Any], params: PyTree, group: tuple[PyTree, Array]) -> Array:
-    return loglik(params, *group)
+    if jnp.ndim(total := loglik(params, *group)):
+        raise DataError("It must give one number for a group: `jnp.sum(terms, where=present)`.")
+    return total
 
 
 def _in_groups(sample: Sample, data: PyTree) -> tuple[Sample, tuple[PyTree, np.ndarray]]:
@@ -116,7 +132,7 @@ def maximum_likelihood(
         data: a pytree of ``[n, ...]`` arrays, of which `row` is a slice; or a table, and then
             `row` is a dict of its numeric columns. Infinite and missing values reach `loglik`.
         weights, counts, cluster, penalty, robust, max_iter, device: as in `cox`.
-        bounds: limits by name, as in ``{"share": (0, 1), "beta[2]": (None, 0)}``, or one pair for
+        bounds: limits by name, as in ``{"share": (0, 1), "beta": (None, 0)}``, or one pair for
             all. Intervals keep within them, and an estimate that lies on one says so.
         groups: labels of rows that share one likelihood, as for a random effect. `loglik` is then
             ``fn(params, rows, present)``: each group is padded to the longest, and the boolean
@@ -124,7 +140,7 @@ def maximum_likelihood(
 
     Returns:
         A fit with `params` in the form of `init`. It has no null model, so its `tests` are NaN;
-        use `wald` or `compare`. Every row counts as an event.
+        use `wald` or `compare`. Every row, or group, counts as an event.
 
     Example:
         >>> def loglik(rate, row):
@@ -135,6 +151,7 @@ def maximum_likelihood(
         White (1982), Econometrica 50, 1-25.
     """
     require_count("max_iter", max_iter)
+    _require_arguments(loglik, groups is not None)
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "strata": groups}
     if is_table(data) and not isinstance(data, dict):
         table = Table(data)
@@ -186,4 +203,6 @@ def maximum_likelihood(
         }
         task = user_task(objective, sample, layout, start, "`loglik`", box, columns)
         fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
-    return replace(fit, _header=(*fit._header[:-1], ", ".join(facts).replace("strata", "groups")))
+    notes = tuple(note.replace("strata:", "groups:") for note in fit._notes)
+    header = (*fit._header[:-1], ", ".join(facts).replace("strata", "groups"))
+    return replace(fit, _header=header, _notes=notes)

@@ -152,7 +152,7 @@ def add_legend(ax: Axes, title: object = None) -> None:
 
 
 def plain_log_axis(axis: Any, most: int = 7) -> None:
-    low, high = axis.get_view_interval()
+    low, high = sorted(axis.get_view_interval())
     if high / low < 4:
         axis.set_major_locator(ticker.MaxNLocator(most, steps=[1, 2, 2.5, 5, 10]))
     elif high / low < 12 and most > 5:

@@ -14,7 +14,7 @@ from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import distributions, hazards
 from jaxsurv.losses.cox.loss import check_weights
-from jaxsurv.losses.cox.risk_sets import check_arrays
+from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays
 from jaxsurv.losses.reduction import nan_unless, usable
 from jaxsurv.traceable.regression import Model, Penalty, Rows, fit, per_row, read_design, read_rows
 from jaxsurv.traceable.solving import Result
@@ -35,6 +35,8 @@ def _read(
     start: ArrayLike | None,
     weights: ArrayLike | None,
 ) -> tuple[Array, Array, _FollowUp]:
+    if isinstance(time, RiskSets):
+        raise DataError("This model takes `time` and `event` themselves, not risk sets.")
     design, given = read_design(x, 0), dict(time=time, event=event, start=start, weights=weights)
     arrays = {
         name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)

@@ -191,6 +191,8 @@ def covariance(
     model, function, rows = _read(x, sets, weights, offset, penalty, ties)
     if robust and ties not in POOLED_TIES:
         raise DataError(f'"{ties}" ties have no robust variance. Pass `robust=False`.')
+    if isinstance(params, Result):
+        raise DataError("`params` is a whole fit. Pass its `.params`.")
     if np.shape(params) != rows.x.shape[1:]:
         raise DataError(f"`params` has shape {np.shape(params)}. Pass one for each column of `x`.")
     if cluster is not None and not isinstance(cluster, jax.core.Tracer):

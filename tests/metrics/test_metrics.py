@@ -110,6 +110,8 @@ def test_a_right_model_is_calibrated_and_survival_for_risk_is_noticed():
     assert found.ratio["lower"] < 1 < found.ratio["upper"]
     with pytest.warns(UserWarning, match="1 minus"):
         metrics.calibration(outcome, curves.estimate, 730)
+    with pytest.warns(UserWarning, match="an array holds survival"):
+        metrics.brier_score(outcome, 1 - curves.estimate, 730)
 
 
 @pytest.mark.parametrize(

@@ -171,7 +171,7 @@ def s(x: Any, k: int = 10, bounds: Any = None, _state: Any = None, _counts: Coun
     if "knots" not in _state:
         low, high = (x.min(), x.max()) if bounds is None else bounds
         if not (isinstance(k, int) and 4 <= k <= 200 and low < high):
-            raise ValueError("`s` needs a `k` from 4 to 200, and values that differ")
+            raise ValueError("`s` takes one column, whose values differ, and a `k` from 4 to 200")
         margin = 0.001 * (high - low) * (bounds is None)
         step = (high - low + 2 * margin) / (k - 3)
         _state["knots"] = (low - margin + step * np.arange(-3, k + 1)).tolist()

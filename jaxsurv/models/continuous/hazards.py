@@ -77,9 +77,9 @@ class Hazard:
         )
         span = (jnp.where(wide, left, 0), jnp.where(stop > 0, stop, 1))
         within = self.log_failure(theta, subject, *span, shared)
-        briefly = log_event_probability(jnp.where(narrow, at_point + jnp.log(stop - left), 0))
-        ending = jnp.select([wide, narrow, event], [within, briefly, at_point], 0)
-        return ending - self.between(theta, subject, start, left, shared)
+        at_point += jnp.log(jnp.where(narrow, stop - left, 1))
+        ending = jnp.where(wide, within, jnp.where(event, at_point, 0))
+        return ending - self.between(theta, subject, start, jnp.where(wide, left, middle), shared)
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,14 @@ class Parametric(Hazard):
                 value += subject.x[jnp.array(own)] @ theta[at - len(own) : at]
             found.append(self.unit * value)
         return found
+
+    def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:
+        if (density := FAMILIES[self.family].log_density) is None or row.left is not None:
+            return super().__call__(theta, row, shared)
+        subject, start, stop, event, _ = row
+        at_exit = density(jnp.where(event, stop, 1), *self.arguments(theta, subject))
+        late = 0 if start is None else self.between(theta, subject, None, start, shared)
+        return late + jnp.where(event, at_exit, -self.between(theta, subject, None, stop, shared))
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return FAMILIES[self.family].log_hazard(t, *self.arguments(theta, subject))

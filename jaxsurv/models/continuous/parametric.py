@@ -200,25 +200,33 @@ def _one_subject_each(sample: Sample) -> bool:
     return bool(np.all(at_risk <= (end - begin) * (1 + 1e-9)))
 
 
-def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:
-    """Without covariates, rows with the same outcome are one. That makes a cheap, exact start."""
+def _few_rows(sample: Sample) -> tuple[tuple, np.ndarray] | None:
+    """Without covariates, rows with the same outcome are one. Intervals are thinned instead."""
     if any(
-        part is not None
-        for part in (sample.start, sample.offset, sample.strata, sample.left, sample.background)
+        own is not None for own in (sample.start, sample.offset, sample.strata, sample.background)
     ):
-        return start
+        return None
+    if sample.left is not None:
+        some = slice(None, None, 13)
+        return (sample.stop[some], sample.event[some], sample.left[some]), sample.mass[some]
     times, code = rank(sample.stop)
     if len(times) > len(code) / 16 or times[0] == 0:
-        return start
+        return None
     weight = np.bincount(2 * code + sample.event, sample.mass, 2 * len(times))
     used = np.flatnonzero(weight)
-    outcome, units = (
-        (None, None, None, times[used // 2], used % 2 == 1, None),
-        Units(len(used), weight[used]),
-    )
+    return (times[used // 2], used % 2 == 1, None), weight[used]
+
+
+def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.ndarray:
+    """Find a close start cheaply."""
+    if (few := _few_rows(sample)) is None:
+        return start
+    outcome, units = (None, None, None, *few[0]), Units(len(few[1]), few[1])
     rows = MemoryRows.of(None, outcome, units, blocks.block_size(4096, 0))
     objective = Whole(ParametricLoss(hazard), rows)
     point, free = objective(start), np.ones(len(start), bool)
+    if not np.isfinite(point.loss):  # the fit itself will name the rows
+        return start
     found = newton.minimise(
         objective,
         start,

@@ -25,7 +25,7 @@ InTime = tuple[TimeBasis, Rule] | Knots | None  # what a baseline needs besides 
 
 def area_rule(tau: float, horizon: float) -> Rule:
     """Far past follow-up, a curve's whole fall may lie within one of the long, early panels."""
-    return Rule(16 if tau <= 1.5 * horizon else 96)
+    return Rule(16 if tau <= 1.5 * horizon else 128)
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ from jax import Array
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace, lifted
-from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, warn
 from jaxsurv.models.neural.inputs import Inputs
-from jaxsurv.models.neural.networks import Network, Weights, strongly_typed
+from jaxsurv.models.neural.networks import Network, Weights, is_float, strongly_typed
 from jaxsurv.models.neural.objective import Objective, Targets
 from jaxsurv.models.neural.scorer import is_key
 from jaxsurv.models.neural.storage import dump_tree, load_tree
@@ -27,6 +27,12 @@ from jaxsurv.progress import progress_bar
 from jaxsurv.results import archive
 
 _BYTES_AT_ONCE = 1 << 24  # of batches that go to the device together
+_SETTLED = 1000  # steps, after which running statistics have forgotten where they began
+_LAGGING = (
+    "In evaluation mode the loss is {:.2f} an event higher than in training mode, so the running "
+    "statistics lag behind the weights and predictions suffer. Take more steps, lower the "
+    "momentum of batch normalisation, or scale the covariates."
+)
 
 
 class Carry(NamedTuple):
@@ -71,6 +77,9 @@ class Batches:
         if size is None:
             rows = inputs.take(np.arange(len(inputs))[None])
             self._whole = jax.device_put((rows, jax.tree.map(lambda part: part[None], targets)))
+
+    def __len__(self) -> int:
+        return 1 if self.size is None else len(self.inputs) // self.size
 
     def _take(self, picks: np.ndarray) -> tuple:
         return self.inputs.take(picks), jax.tree.map(lambda part: part[picks], self.targets)
@@ -146,6 +155,7 @@ def descend(
     batches: Batches,
     event_rate: float,
     validate: Callable[[Weights], float] | None,
+    evaluate: Callable[[Weights, tuple], float],
     *,
     epochs: int,
     patience: int,
@@ -153,6 +163,9 @@ def descend(
     checkpoint: str | os.PathLike[str] | None,
     progress: bool | None,
 ) -> Run:
+    """`validate` and `evaluate` give the loss in evaluation mode: held out, and on a batch."""
+    if not isinstance(optimiser, optax.GradientTransformation):
+        raise DataError("`optimizer` must be made by optax, as in `optax.adam(0.01)`.")
     optimiser, rate = optax.with_extra_args_support(optimiser), strongly_typed(event_rate)
     held = jax.tree.map(strongly_typed, optimiser.init(weights.trained))
     key = jax.random.fold_in(jax.random.key(seed), 1)
@@ -190,4 +203,15 @@ def descend(
                 run.write(path, identity)
             bar.set_postfix(record, refresh=False)
             bar.update()
+    if run.best * len(batches) < _SETTLED and any(map(is_float, jax.tree.leaves(run.kept.state))):
+        (stack, count), gaps = next(batches.epoch(np.random.default_rng(0))), []
+        for at in range(min(count, 16)):
+            first = jax.tree.map(partial(np.roll, shift=-at, axis=0), stack)
+            carry = run.carry._replace(weights=run.kept)
+            training = _steps(step, captured, carry, first, np.int32(1), rate)[1]
+            gaps.append(
+                evaluate(run.kept, jax.tree.map(lambda part: part[0], first)) - float(training)
+            )
+        if (gap := np.mean(gaps)) > 0.02 + 3 * np.std(gaps) / len(gaps) ** 0.5:
+            warn(_LAGGING.format(gap), ConvergenceWarning)
     return run

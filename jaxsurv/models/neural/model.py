@@ -1,7 +1,8 @@
 """Train models that are too large for Newton's method, with any optax optimiser."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.errors import ConvergenceError, DataError, require_choice, require_count
+from jaxsurv.errors import ConvergenceError, DataError, quoted, require_choice, require_count
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.memory import require_memory
@@ -113,8 +114,9 @@ def train(
     _require_room(objective, size or len(inputs), inputs.row_bytes)
     with full_precision():
         key, row = jax.random.key(seed), jax.device_put(inputs.take(np.zeros(1, int)))
-        network, start = read_network(model, init, state, row, key)
-        scorer, validate = Scorer(network, objective, start, row), None
+        with _explained(row, encoder):
+            network, start = read_network(model, init, state, row, key)
+            scorer, validate = Scorer(network, objective, start, row), None
         if validation is not None:
             held_out, own, _ = _read(*_held_out(formula, validation, per_row), form, encoder)
             _require_room(objective, len(own), 0)
@@ -128,6 +130,7 @@ def train(
             Batches(inputs, targets, size),
             event_rate,
             validate,
+            partial(_batch_loss, objective, scorer, jax.device_put(event_rate)),
             epochs=epochs,
             patience=patience or 10,
             seed=seed,
@@ -147,6 +150,23 @@ def train(
         _facts=", ".join(sample.facts()),
         _notes=sample.notes,
     )
+
+
+@contextmanager
+def _explained(row: Any, encoder: Encoder) -> Iterator[None]:
+    try:
+        yield
+    except TypeError as error:
+        shapes = jax.tree.map(lambda leaf: list(leaf.shape[1:]), row)
+        names = f" ({quoted(encoder.design.names)})" * bool(encoder.width)
+        raise _ModelError(
+            f"`model` fails on rows of shape {shapes}{names}: {error}. Check its first layer's "
+            "width, and pass any `state` that it needs."
+        ) from error
+
+
+class _ModelError(DataError, TypeError):
+    """Programs may catch it as either."""
 
 
 def _read(
@@ -200,6 +220,13 @@ def _validation_loss(
     weights: Weights,
 ) -> float:
     return float(_loss(objective, jax.device_put(score(weights)), targets, event_rate))
+
+
+def _batch_loss(
+    objective: Objective, scorer: Scorer, event_rate: Array, weights: Weights, batch: tuple
+) -> float:
+    rows = Inputs(batch[0], np.arange(len(batch[1].cause)))
+    return _validation_loss(objective, partial(scorer, rows), batch[1], event_rate, weights)
 
 
 def _baselines(sample: Sample, scores: np.ndarray, ties: str) -> tuple[CoxFit, ...]:

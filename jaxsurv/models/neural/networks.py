@@ -267,8 +267,11 @@ def read_network(
     model: Callable[..., Any], init: PyTree, state: PyTree, example: PyTree, key: Array
 ) -> tuple[Network, Weights]:
     """`example` is a batch of inputs, for a module that has yet to make its parameters."""
-    if not callable(model):
-        raise DataError(f"`model` must be a function or a network's module; got {model!r}.")
+    if not callable(model) or (isinstance(model, type) and init is None):
+        raise DataError(
+            f"`model` must be a function or an instance of a module; got a {type(model).__name__}. "
+            "Any state goes in `state`."
+        )
     applies = getattr(model, "__name__", "") == "apply"
     linen = is_module(getattr(model, "__self__", None) if applies else model, "flax.linen")
     if is_module(model, "flax.nnx", "equinox") and init is None:

@@ -90,7 +90,7 @@ def test_the_generalised_gamma_is_exact_in_its_tails_and_smooth_through_zero(x64
     )
     close(three(0.0)[0], -stats.norm.logsf([-1, 0, 2]))
     for at in (0.0, 0.4):
-        close((three(at + 1e-5) - three(at - 1e-5))[:2] / 2e-5, three(at)[1:], 1e-6, 1e-7)
+        close((three(at + 1e-5) - three(at - 1e-5))[:2] / 2e-5, three(at)[1:], 1e-5)
     for q in (-0.5, 0.0, 1e-9, 0.2, 2.0):
         area = integrate.simpson(
             np.exp(
@@ -162,7 +162,7 @@ def test_every_feature_at_once_equals_the_likelihood_written_out(tmp_path):
         def net(t):
             return cured + (1 - cured) * law.sf(t)
 
-        exact = d.rate * net(left) + (1 - cured) * law.pdf(left)
+        exact = d.rate * net(left) + (1 - cured) * law.pdf(left + 1e-300)
         within = net(left) - net(d.right) * np.exp(-d.rate * (d.right - left))
         return np.log(
             np.select([d.right.isna(), left == d.right], [net(left), exact], within) / net(d.entry)

@@ -175,6 +175,15 @@ def test_each_row_and_step_has_its_own_mask_and_prediction_has_none(name):
     close(trained.predict(X), np.ones(len(X)))
 
 
+def test_running_statistics_that_lag_are_pointed_out():
+    rngs = nnx.Rngs(0)
+    net = nnx.Sequential(nnx.BatchNorm(3, rngs=rngs), nnx.Linear(3, 1, rngs=rngs))
+    with pytest.warns(js.ConvergenceWarning, match="statistics lag"):
+        js.train(OUTCOME, 10 * X, model=net, epochs=20)
+    with pytest.raises(js.DataError, match=r"rows of shape \[2\] \(`x0`, `x1`\)"):
+        js.train(OUTCOME, X[:, :2], model=net)
+
+
 def test_layers_that_a_function_hides_are_pointed_out():
     net, options = Linen(0.0), {"epochs": 1, "optimizer": optax.sgd(0.1)}
     variables = net.init(jax.random.key(1), X, False)
