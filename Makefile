@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test validate lint benchmark
+.PHONY: demo test validate lint docs gallery benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsurv demo
@@ -12,6 +12,13 @@ test: $(VENV)/installed-test
 
 validate: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 -m "long or hypothesis" --hypothesis-profile wide
+	$(BIN)/python -m tests.reference.remake
+
+docs: $(VENV)/installed-docs
+	$(BIN)/mkdocs build --strict
+
+gallery: $(VENV)/installed
+	MPLBACKEND=Agg $(BIN)/python docs/gallery/draw.py
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -28,6 +35,10 @@ benchmark:
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/pip install -q -e ".[docs]"
 	touch $@
 
 $(VENV)/installed-test: $(VENV)/installed

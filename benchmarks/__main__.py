@@ -26,6 +26,7 @@ from benchmarks import (
     predictions,
     research,
     scale,
+    tables,
     wide,
     worker,
 )
@@ -72,7 +73,7 @@ def main() -> int:
     parser.add_argument("workloads", nargs="*", default=["*"], help="names or wildcard patterns")
     parser.add_argument("--skip", action="append", default=[], help="omit matching contenders")
     parser.add_argument("--json", type=Path, help="also write every figure to this file")
-    parser.add_argument("--plot", type=Path, help="draw the scaling workloads to this file")
+    parser.add_argument("--page", type=Path, help="rewrite this page from `## Results` on")
     parser.add_argument("--child", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
@@ -86,16 +87,19 @@ def main() -> int:
     if not keys:
         parser.error(f"no such workload; choose from {', '.join(WORKLOADS)}")
     report = {"environment": environment(), "records": []}
-    print(", ".join(f"{name} {value}" for name, value in report["environment"].items()), "\n")
+    machine = ", ".join(f"{name} {value}" for name, value in report["environment"].items())
+    print(f"{machine}\n\n{tables.HEADER}")
     records = []
     for key in keys:
         found = harness.run(key, WORKLOADS[key], options.skip)
-        print(f"### {WORKLOADS[key].title}\n\n{WORKLOADS[key].table(found)}", flush=True)
+        print(tables.rows(WORKLOADS[key].title, found), flush=True)
         records += found
         if options.json:
             options.json.write_text(json.dumps(report | {"records": records}, indent=1))
-    if options.plot:
-        scale.plot(records, options.plot)
+    if options.page:
+        method = options.page.read_text(encoding="utf-8").partition("## Results")[0]
+        results = tables.page({key: WORKLOADS[key].title for key in keys}, records)
+        options.page.write_text(f"{method}## Results\n\n{machine}.\n{results}", encoding="utf-8")
     return int(any("failed" in record or record.get("agrees") is False for record in records))
 
 

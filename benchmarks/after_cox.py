@@ -1,10 +1,7 @@
-"""Exact ties, time-varying effects, and each step after a fit beside the fit itself."""
+"""Exact ties, time-varying effects, and each step after a fit."""
 
 from functools import partial
 
-import numpy as np
-
-from benchmarks import tables
 from benchmarks.cohorts import R_SETUP, cohort, formula
 from benchmarks.cox import R_ANSWER, ours_from_frame
 from benchmarks.harness import R, Workload
@@ -28,35 +25,13 @@ STEPS = {
 }
 
 
-SIZES = (200_000, 2_000_000)
-LABELS = {(name, rows): f"{name}, {rows:,} rows" for name in ("the fit", *STEPS) for rows in SIZES}
-
-
-def step(name, rows, d):
+def step(name, d):
     from jaxsurv import cox
 
-    d = d[:rows]
-    if name not in STEPS:
-        return ours_from_frame(d)
     call = partial(STEPS[name], d=d)
     # A fresh fit each time, since a fit keeps what it has computed.
     call.prepare = lambda: (cox(formula(d), d),)
     return call
-
-
-def growth_table(records):
-    if any("warm" not in record for record in records):
-        return tables.table(records)
-    lines = [
-        "| | First call (s) | Warm (s) | Warm ÷ the fit | Growth |",
-        "|---|--:|--:|--:|--:|",
-    ]
-    for name, *pair in zip(("the fit", *STEPS), records[::2], records[1::2], strict=True):
-        first, warm = (np.array([record[key] for record in pair]) for key in ("first", "warm"))
-        shares = warm / [record["warm"] for record in records[:2]]
-        cells = (" / ".join(f"{v:.3g}" for v in values) for values in (first, warm, shares))
-        lines.append(f"| {name} | {' | '.join(cells)} | {warm[1] / warm[0]:.1f} |")
-    return "\n".join(lines) + "\n"
 
 
 SLOWER = {
@@ -66,7 +41,7 @@ SLOWER = {
 }
 WORKLOADS = {
     "cox-exact": Workload(
-        "Exact-discrete ties: 20,000 × 20, daily ties",
+        "Exact-discrete ties: 20,000 × 20",
         partial(cohort, 20_000, 20),
         {
             "jaxsurv": partial(ours_from_frame, ties="exact-discrete"),
@@ -74,20 +49,16 @@ WORKLOADS = {
         },
     ),
     "cox-variants": Workload(
-        "Other Cox likelihoods: 200,000 × 20, daily ties",
+        "Other likelihoods: 200,000 × 20",
         partial(cohort, 200_000, 20),
-        {"Efron ties": ours_from_frame} | SLOWER,
+        SLOWER,
         unchecked=(*SLOWER,),
-        run_once_above=60,
     ),
     "after-cox": Workload(
-        "After a fit: 200,000 / 2,000,000 × 20",
-        partial(cohort, max(SIZES), 20),
-        {label: partial(step, *key) for key, label in LABELS.items()},
-        unchecked=(*LABELS.values(),),
+        "After a Cox fit: 1,000,000 × 20",
+        partial(cohort, 1_000_000, 20),
+        {name: partial(step, name) for name in STEPS},
+        unchecked=(*STEPS,),
         one_process=True,
-        calls_per_turn=3,
-        fewest_rounds=5,
-        table=growth_table,
     ),
 }

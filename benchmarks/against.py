@@ -15,7 +15,7 @@ from benchmarks import harness
 from benchmarks.__main__ import WORKLOADS
 
 ROOT = Path(__file__).parents[1]
-DEFAULT = ["cox-small", "cox-arrays", "cox-untied", "cox-wide"]
+DEFAULT = ["cox-small", "cox-frame", "cox-untied", "cox-wide"]
 HEADER = (
     "| Workload | Warm (s) | ÷ its | First, empty store (s) | ÷ its | First, stored (s) "
     "| Over warm ÷ `import jax` | Peak MB | ÷ its |\n|---|" + "--:|" * 8
@@ -47,7 +47,7 @@ def compare(key: str, label: str, old: Path, starts: int) -> str:
         for _ in range(harness.MOST_ROUNDS):
             for side, process in latest.items():
                 time.sleep(harness.PAUSE)
-                harness.take_turn(records[side], process, calls=0)
+                harness.take_turn(records[side], process)
     gap = harness.gap(*(firsts[side][0]["answer"] for side in ("stored", "old")))
     assert gap < 1e-8, f"the answers to {key} differ by {gap:.0e}"
     warm = {side: min(record["seconds"]) for side, record in records.items()}

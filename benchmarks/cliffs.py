@@ -1,4 +1,4 @@
-"""Text dates, many groups and many strata, each beside the same work on plainer data."""
+"""Text dates, many groups and many strata."""
 
 from functools import partial
 
@@ -15,7 +15,7 @@ def fit_to_dates(spelling, d):
     days = np.random.default_rng(0).integers(3650, size=len(d))
     for name, offset in (("entered", days), ("left", days + d.time.to_numpy(int))):
         dates = pd.Timestamp("2010-01-01") + pd.to_timedelta(offset, "D")
-        d = d.assign(**{name: dates if spelling is None else dates.strftime(spelling)})
+        d = d.assign(**{name: dates.strftime(spelling)})
     return lambda: cox(f"Surv(elapsed(entered, left), event) ~ {' + '.join(covariates(d))}", d).coef
 
 
@@ -44,21 +44,18 @@ WORKLOADS = {
         "A Cox fit with `elapsed`: 200,000 × 20",
         partial(cohort, 200_000, 20),
         {
-            "dates": partial(fit_to_dates, None),
             "text, as 2020-01-15": partial(fit_to_dates, "%Y-%m-%d"),
             "text, as 15/01/2020": partial(fit_to_dates, "%d/%m/%Y"),
         },
     ),
     "many-groups": Workload(
-        "Log-rank test: 200,000 rows, by the number of groups",
+        "Log-rank test: 200,000 rows, 5,000 groups",
         partial(cohort, 200_000, 2, strata=5000),
-        {"4 groups": partial(logrank_of, 4), "5,000 groups": partial(logrank_of, 5000)},
-        unchecked=("5,000 groups",),
+        {"jaxsurv": partial(logrank_of, 5000)},
     ),
     "matched-pairs": Workload(
-        "Survival of every row at 3 times: 200,000 × 20",
+        "Survival of every row at 3 times: 200,000 × 20, in pairs",
         partial(cohort, 200_000, 20),
-        {"one stratum": partial(survival_in, 1), "100,000 pairs": partial(survival_in, 100_000)},
-        unchecked=("100,000 pairs",),
+        {"jaxsurv": partial(survival_in, 100_000)},
     ),
 }

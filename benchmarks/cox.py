@@ -21,12 +21,6 @@ def ours_from_arrays(d):
     return call
 
 
-def ours_once_compiled(d):
-    """Leave JAX's own start-up out of the memory figure."""
-    ours_from_arrays(d[:100_000])()
-    return ours_from_arrays(d)
-
-
 def ours_from_frame(d, **options):
     from jaxsurv import cox
 
@@ -81,39 +75,35 @@ def scikit_survival(d):
     return lambda: CoxPHSurvivalAnalysis(ties="efron").fit(x, outcome).coef_
 
 
-def floor(d):
-    x = design(d)
-    return lambda: (x.T @ x)[0]
-
-
 R_ANSWER = "c(fit$coefficients, sqrt(diag(fit$var)))"
 R_BARE = (
     "(x, y, strata = d$stratum, offset = NULL, init = NULL, control = coxph.control(), "
     'weights = NULL, method = "efron", rownames = NULL, resid = FALSE)'
 )
-FLOOR = "NumPy XᵀX, as a floor"
 OURS = {"jaxsurv": ours_from_arrays}
 GENERAL = {
     "Rust survival": rust_survival,
     "R coxph.fit": R("coxph.fit" + R_BARE, R_ANSWER, R_SETUP),
 }
-COMPILED = OURS | {"coxstream": coxstream} | GENERAL
+BARE = {"coxstream": coxstream} | GENERAL
+COMPILED = OURS | BARE
 FRAME = {"jaxsurv": ours_from_frame, "R coxph": R("coxph(f, d)", R_ANSWER, R_SETUP)}
 
 
 def arrays(title, contenders, *shape, **layout):
-    data = partial(cohort, *shape, **layout)
-    return Workload(f"From arrays: {title}", data, contenders | {FLOOR: floor}, unchecked=(FLOOR,))
+    return Workload(f"From arrays: {title}", partial(cohort, *shape, **layout), contenders)
 
 
 WORKLOADS = {
-    "cox-arrays": arrays(
-        "200,000 × 20, daily ties", COMPILED | {"scikit-survival": scikit_survival}, 200_000, 20
-    ),
     "cox-frame": Workload(
-        "From a frame: 200,000 × 20, daily ties",
+        "From a frame: 200,000 × 20",
         partial(cohort, 200_000, 20),
-        FRAME | {"lifelines": lifelines},
+        FRAME
+        | {"lifelines": lifelines}
+        | {
+            f"{name}, from arrays": own
+            for name, own in (BARE | {"scikit-survival": scikit_survival}).items()
+        },
         tolerance=1e-4,
     ),
     "cox-clustered": Workload(
@@ -122,14 +112,9 @@ WORKLOADS = {
         FRAME | {"R coxph": R("coxph(f, d, cluster = cluster)", R_ANSWER, R_SETUP)},
     ),
     "cox-small": Workload("From a frame: 500 × 5", partial(cohort, 500, 5), FRAME),
-    "cox-long": arrays(
-        "2,000,000 × 20, daily ties",
-        COMPILED | {"jaxsurv, after a smaller fit": ours_once_compiled},
-        2_000_000,
-        20,
-    ),
+    "cox-long": arrays("2,000,000 × 20", COMPILED, 2_000_000, 20),
     "cox-untied": arrays("1,000,000 × 10, no ties", COMPILED, 1_000_000, 10, daily=False),
-    "cox-wide": arrays("100,000 × 200, daily ties", COMPILED, 100_000, 200),
+    "cox-wide": arrays("100,000 × 200", COMPILED, 100_000, 200),
     "cox-start-stop": arrays(
         "1,000,000 (start, stop] rows × 20",
         OURS

@@ -28,12 +28,6 @@ def our_frailty(distribution, d):
     return call
 
 
-def our_plain_fit(d):
-    from jaxsurv import cox
-
-    return lambda: cox(formula(d), d).coef
-
-
 def our_smr(d):
     from jaxsurv import smr
 
@@ -41,7 +35,6 @@ def our_smr(d):
 
 
 GAMMA = {"jaxsurv": partial(our_frailty, "gamma")}
-PLAIN = {"our plain Cox fit": our_plain_fit}
 COXPH = R("coxph(update(f, ~ . + frailty(cluster)), d)", "coef(fit)", R_SETUP)
 TWO_STAGES = R(
     "{d$score <- drop(x %*% coef(coxph(update(f, ~ . + strata(cluster)), d))); "
@@ -59,8 +52,8 @@ WORKLOADS = {
     "frailty-200k": Workload(
         "Frailty, variance estimated: 200,000 × 20, 5,000 groups",
         partial(patients, 200_000, 20, 5_000),
-        GAMMA | {"jaxsurv, Gaussian": partial(our_frailty, "gaussian")} | PLAIN,
-        unchecked=("jaxsurv, Gaussian", *PLAIN),
+        GAMMA | {"jaxsurv, Gaussian": partial(our_frailty, "gaussian")},
+        unchecked=("jaxsurv, Gaussian",),
     ),
     "smr-200k": Workload(
         "Standardised mortality ratios: 200,000 × 20, 5,000 facilities",

@@ -18,11 +18,12 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from benchmarks import tables
+from benchmarks.worker import peak_memory
 
-MOST_ROUNDS = 9
+FEWEST_ROUNDS, MOST_ROUNDS = 2, 9
 # All in seconds.
-RUN_ONCE_ABOVE, REPEATS, TURN, PAUSE = 14, 30, 0.2, 0.15
+REPEATS, TURN, PAUSE = 6, 0.2, 0.15
+RUN_ONCE_ABOVE, OURS_ONCE_ABOVE = 6, 15  # ours may have spent the time compiling
 LONG_CALL = 3  # beside which a slow supply of memory no longer shows
 
 
@@ -54,11 +55,7 @@ class Workload:
     tolerance: float = 1e-5  # peers stop iterating sooner than we do
     unchecked: tuple[str, ...] = field(default=())  # contenders that compute something else
     one_process: bool = False  # for steps of ours that would not fit in memory side by side
-    calls_per_turn: int = 0  # for comparing sizes, which a turn of fixed length treats unequally
-    fewest_rounds: int = 3
-    run_once_above: float = RUN_ONCE_ABOVE
     judge: Callable[[pd.DataFrame, np.ndarray], float] | None = None  # in place of the top row
-    table: Callable[[list[dict[str, Any]]], str] = tables.table
 
 
 class Process:
@@ -110,7 +107,7 @@ def write(data: Any, path: Path) -> None:
             writer.write_table(table)
 
 
-def take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
+def take_turn(record: dict[str, Any], process: Process) -> None:
     """Make at least two calls, and record the quickest as the turn's time.
 
     A virtual machine hands back memory that has lain free for a few seconds, and is then ten times
@@ -125,21 +122,21 @@ def take_turn(record: dict[str, Any], process: Process, calls: int) -> None:
         record |= reply | {"seconds": record["seconds"] + seconds}
         times += seconds
         enough = sum(times) >= TURN or time.perf_counter() >= began + 3 * TURN
-        if made == calls if calls else enough and (made > 1 or sum(times) > LONG_CALL):
+        if enough and (made > 1 or sum(times) > LONG_CALL):
             record["turns"] = record.get("turns", []) + sorted(times)[:1]
             return
 
 
-def _repeat(entrants: list[tuple[dict[str, Any], Process]], workload: Workload) -> None:
+def _repeat(entrants: list[tuple[dict[str, Any], Process]]) -> None:
     """Give all the same number of turns, so that a machine's slow spells fall on them alike."""
     deadline = time.perf_counter() + REPEATS
     for done in range(MOST_ROUNDS):
-        if done >= workload.fewest_rounds and time.perf_counter() > deadline:
+        if done >= FEWEST_ROUNDS and time.perf_counter() > deadline:
             break
         first = done % max(len(entrants), 1)  # so that none always opens the round
         for record, process in entrants[first:] + entrants[:first]:
             time.sleep(PAUSE)  # for the last one's threads to stop spinning
-            take_turn(record, process, workload.calls_per_turn)
+            take_turn(record, process)
 
 
 def run(key: str, workload: Workload, skip: list[str]) -> list[dict[str, Any]]:
@@ -165,11 +162,14 @@ def run(key: str, workload: Workload, skip: list[str]) -> list[dict[str, Any]]:
             elif process is None or not workload.one_process:
                 process = Process(python, stack)
             record |= process.call(label)
-            if record.get("seconds", [np.inf])[0] <= workload.run_once_above:
+            if isinstance(contender, R) and "seconds" in record:
+                record["peak_mb"] = peak_memory(process.child.pid)
+            ours = label.startswith("jaxsurv") or "compile" in record
+            if record.get("seconds", [np.inf])[0] <= (OURS_ONCE_ABOVE if ours else RUN_ONCE_ABOVE):
                 entrants.append((record, process))
             elif not workload.one_process:
                 process.child.communicate()
-        _repeat(entrants, workload)
+        _repeat(entrants)
     answers = [np.array(record.pop("answer", [])) for record in records]
     for record, answer in zip(records, answers, strict=True):
         if "seconds" in record and "failed" not in record:

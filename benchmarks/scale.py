@@ -1,4 +1,4 @@
-"""Scans of large files, whole processes, and growth with the number of rows."""
+"""Scans of large files, whole processes, and small cohorts."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks.cohorts import cohort, formula
-from benchmarks.cox import coxstream, ours_from_arrays, ours_from_frame
+from benchmarks.cox import coxstream, ours_from_arrays
 from benchmarks.harness import Workload
 from benchmarks.worker import takes_path
 
@@ -111,17 +111,13 @@ PROCESSES = {
         needs="Rscript",
     ),
 }
-SIZES = (1_000, 10_000, 100_000, 1_000_000)
 WORKLOADS = {
     **{
         f"scan-{millions}m": Workload(
             f"From unsorted Parquet: {millions * 10**6:,} × 20",
             partial(in_parts, millions),
-            {"jaxsurv": our_scan, SORT: sort_file, "coxstream, once sorted": coxstream_scan}
-            | ({"jaxsurv, from a frame in memory": ours_from_frame} if millions == 2 else {}),
+            {"jaxsurv": our_scan, SORT: sort_file, "coxstream, once sorted": coxstream_scan},
             unchecked=(SORT,),
-            fewest_rounds=3 if millions == 2 else 1,
-            run_once_above=120,
         )
         for millions in (2, 20)
     },
@@ -131,34 +127,15 @@ WORKLOADS = {
             partial(cohort, n, p),
             PROCESSES,
             1e-3,
-            fewest_rounds=rounds,
         )
-        for name, n, p, rounds in (("small", 500, 5, 9), ("200k", 200_000, 20, 3))
+        for name, n, p in (("small", 500, 5), ("200k", 200_000, 20))
     },
     **{
-        f"scaling-{n}": Workload(
-            f"Scaling: {n:,} × 20",
+        f"cox-{n}": Workload(
+            f"From arrays: {n:,} × 20",
             partial(cohort, n, 20),
             {"jaxsurv": ours_from_arrays, "coxstream": coxstream},
         )
-        for n in SIZES
+        for n in (1_000, 10_000)
     },
 }
-
-
-def plot(records, path):
-    import matplotlib.pyplot as plt
-
-    ax = plt.subplots(figsize=(6.5, 4), layout="constrained")[1]
-    timed = [r for r in records if r["workload"].startswith("scaling-") and "warm" in r]
-    for name, key, label, style in (
-        ("jaxsurv", "warm", "jaxsurv, warm", "C0o-"),
-        ("jaxsurv", "first", "jaxsurv, first call", "C0o--"),
-        ("coxstream", "warm", "coxstream", "C1s-"),
-    ):
-        own = [record for record in timed if record["contender"] == name]
-        rows = [int(record["workload"].partition("-")[2]) for record in own]
-        ax.loglog(rows, [record[key] for record in own], style, label=label)
-    ax.set(xlabel="Rows (20 covariates, daily ties)", ylabel="Seconds per Cox fit")
-    ax.legend()
-    ax.figure.savefig(path, dpi=110)

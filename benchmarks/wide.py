@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from benchmarks import tables
 from benchmarks.cohorts import cohort, covariates, design
 from benchmarks.harness import R, Workload, needs
 
@@ -144,11 +143,7 @@ ONE_MORE = (
     "function(v, init) coxph.fit(cbind(x[, 1:5], v), y, NULL, NULL, init, "
     "coxph.control(iter.max = 0), NULL, 'efron', NULL, resid = FALSE)$score"
 )
-path = partial(
-    Workload,
-    judge=worst_violation,
-    table=partial(tables.table, last="Worst violation"),
-)
+path = partial(Workload, judge=worst_violation)
 WORKLOADS = {
     "lasso-dense": path(
         "Lasso, 50 penalties: 100,000 × 200",

@@ -20,17 +20,17 @@ def takes_path(contender: Any) -> Any:
     return contender
 
 
-def _peak_memory() -> float:
-    status = Path("/proc/self/status")
+def peak_memory(process: int | str = "self") -> float:
+    status = Path(f"/proc/{process}/status")
     if status.exists():
         return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20 * (process == "self")
 
 
-def _reset_peak_memory() -> float:
+def _reset_peak() -> float:
     if (reset := Path("/proc/self/clear_refs")).exists():
         reset.write_text("5")
-    return _peak_memory()
+    return peak_memory()
 
 
 def _arguments(call: Any) -> tuple:
@@ -60,9 +60,9 @@ def _first_call(call: Any) -> dict[str, Any]:
                 event.endswith(_COMPILING) and compiling.append((begin, end))
             )
         )
-    before = _reset_peak_memory()
+    before = _reset_peak()
     seconds, answer = _timed(call, arguments)
-    peak = _peak_memory()
+    peak = peak_memory()
     record = {"seconds": [seconds], "peak_mb": peak, "extra_mb": peak - before}
     if compiling:
         record["compile"] = _covered(compiling)

@@ -24,7 +24,12 @@ _LABELS = ("object", "str", "string", "category")
 
 
 def outcome(time: Any, event: Any) -> np.ndarray:
-    """Put ``[n]`` times and events into the structured array that the estimators take as `y`."""
+    """Put ``[n]`` times and events into the structured array that the estimators take as `y`.
+
+    Example:
+        >>> from jaxsurv.sklearn import CoxPH, outcome
+        >>> concordance = CoxPH().fit(x, y := outcome(trial.days, trial.event)).score(x, y)
+    """
     checked = js.Surv(time, event)._outcome
     if any(gap.any() for gap in checked.missing().values()):
         raise js.DataError("`y` cannot hold a missing time or event. Drop those rows.")

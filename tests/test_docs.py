@@ -1,6 +1,9 @@
+import doctest
+import inspect
 import re
 import runpy
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -14,7 +17,10 @@ from jaxsurv.cli.main import main
 from jaxsurv.fitting.fit import Fit
 from tests.support import ROOT
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]}
+PAGES = {
+    path.relative_to(ROOT).as_posix(): path
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
 
 
 def blocks(name, language):
@@ -41,6 +47,8 @@ def test_python_examples_run_and_show_ordinary_results(name, capsys):
         # The columns of a test's own table may hold NaN, as for a median that is not reached.
         assert shown.lower().count("nan") <= 0.02 * len(shown.split()), shown
         assert "WARNING" not in shown
+        if name == "README.md" and not before:
+            assert [shown] == blocks(name, "text")
         for key, value in scope.items():
             if value is before.get(key):
                 continue
@@ -72,15 +80,40 @@ def test_the_registry_paper_is_written_from_two_files(monkeypatch, capsys):
     assert albumin["lower"] < truth < albumin["upper"]
 
 
-def test_links_lead_somewhere():
-    for path in PAGES.values():
-        for target in re.findall(
-            r"\]\((?!http)([^)#]+)",
-            re.sub(r"```.*?```", "", path.read_text(encoding="utf-8"), flags=re.S),
-        ):
-            assert (path.parent / target).exists(), f"{path.name} links to {target}"
+def test_the_readmes_links_lead_somewhere():
+    """The site's own are checked as it is built."""
+    for target in re.findall(
+        r"\]\((?!http)([^)#]+)", PAGES["README.md"].read_text(encoding="utf-8")
+    ):
+        assert (ROOT / target).exists(), target
 
 
-def test_the_api_reference_is_current():
-    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert page == PAGES["api.md"].read_text(encoding="utf-8"), "run `python docs/make_api.py`"
+def documented():
+    """Yield what the reference names, with the members of its modules."""
+    for name, page in PAGES.items():
+        for path in re.findall(r"^::: (\S+)", page.read_text(encoding="utf-8"), re.M):
+            home, _, own = path.rpartition(".")
+            item = import_module(path) if own == "sklearn" else getattr(import_module(home), own)
+            yield name, path, item
+            for member in getattr(item, "__all__", ()):
+                yield name, f"{path}.{member}", getattr(item, member)
+
+
+def test_every_public_call_is_in_the_reference_with_an_example():
+    found = {path: item for _, path, item in documented()}
+    assert {f"jaxsurv.{name}" for name in js.__all__} <= found.keys()
+    calls = {path: item for path, item in found.items() if inspect.isfunction(inspect.unwrap(item))}
+    assert not [path for path, item in calls.items() if ">>>" not in item.__doc__]
+
+
+@pytest.mark.parametrize("page", sorted({page for page, _, _ in documented()}))
+def test_the_examples_in_docstrings_run(page):
+    exec(*blocks("docs/reference/index.md", "python"), scope := {})
+    items = [item for name, _, item in documented() if name == page]
+    classes = [item for item in items if inspect.isclass(item)]
+    items += [own for item in classes for _, own in inspect.getmembers(item, inspect.isfunction)]
+    texts = {item.__doc__ for item in items if ">>>" in (item.__doc__ or "")}
+    assert texts
+    for text in sorted(texts):
+        source = "".join(own.source for own in doctest.DocTestParser().get_examples(text))
+        exec(compile(source, source, "exec"), scope | {"cohort": scope["cohort"].copy()})

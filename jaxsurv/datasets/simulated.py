@@ -22,7 +22,11 @@ _EFFECTS = {
 
 
 def dialysis_effects() -> pd.Series:
-    """Give the true log hazard ratios of `dialysis_registry`, named as a fit names them."""
+    """Give the true log hazard ratios of `dialysis_registry`, named as a fit names them.
+
+    Example:
+        >>> true_ratios = np.exp(js.datasets.dialysis_effects())
+    """
     return pd.Series(_EFFECTS, name="true")
 
 
@@ -46,6 +50,9 @@ def dialysis_registry(
         ``albumin`` (g/dL), ``bmi``, ``access``, ``facility``, ``network`` and ``enrolled`` (the
         study day on which follow-up began). With `transplants`, also ``outcome``: ``"censored"``,
         ``"death"`` or ``"transplant"``, whose rate is 0.05 a year for everyone.
+
+    Example:
+        >>> patients = js.datasets.dialysis_registry(500, facilities=20)
 
     Reference:
         Bender, Augustin and Blettner (2005), Statistics in Medicine 24, 1713-1723, on the method.

@@ -16,6 +16,9 @@ def leukemia() -> pd.DataFrame:
     Columns: ``weeks``, ``relapse`` (0 if censored) and ``group`` (``"6-MP"`` or ``"placebo"``).
     ``group`` is categorical with placebo first, so that effects are those of the treatment.
 
+    Example:
+        >>> children = js.datasets.leukemia()
+
     Reference:
         Freireich et al. (1963), Blood 21, 699-716.
     """
@@ -27,6 +30,9 @@ def head_neck() -> pd.DataFrame:
 
     Columns: ``arm`` (``"A"``, radiotherapy; ``"B"``, with chemotherapy too), ``days`` and
     ``event`` (0 if censored). The trial was run by the Northern California Oncology Group.
+
+    Example:
+        >>> km = js.kaplan_meier("Surv(days, event) ~ arm", js.datasets.head_neck())
 
     Reference:
         Efron (1988), JASA 83, 414-425.

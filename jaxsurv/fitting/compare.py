@@ -17,6 +17,9 @@ def compare(reduced: Fit, full: Fit) -> Test:
         The likelihood-ratio `Test`. Its `table` gives each model's ``loglik``, ``df``, ``aic``,
         ``bic`` (n is the number of events) and ``bic_observations``.
 
+    Example:
+        >>> test = js.compare(js.cox("Surv(days, died) ~ age", cohort), fit)
+
     Reference:
         Wilks (1938), Annals of Mathematical Statistics 9, 60-62.
     """

@@ -159,6 +159,9 @@ class Fit(Reported, Explained):
             hypothesis: the name of a term or coefficient, or a list of names, tested jointly; a
                 dict of multipliers by coefficient, or a list of dicts; or L as ``[m, p]``.
             value: one number, or ``[m]``.
+
+        Example:
+            >>> joint = fit.wald(["age", "albumin"])
         """
         self._warn_if_unconverged()
         return self._estimates.wald(hypothesis, value)
@@ -174,6 +177,9 @@ class Fit(Reported, Explained):
 
         Returns:
             A row per value: ``estimate``, ``se``, ``lower``, ``upper``.
+
+        Example:
+            >>> per_decade = fit.delta(lambda b: jnp.exp(10 * b["age"]))
         """
         self._warn_if_unconverged()
         estimates = self._estimates
@@ -220,6 +226,9 @@ class Fit(Reported, Explained):
         Returns:
             A row per coefficient: ``coef``, ``lower``, ``upper``.
 
+        Example:
+            >>> limits = fit.profile_intervals("age")
+
         Reference:
             Heinze and Schemper (2001), Biometrics 57, 114-119.
         """
@@ -242,6 +251,9 @@ class Fit(Reported, Explained):
         Args:
             seed: the same seed gives the same replicates.
             progress: whether to show a progress bar; by default, on a terminal.
+
+        Example:
+            >>> limits = fit.bootstrap(20).summary()
 
         Reference:
             Efron (1981), JASA 76, 312-319.

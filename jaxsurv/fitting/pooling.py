@@ -27,7 +27,8 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit
             parameters, as R's mice takes for a Cox fit; infinity gives Rubin's of 1987.
 
     Example:
-        pool(cox("Surv(days, died) ~ age + albumin", copy) for copy in imputed).summary()
+        >>> imputed = [cohort.assign(bmi=cohort.bmi + noise) for noise in np.eye(3, len(cohort))]
+        >>> pooled = js.pool(js.cox("Surv(days, died) ~ age + bmi", copy) for copy in imputed)
 
     Reference:
         Barnard and Rubin (1999), Biometrika 86, 948-955.

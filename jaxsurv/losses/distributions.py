@@ -13,7 +13,7 @@ from jax.nn import log_sigmoid
 from jax.scipy.special import gammaln
 
 from jaxsurv.losses import generalised_gamma, stable
-from jaxsurv.losses.stable import log1mexp, log_event_hazard, normal_tail, relative_expm1
+from jaxsurv.losses.stable import log_event_hazard, normal_tail, relative_expm1
 
 Curve = Callable[..., Array]
 
@@ -53,7 +53,7 @@ def difference(cumulative: Callable[[Array], Array], start: Array | None, stop: 
 def log_difference(log_cumulative: Callable[[Array], Array], start: Array, stop: Array) -> Array:
     """Give the logarithm of `difference`, for a positive `stop`, without underflow."""
     late, early = log_cumulative(stop), log_cumulative(jnp.where(start > 0, start, stop))
-    return late + log1mexp(jnp.where(start > 0, early - late, -1000))
+    return late + jnp.log(-jnp.expm1(jnp.where(start > 0, early - late, -1000)))
 
 
 def _log_location_scale(standard: Family) -> Family:

@@ -61,7 +61,7 @@ def calibration(
     time: float | None = None,
     cause: Any = None,
     *,
-    groups: int = 10,
+    bins: int = 10,
     weights: Column = None,
     cluster: Column = None,
     level: float = 0.95,
@@ -73,7 +73,7 @@ def calibration(
     Args:
         risk: ``[n]`` probabilities of the event by `time`; or the rows' `Curves`, of survival or
             of incidence.
-        groups: how many, of about equal weight. Equal predictions stay together.
+        bins: how many groups, of about equal weight. Equal predictions stay together.
         outcome, cause, weights, cluster: as in `metrics.auc`.
 
     Example:
@@ -83,14 +83,14 @@ def calibration(
     Reference:
         van Geloven et al. (2022), BMJ 377, e069249.
     """
-    require_count("groups", groups, 1)
+    require_count("bins", bins, 1)
     sample = read_outcome(outcome, several=True, weights=weights, cluster=cluster)
     require_right_censored(sample)
     predicted = read_predictions(outcome, sample, risk, time, "risk", "risk")
     if len(predicted.times) != 1:
         raise DataError("Pass one `time`, the horizon at which to compare.")
     chance, wanted, mass = predicted.risk(0), of_cause(sample, cause), sample.mass
-    shares = np.arange(1, min(groups, len(chance))) / min(groups, len(chance))
+    shares = np.arange(1, min(bins, len(chance))) / min(bins, len(chance))
     cuts = np.quantile(chance, shares, method="inverted_cdf", weights=mass) if len(shares) else []
     group = np.unique(np.searchsorted(cuts, chance), return_inverse=True)[1]
     ending = Surv(sample.stop, sample.event * (2 - wanted), censored=0)

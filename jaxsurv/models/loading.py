@@ -47,6 +47,10 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
 
     Returns:
         The fit, with its printout, tests and predictions. What needs the rows is unavailable.
+
+    Example:
+        >>> fit.save("model.jsurv")
+        >>> curves = js.load("model.jsurv").survival(cohort[:2], [365])
     """
     saved, supplied = archive.read(path), Supplied(functions)
     try:

@@ -36,6 +36,10 @@ class Curves(Bands, Reported):
         labels: ``[curves]`` names.
         quantity: what is estimated, such as ``"survival"``.
         level: the confidence level of the limits.
+
+    Example:
+        >>> curves = fit.survival(cohort[:2], [365, 730])
+        >>> one_year, table = curves.estimate[:, 0], curves.to_frame()
     """
 
     def __post_init__(self) -> None:

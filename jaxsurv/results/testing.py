@@ -24,6 +24,9 @@ class Test(Reported):
         statistic: the chi-squared statistic.
         df: its degrees of freedom.
         name: what was tested.
+
+    Example:
+        >>> p = fit.wald("sex").p
     """
 
     __test__ = False  # not a pytest class, despite its name

@@ -1,5 +1,5 @@
-# Regenerates cohort.csv and the JSON answers beside it:  cd tests/reference && Rscript make.R
-# Needs the packages survival (the answers are from 3.5-3), jsonlite and haven.
+# Makes cohort.csv, and runs the scripts that it is given. `python -m tests.reference.remake` calls it.
+# Needs the packages survival (the first answers are from 3.5-3) and jsonlite.
 library(survival)
 library(splines)
 
@@ -35,4 +35,4 @@ save_answers <- function(answers, name) {
   writeLines(gsub("},{", "},\n{", text, fixed = TRUE), paste0(name, ".json"))
 }
 
-for (script in sort(setdiff(list.files(pattern = "[.]R$"), "make.R"), method = "radix")) source(script)
+for (script in commandArgs(trailingOnly = TRUE)) source(script)

@@ -54,6 +54,10 @@ def read(
 
     Returns:
         A table whose column names have no surrounding spaces.
+
+    Example:
+        >>> cohort.to_csv("extract.csv", index=False)
+        >>> patients = js.read("extract.csv", missing=["unknown"], text=["facility"])
     """
     options = TextOptions(encoding, delimiter, decimal, skip, missing, names, text)
     return read_table(path, options, sheet, labels)

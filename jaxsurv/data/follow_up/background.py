@@ -42,7 +42,7 @@ def background_rates(
     life_table: Data,
     *,
     time: str,
-    per_year: float,
+    unit: float,
     age: str = "age",
     year: str | None = "year",
     by: str | Sequence[str] | None = "sex",
@@ -55,7 +55,7 @@ def background_rates(
         life_table: a row for each whole ``age``, ``year`` and value of `by`, with either ``rate``,
             in deaths per person-year, or ``q``, the chance of dying within the year.
         time: the column of the time at which a row ends.
-        per_year: the units of that time in a year: 365.25 for days, 12 for months, or 1.
+        unit: the units of that time in a year: 365.25 for days, 12 for months, or 1.
         age: the column of age in years at time zero.
         year: the column of the date at time zero, or of the year with its fraction. None is for
             a life table without years.
@@ -67,15 +67,15 @@ def background_rates(
 
     Example:
         >>> table = pd.DataFrame({"age": range(111), "rate": 4e-5 * 1.1 ** np.arange(111)})
-        >>> options = {"time": "days", "per_year": 365.25, "year": None, "by": None}
+        >>> options = {"time": "days", "unit": 365.25, "year": None, "by": None}
         >>> cohort["expected"] = js.background_rates(cohort, table, **options)
 
     Reference:
         Dickman et al. (2004), Statistics in Medicine 23, 51-64.
     """
     require_choice("extend", extend, (True, False))
-    if not (isinstance(per_year, Real) and 0 < per_year < np.inf):
-        raise DataError(f"`per_year` must be a positive number, such as 365.25; got {per_year!r}.")
+    if not (isinstance(unit, Real) and 0 < unit < np.inf):
+        raise DataError(f"`unit` must be a positive number, such as 365.25; got {unit!r}.")
     rows, table = Table(patients), Table(life_table)
     groups = [] if by is None else [by] if isinstance(by, str) else list(by)
     origins = {"age": numbers(rows[age], age)} | (
@@ -85,7 +85,7 @@ def background_rates(
         raise DataError(
             f"The life table has no column `{name}`. Rename its own, or set `by` or `year`."
         )
-    rates, elapsed = _yearly_rates(table), numbers(rows[time], time) / per_year + _ROUND_OFF
+    rates, elapsed = _yearly_rates(table), numbers(rows[time], time) / unit + _ROUND_OFF
     known = pd.DataFrame(
         {name: numbers(table[name], f"The life table's {name}") for name in origins}
     )
@@ -105,7 +105,7 @@ def background_rates(
     complete = wanted.notna().all(axis=1).to_numpy()
     if (lacking := complete & (place < 0)).any():
         raise DataError(f"{lacking.sum():,} rows have no rate. {_lack(wanted[lacking], known)}")
-    found = np.r_[rates[~np.isnan(rates)], np.nan][np.where(complete, place, -1)] / per_year
+    found = np.r_[rates[~np.isnan(rates)], np.nan][np.where(complete, place, -1)] / unit
     return pd.Series(found, rows.index, name="background")
 
 

@@ -40,7 +40,7 @@ def split(
         outcome or `scale` is missing stays whole, without a period.
 
     Example:
-        split("Surv(days, died)", cohort, at=[50, 60, 70], scale="age", unit=365.25)
+        >>> rows = js.split("Surv(days, died)", cohort, at=[50, 70], scale="age", unit=365.25)
 
     Reference:
         Clayton and Hills (1993), Statistical Models in Epidemiology, chapter 6.

@@ -58,7 +58,9 @@ def time_updated(
         the `values`. ``attrs["measurements"]`` counts the measurements by what became of them.
 
     Example:
-        time_updated("Surv(days, died)", patients, labs, subject="id", at="day")
+        >>> labs = pd.DataFrame({"id": [0, 0, 1], "day": [0, 90, 30], "hb": [9.8, 11.2, 10.5]})
+        >>> patients = cohort.assign(id=cohort.index)
+        >>> rows = js.time_updated("Surv(days, died)", patients, labs, subject="id", at="day")
 
     Reference:
         Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.

@@ -21,6 +21,9 @@ class Intervals:
         withdrawn: ``[n]`` subjects censored within each.
         exposure: ``[n]`` time at risk within each, for Poisson hazards.
 
+    Example:
+        >>> years = js.Intervals([0, 1], [1, 2], events=[12, 7], at_risk=[90, 70], withdrawn=[8, 5])
+
     Reference:
         Efron (1988), JASA 83, 414-425, tables 1 and 2.
     """

@@ -28,6 +28,9 @@ class Surv:
     text or categories, and `censored` is the one that means no event, or a list of them. With
     None (in a formula, NA) a blank means that.
 
+    Example:
+        >>> from_arrays = js.cox(js.Surv(trial.days, trial.event), x)
+
     Reference:
         Therneau and Grambsch (2000), Modeling Survival Data, section 3.7.
     """

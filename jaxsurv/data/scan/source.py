@@ -41,6 +41,10 @@ def scan(
         spill: whether a fit may keep the encoded rows in a private temporary file while it runs.
             Without one it reads the source for every pass.
         encoding, delimiter, decimal, skip, missing, names, text: as in `read`.
+
+    Example:
+        >>> cohort.to_parquet("cohort.parquet")
+        >>> km = js.kaplan_meier("Surv(days, died) ~ sex", js.scan("cohort.parquet"))
     """
     require_count("block_rows", block_rows, 1)
     require_choice("distributed", distributed, (True, False))

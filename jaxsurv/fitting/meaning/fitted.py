@@ -47,7 +47,7 @@ class Explained(HoldsRows, Interpreted):
         `varying` multiply these same columns, and have none of their own.
 
         Example:
-            fit.design_matrix(patients) @ fit.coef
+            >>> scores = fit.design_matrix(cohort[:5]) @ fit.coef
         """
         encoder = self._with_design("A design matrix")
         if newdata is None:
@@ -83,7 +83,7 @@ class Explained(HoldsRows, Interpreted):
         its errors stray from the jackknife's by some percent.
 
         Example:
-            fit.standardise(cohort, {"treated": [0, 1]}).difference(times=[365, 1825])
+            >>> gap = fit.standardise(cohort, {"albumin": [3, 4]}).difference([365, 1095])
 
         Reference:
             Ozenne et al. (2020), Biometrical Journal 62, 751-763.

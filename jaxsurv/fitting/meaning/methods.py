@@ -42,7 +42,7 @@ class Interpreted:
             times: when to take an effect that varies; by default in each period, or on a grid.
 
         Example:
-            fit.hazard_ratio("age", [40, 80], reference=60, by="sex").to_frame()
+            >>> table = fit.hazard_ratio("age", [40, 80], reference=60).to_frame()
 
         Reference:
             Harrell (2015), Regression Modeling Strategies, sections 2.3 and 20.9.
@@ -70,7 +70,7 @@ class Interpreted:
             per: the steps of numbers. On a curve, they go either way from the median.
 
         Example:
-            fit.report(crude=True, labels={"age": "Age (years)"}, per={"age": 10}).save("2.docx")
+            >>> fit.report(crude=True, labels={"age": "Age"}, per={"age": 10}).save("2.html")
 
         Reference:
             von Elm et al. (2007), PLoS Medicine 4, e296 (STROBE), item 16.
@@ -91,7 +91,8 @@ class Interpreted:
         `labels` is as in `report`, and `per` as in `hazard_ratio`.
 
         Example:
-            cox("Surv(days, died) ~ age + drug * (sex + stage)", trial).subgroups("drug").plot()
+            >>> model = js.cox("Surv(days, died) ~ diabetes * (sex + access)", cohort)
+            >>> axes = model.subgroups("diabetes").plot()
 
         Reference:
             Wang et al. (2007), New England Journal of Medicine 357, 2189-2194.
@@ -108,7 +109,7 @@ class Interpreted:
             ``statistic``, ``df`` and ``p``, in a row for each term and ``"term: non-linear"``.
 
         Example:
-            cox("Surv(days, died) ~ ns(age, df=3) + stage", trial).anova()
+            >>> tests = js.cox("Surv(days, died) ~ ns(age, df=3) + access", cohort).anova()
 
         Reference:
             Harrell (2015), Regression Modeling Strategies, section 2.7.

@@ -69,17 +69,17 @@ class Hazard:
                 lambda start, stop: self.between(theta, subject, start, stop, shared),
                 *row[1:4],
             )
-        wide, middle = stop - left > _NARROW * stop, (left + stop) / 2
-        narrow = ~wide & (left < stop)
+        wide = stop - left > _NARROW * stop
         # Each kind of row gives the other kinds' terms harmless times.
-        at_point = self.log_hazard(
-            theta, subject, jnp.where(stop > 0, middle, 1e-300**event), shared
+        point, width = (
+            jnp.where(wide, left, (left + stop) / 2),
+            jnp.where(left < stop, stop - left, 1),
         )
+        at_point = self.log_hazard(theta, subject, jnp.where(point > 0, point, 1), shared)
         span = (jnp.where(wide, left, 0), jnp.where(stop > 0, stop, 1))
         within = self.log_failure(theta, subject, *span, shared)
-        at_point += jnp.log(jnp.where(narrow, stop - left, 1))
-        ending = jnp.where(wide, within, jnp.where(event, at_point, 0))
-        return ending - self.between(theta, subject, start, jnp.where(wide, left, middle), shared)
+        ending = jnp.where(wide, within, jnp.where(event, at_point + jnp.log(width), 0))
+        return ending - self.between(theta, subject, start, point, shared)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ def check_times(sample: Sample, instant_events: bool) -> None:
     if sample.start is not None:
         remedy = "This model counts time from an origin at zero; shift the times."
         refuse_rows(sample.start < 0, "The start is negative", remedy, sample.labels)
-    if not instant_events:
+    if not instant_events or sample.left is not None:
         remedy = (
             "This model gives that no probability. Use a small positive time, such as half a day."
         )

@@ -55,7 +55,7 @@ def baseline_table(
         labels: what to print for a column's name, or for a pair of name and level.
 
     Example:
-        baseline_table(cohort, ["age", "sex", "albumin"], by="access", median="albumin")
+        >>> table = js.baseline_table(cohort, ["age", "sex", "albumin"], by="access")
 
     References:
         Austin and Stuart (2015), Statistics in Medicine 34, 3661-3679. Yang and Dalton (2012), SAS

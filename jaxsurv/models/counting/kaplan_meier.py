@@ -55,6 +55,10 @@ def kaplan_meier(
         level: the confidence level.
         given: a time that everything is conditional on surviving beyond.
 
+    Example:
+        >>> km = js.kaplan_meier("Surv(days, died) ~ access", cohort)
+        >>> medians, axes = km.quantiles(0.5), km.plot(logrank=True)
+
     Reference:
         Kaplan and Meier (1958), JASA 53, 457-481.
     """

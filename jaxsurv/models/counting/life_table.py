@@ -52,7 +52,7 @@ def life_table(
         their errors. ``group`` comes first if there are groups. Empty intervals have NaN rates.
 
     Example:
-        life_table("Surv(days, died) ~ sex", cohort, breaks=range(0, 1826, 30), smooth=True)
+        >>> table = js.life_table("Surv(days, died) ~ sex", cohort, breaks=[0, 90, 365, 1826])
 
     References:
         Gehan (1969), Journal of Chronic Diseases 21, 629-644. Efron (1988), JASA 83, 414-425,

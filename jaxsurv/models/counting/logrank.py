@@ -58,6 +58,9 @@ def logrank(
     Returns:
         A `Test`, whose `table` gives each group's ``n``, ``observed`` and ``expected`` events.
 
+    Example:
+        >>> p = js.logrank("Surv(days, died) ~ access + strata(sex)", cohort).p
+
     References:
         Mantel (1966), Cancer Chemotherapy Reports 50, 163-170. Tarone (1975), Biometrika 62,
         679-682. Harrington and Fleming (1982), Biometrika 69, 553-566.

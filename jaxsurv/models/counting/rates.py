@@ -45,7 +45,7 @@ def rates(
         and irregular subjects.
 
     Example:
-        rates("Surv(days, died) ~ sex", cohort, per=365.25 * 100)
+        >>> per_100_years = js.rates("Surv(days, died) ~ sex", cohort, per=365.25 * 100)
 
     Reference:
         Breslow and Day (1987), Statistical Methods in Cancer Research II, sections 2.3 and 3.4.

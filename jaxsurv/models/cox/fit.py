@@ -117,6 +117,9 @@ class CoxFit(Fit):
         `given`, one time or ``[m]``, makes it conditional on having survived beyond that time.
         `times` still count from the origin.
 
+        Example:
+            >>> curves = fit.survival(cohort[:2], [365, 730], given=90)
+
         Reference:
             Tsiatis (1981), Annals of Statistics 9, 93-108.
         """
@@ -252,6 +255,9 @@ class CoxFit(Fit):
                 ``"dfbetas"`` (``[rows, p]``); ``"schoenfeld"`` or ``"scaled-schoenfeld"``
                 (``[events, p]``). As in R, only the dfbetas are multiplied by the weights.
 
+        Example:
+            >>> influence = fit.residuals("dfbetas")
+
         Reference:
             Therneau, Grambsch and Fleming (1990), Biometrika 77, 147-160.
         """
@@ -272,6 +278,9 @@ class CoxFit(Fit):
 
         Returns:
             ``statistic``, ``df`` and ``p``, in a row per term and ``global``.
+
+        Example:
+            >>> tests = fit.test_ph()
 
         Reference:
             Grambsch and Therneau (1994), Biometrika 81, 515-526.
@@ -304,7 +313,7 @@ class CoxFit(Fit):
             ``"ok"``.
 
         Example:
-            cox("Surv(days, died) ~ age + sex", cohort).score_test(genotypes).nsmallest(10, "p")
+            >>> best = fit.score_test(cohort[["bmi", "diabetes"]]).nsmallest(1, "p")
 
         Reference:
             Rao (1948), Proceedings of the Cambridge Philosophical Society 44, 50-57.

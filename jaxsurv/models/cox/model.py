@@ -92,6 +92,10 @@ def cox(
         An immutable `CoxFit` or `FrailtyFit`. It warns, and says so, if it is unconverged,
         infinite or aliased.
 
+    Example:
+        >>> model = js.cox("Surv(days, died) ~ age + strata(sex)", cohort, cluster="facility")
+        >>> table = model.summary()
+
     References:
         Cox (1972), JRSS B 34, 187-220. Lin and Wei (1989), JASA 84, 1074-1078.
     """

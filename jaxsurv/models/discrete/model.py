@@ -89,6 +89,9 @@ def discrete_hazard(
     Returns:
         A fit whose `model_cov` is the inverse of the expected information, as in R's ``glm``.
 
+    Example:
+        >>> yearly = js.discrete_hazard("Surv(days, died) ~ age", cohort, breaks=[0, 365, 730])
+
     Reference:
         Efron (1988), JASA 83, 414-425.
     """

@@ -30,6 +30,10 @@ class CubicLinear:
             taken as the estimate.
         shared: whether all strata have the same estimated join.
 
+    Example:
+        >>> options = {"breaks": range(0, 1500, 60), "baseline": js.CubicLinear(join=335)}
+        >>> joined = js.discrete_hazard("Surv(days, event) ~ arm", trial, **options)
+
     Reference:
         Efron (1988), JASA 83, 414-425, section 4.
     """

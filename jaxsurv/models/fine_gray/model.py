@@ -59,7 +59,7 @@ def fine_gray(
             device: as in `cox`, but without scans or Firth's correction.
 
     Example:
-        fine_gray("Surv(days, outcome, censored='censored') ~ age", cohort, cause="transplant")
+        >>> ratios = js.fine_gray(f"{rivals} ~ age", cohort, cause="transplant").report()
 
     References:
         Fine and Gray (1999), JASA 94, 496-509. Zhou et al. (2011), Biometrics 67, 661-670. Zhou et

@@ -42,7 +42,7 @@ def cumulative_incidence(
         conf: the scale of the incidence on which limits are symmetric, as in `kaplan_meier`.
 
     Example:
-        cumulative_incidence("Surv(days, outcome, censored='censored') ~ sex", cohort).plot()
+        >>> risks = js.cumulative_incidence(f"{rivals} ~ sex", cohort).incidence("death", [365])
 
     Reference:
         Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.

@@ -42,7 +42,7 @@ def gray_test(
         A `Test`, whose `table` gives each group's ``n``, ``observed`` and ``expected`` events.
 
     Example:
-        gray_test("Surv(days, outcome, censored='censored') ~ sex", cohort, cause="transplant")
+        >>> p = js.gray_test(f"{rivals} ~ sex", cohort, cause="transplant").p
 
     Reference:
         Gray (1988), Annals of Statistics 16, 1141-1154.

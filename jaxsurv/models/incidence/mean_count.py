@@ -47,7 +47,7 @@ def mean_count(
         data, weights, counts, cluster, level, merge_times: as in `kaplan_meier`.
 
     Example:
-        mean_count("Surv(a, b, kind, censored=0) ~ arm", rows, subject="id", terminal=2).plot()
+        >>> counts = js.mean_count(f"{moves} ~ sex", stays, subject="id", terminal="death")
 
     References:
         Lawless and Nadeau (1995), Technometrics 37, 158-168. Ghosh and Lin (2000), Biometrics 56,

@@ -47,7 +47,7 @@ def pseudo_values(
         ``[n, m]``, with the input's index and NaN for dropped rows; with `subject`, a row for each.
 
     Example:
-        pseudo_values("Surv(days, died) ~ 1", cohort, times=730, restricted_mean=True)
+        >>> alive = js.pseudo_values("Surv(days, died) ~ 1", cohort, times=[365, 730])
 
     Reference:
         Andersen and Perme (2010), Statistical Methods in Medical Research 19, 71-99.

@@ -46,7 +46,7 @@ def state_occupation(
         data, weights, counts, cluster, conf, level, merge_times: as in `cumulative_incidence`.
 
     Example:
-        state_occupation("Surv(start, stop, to, censored='none') ~ 1", d, subject="id", state="now")
+        >>> where = js.state_occupation(f"{moves} ~ 1", stays, subject="id", state="state")
 
     Reference:
         Datta and Satten (2001), Statistics and Probability Letters 55, 403-411.

@@ -85,7 +85,8 @@ def cox_path(
         strata, offset, weights, counts, max_iter, merge_times: as in `cox`, but without scans.
 
     Example:
-        cox_path(Surv(days, died), codes, folds=10).best.survival(codes[:5], [365])
+        >>> path = js.cox_path("Surv(days, died) ~ age + sex + bmi", cohort, lambdas=10, folds=3)
+        >>> chosen = path.best.coef
 
     References:
         Simon, Friedman, Hastie and Tibshirani (2011), Journal of Statistical Software 39(5).

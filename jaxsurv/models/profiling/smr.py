@@ -66,7 +66,7 @@ def smr(
         data, offset, counts, subject, max_iter, merge_times, device: as in `cox`, scans included.
 
     Example:
-        smr("Surv(days, died) ~ age + diabetes", cohort, by="facility", min_expected=3).plot()
+        >>> funnel = js.smr("Surv(days, died) ~ age + diabetes", cohort, by="facility").plot()
 
     References:
         He and Schaubel (2015), Lifetime Data Analysis 21, 180-196. Kalbfleisch and Wolfe (2013),

@@ -62,7 +62,7 @@ def cause_specific(
             device: as in `cox`, but without scans.
 
     Example:
-        cause_specific("Surv(days, outcome, censored='censored') ~ age", cohort).fits["death"]
+        >>> of_death = js.cause_specific(f"{rivals} ~ age", cohort).fits["death"]
 
     Reference:
         Benichou and Gail (1990), Biometrics 46, 813-826.
@@ -105,7 +105,7 @@ def multistate(
             as in `cause_specific`.
 
     Example:
-        multistate("Surv(a, b, to, censored=0) ~ age", d, subject="id", state="now", shared=True)
+        >>> model = js.multistate(f"{moves} ~ age", stays, subject="id", state="state")
 
     Reference:
         Putter, Fiocco and Geskus (2007), Statistics in Medicine 26, 2389-2430.

@@ -21,7 +21,7 @@ PATIENTS = pd.DataFrame(
 
 
 def rates(patients=PATIENTS, table=TABLE, **options):
-    return js.background_rates(patients, table, time="days", per_year=365.25, **options) * 365.25
+    return js.background_rates(patients, table, time="days", unit=365.25, **options) * 365.25
 
 
 def test_the_rate_is_that_of_the_attained_age_and_year():
