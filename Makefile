@@ -15,7 +15,7 @@ validate: $(VENV)/installed-test
 	$(BIN)/python -m tests.reference.remake
 
 docs: $(VENV)/installed-docs
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 gallery: $(VENV)/installed
 	MPLBACKEND=Agg $(BIN)/python docs/gallery/draw.py

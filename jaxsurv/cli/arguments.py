@@ -86,7 +86,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": _varying,
         "action": "append",
         "metavar": "TERM=HOW",
-        "help": "such as age=365,730 or 'age=log(t)'; for flexible, a df such as age=2",
+        "help": "for flexible, a df, as in age=2; otherwise as in age=365,730 or 'age=log(t)'",
     },
     "penalty": {"type": _penalty, "help": "a ridge's strength or, for Cox, firth"},
     "init": {"type": numbers, "help": "starting coefficients"},
@@ -317,7 +317,7 @@ def parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name,
             help=purpose,
-            description=purpose.capitalize() + ".",
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
         )

@@ -49,5 +49,9 @@ def turnbull(options: Options) -> Result:
     table = fit.survival(**at).to_frame() if at else fit.to_frame()
     facts = {"loglik": fit.loglik.sum(), "converged": fit.converged}
     output = Output(table, None if at else repr(fit), facts, fit._report().notes)
+    if at and table["estimate"].isna().any():
+        notes.append(
+            "The curve is undetermined within an interval that has mass, and is left blank."
+        )
     looks |= legend_options(labels, fit.loglik.index.name)
     return with_notes(output, notes), lambda: fit.plot(**looks)

@@ -13,7 +13,7 @@ def different_rows(detail: str) -> str:
     return (
         f"The fits use different rows ({detail}), so their likelihoods cannot be compared. Fit "
         "both to one table, without the rows that have a missing value in either model, and with "
-        "the same outcome, `weights` and `counts`."
+        "the same outcome, `weights`, `counts` and any `background`."
     )
 
 

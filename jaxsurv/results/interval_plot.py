@@ -8,57 +8,56 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
+from matplotlib.lines import Line2D
 
 from jaxsurv.errors import DataError, quoted
 from jaxsurv.results import plots
 from jaxsurv.results.figure_style import Style
+
+_CORNERS = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
+
+
+def _draw(
+    ax: Axes,
+    left: np.ndarray,
+    right: np.ndarray,
+    survival: np.ndarray,
+    falls: np.ndarray,
+    look: dict[str, Any],
+) -> Line2D:
+    """An interval without an end says only that some outlast the data, and is left blank."""
+    before, after, boxed = survival[0, :-1], survival[0, 1:], falls & (left < right)
+    closed, right = np.isfinite(right), np.where(np.isinf(right), left, right)
+    heights = np.c_[before, np.where(boxed, np.nan, after), np.where(closed, after, np.nan)]
+    (line,) = ax.plot(
+        np.r_[0, np.c_[left, right, right].ravel()], np.r_[1, heights.ravel()], **look
+    )
+    corner, size, colour = np.c_[left, after], np.c_[right - left, before - after], line.get_color()
+    boxes = list((corner[:, None] + size[:, None] * _CORNERS)[boxed & closed])
+    ax.add_collection(
+        PolyCollection(boxes, facecolors=to_rgba(colour, 0.35), edgecolors=colour, linewidths=0.5)
+    )
+    if not np.isnan(survival[2]).all():
+        edges = np.repeat(np.r_[0, np.c_[left, right].ravel()], 2)[1:-1]
+        low, high = np.repeat(survival[2], 4)[2:-2], np.repeat(survival[3], 4)[:-4]
+        shown = np.arange(len(edges)) < len(edges) - 2 * (not closed[-1])
+        ax.fill_between(edges, low, high, shown, color=colour, alpha=0.14, linewidth=0)
+    return line
 
 
 def plot_intervals(
     labels: pd.Index, curves: Sequence[tuple], ax: Axes | None, options: dict[str, Any]
 ) -> Axes:
     """A curve has its intervals' ends, ``[4, m + 1]`` survival, and marks on those with mass."""
-    style, handles = Style.taken_from(options), []
+    style, lines = Style.taken_from(options), []
     if options:
         raise DataError(f"This plot has no option {quoted(options)}.")
     plots.require_few(len(labels))
     ax, names = plots.new_axes(ax), style.names(labels.tolist(), labels.name)
-    finite = np.concatenate([np.r_[own[0], own[1][np.isfinite(own[1])]] for own in curves])
-    end = max(finite.max(), 1e-300) * 1.05
-    for at, (name, (left, right, survival, falls)) in enumerate(zip(names, curves, strict=True)):
-        time = np.r_[0, np.c_[left, np.minimum(right, end)].ravel()] / style.per
-        # The line stops at each box.
-        height = np.c_[
-            survival[0, :-1],
-            np.where(falls & (left < right), np.nan, survival[0, 1:]),
-            survival[0, 1:],
-        ]
-        x = np.r_[0, np.c_[time[1::2], time[2::2], time[2::2]].ravel()]
-        (line,) = ax.plot(x, np.r_[1, height.ravel()], label=plots.literal(name), **style.line(at))
-        boxed, colour = falls & (left < right), line.get_color()
-        boxes = (
-            time[1::2][boxed],
-            -np.diff(survival[0])[boxed],
-            (time[2::2] - time[1::2])[boxed],
-            survival[0, 1:][boxed],
-        )
-        corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
-        shapes = np.c_[boxes[0], boxes[3]][:, None] + np.c_[boxes[2], boxes[1]][:, None] * corners
-        ax.add_collection(
-            PolyCollection(
-                list(shapes), facecolors=to_rgba(colour, 0.35), edgecolors=colour, linewidths=0.5
-            )
-        )
-        if not np.isnan(survival[2]).all():
-            band: dict[str, Any] = {"color": colour, "alpha": 0.14, "linewidth": 0}
-            edges = np.repeat(time, 2)[1:-1]
-            low, high = (
-                np.repeat(survival[row], 4)[cut]
-                for row, cut in ((2, slice(2, -2)), (3, slice(None, -4)))
-            )
-            ax.fill_between(edges, low, high, **band)
-        handles.append(line)
+    for at, (left, right, survival, falls) in enumerate(curves):
+        look = {"label": plots.literal(names[at]), **style.line(at)}
+        lines.append(_draw(ax, left / style.per, right / style.per, survival, falls, look))
     ax.autoscale_view()
     style.label_axes(ax, "Survival", 0)
-    style.legend(ax, handles * (1 < len(handles) <= plots.MOST_IN_LEGEND), None)
+    style.legend(ax, lines * (1 < len(lines) <= plots.MOST_IN_LEGEND), None)
     return ax

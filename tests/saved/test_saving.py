@@ -7,7 +7,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.results.archive import VERSION
-from tests.saved import facilities, models, several_events, wide
+from tests.saved import facilities, flexible, models, several_events, wide
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 V1 = HERE / "saved" / "v1"
@@ -27,25 +27,22 @@ def test_files_of_every_format_still_open(folder, name):
         close(models.figures(name, fit), EXPECTED[folder][name], 1e-8)
 
 
-@pytest.mark.parametrize("name", several_events.MODELS)
-def test_files_for_several_kinds_of_event_still_open(name):
+LATER = {
+    "several_events": several_events,
+    "facilities": facilities,
+    "wide": wide,
+    "flexible": flexible,
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "name"), [(f, n) for f, own in LATER.items() for n in own.MODELS]
+)
+def test_files_of_the_models_that_came_with_format_2_still_open(family, name):
     folder = HERE / "saved" / "v2"
-    expected = json.loads((folder / "several_events.json").read_text())[name]
-    close(several_events.figures(js.load(folder / f"{name}.jsurv")), expected)
-
-
-@pytest.mark.parametrize("name", facilities.MODELS)
-def test_files_for_facilities_still_open(name):
-    folder = HERE / "saved" / "v2"
-    expected = json.loads((folder / "facilities.json").read_text())[name]
-    close(facilities.figures(js.load(folder / f"{name}.jsurv")), expected)
-
-
-@pytest.mark.parametrize("name", wide.MODELS)
-def test_files_of_penalised_fits_still_open(name):
-    folder = HERE / "saved" / "v2"
-    expected = json.loads((folder / "wide.json").read_text())[name]
-    close(wide.figures(js.load(folder / f"{name}.jsurv")), expected)
+    expected = json.loads((folder / f"{family}.json").read_text())[name]
+    fit = js.load(folder / f"{name}.jsurv", **flexible.SUPPLIED.get(name, {}))
+    close(LATER[family].figures(fit), expected, 1e-6 if name == "trained" else 1e-9)
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):

@@ -11,7 +11,7 @@ from jaxsurv.data.tables.columns import Table, kind_of, numbers
 from jaxsurv.data.tables.dates import as_dates
 from jaxsurv.errors import DataError, listing, refuse_rows, require_choice
 
-_ROUND_OFF = 1e-9
+_ROUND_OFF, _OLDEST = 1e-9, 130
 
 
 def _years(values: pd.Series, name: str) -> np.ndarray:
@@ -98,6 +98,13 @@ def background_rates(
             "tells them apart in `by` or `year`."
         )
     wanted = pd.DataFrame({name: np.floor(values + elapsed) for name, values in origins.items()})
+    remedy = "`age` is in years, and `unit` says how many units of `time` make one."
+    refuse_rows(
+        (wanted["age"] > _OLDEST).to_numpy(),
+        f"The attained age is over {_OLDEST}",
+        remedy,
+        rows.index,
+    )
     if extend:
         wanted = wanted.clip(known[[*origins]].min(), known[[*origins]].max(), axis=1)
     wanted = wanted.assign(**{name: rows[name].to_numpy(object) for name in groups})

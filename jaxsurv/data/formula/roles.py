@@ -19,7 +19,8 @@ def by_role(positional: Any, named: Mapping[str, Any], causes: bool = False) -> 
     if count not in _POSITIONS or len(open_roles) != len(positional) or (causes and count < 2):
         raise DataError(
             "Write the outcome as `Surv(time, event)` or `Surv(start, stop, event)` or, for "
-            "several kinds of event, `Surv(time, cause, censored=0)`."
+            "several kinds of event, `Surv(time, cause, censored=0)`. For interval censoring, "
+            "write `Between(left, right)`."
         )
     return parts | dict(zip(open_roles, positional, strict=True))
 

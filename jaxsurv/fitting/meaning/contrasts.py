@@ -135,6 +135,10 @@ class Contrasts:
         slopes = rises[:, 0] / (np.array(points[1:]) - points[0])[:, None]
         return bool(np.all(np.ptp(slopes, axis=1) <= 1e-9 * np.abs(slopes).max(axis=1)))
 
+    def origin(self, variable: Variable, remedy: str) -> float:
+        """Give the value from which a linear effect's step is taken."""
+        return 0.0 if variable.is_factor else self.quantiles(variable, [0.5], remedy)[0]
+
     def spanning(self, variable: Variable) -> list[Any]:
         """Give enough of the observed values to show every bend of an effect."""
         if (levels := self.levels(variable)) is not None:

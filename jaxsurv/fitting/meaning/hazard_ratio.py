@@ -75,7 +75,7 @@ def _pairs(
     levels = model.levels(variable) if per is None else None
     step = 1.0 if per is None else checked_step(per, variable)
     if levels is None and values is reference is None and model.is_linear(variable, grid):
-        origin = 0.0 if variable.is_factor else model.quantiles(variable, [0.5], remedy)[0]
+        origin = model.origin(variable, remedy)
         return [Pair(origin + step, origin)], step
     if per is not None and values is not None:
         if reference is not None:

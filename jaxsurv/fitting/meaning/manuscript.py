@@ -53,11 +53,10 @@ def _comparisons(
         reference = model.reference_level(variable, levels, grid)
         names = [_level(variable, level, levels, labels) for level in levels]
         return [Pair(level, reference) for level in levels], names, True
-    if variable.is_factor and model.is_linear(variable, grid):
-        return [Pair(step or 1.0, 0.0)], [f"per {spelt(step or 1)}"], False
-    low, median, high = model.quantiles(variable, QUARTILES, _NEEDS_ROWS)
     if model.is_linear(variable, grid):
-        return [Pair(median + (step or 1), median)], [f"per {spelt(step or 1)}"], False
+        origin = model.origin(variable, _NEEDS_ROWS)
+        return [Pair(origin + (step or 1), origin)], [f"per {spelt(step or 1)}"], False
+    low, median, high = model.quantiles(variable, QUARTILES, _NEEDS_ROWS)
     values = {low, median, high} if step is None else {median - step, median, median + step}
     if len(values) == 1:
         values |= {*model.quantiles(variable, [0, 1], _NEEDS_ROWS)}

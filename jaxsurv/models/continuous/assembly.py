@@ -13,7 +13,7 @@ from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 from jaxsurv.models.continuous.quantities import InTime, Quantity, shared_grid
-from jaxsurv.models.continuous.study import Study
+from jaxsurv.models.continuous.study import Study, expected_events
 
 # Cure is in doubt if more of the uncured than this outlast all but the last few patients.
 _STILL_TO_FAIL, _LAST_FEW = 0.05, 10
@@ -22,8 +22,8 @@ _CURE = (
     "`cured_fraction` gives each row's chance."
 )
 _EXCESS = (
-    "The hazard is that in excess of `background`, and curves are net survival. The log-likelihood "
-    "leaves out the population's cumulative hazard."
+    "The hazard is that in excess of `background`, which explains roughly {:,.0f} of the events. "
+    "Curves are net survival. The log-likelihood leaves out the population's cumulative hazard."
 )
 _CHANGING = "Where an effect also acts on the shape, `hazard_ratio` gives its ratios over time."
 
@@ -47,7 +47,8 @@ def assemble(
         not estimates.names[at].startswith("cure:")
         for at in np.flatnonzero(estimates.effects & ~main)
     )
-    notes = [_CURE] * bool(study.cure) + [_EXCESS] * excess + [_CHANGING] * changing
+    notes = [_CURE] * bool(study.cure) + [_CHANGING] * changing
+    notes += [_EXCESS.format(expected_events(sample))] if excess else []
     features = ["a cured fraction"] * bool(study.cure) + ["a background hazard"] * excess
     return ContinuousFit._from(
         fit,

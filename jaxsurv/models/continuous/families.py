@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quietly, quoted, warn
+from jaxsurv.fitting.meaning.contrasts import spelt
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.flexible import flexible
@@ -65,6 +66,7 @@ class Families(Reported):
             until: how far to extrapolate.
         """
         from jaxsurv.results import plots
+        from jaxsurv.results.figure_style import Style
 
         best, ax = self.best, plots.new_axes(ax)
         if not (until is None or (isinstance(until, Real) and 0 < until < np.inf)):
@@ -85,6 +87,9 @@ class Families(Reported):
             with quietly():
                 seen = kaplan_meier(outcome, named, weights=sample.weights, counts=sample.counts)
             seen.survival().plot(ax, band=len(groups.levels) == 1, greyscale=True)
+        elif len(groups.levels) > 1:
+            for code, label in enumerate(groups.levels):
+                ax.plot([], [], label=plots.literal(label), **Style(greyscale=True).line(code))
         x = best._fitted_design()
         offset = np.zeros(len(x)) if sample.offset is None else sample.offset
         for at, name in enumerate(self._table.index[self._table["aic"].notna()]):
@@ -94,7 +99,8 @@ class Families(Reported):
                 own = NewRows(x[rows], offset[rows], sample.row_strata[rows], pd.Index(rows))
                 share = sample.mass[rows] / sample.mass[rows].sum()
                 curve = share @ self.fits[name]._averager().average(own, share, times, False).by_row
-                ax.plot(times, curve, color=f"C{at}", linewidth=1.1, label=None if code else name)
+                look: Any = Style(greyscale=True).line(code) | {"color": f"C{at}", "linewidth": 1.1}
+                ax.plot(times, curve, label=None if code else name, **look)
         ax.set(xlim=(0, times[-1]), ylim=(0, 1.02), xlabel="Time")
         ax.set_ylabel("Net survival" if best._excess else "Survival")
         plots.add_legend(ax)
@@ -116,7 +122,9 @@ def _groups(fit: ContinuousFit, by: str | None) -> Groups:
         name = known[0] if by is None else by
         groups = Groups.of({name: rows.values(Expression.column(name))})
         if len(groups.levels) <= (4 if by is None else _MOST_GROUPS):
-            return groups
+            return replace(
+                groups, levels=pd.Index([f"{name} = {spelt(own)}" for own in groups.levels])
+            )
         if by is not None:
             raise DataError(f"`{by}` has over {_MOST_GROUPS} values. Band it, and refit.")
     return Groups(np.zeros(len(rows.sample.stop), np.int64), pd.Index(["Observed"]))

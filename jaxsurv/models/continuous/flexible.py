@@ -16,7 +16,7 @@ from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Standardiser, split_design
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
-from jaxsurv.errors import DataError, require_choice, require_count, suggestion
+from jaxsurv.errors import DataError, require_choice, require_count, suggestion, warn
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject
@@ -157,6 +157,8 @@ def _given(knots: Numbers) -> np.ndarray:
     times = increasing(knots, "`knots`")
     if not (2 <= len(times) <= _MOST_DF + 1 and times[0] > 0 and times[-1] < np.inf):
         raise DataError(f"`knots` are positive times, with both boundaries; got {knots!r}.")
+    if len(times) == 2:
+        warn("Two `knots` are the boundaries, and give a straight line. Add the inner ones too.")
     return np.log(times)
 
 
@@ -166,7 +168,10 @@ def _varying(varying: object, study: Study) -> dict[str, int]:
     found = {}
     for name, df in (varying or {}).items():
         if len(terms := find_terms(name, study.main)) != 1 or terms[0] in found:
-            raise DataError(f"`varying` must name each term once. {suggestion(name, study.main)}")
+            raise DataError(
+                f"`varying` names `{name}`, which must be one of the formula's terms, named once. "
+                f"{suggestion(name, study.main)}"
+            )
         require_count(f"varying[{name!r}]", df, 1)
         found[terms[0]] = df
     return found

@@ -19,6 +19,7 @@ from jaxsurv.fitting.meaning.contrasts import Contrasts, Grid, Moment, Pair, com
 from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 from jaxsurv.models.continuous.quantities import InTime, shared_grid
+from jaxsurv.models.continuous.royston_parmar import RoystonParmar
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.testing import Test
@@ -42,14 +43,30 @@ class CurvedContrasts(Contrasts):
     hazard: Hazard
     basis: InTime
     average: np.ndarray  # of the design's columns
-    notes = ("These ratios are at the times shown, with the other covariates at their means.",)
+    notes = ("Ratios are for a patient who is otherwise average. Steps start from the mean.",)
 
     def is_linear(self, variable: Variable, grid: Grid) -> bool:
-        """A step's ratio depends on where it starts."""
-        return False
+        return variable.is_factor and variable.source.label in self.variables.design.terms
+
+    def origin(self, variable: Variable, remedy: str) -> float:
+        return float(self.average[self.variables.design.terms[variable.source.label][0]])
 
     def moments(self, variable: Variable, smooth: Callable[[], np.ndarray]) -> list[Moment]:
-        return [Moment(float(time)) for time in smooth()]
+        hazard, design = self.hazard, self.variables.design
+        own = {
+            at
+            for term in self.variables.terms_of(variable)
+            for at in design.terms[term_label(term)]
+        }
+        if (
+            isinstance(hazard, RoystonParmar)
+            and hazard.scale == "hazard"
+            and own.isdisjoint(hazard.varying)
+        ):
+            return [Moment()]
+        times = smooth()
+        rounded = np.unique([float(f"{time:.2g}") for time in times]) if len(times) <= 3 else times
+        return [Moment(float(time)) for time in rounded]
 
     def parameters_of(self, terms: Sequence[str]) -> np.ndarray:
         estimates = self.evidence.first
@@ -82,7 +99,8 @@ class CurvedContrasts(Contrasts):
             if set(self.variables.modifiers(own)) <= settings.keys():
                 columns = [at for term in terms for at in design.terms[term_label(term)]]
                 x[:, columns] = self.variables.encode(own, settings)[:, columns]
-        times = np.array([moment.time for moment in moments], float)
+        usual = np.median(self.event_times)
+        times = np.array([usual if at.time is None else at.time for at in moments], float)
         if not (times > 0).all():
             raise DataError("A hazard ratio needs positive `times`.")
         found = np.empty((len(groups), len(times), len(pairs), 1 + 2 * x.shape[1]))

@@ -8,7 +8,7 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.nesting import NOT_NESTED
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous.hazards import Hazard, Parametric
-from jaxsurv.models.continuous.royston_parmar import RoystonParmar
+from jaxsurv.models.continuous.royston_parmar import SCALES, RoystonParmar
 from jaxsurv.models.continuous.wrappers import Cured
 
 _CONTAINS = {
@@ -51,6 +51,7 @@ def require_special_case(reduced: tuple[Hazard, Any], full: tuple[Hazard, Any]) 
     (small, few), (large, many) = reduced, full
     inner, outer = _kind(small.core), _kind(large.core)
     if inner and outer and inner not in (outer, *_CONTAINS.get(outer, ())):
+        inner, outer = (f"{own}-scale spline" if own in SCALES else own for own in (inner, outer))
         raise DataError(f"The {inner} family is no special case of the {outer}. {NOT_NESTED}")
     if isinstance(small.core, RoystonParmar) and isinstance(large.core, RoystonParmar):
         varied = (any(_within(own, other) for other in many.varying) for own in few.varying)

@@ -15,7 +15,7 @@ from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.protocols import Curvature
-from jaxsurv.errors import DataError, refuse_rows
+from jaxsurv.errors import DataError, refuse_rows, warn
 from jaxsurv.fitting.task import Task
 from jaxsurv.models.continuous.hazards import Hazard
 from jaxsurv.models.continuous.wrappers import Cured, Excess
@@ -71,10 +71,7 @@ class Study:
         also = [term for own in wanted.values() for term in own]
         cohort = load(formula, data, per_row, False, robust, between=True, also=also)
         rows, design = cohort.rows, cohort.design
-        if cohort.sample.background is not None:
-            remedy = "It is the population's death rate, in the unit of the times."
-            negative = cohort.sample.background < 0
-            refuse_rows(negative, "`background` is negative", remedy, cohort.sample.labels)
+        _check_background(cohort.sample)
         if not wanted:
             return cls(cohort, design.terms, {})
         refuse_smooths(design.names, "A model with `cure` or `ancillary`")
@@ -156,6 +153,24 @@ class Study:
         if self.cure:
             choices[len(task.names) - 1 - len(self.cure[0].columns)] = _LOG_ODDS_OF_CURE
         return replace(task, tried=choices) if choices else task
+
+
+def expected_events(sample: Sample) -> float:
+    """Roughly, since a row's rate is known only at its end."""
+    exposure = sample.stop - (0 if sample.start is None else sample.start)
+    return float(sample.row_counts @ (exposure * sample.background))
+
+
+def _check_background(sample: Sample) -> None:
+    if sample.background is None:
+        return
+    remedy = "It is the population's death rate, in the unit of the times."
+    refuse_rows(sample.background < 0, "`background` is negative", remedy, sample.labels)
+    if (expected := expected_events(sample)) > 3 * sample.n_events:
+        warn(
+            f"`background` would explain some {expected:,.0f} deaths, and there are only "
+            f"{sample.n_events:,}. {remedy} For times in days, divide yearly rates by 365.25."
+        )
 
 
 def _gram(x: np.ndarray, scaling: Standardiser) -> np.ndarray:

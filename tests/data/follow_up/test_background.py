@@ -45,6 +45,7 @@ def test_the_rate_is_that_of_the_attained_age_and_year():
             {"table": TABLE.query("age != 62 or sex == 'M'")},
             r"lacks \(age 62, year 2005, sex 'F'\)",
         ),
+        ({"patients": PATIENTS.assign(days=1e5), "extend": True}, "over 130 in rows 7, 8"),
         ({"by": None}, r"several rows for \(age 50, year 2000\)"),
         ({"table": TABLE.assign(rate=TABLE.rate * 1e5)}, "out of range"),
         ({"table": TABLE.drop(columns="year")}, "no column `year`"),

@@ -216,6 +216,13 @@ def test_each_form_of_a_weibull_takes_every_feature():
     )
 
 
+def test_slips_of_unit_and_of_knots_are_pointed_out():
+    with pytest.raises(UserWarning, match="would explain some"):
+        js.parametric(RIGHT, D, background=D.rate * 365.25)
+    with pytest.warns(UserWarning, match="boundaries"):
+        js.flexible(RIGHT, D, knots=[8, 20])
+
+
 def test_a_cure_needs_long_follow_up():
     with pytest.warns(js.ConvergenceWarning) as caught:
         fit = js.parametric(EVERYTHING, with_cure(end=7), **FEATURES)
@@ -232,6 +239,7 @@ def test_ratios_that_change_are_those_of_the_hazards():
     close(found["estimate"], hazards[1] / hazards[0])
     assert "hazard_ratio" not in fit.summary() and fit.anova().loc["treated:t", "df"] == 2
     table = fit.report(crude=True).to_frame()
+    close(table["estimate"][0], np.exp(fit.coef["decades"]))  # its hazards are proportional
     alone = (
         js.flexible("Surv(time, event) ~ treated", D, df=2, varying={"treated": 2})
         .report()
