@@ -17,7 +17,7 @@ from jaxsurv.losses.censoring import Censoring
 from jaxsurv.losses.cox.likelihood import Times, sum_over_events
 from jaxsurv.losses.cox.loss import check_weights
 from jaxsurv.losses.cox.pooling import Scale
-from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, check_arrays, risk_sets
+from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, as_arrays, check_arrays, risk_sets
 from jaxsurv.losses.recurrences import as_float, forward_sum, lowest, reverse_sum, working_dtype
 from jaxsurv.losses.reduction import reduced, require_reduction, usable
 from jaxsurv.losses.subdistribution import Carrying, FineGray, Stays, arrange
@@ -62,11 +62,7 @@ def subdistribution_sets(
     """
     given = dict(time=time, event=event, competing=competing, strata=strata, weights=weights)
     given["censoring"] = strata if censoring is None else censoring
-    arrays: dict[str, Any] = {
-        name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-        for name, value in given.items()
-        if value is not None
-    }
+    arrays = as_arrays(given)
     if len(check_arrays(arrays, flags=("event", "competing"))) < len(arrays):
         if censoring is not None:
             raise DataError(

@@ -14,7 +14,7 @@ from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import distributions, hazards
 from jaxsurv.losses.cox.loss import check_weights
-from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays
+from jaxsurv.losses.cox.risk_sets import RiskSets, as_arrays, check_arrays
 from jaxsurv.losses.reduction import nan_unless, usable
 from jaxsurv.traceable.regression import Model, Penalty, Rows, fit, per_row, read_design, read_rows
 from jaxsurv.traceable.solving import Result
@@ -38,11 +38,7 @@ def _read(
     if isinstance(time, RiskSets):
         raise DataError("This model takes `time` and `event` themselves, not risk sets.")
     design, given = read_design(x, 0), dict(time=time, event=event, start=start, weights=weights)
-    arrays = {
-        name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-        for name, value in given.items()
-        if value is not None
-    }
+    arrays = as_arrays(given)
     check_weights(check_arrays(arrays).get("weights", np.ones(1)), "breslow")
     defaults = {"start": 0, "time": 0, "event": 0, "weights": 1}
     entry, stop, flag, mass = (per_row(n, arrays.get(n, d), design) for n, d in defaults.items())

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError
 from jaxsurv.losses.cox.loss import masked, read_weights
-from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays, risk_sets
+from jaxsurv.losses.cox.risk_sets import RiskSets, as_arrays, check_arrays, risk_sets
 from jaxsurv.losses.recurrences import as_float, forward_sum
 from jaxsurv.losses.reduction import nan_unless
 from jaxsurv.losses.subdistribution_loss import censoring_rates
@@ -58,8 +58,7 @@ def brier_score(
     Reference:
         Graf et al. (1999), Statistics in Medicine 18, 2529-2545.
     """
-    given = {"time": time, "event": event}
-    arrays = {n: v if isinstance(v, jax.core.Tracer) else np.asarray(v) for n, v in given.items()}
+    arrays = as_arrays({"time": time, "event": event})
     check_arrays(arrays)
     predicted, grid, rows = as_float(survival), as_float(times), len(arrays["time"])
     if predicted.shape != (rows, *grid.shape) or grid.ndim > 1:

@@ -77,11 +77,7 @@ def risk_sets(
         Andersen and Gill (1982), Annals of Statistics 10, 1100-1120.
     """
     given = {"time": time, "event": event, "start": start, "strata": strata}
-    arrays: dict[str, Any] = {
-        name: value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-        for name, value in given.items()
-        if value is not None
-    }
+    arrays = as_arrays(given)
     concrete, labels = check_arrays(arrays), None
     if "strata" in concrete:
         levels, arrays["strata"] = rank(concrete["strata"])
@@ -109,6 +105,12 @@ def _as_labels(levels: np.ndarray, rows: int) -> np.ndarray:
         rounded = levels.astype(jax.dtypes.canonicalize_dtype(float))
         held = rounded if np.all(np.diff(rounded) > 0) else held
     return np.pad(held, (0, min(bucket(len(held), 256), rows) - len(held)), mode="edge")
+
+
+def as_arrays(given: dict[str, Any]) -> dict[str, Any]:
+    """Bring all that is not traced to the host, and leave out what is None."""
+    present = {name: value for name, value in given.items() if value is not None}
+    return {n: v if isinstance(v, jax.core.Tracer) else np.asarray(v) for n, v in present.items()}
 
 
 def check_arrays(given: dict[str, Any], flags: tuple[str, ...] = ("event",)) -> dict[str, Any]:

@@ -10,10 +10,8 @@ import pandas as pd
 import scipy
 
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder, NewRows, per_row
-from jaxsurv.data.tables.columns import numbers
+from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine.autodiff import Whole
-from jaxsurv.engine.delta import on_grid
 from jaxsurv.engine.design import Dense, Standardiser
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
@@ -24,21 +22,16 @@ from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.fitting.sharing import curves_at, require_events
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
-    Differentiated,
     Hazard,
     Parametric,
-    Subject,
 )
-from jaxsurv.models.continuous.log_linear import LogLinear
+from jaxsurv.models.continuous.predict import Predictor
 from jaxsurv.models.continuous.quantities import (
     ContinuousAverager,
     InTime,
-    Quantity,
-    area_rule,
-    shared_grid,
 )
 from jaxsurv.models.continuous.ratios import CurvedContrasts
-from jaxsurv.models.continuous.royston_parmar import Knots, RoystonParmar
+from jaxsurv.models.continuous.royston_parmar import Knots
 from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
 from jaxsurv.models.continuous.special_cases import predictor_columns, require_special_case
 from jaxsurv.models.continuous.wrappers import Cured
@@ -47,9 +40,6 @@ from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import critical_value
-
-# How many times the length of follow-up to search, before believing that a row never fails.
-_LONG_AFTER = 1e6
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -121,9 +111,11 @@ class ContinuousFit(Fit):
         """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
         self._refuse_if_shared("`hazard`")
         rows = self._rows(newdata, strata, offset)
-        times = read_times(self._grid()[1:] if times is None else times, len(rows.x))
-        rate, se = self._evaluate("hazard", rows, times)
-        self._vet(rows, 0, times.max(initial=0), (np.isnan(rate) & (times > 0)).any(axis=1))
+        times = read_times(self._predictor.grid()[1:] if times is None else times, len(rows.x))
+        rate, se = self._predictor.evaluate("hazard", rows, times)
+        self._predictor.vet(
+            rows, 0, times.max(initial=0), (np.isnan(rate) & (times > 0)).any(axis=1)
+        )
         rate[:, times < 0] = se[:, times < 0] = np.nan
         return curves.hazard_curves(times, rate, se, rows.labels, level)
 
@@ -144,29 +136,7 @@ class ContinuousFit(Fit):
         self._refuse_if_shared("`quantiles`")
         rows, probs = self._rows(newdata, strata, offset), probabilities(probs)
         curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
-        target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
-        # A formula's splines may end with follow-up, and mean little beyond it.
-        reach = 0 if isinstance(self._hazard.core, LogLinear) else 60
-        low, high = (np.full(target.shape, np.log(self._horizon) + edge) for edge in (-60, reach))
-        for _ in range(52):
-            middle = (low + high) / 2
-            early = self._evaluate("cumulative", rows, np.exp(middle))[0] < target
-            low, high = np.where(early, middle, low), np.where(early, high, middle)
-        latest = np.minimum(np.exp(high), np.inf if reach else self._horizon)
-        reached = self._evaluate("cumulative", rows, latest)[0]
-        never, undefined = reached < target, np.isnan(reached)
-        time = np.where(undefined, np.nan, np.exp(low))
-        # By the implicit function theorem, the time's error is that of H over the hazard.
-        with np.errstate(all="ignore"):
-            se = (
-                self._evaluate("cumulative", rows, np.exp(low))[1]
-                / self._evaluate("hazard", rows, np.exp(low))[0]
-            )
-        searched = np.where(never, _LONG_AFTER * self._horizon, latest).max(axis=1, initial=0)
-        negative = (reached < -validity.ROUND_OFF).any(axis=1)
-        impossible = self._vet(rows, 0, searched, undefined.any(axis=1), negative)
-        time[never], se[never | undefined] = np.inf if reach else np.nan, np.nan
-        time[never & impossible[:, None]] = np.nan
+        time, se = self._predictor.quantiles(rows, probs)
         return _positive_table(time, se, level, curves.quantile_index(rows.labels, probs, "row"))
 
     def mean(
@@ -186,15 +156,17 @@ class ContinuousFit(Fit):
         self._refuse_if_shared("`mean`")
         rows = self._rows(newdata, strata, offset)
         if tau is None and isinstance(self._hazard, Parametric):
-            return _positive_table(*self._evaluate("mean", rows, np.ones(1)), level, rows.labels)
+            return _positive_table(
+                *self._predictor.evaluate("mean", rows, np.ones(1)), level, rows.labels
+            )
         if tau is None and isinstance(self._hazard, Cured):
             return _positive_table(np.inf + rows.offset, np.nan * rows.offset, level, rows.labels)
         if not (isinstance(tau, Real) and 0 < tau < np.inf):
             raise DataError(
                 f"Pass `tau`, a positive time up to which to take the mean; got {tau!r}."
             )
-        mean, se = self._evaluate("restricted mean", rows, np.array([float(tau)]))
-        impossible = self._vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
+        mean, se = self._predictor.evaluate("restricted mean", rows, np.array([float(tau)]))
+        impossible = self._predictor.vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
         mean[impossible] = se[impossible] = np.nan
         return _positive_table(mean, se, level, rows.labels)
 
@@ -210,7 +182,7 @@ class ContinuousFit(Fit):
         if not isinstance(self._hazard, Cured):
             raise DataError('This model has no cured fraction. Refit it with `cure="1"`.')
         rows = self._rows(newdata, strata, offset)
-        odds, se = (part[:, 0] for part in self._evaluate("log odds", rows, np.ones(1)))
+        odds, se = (part[:, 0] for part in self._predictor.evaluate("log odds", rows, np.ones(1)))
         if (self._estimates.infinite[-len(self._hazard.columns) - 1 :]).any():
             se[:] = np.nan
         margin = critical_value(level) * se
@@ -238,7 +210,9 @@ class ContinuousFit(Fit):
                 else 'Only `family="gompertz"` leaves a surviving fraction.'
             )
         rows = self._rows(newdata, strata, offset)
-        return curves.fraction_table(*self._evaluate("total", rows, np.ones(1)), rows.labels, level)
+        return curves.fraction_table(
+            *self._predictor.evaluate("total", rows, np.ones(1)), rows.labels, level
+        )
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
         if self._impossible:
@@ -260,85 +234,19 @@ class ContinuousFit(Fit):
         super()._require_converged(what)
         self._warn_if_unconverged()
 
-    def _vet(
-        self,
-        rows: NewRows,
-        start: Column,
-        stop: Column,
-        undefined: np.ndarray,
-        negative: object = False,
-    ) -> np.ndarray:
-        """Warn of rows whose hazard is impossible in (start, stop], or in the results at hand.
-
-        Returns:
-            The rows in which it does worse than start above zero.
-        """
-        hazard = self._hazard.core
-        if not validity.can_fail(hazard):
-            return np.zeros(len(rows.x), bool)
-        subjects = Subject(*rows[:3])
-        faults = validity.find_faults(
-            hazard, self._estimates.values, subjects, start, stop, self._time_basis
-        )
-        faults[validity.UNDEFINED] |= undefined & ~np.isnan(rows.offset + start)
-        faults[validity.NEGATIVE] |= negative
-        if found := validity.describe(faults, rows.labels):
-            warn(
-                f"These predictions rest on an impossible hazard: {found}. Keep to covariates and "
-                f"times like those fitted, or change the model. {validity.remedy(hazard)}",
-                ConvergenceWarning,
-            )
-        return np.any([own for name, own in faults.items() if name != validity.NOT_ZERO], axis=0)
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._hazard, self._estimates, self._time_basis, self._horizon)
 
     def _rows(self, newdata: Data, strata: Column, offset: Column) -> NewRows:
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
 
-    def _grid(self) -> np.ndarray:
-        return np.linspace(0, self._horizon, 201)
-
-    def _evaluate(
-        self,
-        name: str,
-        rows: NewRows,
-        times: np.ndarray,
-        given: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
-        rule = area_rule(times[0], self._horizon) if name == "restricted mean" else None
-        shared = shared_grid(self._time_basis, times, given, rule)
-        estimates, subjects = self._estimates, (Subject(*rows[:3]), given)
-        function = Quantity(self._hazard, name, rule)
-        value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
-        missing = np.isnan(rows.offset + given)
-        value[missing] = se[missing] = np.nan
-        se[np.isinf(value)] = np.nan
-        return value, se
-
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
     ) -> Curves:
-        at = partial(self._curves, quantity, rows, given=given, conf=conf, level=level)
+        at = partial(self._predictor.curves, quantity, rows, given=given, conf=conf, level=level)
         return curves_at(self._times, rows, times, given, at)
-
-    def _curves(
-        self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
-    ) -> Curves:
-        times = read_times(self._grid() if times is None else times, len(rows.x))
-        if given is not None:
-            given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
-        hazard, se = self._evaluate("cumulative", rows, times, given)
-        start = 0 if given is None else np.maximum(given, 0)
-        undefined, negative = np.isnan(hazard).any(axis=1), hazard < -validity.ROUND_OFF
-        self._vet(rows, start, times.max(initial=0), undefined, negative.any(axis=1))
-        if isinstance(
-            self._hazard.core, Differentiated | RoystonParmar
-        ):  # survival is never above 1
-            hazard[negative] = se[negative] = np.nan
-            np.maximum(hazard, 0, out=hazard)
-        return curves.from_cumulative_hazard(
-            quantity, times, hazard, se, rows.labels, conf, level, overwrite=True
-        )
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         if times is not None:
@@ -390,7 +298,7 @@ class ContinuousFit(Fit):
 
     def _event_times(self) -> np.ndarray:
         if self._in_memory is None:
-            return self._grid()[1:]
+            return self._predictor.grid()[1:]
         sample = self._in_memory.task.sample
         return sample.stop[sample.event & (sample.stop > 0)]
 
