@@ -33,7 +33,7 @@ follow_up <- quantile(survfit(Surv(time, 1 - event) ~ treated, cohort, conf.type
 
 # Follow-up from entry; and (start, stop] rows of subjects, some of whom change group at time 12.
 from_entry <- quantile(survfit(Surv(time - entry, 1 - event) ~ treated, cohort, conf.type = "log-log"), 0.5)
-pieces <- survSplit(Surv(entry, time, event) ~ ., cohort, cut = c(4.5, 12, 20), id = "subject")
+pieces <- survSplit(Surv(entry, time, event) ~ ., cbind(cohort, subject = seq_len(n)), cut = c(4.5, 12, 20))
 pieces$group <- with(pieces, as.numeric(treated == 1 & entry >= 12))
 # One group at a time: with several, 3.5-3 marks the wrong rows as their subjects' last.
 split_table <- do.call(rbind, lapply(split(pieces, pieces$group), function(d) {

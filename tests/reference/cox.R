@@ -1,14 +1,4 @@
-fit_case <- function(case, terms = "age + treated + stage") {
-  formula <- paste(outcome(case$entry), "~", terms, if (case$strata) "+ strata(site)")
-  arguments <- list(as.formula(formula), cohort, ties = case$ties, control = tight, model = TRUE)
-  if (case$weights) arguments$weights <- cohort$w
-  if (case$variance != "model") {
-    arguments$cluster <- if (case$variance == "cluster") cohort$family else seq_len(n)
-  }
-  arguments$robust <- case$variance != "model"
-  c(list(formula = formula), list(fit = do.call(coxph, arguments)))
-}
-
+# Cox fits under every option, and formulas.
 cases <- grid(ties = c("efron", "breslow"), strata = both, weights = both, entry = both,
               variance = c("model", "robust", "cluster"))
 answers <- lapply(cases, function(case) {

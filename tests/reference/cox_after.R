@@ -1,4 +1,4 @@
-# Exact ties, curves, residuals and diagnostics. Uses fit_case() from cox.R, which sorts earlier.
+# Exact ties, curves, residuals and diagnostics.
 patients <- data.frame(age = c(50, 72, 61), treated = c(1, 0, 1), stage = c("I", "III", "II"),
                        site = c("west", "east", "north"), shift = c(0.2, -0.1, 0))
 times <- c(0.5, 3, 10, 17.5, 30)
@@ -35,8 +35,8 @@ after <- lapply(cases, function(case) {
   base <- base[base$time == 10, ]
   agreement <- concordance(fit)
   # Only the estimate is kept: R's error on a path applies the current covariates to all past time.
-  along <- summary(survfit(fit_case(modifyList(case, list(entry = TRUE)))$fit, path, id = rep(1, 3)),
-                   times = c(3, 10, 30) - 2)
+  along <- survfit(fit_case(modifyList(case, list(entry = TRUE)))$fit, path, id = rep(1, 3))
+  along <- summary(along, times = c(3, 10, 30) - 3 + along$time[1])  # 3.5-3 counts from the path's start
   c(case, list(
     formula = made$formula,
     survival = curves(fit, patients),

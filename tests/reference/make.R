@@ -30,6 +30,16 @@ grid <- function(...) {
   cases <- expand.grid(..., stringsAsFactors = FALSE)
   lapply(seq_len(nrow(cases)), function(i) as.list(cases[i, , drop = FALSE]))
 }
+fit_case <- function(case, terms = "age + treated + stage") {
+  formula <- paste(outcome(case$entry), "~", terms, if (case$strata) "+ strata(site)")
+  arguments <- list(as.formula(formula), cohort, ties = case$ties, control = tight, model = TRUE)
+  if (case$weights) arguments$weights <- cohort$w
+  if (case$variance != "model") {
+    arguments$cluster <- if (case$variance == "cluster") cohort$family else seq_len(n)
+  }
+  arguments$robust <- case$variance != "model"
+  c(list(formula = formula), list(fit = do.call(coxph, arguments)))
+}
 save_answers <- function(answers, name) {
   text <- jsonlite::toJSON(answers, digits = I(13), auto_unbox = TRUE, na = "null")
   writeLines(gsub("},{", "},\n{", text, fixed = TRUE), paste0(name, ".json"))

@@ -26,8 +26,9 @@ def numbers(node):
 
 
 def agrees(new, old):
-    one, other = (numbers(json.loads(path.read_text())) for path in (new, old))
-    return len(one) == len(other) and np.allclose(one, other, TOLERANCE, 1e-7, equal_nan=True)
+    made, stored = (np.array(numbers(json.loads(path.read_text()))) for path in (new, old))
+    known = ~np.isnan(stored)  # later versions give limits for a survival of 0
+    return len(made) == len(stored) and np.allclose(made[known], stored[known], TOLERANCE, 1e-7)
 
 
 def remake(script, write):

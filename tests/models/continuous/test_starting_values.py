@@ -60,5 +60,4 @@ def test_default_starts_reach_the_best_of_many(model):
             except js.ConvergenceError:  # a start at which some hazard is negative
                 continue
             assert not other.converged or other.loglik < fit.loglik + 1e-6, seed
-    print(f"{model}: {converged} of 200 converged")
     assert converged >= 196

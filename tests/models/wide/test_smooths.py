@@ -115,5 +115,4 @@ def test_bands_cover_and_the_test_holds_its_size():
         )
         covered.append((band["lower"] < truth) & (truth < band["upper"]))
         rejected.append(fit.smooths.loc["s(z)", "p"] < 0.05)
-    print(np.mean(covered), np.mean(rejected))
     assert 0.93 < np.mean(covered) < 0.985 and 0.025 < np.mean(rejected) < 0.08
