@@ -40,7 +40,9 @@ class Trace:
             from jax.extend.core import jaxpr_as_fun  # slow to import, and seldom needed
 
             run = jaxpr_as_fun(jaxpr)
-            lowered = jax.jit(lambda *leaves: run(*leaves)).lower(*jax.tree.leaves(self.examples))
+            # Without its unused arguments, the text would not show which ones it reads.
+            whole = jax.jit(lambda *leaves: run(*leaves), keep_unused=True)
+            lowered = whole.lower(*jax.tree.leaves(self.examples))
         digest = hashlib.sha256(lowered.as_text().encode())
         for constant in jaxpr.consts:  # the text need not spell them out
             if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):

@@ -46,6 +46,7 @@ def test_a_weibull_written_by_hand_equals_the_built_in_one(route, power):
     )
 
 
+@pytest.mark.long
 def test_the_same_weibull_from_a_formula_and_from_the_bare_engine():
     d = cohort()
     built_in = js.parametric("Surv(time, event) ~ age + treated", d, weights="w")
@@ -70,6 +71,7 @@ def test_the_same_weibull_from_a_formula_and_from_the_bare_engine():
     close(fit.mean(d[:2], 20), built_in.mean(d[:2], 20), 1e-7)
 
 
+@pytest.mark.long
 def test_spline_formulas_cover_all_of_follow_up():
     d = cohort()
     for spline in ("bs(t, df=4)", "ns(t, df=3)"):
@@ -125,6 +127,16 @@ def test_a_changed_closure_is_not_served_stale_code():
     for shift["by"] in (0.0, 10.0):
         fits.append(js.maximum_likelihood(loglik, 0.0, y))
     close([fit.params for fit in fits], [2, 12])
+
+
+def test_functions_that_differ_only_in_the_column_they_read_are_told_apart():
+    data = {"a": np.arange(5.0), "b": 3 * np.arange(5.0)}
+
+    def mean_of(name):
+        return js.maximum_likelihood(lambda mean, row: -((row[name] - mean) ** 2) / 2, 0.0, data)
+
+    fits = [mean_of(name) for name in data]
+    close([fit.params for fit in fits], [2, 6])
 
 
 @pytest.mark.long
