@@ -28,6 +28,11 @@ MODELS = {
 SUPPLIED = {"trained": {"model": linear}}
 
 
+def checkpointed(epochs, **options):
+    init = {"beta": np.zeros(2)}
+    return js.train(RIGHT, visits(), model=linear, init=init, epochs=epochs, **options)
+
+
 def figures(fit):
     if hasattr(fit, "violation"):
         return fit.survival([10], interpolate=True).se[:, 0].tolist()

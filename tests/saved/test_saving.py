@@ -1,11 +1,14 @@
 import json
+import shutil
 import zipfile
 from contextlib import nullcontext
 
 import numpy as np
+import optax
 import pytest
 
 import jaxsurv as js
+from jaxsurv.models.neural import descent
 from jaxsurv.results.archive import VERSION
 from tests.saved import facilities, flexible, models, several_events, wide
 from tests.support import HERE, ROOT, close, cohort, run_python
@@ -45,6 +48,20 @@ def test_files_of_the_models_that_came_with_format_2_still_open(family, name):
     close(LATER[family].figures(fit), expected, 1e-6 if name == "trained" else 1e-9)
 
 
+def test_a_checkpoint_of_an_earlier_release_resumes(tmp_path, monkeypatch):
+    # An upgrade may compile the same step to other code.
+    step = descent._step
+    monkeypatch.setattr(descent, "_step", lambda *given: step(*given[:-1], given[-1] + 0))
+    path = shutil.copy(HERE / "saved" / "v2" / "checkpoint.jsurv", tmp_path)
+    with pytest.raises(js.DataError, match="not a checkpoint of this run"):
+        flexible.checkpointed(5, checkpoint=path, optimizer=optax.sgd(0.1))
+    with pytest.raises(js.DataError, match="already at epoch 3"):
+        flexible.checkpointed(2, checkpoint=path)
+    with pytest.warns(UserWarning, match="another version"):
+        resumed = flexible.checkpointed(5, checkpoint=path)
+    close(resumed.params["beta"], flexible.checkpointed(5).params["beta"], 1e-5)
+
+
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):
     js.load(V1 / "cox.jsurv").save(tmp_path / "again")
     fit = js.load(tmp_path / "again")
@@ -52,6 +69,7 @@ def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):
         close(models.figures("cox", fit), EXPECTED[V1]["cox"], 1e-8)
 
 
+@pytest.mark.long
 def test_a_new_process_predicts_and_prints_identically(tmp_path):
     fits = models.write(tmp_path / "fits")
     script = (

@@ -66,7 +66,7 @@ class Stored:
 
 
 def _path_for(description: str) -> Path | None:
-    if os.environ.get("JAXSURV_NO_CACHE", "0") not in ("", "0") or not _source():
+    if os.environ.get("JAXSURV_NO_CACHE", "0") not in ("", "0") or not source_digest():
         return None
     root = Path(os.environ.get("XDG_CACHE_HOME", ""))
     folder = (root if root.is_absolute() else Path.home() / ".cache") / "jaxsurv"
@@ -75,7 +75,7 @@ def _path_for(description: str) -> Path | None:
         return None
     device = devices.current()
     surroundings = (
-        (sys.version, jax.__version__, jaxlib.__version__, _source(), _processor()),
+        (sys.version, jax.__version__, jaxlib.__version__, source_digest(), _processor()),
         (device.platform, device.id, device.device_kind, device.client.platform_version),
         (jax.enable_x64.value, jax.default_matmul_precision.value, os.environ.get("XLA_FLAGS")),
     )
@@ -88,7 +88,7 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 @cache
-def _source() -> str:
+def source_digest() -> str:
     """Digest the package's code; empty if the files may no longer be those that were imported."""
     digest, changed = hashlib.sha256(), []
     for folder, _, names in sorted(os.walk(Path(__file__).parents[2])):

@@ -1,12 +1,9 @@
 """Epochs of gradient descent, which can stop early, and resume from a checkpoint."""
 
-import hashlib
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +15,11 @@ from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace, lifted
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, warn
+from jaxsurv.models.neural.checkpoints import Carry, Checkpoint, Run
 from jaxsurv.models.neural.inputs import Inputs
 from jaxsurv.models.neural.networks import Network, Weights, is_float, strongly_typed
 from jaxsurv.models.neural.objective import Objective, Targets
-from jaxsurv.models.neural.scorer import is_key
-from jaxsurv.models.neural.storage import dump_tree, load_tree
 from jaxsurv.progress import progress_bar
-from jaxsurv.results import archive
 
 _BYTES_AT_ONCE = 1 << 24  # of batches that go to the device together
 _SETTLED = 1000  # steps, after which running statistics have forgotten where they began
@@ -33,12 +28,6 @@ _LAGGING = (
     "statistics lag behind the weights and predictions suffer. Take more steps, lower the "
     "momentum of batch normalisation, or scale the covariates."
 )
-
-
-class Carry(NamedTuple):
-    weights: Weights
-    optimiser: PyTree
-    key: Array
 
 
 def _step(
@@ -106,47 +95,6 @@ class Batches:
         return self.targets, self.inputs.take(np.arange(0, len(self.inputs), spacing))
 
 
-@dataclass
-class Run:
-    """All that the next epoch depends on."""
-
-    carry: Carry
-    kept: Weights  # from the best epoch
-    order: np.random.Generator
-    best: int = 0
-    history: list[dict[str, float]] = field(default_factory=list)
-
-    def write(self, path: Path, identity: str) -> None:
-        parts = {
-            "best": self.best,
-            "history": self.history,
-            "order": self.order.bit_generator.state,
-        }
-        leaves = dump_tree(jax.tree.leaves((self.carry, self.kept)))
-        archive.write(path, {"kind": "checkpoint", "run": identity, "leaves": leaves, **parts})
-
-    def resume(self, path: Path, identity: str) -> None:
-        saved = archive.read(path)
-        if saved.get("run") != identity:
-            raise DataError(
-                f"{path} is not a checkpoint of this run: the data, model, starting values, "
-                "optimiser, options or JAX's version differ. Pass another path, or delete it."
-            )
-        leaves = map(jnp.asarray, load_tree(saved["leaves"], list))
-        self.carry, self.kept = jax.tree.unflatten(
-            jax.tree.structure((self.carry, self.kept)), leaves
-        )
-        self.best, self.history = saved["best"], saved["history"]
-        self.order.bit_generator.state = saved["order"]
-
-
-def _identity(step: Trace, *parts: PyTree) -> str:
-    digest = hashlib.sha256(step.digest)
-    for leaf in jax.tree.leaves(parts):
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
-    return digest.hexdigest()
-
-
 def descend(
     network: Network,
     objective: Objective,
@@ -173,13 +121,11 @@ def descend(
     one = partial(_step, network, objective, optimiser)
     step, captured = lifted("model", one, run.carry, batches.example(), rate)
     run.history = [{"train": np.nan} | ({"validation": validate(weights)} if validate else {})]
-    path, identity = None if checkpoint is None else Path(checkpoint).expanduser(), ""
-    if path is not None:
+    if checkpoint is not None:
         first = np.float32(run.history[0].get("validation", 0))
-        identity = _identity(step, captured, run.carry, batches.fingerprint(), first)
-        run.resume(path, identity) if path.exists() else run.write(path, identity)
-        if len(run.history) > epochs + 1:
-            raise DataError(f"{path} is already at epoch {len(run.history) - 1}. Raise `epochs`.")
+        start = (np.frombuffer(step.digest, np.uint8), captured, run.carry, first)
+        file = Checkpoint(checkpoint, batches.fingerprint(), start)
+        file.resume(run, epochs) if file.path.exists() else file.write(run)
     with progress_bar(epochs + 1 - len(run.history), "Training", progress) as bar:
         while (number := len(run.history)) <= epochs and number - 1 - run.best < patience:
             total, steps = 0.0, 0
@@ -199,8 +145,8 @@ def descend(
             if record.get("validation", -np.inf) < lowest:
                 run.best, run.kept = number, run.carry.weights
             run.history.append(record)
-            if path is not None:
-                run.write(path, identity)
+            if checkpoint is not None:
+                file.write(run)
             bar.set_postfix(record, refresh=False)
             bar.update()
     if run.best * len(batches) < _SETTLED and any(map(is_float, jax.tree.leaves(run.kept.state))):

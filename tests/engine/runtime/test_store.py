@@ -58,6 +58,7 @@ def analysis(home, rows, seed):
     return json.loads(done.stdout)
 
 
+@pytest.mark.long
 def test_a_later_process_traces_and_compiles_nothing_for_a_similar_cohort(tmp_path):
     with ThreadPoolExecutor(2) as pool:  # both write the same kernels at once
         first, other = pool.map(lambda seed: analysis(tmp_path, 9000 + 700 * seed, seed), (0, 1))
@@ -120,14 +121,14 @@ def test_a_store_that_cannot_be_trusted_is_neither_read_nor_written(
         monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
     elif state == "code changed":
         monkeypatch.setattr(store, "_IMPORTED_AT", 0)
-        monkeypatch.setattr(store, "_source", store._source.__wrapped__)
+        monkeypatch.setattr(store, "source_digest", store.source_digest.__wrapped__)
     else:
         monkeypatch.setenv("XDG_CACHE_HOME", str(before[0]))
     assert [is_loaded(), is_loaded(3), is_loaded(3)] == [False] * 3
     assert list(folder.iterdir()) == before
 
 
-@pytest.mark.parametrize("part", ["_source", "_processor"])
+@pytest.mark.parametrize("part", ["source_digest", "_processor"])
 def test_other_code_or_another_processor_has_kernels_of_its_own(
     part, folder, is_loaded, monkeypatch
 ):
