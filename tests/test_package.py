@@ -37,6 +37,7 @@ assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32
     )
 
 
+@pytest.mark.long
 def test_spawned_workers_can_fit_after_their_parent_has(tmp_path):
     (tmp_path / "job.py").write_text(
         """

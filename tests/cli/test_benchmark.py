@@ -13,6 +13,7 @@ SMALL = ["benchmark", "--device", "cpu", "--columns", "2", "--rows"]
 STAGES = ["first_call", "compile", "transfer", "kernel", "end_to_end", "peak_mb"]
 
 
+@pytest.mark.long
 def test_every_stage_is_timed_and_every_answer_checked(tmp_path, capsys):
     assert main([*SMALL, "300", "--json", str(tmp_path / "cpu.json")]) == 0
     report, shown = json.loads((tmp_path / "cpu.json").read_text()), capsys.readouterr().out

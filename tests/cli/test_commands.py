@@ -88,6 +88,7 @@ def test_predict_keeps_codes_that_look_like_numbers_as_text(tmp_path, capsys, na
     assert predicted.nunique() == 2
 
 
+@pytest.mark.long
 def test_commands_keep_their_kernels_unless_told_not_to(folder, tmp_path):
     arguments = ("cox", "trial.csv", FORMULA, "--format", "json")
     where = {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

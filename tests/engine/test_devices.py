@@ -21,6 +21,7 @@ FORMULA = "Surv(entry, time, event) ~ age + stage"
 SIMPLE = "Surv(time, event) ~ age"
 
 
+@pytest.mark.long
 def test_two_devices_give_the_answer_of_one_and_a_fit_keeps_to_its_own():
     run_python(
         "-c",
@@ -159,6 +160,7 @@ LOOPS = {
 }
 
 
+@pytest.mark.long
 def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):
     expected, calls, find = analyses(), {}, Kernel.code_for
 
@@ -178,6 +180,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
     js.cox(SIMPLE, d, log_risk=lambda p, x: p * x[0], init=0.0, ties="breslow")
     js.cox(SIMPLE, d, penalty="firth", ties="breslow")
     js.hazard_model(SIMPLE, d, log_hazard="t")
+    js.cox(SIMPLE, d, ties="breslow").score_test(d[["treated"]])
     with jax.enable_x64(True):
         js.cox(SIMPLE, d)._evaluation.hvp(np.ones(1))
 

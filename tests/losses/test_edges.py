@@ -101,6 +101,7 @@ def test_the_multinomial_loss_is_a_softmax_with_survival_for_its_reference():
     close(losses.multinomial_hazard(score, events, [10]), expected, 1e-6)
 
 
+@pytest.mark.long
 def test_ordinary_and_traceable_fits_work_with_strict_dtypes():
     x = D[["x"]].to_numpy(np.float32)
     with jax.numpy_dtype_promotion("strict"):

@@ -78,6 +78,7 @@ def test_any_loss_and_the_iteration_limit(x64):
     assert root(50.0, max_iter=1).status == Status.MAX_ITER
 
 
+@pytest.mark.long
 def test_tuning_a_ridge_through_the_fit():
     path = runpy.run_path(str(ROOT / "examples" / "tune_ridge.py"))["path"]
     assert path[-1][1] < path[0][1] - 20
@@ -101,6 +102,7 @@ def test_a_failed_replicate_leaves_a_masked_gradient_alone_and_spoils_a_bare_one
         close(derivative(lambda a: fits(a).params)(2.0), [0.5, np.nan, np.nan], 1e-5)
 
 
+@pytest.mark.long
 def test_float32_fits_do_not_depend_on_units():
     d = D.assign(year=1985 + D.family % 11)
     d["both"] = d.year * d.age.round()
@@ -116,7 +118,7 @@ def test_float32_fits_do_not_depend_on_units():
 
 
 @pytest.mark.parametrize("wide", leaving([False, True], True))
-@pytest.mark.parametrize("n", leaving([6, 40, 300, 3000], 6, 3000))
+@pytest.mark.parametrize("n", leaving([6, 40, 300, 3000], 6, 300, 3000))
 def test_any_separation_is_infinite(wide, n):
     rng, time = np.random.default_rng(n), np.arange(1.0, n + 1)
     noise, ordered = rng.normal(size=n), np.sort(rng.normal(size=n))
@@ -127,6 +129,7 @@ def test_any_separation_is_infinite(wide, n):
     assert list(map(int, found)) == [Status.INFINITE] * len(designs)
 
 
+@pytest.mark.long
 def test_the_same_call_is_not_compiled_again(compiles):
     sets, scale = js.losses.risk_sets(D.time, D.event), [2.0]
 

@@ -27,7 +27,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("name", leaving(LOSSES, "exact-discrete", "breslow"))
+@pytest.mark.parametrize("name", leaving(LOSSES, "exact-discrete", "exact-marginal", "breslow"))
 def test_jit_vmap_and_both_modes_with_traced_times_and_padding(name):
     data = {
         key: values.to_numpy()

@@ -49,7 +49,7 @@ def test_equals_survreg(case, source):
         )
 
 
-@pytest.mark.parametrize("family", leaving(SCIPY, "lognormal", "loglogistic"))
+@pytest.mark.parametrize("family", leaving(SCIPY, "lognormal", "loglogistic", "gamma"))
 def test_late_entry_and_predictions_equal_scipys_distributions(family):
     d = cohort()
     fit = js.parametric("Surv(entry, time, event) ~ treated", d, family=family)

@@ -61,6 +61,7 @@ def traced_loss(score, weights, layout, ties):
 
 
 @each_method
+@pytest.mark.long
 def test_derivatives_are_right_with_extreme_scores(ties):
     d = tiny()
     score, sets = d.x.values + np.array([0, 0, -800, 0, 800, 0, 0, 0.0]), risk_sets(d.t, d.e, d.s)
@@ -164,6 +165,7 @@ def test_counts_sandwich_and_diagnostics(ties):
     close(fit.test_ph("identity").statistic["x"], (time @ score) ** 2 / variance, 1e-4)
 
 
+@pytest.mark.long
 def test_marginal_ties_at_registry_size_are_close_to_efrons():
     rng = np.random.default_rng(0)
     x = rng.normal(size=200_000)
@@ -174,6 +176,7 @@ def test_marginal_ties_at_registry_size_are_close_to_efrons():
     close([exact.coef, exact.se], [efron.coef, efron.se], 1e-5)
 
 
+@pytest.mark.long
 def test_the_short_rule_and_its_derivatives_equal_the_long_one_where_it_is_chosen(x64):
     rng = np.random.default_rng(0)
     count = rng.choice([1, 2, 5, 40, 300], 100)

@@ -82,6 +82,7 @@ def test_every_error_is_that_of_refitting_with_other_weights(options):
     close(errors(fit, methods), jackknife(refit, d.id, methods), 1e-4, 1e-8)
 
 
+@pytest.mark.long
 def test_a_smooth_effect_in_time_is_interpolated_without_loss():
     d = random_frame(0, 400).assign(t=lambda d: d.t + d.w, id=lambda d: d.id % 2)
     options = {"varying": {"x": "log(t)", "z": "ns(t, knots=[4, 7], bounds=[1, 15])"}}
@@ -125,6 +126,7 @@ def test_without_covariates_the_errors_are_kaplan_meiers(outcome, options):
 
 
 @pytest.mark.parametrize("options", [{"ties": "exact-discrete"}, {"penalty": "firth"}])
+@pytest.mark.long
 def test_the_coefficients_move_as_the_fits_own_sandwich_says(options):
     d, step, formula = rows()[:30], 1e-6, "Surv(t, e) ~ x + z"
     fit = js.cox(formula, d, cluster="id", **options)

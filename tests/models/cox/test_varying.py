@@ -68,6 +68,7 @@ def test_round_off_takes_no_event_past_a_cut():
 
 
 @pytest.mark.parametrize("source", ["in order of time"], indirect=True)
+@pytest.mark.long
 def test_blocks_groups_of_nodes_and_scaled_sums_equal_the_split_rows(source, monkeypatch):
     monkeypatch.setattr(varying, "_SMALL_TABLE", 0)
     d = random_frame(1, 90).assign(shift=lambda d: 800.0 * (d.s > 4))

@@ -55,6 +55,7 @@ def test_smoothed_life_table(tables):
     close(found.hazard_se, printed.se, rtol=3 / 7)
 
 
+@pytest.mark.long
 def test_estimated_joins_are_the_global_optima():
     for join, deviance in zip(
         rows("8", "continuous_join"), rows("8", "continuous_join_deviance"), strict=True

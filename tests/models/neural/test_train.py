@@ -17,6 +17,7 @@ def linear(params, x):
     return x @ params
 
 
+@pytest.mark.long
 def test_a_linear_model_trained_by_lbfgs_is_the_cox_fit(x64):
     d = cohort()
     trained = js.train(
