@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,10 @@ class PooledFit(Reported, Interpreted):
     m: int
     df_complete: float
     _fits: Sequence[Fit]
+    _INSTEAD: ClassVar = dict.fromkeys(
+        ("survival", "incidence", "standardise", "save"),
+        "Only coefficients are pooled. Call it on each imputation's fit.",
+    )
 
     @property
     def coef(self) -> pd.Series:

@@ -1,8 +1,9 @@
 """One printout, as text and as HTML."""
 
 import textwrap
+from collections.abc import Mapping
 from html import escape
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,16 @@ class Report(NamedTuple):
 
 class Reported:
     """Prints its `_report` at a prompt and in a notebook."""
+
+    # What to use in place of a method that similar results have.
+    _INSTEAD: ClassVar[Mapping[str, str]] = {}
+
+    if not TYPE_CHECKING:  # or any name would pass the type checker
+
+        def __getattr__(self, name: str) -> object:
+            if name in self._INSTEAD:
+                raise AttributeError(f"This result has no `{name}`. {self._INSTEAD[name]}")
+            return getattr(super(), "__getattr__", self.__getattribute__)(name)
 
     def _report(self) -> Report:
         raise NotImplementedError

@@ -106,7 +106,7 @@ def library(name: str) -> Any:
     except ImportError:
         raise DataError(
             f"This format needs the package {name}. Install jaxsurv's `files` extra: "
-            '`pip install ".[files]"` in its folder.'
+            '`pip install "jaxsurv[files]"`.'
         ) from None
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Self, cast
+from typing import ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,7 @@ class ContinuousFit(Fit):
     _excess: bool = False
     _average: np.ndarray | None = None  # of the design's columns
     _scaling: Standardiser | None = None  # of those that the solver was given
+    _INSTEAD: ClassVar = {"median_survival": "Use `quantiles(newdata, probs=[0.5])`."}
 
     @property
     def knots(self) -> np.ndarray:

@@ -22,7 +22,7 @@ _LEARNS_FROM_TIMES = re.compile(r"\b(bs|ns|cr|cs|cc)\(")
 def require_shareable(in_time: InTime) -> None:
     if isinstance(in_time, Knots):
         raise DataError(
-            "This fit cannot be saved with `times`, as its knots are patients' own times. An "
+            "This fit cannot be saved with `times`, as knots may be patients' own times. An "
             "ordinary file holds nothing else of them but the last exit and the covariates' means."
         )
     if in_time and any(map(_LEARNS_FROM_TIMES.search, in_time[0].names)):

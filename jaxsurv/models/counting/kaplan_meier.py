@@ -188,6 +188,8 @@ class KaplanMeier(Reported):
     def restricted_mean(self, tau: float | None = None, *, convention: str = "r") -> pd.DataFrame:
         """Estimate the mean of min(T, tau): the area under each curve.
 
+        After ``given=t`` it counts from time 0, so it is t more than with R's `start.time`.
+
         Args:
             tau: the horizon. By default the last time in any group or, with ``"sas"``, each
                 group's last event.
@@ -369,6 +371,7 @@ class KaplanMeier(Reported):
         header = [*filter(None, [self._sample.formula]), ", ".join(self._sample.facts())]
         if self._given is not None:
             header.append(f"Conditional on surviving beyond {self._given:g}")
+            notes.append(f"The table counts only follow-up beyond {self._given:g}.")
         variance = "the robust variance" if self.robust else "Greenwood's variance"
         footer = [f"Limits use the {self.conf} transform and {variance}."]
         return Report("Kaplan-Meier estimate", header, table, footer, notes)

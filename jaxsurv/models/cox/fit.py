@@ -1,7 +1,7 @@
 """The fitted Cox model."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import jax
 import numpy as np
@@ -57,6 +57,7 @@ class CoxFit(Fit):
     _baselines: Baselines
     _effects: TimeEffects | None = None
     _log_risk: UserFunction | None = None
+    _INSTEAD: ClassVar = {"quantiles": "Use `median_survival`, or read them from `survival`."}
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred: zero covariates score zero."""

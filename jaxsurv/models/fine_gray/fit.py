@@ -1,7 +1,7 @@
 """The fitted Fine-Gray model."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,9 @@ class FineGrayFit(Fit):
     _reference: Reference
     _baselines: Baselines
     _STANDARDISED = StandardisedIncidence
+    _INSTEAD: ClassVar = {
+        "survival": "Use `incidence`. Survival takes every cause: fit `cause_specific`."
+    }
 
     def incidence(
         self,

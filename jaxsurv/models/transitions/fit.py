@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,9 @@ class TransitionsFit(Fit):
     _fits: Sequence[CoxFit]
     _columns: Sequence[np.ndarray]
     _graph: Graph
+    _INSTEAD: ClassVar = dict.fromkeys(
+        ("test_ph", "residuals", "baseline", "concordance"), "Each Cox fit in `fits` has it."
+    )
 
     @property
     def fits(self) -> Mapping[Any, CoxFit]:
@@ -190,7 +193,9 @@ class TransitionsFit(Fit):
         return None if self._in_memory is None else Covariates(self._in_memory.task.sample)
 
     def _with_design(self, what: str) -> Encoder:
-        raise DataError(f"{what} belongs to one {self._noun}'s model. Take that from `fits`.")
+        raise DataError(
+            f"{what} belongs to one {self._noun}'s model. Take that from `fits`, before any `pool`."
+        )
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, TransitionsFit)
