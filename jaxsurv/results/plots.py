@@ -95,7 +95,7 @@ def vertices(curves: Bands, at: int) -> list[np.ndarray]:
     if curves._span is not None and not (len(order) and np.isnan(parts[1]).all()):
         begin, end = (edge[at] for edge in curves._span)
         inside = (parts[0] >= begin) & (parts[0] <= end) & ~np.isnan(parts[1])
-        origin = float(curves.quantity == "survival")
+        origin = float(curves.quantity.endswith("survival"))
         values = [np.r_[origin, part[inside]] for part in parts[1:]]
         if curves.quantity == "probability" and begin in parts[0][inside]:
             values = [np.r_[part[1], part[1:]] for part in values]  # a state may start occupied
@@ -136,7 +136,7 @@ def plot_curves(
             shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.17, "linewidth": 0}
             ax.fill_between(time, lower, upper, step="post" if step else None, **shade)
     ax.set(xlabel="Time", ylabel=literal(curves.quantity.capitalize()))
-    if curves.quantity in ("survival", "distribution"):
+    if curves.quantity in ("survival", "net survival", "distribution"):
         ax.set_ylim(0, 1.02)
     if 1 < len(ax.get_legend_handles_labels()[1]) <= MOST_IN_LEGEND:
         add_legend(ax, curves.labels.name)

@@ -76,7 +76,7 @@ class Comparison(Reported):
         value, se = self._estimate(times, _each)
         labels = self._population.labels
         spans = span and (np.full(len(labels), span[0]), np.full(len(labels), span[1]))
-        value = value if quantity == "survival" else _risk(value)
+        value = value if quantity.endswith("survival") else _risk(value)
         return curves.probability_curves(
             quantity, times, value, se, labels, conf, self._level, spans
         )

@@ -96,7 +96,10 @@ class Explained(HoldsRows, Interpreted):
         self._averager()  # a model may refuse
         arrays = {"strata": strata, "offset": offset}
         population = Population.of(encoder, self._covariates(), data, settings, weights, arrays)
-        return self._STANDARDISED(self._averager, population, level, extend, self._alerts)
+        return self._comparison()(self._averager, population, level, extend, self._alerts)
+
+    def _comparison(self) -> type[Comparison]:
+        return self._STANDARDISED
 
     def _contrasts(self, of_hazards: bool = False) -> Contrasts:
         design, ratio = self._with_design("A ratio").design, self._ratio

@@ -14,10 +14,11 @@ class Standardised(Comparison):
     """What `standardise` returns for one kind of event. A risk is one minus survival."""
 
     _OWN = "`survival` or `restricted_mean`"
+    _QUANTITY = "survival"
 
     def survival(self, times: Numbers = None, *, conf: str = "log-log") -> Curves:
         """Give the adjusted survival under each setting, as ``[settings, times]``."""
-        return self._curves("survival", times, conf)
+        return self._curves(self._QUANTITY, times, conf)
 
     def restricted_mean(self, tau: float) -> pd.DataFrame:
         """Estimate the mean of min(T, tau): the area under each adjusted curve.
@@ -30,6 +31,10 @@ class Standardised(Comparison):
     def compare_restricted_means(self, tau: float) -> pd.DataFrame:
         """Compare the restricted means, in the same table as after `kaplan_meier`."""
         return self._compare_means(tau, of_risk=False)
+
+
+class StandardisedNet(Standardised):
+    _QUANTITY = "net survival"
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -17,7 +17,9 @@ from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.meaning.comparison import Comparison
 from jaxsurv.fitting.meaning.contrasts import Contrasts
+from jaxsurv.fitting.meaning.standardised import StandardisedNet
 from jaxsurv.fitting.saving import load_function, probe
 from jaxsurv.fitting.sharing import curves_at, require_events
 from jaxsurv.models.continuous import validity
@@ -40,6 +42,12 @@ from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.curves import Curves, probabilities, read_times
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import critical_value
+
+_NET = {
+    "survival": "net survival",
+    "hazard": "excess hazard",
+    "cumulative hazard": "cumulative excess hazard",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -118,7 +126,7 @@ class ContinuousFit(Fit):
             rows, 0, times.max(initial=0), (np.isnan(rate) & (times > 0)).any(axis=1)
         )
         rate[:, times < 0] = se[:, times < 0] = np.nan
-        return curves.hazard_curves(times, rate, se, rows.labels, level)
+        return self._named(curves.hazard_curves(times, rate, se, rows.labels, level))
 
     def quantiles(
         self,
@@ -247,7 +255,13 @@ class ContinuousFit(Fit):
         self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
     ) -> Curves:
         at = partial(self._predictor.curves, quantity, rows, given=given, conf=conf, level=level)
-        return curves_at(self._times, rows, times, given, at)
+        return self._named(curves_at(self._times, rows, times, given, at))
+
+    def _named(self, found: Curves) -> Curves:
+        return replace(found, quantity=_NET[found.quantity]) if self._excess else found
+
+    def _comparison(self) -> type[Comparison]:
+        return StandardisedNet if self._excess else self._STANDARDISED
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         if times is not None:

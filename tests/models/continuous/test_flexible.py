@@ -184,6 +184,10 @@ def test_every_feature_at_once_equals_the_likelihood_written_out(tmp_path):
         fit.hazard_ratio("z", times=[5])
     ) and "net survival" in repr(fit)
     close(pickle.loads(pickle.dumps(fit)).design_matrix(), d[["x", "z"]])
+    each, average = fit.survival(new, [5]), fit.standardise(pd.DataFrame(new)).survival([5])
+    close(average.estimate[0], each.estimate.mean(axis=0))
+    assert each.quantity == average.quantity == "net survival"
+    assert fit.hazard(new, [5]).quantity == "excess hazard"
 
     start = {"level": 2.0, "beta": np.zeros(1), "spread": 0.0}
     own = js.hazard_model(EVERYTHING, d, cumulative_hazard=weibull_by_hand, init=start, **FEATURES)
