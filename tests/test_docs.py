@@ -80,6 +80,22 @@ def test_the_registry_paper_is_written_from_two_files(monkeypatch, capsys):
     assert albumin["lower"] < truth < albumin["upper"]
 
 
+def test_the_readmes_speeds_are_those_of_the_benchmark_page():
+    def rows(name):
+        lines = PAGES[name].read_text(encoding="utf-8").splitlines()
+        return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+
+    measured = set()
+    for work, by, first, warm, _, ratio, *_ in (
+        row for row in rows("docs/methods/benchmarks.md") if len(row) == 8
+    ):
+        if work:
+            ours = first, warm
+        measured.add((*ours, ratio, by))
+    claims = [row[1:] for row in rows("README.md") if len(row) == 5][2:]
+    assert claims and {tuple(cell.replace("`", "") for cell in row) for row in claims} <= measured
+
+
 def test_the_readmes_links_lead_somewhere():
     """The site's own are checked as it is built."""
     for target in re.findall(
