@@ -1,6 +1,7 @@
 """Read a sheet of an Excel or OpenDocument workbook."""
 
 import datetime
+import inspect
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -22,7 +23,10 @@ def read_sheet(
 ) -> pd.DataFrame:
     with file.open("rb") as raw:
         book = attempt(library("python_calamine").CalamineWorkbook.from_filelike, raw)
-        sheets = {name: attempt(book.get_sheet_by_name, name) for name in book.sheet_names}
+        # From 0.12, calamine warns unless it is told whether merged ranges are wanted.
+        asks = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
+        wanted = {"load_merged_cells": False} if asks else {}
+        sheets = {n: attempt(book.get_sheet_by_name, n, **wanted) for n in book.sheet_names}
     sheet = choose_table({name: s for name, s in sheets.items() if s.height}, sheet)
     rows, errors = sheets[sheet].to_python(skip_empty_area=False), attempt(error_cells, file, sheet)
     _fill_in(rows, errors or {})
