@@ -38,7 +38,7 @@ class Packer:
         axis = int(np.argmax(array.shape))
         moved = np.moveaxis(array, axis, -1)
         lines = [self._once(_narrowest(moved[at].copy())) for at in np.ndindex(moved.shape[:-1])]
-        return Packed(array.shape, array.dtype, np.isfortran(array), axis, lines)
+        return Packed(array.shape, array.dtype, array.flags.fnc, axis, lines)
 
     def _once(self, line: np.ndarray) -> np.ndarray:
         return self._seen.setdefault((line.dtype.str, hashlib.sha256(line.data).digest()), line)

@@ -111,7 +111,7 @@ class Kernel:
         parts = (self.function, *static, *_nodes(jax.tree.structure(dynamic)))
         if devices.several() or not all(map(_is_ours, parts)):
             return self.jitted(*static)
-        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), dynamic)
+        shapes = jax.tree.map(_on_device, dynamic)
 
         def compile_as(suffix: str) -> jax.stages.Compiled:
             with jax.disable_jit(False):
@@ -123,6 +123,12 @@ class Kernel:
 
 def kernel(**options: PyTree) -> Callable[[Code], Kernel]:
     return partial(Kernel, **options)
+
+
+def _on_device(leaf: PyTree) -> jax.ShapeDtypeStruct:
+    """Where 64-bit types are off, a host's arrays arrive narrowed, as they do in `jax.jit`."""
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(leaf.shape, dtype)
 
 
 def _nodes(structure: "jax.tree_util.PyTreeDef") -> Iterator[object]:
