@@ -46,6 +46,7 @@ class Population:
     share: np.ndarray  # [rows], adding to 1
     position: np.ndarray  # [rows]: among the fitted rows, or -1
     notes: tuple[str, ...]
+    kept: np.ndarray  # [rows given] bool
 
     @classmethod
     def of(
@@ -66,7 +67,7 @@ class Population:
         share, position = read_shares(weights, table, labels), np.full(len(table), -1)
         remedy = "It must be a number, zero or more."
         refuse_rows(~(share >= 0), "`weights` is negative or missing", remedy, labels)
-        whole = cls(encoder, frame, own, chosen, share, position, ())
+        whole = cls(encoder, frame, own, chosen, share, position, (), share > 0)
         complete = np.ones(len(table), bool)
         for at in range(len(chosen)):
             complete &= ~np.isnan((rows := whole.rows(at)).offset)
@@ -89,6 +90,7 @@ class Population:
             share=share[kept] / share[kept].sum(),
             position=position[kept],
             notes=tuple(notes),
+            kept=kept,
         )
 
     def rows(self, setting: int) -> NewRows:

@@ -16,7 +16,13 @@ from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.inputs import Inputs, labelled_code_notes
 from jaxsurv.data.outcome.between import BetweenOutcome
 from jaxsurv.data.outcome.intervals import GroupedOutcome
-from jaxsurv.data.outcome.subjects import count_subjects, subject_notes
+from jaxsurv.data.outcome.subjects import (
+    LateStarts,
+    count_subjects,
+    late_starts,
+    refuse_split_rows,
+    subject_notes,
+)
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.tables import round_off
 from jaxsurv.data.tables.columns import Columns, kind_of, numbers
@@ -144,6 +150,17 @@ class Sample:
         if self.cluster is not None or self.subject is None or self.counts is not None:
             return self.cluster
         return self.subject if 1 < len(self.subject.levels) < len(self.stop) else None
+
+    @property
+    def late_starts(self) -> LateStarts:
+        if self.start is None:
+            return LateStarts(0, 0, 0)
+        return late_starts(self.start, self.stop, self.event, self.row_counts)
+
+    def require_subjects(self, consequence: str) -> None:
+        """For an answer about people: raise if rows look split, and nothing says whose they are."""
+        if self.subject is None and self.late_starts.look_split:
+            refuse_split_rows(consequence)
 
     def for_variance(self, robust: bool | None) -> "Sample":
         """A sandwich must take a subject's rows together, if nothing else groups them."""

@@ -1,6 +1,6 @@
 """Check that each subject's rows make one course of follow-up."""
 
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv.binning import rank
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.data.tables.round_off import merge_ranks
-from jaxsurv.errors import listing, warn
+from jaxsurv.errors import DataError, listing, warn
 
 _PROBLEMS = {
     "overlap": ("rows that overlap in time", "That time counts twice. Correct the rows."),
@@ -27,6 +27,20 @@ class Irregular(NamedTuple):
     overlap: np.ndarray
     gap: np.ndarray
     after_event: np.ndarray
+
+
+class LateStarts(NamedTuple):
+    """Counts of the rows that start after the earliest one."""
+
+    rows: float
+    resuming: float  # those that start just as a censored row stops, and so may continue it
+    by_chance: float  # the same count, had the censored rows stopped one tick of the clock later
+
+    @property
+    def look_split(self) -> bool:
+        """Whether nearly all could continue a row, or far more than coarse times explain."""
+        beyond_chance = self.resuming - self.by_chance > 4 * np.sqrt(self.by_chance + 1)
+        return bool(self.resuming > 0.8 * self.rows or beyond_chance)
 
 
 def irregular_rows(
@@ -62,6 +76,30 @@ def subject_notes(
             if remedy is not None and not (clustered and kind == "after_event"):
                 warn(f"{notes[-1]} {remedy}")
     return tuple(notes)
+
+
+def late_starts(
+    start: np.ndarray, stop: np.ndarray, event: np.ndarray, counts: np.ndarray
+) -> LateStarts:
+    (times, place), _ = merge_ranks(np.r_[start, stop])
+    starts, stops = np.split(place, 2)
+    starting = np.bincount(starts, counts, len(times))[1:]
+    censored = np.bincount(stops, counts * ~event, len(times))
+    gaps = np.diff(times)
+    one_tick_apart = gaps < 1.5 * gaps.min(initial=np.inf)
+    return LateStarts(
+        rows=starting.sum(),
+        resuming=np.minimum(starting, censored[1:]).sum(),
+        by_chance=np.minimum(starting, censored[:-1] * one_tick_apart).sum(),
+    )
+
+
+def refuse_split_rows(consequence: str) -> NoReturn:
+    raise DataError(
+        "These (start, stop] rows look like pieces of longer follow-up, since many start just as "
+        f"a censored one stops. Taken as separate people, {consequence}. Pass each person's id as "
+        "`subject`; if every row is a different person, the row's number will do."
+    )
 
 
 def count_subjects(

@@ -11,7 +11,6 @@ import pandas as pd
 from jaxsurv.binning import Bins, rank, sort_with_order
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import warn
-from jaxsurv.models.counting.subjects import looks_split
 
 # Pairs among this many rows of neighbouring scores are counted together, in cache.
 _CHUNK = 10_000
@@ -75,7 +74,7 @@ def count_pairs(
 
 def summarise(counted: Pairs, sample: Sample) -> pd.Series:
     # Splitting moves the error by a few per cent, so only plain evidence of it is worth a warning.
-    if sample.cluster is None and looks_split(sample, share=0.9):
+    if sample.cluster is None and sample.late_starts.look_split:
         warn(
             "Most late rows start as another stops, but the error takes each row for a subject. "
             "Pass each subject's id as `cluster`."

@@ -15,7 +15,7 @@ from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
-from jaxsurv.models.counting.subjects import Subjects, looks_split
+from jaxsurv.models.counting.subjects import Subjects
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, read_times
@@ -362,7 +362,7 @@ class KaplanMeier(Reported):
         if self._subjects.known:
             table = table.rename(columns={"n": "rows"})
             table.insert(0, "subjects", self._subjects.count(self._given))
-        elif looks_split(self._sample):
+        elif self._sample.late_starts.look_split:
             notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `subject`.")
         table["events"] = [part.n_events for part in self._parts]
         names = ["median", *(f"{100 * self.level:g}% {side}" for side in ("lower", "upper"))]

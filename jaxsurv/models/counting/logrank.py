@@ -17,7 +17,6 @@ from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, listing, require_choice, warn
 from jaxsurv.models.counting.group_variance import AtRisk, GroupVariance
 from jaxsurv.models.counting.grouping import read_groups
-from jaxsurv.models.counting.subjects import looks_split
 from jaxsurv.results.testing import Test
 
 _NAMES = {
@@ -108,7 +107,7 @@ def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: obj
         )
     if sample.strata is not None:
         name += f", in {len(sample.strata.levels):,} strata"
-    by_row = sample.subject is None and looks_split(sample)
+    by_row = sample.subject is None and sample.late_starts.look_split
     notes = sample.notes + ("`n` counts (start, stop] rows, not subjects.",) * by_row
     return Test(statistic, df, name, _table=table, _notes=notes)
 

@@ -5,28 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.binning import rank
 from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.errors import warn
-
-
-def late_starts(sample: Sample) -> tuple[float, float]:
-    """Count the rows that start after the earliest, and how many could resume a censored row."""
-    if sample.start is None:
-        return 0, 0
-    times, position = rank(np.r_[sample.start, sample.stop])
-    starts, stops = np.split(position, 2)
-    starting = np.bincount(starts, sample.row_counts, len(times))
-    censored = np.bincount(stops, sample.row_counts * ~sample.event, len(times))
-    return starting[1:].sum(), np.minimum(starting, censored).sum()
-
-
-def looks_split(sample: Sample, share: float = 0.5) -> bool:
-    """Whether over a `share` of late rows start as a censored one stops. Some will by chance."""
-    late, resuming = late_starts(sample)
-    return bool(resuming > share * late)
 
 
 class Subjects:
@@ -78,7 +60,7 @@ class Subjects:
         warn(f"{cause}, so {consequence}. Pass each subject's id as `subject`.")
 
     def warn_if_censoring_is_overcounted(self) -> None:
-        if not self.known and looks_split(self.sample):
+        if not self.known and self.sample.late_starts.look_split:
             self.warn_unknown("a row counts as censored even if the subject's next row carries on")
 
     def continued(self) -> np.ndarray | None:
@@ -141,5 +123,5 @@ class Subjects:
         earliest = 0.0 if self.sample.start is None else float(self.sample.start.min())
         if given is not None and given >= earliest:
             return given
-        late, resuming = late_starts(self.sample)
-        return earliest if earliest == 0 or late == resuming else None
+        late = self.sample.late_starts
+        return earliest if earliest == 0 or late.rows == late.resuming else None

@@ -12,7 +12,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, listing, warn
 from jaxsurv.models.counting.grouping import members
-from jaxsurv.models.counting.subjects import Subjects, looks_split
+from jaxsurv.models.counting.subjects import Subjects
 
 _PER_ROW = ("start", "stop", "ending", "origin", "opening", "weights", "counts", "unit", "group")
 
@@ -57,7 +57,7 @@ class Histories:
         counted = sample.cluster is None and sample.counts is not None
         if units and counted and pd.Series(sample.counts).groupby(units.codes).nunique().max() > 1:
             raise DataError("A subject's rows differ in their `counts`. Give them all the same.")
-        if sample.cluster is sample.subject is None and looks_split(sample):
+        if sample.cluster is sample.subject is None and sample.late_starts.look_split:
             notes.append("Rows count as independent: pass `subject` if a subject has several.")
         if sample.subject is not None:
             notes += _changes_of_group(sample.subject, groups)

@@ -10,7 +10,6 @@ from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
-from jaxsurv.models.counting.subjects import looks_split
 from jaxsurv.models.incidence.accumulation import Accumulation
 from jaxsurv.models.incidence.histories import Histories
 from jaxsurv.results.curves import read_times
@@ -63,7 +62,7 @@ def pseudo_values(
     owner = np.arange(len(sample.stop)) if people is None else people.codes
     entry = np.full(owner.max() + 1, np.inf)
     np.minimum.at(entry, owner, 0 if sample.start is None else sample.start)
-    _check(rows, owner, entry, grid, split=people is None and looks_split(sample))
+    _check(rows, owner, entry, grid, split=people is None and sample.late_starts.look_split)
     values = np.zeros((len(entry), len(grid)))
     for chosen, own in zip(members(groups), rows.by_group(), strict=True):
         who, first, place = np.unique(owner[chosen], return_index=True, return_inverse=True)
