@@ -199,10 +199,8 @@ class Sample:
 
     def wants_sandwich(self, robust: bool | None) -> bool:
         require_choice("robust", robust, (None, True, False))
-        if self.cluster is not None and len(self.cluster.levels) < 2:
-            raise DataError(
-                "`cluster` has only one value. A clustered variance needs many clusters."
-            )
+        if self.cluster is not None:
+            self.require_units()
         if robust is None:
             return self.cluster is not None or self.weights is not None
         if not robust and self.cluster is not None:
@@ -211,6 +209,30 @@ class Sample:
                 "`model_cov` always holds the model-based variance."
             )
         return bool(robust)
+
+    def require_units(self, coefficients: float = 1) -> None:
+        """Raise unless there are enough independent units for a sandwich.
+
+        With under three more units than coefficients, even a true model's Wald statistic has no
+        finite mean, so errors can come out tiny.
+        """
+        units = self.n if self.cluster is None else len(self.cluster.levels)
+        least = max(round(coefficients), 1) + 3
+        if units >= least:
+            return
+        needs = "A robust variance"
+        if coefficients > 1:
+            needs += f" of {round(coefficients):,} coefficients"
+        if self.cluster is None:
+            raise DataError(
+                f"{needs} needs at least {least:,} independent units, and these data have "
+                f"{units:,}. Fit fewer coefficients, or pass `robust=False`."
+            )
+        raise DataError(
+            f"{needs} needs at least {least:,} clusters, and `cluster` has only {units:,}. If they "
+            "are numbered within strata, as a survey's sampling units often are, give each its own "
+            "number. Otherwise fit fewer coefficients, or use `strata()` or `frailty()` instead."
+        )
 
     def require_events(self) -> None:
         if not self.event.any():

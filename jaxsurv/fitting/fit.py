@@ -118,18 +118,18 @@ class Fit(Reported, Explained):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, -2 loglik + 2 df."""
-        return -2 * self.loglik + 2 * self.df
+        """Akaike's criterion, -2 loglik + 2 df. Like the BICs, NaN with sampling weights."""
+        return self._criterion(2)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion with n the number of events (Volinsky and Raftery 2000)."""
-        return -2 * self.loglik + self.df * float(np.log(self.n_events))
+        return self._criterion(np.log(self.n_events))
 
     @property
     def bic_observations(self) -> float:
         """Schwarz's criterion with n the number of observations, as Stata reports it."""
-        return -2 * self.loglik + self.df * float(np.log(self.n))
+        return self._criterion(np.log(self.n))
 
     @property
     def tests(self) -> pd.DataFrame:
@@ -274,6 +274,20 @@ class Fit(Reported, Explained):
             times = sharing.checked_times(times, self._times)
         archive.write(path, self._contents(times))
 
+    @property
+    def _has_likelihood(self) -> bool:
+        """Whether `loglik` is a true log-likelihood, as criteria and ratio tests need."""
+        return not (self._weighted and self.robust)
+
+    def _criterion(self, cost_of_parameter: float) -> float:
+        if not self._has_likelihood:
+            return np.nan
+        return float(-2 * self.loglik + cost_of_parameter * self.df)
+
+    def _events_by_coefficient(self) -> np.ndarray:
+        """Count the events that inform each coefficient: ``[p]``."""
+        return np.full(len(self._estimates.names), self.n_events)
+
     def _anova(self) -> pd.DataFrame:
         return with_smooths(super()._anova(), self._estimates, self.smooths)
 
@@ -374,19 +388,23 @@ class Fit(Reported, Explained):
         return table
 
     def _report(self, level: float = 0.95) -> Report:
-        footer = [
-            f"Log-likelihood = {self.loglik:,.3f}"
-            + f" (null {self.loglik_null:,.3f})" * bool(np.isfinite(self.loglik_null)),
-            f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
-            f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
-        ]
+        footer = []
+        if self._has_likelihood:
+            null = f" (null {self.loglik_null:,.3f})" if np.isfinite(self.loglik_null) else ""
+            footer = [
+                f"Log-likelihood = {self.loglik:,.3f}{null}",
+                f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
+                f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
+            ]
         for key, test in self._tests.items():
-            if test.df:
+            if test.df and (self._has_likelihood or key != "likelihood_ratio"):
                 robust = " (robust)" * (self.robust and key != "likelihood_ratio")
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
         ratio = self._ratio if self._estimates.effects.any() else None
         table = printed(self._marked(self._coefficients.as_read(level)), ratio, self.robust, level)
+        if not self._has_likelihood:
+            table = table.drop(columns="model se", errors="ignore")
         if self._smooths:
             table = table[~in_smooths(self._estimates.names)]
             own = Report("Smooth terms", [], self.smooths.drop(columns="penalty"), [], []).text()

@@ -119,6 +119,8 @@ def estimate(
         cov = model_cov = np.full(cov.shape, np.nan)
         notes.append(_NO_VARIANCE)
     elif robust:
+        nuisance = 0 if task.effects is None else np.sum(~task.effects & ~task.aliased)
+        sample.require_units(size - nuisance)
         cov = robust_variance(point, sample, model_cov)
         if smooths:  # the allowance for their bias, which the model's covariance has already
             cov += sample.mean_weight * sandwich(model_cov, cast(Penalised, solution.point).bend)
@@ -189,7 +191,7 @@ def estimate(
 def _variance_notes(sample: Sample, df: int) -> list[str]:
     notes = []
     if sample.weights is not None:
-        notes.append("With sampling weights, the likelihood-ratio test, AIC and BIC do not apply.")
+        notes.append("With sampling weights, errors and tests are robust.")
     elif df:
         notes.append("The likelihood-ratio test assumes the model, and that rows are independent.")
     if sample.cluster is None and sample.start is not None:
