@@ -1,7 +1,7 @@
 """The one curve type."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,14 @@ _FEWER = "Pass fewer `times`, or take fewer rows or groups at once."
 _PLATEAU_TOLERANCE = 1e-9
 
 
+class Target(NamedTuple):
+    """The cause or the state that curves are about."""
+
+    name: Any
+    competing: bool = False  # whether the curves allow for other events that prevent it
+    final: bool = True  # False for a state that can be left
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Curves(Bands, Reported):
     """Functions of time with pointwise confidence limits. The arrays are read-only.
@@ -33,7 +41,7 @@ class Curves(Bands, Reported):
     Attributes:
         time: ``[times]``.
         estimate, se, lower, upper: ``[curves, times]``; NaN where nothing can be estimated.
-        labels: ``[curves]`` names.
+        labels: ``[curves]`` names; for predictions, the index of the rows.
         quantity: what is estimated, such as ``"survival"``.
         level: the confidence level of the limits.
 
@@ -42,9 +50,16 @@ class Curves(Bands, Reported):
         >>> one_year, table = curves.estimate[:, 0], curves.to_frame()
     """
 
+    _target: Target | None = field(default=None, kw_only=True)
+
     def __post_init__(self) -> None:
         for name in ("time", *_FIELDS):
             getattr(self, name).flags.writeable = False
+
+    @property
+    def cause(self) -> Any:
+        """The cause or the state that the curves are about, or else None."""
+        return None if self._target is None else self._target.name
 
     def __len__(self) -> int:
         return len(self.estimate)

@@ -38,6 +38,10 @@ class JointEncoder(NamedTuple):
         return set().union(*(own.text_columns() for own in self.encoders))
 
     @property
+    def sampling(self) -> Any:
+        return self.encoders[0].sampling  # type: ignore[attr-defined]
+
+    @property
     def width(self) -> int:
         return sum(own.width for own in self.encoders)
 
