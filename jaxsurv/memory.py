@@ -1,42 +1,53 @@
 """Refuse work that cannot fit in memory, before any of it is allocated."""
 
-import os
+from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from jaxsurv.errors import DataError
 
 # Asking the system costs more than a small fit does.
 _ALWAYS_FITS = 1 << 27
-_CONTAINER_FILES = (
-    ("memory.max", "memory.stat", "anon"),
-    ("memory/memory.limit_in_bytes", "memory/memory.stat", "total_rss"),
-)
-
-
-def _field(path: str, name: str) -> int:
-    rows = (line.split() for line in Path(path).read_text().splitlines())
-    return next(int(row[1]) for row in rows if row and row[0].rstrip(":") == name)
+_ROOT = Path("/")
+# By the controller's name, which version 2 of Linux's control groups leaves empty: where the groups
+# are, the file with a group's limit, and the line of `memory.stat` with what it cannot give back.
+_CONTROL_GROUPS = {
+    "": ("sys/fs/cgroup", "memory.max", "anon"),
+    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss"),
+}
 
 
 def available() -> float:
     """Give the bytes that this process may still take: the least that any limit on it leaves."""
-    room = [float("inf")]
-    unknown = (OSError, ValueError, StopIteration, AttributeError, ImportError)
-    with suppress(*unknown):
-        room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(*unknown):
-        room.append(1024 * _field("/proc/meminfo", "MemAvailable"))
-    for limit, usage, name in _CONTAINER_FILES:
-        with suppress(*unknown):
-            allowed = int(Path("/sys/fs/cgroup", limit).read_text())
-            room.append(allowed - _field(f"/sys/fs/cgroup/{usage}", name))
-    with suppress(*unknown):
-        import resource
+    import psutil
 
-        if (allowed := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            room.append(allowed - 1024 * _field("/proc/self/status", "VmSize"))
+    room = [psutil.virtual_memory().available, *_room_in_control_groups()]
+    if hasattr(psutil, "RLIMIT_AS"):  # `ulimit -v`
+        process = psutil.Process()
+        if (allowed := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            room.append(allowed - process.memory_info().vms)
     return max(min(room), 0)
+
+
+def _room_in_control_groups() -> Iterator[int]:
+    """A scheduler or a container may limit the process's own group, or any group above it."""
+    for line in _lines(_ROOT / "proc/self/cgroup"):
+        _, controllers, name = line.split(":", 2)
+        group = PurePosixPath(name.lstrip("/"))
+        for controller in _CONTROL_GROUPS.keys() & controllers.split(","):
+            mount, limit, held = _CONTROL_GROUPS[controller]
+            for folder in (_ROOT / mount / level for level in (group, *group.parents)):
+                with suppress(OSError, ValueError):  # out of a container's sight, or "max"
+                    allowed = int((folder / limit).read_text())
+                    usage = dict(map(str.split, _lines(folder / "memory.stat")))
+                    yield allowed - int(usage.get(held, 0))
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().splitlines()
+    except OSError:
+        return []
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:

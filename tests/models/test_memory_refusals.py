@@ -1,10 +1,12 @@
 """Work that cannot fit in memory is refused before it begins."""
 
 import tracemalloc
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import jaxsurv as js
@@ -63,3 +65,49 @@ def test_too_large_a_model_of_the_users_is_refused(monkeypatch):
 def test_a_baseline_for_each_subject_is_refused():
     with pytest.raises(js.DataError, match="look like an id"):
         js.discrete_hazard(js.Surv(np.ones(20_000)), breaks=[0, 1, 2], strata=np.arange(20_000))
+
+
+V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"
+SYSTEMS = {
+    "a job's limit, above the step that runs": {
+        "proc/self/cgroup": "0::/slurm/job_7/step_0",
+        f"{V2}/slurm/memory.max": "900000000",
+        f"{V2}/slurm/job_7/memory.max": "300000000",
+        f"{V2}/slurm/job_7/memory.stat": "anon 100000000\nfile 50000000",
+        f"{V2}/slurm/job_7/step_0/memory.max": "max",
+        f"{V2}/slurm/job_8/memory.max": "1000",
+    },
+    "version 1": {
+        "proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7\n0::/",
+        f"{V1}/memory.limit_in_bytes": "9223372036854771712",
+        f"{V1}/other/memory.limit_in_bytes": "1000",
+        f"{V1}/slurm/job_7/memory.limit_in_bytes": "300000000",
+        f"{V1}/slurm/job_7/memory.stat": "rss 5\ntotal_rss 100000000",
+    },
+    "a container, which sees its group as the root": {
+        "proc/self/cgroup": "4:memory:/docker/abc",
+        f"{V1}/memory.limit_in_bytes": "200000000",
+    },
+}
+
+
+def split_into_a_gigabyte():
+    js.split("Surv(t)", pd.DataFrame({"t": np.full(10_000, 2000.0)}), np.arange(1, 1200))
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_least_limit_from_the_own_control_group_up_counts(system, tmp_path, monkeypatch):
+    for name, text in SYSTEMS[system].items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    with pytest.raises(js.DataError, match=r"0\.2 GB is available"):
+        split_into_a_gigabyte()
+
+
+def test_free_memory_counts_on_a_system_without_proc_or_ulimit(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.delattr(psutil, "RLIMIT_AS", raising=False)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2e8))
+    with pytest.raises(js.DataError, match=r"0\.2 GB is available"):
+        split_into_a_gigabyte()
