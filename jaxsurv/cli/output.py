@@ -3,7 +3,7 @@
 import json
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxsurv.errors import DataError, printable
 from jaxsurv.memory import require_memory
-from jaxsurv.results.documents.sheet import inert
+from jaxsurv.results.documents.markup import csv_text
 from jaxsurv.results.documents.writers import checked_suffix
 from jaxsurv.results.report import Report
 from jaxsurv.results.writing import replacing
@@ -27,13 +27,13 @@ class Output(NamedTuple):
     for_csv: pd.DataFrame | None = None  # the table, with what the other formats show apart
 
 
-def _with_labels(table: pd.DataFrame, spell: Callable[[str], str]) -> pd.DataFrame:
+def _printable(table: pd.DataFrame) -> pd.DataFrame:
     table = table.copy()
     for name, values in table.items():
         if values.dtype.kind not in "fiub":
             cells = values.astype(object)
-            table[name] = cells.map(lambda cell: spell(cell) if isinstance(cell, str) else cell)
-    return table.rename(columns=lambda name: spell(str(name)))
+            table[name] = cells.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
+    return table.rename(columns=printable)
 
 
 def _plain(value: object) -> Any:
@@ -69,11 +69,11 @@ def unshown_notes(output: Output, form: str) -> Sequence[str]:
 def show(output: Output, form: str) -> None:
     if form == "csv":
         table = output.table if output.for_csv is None else output.for_csv
-        _with_labels(table, inert).to_csv(sys.stdout, index=False, lineterminator="\n")
+        sys.stdout.write(csv_text(table))
     elif form == "json":
         print(_as_json(output))
     elif output.text is None:
-        table = _with_labels(output.table, printable)
+        table = _printable(output.table)
         print(Report("", [], table.set_index(table.columns[0]), [], []).text().strip("\n"))
     else:
         print("\n".join(map(printable, output.text.split("\n"))))

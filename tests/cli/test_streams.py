@@ -1,5 +1,7 @@
 """What the command writes to stdout, to stderr and to a plot's file."""
 
+import csv
+import io
 import os
 import re
 
@@ -53,7 +55,23 @@ def test_names_and_text_columns(tmp_path, capsys):
         assert 'set --text "code"' in capsys.readouterr().err
         assert main([*arguments, *scan, "--text", "code"]) == 0
         out, err = capsys.readouterr()
-        assert ([line.split(",")[0] for line in out.split()[1:]], err) == (["250.1", "250.10"], "")
+        assert ([row[0] for row in csv.reader(out.split()[1:])], err) == (["250.1", "250.10"], "")
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_locale_finds_a_formula_in_a_csv_file(trial, tmp_path, capsys, delimiter):
+    labels = ["a;=1+1;", 'b;"=2', "c\t=3", "=4", "e; @5", "f;"]
+    odd = trial.assign(group=labels * 7, other=labels[::-1] * 7)
+    odd.to_parquet("odd.parquet")
+    js.baseline_table(odd, ["other"], by="group").save("table.csv")
+    texts = [(tmp_path / "table.csv").read_text()]
+    for command in (["km", FORMULA], ["smr", "Surv(weeks, relapse) ~ 1", "--by", "group"]):
+        assert main([command[0], "odd.parquet", *command[1:], "--format", "csv"]) == 0
+        texts.append(capsys.readouterr().out)
+    for text in texts:
+        cells = [cell for row in csv.reader(io.StringIO(text), delimiter=delimiter) for cell in row]
+        assert not [cell for cell in cells if cell.lstrip().startswith(("=", "@"))]
+        assert "a;=1+1;" in pd.read_csv(io.StringIO(text)).iloc[:, 0].tolist()
 
 
 def test_value_labels_reach_the_model():

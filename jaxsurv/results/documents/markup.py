@@ -1,11 +1,14 @@
 """A sheet as HTML, LaTeX, Markdown or CSV."""
 
 import csv
-import io
 import re
+from functools import partial
 from html import escape
 
-from jaxsurv.results.documents.sheet import Sheet, inert
+import pandas as pd
+
+from jaxsurv.errors import printable
+from jaxsurv.results.documents.sheet import Sheet
 
 _STYLE = (
     "body{font-family:sans-serif;margin:2em}table{border-collapse:collapse}"
@@ -103,8 +106,31 @@ def as_markdown(sheet: Sheet) -> str:
 
 def as_csv(sheet: Sheet) -> str:
     """Give the table alone. A figure such as `-1.5 (0.3)` is guarded too: it would be run."""
-    stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(inert, sheet.header))
-    writer.writerows(map(inert, row.cells) for row in sheet.rows)
-    return stream.getvalue()
+    return csv_text(pd.DataFrame([row.cells for row in sheet.rows], columns=sheet.header))
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Write numbers as they are, and all else as quoted text that no spreadsheet will run."""
+    columns = {}
+    for at, (_, values) in enumerate(table.items()):
+        if values.dtype.kind not in "fiub":
+            values = values.astype(object).map(partial(_inert, opens_line=at == 0))
+        columns[at] = values.array
+    header = [_inert(str(name), opens_line=at == 0) for at, name in enumerate(table.columns)]
+    return pd.DataFrame(columns).to_csv(
+        header=header, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n"
+    )
+
+
+def _inert(cell: object, opens_line: bool) -> object:
+    """Put a `'` wherever a spreadsheet could take a formula to start.
+
+    Where the locale parts cells by semicolons, only the quotes that open a line hold. So in any
+    later cell a semicolon must be followed neither by a formula nor by the closing quote.
+    """
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    if not opens_line:
+        text = re.sub(r""";(?=[\s"]*([-=+@]|$))""", ";'", text)
+    return f"'{text}" if cell.lstrip().startswith(tuple("=+-@")) else text

@@ -37,8 +37,3 @@ class Sheet(NamedTuple):
         notes = [*(f"Warning: {alert}" for alert in self.brief_alerts()), *self.notes]
         header = [*map(printable, self.header)]
         return Sheet(printable(self.title), header, rows, [*map(printable, notes)])
-
-
-def inert(label: str) -> str:
-    """A spreadsheet would run a cell of a CSV file that starts like a formula."""
-    return f"'{printable(label)}" if label.lstrip().startswith(tuple("=+-@")) else printable(label)
