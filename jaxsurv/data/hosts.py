@@ -62,7 +62,8 @@ def _all_gather(payload: bytes) -> list[bytes]:
 
     if not jax.distributed.is_initialized():
         raise DataError(
-            "A distributed scan needs `jax.distributed.initialize(...)` to be called first."
+            "A distributed scan needs `jax.distributed.initialize(...)` to be called first, and "
+            "every call that reads it must come before `jax.distributed.shutdown()`."
         )
     try:
         _wait_for_everyone()

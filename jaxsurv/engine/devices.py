@@ -1,7 +1,7 @@
 """Choose devices, and spread each block's rows over several of them."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -55,10 +55,21 @@ def running_on(device: Choice = None) -> Iterator[None]:
 def _placed_on(devices: tuple[Device, ...]) -> Iterator[None]:
     token = _chosen.set(devices)
     try:
-        with jax.default_device(devices[0] if devices else jax.default_device.value):
+        first = devices[0] if devices else jax.default_device.value
+        with standard_settings(), jax.default_device(first):
             yield
     finally:
         _chosen.reset(token)
+
+
+@contextmanager
+def standard_settings() -> Iterator[None]:
+    """Set aside the caller's mesh and `disable_jit`, under which compiled kernels cannot run."""
+    with jax.disable_jit(False), ExitStack() as settings:
+        if not jax.sharding.get_abstract_mesh().empty:
+            with suppress(ValueError):  # JAX allows no change of mesh within a trace
+                settings.enter_context(jax.set_mesh(None))
+        yield
 
 
 def addresses() -> Addresses:

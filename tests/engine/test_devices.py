@@ -66,7 +66,7 @@ assert used == {second}, used
     )
 
 
-def two_processes(scenario):
+def two_processes(scenario, folder=None):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -76,7 +76,7 @@ def two_processes(scenario):
         for rank in (0, 1)
     ]
     workers = [
-        subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        subprocess.Popen(c, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=folder)
         for c in commands
     ]
     try:
@@ -102,6 +102,54 @@ def test_two_processes_give_the_answer_of_one_and_share_an_error():
         began.append(results["began"])
     # A collective gives up on a process that is far behind, so none may begin before all arrive.
     assert min(began) >= max(arrived)
+
+
+def test_in_the_manuals_recipe_one_process_may_work_on_alone(tmp_path):
+    registry = js.datasets.dialysis_registry(300)
+    (tmp_path / "cohort").mkdir()
+    for part in (0, 1):
+        registry[part::2].to_parquet(tmp_path / "cohort" / f"{part}.parquet")
+    (output, errors, status), (_, other_errors, other_status) = two_processes("recipe", tmp_path)
+    assert (status, other_status) == (0, 0), errors + other_errors
+    assert "n = 300" in output
+
+
+def some_fits(**options):
+    d = cohort()
+    fits = [
+        js.cox(FORMULA, d, cluster="family", **options),
+        js.parametric(FORMULA, d, **options),
+        js.discrete_hazard(FORMULA, d, breaks=[0, 9, 20, 60], family="poisson", **options),
+        js.parametric(FORMULA, d, penalty=lambda b: jnp.sum(b["age"] ** 2), **options),
+    ]
+    return np.concatenate([[*fit.coef, *fit.survival(d[:1], [9]).se[0]] for fit in fits])
+
+
+def test_fits_are_the_same_with_jit_disabled():
+    with jax.disable_jit():
+        found = some_fits()
+        assert jax.config.jax_disable_jit
+    close(found, some_fits())
+
+
+def test_a_fit_sets_aside_the_callers_mesh():
+    run_python(
+        "-c",
+        f"""
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import jaxsurv as js
+from tests.support import close, cohort
+def figures(device):
+    fit = js.cox("{SIMPLE}", cohort(), device=device)
+    return [*fit.coef, *fit.survival(cohort()[:1], [9]).se[0], *fit.residuals()]
+with jax.set_mesh(mesh := jax.make_mesh((2,), ("mine",))):
+    within = figures(jax.devices()), figures(None)
+    assert jax.sharding.get_mesh() == mesh
+close(within, [figures(None)] * 2, 1e-8, 1e-9)
+""",
+        cwd=ROOT,
+    )
 
 
 @pytest.mark.long  # it waits for a heartbeat

@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jaxlib._jax
@@ -25,7 +26,21 @@ jax.distributed.initialize(
     coordinator_bind_address=address,
     initialization_timeout=60,
     heartbeat_timeout_seconds=10,
+    shutdown_timeout_seconds=3 if scenario == "recipe" else 60,
 )
+
+if scenario == "recipe":
+    manual = (Path(__file__).parents[2] / "docs/methods/scale.md").read_text()
+    recipe = manual.partition("## Several hosts")[2].split("```")[1].splitlines()[1:]
+
+    def slow_print(*results):
+        time.sleep(5)  # past the limit for shutting down
+        print(*results)
+
+    script = "\n".join(line for line in recipe if "initialize(" not in line)
+    exec(script, {"print": slow_print})
+    sys.exit()
+
 d = pd.read_csv(sys.argv[4])
 formula = "Surv(entry, time, event) ~ age + stage"
 

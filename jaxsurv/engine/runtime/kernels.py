@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import fields, is_dataclass
-from functools import lru_cache, partial, update_wrapper
+from functools import lru_cache, partial, update_wrapper, wraps
 from threading import RLock
 
 import jax
@@ -88,11 +88,11 @@ class Kernel:
         known = self._code if trace is None else _code_around(trace.key)
         with self._compiling:
             if key not in known:
-                known[key] = self._made(static, dynamic)
+                known[key] = _in_standard_settings(self._made(static, dynamic))
             return known[key]
 
     def compiled(self, *arguments: PyTree) -> jax.stages.Compiled:
-        code: PyTree = self.code_for(*arguments)
+        code: PyTree = self.code_for(*arguments).__wrapped__  # type: ignore[attr-defined]
         if isinstance(code, store.Stored):
             return code.compiled
         return code.lower(*arguments[self.static :]).compile()
@@ -114,7 +114,7 @@ class Kernel:
         shapes = jax.tree.map(_on_device, dynamic)
 
         def compile_as(suffix: str) -> jax.stages.Compiled:
-            with jax.disable_jit(False):
+            with devices.standard_settings():
                 return self.jitted(*static, suffix=suffix).lower(*shapes).compile()
 
         name = (self.function.__module__, self.function.__qualname__)
@@ -123,6 +123,15 @@ class Kernel:
 
 def kernel(**options: PyTree) -> Callable[[Code], Kernel]:
     return partial(Kernel, **options)
+
+
+def _in_standard_settings(code: Code) -> Code:
+    @wraps(code, updated=())
+    def run(*arguments: PyTree) -> PyTree:
+        with devices.standard_settings():
+            return code(*arguments)
+
+    return run
 
 
 def _on_device(leaf: PyTree) -> jax.ShapeDtypeStruct:
