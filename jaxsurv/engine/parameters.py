@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -11,9 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.engine import blocks
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.named_vector import NamedVector, Names, call_with_names, without_jit
+from jaxsurv.engine.runtime.indices import require_indices_in_range
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError
+
+_ROWS_AT_ONCE = 512
 
 
 def _in_written_order(tree: Any) -> Any:
@@ -76,12 +82,19 @@ class UserFunction:
     """A scalar function of (theta, *arguments), traced once."""
 
     trace: Trace
+    # Around each of the arguments' values in the fit. A saved file probes the function there.
+    ranges: np.ndarray | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, name: str, function: Any, layout: Layout, *examples: Any) -> "UserFunction":
+    def of(
+        cls, name: str, function: Any, layout: Layout, *examples: Any, columns: Names | None = None
+    ) -> "UserFunction":
+        """With `columns`, the last argument is a design row, which can be read by name."""
         if not callable(function):
             raise DataError(f"`{name}` must be a function; got {function!r}.")
-
+        if columns is not None:
+            function = partial(call_with_names, function, columns)
+        given = "" if columns is None else f" It is given {columns.describe()}."
         flat = partial(_on_pytree, function, layout)
         try:
             trace = Trace(name, flat, np.zeros(len(layout.names)), *examples)
@@ -93,23 +106,38 @@ class UserFunction:
         except DataError as error:
             raise DataError(f"`{name}` fails. {error}") from None
         except (TypeError, ValueError, IndexError, KeyError) as error:
+            if columns is None and isinstance(error, KeyError):
+                given = " Only numeric columns reach it."
             shapes = jax.tree.map(np.shape, list(examples))
             raise DataError(
                 f"`{name}` failed on one row, given the parameters and arguments of shapes "
-                f"{shapes}: "
-                f"{error!r}. Check that the shapes in `init` match."
-                + " Only numeric columns reach it."
-                * isinstance(error, KeyError)
+                f"{shapes}: {error!r}. Check that the shapes in `init` match.{given}"
             ) from error
         if getattr(result := trace.result, "shape", None) != ():
             raise DataError(
                 f"`{name}` must return one number for one row; it returned "
                 f"{jax.tree.map(lambda leaf: leaf.shape, result)}. Use `x @ beta`, not `x * beta`."
             )
+        try:
+            require_indices_in_range(name, flat, *trace.examples)
+        except DataError as error:
+            raise DataError(f"{error}{given}") from None
         return cls(trace)
 
     def __call__(self, *arguments: Any) -> Array:
         return jnp.asarray(self.trace(*arguments), float)
+
+    def on_rows(self, theta: np.ndarray, *arguments: np.ndarray) -> np.ndarray:
+        """Evaluate in float64, for each row of the `arguments`."""
+        parts = [blocks.split(values, _ROWS_AT_ONCE, values[0]) for values in arguments]
+        with jax.enable_x64(True):
+            found = (_on_rows(self, theta, *block) for block in zip(*parts, strict=True))
+            return blocks.join(found, len(arguments[0]))
+
+
+@kernel()
+def _on_rows(function: UserFunction, theta: Array, *arguments: Array) -> Array:
+    return jax.vmap(partial(function, theta))(*arguments)
 
 
 def _on_pytree(function: Callable[..., Any], layout: Layout, theta: Array, *arguments: Any) -> Any:
@@ -119,12 +147,8 @@ def _on_pytree(function: Callable[..., Any], layout: Layout, theta: Array, *argu
 def apply_to_parameters(
     fn: Callable[[Any], Any], names: Sequence[str], layout: Layout | None, theta: Array
 ) -> Any:
-    """Call `fn` on the user's pytree or, for a built-in model, on a vector or a dict by name."""
+    """Call `fn` on the user's pytree or, for a built-in model, on a vector that has names."""
     if layout is not None:
         return fn(layout.unflatten(theta))
-    try:
-        return fn(theta)
-    except (TypeError, IndexError) as error:
-        if "str" not in str(error):
-            raise
-    return fn(dict(zip(names, theta, strict=True)))
+    result = without_jit(fn)(NamedVector(theta, Names(tuple(names))))
+    return result.array if isinstance(result, NamedVector) else result

@@ -1,12 +1,16 @@
 """What the files of all models have in common. Every key here is part of the file format."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.probing import probe_points
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.low_rank import LowRank
 
@@ -42,15 +46,30 @@ def load_layout(saved: Saved, estimates: Estimates, supplied: Supplied) -> Layou
     return Layout(structure, saved["leaves"], estimates.names, tuple(estimates.terms.items()))
 
 
-def probe(function: UserFunction, estimates: Estimates, horizon: float | None) -> np.ndarray:
-    """Evaluate at a few fixed points, by which to recognise the function again."""
+def dump_function(function: UserFunction, estimates: Estimates, horizon: float | None) -> Saved:
+    """Give values by which to recognise the function again, at rows that are no patient's."""
+    saved = {"probe": _near_zero(function, estimates, horizon)}
+    if function.ranges is not None:  # a fit from an older file has none
+        saved |= {
+            "probed_ranges": function.ranges,
+            "probed_values": _in_ranges(function, estimates),
+        }
+    return saved
+
+
+def _near_zero(function: UserFunction, estimates: Estimates, horizon: float | None) -> np.ndarray:
     columns = len(function.trace.examples[-1])
-    times = [() if horizon is None else (np.asarray(horizon * at),) for at in (0.1, 0.5, 0.9)]
-    with jax.enable_x64(True):
-        rows = np.outer([0, 0.5, 1], 1 + np.arange(columns) / 8)
-        return np.array(
-            [function(estimates.values, *t, x) for t, x in zip(times, rows, strict=True)]
-        )
+    times = [] if horizon is None else [horizon * np.array([0.1, 0.5, 0.9])]
+    rows = np.outer([0, 0.5, 1], 1 + np.arange(columns) / 8)
+    return function.on_rows(estimates.values, *times, rows)
+
+
+def _in_ranges(function: UserFunction, estimates: Estimates) -> np.ndarray:
+    assert function.ranges is not None
+    points = probe_points(function.ranges)
+    if points.shape[1] == len(function.trace.examples[-1]):
+        return function.on_rows(estimates.values, points)
+    return function.on_rows(estimates.values, points[:, 0], points[:, 1:])  # time comes first
 
 
 def load_function(
@@ -59,16 +78,17 @@ def load_function(
     supplied: Supplied,
     estimates: Estimates,
     layout: Layout | None,
-    columns: int,
+    columns: Names,
 ) -> UserFunction:
     assert layout is not None
     horizon = saved.get("horizon")
     with jax.enable_x64(True):
-        examples = [np.ones(())] * (horizon is not None) + [np.ones(columns)]
-        function = UserFunction.of(name, supplied(name), layout, *examples)
-    values = probe(function, estimates, horizon)
-    if not np.allclose(values, saved["probe"], 1e-8, 1e-10, equal_nan=True):
-        raise DataError(
-            f"This `{name}` gives other values than the one that was fitted. Pass the original."
-        )
+        examples = [np.ones(())] * (horizon is not None) + [np.ones(len(columns.entries))]
+        function = UserFunction.of(name, supplied(name), layout, *examples, columns=columns)
+    function = replace(function, ranges=saved.get("probed_ranges"))
+    for key, values in dump_function(function, estimates, horizon).items():
+        if not np.allclose(values, saved[key], 1e-8, 1e-10, equal_nan=True):
+            raise DataError(
+                f"This `{name}` gives other values than the one that was fitted. Pass the original."
+            )
     return function

@@ -1,9 +1,9 @@
 """Check a likelihood that the user wrote, and make it a task for the solver."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -14,11 +14,13 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.autodiff import RowLoss, Whole, WholeEvaluation
 from jaxsurv.engine.box import Box
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.parameters import Layout
+from jaxsurv.engine.named_vector import Names
+from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import Block, Curvature
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import refuse_rows
+from jaxsurv.fitting.probing import coarse_ranges, require_columns_read
 from jaxsurv.fitting.task import Task, nudged, probe, require_finite
 
 _REMEDIES = {
@@ -29,6 +31,44 @@ _REMEDIES = {
     "derivative": "Start away from the edge of a root or a logarithm. A branch that `jnp.where` "
     "discards must be finite too, so give it harmless inputs with a second `jnp.where`.",
 }
+
+
+def function_of_rows(
+    name: str,
+    function: Callable[..., Any] | None,
+    layout: Layout,
+    x: np.ndarray,
+    columns: Names,
+    horizon: float | None = None,
+) -> UserFunction:
+    """Trace ``function(params, x)`` or, for times up to a `horizon`, ``function(params, t, x)``."""
+    examples, ranges = [np.ones(x.shape[1])], coarse_ranges(x)
+    if horizon is not None:
+        examples.insert(0, np.ones(()))
+        ranges = np.vstack([coarse_ranges(np.array([[0], [horizon]])), ranges])
+    traced = UserFunction.of(name, function, layout, *examples, columns=columns)
+    return replace(traced, ranges=ranges)
+
+
+def require_every_column(
+    function: UserFunction,
+    start: np.ndarray,
+    x: np.ndarray,
+    columns: Names,
+    times: np.ndarray | None = None,
+) -> None:
+    """Raise if the function never reads some column of `x`. `times` are the rows' exit times."""
+    # Starting values are often zeros, which switch columns off. So step away, to either side.
+    thetas = (nudged(start), 2 * start - nudged(start))
+
+    def evaluate(altered: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if times is None:
+            return np.column_stack([function.on_rows(theta, altered) for theta in thetas])
+        moments = (times[rows], times[rows] * (rows % 97 + 1) / 98)  # the exit, and before it
+        values = [function.on_rows(theta, t, altered) for theta in thetas for t in moments]
+        return np.column_stack(values)
+
+    require_columns_read(function.trace.name, evaluate, x, columns)
 
 
 def _by_row(marks: np.ndarray) -> np.ndarray:

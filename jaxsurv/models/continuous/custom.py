@@ -18,7 +18,8 @@ from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.parameters import Layout, UserFunction
+from jaxsurv.engine.named_vector import Names
+from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting import inference
@@ -26,7 +27,7 @@ from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
-from jaxsurv.fitting.user_task import user_task
+from jaxsurv.fitting.user_task import function_of_rows, require_every_column, user_task
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
@@ -137,14 +138,18 @@ def hazard_model(
             layout, start = _with_cure(study, *Layout.of(init, design.names[: study.columns]))
             box, start = read_bounds(bounds, layout, start)
             name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
-            examples = (np.ones(()), x[0, : study.columns])
-            function = UserFunction.of(name, log_hazard or cumulative_hazard, layout, *examples)
+            columns = Names.of(design.names[: study.columns], design.terms)
+            written, given = log_hazard or cumulative_hazard, x[:, : study.columns]
+            function = function_of_rows(name, written, layout, given, columns, sample.stop.max())
             hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
             task, finer = _from_function(hazard, layout, start, study, box)
+            require_every_column(function, start, given, columns, sample.stop)
         task = study.with_starts(task)
         if layout and start is not None and task.tried:  # `init` says nothing of the cure
             start = task.highest(start, task.free, max_iter).theta
         fit = inference.estimate(task, start, max_iter, robust, penalty, layout)
+        if layout and study.columns:
+            fit = replace(fit, _header=(*fit._header, columns.describe()))
         whole = assemble(
             fit,
             study,

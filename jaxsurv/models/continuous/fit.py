@@ -13,6 +13,7 @@ from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Dense, Standardiser
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
@@ -20,7 +21,7 @@ from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.comparison import Comparison
 from jaxsurv.fitting.meaning.contrasts import Contrasts
 from jaxsurv.fitting.meaning.standardised import StandardisedNet
-from jaxsurv.fitting.saving import load_function, probe
+from jaxsurv.fitting.saving import dump_function, load_function
 from jaxsurv.fitting.sharing import curves_at, require_events
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
@@ -272,7 +273,7 @@ class ContinuousFit(Fit):
             require_events(times, sample.stop, events, stratum, self._encoder.strata)
         horizon = self._horizon if times is None else float(times[-1])
         hazard = dump_hazard(
-            self._hazard, self._time_basis, lambda f: probe(f, self._estimates, horizon)
+            self._hazard, self._time_basis, lambda f: dump_function(f, self._estimates, horizon)
         )
         own = {"excess": self._excess, "average": self._average if times is None else None}
         return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard, **own}
@@ -280,8 +281,9 @@ class ContinuousFit(Fit):
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         assert plain._encoder is not None
-        columns = saved.get("columns", len(plain._encoder.design.names))
-        about = (plain._estimates, plain._layout, columns)
+        design = plain._encoder.design
+        columns = saved.get("columns", len(design.names))
+        about = (plain._estimates, plain._layout, Names.of(design.names[:columns], design.terms))
         hazard, basis = load_hazard(
             saved, supplied, columns, lambda name: load_function(name, saved, supplied, *about)
         )

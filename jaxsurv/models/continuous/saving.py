@@ -4,8 +4,6 @@ import re
 from collections.abc import Callable
 from typing import Any, cast
 
-import numpy as np
-
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_basis, load_basis
@@ -32,9 +30,7 @@ def require_shareable(in_time: InTime) -> None:
         )
 
 
-def dump_hazard(
-    hazard: Hazard, in_time: InTime, probe: Callable[[UserFunction], np.ndarray]
-) -> Saved:
+def dump_hazard(hazard: Hazard, in_time: InTime, probe: Callable[[UserFunction], Saved]) -> Saved:
     own: dict[str, Any]
     if isinstance(hazard, Cured):
         return {**dump_hazard(hazard.inner, in_time, probe), "cure": hazard.columns}
@@ -49,7 +45,7 @@ def dump_hazard(
         own = {"basis": dump_basis(basis), "rule": [rule.nodes, rule.knots]}
         return {"form": "formula", "columns": hazard.columns, **own}
     assert isinstance(hazard, Integrated | Differentiated)
-    own = {"columns": hazard.columns, "probe": probe(hazard.function)}
+    own = {"columns": hazard.columns, **probe(hazard.function)}
     if isinstance(hazard, Integrated):
         return {"form": "log_hazard", "rule": [hazard.rule.nodes, hazard.rule.knots], **own}
     return {"form": "cumulative_hazard", **own}

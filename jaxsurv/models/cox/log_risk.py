@@ -17,6 +17,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
@@ -24,6 +25,7 @@ from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import Task, probe, require_finite
+from jaxsurv.fitting.user_task import function_of_rows, require_every_column
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
@@ -127,9 +129,10 @@ def fit_log_risk(
     require_room(
         len(start), "Put fewer numbers in `init`, or use `train`.", 4 * len(x) * len(start)
     )
-    function = UserFunction.of("log_risk", log_risk, layout, x[0])
-    x = np.array(x, order="C")
+    x, columns = np.array(x, order="C"), Names.of(design.names, design.terms)
+    function = function_of_rows("log_risk", log_risk, layout, x, columns)
     require_finite(linearise(function, start, x)[1], "`log_risk` or its derivative", sample)
+    require_every_column(function, start, x, columns)
     objective = LogRiskObjective(function, sample, x, ties)
     reference, aliased = probe(lambda theta: objective(theta).linear_curvature, start)
     task = Task(
@@ -148,4 +151,6 @@ def fit_log_risk(
     null, tests = -_linear(Problem.of(sample, x[:, :0], ties), np.zeros(0)).loss, dict(fit._tests)
     if not (robust and sample.weights is not None):
         tests["likelihood_ratio"] = Test(2 * (fit.loglik - null), fit.df)
-    return replace(fit, loglik_null=null, _tests=tests), function
+    return replace(
+        fit, loglik_null=null, _tests=tests, _header=(*fit._header, columns.describe())
+    ), function

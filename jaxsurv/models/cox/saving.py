@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_effects, load_effects
-from jaxsurv.fitting.saving import load_function, probe
+from jaxsurv.fitting.saving import dump_function, load_function
 from jaxsurv.models.cox.analysis import Baselines
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.predict import Predictions
@@ -60,7 +61,7 @@ def dump(fit: Predictions, names: Collection[str] = _BASELINES) -> Saved:
         "reference": [reference.centre, reference.offset, reference.mean_weight],
         "varying": dump_effects(fit.effects),
         **_dump_baselines(fit.baselines, fit.robust, names),
-        "probe": fit.log_risk and probe(fit.log_risk, fit.estimates, None),
+        **(dump_function(fit.log_risk, fit.estimates, None) if fit.log_risk else {"probe": None}),
     }
 
 
@@ -68,7 +69,7 @@ def restore(plain: Fit, saved: Saved, supplied: Supplied) -> Risks:
     assert plain._encoder is not None
     design, estimates, log_risk = plain._encoder.design, plain._estimates, None
     if saved["probe"] is not None:
-        about = (estimates, plain._layout, len(design.names))
+        about = (estimates, plain._layout, Names.of(design.names, design.terms))
         log_risk = load_function("log_risk", saved, supplied, *about)
     reference = Reference(*saved["reference"])
     effects = load_effects(saved["varying"], design, supplied)
