@@ -30,7 +30,10 @@ PERIODS = [0, 1, 2, 3, 4, 6, 8, 11, 14, 18, 24, 31, 38, 47]
 
 def fit(arms, baseline, family="logit"):
     formula, rows = "Surv(months, event) ~ strata(arm)", trial[trial.arm.isin(list(arms))]
-    return js.discrete_hazard(formula, rows, breaks=BREAKS, baseline=baseline, family=family)
+    options = {"breaks": BREAKS, "baseline": baseline, "family": family}
+    # The paper counts a censored patient as at risk for the whole of the last month.
+    withdrawals = None if family == "poisson" else "full"
+    return js.discrete_hazard(formula, rows, withdrawals=withdrawals, **options)
 
 
 def tables():
@@ -50,7 +53,6 @@ def tables():
                 test.statistic,
                 test.p,
             ]
-    # The paper counts a censored patient as at risk for the whole of the last month.
     actuarial = js.life_table(
         "Surv(months, event) ~ 1",
         trial[trial.arm == "A"],

@@ -2,6 +2,10 @@
 
 `y` is scikit-survival's structured array: a flag for the event, and then the time. `outcome` makes
 one. `predict` gives a risk score, higher for earlier failure, and `score` is Harrell's concordance.
+
+`sample_weight` holds sampling weights. scikit-learn's rule that a weight of 2 equals a repeated row
+fails under Efron's ties, the default of `CoxPH` and `CoxNet`, since a repeated event ties with
+itself. It holds with ``ties="breslow"``.
 """
 
 from typing import Any, Self
@@ -99,7 +103,11 @@ class _Estimator(BaseEstimator):
 
 
 class CoxPH(_Estimator):
-    """A Cox model. `penalty` is a ridge's strength, and `ties` is as in `cox`."""
+    """A Cox model. `penalty` is a ridge's strength, and `ties` is as in `cox`.
+
+    A whole-number `sample_weight` equals repeated rows with ``ties="breslow"``, but not with
+    Efron's ties, where a repeated event ties with itself.
+    """
 
     def __init__(self, penalty: float | None = None, ties: str = "efron") -> None:
         self.penalty, self.ties = penalty, ties
@@ -111,7 +119,8 @@ class CoxPH(_Estimator):
 class CoxNet(_Estimator):
     """An elastic net at the penalty `lam` or, without it, at the best by its own cross-validation.
 
-    The other arguments are those of `cox_path`.
+    The other arguments are those of `cox_path`. As in `CoxPH`, a whole-number `sample_weight`
+    equals repeated rows with ``ties="breslow"``, but not with Efron's ties.
     """
 
     def __init__(
@@ -157,12 +166,14 @@ class Parametric(_WithBaseline):
 class DiscreteHazard(_WithBaseline):
     """Hazards over intervals, as in `discrete_hazard`.
 
-    `breaks` may also be a number of intervals, which then hold equal numbers of events.
+    `breaks` may also be a number of intervals, which then hold equal numbers of events. A binomial
+    curve steps down only at the end of each interval, so in between it lags by up to one
+    interval's events: with the default of 100, by a hundredth of them.
     """
 
     def __init__(
         self,
-        breaks: Any = 10,
+        breaks: Any = 100,
         family: str = "logit",
         baseline: str = "step",
         penalty: float | None = None,
@@ -172,7 +183,9 @@ class DiscreteHazard(_WithBaseline):
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
         options, time = self.get_params(), surv._outcome.time
         if isinstance(self.breaks, int | np.integer):
-            shares = np.arange(1, self.breaks) / self.breaks
-            inner = np.quantile(time[surv._outcome.event > 0], shares, method="lower")
-            options["breaks"] = np.unique([0, *inner, np.nextafter(time.max(), np.inf) * 1.001])
+            used = np.ones(len(time), bool) if weights is None else weights > 0
+            failures = time[used & (surv._outcome.event > 0)]
+            shares = np.arange(1, self.breaks + 1) / self.breaks
+            ends = np.quantile(failures, shares, method="inverted_cdf") if len(failures) else []
+            options["breaks"] = np.unique([0, *ends, time[used].max()])
         return js.discrete_hazard(surv, x, weights=weights, **options)

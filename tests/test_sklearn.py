@@ -37,6 +37,16 @@ def test_an_estimator_is_the_librarys_fit(estimator, own):
     assert 0.6 < estimator.score(X, Y) < 0.8 and estimator.coef_.shape == (3,)
 
 
+@pytest.mark.parametrize("unit", [1, 365])
+def test_default_intervals_follow_kaplan_meier_however_coarse_the_time(unit):
+    d = js.datasets.dialysis_registry(1000)
+    time, times = np.ceil(d.days / unit), np.array([365, 1095, 1700]) // unit
+    noise = np.random.default_rng(0).normal(size=(1000, 1))
+    curves = DiscreteHazard().fit(noise, outcome(time, d.died)).predict_survival(noise, times)
+    expected = js.kaplan_meier(js.Surv(time, d.died)).survival(times).estimate[0]
+    close(curves.estimate.mean(axis=0), expected, 0, 0.01)
+
+
 def test_searches_run_in_two_processes():
     pipeline, folds = make_pipeline(StandardScaler(), CoxNet()), KFold(3)
     search = GridSearchCV(pipeline, {"coxnet__lam": [5.0, 0.02]}, cv=folds, n_jobs=2).fit(X, Y)

@@ -18,7 +18,8 @@ class Intervals:
         start, end: ``[n]`` limits of the intervals.
         events: ``[n]`` events within each.
         at_risk: ``[n]`` subjects entering each, for life tables and binomial hazards.
-        withdrawn: ``[n]`` subjects censored within each.
+        withdrawn: ``[n]`` subjects censored within each. Without it, `life_table` infers them
+            from the next `at_risk`, and `discrete_hazard` takes `at_risk` as the trials.
         exposure: ``[n]`` time at risk within each, for Poisson hazards.
 
     Example:

@@ -15,6 +15,7 @@ from jaxsurv.results.curves import from_cumulative_hazard
 
 # The part of an interval for which a subject withdrawn in it counts as at risk.
 WITHDRAWALS = {"half": 0.5, "full": 1.0, "none": 0.0}
+_HEAP_DEVIANCE = 20  # on one degree of freedom, chance exceeds it once in 100,000 intervals
 
 
 def life_table(
@@ -36,7 +37,9 @@ def life_table(
         formula, data: as in `kaplan_meier`, without late entry; or with `Intervals` as the outcome.
         breaks: increasing limits of the intervals, for individual times. The last may be infinite.
         withdrawals: for how much of its interval a censored subject is at risk: ``"half"``,
-            ``"full"`` or ``"none"``.
+            ``"full"`` or ``"none"``. With ``"half"``, a heap of censoring exactly on a break, which
+            the events do not share, is a planned end of follow-up: those subjects complete the
+            interval before it, and are not at risk in the one that it opens.
         counts, conf, level, merge_times: as in `kaplan_meier`.
         smooth: whether to add ``q_smooth``, Friedman's super smoother of ``q`` within each group,
             and its bootstrap error ``q_smooth_se``. To allow for unequal widths, q / width is
@@ -82,7 +85,8 @@ def life_table(
         refuse_rows(
             interval < 0, problem, "Start `breaks` earlier, or drop these rows.", sample.labels
         )
-        tallies = [_tally(sample, rows, interval, edges) for rows in members(groups)]
+        on_break = interval > np.maximum(locate(sample.stop, edges, "left", merge_times), 0)
+        tallies = [_tally(sample, rows, interval, on_break, edges) for rows in members(groups)]
     if sample.n_dropped:
         warn(sample.notes[0])
     tables = [_estimate(tally, WITHDRAWALS[withdrawals], conf, level) for tally in tallies]
@@ -95,16 +99,39 @@ def life_table(
 
 
 def _tally(
-    sample: Sample, rows: slice | np.ndarray, interval: np.ndarray, edges: np.ndarray
+    sample: Sample,
+    rows: slice | np.ndarray,
+    interval: np.ndarray,
+    on_break: np.ndarray,
+    edges: np.ndarray,
 ) -> pd.DataFrame:
-    counts, where = sample.row_counts[rows], interval[rows]
-    leaving = np.bincount(where, counts, len(edges)).astype(np.int64)
-    events = np.bincount(where, counts * sample.event[rows], len(edges)).astype(np.int64)
-    at_risk = np.cumsum(leaving[::-1])[::-1]
-    columns = {"at_risk": at_risk, "events": events, "withdrawn": leaving - events}
+    # By interval, then censored or failed, then inside the interval or on its first break.
+    cell = 4 * interval[rows] + 2 * sample.event[rows] + on_break[rows]
+    exits = np.bincount(cell, sample.row_counts[rows], 4 * len(edges)).astype(np.int64)
+    exits = exits.reshape(-1, 2, 2)
+    withdrawn, events = exits.sum(axis=2).T
+    columns = {
+        "at_risk": np.cumsum((withdrawn + events)[::-1])[::-1],
+        "events": events,
+        "withdrawn": withdrawn,
+        "never_followed": np.where(_censoring_heaps(exits), exits[:, 0, 1], 0),
+    }
     return pd.DataFrame(
         {"start": edges[:-1], "end": edges[1:]} | {k: v[:-1] for k, v in columns.items()}
     )
+
+
+def _censoring_heaps(exits: np.ndarray) -> np.ndarray:
+    """Mark the intervals whose censoring falls on the first break far more than their events do.
+
+    Times that were rounded down to a break put both there alike.
+    """
+    seen = exits.astype(float)
+    with np.errstate(all="ignore"):
+        margins = seen.sum(axis=2, keepdims=True) * seen.sum(axis=1, keepdims=True)
+        expected = margins / seen.sum(axis=(1, 2), keepdims=True)
+        deviance = 2 * np.nansum(seen * np.log(seen / expected), axis=(1, 2))
+    return (seen[:, 0, 1] > expected[:, 0, 1]) & (deviance > _HEAP_DEVIANCE)
 
 
 def _given(outcome: GroupedOutcome, labels: pd.Index) -> pd.DataFrame:
@@ -131,6 +158,10 @@ def _given(outcome: GroupedOutcome, labels: pd.Index) -> pd.DataFrame:
 def _estimate(table: pd.DataFrame, credit: float, conf: str, level: float) -> pd.DataFrame:
     width, events = (table["end"] - table["start"]).to_numpy(), table["events"].to_numpy(float)
     effective = (table["at_risk"] - (1 - credit) * table["withdrawn"]).to_numpy(float)
+    if "never_followed" in table:
+        never_followed = table.pop("never_followed").to_numpy()
+        if credit == WITHDRAWALS["half"]:
+            effective = effective - credit * never_followed
     with np.errstate(all="ignore"):
         q = events / effective
         extinct = np.cumsum(q == 1) > 0

@@ -10,9 +10,10 @@ from jax import Array
 
 from jaxsurv.data.formula.time_basis import read_breaks
 from jaxsurv.data.given import Numbers
+from jaxsurv.data.outcome.subjects import late_starts, refuse_split_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import merge_times
-from jaxsurv.errors import DataError, refuse_rows, warn
+from jaxsurv.errors import DataError, refuse_rows
 from jaxsurv.models.counting.life_table import WITHDRAWALS
 
 
@@ -52,10 +53,8 @@ def place(
     breaks: Numbers,
     poisson: bool,
     withdrawals: str,
-    subject: pd.Series | None,
     merge: bool,
     grids: list[np.ndarray] | None = None,
-    quiet: bool = False,
 ) -> tuple[list[np.ndarray], Spans]:
     """Give each stratum's interval edges, unless `grids` already does, and the rows' spans."""
     size, members = len(sample.stop), stratum_rows(sample)
@@ -70,30 +69,45 @@ def place(
                 if grids
                 else read_breaks(_breaks_of(breaks, sample, stratum), len(members))
             )
-            ids = None if subject is None else subject.iloc[rows]
-            edges, part = _from_subjects(
-                sample, rows, edges, poisson, WITHDRAWALS[withdrawals], ids, merge
-            )
+            edges, part = _from_subjects(sample, rows, edges, poisson, withdrawals, merge)
         found.append(edges)
         for whole, values in zip(spans, part, strict=True):
             whole[rows] = values
-    if not (quiet or poisson or subject is not None or sample.grouped is not None):
-        _warn_of_double_counting(sample, found, members)
     return found, spans
 
 
-def _warn_of_double_counting(
-    sample: Sample, grids: list[np.ndarray], members: list[np.ndarray]
-) -> None:
-    for edges, rows in zip(grids, members, strict=True) if sample.start is not None else ():
-        start, stop = sample.start[rows], sample.stop[rows][~sample.event[rows]]  # type: ignore[index]
-        midway = start[(start > edges[0]) & (start < edges[-1]) & ~np.isin(start, edges)]
-        if np.isin(midway, stop).any():
-            return warn(
-                "Some rows start within an interval, just where others stop. If these are one "
-                "subject's, it would count twice in that interval: "
-                "pass `subject=` to say who is who."
-            )
+def require_whole_trials(sample: Sample, grids: list[np.ndarray]) -> None:
+    """Without `subject`, refuse follow-up that looks split anywhere but at the breaks."""
+    if sample.start is None or sample.subject is not None or sample.grouped is not None:
+        return
+    start, stop, event = sample.start, sample.stop, sample.event
+    counts, strata = sample.row_counts, sample.row_strata
+    if (entries := sample.entries) is not None:
+        # A scan counts its entries apart from its exits. They become rows that are not censored.
+        start = np.r_[start, entries.time]
+        stop = np.r_[stop, np.full(len(entries.time), stop.max())]
+        event = np.r_[event, np.ones(len(entries.time), bool)]
+        start[: len(counts)] = start.min()
+        counts, strata = np.r_[counts, entries.counts], np.r_[strata, entries.strata]
+    inside = np.zeros(len(start), bool)
+    for stratum, rows in pd.Series(strata).groupby(strata).indices.items():
+        inside[rows] = inside_an_interval(start[rows], grids[stratum])
+    if look_split(start, stop, event, counts, inside):
+        refuse_split_rows("someone whose row ends inside an interval would seem censored there")
+
+
+def inside_an_interval(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Mark the times that lie between two breaks, by more than round-off."""
+    ends = edges[np.isfinite(edges)]
+    ends, merged = np.split(merge_times(np.r_[ends, times])[0], [len(ends)])
+    return (times > edges[0]) & (times < edges[-1]) & ~np.isin(merged, ends)
+
+
+def look_split(
+    start: np.ndarray, stop: np.ndarray, event: np.ndarray, counts: np.ndarray, inside: np.ndarray
+) -> bool:
+    """Say whether the rows that start `inside` an interval seem to continue other rows."""
+    return late_starts(np.where(inside, start, start.min()), stop, event, counts).look_split
 
 
 def _breaks_of(breaks: Numbers, sample: Sample, stratum: int) -> Numbers:
@@ -115,9 +129,7 @@ def _from_table(
         raise DataError(
             f"This family needs `{'exposure' if poisson else 'at_risk'}` in its `Intervals`."
         )
-    if credit < 1:
-        if table.withdrawn is None:
-            raise DataError("This choice of `withdrawals` needs `withdrawn` in the `Intervals`.")
+    if not poisson and table.withdrawn is not None:
         size = size - (1 - credit) * table.withdrawn
     refuse_rows(
         np.isinf(end), "The interval has no end", "A model needs its width; give one.", labels
@@ -134,8 +146,7 @@ def _from_subjects(
     rows: np.ndarray,
     edges: np.ndarray,
     poisson: bool,
-    credit: float,
-    subject: pd.Series | None,
+    withdrawals: str,
     merge: bool,
 ) -> tuple[np.ndarray, Spans]:
     stop, event = sample.stop[rows], sample.event[rows]
@@ -147,24 +158,96 @@ def _from_subjects(
         edges, start, stop = np.split(
             merge_times(np.r_[edges, start, stop])[0], [len(edges), len(edges) + len(rows)]
         )
-    event = event & (stop <= edges[-1])
+    courses = None
+    if sample.subject is not None and sample.start is not None:
+        courses = _courses(sample.subject.codes[rows], start, event)
+    return edges, spans_of(np, start, stop, event, edges, poisson, withdrawals, courses)
+
+
+def _courses(subject: np.ndarray, start: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """Give one number to a subject's rows, up to an event. Any after it start a new course."""
+    order = np.lexsort((start, subject))
+    opens = np.r_[True, (np.diff(subject[order]) != 0) | event[order][:-1]]
+    courses = np.empty(len(order), np.int64)
+    courses[order] = np.cumsum(opens)
+    return courses
+
+
+class _Stay(NamedTuple):
+    """Follow-up within one interval."""
+
+    share: Any  # of the interval's width
+    from_start: Any
+    to_end: Any
+    fails: Any
+
+
+def spans_of(
+    xp: Any,
+    start: Any,
+    stop: Any,
+    event: Any,
+    edges: Any,
+    poisson: bool,
+    withdrawals: str,
+    courses: np.ndarray | None = None,
+) -> Spans:
+    """Place (start, stop] rows between finite `edges`, with NumPy or JAX as `xp`.
+
+    Rows of the same `courses` share one trial in each interval. That needs NumPy.
+    """
     # Only follow-up that starts and ends at the origin belongs to the first interval's left edge.
     present = ((stop > edges[0]) | ((stop == edges[0]) & (start == stop))) & (start < edges[-1])
-    start, stop = np.clip(start, edges[0], edges[-1]), np.clip(stop, edges[0], edges[-1])
-    first = np.minimum(np.searchsorted(edges, start, "right") - 1, len(edges) - 2)
-    last = np.maximum(np.searchsorted(edges, stop) - 1, 0)
+    event = event & present & (stop <= edges[-1])
+    start, stop = xp.clip(start, edges[0], edges[-1]), xp.clip(stop, edges[0], edges[-1])
+    first = xp.minimum(xp.searchsorted(edges, start, "right") - 1, len(edges) - 2)
+    last = xp.maximum(xp.searchsorted(edges, stop) - 1, 0)
     if poisson:
         lost, size = start - edges[first], stop - edges[last]
+        return Spans(first, xp.where(present, last, -1), lost, size, event)
+    interval = xp.stack([first, last])
+    left, right = edges[interval], edges[interval + 1]
+    followed = xp.minimum(stop[None], right) - xp.maximum(start[None], left)
+    stays = _Stay(
+        share=followed / xp.where(right > left, right - left, 1),
+        from_start=start[None] <= left,
+        to_end=stop[None] >= right,
+        fails=event[None] & (interval == last[None]),
+    )
+    if courses is None:
+        trials = _trials(xp, stays, withdrawals)
     else:
-        partial = ~event & (stop < edges[last + 1])
-        lost, size = np.zeros(len(rows)), np.where(partial, credit, 1.0)
-        midway = present & (start > edges[first])
-        if subject is not None:
-            # The last of a subject's rows in an interval stands for all of them.
-            codes = pd.factorize(subject)[0].astype(np.int64) * len(edges)
-            later = pd.Series(start[midway]).groupby((codes + first)[midway]).max()
-            size[partial & (later.reindex(codes + last).to_numpy() >= stop)] = 0
-    return edges, Spans(first, np.where(present, last, -1), lost, size, event & present)
+        counted = np.stack([present & (first < last), present])
+        trials = _shared_trials(stays, courses * len(edges) + interval, counted, withdrawals)
+    lost = xp.where(first < last, 1 - trials[0], 0)
+    return Spans(first, xp.where(present, last, -1), lost, trials[1], event)
+
+
+def _trials(xp: Any, stay: _Stay, withdrawals: str) -> Any:
+    """Give the part of a binomial trial that each stay counts for."""
+    surviving = xp.where(stay.to_end, 1.0, WITHDRAWALS[withdrawals])
+    if withdrawals == "half":
+        # Late entry and gaps need no convention: they count for the time that was followed.
+        censored = stay.from_start & ~stay.to_end
+        surviving = xp.where(censored, surviving, stay.share)
+    return xp.where(stay.fails, 1.0, surviving)
+
+
+def _shared_trials(
+    stays: _Stay, cell: np.ndarray, counted: np.ndarray, withdrawals: str
+) -> np.ndarray:
+    """Divide a subject's trial among its rows in that `cell`, which is an interval of a course.
+
+    A survivor's is divided by time. Otherwise it all goes to the row that ends in the event.
+    """
+    rows, cell = _Stay(*(part[counted] for part in stays)), pd.factorize(cell[counted])[0]
+    followed, *flags = (np.bincount(cell, part)[cell] for part in rows)
+    subject = _Stay(np.minimum(followed, 1), *(flag > 0 for flag in flags))
+    portion = np.divide(rows.share, followed, out=np.ones(len(cell)), where=followed > 0)
+    portion = np.where(subject.fails, rows.fails, portion)
+    trials = np.zeros(counted.shape)
+    trials[counted] = portion * _trials(np, subject, withdrawals)
+    return trials
 
 
 def tally(

@@ -53,7 +53,7 @@ def discrete_hazard(
     breaks: Numbers = None,
     family: str = "logit",
     baseline: object = "step",
-    withdrawals: str = "full",
+    withdrawals: str | None = None,
     varying: Mapping[str, object] | None = None,
     subject: Column = None,
     strata: Column = None,
@@ -79,9 +79,13 @@ def discrete_hazard(
             rate over each subject's exact time at risk.
         baseline: ``"step"`` for a parameter per interval, a formula in ``t``, or a `CubicLinear`.
             Each stratum has its own.
-        withdrawals: for how much of a binomial trial a subject censored within an interval
-            counts: ``"full"``, ``"half"`` or ``"none"``.
-        subject: as in `cox`. Each subject then counts once in an interval.
+        withdrawals: for how much of a binomial trial a subject censored inside an interval
+            counts: ``"half"`` (the default), ``"full"`` or ``"none"``. One censored at its very
+            end is a whole trial. One who enters inside it and does not fail counts for the share
+            of it that was followed; with ``"full"`` or ``"none"``, the entry is ignored. In
+            `Intervals` without `withdrawn`, `at_risk` is the number of trials.
+        subject: as in `cox`. A subject's rows then share one trial in each interval. The binomial
+            families need it if follow-up is split anywhere but at the breaks.
         varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter,
             merge_times, device: as
             in `cox`.
@@ -96,10 +100,10 @@ def discrete_hazard(
         Efron (1988), JASA 83, 414-425.
     """
     require_choice("family", family, FAMILIES)
-    require_choice("withdrawals", withdrawals, WITHDRAWALS)
+    require_choice("withdrawals", withdrawals, (*WITHDRAWALS, None))
     require_count("max_iter", max_iter)
     poisson = family == "poisson"
-    if poisson and withdrawals != "full":
+    if poisson and withdrawals in ("half", "none"):
         raise DataError("The Poisson family uses exact time at risk. Leave out `withdrawals`.")
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
     cohort = load(
@@ -115,23 +119,27 @@ def discrete_hazard(
     if sample.grouped is not None and not (breaks is subject is None):
         raise DataError("`Intervals` are already grouped. Leave out `breaks` and `subject`.")
     robust = sample.wants_sandwich(robust)
-    ids = next(iter(rows.extras.get("subject", {}).values()), None)
-    rules = (poisson, withdrawals, ids, merge_times)
+    unknown_withdrawals = sample.grouped is not None and sample.grouped.withdrawn is None
+    if unknown_withdrawals and withdrawals in ("half", "none"):
+        raise DataError("This choice of `withdrawals` needs `withdrawn` in the `Intervals`.")
+    rules = (poisson, withdrawals or "half", merge_times)
     # Each stratum takes a parameter at least, and placing the rows of many is slow.
     _check_size(
         len(design.names) + len(() if sample.strata is None else sample.strata.levels), sample
     )
-    grids, spans = cells.place(sample, breaks, *rules, quiet=sample.scanned)
+    grids, spans = cells.place(sample, breaks, *rules)
+    if not poisson:
+        cells.require_whole_trials(sample, grids)
     structure = _structure(family, grids, baseline, varying, rows, design)
     _check_size(structure.size, sample)
 
-    def spans_of(part: Sample, quiet: bool = True) -> cells.Spans:
+    def spans_of(part: Sample) -> cells.Spans:
         if not sample.scanned:
             return spans
-        return cells.place(part, breaks, *rules, grids=grids, quiet=quiet)[1]
+        return cells.place(part, breaks, *rules, grids=grids)[1]
 
     def count(part: Sample) -> list[Any]:
-        own, members = spans_of(part, quiet=False), cells.stratum_rows(part)
+        own, members = spans_of(part), cells.stratum_rows(part)
         size = own.size_last - (own.first == own.last) * own.lost_first
         tallies = [
             cells.tally(own, rows, part.mass, structure.full(s)) for s, rows in enumerate(members)

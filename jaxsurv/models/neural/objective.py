@@ -102,5 +102,7 @@ class Objective:
 
 
 def _spans(sample: Sample, family: str, breaks: Numbers) -> tuple[np.ndarray, cells.Spans]:
-    (edges, *_), spans = cells.place(sample, breaks, family == "poisson", "full", None, True)
-    return edges, spans
+    grids, spans = cells.place(sample, breaks, family == "poisson", "half", merge=True)
+    if family != "poisson":
+        cells.require_whole_trials(sample, grids)
+    return grids[0], spans

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import numpy as np
 import pandas as pd
@@ -28,14 +26,11 @@ BREAKS = [0, 2, 5, 8, 12]
 def test_equals_glm_on_split_data(case, source):
     options = {name: case[name] for name in ("family", "baseline")}
     d = cohort()
-    rows = source(d)
-    if rows is d:
-        options["subject"] = d.index
-    with warnings.catch_warnings():  # a scan cannot be told that each row is a subject
-        warnings.filterwarnings("ignore", "Some rows start within an interval")
-        fit = js.discrete_hazard(
-            case["formula"], rows, breaks=ANSWERS["breaks"], cluster="family", **options
-        )
+    if case["family"] != "poisson":
+        options["withdrawals"] = "full"  # as `survSplit` counts
+    fit = js.discrete_hazard(
+        case["formula"], source(d), breaks=ANSWERS["breaks"], cluster="family", **options
+    )
     close(fit.coef, case["coef"], 1e-7)
     close(fit.model_cov, case["cov"], 1e-6)
     close(fit.cov, case["robust"], 1e-6)
@@ -75,8 +70,8 @@ def test_edges_belong_to_the_interval_they_close_and_an_empty_one_is_flagged():
     outcome = js.Surv([0, 1, 5, 5, 7, 8], [1, 0, 1, 0, 1, 0])
     with pytest.warns(js.ConvergenceWarning, match=r"Aliased.*t\(10, 15\]"):
         fit = js.discrete_hazard(outcome, breaks=[0, 5, 10, 15])
-    close(fit.survival(times=[-1, 4.9, 5, 10, 15]).estimate[0], [1, 1, 2 / 3, 1 / 3, np.nan])
-    close(fit.hazard(times=[5, 5.1, 16]).estimate[0], [1 / 15, 1 / 10, np.nan])
+    close(fit.survival(times=[-1, 4.9, 5, 10, 15]).estimate[0], [1, 1, 7 / 11, 7 / 33, np.nan])
+    close(fit.hazard(times=[5, 5.1, 16]).estimate[0], [2 / 5.5 / 5, 1 / 1.5 / 5, np.nan])
     rates = js.discrete_hazard(outcome, breaks=[0, 5, np.inf], family="poisson")
     close(rates.cumulative_hazard(times=[2, 6]).estimate[0], [2 * 2 / 21, 5 * 2 / 21 + 1 / 5])
 
@@ -115,11 +110,69 @@ def test_many_blocks_equal_one_block_with_counts():
     close(repeated.goodness_of_fit().table, counted.goodness_of_fit().table, 1e-6)
 
 
-def test_rows_split_within_an_interval_warn_without_a_subject():
-    with pytest.warns(UserWarning, match="count twice"):
-        js.discrete_hazard(
-            "Surv(s, t, e) ~ x", split_follow_up(random_frame(0), [3]), breaks=BREAKS
-        )
+def test_rows_split_inside_an_interval_need_a_subject(source):
+    d, formula = random_frame(0).assign(s=0), "Surv(s, t, e) ~ x"
+    inside, at_breaks = split_follow_up(d, [3]), split_follow_up(d, BREAKS)
+    with pytest.raises(js.DataError, match=r"pieces of longer follow-up.*`subject`"):
+        js.discrete_hazard(formula, source(inside), breaks=BREAKS)
+    for family, pieces in (("logit", at_breaks), ("poisson", inside)):
+        options = {"breaks": BREAKS, "family": family}
+        fits = [js.discrete_hazard(formula, rows, **options) for rows in (source(pieces), d)]
+        close(fits[0].summary(), fits[1].summary(), 1e-7)
+
+
+def test_parts_of_an_interval_count_as_parts_of_a_trial():
+    rows = [
+        ("censored inside", 0, 1, 0),  # 1/2
+        ("censored at the end", 0, 10, 0),  # 1
+        ("enters", 2, 15, 0),  # 8/10, then 1/2
+        ("enters and leaves", 3, 6, 0),  # 3/10
+        ("enters and fails", 7, 9, 1),  # 1
+        ("away", 0, 2, 0),
+        ("away", 6, 20, 1),  # 6/10, then 1
+        ("split", 0, 4, 0),
+        ("split", 4, 12, 0),
+        ("split", 12, 13, 0),  # 1, then 1/2
+    ]
+    d = pd.DataFrame(rows, columns=["id", "s", "t", "e"])
+    fit = js.discrete_hazard("Surv(s, t, e) ~ 1", d, breaks=[0, 10, 20], subject="id")
+    close(fit.goodness_of_fit().table.at_risk, [5.2, 2])
+    close(fit.survival().estimate[0], np.cumprod([1 - 1 / 5.2, 1 - 1 / 2]))
+
+
+def test_wide_intervals_recover_the_truth_under_censoring_and_late_entry():
+    rng, n = np.random.default_rng(1), 40_000
+    entry = rng.choice([0, 0.8, 1.7], n)
+    death, end = entry + rng.exponential(4, n), entry + rng.uniform(0, 6, n)
+    outcome = js.Surv(entry, np.minimum(death, end), death <= end)
+    curve = js.discrete_hazard(outcome, breaks=range(5)).survival()
+    close(curve.estimate[0], np.exp(-np.arange(1, 5) / 4), 0, 0.012)
+
+
+def test_a_covariate_that_changes_inside_an_interval_gains_no_effect():
+    rng, n = np.random.default_rng(2), 20_000
+    death, switch = rng.exponential(8, n), rng.uniform(0, 3, n)
+    d = pd.DataFrame({"id": range(n), "s": 0.0, "t": np.minimum(death, 2), "e": death <= 2, "x": 0})
+    before = d.assign(t=np.minimum(d.t, switch), e=d.e & (d.t <= switch))
+    rows = pd.concat([before, d.assign(s=switch, x=1)[d.t > switch]], ignore_index=True)
+    null, fit = (
+        js.discrete_hazard(f"Surv(s, t, e) ~ {terms}", rows, breaks=[0, 1, 2], subject="id")
+        for terms in ("1", "x")
+    )
+    assert abs(fit.coef["x"]) < 2.5 * fit.se["x"] and js.compare(null, fit).df == 1
+
+
+def test_a_life_table_counts_nobody_beyond_a_planned_end_of_follow_up():
+    rng, n = np.random.default_rng(3), 4000
+    death, end = rng.exponential(3, n), rng.choice([1, 2, 3], n)
+    outcome, breaks = js.Surv(np.minimum(death, end), death <= end), [0, 1, 2, 3]
+    expected = js.kaplan_meier(outcome).survival(breaks[1:]).estimate[0]
+    close(js.life_table(outcome, breaks=breaks).survival, expected)
+    close(js.discrete_hazard(outcome, breaks=breaks).survival().estimate[0], expected)
+    # In completed years, censoring on a break may be anywhere in the year that follows.
+    end = rng.uniform(0, 5, n)
+    table = js.life_table(js.Surv(np.floor(np.minimum(death, end)), death <= end), breaks=breaks)
+    close(table.effective_at_risk, table.at_risk - table.withdrawn / 2)
 
 
 def test_a_grouped_poisson_table_equals_its_subjects():
