@@ -19,7 +19,9 @@ def risk_difference(weights):
     return jnp.average(without - with_it, weights=weights)
 
 
-difference, influence = jax.jit(jax.value_and_grad(risk_difference))(jnp.ones(len(x)))
+weights = jnp.ones(len(x))  # or sampling weights
+difference, slopes = jax.jit(jax.value_and_grad(risk_difference))(weights)
+influence = weights * slopes  # about what is lost if the patient is left out
 ranked = cohort.assign(influence=influence).sort_values("influence", key=abs, ascending=False)
 print(
     f"Diabetes adds {difference:.1%} to the risk (standard error {jnp.linalg.norm(influence):.1%})."

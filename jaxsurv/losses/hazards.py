@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxsurv.engine.assembly import align
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, lowest, working_dtype
 from jaxsurv.losses.reduction import reduced, require_reduction, usable
 from jaxsurv.losses.stable import log_event_probability
@@ -103,6 +104,7 @@ def summed_loss(
     family: str, reduction: str, score: ArrayLike, events: object, causes: bool, **named: object
 ) -> Array:
     require_reduction(reduction)
+    common_index({"score": score, "events": events} | named)
     scores = as_float(score)
     working, cells = working_dtype(scores), scores.shape[: scores.ndim - causes]
     counts = _broadcast("events", events, scores.shape, working)
@@ -124,7 +126,8 @@ def binomial_hazard(
     Args:
         score: the link of each cell's chance of an event, in any shape: say ``[n, intervals]``.
         events: the events in each cell.
-        at_risk: the number at risk in each cell, 1 by default. Zero masks a cell.
+        at_risk: the number at risk in each cell, 1 by default. Zero masks a cell. Count someone
+            censored inside the interval as half, and someone censored at its very end as one.
         weights: sampling weights, as ``[n, 1]`` for whole subjects. Zero masks a cell.
         link: ``"logit"`` or ``"cloglog"``.
         reduction: ``"sum"``; ``"mean"``, which divides by the weighted events; or ``"none"``, for

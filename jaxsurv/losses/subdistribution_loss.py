@@ -18,8 +18,9 @@ from jaxsurv.losses.cox.likelihood import Times, sum_over_events
 from jaxsurv.losses.cox.loss import check_weights
 from jaxsurv.losses.cox.pooling import Scale
 from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, as_arrays, check_arrays, risk_sets
+from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, forward_sum, lowest, reverse_sum, working_dtype
-from jaxsurv.losses.reduction import reduced, require_reduction, usable
+from jaxsurv.losses.reduction import is_flag, reduced, require_reduction, usable
 from jaxsurv.losses.subdistribution import Carrying, FineGray, Stays, arrange
 
 
@@ -29,6 +30,12 @@ class SubdistributionSets(NamedTuple):
     stays: Stays
     shared: Carrying
     weights: Any
+
+
+class UsersSubdistributionSets(SubdistributionSets):
+    """With the index of any pandas input. That is no part of the pytree, so compiles nothing."""
+
+    index: Any = None
 
 
 def subdistribution_sets(
@@ -62,14 +69,19 @@ def subdistribution_sets(
     """
     given = dict(time=time, event=event, competing=competing, strata=strata, weights=weights)
     given["censoring"] = strata if censoring is None else censoring
-    arrays = as_arrays(given)
+    sets = UsersSubdistributionSets(*_arranged(as_arrays(given), censoring is not None))
+    sets.index = common_index(given)
+    return sets
+
+
+def _arranged(arrays: dict[str, Any], censoring_groups: bool) -> SubdistributionSets:
     if len(check_arrays(arrays, flags=("event", "competing"))) < len(arrays):
-        if censoring is not None:
+        if censoring_groups:
             raise DataError(
                 "With `censoring`, nothing may be traced. Make the sets outside `jit`, and pass "
                 "them in."
             )
-        exits = risk_sets(time, np.ones(len(arrays["time"])), strata=strata)
+        exits = risk_sets(arrays["time"], np.ones(len(arrays["time"])), strata=arrays.get("strata"))
         mass = as_float(arrays.get("weights", np.ones(len(exits.last))))
         return _on_device(exits, arrays["event"], arrays["competing"], mass)
     failing, rival = arrays["event"] != 0, arrays["competing"] != 0
@@ -101,7 +113,7 @@ def _on_device(exits: RiskSets, event: Array, competing: Array, mass: Array) -> 
     failing, rival, continues = event != 0, competing != 0, exits.continues
     steps = censoring_rates(exits, ~(failing | rival), mass, False)
     log_spared = forward_sum(steps, continues) - steps
-    unknown = jnp.isnan(event + competing) | (failing & rival)
+    unknown = ~(is_flag(event) & is_flag(competing)) | (failing & rival)
     last = jnp.where(unknown, UNKNOWN, exits.last)
     carried = jnp.where(rival & (last >= 0) & continues[last], len(continues) - 2 - last, -1)
     mirrored = jnp.append(continues[-2::-1], False) if len(continues) > 1 else continues
@@ -156,6 +168,7 @@ def fine_gray(log_risk: ArrayLike, sets: SubdistributionSets, *, reduction: str 
     if not isinstance(sets, SubdistributionSets):
         raise TypeError("`sets` must be the result of `losses.subdistribution_sets(...)`.")
     require_reduction(reduction)
+    common_index({"sets": sets, "log_risk": log_risk})
     scores = as_float(log_risk)
     if scores.shape != sets.weights.shape:
         raise DataError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,16 @@ from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_form, sum_over_events
 from jaxsurv.losses.cox.loss import masked, read_weights
 from jaxsurv.losses.cox.risk_sets import Calendar, RiskSets
+from jaxsurv.losses.pairing import common_index
+from jaxsurv.losses.precision import (
+    TwoParts,
+    count_at_most,
+    skips_integers,
+    ties_in_doubt,
+    two_parts,
+)
 from jaxsurv.losses.recurrences import as_float, forward_sum
-from jaxsurv.losses.reduction import nan_unless
+from jaxsurv.losses.reduction import nan_unless, nan_where
 
 _CELLS_AT_ONCE = 1 << 21
 
@@ -28,11 +36,12 @@ class _Baseline(NamedTuple):
     cumulative: Array
     centre: Array
     calendar: Calendar
+    end: TwoParts  # [strata]: the last exit of a row with weight
 
 
 class _NewRows(NamedTuple):
     log_risk: Array  # [m]
-    labels: Array | None
+    labels: TwoParts | None
 
 
 @partial(jax.jit, static_argnames="ties")
@@ -51,7 +60,20 @@ def _baseline(log_risk: Array, sets: RiskSets, weights: Array, ties: str) -> _Ba
     cap = 0.5 * float(jnp.finfo(eta.dtype).maxexp)
     increments = nan_unless(sound, slopes * jnp.exp(jnp.minimum(centre - times.scale.time, cap)))
     assert sets.calendar is not None
-    return _Baseline(increments, forward_sum(increments, sets.continues), centre, sets.calendar)
+    cumulative, end = forward_sum(increments, sets.continues), _last_exits(sets.calendar, present)
+    return _Baseline(increments, cumulative, centre, sets.calendar, end)
+
+
+def _last_exits(calendar: Calendar, present: Array) -> TwoParts:
+    exits, stratum = lax.stop_gradient(calendar.row_exit), calendar.row_stratum
+    strata = 1 if calendar.labels is None else len(calendar.labels.rounded)
+
+    def greatest(values: Array, among: Array) -> Array:
+        return jax.ops.segment_max(jnp.where(among, values, -jnp.inf), stratum, strata)
+
+    rounded = greatest(exits.rounded, present)
+    latest = present & (exits.rounded == rounded[stratum])
+    return TwoParts(rounded, greatest(exits.remainder, latest))
 
 
 def _read(
@@ -63,6 +85,8 @@ def _read(
     strata: ArrayLike | None,
 ) -> tuple[_Baseline, _NewRows]:
     require_choice("ties", ties, POOLED_TIES)
+    common_index({"sets": sets, "log_risk": log_risk, "weights": weights})
+    common_index({"new_log_risk": new_log_risk, "strata": strata})
     scores = as_float(log_risk)
     mass = read_weights(weights, scores, sets, ties)
     assert sets.calendar is not None
@@ -72,46 +96,68 @@ def _read(
             "Pass `strata` for the new rows if the risk sets have strata, and only then."
         )
     new, labels = jnp.asarray(new_log_risk).astype(mass.dtype), None
-    if strata is not None:
+    if known is not None:
         text = not isinstance(strata, jax.Array) and np.asarray(strata).dtype.kind not in "biuf"
-        if text or (not isinstance(known, jax.core.Tracer) and np.isnan(known).all()):
+        traced = isinstance(known.rounded, jax.core.Tracer)
+        if text or (not traced and np.isnan(known.rounded).all()):
             raise DataError(
-                "Curves need strata labelled by small numbers, here and in `risk_sets`."
+                "Curves need strata labelled by numbers of at most 14 digits, here and in "
+                "`risk_sets`."
             )
-        labels = jnp.asarray(strata).astype(known.dtype)
-        if labels.shape and new.shape and labels.shape != new.shape:
-            raise DataError(f"`strata` has shape {labels.shape}; the new rows have {new.shape}.")
-        shape = labels.shape or new.shape
-        new, labels = jnp.broadcast_to(new, shape), jnp.broadcast_to(labels, shape)
+        shape = np.shape(strata) or new.shape
+        if new.shape and shape != new.shape:
+            raise DataError(f"`strata` has shape {shape}; the new rows have {new.shape}.")
+        new = jnp.broadcast_to(new, shape)
+        labels = TwoParts(*(jnp.broadcast_to(part, shape) for part in two_parts(strata)))
     return _baseline(scores.astype(mass.dtype), sets, mass, ties), _NewRows(new, labels)
 
 
 def _placed(baseline: _Baseline, rows: _NewRows) -> tuple[Array, Array]:
     """Give the new rows' relative risks, NaN in an unknown stratum, and their strata's codes."""
     risk, known = jnp.exp(rows.log_risk - baseline.centre), baseline.calendar.labels
-    if rows.labels is None:
+    if known is None or rows.labels is None:
         return risk, jnp.zeros((1,) * risk.ndim, jnp.int32)
-    code = jnp.searchsorted(known, rows.labels)
-    return risk * jnp.where(known[code] == rows.labels, 1, jnp.nan), code
+    # A stratum's code is the first place of its label: the count of those that are smaller.
+    descending = TwoParts(-known.rounded[::-1], -known.remainder[::-1])
+    negated, size = jax.tree.map(jnp.negative, rows.labels), len(known.rounded)
+    missing = jnp.isnan(descending.rounded)  # of padding; they sort last
+    code = size - count_at_most(descending, negated, missing.sum(), size)
+    nearest = known.take(code)
+    found = nearest.at_most(rows.labels) & rows.labels.at_most(nearest)
+    found &= ~(nearest.may_differ(rows.labels) & skips_integers(nearest.rounded))
+    return risk * jnp.where(found, 1, jnp.nan), code
 
 
-@jax.jit
+def times_passed(calendar: Calendar, code: Any, times: TwoParts) -> tuple[Array, Array, Array]:
+    """Give where a stratum's times begin, where those up to `times` end, and if that is unsure."""
+    begin, end = (jnp.searchsorted(calendar.stratum, code, side) for side in ("left", "right"))
+    passed = count_at_most(calendar.time, times, begin, end)
+    tied = (passed > begin) & calendar.time.take(passed - 1).may_differ(times)
+    in_doubt = tied & ties_in_doubt(times.rounded, calendar.row_exit.rounded)
+    return begin, passed, in_doubt | jnp.isnan(times.rounded)
+
+
+def _by_row(code: Array, times: TwoParts) -> tuple[Array, TwoParts]:
+    """Give the rows' codes and the times one set of axes."""
+    shape = times.rounded.shape
+    return code.reshape(code.shape + (1,) * len(shape)), TwoParts(
+        *(part.reshape((1,) * code.ndim + shape) for part in times)
+    )
+
+
+@partial(jax.jit, static_argnums=(3, 4))
 @full_precision()
-def _cumulative_hazard(baseline: _Baseline, rows: _NewRows, times: Array) -> Array:
-    (risk, code), (time, _, stratum) = _placed(baseline, rows), baseline.calendar
-    risk, code = (part.reshape(part.shape + (1,) * times.ndim) for part in (risk, code))
-    times = times.reshape((1,) * rows.log_risk.ndim + times.shape)
-    begin, end = (jnp.searchsorted(stratum, code, side) for side in ("left", "right"))
-
-    def halve(step: Array, passed: Array) -> Array:
-        """Search each stratum's own run of times."""
-        further = passed + (1 << (len(time).bit_length() - 1 - step)).astype(passed.dtype)
-        return jnp.where((further <= end) & (time[further - 1] <= times), further, passed)
-
-    passed = jnp.broadcast_to(begin, jnp.broadcast_shapes(begin.shape, times.shape))
-    passed = lax.fori_loop(0, len(time).bit_length(), halve, passed)
+def _curve(
+    baseline: _Baseline, rows: _NewRows, times: TwoParts, extend: bool, as_survival: bool
+) -> Array:
+    risk, code = _placed(baseline, rows)
+    risk = risk.reshape(risk.shape + (1,) * times.rounded.ndim)
+    code, times = _by_row(code, times)
+    begin, passed, unknown = times_passed(baseline.calendar, code, times)
     hazard = jnp.where(passed > begin, baseline.cumulative[passed - 1], 0 * baseline.cumulative[0])
-    return jnp.where(jnp.isnan(times), jnp.nan, risk * hazard)
+    if not extend:
+        unknown |= ~times.at_most(baseline.end.take(code))
+    return nan_where(unknown, jnp.exp(-risk * hazard) if as_survival else risk * hazard)
 
 
 def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, width: int) -> PyTree:
@@ -120,10 +166,11 @@ def in_batches(function: Callable[[PyTree], PyTree], rows: PyTree, width: int) -
     return lax.map(jax.checkpoint(function), rows, batch_size=max(size, 1))
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=3)
 @full_precision()
-def _restricted_mean(baseline: _Baseline, rows: _NewRows, tau: Array) -> Array:
-    (risk, code), (time, _, stratum) = _placed(baseline, rows), baseline.calendar
+def _restricted_mean(baseline: _Baseline, rows: _NewRows, limits: TwoParts, extend: bool) -> Array:
+    risk, code = _placed(baseline, rows)
+    time, stratum, tau = baseline.calendar.time.rounded, baseline.calendar.stratum, limits.rounded
     # Each fall in survival loses the time that is left from then on.
     left = jnp.maximum(tau.reshape(1, -1) - jnp.clip(time, 0, tau.max())[:, None], 0)
     before = baseline.cumulative - baseline.increments
@@ -133,7 +180,11 @@ def _restricted_mean(baseline: _Baseline, rows: _NewRows, tau: Array) -> Array:
         return (falls * (stratum == row[1])) @ left.astype(falls.dtype)
 
     losses = in_batches(lost, (risk.ravel(), jnp.broadcast_to(code, risk.shape).ravel()), len(time))
-    return (tau.reshape(1, -1).astype(risk.dtype) - losses).reshape(risk.shape + tau.shape)
+    areas = (tau.reshape(1, -1).astype(risk.dtype) - losses).reshape(risk.shape + tau.shape)
+    if extend:
+        return areas
+    code, limits = _by_row(code, limits)
+    return nan_where(~limits.at_most(baseline.end.take(code)), areas)
 
 
 def baseline_hazard(
@@ -144,6 +195,7 @@ def baseline_hazard(
     *,
     ties: str = "efron",
     strata: ArrayLike | None = None,
+    extend: bool = False,
 ) -> Array:
     """Give the cumulative baseline hazard at `times`, for a log relative risk of zero.
 
@@ -156,7 +208,9 @@ def baseline_hazard(
     Reference:
         Breslow (1972), JRSS B 34, 216-217.
     """
-    return _cumulative_hazard(*_read(log_risk, sets, 0.0, weights, ties, strata), as_float(times))
+    require_choice("extend", extend, (True, False))
+    parts = _read(log_risk, sets, 0.0, weights, ties, strata)
+    return _curve(*parts, two_parts(times), extend, False)
 
 
 def survival(
@@ -168,10 +222,11 @@ def survival(
     *,
     ties: str = "efron",
     strata: ArrayLike | None = None,
+    extend: bool = False,
 ) -> Array:
     """Predict ``[m, times]`` survival, differentiably in both sets of scores and in the weights.
 
-    It equals a Cox fit's with ``extend=True``: a curve stays level after its last event.
+    It equals a Cox fit's. A curve is NaN after the last exit of a row with weight in its stratum.
 
     Args:
         log_risk: ``[n]`` scores of the rows in `sets`, which give the baseline.
@@ -179,6 +234,7 @@ def survival(
         weights: ``[n]``, as in `losses.cox`.
         ties: ``"efron"`` or ``"breslow"``, for the baseline.
         strata: the new rows' ``[m]`` numeric labels, if `sets` have strata. Unknown ones give NaN.
+        extend: whether a curve stays level after that last exit instead.
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
@@ -189,7 +245,8 @@ def survival(
         Therneau and Grambsch (2000), Modeling Survival Data, chapter 10.
     """
     parts = _read(log_risk, sets, new_log_risk, weights, ties, strata)
-    return jnp.exp(-_cumulative_hazard(*parts, as_float(times)))
+    require_choice("extend", extend, (True, False))
+    return _curve(*parts, two_parts(times), extend, True)
 
 
 def restricted_mean(
@@ -201,10 +258,12 @@ def restricted_mean(
     *,
     ties: str = "efron",
     strata: ArrayLike | None = None,
+    extend: bool = False,
 ) -> Array:
     """Give the ``[m]`` areas under `traceable.survival` from zero to `tau`, differentiably.
 
     With several values of `tau` it is ``[m, tau]``. The work is m times the times in `sets`.
+    It is NaN for a `tau` beyond follow-up, unless the curve is to `extend`.
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
@@ -215,4 +274,5 @@ def restricted_mean(
         Chen and Tsiatis (2001), Biometrics 57, 1030-1038.
     """
     parts = _read(log_risk, sets, new_log_risk, weights, ties, strata)
-    return _restricted_mean(*parts, as_float(tau))
+    require_choice("extend", extend, (True, False))
+    return _restricted_mean(*parts, two_parts(tau), extend)

@@ -1,7 +1,8 @@
 """Traceable discrete-hazard and parametric fits."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,20 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxsurv.data.formula.time_basis import read_breaks
+from jaxsurv.data.tables.round_off import merge_times
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import distributions, hazards
 from jaxsurv.losses.cox.loss import check_weights
 from jaxsurv.losses.cox.risk_sets import RiskSets, as_arrays, check_arrays
-from jaxsurv.losses.reduction import nan_unless, usable
+from jaxsurv.losses.pairing import common_index
+from jaxsurv.losses.precision import too_coarse
+from jaxsurv.losses.reduction import is_flag, nan_unless, usable
+from jaxsurv.models.discrete import cells
 from jaxsurv.traceable.regression import Model, Penalty, Rows, fit, per_row, read_design, read_rows
 from jaxsurv.traceable.solving import Result
+
+_USE_FLOAT64 = "Subtract an origin from the times, or call this inside `jax.enable_x64(True)`."
 
 
 class _FollowUp(NamedTuple):
@@ -27,45 +34,98 @@ class _FollowUp(NamedTuple):
     sound: Array
 
 
+class _Grouped(NamedTuple):
+    spans: cells.Spans
+    widths: Array  # [intervals]
+    sound: Array
+
+
 @full_precision()
 def _read(
-    x: ArrayLike,
-    time: ArrayLike,
-    event: ArrayLike,
-    start: ArrayLike | None,
-    weights: ArrayLike | None,
-) -> tuple[Array, Array, _FollowUp]:
-    if isinstance(time, RiskSets):
+    x: ArrayLike, offset: ArrayLike, given: dict[str, Any]
+) -> tuple[Array, Array, _FollowUp, dict[str, np.ndarray]]:
+    """`given` has the time, event, start and weights. Those that are concrete come back last."""
+    if isinstance(given["time"], RiskSets):
         raise DataError("This model takes `time` and `event` themselves, not risk sets.")
-    design, given = read_design(x, 0), dict(time=time, event=event, start=start, weights=weights)
-    arrays = as_arrays(given)
-    check_weights(check_arrays(arrays).get("weights", np.ones(1)), "breslow")
+    common_index(given | {"x": x, "offset": offset})
+    design, arrays = read_design(x, 0), as_arrays(given)
+    concrete = check_arrays(arrays)
+    check_weights(concrete.get("weights", np.ones(1)), "breslow")
     defaults = {"start": 0, "time": 0, "event": 0, "weights": 1}
     entry, stop, flag, mass = (per_row(n, arrays.get(n, d), design) for n, d in defaults.items())
-    sound = usable(entry) & usable(stop) & ~jnp.isnan(flag) & ((entry < stop) | (start is None))
+    sound = (
+        usable(entry) & usable(stop) & is_flag(flag) & ((entry < stop) | ("start" not in arrays))
+    )
     harmless = (jnp.where(sound, entry, 0), jnp.where(sound, stop, 1), sound & (flag != 0))
-    return design, mass, _FollowUp(*harmless, sound | (mass == 0))
+    return design, mass, _FollowUp(*harmless, sound | (mass == 0)), concrete
+
+
+def _closed(xp: Any, breaks: np.ndarray, stop: Any, present: Any) -> Any:
+    """Let an open last interval end with follow-up."""
+    if np.isfinite(breaks[-1]):
+        return xp.asarray(breaks)
+    return xp.append(breaks[:-1], xp.max(xp.where(present, stop, breaks[-2]), initial=breaks[-2]))
+
+
+def _grouped_on_host(given: dict[str, np.ndarray], breaks: np.ndarray, poisson: bool) -> _Grouped:
+    """Work in 64 bits, as `js.discrete_hazard` does."""
+    stop, rows = given["time"], len(given["time"])
+    start = given.get("start", np.full(rows, min(breaks[0], 0)))
+    present = given.get("weights", np.ones(rows)) > 0
+    sound = (np.isfinite(stop) & (stop >= 0) & (given.get("start", 0) >= 0)) | ~present
+    start, stop = np.where(sound & present, start, 0), np.where(sound & present, stop, 1)
+    edges = _closed(np, breaks, stop, present)
+    edges, start, stop = np.split(
+        merge_times(np.r_[edges, start, stop])[0], [len(edges), len(edges) + rows]
+    )
+    spans = cells.spans_of(np, start, stop, given["event"] != 0, edges, poisson, "half")
+    return _Grouped(spans, np.diff(edges), sound)
+
+
+@partial(jax.jit, static_argnums=(2, 3, 4))
+@full_precision()
+def _grouped_on_device(
+    follow_up: _FollowUp, weights: Array, breaks: tuple[float, ...], poisson: bool, late: bool
+) -> _Grouped:
+    start, stop, event, sound = follow_up
+    edges = _closed(jnp, np.array(breaks), stop, weights > 0).astype(stop.dtype)
+    start = start if late else start + min(breaks[0], 0)
+    spans = cells.spans_of(jnp, start, stop, event, edges, poisson, "half")
+    return _Grouped(spans, jnp.diff(edges), sound)
+
+
+def _split_inside(breaks: tuple[float, ...], *rows: Any) -> np.ndarray:
+    """`rows` are the start, stop, event and weights."""
+    start, stop, event, weights = (np.asarray(part) for part in rows)
+    # Traced times that equal a break do so in their own precision.
+    edges = np.array(breaks, np.result_type(start.dtype, np.float32)).astype(float)
+    start, stop = start.astype(float), stop.astype(float)
+    inside = cells.inside_an_interval(start, edges)
+    return np.array(cells.look_split(start, stop, event != 0, 1.0 * (weights > 0), inside))
+
+
+@partial(jax.jit, static_argnums=0)
+def _traced_split_inside(breaks: tuple[float, ...], follow_up: _FollowUp, weights: Array) -> Array:
+    rows = lax.stop_gradient((*follow_up[:3], weights))
+    answer = jax.ShapeDtypeStruct((), bool)
+    return jax.pure_callback(
+        partial(_split_inside, breaks), answer, *rows, vmap_method="sequential"
+    )
 
 
 @dataclass(frozen=True)
 class _Discrete(Model):
     family: str
-    breaks: tuple[float, ...]
 
     def _cells(self, rows: Rows) -> tuple[Array, Array, Array]:
         """Give ``[n, intervals]`` events and sizes, and each level's limit: -inf, inf or 0."""
-        start, stop, event = (part[:, None] for part in rows.outcome[:3])
-        edges = jnp.asarray(self.breaks, stop.dtype)[None]
-        left, right = edges[:, :-1], edges[:, 1:]
-        at_origin = (stop == left) & (start == stop) & (left == edges[0, 0])
-        present = ((stop > left) | at_origin) & (start < right)
-        events, size = present & event & (stop <= right), present.astype(stop.dtype)
-        if self.family == "poisson":
-            size *= jnp.minimum(stop, right) - jnp.maximum(start, left)
+        spans, widths, _ = rows.outcome
+        full = widths if self.family == "poisson" else jnp.ones_like(widths)
+        events, size = (part.T.astype(rows.x.dtype) for part in cells.expand(spans, full))
         counted = rows.weights[:, None] > 0
-        everyone = ~jnp.any(counted & present & ~events, axis=0) & (self.family != "poisson")
+        everyone = ~jnp.any(counted & (size > events), axis=0) & (self.family != "poisson")
         limit = jnp.where(
-            jnp.any(counted & events, axis=0), jnp.where(everyone, jnp.inf, 0), -jnp.inf
+            jnp.any(counted & (events > 0), axis=0), jnp.where(everyone, jnp.inf, 0), -jnp.inf
         )
         return events * (limit == 0)[None], size * (limit == 0)[None], limit
 
@@ -76,12 +136,12 @@ class _Discrete(Model):
 
     def loss(self, eta: Array, own: Array, rows: Rows) -> Array:
         events, size, limit = self._cells(rows)
-        cells = (eta[:, None] + own[None], events, size, rows.weights[:, None])
+        table = (eta[:, None] + own[None], events, size, rows.weights[:, None])
         poisson = self.family == "poisson"
         loss = (
-            hazards.poisson_hazard(*cells)
+            hazards.poisson_hazard(*table)
             if poisson
-            else hazards.binomial_hazard(*cells, self.family)
+            else hazards.binomial_hazard(*table, self.family)
         )
         # A level that is known to be infinite has left the likelihood, and rests at zero.
         return nan_unless(rows.outcome.sound, loss + jnp.sum(jnp.where(limit == 0, 0, own) ** 2))
@@ -89,9 +149,7 @@ class _Discrete(Model):
     def report(self, beta: Array, own: Array, shift: Array, rows: Rows) -> Array:
         limit = self._cells(rows)[2]
         if self.family != "poisson":  # levels are for a unit of time
-            edges = jnp.asarray(self.breaks, own.dtype)
-            latest = jnp.max(jnp.where(rows.weights > 0, rows.outcome.stop, 0))
-            own -= jnp.log(jnp.diff(jnp.where(jnp.isinf(edges), latest, edges)))
+            own -= jnp.log(jnp.where(limit == 0, rows.outcome.widths, 1))
         return jnp.append(jnp.where(limit == 0, own - shift, limit), beta).astype(beta.dtype)
 
 
@@ -132,7 +190,9 @@ class _Parametric(Model):
             event,
         )
         instant = event & (stop == 0) & (self.family not in ("exponential", "gompertz"))
-        return nan_unless(sound & ~(instant & (rows.weights > 0)), -rows.weights @ terms)
+        present = rows.weights > 0
+        sound &= ~(instant & present) & ~_blurred(jnp, start, stop, present, stop.dtype)
+        return nan_unless(sound, -rows.weights @ terms)
 
     def report(self, beta: Array, own: Array, shift: Array, rows: Rows) -> Array:
         return jnp.concatenate([own[:1] - shift, beta, self._extras(own, rows)])
@@ -153,7 +213,10 @@ def discrete_hazard(
 ) -> Result:
     """Fit a hazard with a level for each interval of time, differentiably.
 
-    It holds an ``[n, intervals]`` array. A subject has one row, unless the family is Poisson's.
+    It holds an ``[n, intervals]`` array. In the binomial families, someone censored inside an
+    interval is half a trial, and late entry counts, as by default in `js.discrete_hazard`. There
+    follow-up may be split only at the breaks: rows that look split elsewhere raise or, if they are
+    traced, give NaN.
 
     Args:
         time, event, start: ``[n]`` follow-up, as in `losses.risk_sets`.
@@ -173,9 +236,46 @@ def discrete_hazard(
     require_choice("family", family, hazards.FAMILIES)
     if isinstance(breaks, jax.core.Tracer):
         raise DataError("`breaks` cannot be traced. Pass a list or a NumPy array.")
-    design, mass, follow_up = _read(x, time, event, start, weights)
-    model = _Discrete(family, tuple(read_breaks(np.asarray(breaks)).tolist()))
-    return fit(model, *read_rows(design, offset, mass, follow_up, penalty), None, max_iter)
+    given = dict(time=time, event=event, start=start, weights=weights)
+    design, mass, follow_up, concrete = _read(x, offset, given)
+    edges, poisson = read_breaks(np.asarray(breaks)), family == "poisson"
+    limits = tuple(edges.tolist())
+    traced = {name for name, value in given.items() if value is not None} - concrete.keys()
+    if not traced or (traced == {"weights"} and np.isfinite(edges[-1])):
+        grouped = _grouped_on_host(concrete, edges, poisson)
+    else:
+        finite = edges[np.isfinite(edges)]
+        widths = np.diff(finite, append=np.inf)
+        if too_coarse(finite, widths, design.dtype).any():
+            raise DataError(f"These `breaks` are too close for {design.dtype}. {_USE_FLOAT64}")
+        grouped = _grouped_on_device(follow_up, mass, limits, poisson, start is not None)
+    if start is not None and not poisson:
+        if traced - {"weights"}:
+            split = _traced_split_inside(limits, follow_up, mass)
+            grouped = grouped._replace(sound=grouped.sound & ~split)
+        else:
+            _require_whole_trials(concrete, limits)
+    return fit(
+        _Discrete(family), *read_rows(design, offset, mass, grouped, penalty), None, max_iter
+    )
+
+
+def _require_whole_trials(given: dict[str, np.ndarray], breaks: tuple[float, ...]) -> None:
+    weights = given.get("weights", np.ones(len(given["time"])))
+    if _split_inside(breaks, given["start"], given["time"], given["event"], weights):
+        raise DataError(
+            "These (start, stop] rows look like pieces of longer follow-up, so someone whose row "
+            "ends inside an interval would seem censored there. Split follow-up only at the "
+            '`breaks`, use `family="poisson"`, or pass `subject` to `js.discrete_hazard`.'
+        )
+
+
+def _blurred(xp: Any, start: Any, stop: Any, present: Any, dtype: Any) -> Any:
+    """Say whether `dtype` is too narrow for the lengths of follow-up, or for their differences."""
+    latest = xp.max(xp.where(present, stop, 0))
+    earliest = xp.min(xp.where(present, stop, latest))
+    longest = xp.max(xp.where(present, stop - start, 0))
+    return too_coarse(latest, longest, dtype) | too_coarse(latest, latest - earliest, dtype)
 
 
 def parametric(
@@ -208,6 +308,11 @@ def parametric(
         Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, chapter 3.
     """
     require_choice("family", family, distributions.FAMILIES)
-    design, mass, follow_up = _read(x, time, event, start, weights)
+    given = dict(time=time, event=event, start=start, weights=weights)
+    design, mass, follow_up, concrete = _read(x, offset, given)
+    if "time" in concrete and (start is None or "start" in concrete):
+        present = np.isfinite(concrete["time"]) & (concrete.get("weights", 1) > 0)
+        if _blurred(np, concrete.get("start", 0), concrete["time"], present, design.dtype):
+            raise DataError(f"The times are too close for {design.dtype}. {_USE_FLOAT64}")
     rows = read_rows(design, offset, mass, follow_up, penalty)
     return fit(_Parametric(family), *rows, None, max_iter)

@@ -10,13 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.binning import rank
+from jaxsurv.data.outcome.subjects import late_starts
 from jaxsurv.engine.linalg import aliasing_threshold, full_precision, spectrum
 from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import subdistribution_loss
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.cox.loss import checked_loss, read_weights, require_ties, static_bound
-from jaxsurv.losses.cox.risk_sets import RiskSets, check_arrays
+from jaxsurv.losses.cox.risk_sets import RiskSets, UsersRiskSets, check_arrays
+from jaxsurv.losses.pairing import common_index
+from jaxsurv.losses.precision import skips_integers
 from jaxsurv.losses.reduction import nan_unless
 from jaxsurv.losses.subdistribution_loss import SubdistributionSets
 from jaxsurv.traceable.regression import (
@@ -56,6 +59,7 @@ def _read(
     ties: str,
 ) -> tuple[_Cox, Trace | None, Rows]:
     require_ties(ties)
+    common_index({"sets": sets, "x": x, "weights": weights, "offset": offset})
     design = read_design(x)
     mass = read_weights(weights, design[:, 0], sets, ties, "x[:, 0]")
     rows = read_rows(design, offset, mass, sets._replace(calendar=None), penalty)
@@ -87,7 +91,9 @@ def cox(
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
-        >>> influence = jax.jacrev(lambda w: js.traceable.cox(x, sets, w).params)(jnp.ones(len(x)))
+        >>> weights = jnp.ones(len(x))
+        >>> slopes = jax.jacrev(lambda w: js.traceable.cox(x, sets, w).params)(weights)
+        >>> robust_errors = jnp.linalg.norm(weights * slopes, axis=1)
 
     Reference:
         Verweij and van Houwelingen (1994), Statistics in Medicine 13, 2427-2436.
@@ -120,6 +126,7 @@ def fine_gray(
     """
     if not isinstance(sets, SubdistributionSets):
         raise TypeError("`sets` must be the result of `losses.subdistribution_sets(...)`.")
+    common_index({"sets": sets, "x": x, "offset": offset})
     design = read_design(x)
     if len(design) != len(sets.weights):
         raise DataError(f"`x` has {len(design):,} rows, and `sets` have {len(sets.weights):,}.")
@@ -147,12 +154,30 @@ def _covariance(
     if not robust:
         return bread @ data.to_user.T
     influence = (rows.weights[:, None] * scores[0]) @ bread.T
+    present = rows.weights > 0
     if cluster is not None:
         codes = jnp.searchsorted(jnp.sort(cluster), cluster)
-        influence = nan_unless(
-            ~jnp.isnan(cluster), jnp.zeros_like(influence).at[codes].add(influence)
+        known = ~(jnp.isnan(cluster) | skips_integers(cluster)) | ~present
+        influence = nan_unless(known, jnp.zeros_like(influence).at[codes].add(influence))
+        present = jnp.zeros_like(present).at[codes].max(present)
+    return nan_unless(present.sum() >= _fewest_units(len(beta)), influence.T @ influence)
+
+
+def _fewest_units(coefficients: int) -> int:
+    """The rule of `js.cox`: with fewer independent units, a sandwich can come out tiny."""
+    return coefficients + 3
+
+
+def _require_independent_rows(sets: RiskSets) -> None:
+    if not isinstance(sets, UsersRiskSets) or sets.follow_up is None:
+        return
+    start, stop, event = sets.follow_up
+    if late_starts(start, stop, event, np.ones(len(stop))).look_split:
+        raise DataError(
+            "These (start, stop] rows look like pieces of longer follow-up, which a robust "
+            "variance must keep together. Pass each person's id as `cluster`; if every row is a "
+            "different person, the row's number will do."
         )
-    return influence.T @ influence
 
 
 def covariance(
@@ -174,7 +199,8 @@ def covariance(
         params: the ``[p]`` coefficients that it found.
         robust: whether to give the sandwich. As in `js.cox`, the default is to do so if there are
             `weights` or `cluster`; pass False where weights only mask rows.
-        cluster: ``[n]`` labels (numbers, if traced) of the independent groups of rows.
+        cluster: ``[n]`` labels (numbers, if traced) of the independent groups of rows. A sandwich
+            needs three more of them than coefficients; with fewer it raises or, if traced, is NaN.
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
@@ -195,8 +221,17 @@ def covariance(
         raise DataError("`params` is a whole fit. Pass its `.params`.")
     if np.shape(params) != rows.x.shape[1:]:
         raise DataError(f"`params` has shape {np.shape(params)}. Pass one for each column of `x`.")
+    common_index({"sets": sets, "x": x, "weights": weights, "offset": offset, "cluster": cluster})
+    if robust and cluster is None:
+        _require_independent_rows(sets)
     if cluster is not None and not isinstance(cluster, jax.core.Tracer):
         check_arrays({"time": rows.weights, "strata": (cluster := np.asarray(cluster))})
-        cluster = rank(cluster)[1]
+        levels, cluster = rank(cluster)
+        if len(levels) < (least := _fewest_units(rows.x.shape[1])):
+            raise DataError(
+                f"A robust variance of these coefficients needs at least {least:,} clusters, and "
+                f"`cluster` has only {len(levels):,}. If they are numbered within strata, give "
+                "each its own number. Otherwise fit fewer coefficients, or use strata instead."
+            )
     groups = None if cluster is None else jnp.asarray(cluster)
     return _covariance(model, function, robust, rows, per_row("params", params, rows.x.T), groups)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
@@ -46,15 +47,23 @@ class Model:
         return beta
 
 
+def _unwrapped(values: ArrayLike) -> ArrayLike:
+    """JAX would cut 64-bit integers to their last 32 bits. As floats they are only rounded."""
+    if isinstance(values, jax.Array | list | tuple):
+        return values
+    array = np.asarray(values)
+    return array.astype(float) if array.dtype.kind in "iu" else array
+
+
 def read_design(x: ArrayLike, least_columns: int = 1) -> Array:
-    design = as_float(x)
+    design = as_float(_unwrapped(x))
     if design.ndim != 2 or not len(design) or design.shape[1] < least_columns:
         raise DataError(f"`x` has shape {design.shape}. Pass rows by columns.")
     return design.astype(working_dtype(design))
 
 
 def per_row(name: str, values: ArrayLike, like: Array) -> Array:
-    array = jnp.asarray(values).astype(like.dtype)
+    array = jnp.asarray(_unwrapped(values)).astype(like.dtype)
     if array.shape not in ((), (1,), like.shape[:1]):
         raise DataError(f"`{name}` has shape {array.shape}. Pass one number, or {len(like):,}.")
     return jnp.broadcast_to(array, like.shape[:1])

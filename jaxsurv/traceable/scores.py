@@ -10,22 +10,27 @@ from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError
 from jaxsurv.losses.cox.loss import masked, read_weights
 from jaxsurv.losses.cox.risk_sets import RiskSets, as_arrays, check_arrays, risk_sets
+from jaxsurv.losses.pairing import common_index
+from jaxsurv.losses.precision import TwoParts, two_parts
 from jaxsurv.losses.recurrences import as_float, forward_sum
-from jaxsurv.losses.reduction import nan_unless
+from jaxsurv.losses.reduction import is_flag, nan_unless, nan_where
 from jaxsurv.losses.subdistribution_loss import censoring_rates
-from jaxsurv.traceable.curves import in_batches
+from jaxsurv.traceable.curves import in_batches, times_passed
 
 
 @jax.jit
 @full_precision()
-def _brier(exits: RiskSets, event: Array, survival: Array, times: Array, weights: Array) -> Array:
+def _brier(
+    exits: RiskSets, event: Array, survival: Array, times: TwoParts, weights: Array
+) -> Array:
     assert exits.calendar is not None
     absent, failed = weights == 0, event != 0
-    sound = masked(weights, exits, weights)[1] & (absent | ~jnp.isnan(event))
+    sound = masked(weights, exits, weights)[1] & (absent | is_flag(event))
     survival = jnp.where(absent[:, None] & ~jnp.isfinite(survival), 0, survival)
     steps = censoring_rates(exits, ~failed, weights, failed)
     inverse = jnp.exp(-jnp.append(0, forward_sum(steps, exits.continues)))
-    passed, last = jnp.searchsorted(exits.calendar.time, times, "right"), jnp.maximum(exits.last, 0)
+    _, passed, in_doubt = times_passed(exits.calendar, 0, times)
+    last = jnp.maximum(exits.last, 0)
     alive = last[:, None] >= passed[None]
     errors = jnp.where(
         alive,
@@ -34,8 +39,8 @@ def _brier(exits: RiskSets, event: Array, survival: Array, times: Array, weights
     )
     # Once the last rows are censored, nobody stands for those who survive.
     latest = jnp.max(jnp.where(absent, 0, last))
-    unknown = (passed > latest) & jnp.any(~absent & ~failed & (last == latest)) | jnp.isnan(times)
-    return nan_unless(sound, jnp.where(unknown, jnp.nan, weights @ errors / weights.sum()))
+    unknown = (passed > latest) & jnp.any(~absent & ~failed & (last == latest)) | in_doubt
+    return nan_unless(sound, nan_where(unknown, weights @ errors / weights.sum()))
 
 
 def brier_score(
@@ -58,15 +63,17 @@ def brier_score(
     Reference:
         Graf et al. (1999), Statistics in Medicine 18, 2529-2545.
     """
+    common_index({"time": time, "event": event, "survival": survival, "weights": weights})
     arrays = as_arrays({"time": time, "event": event})
     check_arrays(arrays)
-    predicted, grid, rows = as_float(survival), as_float(times), len(arrays["time"])
-    if predicted.shape != (rows, *grid.shape) or grid.ndim > 1:
-        raise DataError(f"`survival` has shape {predicted.shape}, not {(rows, *grid.shape)}.")
+    predicted, grid, rows = as_float(survival), two_parts(times), len(arrays["time"])
+    shape = grid.rounded.shape
+    if predicted.shape != (rows, *shape) or len(shape) > 1:
+        raise DataError(f"`survival` has shape {predicted.shape}, not {(rows, *shape)}.")
     exits, table = risk_sets(time, np.ones(rows)), predicted.reshape(rows, -1)
     mass = read_weights(weights, table[:, 0], exits, "breslow")
-    scores = _brier(exits, arrays["event"], table.astype(mass.dtype), grid.ravel(), mass)
-    return scores.reshape(grid.shape)
+    grid = TwoParts(*(part.ravel() for part in grid))
+    return _brier(exits, arrays["event"], table.astype(mass.dtype), grid, mass).reshape(shape)
 
 
 @jax.jit
@@ -109,6 +116,7 @@ def concordance(
     Reference:
         Mayr and Schmid (2014), PLoS ONE 9, e84483.
     """
+    common_index({"sets": sets, "log_risk": log_risk, "weights": weights})
     scores = as_float(log_risk)
     mass = read_weights(weights, scores, sets, "breslow")
     return _concordance(scores.astype(mass.dtype), sets, mass, jnp.asarray(bandwidth, mass.dtype))

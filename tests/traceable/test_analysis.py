@@ -32,6 +32,7 @@ def test_a_traced_analysis_has_the_ordinary_ones_values_and_derivatives(x64, tie
         x = X + share * np.c_[D.w, 0 * D.w]
         coef = traceable.cox(x, sets, w, ties=ties).params
         fitted, options = (x @ coef, sets), {"ties": ties, "strata": NEW.site.values}
+        options["extend"] = True
         parts = (
             traceable.covariance(x, sets, coef, w, ties=ties, cluster=D.family),
             traceable.covariance(x, sets, coef, w, ties=ties, robust=False),
@@ -53,7 +54,7 @@ def test_a_traced_analysis_has_the_ordinary_ones_values_and_derivatives(x64, tie
 def test_curves_ignore_padding_and_refuse_unknown_strata():
     def curve(time, score, weights):
         sets = js.losses.risk_sets(time, time > 1.5, strata=np.array([3, 3, 3, 3, 8])[: len(time)])
-        return traceable.survival(score, sets, jnp.zeros(2), [1, 3, 9], weights, strata=[3, 4])
+        return traceable.survival(score, sets, jnp.zeros(2), [1, 3, 4], weights, strata=[3, 4])
 
     padded = (
         np.array([1, 2, 4, np.nan, 2]),

@@ -15,6 +15,7 @@ from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count
 from jaxsurv.losses.cox import exact_discrete, exact_marginal
 from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss, sum_over_events
 from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets
+from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, working_dtype
 from jaxsurv.losses.reduction import reduced, require_reduction, usable
 
@@ -96,7 +97,8 @@ def cox(
 
     Returns:
         A scalar in the dtype of `log_risk`; zero, with zero gradient, if there are no events. It
-        is NaN if a traced weight is negative, or a row with weight has a NaN time or event.
+        is NaN if a traced weight is negative, or a row with weight has a NaN time, or an event
+        that is neither 0 nor 1.
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
@@ -108,6 +110,7 @@ def cox(
     """
     require_ties(ties)
     require_reduction(reduction)
+    common_index({"sets": sets, "log_risk": log_risk, "weights": weights})
     scores = as_float(log_risk)
     row_weights = read_weights(weights, scores, sets, ties)
     bound = static_bound(sets, ties, max_ties)

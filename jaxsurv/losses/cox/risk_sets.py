@@ -11,17 +11,27 @@ from jax.typing import ArrayLike
 from jaxsurv.binning import Bins, bin_rows, bucket, rank
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows
-from jaxsurv.losses.recurrences import as_float
+from jaxsurv.losses.pairing import common_index
+from jaxsurv.losses.precision import (
+    TwoParts,
+    skips_integers,
+    ties_in_doubt,
+    two_parts,
+    wrapped_round,
+)
+from jaxsurv.losses.reduction import is_flag
 
-UNKNOWN = -2  # the `last` of a traced row whose outcome is NaN
+UNKNOWN = -2  # the `last` of a traced row whose outcome is NaN, miscoded or lost to rounding
 
 
 class Calendar(NamedTuple):
     """What the times stand for. Only curves need it."""
 
-    time: Any  # [times]; infinite for padding
-    labels: Any  # the strata's, sorted, with repeats; NaN where they are no numbers; or None
+    time: TwoParts  # [times]; infinite for padding
+    labels: TwoParts | None  # the strata's, sorted, with repeats; NaN where they are no numbers
     stratum: Any  # [times] int32: the first place of its label, and past the last for padding
+    row_exit: TwoParts  # [rows]; -inf for a row that is ignored
+    row_stratum: Any  # [rows] int32
 
 
 class RiskSets(NamedTuple):
@@ -36,6 +46,13 @@ class RiskSets(NamedTuple):
     event: Any  # [rows] bool
     continues: Any  # [times] bool: the next time belongs to the same stratum
     calendar: Calendar | None = None
+
+
+class UsersRiskSets(RiskSets):
+    """Risk sets that remember their input. It is no part of the pytree, so compiles nothing."""
+
+    index: Any = None  # that of any pandas input
+    follow_up: tuple[np.ndarray, ...] | None = None  # concrete start, time and event
 
 
 def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> RiskSets:
@@ -57,9 +74,12 @@ def risk_sets(
     """Index the risk sets once, for any number of calls to `cox`.
 
     A row is at risk at t if ``start < t <= time``. Rows may be in any order, and times are tied
-    only if exactly equal. Concrete inputs are checked and indexed on the host in 64 bits. Traced
-    ones are sorted on the device in their own dtype and cannot be checked: a row with an empty
-    interval is then ignored, any non-zero `event` is an event, and NaN makes the loss NaN.
+    only if exactly equal. Concrete inputs are checked and indexed on the host in 64 bits; pandas
+    ones must share an index, with each other and with what the sets are later used with.
+
+    Traced inputs are sorted on the device in their own dtype, and cannot raise. A row with an empty
+    interval is then ignored. The loss is NaN for a NaN, for an `event` other than 0 or 1, and for
+    tied times or labels so large that float32 may have merged them.
 
     Args:
         time: ``[n]`` times of event or censoring.
@@ -77,38 +97,68 @@ def risk_sets(
         Andersen and Gill (1982), Annals of Statistics 10, 1100-1120.
     """
     given = {"time": time, "event": event, "start": start, "strata": strata}
-    arrays = as_arrays(given)
+    index, arrays = common_index(given), as_arrays(given)
     concrete, labels = check_arrays(arrays), None
     if "strata" in concrete:
         levels, arrays["strata"] = rank(concrete["strata"])
         labels = _as_labels(levels, len(arrays["time"]))
-    stop, entry, strata = arrays["time"], arrays.get("start"), arrays.get("strata")
+    parts = (arrays["time"], arrays["event"], arrays.get("start"), arrays.get("strata"), labels)
+    all_concrete = len(concrete) == len(arrays)
+    sets = UsersRiskSets(*(_index_on_host(*parts) if all_concrete else _index_traced(*parts)))
+    sets.index = index
+    if all_concrete and start is not None:
+        sets.follow_up = (arrays["start"], arrays["time"], arrays["event"] != 0)
+    return sets
 
-    if len(concrete) == len(arrays):
-        bins = bin_rows(stop, flags := arrays["event"] != 0, entry, strata)
-        length = min(bucket(len(bins.time), smallest=256), len(stop))
-        spare = np.ones(length - len(bins.time), np.int32)
-        stratum = np.r_[bins.stratum, len(stop) * spare].astype(np.int32)
-        calendar = Calendar(np.r_[bins.time, np.inf * spare], labels, stratum)
-        sets = from_bins(bins, flags, length, entry is not None)
-        return jax.device_put(sets._replace(calendar=calendar))
-    times = [stop] if entry is None else [stop, entry]
+
+def _index_on_host(
+    stop: np.ndarray,
+    event: np.ndarray,
+    start: np.ndarray | None,
+    strata: np.ndarray | None,
+    labels: TwoParts | None,
+) -> RiskSets:
+    bins = bin_rows(stop, event != 0, start, strata)
+    length = min(bucket(len(bins.time), smallest=256), len(stop))
+
+    def padded(values: np.ndarray, filler: float) -> np.ndarray:
+        return np.pad(values, (0, length - len(values)), constant_values=filler)
+
+    time = two_parts(bins.time)
+    calendar = Calendar(
+        time=TwoParts(padded(time.rounded, np.inf), padded(time.remainder, 0)),
+        labels=labels,
+        stratum=padded(bins.stratum.astype(np.int32), len(stop)),
+        row_exit=two_parts(stop),
+        row_stratum=np.zeros(len(stop), np.int32) if strata is None else strata.astype(np.int32),
+    )
+    sets = from_bins(bins, event != 0, length, start is not None)
+    return jax.device_put(sets._replace(calendar=calendar))
+
+
+def _index_traced(
+    stop: Any, event: Any, start: Any, strata: Any, labels: TwoParts | None
+) -> RiskSets:
+    times = [stop] if start is None else [stop, start]
     if all(isinstance(part, np.ndarray) for part in times):
         # Ranks survive the cut to 32 bits; the times themselves may not.
         times = np.split(rank(np.concatenate(times))[1], len(times))
-    return _index_on_device(times, arrays["event"], strata, labels, stop.astype(float))
+    return _index_on_device(times, event, strata, labels, two_parts(stop))
 
 
-def _as_labels(levels: np.ndarray, rows: int) -> np.ndarray:
-    held = np.full(len(levels), np.nan)
+def _as_labels(levels: np.ndarray, rows: int) -> TwoParts:
+    held = two_parts(np.full(len(levels), np.nan))
     if levels.dtype.kind in "biuf":
-        rounded = levels.astype(jax.dtypes.canonicalize_dtype(float))
-        held = rounded if np.all(np.diff(rounded) > 0) else held
-    return np.pad(held, (0, min(bucket(len(held), 256), rows) - len(held)), mode="edge")
+        numbers = two_parts(levels)
+        distinct = (np.diff(numbers.rounded) > 0) | (np.diff(numbers.remainder) > 0)
+        held = numbers if distinct.all() else held
+    spare = min(bucket(len(levels), 256), rows) - len(levels)
+    return TwoParts(*(np.pad(part, (0, spare), mode="edge") for part in held))
 
 
 def as_arrays(given: dict[str, Any]) -> dict[str, Any]:
     """Bring all that is not traced to the host, and leave out what is None."""
+    common_index(given)
     present = {name: value for name, value in given.items() if value is not None}
     return {n: v if isinstance(v, jax.core.Tracer) else np.asarray(v) for n, v in present.items()}
 
@@ -136,33 +186,45 @@ def check_arrays(given: dict[str, Any], flags: tuple[str, ...] = ("event",)) -> 
 @jax.jit
 @full_precision()
 def _index_on_device(
-    times: list[Array], event: Array, strata: Array | None, labels: Array | None, stop: Array
+    times: list[Array], event: Array, strata: Array | None, labels: TwoParts | None, stop: TwoParts
 ) -> RiskSets:
     """Treat every distinct stop time as an event time, since shapes cannot depend on values."""
     rows = len(event)
-    given = jax.tree.leaves([times, event, strata])
-    unknown = jnp.stack([jnp.isnan(part) for part in given]).any(axis=0)
+    unknown = ~is_flag(event)
+    for part in times:
+        unknown |= jnp.isnan(part) | wrapped_round(part)
     if strata is not None and labels is None:
-        ordered = jnp.sort(strata)
-        strata, labels = jnp.searchsorted(ordered, strata), as_float(jax.lax.stop_gradient(ordered))
+        unknown |= jnp.isnan(strata) | skips_integers(strata)
+        ordered = jax.lax.stop_gradient(jnp.sort(strata))
+        strata, labels = jnp.searchsorted(ordered, strata), two_parts(ordered)
     value = jnp.concatenate(times)
     position = jnp.arange(len(value), dtype=jnp.int32)
     keys = [value] if strata is None else [jnp.tile(strata, len(times)), value]
     # The stable sort puts a stop before an equal start, which keeps the interval open there.
     *keys, order = jax.lax.sort([*keys, position], num_keys=len(keys), is_stable=True)
     changes = [(key != jnp.roll(key, 1)) | (position == 0) for key in keys]
-    opens_time = (changes[0] | changes[-1]) & (order < rows)
+    differs = changes[0] | changes[-1]
+    opens_time = differs & (order < rows)
+    tied = jnp.zeros_like(differs).at[order].set(~(differs & jnp.roll(differs, -1)))[:rows]
+    unknown |= tied & (event != 0) & ties_in_doubt(value[:rows], value[:rows])
     times_so_far = jnp.cumsum(opens_time, dtype=jnp.int32)
     counted = jnp.zeros_like(times_so_far).at[order].set(times_so_far, unique_indices=True)
 
     last = counted[:rows] - 1
     first = counted[rows:] if len(times) == 2 else None
     continues = jnp.arange(1, rows + 1) < times_so_far[-1]
-    codes = 0 if strata is None else strata.astype(jnp.int32)
+    codes = jnp.zeros(rows, jnp.int32) if strata is None else strata.astype(jnp.int32)
     stratum = jnp.full(rows, rows, jnp.int32).at[last].set(codes)
-    time = jnp.full_like(stop, jnp.inf).at[last].set(jnp.where(jnp.isnan(stop), jnp.inf, stop))
+    missing = jnp.isnan(stop.rounded)
+    time = TwoParts(
+        jnp.full_like(stop.rounded, jnp.inf)
+        .at[last]
+        .set(jnp.where(missing, jnp.inf, stop.rounded)),
+        jnp.zeros_like(stop.remainder).at[last].set(stop.remainder),
+    )
     if first is not None:
         last = jnp.where(first <= last, last, -1)
     continues &= stratum == jnp.roll(stratum, -1)
-    calendar = Calendar(time, labels, stratum)
+    row_exit = stop._replace(rounded=jnp.where(missing | (last < 0), -jnp.inf, stop.rounded))
+    calendar = Calendar(time, labels, stratum, row_exit, codes)
     return RiskSets(first, jnp.where(unknown, UNKNOWN, last), event != 0, continues, calendar)

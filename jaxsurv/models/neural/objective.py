@@ -70,7 +70,7 @@ class Objective:
             follow_up = _spans(sample, self.family, self.edges)[1]
         elif whole:
             follow_up = [
-                losses.risk_sets(sample.stop, cause == own, sample.start, strata)
+                _for_training(losses.risk_sets(sample.stop, cause == own, sample.start, strata))
                 for own in range(self.causes)
             ]
         else:
@@ -99,6 +99,12 @@ class Objective:
             amounts = {"at_risk": size, "weights": weights[:, None]}
             total = summed_loss(self.family, "sum", scores, events, several, **amounts)
         return total / (jnp.sum(weights) * event_rate)
+
+
+def _for_training(sets: Any) -> Any:
+    """Keep the arrays by whose digest a checkpoint knows its data. They are part of its format."""
+    time, labels, stratum, *_ = sets.calendar
+    return sets._replace(calendar=(time.rounded, labels and labels.rounded, stratum))
 
 
 def _spans(sample: Sample, family: str, breaks: Numbers) -> tuple[np.ndarray, cells.Spans]:
