@@ -33,6 +33,12 @@ class Target(NamedTuple):
     competing: bool = False  # whether the curves allow for other events that prevent it
     final: bool = True  # False for a state that can be left
 
+    @classmethod
+    def of_state(cls, states: list[Any], edges: np.ndarray, at: int) -> "Target":
+        """Describe one of the `states`, given the ``[transitions, 2]`` moves from and to each."""
+        left, entered = edges.T
+        return cls(states[at], len(np.setdiff1d(entered, left)) > 1, at not in left)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Curves(Bands, Reported):

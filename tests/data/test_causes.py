@@ -68,8 +68,9 @@ def test_mistakes_are_named(tmp_path):
     ):
         with pytest.raises(js.DataError, match=message):
             incidence(outcome, data, 1)
-    with pytest.warns(UserWarning, match="nobody is censored.*`censored='alive'`"):
+    with pytest.raises(js.DataError, match="nobody is censored.*`censored='alive'`"):
         incidence("Surv(time, word, censored=0)", data, "death")
+    assert js.cumulative_incidence("Surv(time, word, censored=[]) ~ 1", data).n_events == 240
     with pytest.raises(js.DataError, match="Say which `cause`: 1, 2, 3"):
         incidence("Surv(time, cause, censored=0)", data, None)
     with pytest.raises(js.DataError, match="`read`"):

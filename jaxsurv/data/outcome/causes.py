@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsurv.data.outcome.events import LIKE_CENSORING
 from jaxsurv.data.tables.columns import categories, kind_of
 from jaxsurv.data.tables.comparisons import as_list, number_in, positions
-from jaxsurv.errors import DataError, listing, warn
+from jaxsurv.errors import DataError, listing
 
 MOST_CAUSES = 50
 
@@ -46,22 +46,22 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
             "and check that it is the cause, and not a time."
         )
     if known and is_cause.all():
-        _doubt(causes.tolist(), known, name)
+        _refuse_unnamed_censoring(causes.tolist(), known, name)
     codes = np.r_[np.where(is_cause, np.cumsum(is_cause) - 1, -1), -1 if means_blank(marks) else -2]
     return codes.astype(np.int8)[coded.codes], causes
 
 
-def _doubt(causes: list[Any], marks: list[Any], name: str) -> None:
+def _refuse_unnamed_censoring(causes: list[Any], marks: list[Any], name: str) -> None:
     """Nobody is censored. That may be so, unless some other code looks as if it meant that."""
     spelt = {str(mark).strip().lower() for mark in marks}
     for cause in causes:
         text = str(cause).strip().lower()
         if number_in(cause) == 0 or text in spelt or LIKE_CENSORING.search(text):
-            warn(
+            raise DataError(
                 f"No row has `{name}` equal to {listing(map(repr, marks))}, so nobody is censored. "
-                f"If {cause!r} means no event, write `censored={cause!r}`."
+                f"If {cause!r} means no event, write `censored={cause!r}`. If it is a kind of "
+                "event, write `censored=[]`."
             )
-            return
 
 
 def find(kinds: pd.Index, wanted: Any, option: str = "cause") -> int:

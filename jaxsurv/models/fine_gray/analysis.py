@@ -72,7 +72,7 @@ class FineGrayAnalysis(Analysis):
             return RowInfluence(unit[at], span[0][at], span[1][at], (weight * jump)[at], risks)
 
         # An event time that a row is censored at already counts that censoring.
-        tied = (first <= last) & (table.time[last] == sample.stop)
+        tied = (first <= last) & (table.time[last] == of.censoring.time[of.censoring.cell])
         jump = tied * by_exit * drift[last, slot]
         parts = [
             plain.rows._replace(risk=np.pad(plain.rows.risk, [(0, 0), (0, 2 * slots)])),

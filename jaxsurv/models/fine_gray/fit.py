@@ -15,11 +15,12 @@ from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.standardised import StandardisedIncidence
 from jaxsurv.models.cox import saving
 from jaxsurv.models.cox.analysis import Baselines
-from jaxsurv.models.cox.averager import CoxAverager
 from jaxsurv.models.cox.predict import Predictions
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis, proportionality
-from jaxsurv.results.curves import Curves
+from jaxsurv.models.fine_gray.coarse import IncidenceAverager, ProductAverager
+from jaxsurv.models.transitions.ties import is_coarse
+from jaxsurv.results.curves import Curves, Target, from_cumulative_hazard
 from jaxsurv.results.testing import test_table
 
 
@@ -34,6 +35,7 @@ class FineGrayFit(Fit):
     """
 
     cause: Any
+    _competing: bool  # whether any row has another kind of event
     _encoder: Encoder
     _reference: Reference
     _baselines: Baselines
@@ -54,18 +56,32 @@ class FineGrayFit(Fit):
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
-        """Predict the ``[m, times]`` cumulative incidence, 1 - exp(-Λ).
+        """Predict the ``[m, times]`` cumulative incidence.
+
+        It is 1 - exp(-Λ) or, where many events are tied, 1 - ∏(1 - dΛ).
 
         Errors count the coefficients, the baseline and the estimation of censoring. `conf` is a
         scale of one minus the incidence. `cause` can only be the fit's own.
         """
         find(pd.Index([self.cause]), cause)
         self._warn_if_unusual()
-        rows = self._risks.rows(newdata, strata, offset)
-        curves = self._risks.cumulative(
-            "distribution", rows, times, None, None, conf, level, extend
-        )
-        return replace(curves, quantity="cumulative incidence")
+        averager, risks = self._averager(), self._risks
+        if isinstance(averager, ProductAverager):
+            rows = self._encoder.encode_lazily(newdata, strata, offset)
+            grid, span = risks.predictor(None).grid(rows, times)
+            value, se = averager.each(rows, grid)
+            if not extend:
+                beyond = grid > self._baselines.table.end[rows.stratum, None]
+                value[beyond] = se[beyond] = np.nan
+            with np.errstate(divide="ignore", invalid="ignore"):
+                hazard, se = -np.log1p(-np.minimum(value, 1)), se / (1 - value)
+            curves = from_cumulative_hazard(
+                "distribution", grid, hazard, se, rows.labels, conf, level, span
+            )
+        else:
+            rows = risks.rows(newdata, strata, offset)
+            curves = risks.cumulative("distribution", rows, times, None, None, conf, level, extend)
+        return replace(curves, quantity="cumulative incidence", _target=averager.target)
 
     def standardise(
         self, data: Data, settings: Any = None, *, cause: Any = None, **options: Any
@@ -102,8 +118,14 @@ class FineGrayFit(Fit):
     def _fitted_design(self) -> np.ndarray:
         return cast(FineGrayAnalysis, self._baselines).design()
 
-    def _averager(self) -> CoxAverager:
-        return CoxAverager(self._estimates.cov, self._in_memory, self._risks)
+    @property
+    def _has_likelihood(self) -> bool:
+        return False
+
+    def _averager(self) -> IncidenceAverager:
+        table, target = self._baselines.table, Target(self.cause, self._competing)
+        kind = ProductAverager if is_coarse(table.events, table.at_risk) else IncidenceAverager
+        return kind(self._estimates.cov, self._in_memory, self._risks, target)
 
     def _check_nests(self, reduced: Fit) -> None:
         raise DataError("A pseudo-likelihood has no likelihood-ratio test. Use `full.wald(terms)`.")
@@ -111,10 +133,13 @@ class FineGrayFit(Fit):
     def _saved(self, times: np.ndarray | None) -> Saved:
         if times is not None:
             raise DataError("A Fine-Gray fit has no file to share. Share its `incidence` instead.")
-        return {**saving.dump(self._risks, ["breslow"]), "kind": "fine-gray", "cause": self.cause}
+        own = {"kind": "fine-gray", "cause": self.cause, "competing": self._competing}
+        return {**saving.dump(self._risks, ["breslow"]), **own}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         own = saving.restore(plain, saved, supplied)
         parts = {"_reference": own.reference, "_baselines": own.baselines}
-        return cls._from(plain, cause=saved["cause"], **parts)
+        return cls._from(
+            plain, cause=saved["cause"], _competing=saved.get("competing", True), **parts
+        )

@@ -22,10 +22,18 @@ from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis
 from jaxsurv.models.fine_gray.fit import FineGrayFit
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
+from jaxsurv.models.transitions.ties import is_coarse
 from jaxsurv.results.testing import Test
 
 _FEW = 10
-_PSEUDO = "This is a pseudo-likelihood, so its AIC and BIC do not apply."
+_COARSE = (
+    "Many events are tied, so ratios compare the chances of the event at one time, and the "
+    "incidence comes from their product."
+)
+
+
+def _too_small(groups: Groups | None, rows: int) -> bool:
+    return groups is not None and len(groups.levels) > max(_FEW, rows / _FEW)
 
 
 def fine_gray(
@@ -47,14 +55,16 @@ def fine_gray(
 ) -> FineGrayFit:
     """Regress one cause's cumulative incidence on covariates: proportional subdistribution hazards.
 
-    It agrees with R's ``cmprsk::crr``: ties are Breslow's, and the variance is a sandwich that
-    counts the estimation of the censoring distribution.
+    Ties are Breslow's, and the variance is a sandwich that counts the estimation of the censoring
+    distribution. It agrees with R's ``cmprsk::crr`` unless times are so coarse as to bias that.
+    Then events come before censoring at the same time, and the incidence is a product.
 
     Args:
         formula: ``"Surv(time, cause, censored=0) ~ terms"``, or a `Surv` of n rows.
         cause: the kind of event to model; the others compete with it.
         censoring: groups that each have their own censoring distribution, as a column name, a list
-            of them, or an ``[n]`` array. By default the strata; with False, all share one.
+            of them, or an ``[n]`` array. By default the strata, unless there are over ten
+            with under ten rows on average; with False, all share one.
         data, strata, offset, cluster, weights, counts, penalty, init, max_iter, merge_times,
             device: as in `cox`, but without scans or Firth's correction.
 
@@ -80,8 +90,9 @@ def fine_gray(
     code = find(kinds.levels, cause)
     event, competing = kinds.codes == code, whole.event & (kinds.codes != code)
     groups = Groups.of(rows.extras["censoring"]) if "censoring" in rows.extras else None
-    groups = whole.strata if censoring is None else groups
-    if groups is not None and len(groups.levels) > max(_FEW, whole.n / _FEW):
+    if censoring is None and not _too_small(whole.strata, whole.n):
+        groups = whole.strata
+    if groups is not None and _too_small(groups, whole.n):
         warn(
             f"Censoring is estimated in {len(groups.levels):,} groups of a few rows each, which "
             "biases the fit. Pass wider groups as `censoring`, or `censoring=False`."
@@ -92,9 +103,10 @@ def fine_gray(
 
     with running_on(device):
         problem = Problem.of(sample, matrix, "breslow")
-        objective = FineGrayObjective.of(
-            problem, competing, None if groups is None else groups.codes
-        )
+        events = problem.event_count[: len(problem.bins.time)]
+        coarse = is_coarse(events, sample.at_risk(problem.bins))
+        codes = None if groups is None else groups.codes
+        objective = FineGrayObjective.of(problem, competing, codes, coarse)
         scale, null = problem.standardiser.scale, objective(np.zeros(len(design.names)))
         task = Task(
             objective=objective,
@@ -111,15 +123,21 @@ def fine_gray(
         )
         plain = inference.estimate(task, task.from_reported(init), max_iter, True, penalty)
     rivals = f", competing events = {int(sample.row_counts @ competing):,}"
-    within = [] if groups is None else [f"Censoring is estimated in {len(groups.levels):,} groups."]
-    header = [line + rivals * line.startswith("n = ") for line in plain._header]
+    header = [line + rivals if line.startswith("n = ") else line for line in plain._header]
     notes = [note for note in plain._notes if not note.startswith("The likelihood-ratio test as")]
+    if groups is not None:
+        notes.append(f"Censoring is estimated in {len(groups.levels):,} groups.")
+    elif whole.strata is not None:
+        notes.append("Censoring is estimated in all strata together.")
+    if coarse:
+        notes.append(_COARSE)
     return FineGrayFit._from(
         plain,
         cause=kinds.levels.tolist()[code],
         _title=f"Fine-Gray model for the cumulative incidence of {kinds.levels[code]}",
         _header=tuple(header),
-        _notes=(*notes, *within, _PSEUDO),
+        _notes=tuple(notes),
+        _competing=bool(competing.any()),
         _tests={**plain._tests, "likelihood_ratio": Test(np.nan, 0)},
         _ratio="subdistribution_hazard_ratio",
         _encoder=Encoder.of(design, sample),

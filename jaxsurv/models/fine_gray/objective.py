@@ -41,14 +41,24 @@ class FineGrayObjective(Pooled):
     problem: Problem
     competing: np.ndarray  # [rows] bool
     groups: np.ndarray | None  # [rows]: within which censoring is estimated
+    coarse: bool
     censoring: Censoring
     outcome: Outcome  # on the host
     slot_groups: np.ndarray  # [slots, times]
 
     @classmethod
-    def of(cls, problem: Problem, competing: np.ndarray, groups: np.ndarray | None) -> Self:
+    def of(
+        cls,
+        problem: Problem,
+        competing: np.ndarray,
+        groups: np.ndarray | None,
+        coarse: bool = False,
+    ) -> Self:
         sample, width = problem.sample, problem.x_blocks.shape[1]
-        censoring = Censoring.of(sample.stop, ~(sample.event | competing), groups, sample.mass)
+        censored, exits = ~(sample.event | competing), sample.stop
+        if coarse:  # a row with an event was no longer there to be censored at that time
+            exits = np.where(censored, np.nextafter(exits, np.inf), exits)
+        censoring = Censoring.of(exits, censored, groups, sample.mass)
         stays, shared, slot_groups = arrange(
             problem.bins,
             sample.event,
@@ -77,16 +87,17 @@ class FineGrayObjective(Pooled):
             problem=problem,
             competing=competing,
             groups=groups,
+            coarse=coarse,
             censoring=censoring,
             outcome=outcome,
             slot_groups=slot_groups,
         )
 
     def __reduce__(self) -> tuple:
-        return FineGrayObjective.of, (self.problem, self.competing, self.groups)
+        return FineGrayObjective.of, (self.problem, self.competing, self.groups, self.coarse)
 
     def recounted(self, counts: np.ndarray) -> Self:
-        return self.of(self.problem.recounted(counts), self.competing, self.groups)
+        return self.of(self.problem.recounted(counts), self.competing, self.groups, self.coarse)
 
     def emphasised(self, emphasis: np.ndarray) -> Self:
         return replace(self, shared=self.shared._replace(emphasis=emphasis))
@@ -126,7 +137,7 @@ class FineGrayEvaluation(PooledEvaluation):
         spared = -(sums_before(spared, censoring.group) + spared)
         table = np.zeros((bucket(len(pull), 256), 2, self.objective.width))
         table[: len(pull), :, : pull.shape[1]] = np.stack([spared, spared + pull], axis=1)
-        return jax.device_put(table.reshape(-1, table.shape[2]))
+        return jax.device_put(table.reshape(2 * len(table), table.shape[2]))
 
     def _censoring_slopes(self) -> np.ndarray:
         """Differentiate the score in each cell's rate of censoring: ``[cells, p]``.

@@ -1,6 +1,6 @@
 """The cumulative incidence of competing events, by group."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +8,14 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
+from jaxsurv.data.outcome.states import first_events
 from jaxsurv.errors import DataError
 from jaxsurv.models.counting.grouping import read_groups
 from jaxsurv.models.incidence.accumulation import Accumulation
 from jaxsurv.models.incidence.estimate import GroupEstimate
 from jaxsurv.models.incidence.gray import compare_incidence
 from jaxsurv.models.incidence.histories import Histories
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.ratio_table import p_statement
 from jaxsurv.results.report import Report
 
@@ -48,8 +49,8 @@ def cumulative_incidence(
         Aalen and Johansen (1978), Scandinavian Journal of Statistics 5, 141-150.
     """
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
-    sample, groups = read_groups(formula, data, per_row, merge_times, events="competing")
-    result = CumulativeIncidence(conf, level, Histories.of(sample, groups))
+    sample, groups = read_groups(formula, data, per_row, merge_times, events="moves")
+    result = CumulativeIncidence(conf, level, Histories.of(first_events(sample), groups))
     result._warn_of_gaps()
     return result
 
@@ -69,7 +70,9 @@ class CumulativeIncidence(GroupEstimate):
         self, cause: Any = None, times: Numbers = None, *, extend: bool = False
     ) -> Curves:
         """Give one cause's cumulative incidence, as ``[groups, times]``."""
-        return self._curves("cumulative incidence", self._of(cause), times, extend)
+        curves = self._curves("cumulative incidence", self._of(cause), times, extend)
+        target = Target(self.causes[find(self._rows.kinds, cause)], len(self.causes) > 1)
+        return replace(curves, _target=target)
 
     def survival(self, times: Numbers = None, *, extend: bool = False) -> Curves:
         """Give the chance of no event of any kind. With all the incidences, it adds to 1."""

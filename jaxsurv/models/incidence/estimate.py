@@ -106,12 +106,6 @@ class GroupEstimate(Reported):
             raise DataError(
                 f"The horizon must be a finite time after follow-up begins; got {tau!r}."
             )
-        for label, course, last in zip(self._rows.groups, courses, end, strict=True):
-            if tau > last and not course.settled:
-                warn(
-                    f"Follow-up in group {label} ends at {last:g}, so its result at {tau:g} "
-                    "assumes no later events. Pass an earlier one."
-                )
         means, moved = np.zeros(len(courses)), np.zeros((len(courses), 2))
         first = np.zeros(0)
         for at, course in enumerate(courses):
@@ -120,6 +114,12 @@ class GroupEstimate(Reported):
             first = own if at == 0 else first
             shared = min(len(own), len(first)) * (self._rows.unit is not None)
             moved[at] = own @ own, own[:shared] @ first[:shared]
+            if tau > end[at] and not course.settled:
+                means[at] = moved[at] = np.nan
+                warn(
+                    f"Follow-up in group {self._rows.groups[at]} ends at {end[at]:g}, so its "
+                    f"result at {tau:g} is NaN. Pass an earlier time."
+                )
         return float(tau), means, moved
 
     def _mean_table(self, courses: Sequence[Course], tau: float | None) -> pd.DataFrame:

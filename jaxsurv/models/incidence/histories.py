@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, bin_rows, count_at_risk
+from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, listing, warn
 from jaxsurv.models.counting.grouping import members
 from jaxsurv.models.counting.subjects import Subjects
 
+_FEWEST_CLUSTERS = 4
 _PER_ROW = ("start", "stop", "ending", "origin", "opening", "weights", "counts", "unit", "group")
 
 
@@ -23,9 +25,29 @@ def _changes_of_group(subject: Groups, groups: Groups) -> list[str]:
     if not len(moved := np.unique(subject.codes[last[subject.codes] != groups.codes])):
         return []
     ids = listing(level_labels(subject.levels[moved]))
-    note = f"Subjects with rows in several groups: {len(moved):,} ({ids})."
-    warn(f"{note} Such curves describe no group of subjects. Group by a value known at entry.")
-    return [note]
+    note = f"Subjects with rows in several groups: {len(moved):,}"
+    warn(
+        f"{note} ({ids}). Each curve is for someone who has that group's rates throughout, and "
+        "describes no group of subjects. For that, group by a value known at entry."
+    )
+    return [f"{note}."]
+
+
+def _require_clusters(sample: Sample, groups: Groups) -> None:
+    """A group's errors come from its own clusters alone. A handful of people is let through."""
+    if sample.cluster is None:
+        return
+    sample.require_units()
+    people = np.arange(len(sample.stop)) if sample.subject is None else sample.subject.codes
+    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
+    sizes = count_subjects(people, sample.counts, groups.codes)
+    few = (clusters < _FEWEST_CLUSTERS) & (sizes > 2 * clusters)
+    if few.any():
+        labels = listing(level_labels(groups.levels[few]))
+        raise DataError(
+            f"These groups have fewer than {_FEWEST_CLUSTERS} clusters, so their errors would be "
+            f"far too small: {labels}. Pool groups, or use smaller clusters."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +72,15 @@ class Histories:
 
     @classmethod
     def of(cls, sample: Sample, groups: Groups) -> "Histories":
-        sample.wants_sandwich(None)  # refuses a lone cluster
+        _require_clusters(sample, groups)
+        if sample.cluster is None:
+            sample.require_subjects("they would get other errors")
         units, notes = sample.cluster or sample.subject, list(sample.notes)
         if sample.cluster is None and units is not None and len(units.levels) == len(sample.stop):
             units = None
         counted = sample.cluster is None and sample.counts is not None
         if units and counted and pd.Series(sample.counts).groupby(units.codes).nunique().max() > 1:
             raise DataError("A subject's rows differ in their `counts`. Give them all the same.")
-        if sample.cluster is sample.subject is None and sample.late_starts.look_split:
-            notes.append("Rows count as independent: pass `subject` if a subject has several.")
         if sample.subject is not None:
             notes += _changes_of_group(sample.subject, groups)
         labels, causes = level_labels(groups.levels), sample.kinds_of_event
@@ -89,11 +111,7 @@ class Histories:
         """Put the rows in order of time, and number the units afresh, so as to tell no more."""
         rows = self.take(np.lexsort((self.ending, self.stop)))
         rows = rows if rows.unit is None else replace(rows, unit=pd.factorize(rows.unit)[0])
-        notes = [
-            note.partition(" (")[0] + "." if "Subjects with" in note else note
-            for note in self.notes
-        ]
-        return {part.name: getattr(rows, part.name) for part in fields(self)} | {"notes": notes}
+        return {part.name: getattr(rows, part.name) for part in fields(self)}
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
-from jaxsurv.data.outcome.subjects import subject_notes
+from jaxsurv.data.outcome.states import one_course_each
 from jaxsurv.data.tables.comparisons import as_list
 from jaxsurv.errors import DataError
 from jaxsurv.models.counting.grouping import read_groups
@@ -60,19 +60,18 @@ def mean_count(
             "Events that recur need `Surv(start, stop, event)` rows, and their `subject`. For a "
             "first event alone, use `cumulative_incidence`."
         )
-    rows = Histories.of(sample, groups)
-    if len(rows.kinds) > 1 and cause is terminal is None:
+    kinds = sample.kinds_of_event
+    if len(kinds.levels) > 1 and cause is terminal is None:
         raise DataError(
-            f"There are several kinds of event: {rows.kinds.tolist()}. Name any that ends the "
+            f"There are several kinds of event: {kinds.levels.tolist()}. Name any that ends the "
             "process as `terminal`, or those to count as `cause`."
         )
-    ending = [find(rows.kinds, kind, "terminal") for kind in _listed(terminal)]
-    counted = [find(rows.kinds, kind) for kind in _listed(cause)]
-    if not (counted := counted or [at for at in range(len(rows.kinds)) if at not in ending]):
+    ending = [find(kinds.levels, kind, "terminal") for kind in _listed(terminal)]
+    counted = [find(kinds.levels, kind) for kind in _listed(cause)]
+    if not (counted := counted or [at for at in range(len(kinds.levels)) if at not in ending]):
         raise DataError("Every kind of event is `terminal`. Name those to count as `cause`.")
-    if sample.subject is not None:
-        last = np.isin(rows.ending, ending)
-        rows.notes.extend(subject_notes(sample.subject, sample.start, sample.stop, last, False))
+    remedy = "Nothing follows a `terminal` event, so drop those rows."
+    rows = Histories.of(one_course_each(sample, np.isin(kinds.codes, ending), remedy), groups)
     return MeanCount("log", level, rows, counted, ending)
 
 

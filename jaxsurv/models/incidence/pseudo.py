@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
+from jaxsurv.data.outcome.states import first_events
 from jaxsurv.data.tables.groups import level_labels
-from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.errors import DataError, require_choice
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.incidence.accumulation import Accumulation
 from jaxsurv.models.incidence.histories import Histories
@@ -53,7 +54,9 @@ def pseudo_values(
     """
     require_choice("restricted_mean", restricted_mean, (True, False))
     per_row = {"weights": weights, "counts": counts, "subject": subject}
-    sample, groups = read_groups(formula, data, per_row, merge_times, events="competing")
+    sample, groups = read_groups(formula, data, per_row, merge_times, events="moves")
+    sample.require_subjects("each piece would get a value of its own")
+    sample = first_events(sample)
     rows, people = Histories.of(sample, groups), sample.subject
     grid, code = (
         read_times(times, len(sample.stop)),
@@ -62,7 +65,7 @@ def pseudo_values(
     owner = np.arange(len(sample.stop)) if people is None else people.codes
     entry = np.full(owner.max() + 1, np.inf)
     np.minimum.at(entry, owner, 0 if sample.start is None else sample.start)
-    _check(rows, owner, entry, grid, split=people is None and sample.late_starts.look_split)
+    _check(rows, owner, entry, grid)
     values = np.zeros((len(entry), len(grid)))
     for chosen, own in zip(members(groups), rows.by_group(), strict=True):
         who, first, place = np.unique(owner[chosen], return_index=True, return_inverse=True)
@@ -83,19 +86,16 @@ def pseudo_values(
     return pd.DataFrame(values, level_labels(people.levels), columns, copy=False)
 
 
-def _check(
-    rows: Histories, owner: np.ndarray, entry: np.ndarray, times: np.ndarray, split: bool
-) -> None:
+def _check(rows: Histories, owner: np.ndarray, entry: np.ndarray, times: np.ndarray) -> None:
     if np.isinf(times).any():
         raise DataError("`times` must be finite.")
-    if split:
-        raise DataError("The rows look like pieces of subjects' follow-up. Pass `subject`.")
     if len(entry) < len(owner):
         fixed = pd.DataFrame({"group": rows.group, "mass": rows.mass}).groupby(owner).nunique()
         if fixed.max(axis=None) > 1:
             raise DataError("A subject's group or weight changes between rows. Use those at entry.")
-    if np.ptp(entry):
-        warn(
-            "Subjects enter at different times, and a regression on their pseudo-values is then "
-            "biased. Keep to those who are followed from the start."
+    if entry.max() >= rows.bins.time[0]:
+        raise DataError(
+            "Some subjects enter after the first event, and a regression on their pseudo-values "
+            "would be biased. Keep to those who are followed from the start, or use `cox` or "
+            "`cause_specific`, and then `standardise`."
         )

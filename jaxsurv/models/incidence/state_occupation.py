@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
-from jaxsurv.data.outcome.states import Moves
+from jaxsurv.data.outcome.states import Moves, read_history
 from jaxsurv.models.counting.grouping import read_groups
 from jaxsurv.models.incidence.estimate import GroupEstimate
 from jaxsurv.models.incidence.histories import Histories
 from jaxsurv.models.incidence.occupation import Occupation, StateCourse
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.report import Report
 
 if TYPE_CHECKING:
@@ -42,7 +43,8 @@ def state_occupation(
         formula: ``"Surv(start, stop, to, censored=0) ~ groups"``, or a `Surv` of n rows. `to` is
             the state that a row ends by entering.
         subject: whose each row is. Like `state`, it is a column name or an ``[n]`` array.
-        state: the state that each row is spent in; by default ``"initial"`` for all.
+        state: the state that each row is spent in; by default the one that its subject
+            last entered, and ``"initial"`` before any.
         data, weights, counts, cluster, conf, level, merge_times: as in `cumulative_incidence`.
 
     Example:
@@ -52,10 +54,12 @@ def state_occupation(
         Datta and Satten (2001), Statistics and Probability Letters 55, 403-411.
     """
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
-    sample, groups = read_groups(
-        formula, data, per_row | {"state": state}, merge_times, events="moves"
-    )
-    moves, rows = Moves.of(sample), Histories.of(sample, groups)
+    per_row["state"] = state
+    sample, groups = read_groups(formula, data, per_row, merge_times, events="moves")
+    history = sample
+    if state is None and subject is not None:  # a row that is dropped still changes the state
+        history = read_history(formula, data, per_row, sample, merge_times)
+    moves, rows = Moves.of(history).take(sample.kept[history.kept]), Histories.of(sample, groups)
     own = {"ending": moves.target, "origin": moves.origin, "opening": moves.opening}
     rows = replace(rows, kinds=moves.states, notes=[*rows.notes, *moves.notes], **own)  # type: ignore[arg-type]
     return StateOccupation(conf, level, rows)
@@ -84,7 +88,9 @@ class StateOccupation(GroupEstimate):
         self, state: Any = None, times: Numbers = None, *, extend: bool = False
     ) -> Curves:
         """Give the chance of being in a state, as ``[groups, times]``."""
-        return self._curves("probability", self._of(state), times, extend)
+        edges = np.argwhere(self.transitions.to_numpy())
+        target = Target.of_state(self.states, edges, find(self._rows.kinds, state, "state"))
+        return replace(self._curves("probability", self._of(state), times, extend), _target=target)
 
     def time_in_state(self, state: Any = None, tau: float | None = None) -> pd.DataFrame:
         """Estimate the mean time in a state, from the first entry to `tau`; see `time_lost`."""

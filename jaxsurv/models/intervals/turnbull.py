@@ -144,6 +144,8 @@ class Turnbull(Reported):
         require_memory(
             24.0 * size * replicates, f"{replicates:,} replicates", "Use fewer, or round the times."
         )
+        if sample.cluster is not None:
+            sample.require_units()
         parts = [(rows, _support(sample, rows)) for rows in members(groups)]
         drawn = [np.full((replicates, len(own.left) + 1), np.nan) for own in self._steps]
         with progress_bar(replicates, "Bootstrap", progress) as bar:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_ROUND_OFF = 1e-11
+
 
 class Request(NamedTuple):
     """The chance of being in a state at m times or, with `area`, the time spent there up to one."""
@@ -15,7 +17,7 @@ class Request(NamedTuple):
     times: np.ndarray
     target: int
     area: bool
-    initial: int
+    initial: int  # or -1, where each row names its own
     given: float | None  # the time at which the patient is in the initial state
 
 
@@ -65,9 +67,20 @@ class Chain:
             gain[full] = (self._worth[full][:, entered] - mean) / self._excess[full][:, [left]]
         return np.moveaxis(self._chance[:, :, left, None] * gain, 0, 2)
 
-    def totals(self, transition: int, by_time: np.ndarray, by_patient: np.ndarray) -> tuple:
-        """Total the `slopes` over event times, as ``[patients, m]``; and over patients."""
+    def totals(
+        self,
+        transition: int,
+        by_time: np.ndarray,
+        by_patient: np.ndarray,
+        factor: np.ndarray | None,
+    ) -> tuple:
+        """Total the `slopes` over event times, as ``[patients, m]``; and over patients.
+
+        They are first multiplied by any ``[patients, event times]`` `factor`.
+        """
         slopes = self.slopes(transition)
+        if factor is not None:
+            slopes = slopes * factor[:, None]
         return slopes @ by_time, np.tensordot(by_patient, slopes, 1)
 
 
@@ -93,7 +106,8 @@ class CompetingChain(Chain):
         so_far = np.cumsum(self._direct * gains / np.maximum(total, 1), axis=1)
         self._passed = 1.0 * (time <= request.times[:, None])
         self._reached = np.c_[np.zeros(len(total)), so_far][:, self._passed.sum(axis=1).astype(int)]
-        self._per_survivor = np.divide(1, staying, out=np.zeros_like(total), where=staying > 0)
+        some_stay = staying > _ROUND_OFF
+        self._per_survivor = np.divide(1, staying, out=np.zeros_like(total), where=some_stay)
         self._lost, self._sign = so_far * self._per_survivor, -1 if free else 1
         if (full := np.nonzero(total > 1))[0].size:  # more only shifts the shares
             self._direct[full] /= total[full]
@@ -108,8 +122,16 @@ class CompetingChain(Chain):
         later = self._reached[..., None] * self._per_survivor[:, None]
         return (self._first(transition)[:, None] - later) * (self._sign * self._passed)
 
-    def totals(self, transition: int, by_time: np.ndarray, by_patient: np.ndarray) -> tuple:
+    def totals(
+        self,
+        transition: int,
+        by_time: np.ndarray,
+        by_patient: np.ndarray,
+        factor: np.ndarray | None,
+    ) -> tuple:
         first, passed, reached = self._first(transition), self._sign * self._passed, self._reached
-        weights = (passed * by_time).T
-        along = first @ weights - reached * (self._per_survivor @ weights)
-        return along, passed * (by_patient @ first - (reached.T * by_patient) @ self._per_survivor)
+        weights, per_survivor = (passed * by_time).T, self._per_survivor
+        if factor is not None:
+            first, per_survivor = first * factor, per_survivor * factor
+        along = first @ weights - reached * (per_survivor @ weights)
+        return along, passed * (by_patient @ first - (reached.T * by_patient) @ per_survivor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
@@ -18,12 +18,14 @@ from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios, stack_ratios
 from jaxsurv.fitting.restoring import plain_fit
+from jaxsurv.models.cox.baseline import Increments
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.transitions.chains import Request
 from jaxsurv.models.transitions.graph import Graph
 from jaxsurv.models.transitions.joint import JointObjective, label_of
 from jaxsurv.models.transitions.predict import Combined, JointEncoder
+from jaxsurv.models.transitions.ties import analyses_of, is_coarse
 from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, probability_curves, read_times
 from jaxsurv.results.means import mean_table
@@ -66,6 +68,7 @@ class TransitionsFit(Fit):
     _fits: Sequence[CoxFit]
     _columns: Sequence[np.ndarray]
     _graph: Graph
+    _saved_increments: Sequence[Increments] | None = None
     _INSTEAD: ClassVar = dict.fromkeys(
         ("test_ph", "residuals", "baseline", "concordance"), "Each Cox fit in `fits` has it."
     )
@@ -123,13 +126,42 @@ class TransitionsFit(Fit):
 
         return self._tables(key, make)
 
+    def _events_by_coefficient(self) -> np.ndarray:
+        events = np.zeros(len(self._estimates.names), int)
+        for fit, columns in zip(self._fits, self._columns, strict=True):
+            events[columns] += fit.n_events
+        return events
+
     @property
     def _reader(self) -> Encoder:
-        return cast(Encoder, JointEncoder([fit._encoder for fit in self._fits]))
+        """Says which columns a prediction may read."""
+        return cast(Encoder, self._reader_for(Request(np.zeros(0), 0, False, 0, None), None))
+
+    def _reader_for(self, request: Request, newdata: Data, settings: Any = None) -> JointEncoder:
+        return JointEncoder([fit._encoder for fit in self._fits], self._graph, request)
+
+    @cached_property
+    def _increments(self) -> Sequence[Increments] | None:
+        """Give those of `TurnsAnalysis`, or None where each increment is a probability as it is.
+
+        A file without them keeps the figures that it gave, unless its ties bias those. Efron's own
+        increments then stand in.
+        """
+        if self.ties != "efron":
+            return None
+        if self._fitting is not None:
+            return [analysis.increments("efron") for analysis in analyses_of(self._fitting)]
+        if self._saved_increments is not None:
+            return self._saved_increments
+        baselines = [fit._baselines for fit in self._fits]
+        if any(is_coarse(own.table.events, own.table.at_risk) for own in baselines):
+            return [own.increments("efron") for own in baselines]
+        return None
 
     def _combined(self, request: Request) -> Combined:
         parts = ([fit._risks for fit in self._fits], self._columns, self._graph, request)
-        return Combined(self._estimates.cov, self._in_memory, *parts, self._estimates.model_cov)
+        cov, bread = self._estimates.cov, self._estimates.model_cov
+        return Combined(cov, self._in_memory, *parts, bread, self._increments)
 
     def _predicted(
         self, request: Request, newdata: Data, times: Numbers, extend: bool, arrays: tuple
@@ -138,7 +170,7 @@ class TransitionsFit(Fit):
         require_choice("extend", extend, (True, False))
         self._warn_if_unusual()
         rows, model, begin = (
-            self._reader.encode_lazily(newdata, *arrays),
+            self._reader_for(request, newdata).encode_lazily(newdata, *arrays),
             self._combined(request),
             None,
         )
@@ -148,17 +180,23 @@ class TransitionsFit(Fit):
         grid, end = read_times(times, len(rows.offset)), model.ends(rows)
         if request.area and not (len(grid) == 1 and model.begin < grid[0] < np.inf):
             raise DataError(f"`tau` must be one finite time after the start; got {times!r}.")
-        value, se = replace(model, request=request._replace(times=grid)).each(rows, self.robust)
+        model = replace(model, request=request._replace(times=grid))
+        if self.robust:
+            model.warn_if_without_rows()
+        value, se = model.each(rows, model.jackknife if self.robust else None)
         if not extend:
             value[grid > end[:, None]] = se[grid > end[:, None]] = np.nan
         span = None if begin is None else (np.full(len(end), begin), end)
         return grid, value, se, rows.labels, span
 
-    def _curves(self, quantity: str, conf: str, level: float, *given: Any) -> Curves:
+    def _curves(
+        self, quantity: str, conf: str, level: float, request: Request, *given: Any
+    ) -> Curves:
         require_choice("conf", conf, CONF)
         critical_value(level)
-        times, value, se, labels, span = self._predicted(*given)
-        return probability_curves(quantity, times, value, se, labels, conf, level, span)
+        times, value, se, labels, span = self._predicted(request, *given)
+        curves = probability_curves(quantity, times, value, se, labels, conf, level, span)
+        return replace(curves, _target=self._graph.target(request.target))
 
     def _means(
         self, level: float, request: Request, newdata: Data, tau: Any, *rest: Any
@@ -182,9 +220,8 @@ class TransitionsFit(Fit):
         critical_value(level)
         require_choice("extend", extend, (True, False))
         self._warn_if_unusual()
-        population = Population.of(
-            self._reader, self._covariates(), data, settings, weights, arrays
-        )
+        reader: Any = self._reader_for(request, data, settings)._replace(averages=True)
+        population = Population.of(reader, self._covariates(), data, settings, weights, arrays)
         make = partial(self._combined, request)
         return self._STANDARDISED(make, population, level, extend, self._alerts)
 
@@ -205,6 +242,7 @@ class TransitionsFit(Fit):
         parts = (cast(JointObjective, fit._task().objective).parts for fit in (reduced, self))
         for pair in zip(*parts, strict=True):
             inner, outer = (cast(CoxObjective, part.objective).problem for part in pair)
+            nesting.require_same_rows(inner.sample, outer.sample)
             if not nesting.same_partition(inner.sample, outer.sample):
                 raise DataError("The fits differ in their strata. Use the same for both.")
             gap = nesting.offset_gap(inner.sample, outer.sample)
@@ -218,10 +256,20 @@ class TransitionsFit(Fit):
             "fits": [fit._contents(None) for fit in self._fits],
             "columns": list(self._columns),
             "graph": list(self._graph),
+            "increments": [list(own) for own in self._increments or []],
         }
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
+        return cls._from(plain, **cls._restored_fields(saved, supplied))
+
+    @classmethod
+    def _restored_fields(cls, saved: Saved, supplied: Supplied) -> dict[str, Any]:
         fits = [CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["fits"]]
-        parts = {"_columns": saved["columns"], "_graph": Graph(*saved["graph"])}
-        return cls._from(plain, ties=fits[0].ties, _fits=fits, **parts)
+        return {
+            "ties": fits[0].ties,
+            "_fits": fits,
+            "_columns": saved["columns"],
+            "_graph": Graph(*saved["graph"]),
+            "_saved_increments": [Increments(*own) for own in saved.get("increments", [])] or None,
+        }

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.errors import DataError, listing
+from jaxsurv.results.curves import Target
 
 
 class Graph(NamedTuple):
@@ -14,7 +15,7 @@ class Graph(NamedTuple):
 
     states: list[Any]
     edges: np.ndarray  # [transitions, 2]: from, and to
-    initial: int
+    initial: int  # a state that subjects start in
     named: bool  # False for competing risks, whose first state has no name
 
     @property
@@ -24,6 +25,28 @@ class Graph(NamedTuple):
 
     def state(self, name: Any, option: str = "state") -> int:
         return find(pd.Index(self.states), name, option)
+
+    def states_of(self, values: pd.Series) -> np.ndarray:
+        """Find the state that each value names; -1 where it is missing."""
+        given, found = values.notna().to_numpy(), np.full(len(values), -1)
+        if given.any():
+            codes, names = pd.factorize(values[given])
+            found[given] = np.array([self.state(name, str(values.name)) for name in names])[codes]
+        return found
+
+    def bearing_on(self, target: int) -> np.ndarray:
+        """Mark, as ``[initial states, transitions]``, those that move the chance of a state."""
+        leads_to = np.eye(len(self.states), dtype=bool)
+        leads_to[tuple(self.edges.T)] = True
+        leads_to = np.linalg.matrix_power(leads_to, len(self.states))
+        origins = self.edges[:, 0]
+        return leads_to[:, origins] & leads_to[origins, target]
+
+    def target(self, state: int) -> Target | None:
+        """Say what curves of a state are about. Being free of every cause is no cause."""
+        if not self.named and state == 0:
+            return None
+        return Target.of_state(self.states, self.edges, state)
 
     def locate(self, key: Any) -> int:
         """Find a cause, or a transition by its two states."""

@@ -6,15 +6,12 @@ from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from jaxsurv.data.formula.design_spec import DesignSpec
-from jaxsurv.data.formula.terms import outcome_text
 from jaxsurv.data.given import Column
-from jaxsurv.data.inputs import Inputs, gather
-from jaxsurv.data.outcome.states import Moves
-from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import DataError, quietly, require_choice, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
@@ -28,10 +25,11 @@ from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
 from jaxsurv.models.transitions.graph import Graph
 from jaxsurv.models.transitions.joint import JointEvaluation, joint_task, label_of, read_sharing
 from jaxsurv.models.transitions.multistate import MultistateFit
+from jaxsurv.models.transitions.rows import Chosen, Given, Transition, choose_rows
 from jaxsurv.models.transitions.shared import sharing_view
+from jaxsurv.models.transitions.ties import analyses_of, score_covariance
 
-_MOST_TRANSITIONS = 100
-_RECOGNISED_BY = 4  # covariates, kept so that `standardise` can tell the fitted rows
+_CORRELATED = "Many events are tied, so `cov` counts the correlation between the fits."
 
 
 def cause_specific(
@@ -55,8 +53,8 @@ def cause_specific(
 
     Args:
         formula: ``"Surv(time, cause, censored=0) ~ terms"``, also with a start, or a `Surv`.
-        terms: other terms for some causes, as in ``{2: "age + strata(sex)"}``. All causes are
-            fitted to the same rows.
+        terms: other terms for some causes, as in ``{2: "age + strata(sex)"}``. A row with a
+            missing value is dropped only from the fits that read it.
         ties: ``"efron"`` or ``"breslow"``.
         data, strata, offset, cluster, weights, counts, subject, robust, max_iter, merge_times,
             device: as in `cox`, but without scans.
@@ -68,9 +66,11 @@ def cause_specific(
         Benichou and Gail (1990), Biometrics 46, 813-826.
     """
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    options = _Options(ties, robust, max_iter, merge_times, device)
-    given = _Given(formula, data, per_row | {"subject": subject}, terms, None, False)
-    fit, own = _fitted(given, options)
+    per_row["subject"] = subject
+    chosen = choose_rows(
+        Given(formula, data, per_row, terms, merge_times, robust, has_states=False)
+    )
+    fit, own = _fitted(chosen, _Options(None, ties, robust, max_iter, device))
     title = f"Cause-specific Cox models, {ties.capitalize()} ties"
     return CauseSpecificFit._from(fit, **own, _title=title)
 
@@ -111,104 +111,48 @@ def multistate(
         Putter, Fiocco and Geskus (2007), Statistics in Medicine 26, 2389-2430.
     """
     per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    options = _Options(ties, robust, max_iter, merge_times, device)
-    given = _Given(formula, data, per_row | dict(subject=subject, state=state), terms, shared, True)
-    fit, own = _fitted(given, options)
+    per_row |= {"subject": subject, "state": state}
+    chosen = choose_rows(Given(formula, data, per_row, terms, merge_times, robust, has_states=True))
+    fit, own = _fitted(chosen, _Options(shared, ties, robust, max_iter, device))
+    source = chosen.sample.sources.get("state", [None])[0]
     return MultistateFit._from(
-        fit, **own, _title=f"Multi-state Cox model, {ties.capitalize()} ties"
+        fit,
+        **own,
+        _title=f"Multi-state Cox model, {ties.capitalize()} ties",
+        _starts=chosen.starts,
+        _state_column=None if source is None else source.column_name,
     )
 
 
 class _Options(NamedTuple):
+    shared: Any
     ties: str
     robust: bool | None
     max_iter: int
-    merge_times: bool
     device: Choice
 
 
-class _Given(NamedTuple):
-    formula: Any
-    data: Any
-    keywords: dict[str, Any]
-    terms: Any
-    shared: Any
-    moves: bool
-
-    def read(self) -> dict[Any, Inputs]:
-        """Gather the formula, under None, and each other one, on the rows complete in all."""
-        if not isinstance(self.terms, Mapping | None):
-            raise DataError('`terms` maps causes or transitions to terms, as in {2: "age + sex"}.')
-        formulas = {None: self.formula}
-        for key, text in (self.terms or {}).items():
-            if not (isinstance(self.formula, str) and isinstance(text, str)):
-                raise DataError("`terms` needs a formula, and its own terms as text.")
-            formulas[key] = f"{outcome_text(self.formula)} ~ {text.strip().removeprefix('~')}"
-        read = partial(gather, data=self.data, keywords=self.keywords, several=True)
-        found: dict[Any, Inputs] = {}
-        for key, text in formulas.items():
-            with quietly(key is not None):
-                found[key] = read(text)
-        among = np.logical_and.reduce([rows.kept for rows in found.values()])
-        with quietly():
-            return {
-                key: rows if np.array_equal(rows.kept, among) else read(formulas[key], among=among)
-                for key, rows in found.items()
-            }
-
-
-def _graph(sample: Sample, moves: bool) -> tuple[Graph, Moves]:
-    if moves:
-        found = Moves.of(sample)
-    else:
-        kinds, everyone = sample.kinds_of_event, np.ones(len(sample.stop), bool)
-        states, target = pd.Index([None, *kinds.levels], object), kinds.codes + (kinds.codes >= 0)
-        found = Moves(states, np.zeros(len(target), int), target, everyone, ())
-    edges = np.argwhere(found.counts(sample.row_counts))
-    if not 0 < len(edges) <= _MOST_TRANSITIONS:
-        raise DataError(
-            f"The rows make {len(edges):,} kinds of transition, and there must be 1 to "
-            f"{_MOST_TRANSITIONS}. Check that the outcome names the state that a row ends in."
-        )
-    initial = np.bincount(found.origin[found.opening], sample.mass[found.opening]).argmax()
-    return Graph(found.states.tolist(), edges, int(initial), moves), found
-
-
-def _fitted(given: _Given, options: _Options) -> tuple[Fit, dict[str, Any]]:
+def _fitted(chosen: Chosen, options: _Options) -> tuple[Fit, dict[str, Any]]:
     """Give the joint fit, and the fields that extend it."""
     require_choice("ties", options.ties, POOLED_TIES)
     require_count("max_iter", options.max_iter)
-    inputs, prepared = given.read(), {}
-    for key, rows in inputs.items():
-        with quietly(key is not None):
-            own = make_sample(rows, options.merge_times, given.moves).for_variance(options.robust)
-        own.require_events()
-        prepared[key] = (own := own.with_covariates(rows), *make_design(rows, own))
-    whole, design, matrix = prepared[None]
-    (graph, moves), robust = _graph(whole, given.moves), whole.wants_sandwich(options.robust)
-    chosen = {graph.locate(key): own for key, own in prepared.items() if key is not None}
-    chosen = {at: chosen.get(at, prepared[None]) for at in range(len(graph.edges))}
-    designs, at_risk = (
-        [own[1] for own in chosen.values()],
-        [moves.origin == a for a, _ in graph.edges],
-    )
-    sharing = read_sharing(given.shared, graph.keys, designs, graph.locate)
-    known = _recognisable(whole, design, matrix)
-    whole = replace(
-        whole, event=moves.target >= 0, notes=whole.notes + moves.notes, covariates=known
-    )
+    whole, graph, _, transitions = chosen
+    robust = whole.wants_sandwich(options.robust)
+    designs = [transition.design for transition in transitions]
+    sharing = read_sharing(options.shared, graph.keys, designs, graph.locate)
 
     with running_on(options.device):
         tasks = []
-        for (sample, own_design, x), rows, (_, to) in zip(
-            chosen.values(), at_risk, graph.edges, strict=True
-        ):
-            sample = replace(sample, event=moves.target == to)
-            sample, x = (sample, x) if rows.all() else (sample.take(rows), x[rows])
-            task = linear_task(Problem.of(sample, x, options.ties), own_design, None)
+        for sample, design, x, _ in transitions:
+            task = linear_task(Problem.of(sample, x, options.ties), design, None)
             tasks.append(replace(task, takes_penalty=False))
+        at_risk = [transition.rows for transition in transitions]
         task = joint_task(whole, graph.keys, tasks, at_risk, sharing)
         fit = inference.estimate(task, None, options.max_iter, robust)
+        for key, transition in zip(graph.keys, transitions, strict=True):
+            _require_clusters(key, transition)
+        if options.ties == "efron" and fit.converged and not robust:
+            fit = _with_correlated_scores(fit, graph)
         estimate = partial(inference.estimate, robust=robust)
         fits = _each(fit, graph, tasks, designs, sharing, estimate, options.max_iter)
     events = [
@@ -219,10 +163,33 @@ def _fitted(given: _Given, options: _Options) -> tuple[Fit, dict[str, Any]]:
     return fit, {"ties": options.ties, "_fits": fits, "_columns": columns, "_graph": graph}
 
 
-def _recognisable(sample: Sample, design: DesignSpec, matrix: Any) -> dict[str, Any]:
-    names = list(design.variables)[:_RECOGNISED_BY]
-    kept = sample.covariates
-    return {n: kept[n] if n in kept else np.array(matrix.T[design.terms[n][0]]) for n in names}
+def _require_clusters(key: Any, transition: Transition) -> None:
+    """Those at risk of one transition may lie in far fewer clusters than all rows do."""
+    if (cluster := transition.sample.cluster) is None or not transition.design.names:
+        return
+    present, codes = np.unique(cluster.codes, return_inverse=True)
+    sample = replace(transition.sample, cluster=Groups(codes, cluster.levels[present]))
+    try:
+        sample.require_units(len(transition.design.names))
+    except DataError as error:
+        raise DataError(
+            f"The rows at risk of {label_of(key)} have too few clusters or subjects for its terms, "
+            f"which `terms` can shorten. {error}"
+        ) from None
+
+
+def _with_correlated_scores(fit: Fit, graph: Graph) -> Fit:
+    """Allow, in the covariance, for a patient taking only one of the ways out of a state."""
+    assert fit._fitting is not None
+    parts, estimates = cast(JointEvaluation, fit._evaluation).objective.parts, fit._estimates
+    between = score_covariance(analyses_of(fit._fitting), parts, graph.edges[:, 0], len(fit.coef))
+    if between is None or not between.any():
+        return fit
+    cov = estimates.model_cov + sandwich(estimates.model_cov, between)
+    free = np.ix_(estimates.ordinary, estimates.ordinary)
+    if np.linalg.eigvalsh(cov[free]).min(initial=1) <= 0:  # a handful of rows can overstate it
+        return fit
+    return replace(fit, _estimates=replace(estimates, cov=cov), _notes=(*fit._notes, _CORRELATED))
 
 
 def _each(

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, listing
+from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios
 from jaxsurv.fitting.meaning.standardised import StandardisedState
 from jaxsurv.models.transitions.chains import Request
 from jaxsurv.models.transitions.fit import TransitionsFit
+from jaxsurv.models.transitions.predict import JointEncoder
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.ratio_table import RatioTable
 
@@ -22,10 +24,13 @@ from jaxsurv.results.ratio_table import RatioTable
 class MultistateFit(TransitionsFit):
     """What `multistate` returns.
 
-    A prediction is for a patient who is in the state `initial` at the start, or at the time
-    `given`. By default that is the state in which most subjects began.
+    A prediction starts at the origin, or at the time `given`. Each row is then in the state
+    `initial` or, by default, in the one that it names in the fit's `state` column. With neither,
+    all fitted subjects must have started in one state, and that is taken.
     """
 
+    _starts: list[int] | None  # the states that subjects started in, unless a file lacks them
+    _state_column: str | None
     _STANDARDISED = StandardisedState
 
     @property
@@ -108,7 +113,51 @@ class MultistateFit(TransitionsFit):
         if not (given is None or (isinstance(given, Real) and np.isfinite(float(given)))):
             raise DataError(f"`given` must be one finite time; got {given!r}.")
         graph = self._graph
-        first = graph.initial if initial is None else graph.state(initial, "initial")
+        first = -1 if initial is None else graph.state(initial, "initial")
         return Request(
             np.zeros(0), graph.state(state), False, first, None if given is None else float(given)
         )
+
+    def _reader_for(self, request: Request, newdata: Data, settings: Any = None) -> JointEncoder:
+        reader = super()._reader_for(request, newdata)
+        column = self._state_column
+        is_set = isinstance(settings, Mapping) and column in settings
+        if request.initial >= 0:
+            if is_set:
+                raise DataError(f"`initial` and the settings of `{column}` conflict. Pass one.")
+            return reader
+        if is_set or (newdata is not None and column in reader.table(newdata).names):
+            return reader._replace(state_column=column)
+        if self._starts is None:
+            self._refuse_other_states(reader, newdata)
+        elif len(self._starts) > 1:
+            states = listing(repr(self._graph.states[at]) for at in self._starts)
+            named = "" if column is None else f", or give each row its own in the column `{column}`"
+            raise DataError(
+                f"Subjects start in several states ({states}). Pass `initial`: the state that the "
+                f"prediction starts in{named}."
+            )
+        return reader._replace(request=request._replace(initial=self._graph.initial))
+
+    def _refuse_other_states(self, reader: JointEncoder, newdata: Data) -> None:
+        """A file without `starts` has the state that predictions start in, but no state column."""
+        if newdata is None:
+            return
+        table, graph = reader.table(newdata), self._graph
+        others = [graph.states[at] for at in set(graph.edges[:, 0]) - {graph.initial}]
+        for name in (name for name in table.names if name not in reader.columns()):
+            values = table[name].dropna()
+            if values.isin(graph.states).all() and values.isin(others).any():
+                raise DataError(
+                    f"`{name}` seems to name each row's state, but this file does not say which "
+                    "column does. Pass `initial`, or refit the model."
+                )
+
+    def _saved(self, times: np.ndarray | None) -> Saved:
+        own = {"starts": self._starts, "state_column": self._state_column}
+        return {**super()._saved(times), **own}
+
+    @classmethod
+    def _restored_fields(cls, saved: Saved, supplied: Supplied) -> dict[str, Any]:
+        own = {"_starts": saved.get("starts"), "_state_column": saved.get("state_column")}
+        return super()._restored_fields(saved, supplied) | own

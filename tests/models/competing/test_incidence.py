@@ -162,7 +162,7 @@ def test_pseudo_values_mark_dropped_rows_and_refuse_late_times():
     assert np.flatnonzero(found.isna()).tolist() == [4]
     with pytest.raises(js.DataError, match="Pass earlier `times`"):
         js.pseudo_values("Surv(time, event) ~ 1", data.assign(event=data["time"] < 9), times=999)
-    with pytest.warns(UserWarning, match="enter at different times"):
+    with pytest.raises(js.DataError, match="enter after the first event"):
         js.pseudo_values("Surv(entry + 0.5, time, event) ~ 1", data, times=5)
 
 

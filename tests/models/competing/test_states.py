@@ -70,8 +70,6 @@ def test_impossible_histories_are_reported_by_subject(model):
         model(f"{OUTCOME} ~ 1", data, **WHO)
     with pytest.raises(js.DataError, match="Pass `subject`"):
         model(f"{OUTCOME} ~ 1", data, state="now")
-    with pytest.raises(js.DataError, match="column of each row's `state`"):
-        model(f"{OUTCOME} ~ 1", data[:2], subject="id")
 
 
 def test_occupation_prints_draws_and_saves(tmp_path):
@@ -142,7 +140,7 @@ def test_multistate_fits_are_those_of_coxph(name):
     close(fit.cov, np.array(case["var"])[np.ix_(place, place)], 1e-6)
     close(fit.model_cov, np.array(case["naive"])[np.ix_(place, place)], 1e-6)
     close(fit.loglik, case["loglik"])
-    plain, patients = fitted(name, ties="breslow"), {"x": [-0.5, 0.5], "arm": [1, 1]}
+    plain, patients = fitted(name, ties="breslow"), {"x": [-0.5, 0.5], "arm": 1, "now": "well"}
     close(plain.probability(patients, "ill", TIMES).estimate.T, case["ill"], 1e-7)
     close(
         sum(plain.probability(patients, state, TIMES).estimate for state in fit.states),
@@ -154,14 +152,14 @@ def test_errors_of_predictions_are_near_mstates():
     data = state_histories()
     data[["start", "stop"]] = data[["start", "stop"]].mul(1 - data["id"] / 1e4, axis=0)
     fit = js.multistate(f"{OUTCOME} ~ x", data, **WHO, ties="breslow")
-    found = fit.probability({"x": [0.5]}, "ill", TIMES)
+    found = fit.probability({"x": [0.5]}, "ill", TIMES, initial="well")
     close(found.estimate[0], R["mstate"]["pstate1"], 1e-7)
     close(found.se[0], R["mstate"]["se1"], 0.06)
 
 
 def test_robust_errors_of_predictions_are_the_jackknifes():
-    data = state_histories().assign(site=lambda d: d["id"] % 4)
-    patient, first = {"x": [0.3], "arm": [0]}, data.query("start == 0")
+    data = state_histories().assign(site=lambda d: d["id"] % 10)
+    patient, first = {"x": [0.3], "arm": [0], "now": ["well"]}, data.query("start == 0")
 
     def figures(weights, name="estimate"):
         fit = fitted("shared", data, weights=weights, cluster="site")
@@ -174,11 +172,12 @@ def test_robust_errors_of_predictions_are_the_jackknifes():
     close(figures(data["w"], "se"), jackknife(figures, data["w"], data["site"], 1e-4), 1e-5)
 
 
-def test_without_covariates_it_is_aalen_johansen():
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_without_covariates_it_is_aalen_johansen(ties):
     data = state_histories()
     data = data[data["id"].isin(data.query("start == 0 and now == 'well'")["id"])]
     fit, plain = (
-        js.multistate(f"{OUTCOME} ~ 1", data, **WHO, ties="breslow", robust=True),
+        js.multistate(f"{OUTCOME} ~ 1", data, **WHO, ties=ties, robust=True),
         js.state_occupation(f"{OUTCOME} ~ 1", data, **WHO),
     )
     found, expected = fit.probability(state="ill", times=TIMES), plain.probability("ill", TIMES)
@@ -194,9 +193,11 @@ def test_a_shared_fit_reports_compares_saves_and_refuses_to_be_refitted_in_part(
     assert events.tolist() == [own.n_events for own in apart.fits.values()]
     assert js.compare(fit, apart).df == 1 and "Transition: ill → dead" in repr(fit.report())
     fit.save(tmp_path / "fit.jsurv")
-    expected = fit.probability({"x": [0], "arm": [1]}, "dead")
+    expected = fit.probability({"x": [0], "arm": [1], "now": ["ill"]}, "dead")
     for other in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
-        close(other.probability({"x": [0], "arm": [1]}, "dead").upper, expected.upper)
+        close(
+            other.probability({"x": [0], "arm": [1], "now": ["ill"]}, "dead").upper, expected.upper
+        )
         assert repr(other) == repr(fit)
     for call, message in (
         (fit.fits[key].test_ph, "shares coefficients"),
