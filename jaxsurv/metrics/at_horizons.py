@@ -12,7 +12,13 @@ from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.metrics.censoring_weights import CensoringWeights
-from jaxsurv.metrics.judged import Predicted, of_cause, read_outcome, read_predictions
+from jaxsurv.metrics.judged import (
+    Predicted,
+    of_cause,
+    read_outcome,
+    read_predictions,
+    require_same_rows,
+)
 from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
 
@@ -119,7 +125,8 @@ def auc(
         Blanche, Dartigues and Jacqmin-Gadda (2013), Statistics in Medicine 32, 5381-5397.
     """
     sample = read_outcome(outcome, several=True, weights=weights, cluster=cluster)
-    predicted = read_predictions(outcome, sample, scores, times, "score", "scores")
+    require_same_rows(outcome, scores=scores, weights=weights, cluster=cluster)
+    predicted = read_predictions(outcome, sample, scores, times, "score", "scores", cause)
     return _with_limits(_measured(_auc, sample, [predicted], cause, training), level, 0)
 
 
@@ -152,7 +159,8 @@ def brier_score(
     """
     sample = read_outcome(outcome, several=True, weights=weights)
     kind = _brier_kind(sample, cause)
-    predicted = read_predictions(outcome, sample, survival, times, kind, "survival")
+    require_same_rows(outcome, survival=survival, weights=weights)
+    predicted = read_predictions(outcome, sample, survival, times, kind, "survival", cause)
     return _measured(_brier, sample, [predicted], cause, training)["estimate"].rename("brier_score")
 
 
@@ -216,7 +224,8 @@ def difference(
     require_choice("metric", metric, ("auc", "brier_score"))
     sample = read_outcome(outcome, several=True, weights=weights, cluster=cluster)
     measure, kind = (_auc, "score") if metric == "auc" else (_brier, _brier_kind(sample, cause))
-    one = read_predictions(outcome, sample, first, times, kind, "first")
-    other = read_predictions(outcome, sample, second, one.times, kind, "second")
+    require_same_rows(outcome, first=first, second=second, weights=weights, cluster=cluster)
+    one = read_predictions(outcome, sample, first, times, kind, "first", cause)
+    other = read_predictions(outcome, sample, second, one.times, kind, "second", cause)
     table = _with_limits(_measured(measure, sample, [one, other], cause, training), level, -1)
     return table.assign(p=two_sided_p(table["estimate"] / table["se"]))

@@ -10,7 +10,7 @@ from jaxsurv.data.given import Column
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.errors import DataError, require_count, warn
 from jaxsurv.metrics.censoring_weights import require_right_censored
-from jaxsurv.metrics.judged import of_cause, read_outcome, read_predictions
+from jaxsurv.metrics.judged import of_cause, read_outcome, read_predictions, require_same_rows
 from jaxsurv.models.incidence.cumulative_incidence import cumulative_incidence
 from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.report import Report, Reported
@@ -86,7 +86,8 @@ def calibration(
     require_count("bins", bins, 1)
     sample = read_outcome(outcome, several=True, weights=weights, cluster=cluster)
     require_right_censored(sample)
-    predicted = read_predictions(outcome, sample, risk, time, "risk", "risk")
+    require_same_rows(outcome, risk=risk, weights=weights, cluster=cluster)
+    predicted = read_predictions(outcome, sample, risk, time, "risk", "risk", cause)
     if len(predicted.times) != 1:
         raise DataError("Pass one `time`, the horizon at which to compare.")
     chance, wanted, mass = predicted.risk(0), of_cause(sample, cause), sample.mass

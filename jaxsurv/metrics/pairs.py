@@ -11,12 +11,13 @@ import pandas as pd
 
 from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column, Numbers
+from jaxsurv.data.outcome.states import looks_chained
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.metrics.censoring_weights import CensoringWeights, require_right_censored
-from jaxsurv.metrics.judged import Predicted, read_outcome, read_predictions
+from jaxsurv.metrics.judged import Predicted, read_outcome, read_predictions, require_same_rows
 from jaxsurv.models.counting import concordance as pairs
 from jaxsurv.models.counting.censoring import uncensored_before_exit
 from jaxsurv.results.curves import Curves
@@ -109,10 +110,17 @@ def concordance(
     end = np.inf if tau is None else tau
     if method == "antolini":
         sample = read_outcome(outcome, **per_row)
-        predicted = read_predictions(outcome, sample, risk, times, "score", "risk")
+        require_same_rows(outcome, risk=risk, **per_row)
+        predicted = read_predictions(outcome, sample, risk, times, "score", "risk", None)
         end = min(end, predicted.times.max())
     else:
         sample = read_outcome(outcome, risk=(risk := _one_column(risk)), **per_row)
+    if cluster is None and (sample.late_starts.look_split or looks_chained(sample)):
+        raise DataError(
+            "These (start, stop] rows look like pieces of longer follow-up, and the error would "
+            "count each as a person. Pass each person's id as `cluster`; if every row is a "
+            "different person, the row's number will do."
+        )
     sample = replace(sample, event=sample.event & (sample.stop <= end))
     sample.require_events()
     if method == "antolini":
