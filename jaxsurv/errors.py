@@ -22,6 +22,15 @@ _UNPRINTABLE = re.compile(
 )
 
 
+def naming_subjects(problem: str, ids: Collection[object]) -> str:
+    """Write the one kind of note that may hold ids. `without_ids` keeps them out of files."""
+    return f"Subjects with {problem}: {len(ids):,} ({listing(ids)})."
+
+
+def without_ids(text: str) -> str:
+    return re.sub(r"(?s)^(Subjects with [^:]+: [\d,]+) \(.*", r"\1.", text)
+
+
 def printable(text: object) -> str:
     """Spell out the characters that a terminal or an SVG file would act on, as Python does."""
     return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], str(text))

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.clusters import require_replication
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.inputs import Inputs, Selection, evaluated, gather
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
@@ -113,4 +114,6 @@ def load(
     rows = gather(formula, data, keywords, **options)
     sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)
     sample.require_events()
-    return Cohort(rows, sample, *make_design(rows, sample, wide))
+    design, matrix = make_design(rows, sample, wide)
+    require_replication(sample, design.names, matrix)
+    return Cohort(rows, sample, design, matrix)

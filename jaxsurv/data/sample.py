@@ -19,6 +19,7 @@ from jaxsurv.data.outcome.intervals import GroupedOutcome
 from jaxsurv.data.outcome.subjects import (
     LateStarts,
     count_subjects,
+    irregular_rows,
     late_starts,
     refuse_split_rows,
     subject_notes,
@@ -28,6 +29,8 @@ from jaxsurv.data.tables import round_off
 from jaxsurv.data.tables.columns import Columns, kind_of, numbers
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, listing, require_choice
+
+LEAST_UNITS = 4  # independent ones, for the robust variance of a single estimate
 
 
 class Entries(NamedTuple):
@@ -66,6 +69,7 @@ class Sample:
     left: np.ndarray | None = None  # an event lies in (left, stop]
     background: np.ndarray | None = None  # the population's hazard
     entries: Entries | None = None  # for a scan with late entry
+    recurrent: bool = False  # whether any subject's follow-up goes on after an event
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Copies of the columns that terms read, but for those that the design holds as they are.
     covariates: Mapping[str, Any] = field(default_factory=dict)
@@ -117,7 +121,11 @@ class Sample:
 
     @property
     def mean_weight(self) -> float:
-        return 1.0 if self.weights is None else float(self.weights.mean())
+        """The weights' scale. It is the events' mean, which splitting follow-up leaves alone."""
+        if self.weights is None:
+            return 1.0
+        events = self.row_counts * self.event
+        return float(np.average(self.weights, weights=events if events.any() else None))
 
     @property
     def row_weights(self) -> np.ndarray:
@@ -154,13 +162,59 @@ class Sample:
     @property
     def late_starts(self) -> LateStarts:
         if self.start is None:
-            return LateStarts(0, 0, 0)
+            return LateStarts(0, 0, 0, 0)
+        if (late := self.entries) is not None:
+            return late_starts(late.time, self.stop, self.event, self.row_counts, late.counts)
         return late_starts(self.start, self.stop, self.event, self.row_counts)
 
     def require_subjects(self, consequence: str) -> None:
         """For an answer about people: raise if rows look split, and nothing says whose they are."""
         if self.subject is None and self.late_starts.look_split:
             refuse_split_rows(consequence)
+
+    @property
+    def parts_people(self) -> bool:
+        """Whether taking rows as independent would part the rows of one person."""
+        if self.resampled is not None or self.start is None:
+            return False
+        if self.subject is not None:
+            return len(self.subject.levels) < len(self.stop)
+        if self.late_starts.look_split:
+            return True
+        # Where events recur, a row continues one that is not censored.
+        no_events = np.zeros(len(self.stop), bool)
+        return replace(self, event=no_events).late_starts.beyond_chance
+
+    def require_independent_rows(self, consequence: str) -> None:
+        """For a jackknife or a resample: raise if it would part the rows of one person."""
+        if not self.parts_people:
+            return
+        if self.subject is None:
+            refuse_split_rows(consequence)
+        if self.counts is None:
+            raise DataError("All the rows are one subject's. These errors need many subjects.")
+        raise DataError(
+            "These errors must keep a subject's rows together, which `counts` prevent. Repeat each "
+            "subject's rows under new ids, and leave out `counts`."
+        )
+
+    @property
+    def share_of_person(self) -> np.ndarray:
+        """Give `mass`, with a subject's divided among its rows by their lengths: ``[rows]``."""
+        if self.subject is None or self.start is None:
+            return self.mass
+        length, codes = self.stop - self.start, self.subject.codes
+        return self.mass * length / np.bincount(codes, length)[codes]
+
+    def are_people(self, groups: Groups) -> bool:
+        """Whether most groups are single people, so that their labels are patients' ids."""
+        if self.scanned or self.counts is not None or self.grouped is not None:
+            return False
+        if self.subject is None:  # two rows at risk at once are two people
+            several = len(irregular_rows(groups.codes, self.start, self.stop, self.event).overlap)
+        else:
+            several = int(np.sum(count_subjects(self.subject.codes, None, groups.codes) > 1))
+        return bool(several < len(groups.levels) / 2)
 
     def for_variance(self, robust: bool | None) -> "Sample":
         """A sandwich must take a subject's rows together, if nothing else groups them."""
@@ -199,10 +253,13 @@ class Sample:
 
     def wants_sandwich(self, robust: bool | None) -> bool:
         require_choice("robust", robust, (None, True, False))
-        if self.cluster is not None:
+        clusters = self.clustering[1]
+        if clusters == 1 or 0 < clusters < self.n_events:  # others may be a few single patients
             self.require_units()
         if robust is None:
-            return self.cluster is not None or self.weights is not None
+            robust = self.cluster is not None or self.weights is not None or self.recurrent
+        if robust:
+            self.require_independent_rows("they would give the wrong robust errors")
         if not robust and self.cluster is not None:
             raise DataError(
                 "`cluster` only affects the robust variance, but `robust=False`. Drop one of them; "
@@ -213,11 +270,11 @@ class Sample:
     def require_units(self, coefficients: float = 1) -> None:
         """Raise unless there are enough independent units for a sandwich.
 
-        With under three more units than coefficients, even a true model's Wald statistic has no
-        finite mean, so errors can come out tiny.
+        With no more units than coefficients it is singular. With under four, even one estimate's
+        Wald statistic has no finite mean. Either way, errors can come out tiny.
         """
         units = self.n if self.cluster is None else len(self.cluster.levels)
-        least = max(round(coefficients), 1) + 3
+        least = max(LEAST_UNITS, round(coefficients) + 1)
         if units >= least:
             return
         needs = "A robust variance"
@@ -306,9 +363,12 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         for key in ("strata", "cluster", "subject", "state")
         if key in rows.extras
     }
+    recurrent = False
     if "subject" in groups and not moves:
         event, clustered = outcome.event > 0, "cluster" in groups or "frailty" in rows.extras
-        notes += subject_notes(groups["subject"], start, stop, event, clustered)
+        irregular = irregular_rows(groups["subject"].codes, start, stop, event)
+        notes += subject_notes(groups["subject"], irregular, clustered)
+        recurrent = len(irregular.after_event) > 0 and "frailty" not in rows.extras
     written = {} if rows.formula is None else rows.formula.outcome
     sample = Sample(
         start=start,
@@ -331,6 +391,7 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         formula=None if rows.formula is None else rows.formula.text,
         sources=rows.sources | {role: [source] for role, source in written.items()},
         context=rows.context.fitted(),
+        recurrent=recurrent,
         doubts=tuple(rows.doubts),
         grouped=outcome if isinstance(outcome, GroupedOutcome) else None,
     )

@@ -8,17 +8,7 @@ import pandas as pd
 from jaxsurv.binning import rank
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.data.tables.round_off import merge_ranks
-from jaxsurv.errors import DataError, listing, warn
-
-_PROBLEMS = {
-    "overlap": ("rows that overlap in time", "That time counts twice. Correct the rows."),
-    "gap": ("a gap in follow-up", None),
-    "after_event": (
-        "rows after an event",
-        "If the event ends follow-up, drop them. Events that recur need a model with `cluster`, "
-        "or `mean_count` without them as `terminal`.",
-    ),
-}
+from jaxsurv.errors import DataError, naming_subjects, warn
 
 
 class Irregular(NamedTuple):
@@ -34,13 +24,22 @@ class LateStarts(NamedTuple):
 
     rows: float
     resuming: float  # those that start just as a censored row stops, and so may continue it
-    by_chance: float  # the same count, had the censored rows stopped one tick of the clock later
+    by_chance: float  # the same count, had the censored rows stopped one tick earlier or later
+    adjacent: float  # those that start as the row just above them is censored
+
+    @property
+    def beyond_chance(self) -> bool:
+        """Whether more rows could continue another than coarse times explain."""
+        excess = self.resuming - self.by_chance
+        noise = 4 * np.sqrt(self.by_chance + 1)
+        in_order = self.adjacent > max(self.rows / 2, 2)
+        return bool(excess > max(noise, self.resuming / 4) or in_order)
 
     @property
     def look_split(self) -> bool:
-        """Whether nearly all could continue a row, or far more than coarse times explain."""
-        beyond_chance = self.resuming - self.by_chance > 4 * np.sqrt(self.by_chance + 1)
-        return bool(self.resuming > 0.8 * self.rows or beyond_chance)
+        # Rows dropped for missing values leave a few others with nothing to continue.
+        nearly_all = self.rows - self.resuming <= max(0.1 * self.rows - 5, 0)
+        return bool(self.rows and nearly_all) or self.beyond_chance
 
 
 def irregular_rows(
@@ -64,41 +63,62 @@ def irregular_rows(
     return Irregular(*(rank(own)[0] for own in found))
 
 
-def subject_notes(
-    subject: Groups, start: np.ndarray | None, stop: np.ndarray, event: np.ndarray, clustered: bool
-) -> tuple[str, ...]:
-    """Name the irregular subjects for a printout, and warn of those that are likely mistakes."""
+def subject_notes(subject: Groups, irregular: Irregular, clustered: bool) -> tuple[str, ...]:
+    """Refuse time that would count twice, and name other irregular subjects for a printout."""
+
+    def naming(problem: str, codes: np.ndarray) -> str:
+        return naming_subjects(problem, level_labels(subject.levels[codes]))
+
+    if len(irregular.overlap):
+        raise DataError(
+            f"{naming('rows that overlap in time', irregular.overlap)} That time would count "
+            "twice. Correct the rows. If they are separate risks of one person, such as two eyes, "
+            "pass the ids as `cluster` and not as `subject`."
+        )
     notes = []
-    for kind, codes in irregular_rows(subject.codes, start, stop, event)._asdict().items():
-        if len(codes):
-            (problem, remedy), ids = _PROBLEMS[kind], level_labels(subject.levels[codes])
-            notes.append(f"Subjects with {problem}: {len(codes):,} ({listing(ids)}).")
-            if remedy is not None and not (clustered and kind == "after_event"):
-                warn(f"{notes[-1]} {remedy}")
+    if len(irregular.gap):
+        notes.append(naming("a gap in follow-up", irregular.gap))
+    if len(irregular.after_event):
+        notes.append(naming("rows after an event", irregular.after_event))
+        if not clustered:
+            warn(f"{notes[-1]} Events are taken to recur. If one ends follow-up, drop those rows.")
     return tuple(notes)
 
 
 def late_starts(
-    start: np.ndarray, stop: np.ndarray, event: np.ndarray, counts: np.ndarray
+    start: np.ndarray,
+    stop: np.ndarray,
+    event: np.ndarray,
+    counts: np.ndarray,
+    start_counts: np.ndarray | None = None,
 ) -> LateStarts:
+    """A scan tallies its starts apart from its stops, and so has `start_counts` too."""
     (times, place), _ = merge_ranks(np.r_[start, stop])
-    starts, stops = np.split(place, 2)
-    starting = np.bincount(starts, counts, len(times))[1:]
+    starts, stops = np.split(place, [len(start)])
+    starting = np.bincount(starts, counts if start_counts is None else start_counts, len(times))
+    starting[0] = 0
     censored = np.bincount(stops, counts * ~event, len(times))
     gaps = np.diff(times)
     one_tick_apart = gaps < 1.5 * gaps.min(initial=np.inf)
+    earlier = np.r_[0, censored[:-1] * one_tick_apart]
+    later = np.r_[censored[1:] * one_tick_apart, 0]
+    adjacent = 0.0
+    if start_counts is None:
+        adjacent = counts[1:] @ ((starts[1:] == stops[:-1]) & ~event[:-1])
     return LateStarts(
         rows=starting.sum(),
-        resuming=np.minimum(starting, censored[1:]).sum(),
-        by_chance=np.minimum(starting, censored[:-1] * one_tick_apart).sum(),
+        resuming=np.minimum(starting, censored).sum(),
+        by_chance=np.minimum(starting, np.maximum(earlier, later)).sum(),
+        adjacent=adjacent,
     )
 
 
 def refuse_split_rows(consequence: str) -> NoReturn:
     raise DataError(
         "These (start, stop] rows look like pieces of longer follow-up, since many start just as "
-        f"a censored one stops. Taken as separate people, {consequence}. Pass each person's id as "
-        "`subject`; if every row is a different person, the row's number will do."
+        f"another stops. Taken as separate people, {consequence}. Pass each person's id as "
+        "`subject` (from a scan, as `cluster`). If every row is a different person, the row's "
+        "number will do."
     )
 
 

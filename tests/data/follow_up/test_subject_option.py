@@ -71,14 +71,16 @@ def test_irregular_subjects_are_named():
     d = pd.DataFrame(rows, columns=["id", "start", "stop", "event"]).assign(
         treated=np.arange(9) % 2
     )
-    with pytest.warns(UserWarning) as caught:
-        printed = repr(js.logrank(FORMULA, d, subject="id"))
-    for note in ("overlap in time: 1 (nested)", "follow-up: 1 (away)", "an event: 1 (risen)"):
-        assert note in printed
-    assert ["nested" in str(w.message) or "risen" in str(w.message) for w in caught] == [True] * 2
-    recurrent = d[d.id != "nested"].assign(treated=0)
-    assert "(risen)" in repr(js.kaplan_meier(FORMULA, recurrent, subject="id", cluster="id"))
-    with pytest.warns(UserWarning, match=r"overlap in time: 4"):
-        js.rates("Surv(stop, event) ~ 1", d.assign(event=d.stop == 9), subject="id")
+    with pytest.raises(js.DataError, match=r"overlap in time: 1 \(nested\).*as `cluster`"):
+        js.cox(FORMULA, d, subject="id")
+    with_gap = pd.concat([d.loc[[0, 1, 5, 6]], d.loc[[2]]])
+    assert "follow-up: 1 (away)" in repr(js.logrank(FORMULA, with_gap, subject="id"))
+    recurrent = d[d.id != "nested"]
+    for estimator in (js.logrank, js.kaplan_meier):
+        with (
+            pytest.warns(UserWarning, match=r"after an event: 1 \(risen\)"),
+            pytest.raises(js.DataError, match="Drop those rows"),
+        ):
+            estimator(FORMULA, recurrent, subject="id")
     with pytest.raises(js.DataError, match="`subject` needs all rows"):
         js.cox(FORMULA, js.scan(d), subject="id")

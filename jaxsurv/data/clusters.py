@@ -1,0 +1,46 @@
+"""Check that no coefficient rests on one cluster, whose own variation a sandwich cannot see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.columns import Columns
+from jaxsurv.errors import DataError, quoted
+
+_ROWS_TRIED_FIRST = 1000
+_MOST_CELLS = 1 << 24
+
+
+def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.ndarray) -> None:
+    """Raise if columns that describe whole clusters single out one with several events."""
+    if sample.cluster is None or len(sample.cluster.levels) * len(names) > _MOST_CELLS:
+        return
+    codes = sample.cluster.codes
+    several_events = np.bincount(codes, sample.row_counts * sample.event) > 1
+    if not several_events.any():
+        return
+    example = np.empty(len(several_events), int)  # a row of each cluster
+    example[codes] = np.arange(len(codes))
+
+    def of_whole_clusters(column: np.ndarray) -> bool:
+        parts = (slice(_ROWS_TRIED_FIRST), slice(None))
+        return all(np.array_equal(column[rows], column[example[codes[rows]]]) for rows in parts)
+
+    traits = {
+        name: column[example]
+        for name, column in zip(names, x.T, strict=True)
+        if of_whole_clusters(column) and np.ptp(column[example] * 1.0)
+    }
+    if not traits:
+        return
+    table = np.column_stack([*traits.values()]).astype(float)
+    table = (table - table.mean(axis=0)) / table.std(axis=0)
+    directions, sizes, _ = np.linalg.svd(table, full_matrices=False)
+    leverage = 1 / len(table) + np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
+    if (alone := several_events & (leverage > 1 - 1e-9)).any():
+        raise DataError(
+            f"Cluster `{sample.cluster.levels[np.argmax(alone)]}` alone decides an effect of "
+            f"{quoted(traits)}, so its robust error would be far too small. Pool that level with "
+            "another, or put the column in `strata()`."
+        )
