@@ -14,7 +14,9 @@ from jaxsurv.data.formula.evaluation import evaluate
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.missing import complete_rows, find_gaps
 from jaxsurv.data.formula.terms import columns_alone
+from jaxsurv.data.formula.variables import Variables
 from jaxsurv.data.given import Column
+from jaxsurv.data.row_labels import row_labels
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import (
     Cells,
@@ -45,19 +47,47 @@ class NewRows(NamedTuple):
     labels: pd.Index
 
 
+class Sampling(NamedTuple):
+    """How the fitted rows stand for people, so that a population can be read in the same way."""
+
+    # The columns behind the outcome and any weights, counts, cluster and subject. None stands
+    # for an array or an expression.
+    columns: Mapping[str, list[str] | None]
+    # For a file too old to say whether rows had counts: how many subjects were fitted.
+    unexplained_n: int | None = None
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Sampling":
+        columns: dict[str, list[str] | None] = {}
+        for key in ("weights", "counts", "cluster", "subject", "start", "time", "event"):
+            if sources := sample.sources.get(key):
+                names = [source.column_name for source in sources if source is not None]
+                plain = [name for name in names if name is not None]
+                columns[key] = plain if len(plain) == len(sources) else None
+        return cls(columns)
+
+
 @dataclass(frozen=True)
 class Encoder:
     design: DesignSpec
     strata: pd.Index | None  # the fitted levels
     sources: Mapping[str, list[Expression | None]]  # None where the fit was given an array
     context: Context
+    sampling: Sampling
 
     @classmethod
     def of(cls, design: DesignSpec, sample: Sample) -> "Encoder":
         levels = None if sample.strata is None else sample.strata.levels
         needed = ("strata", "offset", "start", "time")
         sources = {key: value for key, value in sample.sources.items() if key in needed}
-        return cls(design, levels, sources, sample.context)
+        return cls(design, levels, sources, sample.context, Sampling.of(sample))
+
+    @property
+    def variables(self) -> Variables:
+        read = self.context.columns_of
+        offsets = [source for source in self.sources.get("offset", []) if source is not None]
+        tied = tuple(source for source in offsets if self.design.variables.keys() & read([source]))
+        return Variables(self.design, tied, self.context)
 
     def columns(self, beside: bool = False) -> list[str]:
         """Name the columns that a prediction reads, or only those `beside` the design."""
@@ -113,7 +143,7 @@ class Encoder:
         beside = [source for listed in sources.values() for source in listed if source]
         ready = None if beside else self._as_it_stands(newdata)
         table = self.table(newdata if ready is None else pd.DataFrame(index=range(len(ready))))
-        labels = pd.RangeIndex(len(table)) if table.index is None else table.index
+        labels = row_labels(newdata, len(table), table.index)
         for key, value in given.items():
             if key in needs and (value is None) == (None in sources[key]):
                 raise DataError(

@@ -18,7 +18,7 @@ from jaxsurv.data.formula.meanings import learning_calls
 from jaxsurv.data.formula.terms import parse_terms, spell, term_label
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.formula.time_effects import TimeEffects
-from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.new_rows import Encoder, Sampling
 from jaxsurv.errors import DataError
 
 Saved = Mapping[str, Any]
@@ -148,6 +148,7 @@ def dump_encoder(encoder: Encoder) -> dict[str, Any]:
         "design": dump_design(encoder.design),
         "strata": encoder.strata,
         "sources": {key: [s and s.text for s in listed] for key, listed in sources.items()},
+        "sampling": list(encoder.sampling),
     } | _dump_context(encoder.context, _written(sources))
 
 
@@ -158,7 +159,8 @@ def load_encoder(saved: Saved, supplied: Supplied) -> Encoder:
     }
     design, written = load_design(saved["design"], supplied), _written(sources)
     own = _load_context(_from_format_1(saved, written, saved["design"]), written, supplied)
-    return Encoder(design, saved["strata"], sources, design.context.joined(own))
+    sampling = Sampling(*saved.get("sampling", [{}]))
+    return Encoder(design, saved["strata"], sources, design.context.joined(own), sampling)
 
 
 def dump_basis(basis: TimeBasis) -> dict[str, Any]:

@@ -79,19 +79,17 @@ def test_one_row_has_its_own_curves_errors_after_loading(robust, varying, tmp_pa
     fit.save(tmp_path / "fit.jsurv")
     row = cohort().head(1).assign(treated=1)
     expected = fit.survival(row, TIMES)
-    for found in (
-        fit.standardised_survival(row, TIMES),
-        js.load(tmp_path / "fit.jsurv").standardise(row).survival(TIMES),
-    ):
-        close([found.estimate, found.se], [expected.estimate, expected.se], 1e-7)
+    found = js.load(tmp_path / "fit.jsurv").standardise(row).survival(TIMES)
+    close([found.estimate, found.se], [expected.estimate, expected.se], 1e-7)
 
 
 def test_another_population_adds_its_own_sampling_error():
     fit = js.cox("Surv(time, event) ~ age + treated", cohort(), robust=True)
     others = pd.DataFrame({"age": np.linspace(30, 90, 25), "treated": 1})
-    fixed, found = fit.standardised_survival(others, TIMES), fit.standardise(others).survival(TIMES)
-    close(found.estimate, fixed.estimate)
-    close(found.se**2, fixed.se**2 + fit.survival(others, TIMES).estimate.var(axis=0) / 25, 1e-7)
+    once, twice = (fit.standardise(pd.concat([others] * k)).survival(TIMES) for k in (1, 2))
+    each = fit.survival(others, TIMES).estimate
+    close([once.estimate[0], twice.estimate[0]], [each.mean(axis=0)] * 2)
+    close((once.se**2 - twice.se**2)[0], each.var(axis=0) * (1 / 25 - 1 / 50), 1e-7)
 
 
 def test_many_times_of_a_smooth_effect_are_interpolated_closely():
@@ -124,7 +122,8 @@ def test_row_order_counts_and_split_follow_up_change_nothing(frame):
     close(counted, figures(js.cox(formula, repeated), repeated), 1e-6)
     pieces = split_follow_up(frame, [2.5, 5])
     whole = js.cox(formula, pieces, subject="subject")
-    close(figures(whole, pieces.drop_duplicates("subject")), figures(fit, frame), 1e-6)
+    for rows in (pieces, pieces.drop_duplicates("subject")):
+        close(figures(whole, rows), figures(fit, frame), 1e-6)
 
 
 def test_the_result_keeps_its_own_rows_and_pickles():
@@ -147,8 +146,8 @@ def test_doubtful_requests_warn_and_bad_ones_raise():
     with pytest.warns(UserWarning, match="`extend=True`"):
         assert np.isnan(fit.standardise(data).survival([10, 999]).estimate[0]).tolist() == [0, 1]
     assert np.isfinite(fit.standardise(data, extend=True).survival([999]).se).all()
-    with pytest.warns(UserWarning, match="`data` is not its rows"):
-        js.cox("Surv(time, event) ~ age", data, weights="w").standardise(data.assign(age=50))
+    with pytest.raises(js.DataError, match=r"`data` lacks `w`.*`weights=1`"):
+        js.cox("Surv(time, event) ~ age", data, weights="w").standardise({"age": [50, 60]})
     for call, message in (
         (lambda: fit.standardise(data, {"treated": [0, 1]}), "reads no column `treated`"),
         (lambda: fit.standardise(data, {"stage": ["I", "IV"]}), "level unseen in the fit"),
@@ -162,7 +161,7 @@ def test_doubtful_requests_warn_and_bad_ones_raise():
             call()
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 @pytest.mark.parametrize("model", ["cox", "parametric", "discrete_hazard"])
 def test_intervals_cover_the_populations_values(model):
     """The effect varies so much with x that errors which ignored its sampling would fail."""

@@ -10,6 +10,7 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.fitting.holding import Fitting
+from jaxsurv.results.curves import Target
 
 MOST_DEFAULT_TIMES = 256
 
@@ -28,6 +29,11 @@ class Averager:
 
     cov: np.ndarray
     fitting: Fitting | None  # None unless the fitted rows are in memory
+
+    @property
+    def target(self) -> Target | None:
+        """The cause or state that the predictions are of, if there are several."""
+        return None
 
     def default_times(self, rows: NewRows) -> tuple[np.ndarray, float | None]:
         """Give the times and, if they are all the jumps of a step curve, where that begins."""

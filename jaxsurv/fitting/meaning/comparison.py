@@ -1,7 +1,8 @@
 """Average a fit's predictions over a population, under each setting of some columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from numbers import Real
 from typing import ClassVar
@@ -12,7 +13,7 @@ import pandas as pd
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.data.population import Population
-from jaxsurv.data.sample import Sample
+from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.errors import DataError, quietly, require_choice, warn
 from jaxsurv.fitting.meaning.averaging import Average, Averager
 from jaxsurv.memory import require_memory
@@ -55,6 +56,7 @@ class Comparison(Reported):
     _level: float
     _extend: bool
     _alerts: tuple[str, ...]
+    _devices: Addresses = ()  # those of the fit
     _OWN: ClassVar[str]
 
     def difference(self, times: Numbers = None) -> Curves:
@@ -77,9 +79,10 @@ class Comparison(Reported):
         labels = self._population.labels
         spans = span and (np.full(len(labels), span[0]), np.full(len(labels), span[1]))
         value = value if quantity.endswith("survival") else _risk(value)
-        return curves.probability_curves(
+        found = curves.probability_curves(
             quantity, times, value, se, labels, conf, self._level, spans
         )
+        return replace(found, _target=self._averager.target)
 
     def _means(self, tau: float, of_risk: bool) -> pd.DataFrame:
         value, se = (part[:, 0] for part in self._estimate(_horizon(tau), _each, area=True))
@@ -129,6 +132,12 @@ class Comparison(Reported):
     def _estimate(
         self, times: np.ndarray, summary: Summary, area: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
+        with back_on(self._devices) if self._devices else nullcontext():
+            return self._averaged(times, summary, area)
+
+    def _averaged(
+        self, times: np.ndarray, summary: Summary, area: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         averager, share, arms = self._averager, self._population.share, self._arms()
         end = np.inf if self._extend else min(map(averager.end, arms))
         if (times > end).any():
@@ -149,13 +158,20 @@ class Comparison(Reported):
 
     def _variance(self, average: Average) -> np.ndarray:
         averager, share = self._averager, self._population.share
+        counts, unit = self._population.counts, self._population.unit
         sampling = share[:, None] * (average.by_row - share @ average.by_row)
+        sampling /= np.sqrt(counts[:, None])
         if (influence := averager.influence(average)) is None:
-            return np.maximum(averager.variance(average), 0) + np.sum(sampling**2, axis=0)
+            of_population = np.sum(_totals(unit, sampling, 0) ** 2, axis=0)
+            return np.maximum(averager.variance(average), 0) + of_population
         assert averager.fitting is not None
-        return _sum_of_squares(
-            averager.fitting.task.sample, influence, sampling, self._population.position
-        )
+        sample = averager.fitting.task.sample
+        if sample.cluster is None and sample.resampled is not None:
+            influence = _totals(sample.resampled.codes, influence, 0)
+        # A fitted unit moves both the fit and the population. Any other moves only the population.
+        totals = _totals(unit, sampling, len(influence))
+        totals[: len(influence)] += influence
+        return np.sum(totals**2, axis=0)
 
     def _report(self) -> Report:
         population, labels = self._population, self._population.labels
@@ -185,15 +201,6 @@ def _combined(averages: list[Average], slopes: np.ndarray) -> Average:
     return Average(*(reduce(np.add, own) for own in zip(*parts, strict=True)))
 
 
-def _sum_of_squares(
-    sample: Sample, influence: np.ndarray, sampling: np.ndarray, position: np.ndarray
-) -> np.ndarray:
-    """A fitted row moves both the fit and the population. Any other row is independent."""
-    known, where = position >= 0, position[position >= 0]
-    if sample.cluster is not None:
-        np.add.at(influence, sample.cluster.codes[where], sampling[known])
-    else:
-        influence[where] += sampling[known] / np.sqrt(sample.row_counts[where, None])
-        if (subjects := sample.resampled) is not None:
-            influence = np.column_stack([np.bincount(subjects.codes, own) for own in influence.T])
-    return np.sum(influence**2, axis=0) + np.sum(sampling[~known] ** 2, axis=0)
+def _totals(unit: np.ndarray, values: np.ndarray, least_units: int) -> np.ndarray:
+    """Add up ``[rows, m]`` values within units: ``[units, m]``."""
+    return np.column_stack([np.bincount(unit, column, least_units) for column in values.T])

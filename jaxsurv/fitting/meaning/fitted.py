@@ -66,13 +66,15 @@ class Explained(HoldsRows, Interpreted):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        cluster: Column = None,
     ) -> Any:
         """Average the predictions for a population, as if everyone had each setting in turn.
 
         Args:
-            data: a row for each of n patients: the fitted ones, some of them, or others.
+            data: the fitted patients, some of them, or others. Any weights, counts, clusters and
+                subjects are read from it, under the names that the fit used.
             settings: the values to give one or more columns; all combinations are taken.
-            weights: a column name or ``[n]``. The fitted rows have the fit's own by default.
+            weights, cluster: a column name or ``[n]``, in place of the fit's columns.
             extend: whether to carry a Cox curve past its stratum's follow-up, or give NaN there.
             strata, offset: values for the rows, if the fit was given these as arrays.
 
@@ -94,9 +96,11 @@ class Explained(HoldsRows, Interpreted):
         self._refuse_if_shared("`standardise`")
         self._warn_if_unusual()
         self._averager()  # a model may refuse
-        arrays = {"strata": strata, "offset": offset}
+        arrays = {"strata": strata, "offset": offset, "cluster": cluster}
         population = Population.of(encoder, self._covariates(), data, settings, weights, arrays)
-        return self._comparison()(self._averager, population, level, extend, self._alerts)
+        return self._comparison()(
+            self._averager, population, level, extend, self._alerts, self._devices
+        )
 
     def _comparison(self) -> type[Comparison]:
         return self._STANDARDISED
@@ -107,16 +111,21 @@ class Explained(HoldsRows, Interpreted):
             cause = "is not linear in its columns" if design.names else "has no covariates"
             raise DataError(f"This model {cause}, so it has no ratios. Use `summary` or `delta`.")
         if of_hazards and ratio == "time_ratio":
+            if self._with_design("A ratio").variables.offsets:
+                raise DataError(
+                    "The offset reads a covariate, and acts on time rather than on the hazard. "
+                    "`report` gives time ratios; for a hazard ratio, divide two rows' `hazard`."
+                )
             return Contrasts(*self._contrast_parts(self._on_hazard_scale(), "hazard_ratio"))
         return Contrasts(*self._contrast_parts(self._estimates, ratio))
 
     def _contrast_parts(self, estimates: Estimates, ratio: str) -> tuple:
         self._warn_if_unconverged()
-        design, rows = self._with_design("A ratio").design, self._covariates()
+        variables, rows = self._with_design("A ratio").variables, self._covariates()
         evidence = Evidence([estimates], self.converged or bool(estimates.infinite.any()))
         timing = (self._time_effects, self._event_times())
         copies, alerts = [] if rows is None else [rows], self._alerts
-        return Variables(design), evidence, ratio, *timing, copies, alerts, self._without
+        return variables, evidence, ratio, *timing, copies, alerts, self._without
 
     def _anova(self) -> pd.DataFrame:
         self._warn_if_unconverged()
