@@ -25,7 +25,8 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit
         fits: two or more, with the same coefficients. A spline or `scale` of an imputed column
             must have its knots or constants stated, so that all the fits share them.
         df_complete: the degrees of freedom without missing values. By default the events less the
-            parameters, as R's mice takes for a Cox fit; infinity gives Rubin's of 1987.
+            parameters, as R's mice takes for a Cox fit, and for several causes each one's own.
+            Infinity gives Rubin's of 1987.
 
     Example:
         >>> imputed = [cohort.assign(bmi=cohort.bmi + noise) for noise in np.eye(3, len(cohort))]
@@ -43,18 +44,19 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit
     if len({fit.n for fit in listed}) > 1:
         warn("The fits differ in their numbers of rows. Check that every gap was imputed.")
     if df_complete is None:
-        df_complete = max(float(np.mean([fit.n_events - fit.df for fit in listed])), 1.0)
-    if not (isinstance(df_complete, Real) and df_complete > 0):
+        complete = np.maximum(np.mean([_residual_df(fit) for fit in listed], axis=0), 1.0)
+    elif isinstance(df_complete, Real) and df_complete > 0:
+        complete = np.full(len(first.coef), float(df_complete))
+    else:
         raise DataError(f"`df_complete` must be a positive number; got {df_complete!r}.")
-    return PooledFit(len(listed), float(df_complete), tuple(listed))
+    return PooledFit(len(listed), float(complete.min(initial=np.inf)), tuple(listed), complete)
 
 
-def _learnt(fit: Fit) -> dict[str, str]:
-    """Describe the knots, centres and scales that its terms took from the rows."""
-    designs = [] if fit._encoder is None else [fit._encoder.design]
-    bases = {} if fit._time_effects is None else fit._time_effects.bases
-    designs += [basis.design for basis in bases.values() if basis.design is not None]
-    return {call: repr(state) for own in designs for call, state in own.context.state.items()}
+def _residual_df(fit: Fit) -> np.ndarray:
+    """Give each coefficient's events, less the parameters fitted to the same events: ``[p]``."""
+    events = fit._events_by_coefficient()
+    _, model, sizes = np.unique(events, return_inverse=True, return_counts=True)
+    return events - fit.df * sizes[model] / len(events)
 
 
 def _require_alike(first: Fit, fit: Fit, number: int) -> None:
@@ -71,12 +73,12 @@ def _require_alike(first: Fit, fit: Fit, number: int) -> None:
         )
     if fit._header[:1] != first._header[:1] and "~" in first._header[0]:
         raise DataError(f"Fit {number} has another formula than the first. Use one for all.")
-    mine, theirs = _learnt(first), _learnt(fit)
+    mine, theirs = first._learnt(), fit._learnt()
     if odd := [call for call in mine if mine[call] != theirs.get(call)]:
         raise DataError(
             f"{quoted(odd)} took other knots or constants from data set {number} than from the "
             "first, so the coefficients differ in meaning. State them, as in "
-            "`ns(x, knots=[3, 4], bounds=[1, 6])` or `I(x - 3.5)`."
+            "`ns(x, knots=[3, 4], bounds=[1, 6])`, `I(x - 3.5)` or `knots=[...]`."
         )
     if not (fit.converged or fit.infinite):
         raise ConvergenceError(f"Fit {number} did not converge. {' '.join(fit._alerts[:1])}")
@@ -90,12 +92,13 @@ class PooledFit(Reported, Interpreted):
 
     Attributes:
         m: the number of imputations.
-        df_complete: the degrees of freedom without missing values.
+        df_complete: the degrees of freedom without missing values; for several causes, the least.
     """
 
     m: int
     df_complete: float
     _fits: Sequence[Fit]
+    _df_by_coefficient: np.ndarray
     _INSTEAD: ClassVar = dict.fromkeys(
         ("survival", "incidence", "standardise", "save"),
         "Only coefficients are pooled. Call it on each imputation's fit.",
@@ -141,7 +144,7 @@ class PooledFit(Reported, Interpreted):
 
     @property
     def _evidence(self) -> Evidence:
-        return Evidence([fit._estimates for fit in self._fits], True, self.df_complete)
+        return Evidence([fit._estimates for fit in self._fits], True, self._df_by_coefficient)
 
     @property
     def _alerts(self) -> tuple[str, ...]:
@@ -149,7 +152,7 @@ class PooledFit(Reported, Interpreted):
 
     def _joined(self, parts: Sequence[Evidence]) -> Evidence:
         converged = all(part.converged for part in parts)
-        return Evidence([part.first for part in parts], converged, self.df_complete)
+        return Evidence([part.first for part in parts], converged, self._df_by_coefficient)
 
     def _contrasts(self, of_hazards: bool = False) -> Contrasts:
         parts = [fit._contrasts(of_hazards) for fit in self._fits]

@@ -40,7 +40,7 @@ class Evidence:
 
     fits: Sequence[Estimates]
     converged: bool = True
-    df_complete: float = np.inf
+    df_complete: np.ndarray | float = np.inf  # one number, or one for each coefficient
 
     @property
     def first(self) -> Estimates:
@@ -61,9 +61,14 @@ class Evidence:
         apart = values - values.mean(axis=0)
         return values.mean(axis=0), within, (1 + 1 / m) * apart.T @ apart / max(m - 1, 1)
 
-    def intervals(self, contrast: np.ndarray, level: float) -> pd.DataFrame:
-        """Tabulate ``[rows, p]`` contrasts. `status` says why one has no ordinary estimate."""
-        values, m = np.array([contrast @ fit.values for fit in self.fits]), len(self.fits)
+    def intervals(
+        self, contrast: np.ndarray, level: float, known: np.ndarray | float = 0.0
+    ) -> pd.DataFrame:
+        """Tabulate ``[rows, p]`` contrasts, plus any `known` part.
+
+        `status` says why one has no ordinary estimate.
+        """
+        values, m = np.array([known + contrast @ fit.values for fit in self.fits]), len(self.fits)
         cov = np.mean([fit.cov for fit in self.fits], axis=0)
         estimate, within = values.mean(axis=0), np.sum(contrast @ cov * contrast, axis=1)
         between = (1 + 1 / m) * values.var(axis=0) * m / max(m - 1, 1)
@@ -77,7 +82,7 @@ class Evidence:
             z, share, critical = estimate / se, between / se**2, critical_value(level)
             df, p = np.full(len(z), np.inf), two_sided_p(z)
             if m > 1:
-                df = self._barnard_rubin(np.nan_to_num(share))
+                df = self._barnard_rubin(np.nan_to_num(share), touched)
                 critical = scipy.special.stdtrit(df, (1 + level) / 2)
                 p = 2 * scipy.special.stdtr(df, -np.abs(z))
         rest = "ok" if self.converged else "not converged"
@@ -86,8 +91,9 @@ class Evidence:
         status = np.select([aliased, infinite > 0], ["aliased", "infinite"], rest)
         return pd.DataFrame(table | {"status": status})
 
-    def _barnard_rubin(self, share: np.ndarray) -> np.ndarray:
-        complete = self.df_complete
+    def _barnard_rubin(self, share: np.ndarray, touched: np.ndarray) -> np.ndarray:
+        """A contrast takes the least `df_complete` of the coefficients that it has `touched`."""
+        complete = np.where(touched, self.df_complete, np.max(self.df_complete)).min(axis=-1)
         observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
         return 1 / (share**2 / (len(self.fits) - 1) + 1 / observed)
 
@@ -114,7 +120,7 @@ class Evidence:
         t = df * (len(self.fits) - 1)
         with np.errstate(divide="ignore"):
             if df == 1:
-                rest = self._barnard_rubin(increase / (1 + increase))
+                rest = self._barnard_rubin(increase / (1 + increase), used)
             elif t > 4:
                 rest = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
             else:

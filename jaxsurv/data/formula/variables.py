@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula import coding
+from jaxsurv.data.formula.context import Context
 from jaxsurv.data.formula.design_spec import DesignSpec, factors_of
-from jaxsurv.data.formula.evaluation import Evaluation
+from jaxsurv.data.formula.evaluation import Evaluation, evaluate
 from jaxsurv.data.formula.expressions import Expression, from_tree
 from jaxsurv.data.formula.terms import Term, special_kind, term_label
-from jaxsurv.data.tables.columns import Cells, cells_of
-from jaxsurv.errors import DataError, suggestion
+from jaxsurv.data.tables.columns import Cells, cells_of, numbers
+from jaxsurv.data.tables.sparse import side_by_side
+from jaxsurv.errors import DataError, quoted, suggestion
 from jaxsurv.term_names import find_terms
 
 SPLINES = ("ns", "bs", "cr", "cs", "cc", "poly", "s")
@@ -58,6 +60,8 @@ def spline_argument(factor: Expression) -> Expression | None:
 @dataclass(frozen=True)
 class Variables:
     design: DesignSpec
+    offsets: tuple[Expression, ...] = ()  # those that read a variable of the design
+    offset_context: Context = field(default_factory=Context)
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -74,7 +78,7 @@ class Variables:
         for factor, columns in self._columns.items():
             sharing = [f for f, own in self._columns.items() if set(own) & set(columns)]
             alone = len(columns) == 1 and all(self._columns[f] == columns for f in sharing)
-            if alone and (len(sharing) > 1 or self._is_wide(factor)):
+            if alone and (len(sharing) > 1 or self._is_wide(factor) or self._offsets_of(columns)):
                 found.append(self._column(columns[0]))
             elif (argument := spline_argument(factor)) is not None:
                 found.append(Variable(argument, argument.label, (factor,), None))
@@ -151,10 +155,38 @@ class Variables:
                 raise DataError(
                     f"Cannot code `{term_label(term)}` at these values. Make it a column; refit."
                 )
-            x[:, positions] = np.column_stack(list(made[term].values()))
+            x[:, positions] = side_by_side([*made[term].values()], len(labels))[:]
         if not np.isfinite(x).all():
             raise DataError(f"The terms in `{variable.name}` are undefined at some of the values.")
         return x
+
+    def is_plain(self, variable: Variable) -> bool:
+        """Whether it enters the model only as it stands, so that its effect is a straight line."""
+        return variable.is_factor and not self.offsets_of(variable)
+
+    def offsets_of(self, variable: Variable) -> list[Expression]:
+        return self._offsets_of(self.design.context.columns_of([variable.source]))
+
+    def _offsets_of(self, columns: Iterable[str]) -> list[Expression]:
+        wanted, read = set(columns), self.offset_context.columns_of
+        return [offset for offset in self.offsets if wanted & set(read([offset]))]
+
+    def offset(self, offsets: Iterable[Expression], settings: Settings) -> np.ndarray:
+        """Add up some of the `offsets` at these settings: ``[rows]``."""
+        given = {v.source.column_name: pd.Series(values) for v, values in settings.items()}
+        labels = pd.RangeIndex(len(next(iter(given.values()))))
+        total = np.zeros(len(labels))
+        for offset in offsets:
+            names = self.offset_context.columns_of([offset])
+            if lacking := [name for name in names if name not in given]:
+                raise DataError(
+                    f"This ratio depends on `offset({offset.text})`, and so on {quoted(lacking)}. "
+                    "Ask for a column's own ratio, and write each column's part of the offset as "
+                    "a separate `offset(...)`. Or divide two rows' `hazard`."
+                )
+            cells = Cells({name: cells_of(given[name]) for name in names}, labels)
+            total += numbers(evaluate(offset, cells, self.offset_context, labels), "offset")
+        return total
 
     def _coded(self, factor: Expression, values: pd.Series) -> Any:
         """`C(x, contrasts)` is still applied, so that the levels get their contrasts."""

@@ -128,8 +128,8 @@ class Contrasts:
         return levels[0 if main is None else int(np.argmin(x[:, main].any(axis=1)))]
 
     def is_linear(self, variable: Variable, grid: Grid) -> bool:
-        if variable.is_factor or not self.copies:
-            return variable.is_factor
+        if self.variables.is_plain(variable) or not self.copies:
+            return self.variables.is_plain(variable)
         points = self.spanning(variable)
         rises = self.matrix(variable, [Pair(at, points[0]) for at in points[1:]], grid, [Moment(1)])
         slopes = rises[:, 0] / (np.array(points[1:]) - points[0])[:, None]
@@ -137,14 +137,17 @@ class Contrasts:
 
     def origin(self, variable: Variable, remedy: str) -> float:
         """Give the value from which a linear effect's step is taken."""
-        return 0.0 if variable.is_factor else self.quantiles(variable, [0.5], remedy)[0]
+        if self.variables.is_plain(variable):
+            return 0.0
+        return self.quantiles(variable, [0.5], remedy)[0]
 
     def spanning(self, variable: Variable) -> list[Any]:
         """Give enough of the observed values to show every bend of an effect."""
         if (levels := self.levels(variable)) is not None:
             return levels
         distinct = np.unique(self._observed(variable)[0])
-        picked = np.linspace(0, len(distinct) - 1, 2 if variable.is_factor else 40).astype(int)
+        points = 2 if self.variables.is_plain(variable) else 40
+        picked = np.linspace(0, len(distinct) - 1, points).astype(int)
         return np.unique(distinct[picked]).tolist()
 
     def moments(self, variable: Variable, smooth: Callable[[], np.ndarray]) -> list[Moment]:
@@ -170,28 +173,33 @@ class Contrasts:
     def matrix(
         self, variable: Variable, pairs: Sequence[Pair], grid: Grid, moments: Sequence[Moment]
     ) -> np.ndarray:
-        """Give the log ratios' contrasts: ``[grid's combinations, moments, pairs, parameters]``."""
+        """Give the log ratios' contrasts: ``[grid's combinations, moments, pairs, p + 1]``.
+
+        After the multipliers of the p parameters comes the change in the offset.
+        """
         effects = self.evidence.first.effects
         cells = np.prod([2.0 * len(pairs), len(moments), *map(len, grid.values())])
         require_memory(cells * (24 * len(effects) + 500), "These ratios", "Pass fewer values.")
         groups, sides = list(combinations(grid)), [side for pair in pairs for side in pair]
         settings = {m: [group[m] for group in groups for _ in sides] for m in grid}
-        x = self.variables.encode(variable, {variable: sides * len(groups), **settings})
+        settings = {variable: sides * len(groups), **settings}
+        x = self.variables.encode(variable, settings)
+        offset = self.variables.offset(self.variables.offsets_of(variable), settings)
         change = (x[0::2] - x[1::2]).reshape(len(groups), 1, len(pairs), -1)
         if self.effects is not None:
             times = [self.event_times[0] if at.time is None else at.time for at in moments]
             multipliers = self.effects.multipliers(np.array(times, float))
             change = change[..., self.effects.columns] * multipliers[:, None]
-        contrast = np.zeros((len(groups), len(moments), len(pairs), len(effects)))
-        contrast[..., effects] = change
+        contrast = np.zeros((len(groups), len(moments), len(pairs), len(effects) + 1))
+        contrast[..., np.flatnonzero(effects)] = change
+        contrast[..., -1] = (offset[0::2] - offset[1::2]).reshape(len(groups), 1, len(pairs))
         return contrast
 
     def ratios(
         self, contrast: np.ndarray, level: float, evidence: Evidence | None = None
     ) -> pd.DataFrame:
-        table = (evidence or self.evidence).intervals(
-            contrast.reshape(-1, contrast.shape[-1]), level
-        )
+        rows = contrast.reshape(-1, contrast.shape[-1])
+        table = (evidence or self.evidence).intervals(rows[:, :-1], level, known=rows[:, -1])
         with np.errstate(over="ignore"):
             return np.exp(table[["estimate", "lower", "upper"]]).join(table[["p", "status"]])
 
@@ -213,7 +221,9 @@ class Contrasts:
             first, *others = self.spanning(variable)
             pairs = [Pair(value, first) for value in others] or pairs
         contrast = self.matrix(variable, pairs, varied | rest, moments[:: len(moments) // 12 + 1])
-        contrast = contrast.reshape(len(list(combinations(varied))), -1, contrast.shape[-1])
+        contrast = contrast.reshape(len(list(combinations(varied))), -1, contrast.shape[-1])[
+            ..., :-1
+        ]
         apart = contrast[1:] - contrast[:1]
         apart[np.abs(apart) <= 1e-12 * np.abs(contrast).max(axis=(0, 1))] = 0
         name = f"Interaction of {variable.name} with {', '.join(m.name for m in tested)}"

@@ -1,7 +1,7 @@
 """Hazard ratios of a model in which they change with time and with the other covariates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -138,8 +138,8 @@ class CurvedContrasts(Contrasts):
                 )
                 fits.append(Estimates((), {}, np.nan_to_num(values), cov, cov, lacking, none, none))
             settled = evidence.converged and not evidence.infinite.any()
-            own = replace(evidence, fits=fits, converged=settled)
-            tables.append(super().ratios(np.eye(len(fits[0].values)), level, own))
+            own = Evidence(fits, settled, float(np.min(evidence.df_complete)))
+            tables.append(super().ratios(np.eye(len(values), len(values) + 1), level, own))
         return pd.concat(tables, ignore_index=True)
 
     def interaction(
