@@ -1,10 +1,11 @@
 """What every fitted regression model has in common."""
 
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine import delta
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.engine.penalties import unpenalised
@@ -31,9 +33,6 @@ from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_PRINTED, _PRINTED_OF_MANY = 1000, 30
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
@@ -133,7 +132,7 @@ class Fit(Reported, Explained):
 
     @property
     def tests(self) -> pd.DataFrame:
-        """The likelihood-ratio, Wald and score tests that all covariate effects are zero."""
+        """The likelihood-ratio, Wald and score tests of no effects; if `robust`, the last two."""
         return test_table(self._tests)
 
     @property
@@ -146,11 +145,14 @@ class Fit(Reported, Explained):
 
         Returns:
             A row per coefficient: ``coef``, ``se``, ``z``, ``p``, ``lower`` and ``upper``, then
-            exp(coef) with its limits. A robust fit adds ``model_se``. If anything is aliased,
-            infinite or unconverged, a ``status`` column says so. A step of a varying effect is a
-            change from the first period; ``period_hazard_ratio`` has the period's own ratio.
+            exp(coef) with its limits. A robust fit adds ``model_se``, which is NaN with weights. If
+            anything is aliased, infinite or unconverged, a ``status`` column says so. A step of a
+            varying effect is a change from the first period; ``period_hazard_ratio`` has the
+            period's own ratio.
         """
-        return self._marked(self._coefficients.summary(level))
+        table = self._marked(self._coefficients.summary(level))
+        # The inverse information follows the scale of sampling weights.
+        return table.assign(model_se=np.nan) if self._weighted and self.robust else table
 
     def wald(self, hypothesis: object, value: object = 0.0) -> Test:
         """Test Lβ = value with the covariance in use (Wald 1943).
@@ -201,17 +203,6 @@ class Fit(Reported, Explained):
         return pd.DataFrame(
             {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
         )
-
-    def plot_forest(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """Draw the printout's ratios, and return the axes. `report().plot()` is fit to print."""
-        from jaxsurv.results.plots import plot_forest
-
-        if self._ratio is None or not self._estimates.effects.any():
-            raise DataError("This fit has no ratios to draw. Use `summary`.")
-        table = self._marked(self._coefficients.as_read(level))
-        if not (shown := self._estimates.effects & ~in_smooths(self._estimates.names)).any():
-            raise DataError("This fit has only smooth terms. Draw `hazard_ratio(variable).plot()`.")
-        return plot_forest(table[shown], self._ratio, level, ax)
 
     def profile_intervals(
         self, terms: str | Iterable[str] | None = None, level: float = 0.95
@@ -288,6 +279,13 @@ class Fit(Reported, Explained):
         """Count the events that inform each coefficient: ``[p]``."""
         return np.full(len(self._estimates.names), self.n_events)
 
+    def _learnt(self) -> dict[str, str]:
+        """Describe, by name, the knots, centres and scales that give coefficients their meaning."""
+        designs = [] if self._encoder is None else [self._encoder.design]
+        bases = {} if self._time_effects is None else self._time_effects.bases
+        designs += [basis.design for basis in bases.values() if basis.design is not None]
+        return {call: repr(state) for d in designs for call, state in d.context.state.items()}
+
     def _anova(self) -> pd.DataFrame:
         return with_smooths(super()._anova(), self._estimates, self.smooths)
 
@@ -301,10 +299,33 @@ class Fit(Reported, Explained):
         saved["layout"] = self._layout and saving.dump_layout(self._layout)
         saved |= self._saved(times)
         if self._encoder is not None:
-            saved["encoder"] = dump_encoder(self._encoder)
+            saved["encoder"] = dump_encoder(self._encoder_without_ids(self._encoder))
         if held is not None:
             saved |= {"kind": f"shared {saved['kind']}", "times": held}
         return saved
+
+    def _without_ids(self, groups: Groups) -> pd.Index:
+        """Give the labels to save for groups of the fitted rows: none that names a patient."""
+        if not self._task().sample.are_people(groups):
+            return groups.levels
+        column = re.escape(str(groups.levels.name))
+        if any(re.search(rf"\b{column}\)?\[", name) for name in self._estimates.names):
+            raise DataError(
+                f"Coefficients are named after single patients, by `{groups.levels.name}`, and a "
+                "file must hold no ids. Refit with those as `cluster` or in `frailty()`."
+            )
+        names = [f"patient {number + 1}" for number in range(len(groups.levels))]
+        return pd.Index(names, name=", ".join(map(str, groups.levels.names)))
+
+    def _encoder_without_ids(self, encoder: Encoder) -> Encoder:
+        if self._in_memory is None:
+            return encoder
+        sample = self._in_memory.task.sample
+        if sample.subject is not None:
+            self._without_ids(sample.subject)
+        if sample.strata is None or encoder.strata is None:
+            return encoder
+        return replace(encoder, strata=self._without_ids(sample.strata))
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         """Give the model's `kind` and its own part of a file, to be shared if there are `times`."""
@@ -397,8 +418,8 @@ class Fit(Reported, Explained):
                 f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
             ]
         for key, test in self._tests.items():
-            if test.df and (self._has_likelihood or key != "likelihood_ratio"):
-                robust = " (robust)" * (self.robust and key != "likelihood_ratio")
+            if test.df and not (self.robust and key == "likelihood_ratio"):
+                robust = " (robust)" if self.robust else ""
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
         ratio = self._ratio if self._estimates.effects.any() else None

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import __version__
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, without_ids
 from jaxsurv.results.writing import replacing
 
 VERSION = 2
@@ -37,7 +37,9 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return tagged("array", len(arrays) - 1)
     if isinstance(value, float) and not np.isfinite(value):
         return tagged("float", repr(value))
-    if value is None or isinstance(value, bool | int | float | str):
+    if isinstance(value, str):
+        return without_ids(value)
+    if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and key != "$" for key in value):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows, per_row
+from jaxsurv.data.tables import groups as tables
 from jaxsurv.data.tables.comparisons import positions
 from jaxsurv.engine.devices import back_on
 from jaxsurv.errors import DataError, listing, quietly, refuse_rows, require_choice
@@ -279,12 +280,16 @@ class FrailtyFit(Fit):
             raise DataError("A frailty fit has no file to share. Share its predictions instead.")
         (table, increments), reference = self._baselines.baseline, self._reference
         limited = self._groups.estimated and (self.converged or self.infinite)
+        groups = self._groups
+        if isinstance(self._baselines, Fitted):
+            fitted = tables.Groups(self._baselines.marginal.codes, groups.levels)
+            groups = groups._replace(levels=self._without_ids(fitted))
         return {
             "kind": "frailty",
             "ties": self.ties,
             "reference": [reference.centre, reference.offset, reference.mean_weight],
             "scale": self._scale,
-            "groups": list(self._groups),
+            "groups": list(groups),
             "uncertainty": list(self._uncertainty()),
             "table": vars(table),
             "increments": list(increments),
