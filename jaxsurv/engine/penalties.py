@@ -56,6 +56,16 @@ class Quadratic(Penalty):
         return float(theta @ self.matrix @ theta) / 2, self.matrix @ theta, self.matrix
 
 
+@dataclass(frozen=True, eq=False)
+class Scaled(Penalty):
+    penalty: Penalty
+    factor: float
+
+    def smooth_part(self, theta: np.ndarray, evaluation: Evaluation) -> SmoothPart:
+        value, slope, hessian = self.penalty.smooth_part(theta, evaluation)
+        return self.factor * value, self.factor * slope, self.factor * hessian
+
+
 @kernel()
 def _derivatives(function: UserFunction, back: Array, theta: Array) -> tuple[Array, Array, Array]:
     def value(theta: Array) -> Array:

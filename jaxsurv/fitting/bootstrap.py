@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.newton import Solution
+from jaxsurv.engine.penalties import Scaled
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.memory import require_memory
@@ -16,6 +17,7 @@ from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
 
 _MOST_REPLICATES = 10_000_000
+_MOST_FAILED = 0.01  # more would take a real part of a 2.5% tail away
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,6 +26,7 @@ class Bootstrap(Reported):
 
     Attributes:
         n_failed: the replicates without a finite, converged estimate, which summaries leave out.
+            If they are over 1%, errors and limits are NaN.
     """
 
     n_failed: int
@@ -40,14 +43,19 @@ class Bootstrap(Reported):
     def se(self) -> pd.Series:
         """The standard deviation of the replicates."""
         with np.errstate(invalid="ignore"):
-            return self.replicates.std().rename("se")
+            return self._usable.std().rename("se")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Give ``coef``, ``se`` and the percentile limits ``lower`` and ``upper``."""
         critical_value(level)
         with np.errstate(invalid="ignore"):
-            lower, upper = (self.replicates.quantile((1 + sign * level) / 2) for sign in (-1, 1))
+            lower, upper = (self._usable.quantile((1 + sign * level) / 2) for sign in (-1, 1))
         return pd.DataFrame({"coef": self._coef, "se": self.se, "lower": lower, "upper": upper})
+
+    @property
+    def _usable(self) -> pd.DataFrame:
+        too_many = self.n_failed > _MOST_FAILED * len(self._values)
+        return self.replicates * np.nan if too_many else self.replicates
 
     def _report(self) -> Report:
         header = [f"{len(self._values):,} resamples of {self._unit}, {self.n_failed:,} failed"]
@@ -80,6 +88,8 @@ def bootstrap(
     sample = task.sample
     if sample.grouped is not None and sample.cluster is None:
         raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
+    sample.require_independent_rows("they would be resampled apart")
+    replace(sample, cluster=sample.resampled).require_units()
     if solution.infinite.any():
         raise ConvergenceError("An infinite estimate has no bootstrap. Refit with a `penalty`.")
     rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
@@ -89,11 +99,12 @@ def bootstrap(
             bar.update()
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
-    if failed:
+    if failed > _MOST_FAILED * replicates:
         remedy = "Pool rare levels" if has_factors else "Use fewer parameters"
         warn(
-            f"{failed} of {replicates} bootstrap replicates have no finite estimate and are left "
-            f"out, so the spread is understated. {remedy}, or add a `penalty`.",
+            f"{failed} of {replicates} bootstrap replicates have no finite estimate. The rest "
+            f"would understate the spread, so errors and limits are NaN. {remedy}, or add a "
+            "`penalty`.",
             ConvergenceWarning,
         )
     units = "rows" if sample.resampled is None else "clusters"
@@ -104,6 +115,8 @@ def bootstrap(
 def _refit(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
     failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
     objective = task.objective.recounted(counts)
+    if isinstance(task.penalty, Scaled):
+        task = replace(task, penalty=Scaled(task.penalty.penalty, sample.mean_weight))
     essential = task.free & (
         True if task.effects is None or not task.effects.any() else task.effects
     )

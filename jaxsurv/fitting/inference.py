@@ -34,6 +34,10 @@ _UNSETTLED = "The choice of smoothness did not settle. Use a smaller `k`, or `ns
 _NO_NULL = (
     "The likelihood-ratio and score tests are not available: the null model did not converge."
 )
+_NO_WALD_TEST = (
+    "The joint Wald test is not available: with under two clusters for each coefficient, its p "
+    "would be far too small. Use the score test."
+)
 _NO_VARIANCE = (
     "Standard errors and Wald tests are not available: the information at these values is not "
     "positive definite."
@@ -100,7 +104,8 @@ def estimate(
             start if init is None and max_iter else init,
         )
     elif penalty is not None:
-        task = penalise(task, penalty, layout)
+        sampled = robust and task.sample.weights is not None
+        task = penalise(task, penalty, layout, task.sample.mean_weight if sampled else None)
     advice = Advice(task, penalty, robust, user_written=layout is not None)
     solution, at_null = _solve(task, init, max_iter)
     if (spike := spikes(task, solution)).any():
@@ -148,6 +153,8 @@ def estimate(
     tested = effects & task.free & (not smooths)  # these have tests of their own
     df = int(tested.sum())
     tests = dict.fromkeys(("likelihood_ratio", "wald", "score"), Test(np.nan, df))
+    if robust and 0 < sample.clustering[1] < 2 * df:
+        notes.append(_NO_WALD_TEST)
     if not ((solution.infinite | estimates.on_bound)[tested].any() or notes) and df:
         own = cov if tested.all() else cov[np.ix_(tested, tested)]
         tests["wald"] = quadratic_test(solution.theta[tested], own, "Wald test")
@@ -155,7 +162,7 @@ def estimate(
         notes.append(_NO_NULL)
     elif null is not None and df:
         tests["score"] = score_test(task, null, tested, robust, penalty is not None)
-        if not (robust and sample.weights is not None):
+        if not robust:
             tests["likelihood_ratio"] = Test(
                 2 * (null.loss - point.loss),
                 df if penalty is None else size - np.sum(~effects & ~task.aliased),
@@ -190,12 +197,6 @@ def estimate(
 
 def _variance_notes(sample: Sample, df: int) -> list[str]:
     notes = []
-    if sample.weights is not None:
-        notes.append("With sampling weights, errors and tests are robust.")
-    elif df:
-        notes.append("The likelihood-ratio test assumes the model, and that rows are independent.")
-    if sample.cluster is None and sample.start is not None:
-        notes.append("Rows count as independent: pass `cluster` if a subject has several.")
     if sample.cluster is not None and len(sample.cluster.levels) < max(30, 2 * df):
         notes.append("With so few clusters, robust standard errors tend to be too small.")
     return notes

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.parameters import Layout, UserFunction, apply_to_parameters
-from jaxsurv.engine.penalties import Firth, FromFunction, Penalised, Quadratic, unpenalised
+from jaxsurv.engine.penalties import Firth, FromFunction, Penalised, Quadratic, Scaled, unpenalised
 from jaxsurv.engine.protocols import Penalty, PyTree
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.task import Task
@@ -36,8 +36,12 @@ def _chosen(task: Task, option: PenaltyOption, layout: Layout | None) -> Penalty
     raise DataError(f'`penalty` must be a number ≥ 0, a function or "firth"; got {option!r}.')
 
 
-def penalise(task: Task, option: PenaltyOption, layout: Layout | None) -> Task:
-    return with_penalty(task, _chosen(task, option, layout))
+def penalise(
+    task: Task, option: PenaltyOption, layout: Layout | None, weight: float | None
+) -> Task:
+    """The penalty is multiplied by any sampling weights' scale, so that the fit ignores that."""
+    penalty = _chosen(task, option, layout)
+    return with_penalty(task, penalty if weight is None else Scaled(penalty, weight))
 
 
 def with_penalty(task: Task, penalty: Penalty) -> Task:

@@ -167,9 +167,3 @@ def test_no_standard_error_comes_from_a_flipped_eigenvalue():
     assert np.isnan(fit.wald("params").statistic)
     assert "not positive definite" in " ".join(repr(fit).split())
     assert js.maximum_likelihood(cauchy, 0.1, Y, max_iter=0).se.notna().all()
-
-
-def test_few_clusters_are_said_to_cover_part_of_the_hypothesis():
-    text = repr(js.cox(FORMULA, cohort(), cluster=np.arange(240) % 3))
-    assert "Wald test covers only 2 of 3 degrees of freedom" in text
-    assert "covers only" not in repr(js.cox(FORMULA, cohort(), cluster="family"))

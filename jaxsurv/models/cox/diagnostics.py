@@ -56,12 +56,12 @@ def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series 
     if kind == "schoenfeld":
         values, index = _schoenfeld(state, convert), sample.labels[sample.event]
     elif kind == "scaled-schoenfeld":
-        values = _schoenfeld(state, convert @ cov * sample.n_events)
+        values = _schoenfeld(state, convert @ cov * (sample.mass @ sample.event))
         index = sample.labels[sample.event]
         values += estimates.values
     else:
         if kind == "dfbetas":
-            cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov)))
+            cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov) * sample.mean_weight))
         values = state.score_residuals(convert if kind == "score" else convert @ cov)
         index = sample.index
         if kind != "score" and sample.weights is not None:
@@ -103,9 +103,7 @@ def schoenfeld_trend(
     basis = np.column_stack([np.ones(len(both)), *ns(both, knots=knots).values()])
     fitted, shown = basis[: len(time)], basis[len(time) :]
     bread = np.linalg.pinv((fitted.T * mass) @ fitted)
-    # The weights' scale is in the covariance that scaled the residuals; take it out again.
     coef = estimates.values[column]
-    residual = coef + (residual - coef) * mass.sum() / sample.n_events
     trend = bread @ (fitted.T @ (mass * residual))
     variance = mass.sum() * estimates.cov[column, column]
     se = standard_errors(shown, variance * bread)

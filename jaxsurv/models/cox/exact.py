@@ -16,7 +16,7 @@ from jaxsurv.engine.chain_rule import linear_predictor
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.pooled import PooledEvaluation
-from jaxsurv.engine.protocols import Block, PyTree
+from jaxsurv.engine.protocols import Block, Evaluation, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
@@ -97,7 +97,7 @@ def _split_score(loss: ExactLoss, theta: Array, block: Block, times: _Times) -> 
 
     def column(x: Array) -> tuple[Array, Array]:
         mean = (sum_over_events(x, sets) + forward(x)) / count
-        return mean, backward(mean)[0] - x * slopes
+        return mean, backward(mean * times.emphasis)[0] - x * slopes
 
     means, residuals = lax.map(column, cast(Dense, block.design).x)
     return means.T, residuals.T
@@ -163,6 +163,6 @@ class ExactState(State):
         of = self._objective
         return np.asarray(_split_score(of.loss, self.theta, of.rows.blocks[0], of.shared)[0])
 
-    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
+    def emphasised(self, emphasis: np.ndarray) -> Evaluation:
         shared = self._objective.shared._replace(emphasis=emphasis)
-        return replace(self._objective, shared=shared)(self.theta).curvature.hessian
+        return replace(self._objective, shared=shared)(self.theta)

@@ -69,19 +69,22 @@ def cox(
         cluster: groups of dependent rows, for the robust variance.
         weights: sampling weights.
         counts: how many identical subjects each row stands for.
-        subject: whose each (start, stop] row is. Overlaps, gaps and rows after an event are then
-            reported. Without `cluster`, a sandwich or a bootstrap keeps a subject's rows together.
+        subject: whose each (start, stop] row is. Overlaps are then refused, and gaps and rows
+            after an event reported. Without `cluster`, a sandwich or a bootstrap keeps a subject's
+            rows together.
         frailty: groups that share a random effect, or a dict of ``groups``, ``distribution`` and
             ``variance``. In a formula, ``frailty(g, distribution="gamma", variance=None)``. The
             distribution may be ``"gaussian"``; the variance is estimated unless it is given.
-        varying: terms whose effects change with time, each mapped to a list of cut points or to
-            a formula in ``t``, as in ``{"age": [365, 730], "sex": "ns(t, df=3)"}``.
+        varying: terms whose effects change with time, each mapped to a list of cut points, to a
+            formula in ``t``, or to a spline's degrees of freedom, as in
+            ``{"age": [365, 730], "sex": "log(t)", "bmi": 3}``.
         log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. `init` then gives
             `params`, as any pytree.
         penalty: subtracted from the log-likelihood: a number λ for the ridge λ/2 Σβ² on the
             covariate effects, a smooth function of the parameters as `delta` takes, or ``"firth"``.
-        robust: whether to use the sandwich variance; by default, with `cluster` or `weights`.
-            Curves then take their errors from the influence function, baseline included.
+            Sampling weights are first scaled to average 1 over the events.
+        robust: whether to use the sandwich variance; by default, with `cluster`, `weights` or
+            events that recur. Curves and tests are then robust too.
         init: starting coefficients, as ``[p]`` values or a dict by name.
         max_iter: the most steps to take; 0 evaluates the model at `init`.
         merge_times: whether times that differ only by round-off count as tied.

@@ -11,8 +11,9 @@ from jaxsurv.binning import bin_rows, rank
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import invert
-from jaxsurv.engine.protocols import Block, Curvature
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation
 from jaxsurv.engine.runtime.spill import spilling
+from jaxsurv.engine.sandwich import from_totals
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import State
@@ -48,7 +49,7 @@ def time_scale(problem: Problem, transform: str | Callable[[np.ndarray], ArrayLi
 
 @jax.enable_x64(True)
 def proportionality(
-    state: State, transform: Any, estimates: Estimates, effects: TimeEffects | None
+    state: State, transform: Any, estimates: Estimates, effects: TimeEffects | None, robust: bool
 ) -> dict[str, Test]:
     """Score-test adding x·g(t) to the model, for each term and for all."""
     problem, scale = state.problem, time_scale(state.problem, transform)
@@ -56,33 +57,64 @@ def proportionality(
     scale = (scale - np.average(scale, weights=problem.event_count[:times])) / (np.ptp(scale) or 1)
     emphasis = blocks.widen(scale, len(problem.sets.continues))
 
-    def at_own_event(block: Block) -> np.ndarray:
-        sets = block.outcome
-        return block.weight * np.where(sets.event & (sets.last >= 0), emphasis[sets.last], 0)
-
     with spilling():
-        plain, mixed, squared = (state.weighted_information(emphasis**k) for k in range(3))
+        constant, trend = state.emphasised(np.ones_like(emphasis)), state.emphasised(emphasis)
+        plain, mixed = constant.curvature.hessian, trend.curvature.hessian
+        squared = state.emphasised(emphasis**2).curvature.hessian
         if problem.sample.scanned:
             _require_same_rows(plain, state.evaluation.curvature)
         expected = (emphasis * problem.event_weight)[:times] @ state.event_means()[:times]
         if effects is None:
-            score = state.design_total(at_own_event) - expected
+            score = (
+                state.design_total(lambda block: block.weight * _at_event(emphasis, block))
+                - expected
+            )
         else:
             mass = problem.sample.mass[problem.sample.event]
             weighted = (x * emphasis[when, None] for x, when in state.events())
             score = mass @ np.concatenate(list(weighted)) - expected
-    variance = squared - mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free) @ mixed
+        explained = mixed @ invert(Curvature(plain, np.abs(np.diag(plain))), free)
+        variance = squared - explained @ mixed
+        is_new = variance.diagonal() > _EXPLAINED * squared.diagonal()
+        if robust:
+            variance = _robust_variance(state, emphasis, constant, trend, explained)
     tests = {}
     for name, columns in _tested(estimates, effects).items():
-        used = [column for column in columns if free[column]]
-        if used:
-            own, block = score[used], variance[np.ix_(used, used)]
-            if effects is not None:
-                kept = block.diagonal() > _EXPLAINED * squared.diagonal()[used]
-                own, block = own[kept], block[np.ix_(kept, kept)]
-            statistic, df = quadratic_form(own, block) if len(own) else (np.nan, 0)
+        if free[list(columns)].any():
+            used = [at for at in columns if free[at] and (effects is None or is_new[at])]
+            block = variance[np.ix_(used, used)]
+            statistic, df = quadratic_form(score[used], block) if used else (np.nan, 0)
             tests[name] = Test(statistic if df else np.nan, df)
     return tests
+
+
+def _at_event(emphasis: np.ndarray, block: Block) -> np.ndarray:
+    """Give each row the emphasis of the time at which it fails, or zero if it is censored."""
+    sets = jax.device_get(block.outcome)
+    return np.where(sets.event & (sets.last >= 0), emphasis[sets.last], 0)
+
+
+def _robust_variance(
+    state: State,
+    emphasis: np.ndarray,
+    constant: Evaluation,
+    trend: Evaluation,
+    explained: np.ndarray,
+) -> np.ndarray:
+    """Give the sandwich of the trend's score, less the part that estimating β takes up."""
+    no_risk_sets, size = state.emphasised(np.zeros_like(emphasis)), len(explained)
+
+    def residuals(block: Block) -> np.ndarray:
+        of_trend, of_constant, schoenfeld = (
+            np.asarray(point.score_block(block))[:, :size]
+            for point in (trend, constant, no_risk_sets)
+        )
+        # `emphasised` weights the time at risk, but leaves the row's own failure at full weight.
+        of_trend = of_trend + (_at_event(emphasis, block) - 1)[:, None] * schoenfeld
+        return of_trend - of_constant @ explained.T
+
+    totals = constant.rows.score_totals(residuals)
+    return from_totals(np.eye(size), totals, state.problem.sample.cluster is not None)
 
 
 def _tested(estimates: Estimates, effects: TimeEffects | None) -> dict[str, tuple[int, ...]]:

@@ -118,10 +118,10 @@ class State:
         """Give them multiplied on the right by `times`."""
         return self.evaluation.rows.map(self.evaluation.score_block, times)
 
-    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
-        """Sum each time's information, multiplied by its ``[padded times]`` emphasis."""
+    def emphasised(self, emphasis: np.ndarray) -> Evaluation:
+        """Evaluate with each time's risk set multiplied by its ``[padded times]`` emphasis."""
         objective = replace(self._pooled.objective, events=self.problem.event_weight * emphasis)
-        return PooledEvaluation(objective, self.theta).curvature.hessian
+        return PooledEvaluation(objective, self.theta)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Give ``[nodes, p]`` coefficients, and the ``[times, nodes]`` weights that mix them."""

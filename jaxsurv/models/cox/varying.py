@@ -14,7 +14,7 @@ from jaxsurv.engine.assembly import add_to_cells
 from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation, SecondOrder, curvature_pass
-from jaxsurv.engine.protocols import Block, Objective, PyTree, Sums
+from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.losses.cox.likelihood import Cox, Times
 from jaxsurv.losses.cox.varying import Course, VaryingCox
@@ -205,9 +205,9 @@ class VaryingState(State):
         columns = self._objective.varying.columns
         return ((x[:, columns] * self.multipliers[at], at) for x, at in self.problem.events())
 
-    def weighted_information(self, emphasis: np.ndarray) -> np.ndarray:
+    def emphasised(self, emphasis: np.ndarray) -> Evaluation:
         objective = replace(self._objective, events=self.problem.event_weight * emphasis)
-        return VaryingEvaluation(objective, self.theta).curvature.hessian
+        return VaryingEvaluation(objective, self.theta)
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         (multipliers, mixing), p = self._objective.nodes, len(self.problem.standardiser.scale)

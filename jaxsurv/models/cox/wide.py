@@ -49,6 +49,7 @@ class Reduced(NamedTuple):
     def widened(self, design: DesignSpec, ridge: float) -> CoxFit:
         """Beyond the span, only the penalty says anything of the coefficients."""
         fit, basis, small = self.fit, self.basis, self.fit._estimates
+        ridge *= fit._reference.mean_weight if fit.robust else 1
         model_cov: Any = LowRank(basis, small.model_cov - np.eye(len(small.cov)) / ridge, 1 / ridge)
         cov: Any = LowRank(basis, small.cov, 0.0) if fit.robust else model_cov
         none = np.zeros(len(basis), bool)

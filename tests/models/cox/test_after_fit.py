@@ -74,11 +74,20 @@ def test_curves_equal_survfit(case, source):
 @pytest.mark.parametrize("source", IN_MEMORY, indirect=True)
 def test_diagnostics_equal_r(case, source):
     fit = fit_of(case, source)
+    as_in_r = fit
+    if case["weights"]:  # R takes them as counts here, so its figures follow their scale
+        rows = source(cohort())
+        as_in_r = js.cox(case["formula"], rows, ties=case["ties"], weights="w", robust=False)
+    scale = np.average(cohort().w, weights=cohort().event) if case["weights"] else 1
     for kind, expected in case["residuals"].items():
         ours = fit.residuals(kind)
+        if kind == "scaled-schoenfeld":
+            ours = fit.coef + (ours - fit.coef) / scale
+        elif kind == "dfbetas":
+            ours = ours * np.sqrt(scale)
         close(ours[:20] if "schoenfeld" in kind else ours[::8], expected, 1e-6, 1e-8)
     for transform, expected in case["zph"].items():
-        table = fit.test_ph(transform)
+        table = as_in_r.test_ph(transform)
         assert list(table.index) == ["age", "treated", "stage", "global"]
         close(table, expected, 1e-7)
     close(fit.concordance(), case["concordance"])

@@ -23,7 +23,8 @@ def test_grid(case, source):
     close(fit.se, np.sqrt(np.diag(case["cov"])), 1e-8)
     close([fit.loglik_null, fit.loglik], case["loglik"], 1e-11)
     close(fit.tests.statistic[["wald", "score"]], [case["wald"], case["score"]], 1e-7)
-    close([fit.aic, fit.bic], [case["aic"], case["bic"]])
+    sampled = case["weights"] and fit.robust  # R's criteria then follow the weights' scale
+    close([fit.aic, fit.bic], [np.nan] * 2 if sampled else [case["aic"], case["bic"]])
 
 
 @pytest.mark.parametrize("case", ANSWERS["formulas"], ids=lambda case: case["terms"])

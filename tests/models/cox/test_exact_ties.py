@@ -148,21 +148,25 @@ def test_counts_sandwich_and_diagnostics(ties):
     rows = d.loc[d.index.repeat(d.k)]
     x, beta = rows.x.to_numpy(float), fit.coef["x"]
     # Each time contributes (failed - expected)(x - mean) to a row's score.
-    residuals, by_time = np.zeros(len(x)), []
+    shares, by_time = [], []
     for at_risk, failing in risk_set_masks(rows.t, rows.e):
 
         def loss(score, at_risk=at_risk, failing=failing):
             return enumerated(ties, score[at_risk], np.ones(at_risk.sum()), failing[at_risk])
 
         surprise = -finite_gradient(loss, beta * x)
-        residuals += surprise * (x - (failing - surprise) @ x / failing.sum())
+        shares.append(surprise * (x - (failing - surprise) @ x / failing.sum()))
         information = np.diff([loss((beta + h) * x) for h in (-1e-3, 0, 1e-3)], 2)[0] / 1e-6
         by_time.append((rows.t[failing].iloc[0], surprise @ x, information))
+    residuals = np.sum(shares, axis=0)
     close(fit.residuals("score").loc[rows.index, "x"], residuals, 1e-6, 1e-8)
     time, score, information = np.transpose(by_time)
     close(fit.se, np.linalg.norm(residuals) / information.sum(), 1e-5)
     variance = time**2 @ information - (time @ information) ** 2 / information.sum()
-    close(fit.test_ph("identity").statistic["x"], (time @ score) ** 2 / variance, 1e-4)
+    plain = js.cox("Surv(t, e) ~ x", d, ties=ties, counts="k")
+    close(plain.test_ph("identity").statistic["x"], (time @ score) ** 2 / variance, 1e-4)
+    trends = (time - time @ information / information.sum()) @ np.array(shares)
+    close(fit.test_ph("identity").statistic["x"], (time @ score) ** 2 / (trends @ trends), 1e-4)
 
 
 @pytest.mark.long
