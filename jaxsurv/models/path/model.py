@@ -65,6 +65,7 @@ def cox_path(
     """Fit a Cox model by the lasso or the elastic net, along a path of penalties.
 
     As glmnet does, it minimises -loglik / n + λ Σ factor · (α |b| + (1 - α) b² / 2).
+    With `subject`, n and the columns' variances count each person once.
 
     Args:
         formula, data: as in `cox`. The ``[n, p]`` covariates may be a SciPy sparse matrix.
@@ -109,6 +110,7 @@ def cox_path(
     rows = gather(formula, data, per_row | {"subject": subject, "folds": labelled}, several=True)
     whole = make_sample(rows, merge_times)
     whole.require_events()
+    whole.require_subjects("they would change n, and so the strength of the penalty")
     code, kinds = find(whole.kinds_of_event.levels, cause), whole.kinds_of_event
     sample, competing = replace(whole, event=kinds.codes == code), len(kinds.levels) > 1
     if competing and (sample.start is not None or ties == "efron"):

@@ -89,7 +89,7 @@ class CoxPath(Reported):
             hazard = baselines.increments(baseline_name(None, outcome.ties)).hazard
         values = point.theta[0] / self._scale + 0.0
         level = float(rows.standardiser.centre @ values + outcome.offset_centre)
-        facts = (float(lam), float(-point.loss[0] * outcome.sample.mass.sum()), solved, self._cause)
+        facts = (float(lam), float(-point.loss[0] * rows.solver.total), solved, self._cause)
         shown = (self._title, self._header, baselines.table, self._encoder)
         return PathFit(*facts, values, level, hazard, *shown)
 
@@ -102,7 +102,7 @@ class CoxPath(Reported):
             held-out deviance for each row, as in ``cv.glmnet``.
         """
         with self._awake() as rows:
-            loglik = -self._points.loss * rows.outcome.sample.mass.sum()
+            loglik = -self._points.loss * rows.solver.total
         columns = {"nonzero": np.count_nonzero(self._points.theta, axis=1), "loglik": loglik}
         columns |= {"violation": self._violations, "converged": self._converged}
         if "_validation" in vars(self):
@@ -126,8 +126,6 @@ class CoxPath(Reported):
     def _validation(self) -> Validation:
         with self._awake() as rows:
             sample = rows.outcome.sample
-            if sample.start is not None and sample.subject is sample.cluster is None:
-                warn("Folds take rows as independent. Pass `subject` if a subject has several.")
             folds = DEFAULT_FOLDS if self._folds is None else self._folds
             codes = assign_folds(sample, folds, self._seed)
             total = len(self._lambdas) * (codes.max() + 1)

@@ -38,7 +38,7 @@ class Penalised:
 
     @property
     def solver(self) -> PathSolver:
-        total = float(self.outcome.sample.mass.sum())
+        total = float(self.outcome.sample.share_of_person.sum())
         return PathSolver(self.likelihood, self.x, total, self.tolerance, self.max_iter)
 
     def recounted(self, counts: np.ndarray) -> "Penalised":
@@ -49,9 +49,10 @@ class Penalised:
         """What turns the solver's coefficients into the penalised ones. A fold has its own."""
         if not self.standardise:
             return 1 / self.standardiser.scale
-        if self.outcome.sample.mass.all():
+        sample = self.outcome.sample
+        if sample.mass.all() and sample.subject is None:
             return np.ones(len(self.names))
-        share = self.outcome.sample.mass / self.outcome.sample.mass.sum()
+        share = sample.share_of_person / sample.share_of_person.sum()
         variance = self.x.power_sums(share, 2) - self.x.rmatvec(share[None])[0] ** 2
         return np.sqrt(np.where(variance > 1e-12, variance, 1))
 

@@ -63,7 +63,7 @@ def cross_validate(
 ) -> Validation:
     """A fold's share is the likelihood of all rows, less that of those it was fitted to."""
     sample, losses, solved = whole.outcome.sample, [], np.ones(len(lambdas), bool)
-    weight = np.bincount(folds, sample.mass)
+    weight = np.bincount(folds, sample.share_of_person)
     for fold in range(len(weight)):
         rest = whole.recounted(sample.row_counts * (folds != fold))
         points = rest.path(lambdas, done)

@@ -159,7 +159,7 @@ def test_folds_follow_the_seed_and_keep_a_subject_whole():
     assert np.ptp(folds.groupby("fold").event.sum()) <= 1
     assert np.array_equal(assign_folds(sample, 4, 0), folds.fold)
     assert not np.array_equal(assign_folds(sample, 4, 1), folds.fold)
-    with pytest.warns(UserWarning, match="Pass `subject`"):
+    with pytest.raises(js.DataError, match="id as `subject`"):
         path(formula, cut, folds=3)
     with pytest.raises(js.DataError, match="all of a subject's rows"):
         path(formula, cut, subject="subject", folds=np.arange(len(cut)) % 3)
