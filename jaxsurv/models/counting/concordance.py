@@ -73,12 +73,6 @@ def count_pairs(
 
 
 def summarise(counted: Pairs, sample: Sample) -> pd.Series:
-    # Splitting moves the error by a few per cent, so only plain evidence of it is worth a warning.
-    if sample.cluster is None and sample.late_starts.look_split:
-        warn(
-            "Most late rows start as another stops, but the error takes each row for a subject. "
-            "Pass each subject's id as `cluster`."
-        )
     totals, earned, everyone, rising = counted
     good, ties, pairs = totals
     counts = {"concordant": good, "discordant": pairs - good - ties, "tied_risk": ties}
@@ -89,11 +83,17 @@ def summarise(counted: Pairs, sample: Sample) -> pd.Series:
     estimate = (good + ties / 2) / pairs
     everyone *= estimate
     influence = np.subtract(earned, everyone, out=earned)
-    if sample.cluster is not None:
-        influence = np.bincount(sample.cluster.codes[rising], sample.mass[rising] * influence)
+    if sample.resampled is not None:
+        influence = np.bincount(sample.resampled.codes[rising], sample.mass[rising] * influence)
     elif not (sample.weights is sample.counts is None):
         influence *= (sample.row_weights * np.sqrt(sample.row_counts))[rising]
     se = np.sqrt(influence @ influence) / pairs
+    if sample.parts_people:
+        warn(
+            "These rows look like pieces of longer follow-up, so the error is NaN. Pass each "
+            "subject's id as `cluster`."
+        )
+        se = np.nan
     return pd.Series({"estimate": estimate, "se": se} | counts, name="concordance")
 
 

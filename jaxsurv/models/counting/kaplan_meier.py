@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.outcome.subjects import count_subjects
+from jaxsurv.data.sample import LEAST_UNITS, Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.errors import DataError, listing, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
 from jaxsurv.models.counting.subjects import Subjects
@@ -66,7 +67,13 @@ def kaplan_meier(
     critical_value(level)
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
     sample, groups = read_groups(formula, data, per_row, merge_times)
+    if sample.recurrent and sample.cluster is None:
+        raise DataError(
+            "Some subjects have rows after an event, so this curve would be nobody's survival. "
+            "Drop those rows, or use `mean_count` for events that recur."
+        )
     sample = sample.for_variance(robust)
+    _require_clusters_in_each(sample, groups)
     result = KaplanMeier(conf, level, sample.wants_sandwich(robust), sample, groups)._from(given)
     for label, part in zip(result._labels, result._parts, strict=True):
         if (gap := part.first_gap()) is not None:
@@ -76,6 +83,20 @@ def kaplan_meier(
                 "later, so the curve says little beyond it. Pass a later start as `given=`."
             )
     return result
+
+
+def _require_clusters_in_each(sample: Sample, groups: Groups) -> None:
+    """A group's errors come from its own clusters alone."""
+    if sample.cluster is None:
+        return
+    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
+    events = np.bincount(groups.codes, sample.row_counts * sample.event)
+    if (few := (clusters < LEAST_UNITS) & (events > clusters)).any():
+        raise DataError(
+            f"Group {listing(level_labels(groups.levels)[few])} has under {LEAST_UNITS} clusters, "
+            "too few for robust errors. Pool the groups, or leave out `cluster` to describe just "
+            "these clusters."
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -112,7 +133,7 @@ class KaplanMeier(Reported):
             ``se``, ``lower``, ``upper``, and the Nelson-Aalen ``cumulative_hazard`` with its error.
             A subject is not censored where its next row carries on in the same group.
         """
-        self._subjects.warn_if_censoring_is_overcounted()
+        self._subjects.require_known("each would count as censored")
 
         def joined(name: str) -> np.ndarray:
             return np.concatenate([getattr(part, name) for part in self._parts])
@@ -162,9 +183,11 @@ class KaplanMeier(Reported):
             events = np.bincount(part.bins.last, part.counts * part.event)[jumps]
             smooth = Smoother(part.time[jumps], events, (part.begin, part.end), kernel, bandwidth)
             rate[at] = np.maximum(smooth.apply(times, (part.events / part.at_risk)[jumps]), 0)
-            variance[at] = smooth.apply(times, part.increment_variance[jumps], squared=True)
-        if self._sample.cluster is not None:
-            warn("The limits of a smoothed hazard take no account of `cluster`.")
+            variance[at] = smooth.apply(times, (part.events / part.at_risk**2)[jumps], squared=True)
+            for point, window, weights in smooth.windows(times) if self.robust else ():
+                slopes = np.zeros(len(part.time))
+                slopes[np.flatnonzero(jumps)[window]] = weights
+                variance[at, point] = np.sum(part.influence(slopes / part.at_risk) ** 2)
         return curves.hazard_curves(times, rate, np.sqrt(variance), self._labels, self.level)
 
     def quantiles(self, probs: Numbers = (0.25, 0.5, 0.75)) -> pd.DataFrame:
@@ -177,24 +200,27 @@ class KaplanMeier(Reported):
         With (start, stop] rows, `subject` names the subjects, and follow-up runs from a subject's
         entry to the end of its last row. One who changes group counts in each, from entering it.
         """
-        if self._subjects.in_doubt:
-            self._subjects.warn_unknown("each row counts as one subject's whole follow-up")
+        self._subjects.require_known("they would shorten follow-up")
         spells, groups = self._subjects.follow_up(self._given)
         given = self._given if spells.start is None else None
         rows = np.split(np.argsort(groups), np.cumsum(np.bincount(groups, None, len(self._labels))))
         parts = [ProductLimit(spells, part, self.robust, given) for part in rows[:-1]]
         return self._quantiles(parts, 0.5).droplevel("probability")
 
-    def restricted_mean(self, tau: float | None = None, *, convention: str = "r") -> pd.DataFrame:
+    def restricted_mean(
+        self, tau: float | None = None, *, convention: str = "r", extend: bool = False
+    ) -> pd.DataFrame:
         """Estimate the mean of min(T, tau): the area under each curve.
 
         After ``given=t`` it counts from time 0, so it is t more than with R's `start.time`.
 
         Args:
-            tau: the horizon. By default the last time in any group or, with ``"sas"``, each
-                group's last event.
+            tau: the horizon. By default the last time to which every group's curve is known or,
+                with ``"sas"``, each group's last event.
             convention: ``"r"``, or ``"sas"``, which multiplies the variance by m / (m - 1) for m
                 events, as PROC LIFETEST does.
+            extend: whether to assume no events after a group's follow-up ends, as R does, or give
+                NaN for a later `tau`.
 
         Returns:
             A row per group: ``estimate``, ``se``, ``lower``, ``upper`` and ``tau``.
@@ -203,14 +229,16 @@ class KaplanMeier(Reported):
         taus = np.full(len(self._parts), self._horizon(tau))
         if convention == "sas" and tau is None:
             taus[:] = [p.time[p.events > 0].max() if p.n_events else np.nan for p in self._parts]
-        mean, variance, _ = self._means(taus)
+        mean, variance, _ = self._means(taus, extend)
         if convention == "sas":
             pairs = zip(self._parts, taus, strict=True)
             m = np.array([p.counts @ (p.event & (p.time[p.bins.last] <= end)) for p, end in pairs])
             variance = variance * m / np.where(m > 1, m - 1, np.nan)
         return mean_table(mean, np.sqrt(variance), taus, self._labels, self.level)
 
-    def compare_restricted_means(self, tau: float | None = None) -> pd.DataFrame:
+    def compare_restricted_means(
+        self, tau: float | None = None, *, extend: bool = False
+    ) -> pd.DataFrame:
         """Compare each group's restricted mean with the first group's.
 
         Returns:
@@ -222,7 +250,9 @@ class KaplanMeier(Reported):
         """
         if len(self._parts) < 2:
             raise DataError("A comparison needs two or more groups. Name them after `~`.")
-        mean, variance, influence = self._means(np.full(len(self._parts), self._horizon(tau)))
+        mean, variance, influence = self._means(
+            np.full(len(self._parts), self._horizon(tau)), extend
+        )
         shared = np.zeros(len(mean))
         for at, own in enumerate(influence):
             if influence[0] is not None and own is not None:
@@ -339,19 +369,24 @@ class KaplanMeier(Reported):
 
     def _horizon(self, tau: float | None) -> float:
         if tau is None:
-            return max(part.end for part in self._parts)
+            open_ends = [p.end for p in self._parts if p.n and np.isfinite(p.log_loss[-1])]
+            return min(open_ends, default=max(part.end for part in self._parts))
         if not (isinstance(tau, Real) and min(p.begin for p in self._parts) < tau < np.inf):
             raise DataError(f"`tau` must be a finite time after follow-up begins; got {tau!r}.")
         return float(tau)
 
-    def _means(self, taus: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+    def _means(self, taus: np.ndarray, extend: bool) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        require_choice("extend", extend, (True, False))
+        results: list[tuple[float, float, np.ndarray | None]] = []
         for label, part, tau in zip(self._labels, self._parts, taus, strict=True):
-            if part.n and tau > part.end and np.isfinite(part.log_loss[-1]):
+            if part.n and tau > part.end and np.isfinite(part.log_loss[-1]) and not extend:
                 warn(
-                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} "
-                    "assumes no later events. Pass a smaller `tau`."
+                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} is "
+                    "NaN. Pass a smaller `tau`, or `extend=True` to assume no later events."
                 )
-        results = [p.restricted_mean(tau) for p, tau in zip(self._parts, taus, strict=True)]
+                results.append((np.nan, np.nan, None))
+            else:
+                results.append(part.restricted_mean(tau))
         mean, variance, influence = zip(*results, strict=True)
         return np.array(mean), np.array(variance), list(influence)
 

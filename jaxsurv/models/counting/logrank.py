@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, listing, require_choice, warn
+from jaxsurv.errors import DataError, listing, require_choice
 from jaxsurv.models.counting.group_variance import AtRisk, GroupVariance
 from jaxsurv.models.counting.grouping import read_groups
 from jaxsurv.results.testing import Test
@@ -49,8 +49,8 @@ def logrank(
             ``"tarone-ware"`` (√n), ``"peto"`` (∏(1 - d/(n + 1))), or
             ``("fleming-harrington", p, q)``: S^p (1 - S)^q with S just before the time.
         trend: scores for Tarone's one-degree test of trend, as a dict or in group order. True
-            takes the groups' own values if they are numbers, and otherwise 1, 2, ... Unless the
-            groups are numbers, dates or ordered categories, a warning shows the order assumed.
+            takes the groups' own values if they are numbers, and 1, 2, ... for dates or ordered
+            categories. Other groups have no order, and need the dict.
         strata, counts, subject, merge_times: as in `cox`. With `subject`, ``n`` counts people.
         horizon: a time at which to censor everyone.
 
@@ -77,6 +77,11 @@ def compare_groups(sample: Sample, groups: Groups, weighting: object, trend: obj
     if len(groups.levels) < 2:
         raise DataError("The log-rank test needs two or more groups. Name them after `~`.")
     sample.require_events()
+    if sample.recurrent:
+        raise DataError(
+            "Some subjects have rows after an event, and the log-rank test takes events as "
+            "independent. Drop those rows, or use the robust score test of `cox`."
+        )
     bins, counts, size = sample.bins(), sample.row_counts, len(groups.levels)
     at_risk = AtRisk.of(bins, counts, groups.codes, size)
     failing = np.flatnonzero(sample.event)
@@ -154,18 +159,18 @@ def _trend_scores(trend: object, groups: Groups) -> np.ndarray:
     in_order = groups.ordered or (measured and levels.is_monotonic_increasing)
     # Two groups give the same test in either order.
     if by_position and not in_order and len(levels) > 2:
-        _warn_of_assumed_order(levels, scores)
+        _refuse_to_assume_order(levels, scores)
     return scores
 
 
-def _warn_of_assumed_order(levels: pd.Index, scores: np.ndarray) -> None:
+def _refuse_to_assume_order(levels: pd.Index, scores: np.ndarray) -> NoReturn:
     pairs = zip(levels.tolist(), scores, strict=True)
     assumed = listing((f"{level!r}: {score:g}" for level, score in pairs), 20)
     column = levels.name if str(levels.name).isidentifier() else "group"
     other_ways = (
         f", make the groups ordered categories, or write `{column}.map({{...}})` in the formula"
     )
-    warn(
-        f"The groups have no stated order, so the test for trend takes them as {{{assumed}}}. "
-        f"To set it, pass such a dict as `trend`{other_ways * (levels.nlevels == 1)}."
+    raise DataError(
+        "The groups have no stated order, which a test for trend needs. Pass `trend` a dict such "
+        f"as {{{assumed}}}{other_ways * (levels.nlevels == 1)}."
     )

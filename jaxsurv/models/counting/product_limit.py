@@ -77,11 +77,6 @@ class ProductLimit:
     def cumulative_hazard_se(self) -> np.ndarray:
         return np.sqrt(self._variance(1 / self.at_risk))
 
-    @property
-    def increment_variance(self) -> np.ndarray:
-        squares = self.counts * self.event * self.weights ** (2 if self.robust else 1)
-        return np.bincount(self.bins.last, squares, len(self.time)) / self.at_risk**2
-
     def _variance(self, jump: np.ndarray) -> np.ndarray:
         """Give the variance of a running total that one more event raises by `jump`."""
         drift = np.cumsum(jump * self.events / self.at_risk)
@@ -101,13 +96,17 @@ class ProductLimit:
         mean, jump = edges[0] + remaining[0], remaining * self._per_survivor
         if not self.robust:
             return mean, np.sum(remaining * jump * self.events / self.at_risk), None
+        influence = self.influence(-jump)
+        return mean, float(influence @ influence), None if self.cluster is None else influence
+
+    def influence(self, jump: np.ndarray) -> np.ndarray:
+        """Give each cluster's or row's influence on a total that an event raises by `jump`."""
         drift = np.r_[0, np.cumsum(jump * self.events / self.at_risk)]
         first, last = self.bins.first, self.bins.last
-        influence = self.weights * (drift[last + 1] - drift[first] - self.event * jump[last])
+        by_row = self.weights * (self.event * jump[last] - drift[last + 1] + drift[first])
         if self.cluster is None:
-            return mean, self.counts @ influence**2, None
-        by_cluster = np.bincount(self.cluster, self.counts * influence)
-        return mean, float(by_cluster @ by_cluster), by_cluster
+            return np.sqrt(self.counts) * by_row
+        return np.bincount(self.cluster, self.counts * by_row)
 
     def number_at_risk(self, times: np.ndarray, origin: float | None) -> np.ndarray:
         """Count, without weights, the rows at risk; at the `origin`, those that start there too."""

@@ -5,10 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.data.outcome.subjects import count_subjects
+from jaxsurv.data.outcome.subjects import count_subjects, refuse_split_rows
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import merge_times
-from jaxsurv.errors import warn
 
 
 class Subjects:
@@ -38,9 +37,8 @@ class Subjects:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether two rows could be one subject's, and nothing says if they are."""
-        start = self.sample.start
-        return start is not None and not self.known and start.max() >= self.sample.stop.min()
+        """Whether the rows look like pieces of longer follow-up, and nothing says whose."""
+        return self.sample.subject is None and not self.known and self.sample.late_starts.look_split
 
     def count(self, given: float | None) -> np.ndarray:
         """Count the subjects who are in each group, at some time after `given`."""
@@ -50,18 +48,9 @@ class Subjects:
         found = count_subjects(self._ids.codes[kept], counts, self.groups[kept])
         return np.pad(found, (0, self.groups.max() + 1 - len(found)))
 
-    def warn_unknown(self, consequence: str) -> None:
-        cause = (
-            "Nothing says which (start, stop] rows are one subject's"
-            if self._ids is None
-            else f"`{'cluster' if self.sample.subject is None else 'subject'}` does not name "
-            "subjects, since the rows of one overlap in time or differ in their counts"
-        )
-        warn(f"{cause}, so {consequence}. Pass each subject's id as `subject`.")
-
-    def warn_if_censoring_is_overcounted(self) -> None:
-        if not self.known and self.sample.late_starts.look_split:
-            self.warn_unknown("a row counts as censored even if the subject's next row carries on")
+    def require_known(self, consequence: str) -> None:
+        if self.in_doubt:
+            refuse_split_rows(consequence)
 
     def continued(self) -> np.ndarray | None:
         """Mark the rows whose subject carries on in the same group, without a break."""

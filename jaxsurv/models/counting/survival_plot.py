@@ -87,8 +87,9 @@ def draw(
     band = len(parts) <= 3 if band is None else band
     if censoring is None:
         censoring = sum(int(np.count_nonzero(part.censored)) for part in parts) <= 500
+        censoring = censoring and not fit.subjects.in_doubt
     if censoring:
-        fit.subjects.warn_if_censoring_is_overcounted()
+        fit.subjects.require_known("each would get a mark of censoring")
     modelled = None if overlay is None else _predict(pieces[-1], overlay)
     remark = _logrank_text(pieces, per) if logrank else None
     table = numbers.height_of(names) / 72 * (at_risk is not False)

@@ -63,5 +63,5 @@ def test_the_error_of_split_rows_needs_their_subjects():
     d = split_follow_up(D.assign(entry=0), [4.5, 12], "entry", "time", "event")
     outcome, whole = js.Surv(d.entry, d.time, d.event), js.metrics.concordance(OUTCOME, D.age)
     close(js.metrics.concordance(outcome, d.age, cluster=d.subject), whole)
-    with pytest.warns(UserWarning, match="takes each row for a subject"):
-        close(js.metrics.concordance(outcome, d.age).estimate, whole.estimate)
+    with pytest.warns(UserWarning, match="the error is NaN"):
+        close(js.metrics.concordance(outcome, d.age)[:2], [whole.estimate, np.nan])

@@ -162,8 +162,16 @@ def test_difference_and_ratio_of_means():
     close(table.se["difference"], np.hypot(1.553189978, 1.377390041), 1e-8)
     margin = 1.959963985 * np.linalg.norm(means.se / means.estimate)
     close(table.upper["ratio"], table.estimate["ratio"] * np.exp(margin))
-    with pytest.warns(UserWarning, match="assumes no later events"):
-        fit.restricted_mean(50)
+    with pytest.warns(UserWarning, match="`extend=True` to assume no later events"):
+        close(fit.restricted_mean(50).estimate, [26 / 3, np.nan])
+    gained = fit.restricted_mean(50, extend=True).estimate - fit.restricted_mean(35).estimate
+    close(gained, 15 * fit.survival([35]).estimate[:, 0])
+
+
+def test_the_default_horizon_is_one_that_every_group_reaches():
+    d = pd.DataFrame({"t": [1, 2, 3, 1, 5, 9], "e": [1, 0, 0, 1, 1, 0], "g": list("aaabbb")})
+    means = js.kaplan_meier("Surv(t, e) ~ g", d).restricted_mean()
+    close(means[["estimate", "tau"]], [[1 + 2 * 2 / 3, 3]] * 2)
 
 
 def test_agrees_with_a_cox_model_without_covariates():

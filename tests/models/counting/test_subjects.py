@@ -85,20 +85,19 @@ def test_follow_up_that_is_equal_up_to_round_off_is_tied():
     close(fit_rows(*rows).median_follow_up().estimate, 5)
 
 
-@pytest.mark.parametrize(
-    ("options", "cause"), [({}, "Nothing says"), ({"cluster": "family"}, "does not name subjects")]
-)
-def test_rows_whose_subjects_cannot_be_told_warn(options, cause):
+@pytest.mark.parametrize("options", [{}, {"cluster": "family"}])
+def test_rows_whose_subjects_cannot_be_told_give_no_summary_of_people(options):
     fit = js.kaplan_meier(FORMULA, pieces(), **options)
-    for summary in (fit.median_follow_up, fit.table, fit.plot):
-        with pytest.warns(UserWarning, match=f"{cause}.* id as `subject`"):
+    for summary in (fit.median_follow_up, fit.table, lambda: fit.plot(censoring=True)):
+        with pytest.raises(js.DataError, match="id as `subject`"):
             summary()
+    assert not [line for line in fit.plot().lines if line.get_marker() == "|"]
     assert "counts (start, stop] rows" in repr(fit)
 
 
-def test_a_scan_of_split_rows_warns_too():
+def test_a_scan_of_split_rows_is_recognised_too():
     fit = js.kaplan_meier(FORMULA, js.scan(pieces(), block_rows=300))
-    with pytest.warns(UserWarning, match="counts as censored"):
+    with pytest.raises(js.DataError, match="count as censored"):
         fit.table()
 
 

@@ -27,17 +27,17 @@ def statistic(groups="g", data=D, trend=True):
         ("g", lambda: js.scan(D, block_rows=100)),
     ],
 )
-def test_text_warns_with_the_order_taken(groups, data, trend):
-    with pytest.warns(UserWarning, match="{'high': 1, 'low': 2, 'medium': 3}.*dict as `trend`"):
-        found = statistic(groups, data(), trend)
-    close(found, statistic(trend={"high": 1, "low": 2, "medium": 3}))
+def test_text_has_no_order_to_assume(groups, data, trend):
+    with pytest.raises(js.DataError, match=r"`trend` a dict.*{'high': 1, 'low': 2, 'medium': 3}"):
+        statistic(groups, data(), trend)
 
 
-def test_several_columns_warn_and_take_a_dict_of_tuples():
-    with pytest.warns(UserWarning, match=r"\(0, False\): 1, \(0, True\): 2"):
-        found = statistic("treated + I(age > 60)")
+def test_several_columns_need_a_dict_of_tuples():
+    with pytest.raises(js.DataError, match=r"\(0, False\): 1, \(0, True\): 2"):
+        statistic("treated + I(age > 60)")
     scores = {(0, False): 1, (0, True): 2, (1, False): 3, (1, True): 4}
-    close(found, statistic("treated + I(age > 60)", trend=scores))
+    expected = statistic("I(1 + 2 * treated + (age > 60))")
+    close(statistic("treated + I(age > 60)", trend=scores), expected)
 
 
 def test_a_stated_order_does_not_warn(tmp_path):
