@@ -41,7 +41,9 @@ def _penalty(text: str) -> Any:
 
 def _varying(text: str) -> tuple[str, Any]:
     term, _, how = text.partition("=")
-    return term, how if "t" in how else numbers(how)
+    if "t" in how:
+        return term, how
+    return term, int(how) if how.isdecimal() else numbers(how.strip("[],"))
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -86,7 +88,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "type": _varying,
         "action": "append",
         "metavar": "TERM=HOW",
-        "help": "for flexible, a df, as in age=2; otherwise as in age=365,730 or 'age=log(t)'",
+        "help": "a df, as in age=2; cut points, as in age=365, or age=365,730; or 'age=log(t)'",
     },
     "penalty": {"type": _penalty, "help": "a ridge's strength or, for Cox, firth"},
     "init": {"type": numbers, "help": "starting coefficients"},

@@ -14,10 +14,6 @@ def parametric(options: Options) -> Result:
 
 
 def flexible(options: Options) -> Result:
-    for at, (term, how) in enumerate(options.get("varying", [])):
-        if isinstance(how, str) or len(how) != 1 or how[0] % 1:
-            raise DataError(f"Here --varying takes degrees of freedom, such as {term}=2.")
-        options["varying"][at] = term, int(how[0])
     return regression(js.flexible, options)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.indices import require_indices_in_range
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
 from jaxsurv.memory import require_memory
@@ -25,17 +26,23 @@ def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.n
     with jax.enable_x64(True):
         theta = jnp.asarray(at)
         try:
-            count = jax.eval_shape(flat, theta).size
-        except Exception:
-            count = None  # it needs values, as for an `if`, or has a fault that the call will show
-        count = flat(theta).size if count is None else count
+            program = jax.make_jaxpr(flat)(theta)
+        except jax.errors.JAXTypeError:  # it needs values, as for an `if`
+            run, count = flat, flat(theta).size
+        else:
+            count = program.out_avals[0].size
+
+            def run(theta: Array) -> Array:
+                return jax.core.eval_jaxpr(program.jaxpr, program.consts, theta)[0]
+
+            require_indices_in_range("fn", run, theta)
         require_memory(
             8.0 * count * (2.5 * len(at) + 8),
             f"The delta method for {count:,} values and {len(at):,} parameters",
             "Return fewer values from each call.",
         )
         try:
-            jacobian, values = jax.jacfwd(lambda theta: (flat(theta),) * 2, has_aux=True)(theta)
+            jacobian, values = jax.jacfwd(lambda theta: (run(theta),) * 2, has_aux=True)(theta)
         except (TypeError, ValueError, LookupError) as error:
             raise DataError(
                 "JAX cannot differentiate this function. Write it with `jax.numpy`, as in "
