@@ -12,7 +12,7 @@ STEPS = {
     "Kalbfleisch-Prentice baseline": lambda fit, d: len(fit.baseline("kalbfleisch-prentice")),
     "survival of every row at 3 times": lambda fit, d: fit.survival(d, YEARS).upper[0],
     "median of every row": lambda fit, d: len(fit.median_survival(d)),
-    "standardised survival": lambda fit, d: len(fit.standardised_survival(d)),
+    "standardised survival": lambda fit, d: len(fit.standardise(d).survival()),
     "risk difference at 10 times": lambda fit, d: (
         fit.standardise(d, {"x1": [0, 1]}).difference(range(150, 1501, 150)).se[0]
     ),

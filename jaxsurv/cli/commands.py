@@ -15,8 +15,10 @@ from jaxsurv.cli.output import Output, with_notes
 from jaxsurv.data.derived import rows_where, with_columns
 from jaxsurv.data.files.formats import read_table
 from jaxsurv.data.files.options import TextOptions
+from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.tables.columns import Table
 from jaxsurv.errors import DataError, quietly
+from jaxsurv.results.ratio_table import Line, RatioTable
 from jaxsurv.results.report import Report
 
 Options = dict[str, Any]
@@ -117,8 +119,25 @@ def regression(model: Any, options: Options) -> Result:
     if fit._estimates.effects.any() and fit._ratio is None:
         return output, lambda: fit.report(level=level).plot()
     if fit._estimates.effects.any():
-        return output, lambda: fit.plot_forest(level=level)
+        return output, lambda: _printed_ratios(fit, level).plot()
     return output, lambda: _without_covariates(fit, level).plot()
+
+
+def _printed_ratios(fit: Any, level: float) -> RatioTable:
+    """Take the printout's ratios. Unlike `report`, this needs no rows, so a scan will do."""
+    table = fit._marked(fit._coefficients.as_read(level))
+    table = table[fit._estimates.effects & ~in_smooths(fit._estimates.names)]
+    if not len(table):
+        raise DataError("This fit has only smooth terms. Add --report to draw their ratios.")
+    lines = []
+    for name, row in table.iterrows():
+        estimate, lower, upper = (row[f"{fit._ratio}{end}"] for end in ("", "_lower", "_upper"))
+        status = row.get("status", "ok")
+        if status == "ok" and np.isnan(estimate):
+            status = "varies with time"
+        figures = dict(estimate=estimate, lower=lower, upper=upper, p=row["p"], status=status)
+        lines.append(Line(name, name, "", {"": figures}))
+    return RatioTable(lines, fit._ratio, level, [], fit._alerts)
 
 
 def _frailty_facts(fit: Any, level: float) -> Options:
@@ -315,11 +334,10 @@ def demo(options: Options) -> Result:
     ]
 
     def draw() -> Any:
-        ax = fit.plot_forest()
-        ax.plot(
-            np.exp(truth), range(len(truth)), "|", color="C3", markersize=12, label="True value"
-        )
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+        ax = _printed_ratios(fit, 0.95).plot()
+        rows = np.arange(len(truth)) + 0.5
+        marks = ax.plot(np.exp(truth), rows, "|", color="C3", markersize=12, label="True value")
+        ax.legend(handles=marks, loc="upper center", borderaxespad=0, frameon=False, fontsize=9)
         return ax
 
     return Output(table, "\n\n".join(parts)), draw

@@ -177,31 +177,6 @@ def plot_log_minus_log(curves: Bands, ax: Axes | None, band: bool) -> Axes:
     return ax
 
 
-def plot_forest(table: pd.DataFrame, ratio: str, level: float, ax: Axes | None) -> Axes:
-    """Draw exp(coef) and its limits from a coefficient table."""
-    ax = new_axes(ax, height=1.1 + 0.32 * len(table), width=7.5)
-    row = np.arange(len(table))
-    status = table.get("status", pd.Series("ok", table.index))
-    status = status.mask((status == "ok") & table[ratio].isna(), "varies with time")
-    values = table[[ratio, f"{ratio}_lower", f"{ratio}_upper"]].where(status == "ok").to_numpy()
-    ax.axvline(1, color="0.6", linewidth=0.8)
-    ax.hlines(row, values[:, 1], values[:, 2], color="C0")
-    ax.plot(values[:, 0], row, "s", color="C0", markersize=4.5)
-    name = literal(ratio.replace("_", " ").capitalize())
-    ax.set(xscale="log", ylim=(len(table) - 0.4, -0.6), xlabel=f"{name} ({100 * level:g}% limits)")
-    ax.set_yticks(row, [literal(label) for label in table.index])
-    plain_log_axis(ax.xaxis)
-    texts = [
-        "{:.3f} ({:.3f}, {:.3f})".format(*value) if state == "ok" else state
-        for value, state in zip(values, status, strict=True)
-    ]
-    figures = ax.secondary_yaxis("right")
-    figures.set_yticks(row, texts)
-    figures.tick_params(length=0)
-    figures.spines["right"].set_visible(False)
-    return ax
-
-
 def plot_residual_trend(
     time: np.ndarray, residual: np.ndarray, smooth: Bands, coef: float, ax: Axes | None
 ) -> Axes:

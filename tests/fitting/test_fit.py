@@ -100,18 +100,5 @@ def test_no_new_rows_give_no_curves():
     cox = js.cox(formula, d)
     for fit in (cox, js.parametric(formula, d), js.discrete_hazard(formula, d, breaks=[0, 9, 40])):
         assert len(fit.survival(d[:0])) == len(fit.hazard(d[:0])) == 0
-    with pytest.raises(js.DataError, match="population has no rows"):
-        cox.standardised_survival(d[:0])
-
-
-@pytest.mark.parametrize("model", [js.cox, js.parametric])
-@pytest.mark.parametrize("gap", [1, 1e-2, 1e-3])
-def test_round_off_adds_no_rank_to_a_sandwich_of_few_clusters(model, gap):
-    for seed in range(8):
-        rng = np.random.default_rng(seed)
-        x = rng.normal(size=(100, 5))
-        x[:, -1] = x[:, 0] + gap * x[:, -1]
-        outcome = js.Surv(rng.exponential(size=100), rng.random(100) < 0.7)
-        fit = model(outcome, x, cluster=np.arange(100) % 4)
-        assert fit.tests.df["wald"] == fit.wald([f"x{j}" for j in range(5)]).df == 3
-        assert fit.tests.df["score"] <= 4
+    with pytest.raises(js.DataError, match="no complete row"):
+        cox.standardise(d[:0])

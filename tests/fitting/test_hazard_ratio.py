@@ -105,20 +105,14 @@ def test_steps_in_time_are_shown_as_each_periods_ratio_and_tested_as_in_r(case):
     at = steps.hazard_ratio("treated", times=[12, 12.5]).to_frame()
     close(at["estimate"], case["periods"], 1e-7)
     close(steps.summary()["period_hazard_ratio"].iloc[1:], case["periods"], 1e-7)
-    close(steps.plot_forest().lines[-1].get_xdata()[1:], case["periods"], 1e-7)
     increment = f"{np.exp(steps.coef.iloc[2]):.4f}"
     assert f"{case['periods'][1]:.4f}" in repr(steps) and increment not in repr(steps)
     close(steps.test_ph("identity")["statistic"], case["statistic"], 1e-6)
-    plt.close("all")
 
 
 def test_a_smooth_effect_is_tested_for_what_it_leaves():
     data, varying = cohort(), {"treated": "log(t)"}
     smooth = js.cox(OUTCOME + "age + treated", data, varying=varying)
-    close(
-        np.log(smooth.hazard_ratio("treated", times=[3, 20]).to_frame()["lower"]),
-        smooth.effect("treated", [3, 20]).lower[0],
-    )
     # The score test of the larger model's extra term, at the smaller one's estimate.
     larger = js.cox(
         OUTCOME + "age + treated",

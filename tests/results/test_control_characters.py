@@ -51,7 +51,7 @@ def test_every_part_of_a_printout():
         lambda d, fit: js.kaplan_meier(BY_GROUP, d).plot(),
         lambda d, fit: js.kaplan_meier(BY_GROUP, d).survival().plot(),
         lambda d, fit: plot_life_table(js.life_table(BY_GROUP, d, breaks=[0, 10, 20])),
-        lambda d, fit: fit.plot_forest(),
+        lambda d, fit: fit.report().plot(),
         lambda d, fit: fit.plot_schoenfeld(RAW),
         lambda d, fit: fit.plot_log_minus_log(),
     ],

@@ -31,12 +31,6 @@ def test_curves_are_drawn_as_steps_with_bands_on_the_given_axes(fit):
     assert "curves = 2" in repr(curves)
 
 
-def test_forest_shows_each_ratio_and_keeps_dollar_signs_as_text(fit):
-    ax = fit.plot_forest(level=0.9)
-    close(ax.lines[1].get_xdata(), np.exp(fit.coef))
-    close(ax.collections[0].get_segments()[0][1, 0], fit.summary(0.9).hazard_ratio_upper["age"])
-
-
 def test_diagnostic_plots(fit):
     ax = fit.plot_schoenfeld("age")
     close(np.sort(ax.lines[0].get_ydata()), np.sort(fit.residuals("scaled-schoenfeld").age))

@@ -85,7 +85,7 @@ def warning_if_robust(fit):
     """Expect what a robust Cox fit from format 1 says of its curves."""
     if not (fit.robust and hasattr(fit, "ties")):
         return nullcontext()
-    return pytest.warns(UserWarning, match="saved in format 1.*Refit")
+    return pytest.warns(UserWarning, match="limits are NaN.*format 1.*Refit")
 
 
 def figures(name, fit):

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 
 from tests.saved import models, release_models
@@ -17,4 +18,7 @@ def test_the_first_releases_files_give_the_figures_that_it_gave(name):
     with relearns if name == "learnt_offset" else models.warning_if_robust(fit):
         found = release_models.figures(name, fit)
     for key, values in EXPECTED[name]["figures"].items():
+        robust_cox_error = key.endswith(" se") and fit.robust and hasattr(fit, "ties")
+        if robust_cox_error or (key == "aic" and "sampling weights" in repr(fit)):
+            values = np.full(len(values), np.nan)  # the release's figures were wrong
         close(found[key], values, 1e-8)

@@ -154,7 +154,7 @@ def test_a_shared_fit_refuses_all_else_by_name(tmp_path):
         "hazard",
         "median_survival",
         "survival_along",
-        "standardised_survival",
+        "standardise",
         "plot_log_minus_log",
     ]:
         calls[f"`{name}`"] = lambda name=name: getattr(loaded, name)(NEW)

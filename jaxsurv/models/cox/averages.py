@@ -172,17 +172,3 @@ class Averages:
                 part[:] = -own.unit @ own.slope * (np.arange(len(part))[:, None] < own.passed)
                 survival, gradient = survival + own.survival, gradient - own.gradient
         return survival, gradient, baseline
-
-    def survival(self, times: np.ndarray) -> Pair:
-        """Give the average, with an error that treats the rows themselves as fixed."""
-        of, sums = self.predictor, self.sums(times)
-        if of.multipliers is not None:
-            survival, gradient, baseline = self.derivatives(sums, len(times), False)
-            return survival, np.sqrt(np.maximum(of.variance_of(gradient, baseline), 0))
-        # One slope for each stratum's total spares an array of event times × times.
-        survival, gradient, slopes = np.zeros(len(times)), np.zeros((len(times), len(of.theta))), {}
-        for own in sums:
-            survival, gradient = survival + own.survival, gradient + own.gradient
-            slopes[own.stratum] = own.slope[0]
-        variance = of.baseline_variance(times, slopes, gradient)
-        return survival, np.sqrt(np.maximum(variance + np.sum(gradient @ of.cov * gradient, 1), 0))

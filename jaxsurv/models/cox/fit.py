@@ -1,6 +1,6 @@
 """The fitted Cox model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import jax
@@ -11,7 +11,7 @@ from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.engine.parameters import UserFunction
-from jaxsurv.errors import DataError, require_choice, warn
+from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.sharing import curves_at
@@ -26,7 +26,7 @@ from jaxsurv.models.cox.problem import without_columns
 from jaxsurv.models.cox.proportionality import proportionality
 from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.cox.screening import score_tests
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.testing import test_table
 
 if TYPE_CHECKING:
@@ -57,6 +57,7 @@ class CoxFit(Fit):
     _baselines: Baselines
     _effects: TimeEffects | None = None
     _log_risk: UserFunction | None = None
+    _target: Target | None = None  # the cause or transition, for a part of a larger fit
     _INSTEAD: ClassVar = {"quantiles": "Use `median_survival`, or read them from `survival`."}
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
@@ -74,10 +75,6 @@ class CoxFit(Fit):
         if isinstance(reference, str) and reference == "mean":
             self._refuse_if_shared('"mean" row')
         return self._predict.relative_risk(newdata, reference, offset)
-
-    def effect(self, term: str, times: Numbers = None, *, level: float = 0.95) -> Curves:
-        """Give the log hazard ratio β(t) of each column of a term, as ``[columns, times]``."""
-        return self._predict.effect(term, times, level)
 
     def baseline(self, method: str | None = None, *, at: Data = None) -> pd.DataFrame:
         """Tabulate the baseline at each event time of each stratum.
@@ -211,33 +208,6 @@ class CoxFit(Fit):
         rows = self._risks.rows(path, strata, offset)
         return self._predict.along(rows, path, times, start, stop, method, conf, level)
 
-    def standardised_survival(
-        self,
-        population: Data,
-        times: Numbers = None,
-        *,
-        weights: Column = None,
-        method: str | None = None,
-        conf: str = "log",
-        level: float = 0.95,
-        extend: bool = False,
-        strata: Column = None,
-        offset: Column = None,
-    ) -> Curves:
-        """Average the predicted survival of a population's rows, with optional `weights`.
-
-        The limits treat the population as fixed; those of `standardise` count its sampling too.
-        By default, at most 256 event times are used.
-
-        Reference:
-            Gail and Byar (1986), Biometrical Journal 28, 587-599.
-        """
-        self._refuse_if_shared("`standardised_survival`")
-        rows = self._risks.rows(population, strata, offset)
-        return self._predict.standardised(
-            rows, population, times, weights, method, conf, level, extend
-        )
-
     def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Data = "mean") -> "Axes":
         """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
 
@@ -254,7 +224,7 @@ class CoxFit(Fit):
         Args:
             kind: ``"martingale"`` or ``"deviance"`` (``[rows]``); ``"score"``, ``"dfbeta"`` or
                 ``"dfbetas"`` (``[rows, p]``); ``"schoenfeld"`` or ``"scaled-schoenfeld"``
-                (``[events, p]``). As in R, only the dfbetas are multiplied by the weights.
+                (``[events, p]``). Only ``dfbeta`` and ``dfbetas`` count a row's weight.
 
         Example:
             >>> influence = fit.residuals("dfbetas")
@@ -262,13 +232,12 @@ class CoxFit(Fit):
         Reference:
             Therneau, Grambsch and Fleming (1990), Biometrika 77, 147-160.
         """
-        kind = kind.replace("_", "-") if isinstance(kind, str) else kind
         require_choice("kind", kind, diagnostics.RESIDUALS)
         constant = "A scaled Schoenfeld residual" if kind == "scaled-schoenfeld" else None
         return diagnostics.residuals(self._analysis(constant), self._estimates, kind)
 
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
-        """Test proportional hazards, as R's ``cox.zph`` does, with the model-based variance.
+        """Test proportional hazards, as R's ``cox.zph`` does. A robust fit's test is robust.
 
         A fit to a `scan` reads it again. For a term in `varying`, the test is of any change that
         is left: within each period, or beyond the formula in t.
@@ -288,14 +257,9 @@ class CoxFit(Fit):
         """
         analysis = self._analysis(None, reads_scan=True)
         state, estimates = analysis.state, self._estimates
-        if self.robust and not 0.25 <= self._reference.mean_weight <= 4:
-            warn(
-                f"As in R, this result's precision treats weights as counts, and they average "
-                f"{self._reference.mean_weight:.3g}. Rescale them to average 1, and refit."
-            )
         if not estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
-        return test_table(proportionality(state, transform, estimates, self._effects))
+        return test_table(proportionality(state, transform, estimates, self._effects, self.robust))
 
     @jax.enable_x64(True)
     def score_test(self, candidates: Data) -> pd.DataFrame:
@@ -395,7 +359,8 @@ class CoxFit(Fit):
         predict = self._predict
 
         def at(times: Numbers) -> Curves:
-            return predict.cumulative(quantity, rows, times, given, method, conf, level, extend)
+            found = predict.cumulative(quantity, rows, times, given, method, conf, level, extend)
+            return replace(found, _target=self._target)
 
         return curves_at(self._times, rows, times, given, at)
 

@@ -241,16 +241,6 @@ class Predictor:
         """Give the variance of m estimates, from ``[m, p]`` and ``[times, m]`` derivatives."""
         return self.increments.variance @ baseline**2 + standard_errors(gradient, self.cov) ** 2
 
-    def baseline_variance(
-        self, times: np.ndarray, slopes: dict[int, np.ndarray], gradient: np.ndarray
-    ) -> np.ndarray:
-        """Give the baselines' part in the variance, from the slope in each stratum's total."""
-        variance = np.zeros(len(times))
-        for stratum, slope in slopes.items():
-            count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
-            variance += slope**2 * running_total(self.scaled(stratum)[2].variance)[count]
-        return variance
-
     def median(self, rows: NewRows) -> np.ndarray:
         """Find where survival reaches one half; the middle of a plateau at exactly one half."""
         median = np.full(len(rows.x), np.nan)

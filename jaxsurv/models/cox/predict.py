@@ -9,19 +9,19 @@ from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.inputs import evaluate
 from jaxsurv.data.new_rows import NewRows, per_row
-from jaxsurv.data.population import read_shares
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.data.tables.groups import level_labels
-from jaxsurv.errors import DataError, refuse_rows, require_choice, warn
-from jaxsurv.fitting.meaning.averaging import thinned
-from jaxsurv.models.cox.averages import Averages
+from jaxsurv.errors import DataError, refuse_rows, require_choice
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame, baseline_name
 from jaxsurv.models.cox.hazard_sums import Predictor
 from jaxsurv.models.cox.risks import Risks
 from jaxsurv.models.cox.robust.errors import RobustPredictor
+from jaxsurv.models.cox.robust.influence import Influence
 from jaxsurv.results import curves
 from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.smoothing import GRID_POINTS, Smoother
+
+_FORMAT_1 = "A robust fit saved in format 1 lacks what they need. Refit it, and save it again."
 
 
 @dataclass(frozen=True)
@@ -96,41 +96,6 @@ class Predictions(Risks):
             "survival", grid, hazard, se, labels, conf, level, span
         )
 
-    def standardised(
-        self,
-        rows: NewRows,
-        population: Data,
-        times: Numbers,
-        weights: Column,
-        method: str | None,
-        conf: str,
-        level: float,
-        extend: bool,
-    ) -> Curves:
-        predictor = self.predictor(method, errors=True)
-        if not len(rows.x):
-            raise DataError("The population has no rows. Pass the rows to average over.")
-        share = read_shares(weights, self.encoder.table(population), rows.labels)
-        unusable = np.isnan(rows.offset) | ~(share >= 0) | ~(share.sum() > 0)
-        problem = "The population has a missing value or an invalid weight"
-        refuse_rows(unusable, problem, "Drop or complete these rows.", rows.labels)
-        table, span = predictor.table, None
-        end = table.end[rows.stratum].min()
-        if times is None:
-            times = self.event_times(rows)
-            times = times if extend else times[times <= end]
-            times, begin = thinned(times, table.begin[rows.stratum].min())
-            span = None if begin is None else (np.array([begin]), np.array([end]))
-        times = read_times(times, 1)
-        survival, se = Averages(predictor, rows, share / share.sum()).survival(times)
-        survival = np.where((times <= end) | extend, np.minimum(survival, 1), np.nan)[None]
-        with np.errstate(all="ignore"):
-            hazard, se = -np.log(survival), se / survival
-        labels = pd.Index(["standardised"])
-        return curves.from_cumulative_hazard(
-            "survival", times, hazard, se, labels, conf, level, span
-        )
-
     def of_strata(self, at: Data) -> Curves:
         """Give each stratum's cumulative hazard, to be drawn on logarithmic scales."""
         levels = self.encoder.strata
@@ -167,12 +132,7 @@ class Predictions(Risks):
         if not (errors and self.robust):
             return Predictor(source.table, increments, *rest)
         influence = source.influence(baseline_name(method, self.ties))
-        if influence is None:
-            warn(
-                "This robust fit was saved in format 1, so the errors of its curves take the "
-                "baseline as model-based, and may be far too small. Refit it, and save it again."
-            )
-            return Predictor(source.table, increments, *rest)
+        influence = influence or Influence.unknown(increments, _FORMAT_1)
         increments = influence.increments._replace(variance=np.zeros(len(estimate)))
         return RobustPredictor(source.table, increments, *rest, influence=influence)
 

@@ -7,16 +7,13 @@ import pandas as pd
 
 from jaxsurv.binning import slices
 from jaxsurv.data.formula.time_effects import TimeEffects
-from jaxsurv.data.given import Column, Data, Numbers
+from jaxsurv.data.given import Column, Data
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.columns import Columns
-from jaxsurv.engine.delta import standard_errors
 from jaxsurv.engine.parameters import UserFunction
-from jaxsurv.errors import DataError, suggestion
+from jaxsurv.errors import DataError
 from jaxsurv.models.cox.analysis import Baselines
 from jaxsurv.models.cox.log_risk import linearise
-from jaxsurv.results import curves
-from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.estimates import Estimates
 
 
@@ -53,21 +50,6 @@ class Risks:
         row = self.reference_row(reference)
         base = (row.x[0] + self.reference.centre) @ self.estimates.values
         return np.exp(score - base - row.offset[0] - self.reference.offset).rename("relative_risk")
-
-    def effect(self, term: str, times: Numbers, level: float) -> Curves:
-        design, estimates, time = self.encoder.design, self.estimates, self.baselines.table.time
-        if self.log_risk is not None:
-            raise DataError("A fit with `log_risk` has no terms. Use `delta` or `relative_risk`.")
-        if term not in design.terms:
-            raise DataError(f"The fit has no term `{term}`. {suggestion(term, design.terms)}")
-        times = read_times(np.linspace(time.min(), time.max(), 401) if times is None else times, 1)
-        columns, multipliers = self.multipliers(times)
-        gradient = np.stack([multipliers * (columns == column) for column in design.terms[term]])
-        value = gradient @ estimates.values
-        value[np.any(gradient[..., ~estimates.ordinary] != 0, axis=-1)] = np.nan
-        se = standard_errors(gradient, estimates.cov) + 0 * value
-        labels = pd.Index([design.names[column] for column in design.terms[term]])
-        return curves.normal_curves("log hazard ratio", times, value, se, labels, level)
 
     def linearised(self, rows: NewRows) -> NewRows:
         if self.log_risk is None:

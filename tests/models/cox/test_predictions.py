@@ -75,7 +75,7 @@ def brute_force_delta(d, fit, function):
     return value(fit.coef.values), np.sqrt(variance)
 
 
-def test_standardised_curve_and_its_error_by_brute_force():
+def test_standardised_curve_and_its_error_by_brute_force(tmp_path):
     d = random_frame(2)
     fit = js.cox(FULL, d, ties="breslow")
 
@@ -83,20 +83,22 @@ def test_standardised_curve_and_its_error_by_brute_force():
         hazard = table[table.time <= 6].groupby("stratum").increment.sum()[d.g].to_numpy()
         return np.average(np.exp(-np.exp(d[["x", "z"]] @ beta) * hazard), weights=d.w)
 
-    curve = fit.standardised_survival(d, [6], weights="w")
-    close([curve.estimate[0, 0], curve.se[0, 0]], brute_force_delta(d, fit, average), 1e-7)
+    fit.save(tmp_path / "fit")  # whose errors are the model's, and not the jackknife's
+    curve = js.load(tmp_path / "fit").standardise(d, weights="w").survival([6])
+    estimate, se = brute_force_delta(d, fit, average)
+    sampling = d.w / d.w.sum() * (fit.survival(d, [6]).estimate[:, 0] - estimate)
+    close([curve.estimate[0, 0], curve.se[0, 0]], [estimate, np.linalg.norm([se, *sampling])], 1e-7)
 
 
-@pytest.mark.parametrize("method", ["breslow", "kalbfleisch-prentice"])
-def test_a_population_large_enough_for_a_grid_of_risks_loses_no_accuracy(method):
+def test_a_population_large_enough_for_a_grid_of_risks_loses_no_accuracy():
     fit = js.cox("Surv(t, e) ~ x + z", random_frame(2))
     people, times = random_frame(3, 40_000), np.arange(12)
     people["x"] *= 1 / abs(fit.coef["x"])
-    curve = fit.standardised_survival(people, times, weights="w", method=method)
-    each = fit.survival(people, times, method=method).estimate
+    curve = fit.standardise(people, weights="w").survival(times)
+    each = fit.survival(people, times).estimate
     np.testing.assert_allclose(curve.estimate[0], np.average(each, 0, people.w), rtol=0, atol=1e-12)
     # A few times are summed row by row.
-    few = fit.standardised_survival(people, times[::3], weights="w", method=method)
+    few = fit.standardise(people, weights="w").survival(times[::3])
     close(curve.se[:, ::3], few.se, 1e-10)
 
 
@@ -130,11 +132,10 @@ def test_a_million_predictions_take_bounded_memory():
         fit.survival(many)
 
 
-def test_the_scale_of_sampling_weights_matters_only_to_the_test_of_proportionality():
+def test_the_scale_of_sampling_weights_does_not_matter():
     plain, inflated = (js.cox(PLAIN, tiny(), weights=scale * tiny().w) for scale in (1, 1000))
     close(inflated.survival({"x": 0}).se, plain.survival({"x": 0}).se)
-    with pytest.warns(UserWarning, match="Rescale them to average 1"):
-        inflated.test_ph()
+    close(inflated.test_ph(), plain.test_ph())
 
 
 def test_prediction_never_copies_the_whole_design():
@@ -161,7 +162,7 @@ def test_a_series_for_new_rows_must_share_their_index():
     for call in (
         lambda: fit.survival(shuffled, [5], offset=d.w),
         lambda: fit.survival(shuffled, [5], given=d.s, **aligned),
-        lambda: fit.standardised_survival(shuffled, [5], weights=d.w, **aligned),
+        lambda: fit.standardise(shuffled, weights=d.w, **aligned),
     ):
         with pytest.raises(js.DataError, match="different indexes"):
             call()

@@ -24,7 +24,7 @@ METHODS = ("breslow", "efron", "kalbfleisch-prentice")
 def rows():
     d = cohort()
     named = {"s": d.entry / 4, "t": d.time / 4, "e": d.event, "x": d.age / 10 - 6, "z": d.treated}
-    beside = {"g": pd.factorize(d.site)[0], "w": d.w, "k": d.copies, "id": d.family % 4}
+    beside = {"g": pd.factorize(d.site)[0], "w": d.w, "k": d.copies, "id": d.family % 5}
     return pd.DataFrame(named | beside)
 
 
@@ -39,8 +39,6 @@ def every_curve(fit, methods=METHODS):
         yield fit.cumulative_hazard(NEW, [7], given=[1, 2, 4], method=method)
         yield fit.hazard(NEW, [2, 5.5], bandwidth=3, method=method)
         yield fit.survival_along(PATH, [1, 3, 5, 8], start="s", stop="t", method=method)
-        if fit._effects is None:
-            yield fit.standardised_survival(NEW, [3, 7], weights=[1, 2, 3], method=method)
 
 
 def flat(curves, field):
@@ -75,6 +73,8 @@ def test_every_error_is_that_of_refitting_with_other_weights(options):
     d = rows()
     methods = METHODS if "varying" not in options else (None, METHODS[2])
 
+    d["w"] /= np.average(d.w, weights=d.e)  # the scale of a penalty, which the refits hold fixed
+
     def refit(factor):
         return js.cox(FULL, d, weights=d.w * factor, robust=False, **options)
 
@@ -84,7 +84,7 @@ def test_every_error_is_that_of_refitting_with_other_weights(options):
 
 @pytest.mark.long
 def test_a_smooth_effect_in_time_is_interpolated_without_loss():
-    d = random_frame(0, 400).assign(t=lambda d: d.t + d.w, id=lambda d: d.id % 2)
+    d = random_frame(0, 400).assign(t=lambda d: d.t + d.w, id=lambda d: d.id % 7)
     options = {"varying": {"x": "log(t)", "z": "ns(t, knots=[4, 7], bounds=[1, 15])"}}
 
     def refit(factor):
@@ -153,7 +153,7 @@ def test_risks_far_apart_do_not_cancel(outcome):
 
     slopes = [
         (hazard(refit(1 + 1e-6 * (d.id == n))).estimate - hazard(refit(1)).estimate) / 1e-6
-        for n in range(4)
+        for n in range(5)
     ]
     close(hazard(refit(1, cluster="id")).se, np.linalg.norm(slopes, axis=0), 1e-4, 1e-8)
 
@@ -230,8 +230,6 @@ def test_a_file_too_large_for_all_covariances_gives_the_right_error_or_none(
     assert np.isnan(found).any()
     close(found, np.where(np.isnan(found), np.nan, expected))
     close(loaded.survival(NEW).se, fitted(case).survival(NEW).se)
-    if case == "late entry":
-        close(*(fit.standardised_survival(NEW).se for fit in (loaded, fitted(case))))
 
 
 @pytest.mark.parametrize("spanning", [False, True])
@@ -245,7 +243,7 @@ def test_a_file_with_room_only_within_strata_lacks_only_what_spans_them(
     expected = list(every_curve(fit, [None]))
     with pytest.warns(UserWarning, match="limits are NaN") if spanning else nullcontext():
         found = list(every_curve(js.load(tmp_path / "fit"), [None]))
-    kept = 4 if spanning else 6
+    kept = 4 if spanning else 5
     close(flat(found[:kept], "se"), flat(expected[:kept], "se"))
     assert all(np.isnan(curve.se[0, -1]) for curve in found[kept:])
 

@@ -37,10 +37,11 @@ def test_interpolation_between_nodes_equals_the_expanded_fit():
     path = pd.DataFrame({"s": np.r_[0, times[:-1]], "t": times, "x": 1.5, "z": 1})
     ours, along = fit.survival(path[:1], times), expanded.survival_along(path, times)
     close([ours.estimate, ours.se], [along.estimate, along.se], 1e-7)
-    effect = fit.effect("x", [2, 9])
+    effect = fit.hazard_ratio("x", times=[2, 9]).to_frame()
     for at, time in enumerate([2, 9]):
         test = fit.wald({"x": 1, "x:log(t)": np.log(time)}).table
-        close([effect.estimate[0, at], effect.se[0, at]], test.iloc[0])
+        log_ratio, log_upper = np.log(effect.loc[at, ["estimate", "upper"]].astype(float))
+        close([log_ratio, (log_upper - log_ratio) / 1.959963984540054], test.iloc[0])
     assert js.compare(js.cox("Surv(t, e) ~ x + z", d), fit).df == 4
 
 

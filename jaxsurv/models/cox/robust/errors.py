@@ -270,32 +270,6 @@ class RobustPredictor(Predictor):
             variance += _variances(block, lambda run, own=own: own[:, run], len(gradient))  # type: ignore[misc]
         return variance
 
-    def baseline_variance(
-        self, times: np.ndarray, slopes: dict[int, np.ndarray], gradient: np.ndarray
-    ) -> np.ndarray:
-        slopes = {s: v for s, v in slopes.items() if self.table.edges[s] < self.table.edges[s + 1]}
-        linked = self.influence.links_strata and len(slopes) > 1
-        variance, terms = np.zeros(len(times)), []
-        for stratum, slope in slopes.items():
-            count = np.searchsorted(self.table.time[self.table.part(stratum)], times, "right")
-            _, unit, _, cross = self._typical(stratum)
-            variance += 2 * slope * np.sum(gradient * running_total(cross)[count], axis=1)
-            if linked:
-                terms.append((self._block(stratum), unit, count, slope))
-            else:
-                variance += slope**2 * self._from_origin(stratum, unit)[count]
-        if not linked:
-            return variance
-        if self._lacks_links():
-            return np.nan * variance
-        clusters = self._covariance.all_clusters
-        for run in batches(len(times), clusters + max(term[0].cells for term in terms)):
-            moved = np.zeros((clusters, len(times[run])))
-            for block, unit, count, slope in terms:
-                moved[block.clusters] += block.project(partial_sums(unit, count[run])) * slope[run]
-            variance[run] += np.sum(moved**2, axis=0)
-        return variance
-
 
 def _running(block: Covariance | None, weights: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Give aᵀMa for the first `count` of the weights."""
