@@ -127,7 +127,10 @@ class Moves(NamedTuple):
             remedy = "Pass `subject`: the id that links one subject's rows into a history"
             if sample.state is not None:
                 raise DataError(f"{remedy}.")
-            if sample.late_starts.look_split or _starts_after_any_row(sample).look_split:
+            # Histories are the rule here, so coarse times earn no benefit of the doubt.
+            starts = _starts_after_any_row(sample)
+            nearly_all = starts.resuming > 0.8 * starts.rows
+            if nearly_all or starts.look_split or sample.late_starts.look_split:
                 raise DataError(
                     "Many (start, stop] rows start just as another stops, and would be taken for "
                     f"new people in the initial state. {remedy}; {_ROW_NUMBER}."

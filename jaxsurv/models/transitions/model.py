@@ -115,12 +115,13 @@ def multistate(
     chosen = choose_rows(Given(formula, data, per_row, terms, merge_times, robust, has_states=True))
     fit, own = _fitted(chosen, _Options(shared, ties, robust, max_iter, device))
     source = chosen.sample.sources.get("state", [None])[0]
+    column = getattr(state, "name", None) if source is None else source.column_name
     return MultistateFit._from(
         fit,
         **own,
         _title=f"Multi-state Cox model, {ties.capitalize()} ties",
         _starts=chosen.starts,
-        _state_column=None if source is None else source.column_name,
+        _state_column=column if isinstance(column, str) else None,
     )
 
 

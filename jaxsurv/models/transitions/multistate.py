@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
+from jaxsurv.data.outcome.states import INITIAL
 from jaxsurv.errors import DataError, listing
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios
@@ -128,29 +129,27 @@ class MultistateFit(TransitionsFit):
             return reader
         if is_set or (newdata is not None and column in reader.table(newdata).names):
             return reader._replace(state_column=column)
-        if self._starts is None:
-            self._refuse_other_states(reader, newdata)
-        elif len(self._starts) > 1:
+        if self._starts is not None and len(self._starts) > 1:
             states = listing(repr(self._graph.states[at]) for at in self._starts)
             named = "" if column is None else f", or give each row its own in the column `{column}`"
             raise DataError(
                 f"Subjects start in several states ({states}). Pass `initial`: the state that the "
                 f"prediction starts in{named}."
             )
+        if column is None and newdata is not None and INITIAL not in self._graph.states:
+            self._refuse_other_states(reader, newdata)
         return reader._replace(request=request._replace(initial=self._graph.initial))
 
     def _refuse_other_states(self, reader: JointEncoder, newdata: Data) -> None:
-        """A file without `starts` has the state that predictions start in, but no state column."""
-        if newdata is None:
-            return
+        """A fit to an array of states, or from an early file, knows no name for their column."""
         table, graph = reader.table(newdata), self._graph
         others = [graph.states[at] for at in set(graph.edges[:, 0]) - {graph.initial}]
         for name in (name for name in table.names if name not in reader.columns()):
             values = table[name].dropna()
             if values.isin(graph.states).all() and values.isin(others).any():
                 raise DataError(
-                    f"`{name}` seems to name each row's state, but this file does not say which "
-                    "column does. Pass `initial`, or refit the model."
+                    f"`{name}` seems to name each row's state, but the fit has no such column. "
+                    "Pass `initial`, or refit with the column's name as `state`."
                 )
 
     def _saved(self, times: np.ndarray | None) -> Saved:

@@ -12,6 +12,7 @@ from jaxsurv.binning import slices
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.columns import Table
 from jaxsurv.engine.delta import standard_errors
+from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.meaning.averaging import Average, Averager, thinned
 from jaxsurv.memory import require_memory
@@ -291,7 +292,7 @@ class Combined(Averager):
         """Give each transition's influence on its increments, its scores, and their units."""
         if self.fitting is None:
             return None
-        point, found = cast(JointEvaluation, self.fitting.solution.point), []
+        point, found = cast(JointEvaluation, unpenalised(self.fitting.solution.point)), []
         sample, analyses = self.fitting.task.sample, analyses_of(self.fitting)
         for part, analysis, fit in zip(point.objective.parts, analyses, self.fits, strict=True):
             if (moved := analysis.by_cluster(baseline_name(None, fit.ties))) is None:

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 import numpy as np
 import pandas as pd
 
+from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.fitting.holding import Fitting
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.baseline import Increments, RiskTable
@@ -74,11 +75,9 @@ class TurnsAnalysis(Analysis):
 
 
 def analyses_of(fitting: Fitting) -> list[TurnsAnalysis]:
-    """Analyse each transition at the joint estimate. Its influences come as scores, not dfbetas."""
-    point, units = (
-        cast(JointEvaluation, fitting.solution.point),
-        fitting.task.to_reported.diagonal(),
-    )
+    """Analyse each transition at the joint estimate, with scores in place of dfbetas."""
+    point = cast(JointEvaluation, unpenalised(fitting.solution.point))
+    units = fitting.task.to_reported.diagonal()
     return [
         TurnsAnalysis(own, np.diag(part.factor / units[part.columns]), np.eye(len(own.theta)))
         for part, own in zip(point.objective.parts, point.own, strict=True)
