@@ -11,7 +11,6 @@ import pandas as pd
 
 from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.outcome.states import looks_chained
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers
@@ -115,12 +114,6 @@ def concordance(
         end = min(end, predicted.times.max())
     else:
         sample = read_outcome(outcome, risk=(risk := _one_column(risk)), **per_row)
-    if cluster is None and (sample.late_starts.look_split or looks_chained(sample)):
-        raise DataError(
-            "These (start, stop] rows look like pieces of longer follow-up, and the error would "
-            "count each as a person. Pass each person's id as `cluster`; if every row is a "
-            "different person, the row's number will do."
-        )
     sample = replace(sample, event=sample.event & (sample.stop <= end))
     sample.require_events()
     if method == "antolini":

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxsurv.data.formula.terms import outcome_text
 from jaxsurv.data.inputs import gather
-from jaxsurv.data.outcome.subjects import LateStarts, irregular_rows, late_starts
+from jaxsurv.data.outcome.subjects import LateStarts, irregular_rows, subject_notes
 from jaxsurv.data.sample import Sample, make_sample
 from jaxsurv.data.tables.columns import Table
 from jaxsurv.data.tables.comparisons import positions
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, listing, quietly
+from jaxsurv.errors import DataError, naming_subjects, quietly
 
 MOST_STATES = 30
 INITIAL = "initial"  # the state that subjects start in, if no column says otherwise
@@ -39,28 +39,20 @@ def read_history(
 
 def _starts_after_any_row(sample: Sample) -> LateStarts:
     """Count the rows that start just as another stops, with an event or without."""
-    if sample.start is None:
-        return LateStarts(0, 0, 0)
-    return late_starts(sample.start, sample.stop, np.zeros_like(sample.event), sample.row_counts)
+    return replace(sample, event=np.zeros_like(sample.event)).late_starts
 
 
-def looks_chained(sample: Sample) -> bool:
+def _looks_chained(sample: Sample) -> bool:
     """Say whether rows start as others end in events, more often than coarse late entry would."""
-    if not (starts := _starts_after_any_row(sample)).look_split:
-        return False
-    beyond_chance = starts.resuming - starts.by_chance > 4 * np.sqrt(starts.by_chance + 1)
-    evident = beyond_chance or starts.resuming >= 2 * starts.by_chance
+    starts = _starts_after_any_row(sample)
+    evident = starts.beyond_chance or (
+        starts.look_split and starts.resuming >= 2 * starts.by_chance
+    )
     return bool(evident and starts.resuming > sample.late_starts.resuming)
 
 
 def _named(subject: Groups, codes: np.ndarray, problem: str) -> str:
-    ids = level_labels(subject.levels[np.unique(codes)])
-    return f"Subjects with {problem}: {len(ids):,} ({listing(ids)})."
-
-
-def _gap_notes(subjects: np.ndarray) -> tuple[str, ...]:
-    count = len(np.unique(subjects))
-    return (f"Subjects with a gap in follow-up: {count:,}.",) if count else ()
+    return naming_subjects(problem, level_labels(subject.levels[np.unique(codes)]))
 
 
 def one_course_each(sample: Sample, ending: np.ndarray, remedy: str) -> Sample:
@@ -68,13 +60,10 @@ def one_course_each(sample: Sample, ending: np.ndarray, remedy: str) -> Sample:
     if sample.subject is None:
         return sample
     found = irregular_rows(sample.subject.codes, sample.start, sample.stop, ending)
-    if len(found.overlap):
-        problem = _named(sample.subject, found.overlap, "rows that overlap in time")
-        raise DataError(f"{problem} That time would count twice. Correct the rows.")
-    if len(found.after_event):
+    if len(found.after_event) and not len(found.overlap):
         problem = _named(sample.subject, found.after_event, "rows after an event")
         raise DataError(f"{problem} {remedy}")
-    return replace(sample, notes=sample.notes + _gap_notes(found.gap))
+    return replace(sample, notes=sample.notes + subject_notes(sample.subject, found, False))
 
 
 def first_events(sample: Sample) -> Sample:
@@ -83,7 +72,7 @@ def first_events(sample: Sample) -> Sample:
         "The first event ends follow-up here, so drop the later rows. Or use `state_occupation`, "
         "`multistate` or `mean_count`."
     )
-    if sample.subject is None and looks_chained(sample):
+    if sample.subject is None and _looks_chained(sample):
         raise DataError(
             "Many (start, stop] rows start just as another ends in an event, as if follow-up went "
             f"on after it. {remedy} Pass each person's id as `subject`; {_ROW_NUMBER}."
@@ -190,7 +179,10 @@ class Moves(NamedTuple):
                 "Some rows lack their times, outcome or subject, so the state of the rows after "
                 "them is unknown. Complete them, or pass the column of each row's `state`."
             )
-        return self._replace(opening=opening, notes=self.notes + _gap_notes(codes[later[gap]]))
+        notes = self.notes
+        if gap.any():
+            notes += (_named(sample.subject, codes[later[gap]], "a gap in follow-up"),)
+        return self._replace(opening=opening, notes=notes)
 
     def take(self, rows: np.ndarray) -> "Moves":
         return self._replace(

@@ -23,7 +23,6 @@ from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis
 from jaxsurv.models.fine_gray.fit import FineGrayFit
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
 from jaxsurv.models.transitions.ties import is_coarse
-from jaxsurv.results.testing import Test
 
 _FEW = 10
 _COARSE = (
@@ -124,7 +123,7 @@ def fine_gray(
         plain = inference.estimate(task, task.from_reported(init), max_iter, True, penalty)
     rivals = f", competing events = {int(sample.row_counts @ competing):,}"
     header = [line + rivals if line.startswith("n = ") else line for line in plain._header]
-    notes = [note for note in plain._notes if not note.startswith("The likelihood-ratio test as")]
+    notes = list(plain._notes)
     if groups is not None:
         notes.append(f"Censoring is estimated in {len(groups.levels):,} groups.")
     elif whole.strata is not None:
@@ -138,7 +137,6 @@ def fine_gray(
         _header=tuple(header),
         _notes=tuple(notes),
         _competing=bool(competing.any()),
-        _tests={**plain._tests, "likelihood_ratio": Test(np.nan, 0)},
         _ratio="subdistribution_hazard_ratio",
         _encoder=Encoder.of(design, sample),
         _reference=Reference(

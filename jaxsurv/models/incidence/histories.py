@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, bin_rows, count_at_risk
-from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, listing, warn
+from jaxsurv.errors import DataError, naming_subjects, warn
 from jaxsurv.models.counting.grouping import members
+from jaxsurv.models.counting.kaplan_meier import _require_clusters_in_each
 from jaxsurv.models.counting.subjects import Subjects
 
-_FEWEST_CLUSTERS = 4
 _PER_ROW = ("start", "stop", "ending", "origin", "opening", "weights", "counts", "unit", "group")
 
 
@@ -24,30 +23,12 @@ def _changes_of_group(subject: Groups, groups: Groups) -> list[str]:
     last[subject.codes] = groups.codes
     if not len(moved := np.unique(subject.codes[last[subject.codes] != groups.codes])):
         return []
-    ids = listing(level_labels(subject.levels[moved]))
-    note = f"Subjects with rows in several groups: {len(moved):,}"
+    note = naming_subjects("rows in several groups", level_labels(subject.levels[moved]))
     warn(
-        f"{note} ({ids}). Each curve is for someone who has that group's rates throughout, and "
-        "describes no group of subjects. For that, group by a value known at entry."
+        f"{note} Each curve is for someone who has that group's rates throughout, and describes no "
+        "group of subjects. For that, group by a value known at entry."
     )
-    return [f"{note}."]
-
-
-def _require_clusters(sample: Sample, groups: Groups) -> None:
-    """A group's errors come from its own clusters alone. A handful of people is let through."""
-    if sample.cluster is None:
-        return
-    sample.require_units()
-    people = np.arange(len(sample.stop)) if sample.subject is None else sample.subject.codes
-    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
-    sizes = count_subjects(people, sample.counts, groups.codes)
-    few = (clusters < _FEWEST_CLUSTERS) & (sizes > 2 * clusters)
-    if few.any():
-        labels = listing(level_labels(groups.levels[few]))
-        raise DataError(
-            f"These groups have fewer than {_FEWEST_CLUSTERS} clusters, so their errors would be "
-            f"far too small: {labels}. Pool groups, or use smaller clusters."
-        )
+    return [note]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +53,7 @@ class Histories:
 
     @classmethod
     def of(cls, sample: Sample, groups: Groups) -> "Histories":
-        _require_clusters(sample, groups)
+        _require_clusters_in_each(sample, groups)
         if sample.cluster is None:
             sample.require_subjects("they would get other errors")
         units, notes = sample.cluster or sample.subject, list(sample.notes)

@@ -79,9 +79,10 @@ class CauseSpecificFit(TransitionsFit):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        cluster: Column = None,
     ) -> StandardisedIncidence:
         """Average one cause's absolute risk, as `Fit.standardise` does survival."""
-        arrays = {"strata": strata, "offset": offset}
+        arrays = {"strata": strata, "offset": offset, "cluster": cluster}
         request = self._request(cause)
         return self._standardised(request, data, settings, weights, level, extend, arrays)
 

@@ -27,10 +27,16 @@ from jaxsurv.models.transitions.joint import JointObjective, label_of
 from jaxsurv.models.transitions.predict import Combined, JointEncoder
 from jaxsurv.models.transitions.ties import analyses_of, is_coarse
 from jaxsurv.results.confidence import CONF
-from jaxsurv.results.curves import Curves, probability_curves, read_times
+from jaxsurv.results.curves import Curves, Target, probability_curves, read_times
 from jaxsurv.results.means import mean_table
 from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.testing import critical_value
+
+
+def with_targets(fits: Sequence[CoxFit], graph: Graph) -> list[CoxFit]:
+    """Tell each Cox fit which cause or state it leads to, for its curves to pass on."""
+    pairs = zip(fits, graph.edges[:, 1], strict=True)
+    return [replace(fit, _target=Target(graph.states[entered])) for fit, entered in pairs]
 
 
 class _ByKey(Mapping[Any, CoxFit]):
@@ -125,6 +131,13 @@ class TransitionsFit(Fit):
             return fit.report(labels=own(labels), per=own(per), **options)
 
         return self._tables(key, make)
+
+    def _learnt(self) -> dict[str, str]:
+        return {
+            f"{call} [{label_of(key)}]": state
+            for key, fit in zip(self._graph.keys, self._fits, strict=True)
+            for call, state in fit._learnt().items()
+        }
 
     def _events_by_coefficient(self) -> np.ndarray:
         events = np.zeros(len(self._estimates.names), int)
@@ -223,7 +236,7 @@ class TransitionsFit(Fit):
         reader: Any = self._reader_for(request, data, settings)._replace(averages=True)
         population = Population.of(reader, self._covariates(), data, settings, weights, arrays)
         make = partial(self._combined, request)
-        return self._STANDARDISED(make, population, level, extend, self._alerts)
+        return self._STANDARDISED(make, population, level, extend, self._alerts, self._devices)
 
     def _covariates(self) -> Covariates | None:
         """These have only the few columns by which the fitted rows are recognised."""
@@ -266,10 +279,11 @@ class TransitionsFit(Fit):
     @classmethod
     def _restored_fields(cls, saved: Saved, supplied: Supplied) -> dict[str, Any]:
         fits = [CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["fits"]]
+        graph = Graph(*saved["graph"])
         return {
             "ties": fits[0].ties,
-            "_fits": fits,
+            "_fits": with_targets(fits, graph),
             "_columns": saved["columns"],
-            "_graph": Graph(*saved["graph"]),
+            "_graph": graph,
             "_saved_increments": [Increments(*own) for own in saved.get("increments", [])] or None,
         }

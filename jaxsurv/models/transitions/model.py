@@ -22,6 +22,7 @@ from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
+from jaxsurv.models.transitions.fit import with_targets
 from jaxsurv.models.transitions.graph import Graph
 from jaxsurv.models.transitions.joint import JointEvaluation, joint_task, label_of, read_sharing
 from jaxsurv.models.transitions.multistate import MultistateFit
@@ -214,4 +215,4 @@ def _each(
             else:
                 own = assemble(estimate(task, theta if joint.converged else None, max_iter), design)
         fits.append(replace(own, _title=f"{own._title}: {label_of(key)}"))
-    return fits
+    return with_targets(fits, graph)

@@ -86,12 +86,14 @@ class MultistateFit(TransitionsFit):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        cluster: Column = None,
     ) -> StandardisedState:
         """Average the chance of being in a state, as `Fit.standardise` does survival.
 
-        Pass one row for each subject, such as the first.
+        Pass one row for each subject, such as the first. Each starts in its own state.
         """
-        request, arrays = self._request(state, initial, None), {"strata": strata, "offset": offset}
+        request = self._request(state, initial, None)
+        arrays = {"strata": strata, "offset": offset, "cluster": cluster}
         return self._standardised(request, data, settings, weights, level, extend, arrays)
 
     def hazard_ratio(

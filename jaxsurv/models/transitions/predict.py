@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import slices
-from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.data.new_rows import Encoder, NewRows, Sampling
 from jaxsurv.data.tables.columns import Table
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.engine.penalties import unpenalised
@@ -55,8 +55,8 @@ class JointEncoder(NamedTuple):
         return set().union(*(own.text_columns() for own in self.encoders))
 
     @property
-    def sampling(self) -> Any:
-        return self.encoders[0].sampling  # type: ignore[attr-defined]
+    def sampling(self) -> Sampling:
+        return self.encoders[0].sampling
 
     @property
     def width(self) -> int:

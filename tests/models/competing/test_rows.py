@@ -143,8 +143,8 @@ def test_rows_that_look_chained_or_split_need_their_subject():
         with pytest.raises(js.DataError, match="`subject`"):
             js.pseudo_values(f"{MOVES} ~ 1", data, times=5)
         outcome = js.Surv(data["start"], data["stop"], data["to"] != "none")
-        with pytest.raises(js.DataError, match="id as `cluster`"):
-            js.metrics.concordance(outcome, data["x"])
+        with pytest.warns(UserWarning, match="id as `cluster`"):
+            assert np.isnan(js.metrics.concordance(outcome, data["x"])["se"])
     for model in (js.cumulative_incidence, js.cause_specific):
         with pytest.raises(js.DataError, match=r"rows after an event.*`multistate`"):
             model(f"{MOVES} ~ 1", chained, subject="id")
@@ -165,7 +165,7 @@ def test_with_subjects_splitting_changes_no_cause_specific_result():
 
 def test_errors_need_enough_clusters_in_each_group_and_transition():
     data = competing_cohort().assign(unit=lambda d: d["family"] % 2 + 2 * d["treated"])
-    with pytest.raises(js.DataError, match=r"fewer than 4 clusters.*0, 1"):
+    with pytest.raises(js.DataError, match="0, 1 has under 4 clusters"):
         js.cumulative_incidence(f"{RISKS} ~ treated", data, cluster="unit")
     with pytest.raises(js.DataError, match="at least 4 clusters"):
         js.metrics.auc(
@@ -225,3 +225,15 @@ def test_a_file_without_the_state_column_refuses_rows_in_another_state():
         fit.probability(row | {"now": ["ill"]}, "dead")
     found = fit.probability(row | {"now": ["well"]}, "dead", TIMES)
     close(found.estimate, fit.probability(row, "dead", TIMES, initial="well").estimate)
+
+
+def test_pooling_counts_each_causes_own_events_and_compares_its_knots(tmp_path):
+    copies = [competing_cohort().assign(age=lambda d, k=k: d["age"] + k * d["w"]) for k in range(3)]
+    for at, data in enumerate(copies):
+        js.cause_specific(f"{RISKS} ~ age", data).save(tmp_path / f"{at}.jsurv")
+    found = js.pool(js.load(tmp_path / f"{at}.jsurv") for at in range(3)).summary()
+    for cause in (1, 3):
+        alone = js.pool(js.cox(f"Surv(time, cause == {cause}) ~ age", data) for data in copies)
+        close(found.loc[f"age [{cause}]"], alone.summary().loc["age"], 1e-6)
+    with pytest.raises(js.DataError, match="other knots"):
+        js.pool(js.cause_specific(f"{RISKS} ~ 1", d, terms={2: "ns(age, df=2)"}) for d in copies)
