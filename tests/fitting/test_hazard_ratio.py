@@ -220,3 +220,26 @@ def test_shifting_a_modifier_moves_no_ratio(frame):
         for shift in (0, 50)
     )
     close(one[["estimate", "lower"]], other[["estimate", "lower"]], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "age + offset(0.02 * age) + offset(shift)",
+        "log(age) + offset(age**2 / 5000)",
+        "age * treated + offset(age * treated / 90)",
+    ],
+)
+def test_an_offset_that_reads_the_variable_is_part_of_its_ratio(terms):
+    fit = js.cox(OUTCOME + terms, cohort())
+    rows = {"age": [50, 70], "treated": [1, 1], "shift": [0, 0]}
+    hazard = fit.cumulative_hazard(rows, [10]).estimate[:, 0]
+    found = fit.hazard_ratio("age", 70, reference=50).to_frame().iloc[-1]
+    close(found["estimate"], hazard[1] / hazard[0])
+    close(found["lower"] * found["upper"], found["estimate"] ** 2)
+
+
+def test_an_offset_that_ties_in_another_column_is_refused():
+    fit = js.cox(OUTCOME + "age + offset(age * shift / 50)", cohort())
+    with pytest.raises(js.DataError, match=r"depends on `offset.*`shift`"):
+        fit.hazard_ratio("age")

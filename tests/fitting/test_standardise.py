@@ -191,3 +191,47 @@ def test_intervals_cover_the_populations_values(model):
         covered += (limits[:, 0] < truth) & (truth < limits[:, 1])
     print(model, covered / runs)
     assert np.all(np.abs(covered / runs - 0.95) < 0.027), covered / runs
+
+
+def shifted(fit, data, **options):
+    found = fit.standardise(data, {"z": [0, 1]}, **options).survival([3, 6])
+    return np.array([found.estimate, found.se])
+
+
+@pytest.mark.parametrize("option", [{"weights": "w"}, {"counts": "k"}, {"cluster": "id"}])
+def test_a_saved_or_scanned_fit_reads_its_columns_from_the_table(option, tmp_path):
+    d = random_frame(5, 400)
+    d = d.assign(x=d.x / 3 + d.id / 5, w=np.exp(d.id / 8), k=1 + d.id // 4)
+    d["t"] = np.ceil(np.random.default_rng(0).exponential(8 * np.exp(1 - d.x / 2)))
+    fit = js.cox("Surv(t, e) ~ x + z", d, robust=True, **option)
+    fit.save(tmp_path / "fit")
+    expected, (column,) = shifted(fit, d), option.values()
+    for other in (
+        js.load(tmp_path / "fit"),
+        js.cox("Surv(t, e) ~ x + z", js.scan(d), robust=True, **option),
+    ):
+        close(shifted(other, d)[0], expected[0], 1e-7)
+        close(shifted(other, d)[1], expected[1], 0.15)  # they lack a covariance, of mean zero here
+        with pytest.raises(js.DataError, match=f"`data` lacks `{column}`"):
+            shifted(other, d.drop(columns=column))
+
+
+def test_arrays_follow_the_fitted_rows_in_any_order():
+    d = random_frame(5, 200)
+    by_name = js.cox("Surv(t, e) ~ x + z", d, weights="w", cluster="id")
+    by_array = js.cox("Surv(t, e) ~ x + z", d, weights=d.w.to_numpy(), cluster=d.id.to_numpy())
+    for rows in (d, d.sort_values("t", ignore_index=True), d[d.x > 0].reset_index()):
+        close(shifted(by_array, rows[["x"]]), shifted(by_name, rows), 1e-7)
+    others = random_frame(6)
+    with pytest.raises(js.DataError, match="had `weights`, but `data` cannot be matched"):
+        shifted(by_array, others)
+    close(shifted(by_array, others, weights="w", cluster="id"), shifted(by_name, others), 1e-7)
+
+
+def test_a_population_of_split_rows_needs_subjects_and_fixed_covariates():
+    pieces = split_follow_up(random_frame(5), [2.5, 5])
+    with pytest.raises(js.DataError, match="look like pieces"):
+        shifted(js.cox("Surv(s, t, e) ~ x + z", pieces), pieces)
+    pieces["x"] += pieces["s"] / 10
+    with pytest.raises(js.DataError, match="covariates change"):
+        shifted(js.cox("Surv(s, t, e) ~ x + z", pieces, subject="subject"), pieces)

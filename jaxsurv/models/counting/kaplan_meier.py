@@ -73,8 +73,9 @@ def kaplan_meier(
             "Drop those rows, or use `mean_count` for events that recur."
         )
     sample = sample.for_variance(robust)
+    robust = sample.wants_sandwich(robust)
     _require_clusters_in_each(sample, groups)
-    result = KaplanMeier(conf, level, sample.wants_sandwich(robust), sample, groups)._from(given)
+    result = KaplanMeier(conf, level, robust, sample, groups)._from(given)
     for label, part in zip(result._labels, result._parts, strict=True):
         if (gap := part.first_gap()) is not None:
             warn(

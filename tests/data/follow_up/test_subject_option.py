@@ -73,7 +73,7 @@ def test_irregular_subjects_are_named():
     )
     with pytest.raises(js.DataError, match=r"overlap in time: 1 \(nested\).*as `cluster`"):
         js.cox(FORMULA, d, subject="id")
-    with_gap = pd.concat([d.loc[[0, 1, 5, 6]], d.loc[[2]]])
+    with_gap = d.loc[[0, 1, 2, 5, 6]].assign(treated=[0, 0, 1, 0, 0])
     assert "follow-up: 1 (away)" in repr(js.logrank(FORMULA, with_gap, subject="id"))
     recurrent = d[d.id != "nested"]
     for estimator in (js.logrank, js.kaplan_meier):
