@@ -5,7 +5,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 import jaxsurv as js
 
@@ -25,14 +24,7 @@ def network(params, x):
 
 
 init = {"inner": rng.normal(0, 0.4, (5, 32)), "bias": jnp.zeros(32), "outer": jnp.zeros(32)}
-neural = js.train(
-    *training,
-    model=network,
-    init=init,
-    optimizer=optax.adam(0.01),
-    batch_size=256,
-    validation=validation,
-)
+neural = js.train(*training, model=network, init=init, batch_size=256, validation=validation)
 linear = js.cox(*training)
 
 outcome, rows = test

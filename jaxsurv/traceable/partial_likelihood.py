@@ -165,7 +165,7 @@ def _covariance(
 
 def _fewest_units(coefficients: int) -> int:
     """The rule of `js.cox`: with fewer independent units, a sandwich can come out tiny."""
-    return coefficients + 3
+    return max(coefficients + 1, 4)
 
 
 def _require_independent_rows(sets: RiskSets) -> None:
@@ -200,7 +200,7 @@ def covariance(
         robust: whether to give the sandwich. As in `js.cox`, the default is to do so if there are
             `weights` or `cluster`; pass False where weights only mask rows.
         cluster: ``[n]`` labels (numbers, if traced) of the independent groups of rows. A sandwich
-            needs three more of them than coefficients; with fewer it raises or, if traced, is NaN.
+            needs four, and more than coefficients; with fewer it raises or, if traced, is NaN.
 
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)

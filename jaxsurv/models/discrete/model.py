@@ -37,6 +37,7 @@ from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.discrete.objective import DiscreteEvaluation
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.models.discrete.task import discrete_task
+from jaxsurv.results.estimates import Estimates
 
 _MOST_COLUMNS = 5_000
 _TITLES = {
@@ -240,10 +241,22 @@ def _commented(fit: Fit, structure: Structure, task: Task) -> Fit:
     for which, position in enumerate(structure.joins):
         grid = join.candidates(structure, which)
         if len(grid) > 1 and np.isclose(estimates.values[position], grid[[0, -1]]).any():
+            join_time = estimates.values[position]
             alert = (
-                f"The best join, {estimates.values[position]:g}, is at the edge of those tried, so "
-                "its standard error is unreliable. Fix it with `CubicLinear(join=...)`."
-            ) + " See `join_profile()`." * (not task.sample.scanned)
+                f"The best join, {join_time:g}, is at the edge of those tried, so it has no "
+                "standard error. Fix it with `CubicLinear(join=...)`."
+            )
+            if not task.sample.scanned:
+                alert += " See `join_profile()`."
             warn(alert, ConvergenceWarning)
             alerts += (alert,)
-    return replace(fit, _notes=notes, _alerts=alerts)
+            estimates = _on_bound(estimates, position, lower=bool(np.isclose(join_time, grid[0])))
+    return replace(fit, _estimates=estimates, _notes=notes, _alerts=alerts)
+
+
+def _on_bound(estimates: Estimates, position: int, lower: bool) -> Estimates:
+    unbounded = np.repeat([[-np.inf], [np.inf], [0]], len(estimates.names), axis=1)
+    bounds = unbounded if estimates.bounds is None else estimates.bounds.copy()
+    value = estimates.values[position]
+    bounds[:, position] = (value, np.inf, -1) if lower else (-np.inf, value, 1)
+    return replace(estimates, bounds=bounds)

@@ -36,6 +36,9 @@ class Run:
     order: np.random.Generator
     best: int = 0
     history: list[dict[str, float]] = field(default_factory=list)
+    plateaus: int = 0  # of the training loss, so far
+    planned: int | None = None  # the epochs, once a trial run has chosen them
+    settled: bool = False
 
 
 class Checkpoint:
@@ -48,6 +51,7 @@ class Checkpoint:
 
     def write(self, run: Run) -> None:
         parts = {"best": run.best, "history": run.history, "order": run.order.bit_generator.state}
+        parts["progress"] = [run.plateaus, run.planned, run.settled]
         leaves = dump_tree(jax.tree.leaves((run.carry, run.kept)))
         archive.write(self.path, {"kind": "checkpoint", "leaves": leaves, **parts, **self.marks})
 
@@ -71,6 +75,7 @@ class Checkpoint:
             )
         run.carry, run.kept = jax.tree.unflatten(structure, leaves)
         run.best, run.history = saved["best"], saved["history"]
+        run.plateaus, run.planned, run.settled = saved.get("progress", (0, None, False))
         run.order.bit_generator.state = saved["order"]
 
 

@@ -13,11 +13,13 @@ import pandas as pd
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.outcome.causes import find
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import DataError, quietly
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder, load_encoder
 from jaxsurv.fitting.restoring import plain_fit
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.fit import CoxFit
+from jaxsurv.models.neural import recognition
 from jaxsurv.models.neural.curves import competing, in_intervals
 from jaxsurv.models.neural.inputs import Form, Inputs, not_finite
 from jaxsurv.models.neural.networks import is_module, read_network
@@ -37,18 +39,22 @@ class TrainedModel(Reported):
         params: the parameters, from the best epoch if there was a validation set. A module comes
             back as a module, in evaluation mode.
         state: the `state` that goes with them, if training was given one.
-        best_epoch: the epoch that they come from; 0 means `init`.
+        best_epoch: the epoch that they come from; 0 means the start.
+        converged: whether the loss had settled, or `patience` had run out, when training stopped.
+            None for a model from a file that does not say.
         causes: the kinds of event, in the order of the scores' last axis.
     """
 
     params: Any
     state: Any
     best_epoch: int
+    converged: bool | None
     causes: pd.Index
     _history: pd.DataFrame
     _scores: Scorer
     _encoder: Encoder
     _form: Form | None  # of inputs that are no table
+    _ranges: np.ndarray | None  # around the inputs; an older file has none
     _objective: Objective
     _cox: tuple[CoxFit, ...]  # for each cause, the null model with the trained scores as its offset
     _facts: str
@@ -108,13 +114,14 @@ class TrainedModel(Reported):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights and the baseline, without pickle, for ``load(path, model=...)``."""
         example = _example(self._form, self._encoder)
-        with jax.enable_x64(self._scores._trace.x64):
+        with jax.enable_x64(self._scores.trace.x64):
             trees = list(map(dump_tree, self._scores.network.as_given(self._scores.weights)))
         saved = {
             "kind": "trained",
             "trees": trees,
-            "x64": self._scores._trace.x64,
-            "probe": _probe(self._scores, example),
+            "x64": self._scores.trace.x64,
+            "probe": recognition.near_zero(self._scores, example),
+            "converged": self.converged,
             "form": self._form and [dump_tree(example), self._form.columns],
             "encoder": dump_encoder(self._encoder),
             "objective": astuple(self._objective),
@@ -122,6 +129,9 @@ class TrainedModel(Reported):
             "history": {name: own.to_numpy() for name, own in self._history.items()},
             "about": {n: getattr(self, n) for n in ("best_epoch", "causes", "_facts", "_notes")},
         }
+        if self._ranges is not None:
+            saved["probed_ranges"] = self._ranges
+            saved["probed_values"] = recognition.within_ranges(self._scores, example, self._ranges)
         archive.write(path, saved)
 
     @classmethod
@@ -135,16 +145,23 @@ class TrainedModel(Reported):
             init = load_tree(saved["trees"][0], lambda: model if whole else supplied("init"))
             state = load_tree(saved["trees"][1], partial(supplied, "state"))
             model, init = (init, None) if whole else (model, init)
-            network, weights = read_network(model, init, state, example, jax.random.key(0))
+            names, ranges = column_names(form, encoder), saved.get("probed_ranges")
+            network, weights = read_network(model, init, state, example, jax.random.key(0), names)
             try:
                 scores = Scorer(network, objective, weights, example)
-                same = np.allclose(_probe(scores, example), saved["probe"], 1e-3, 1e-4, True)
+                same = recognition.same_scores(
+                    recognition.near_zero(scores, example), saved["probe"]
+                )
+                if ranges is not None:
+                    found = recognition.within_ranges(scores, example, ranges)
+                    same &= recognition.same_scores(found, saved["probed_values"])
             except Exception as error:
                 raise DataError(f"This `model` fails on the saved weights: {error!r}.") from error
         if not same:
             raise DataError("This `model` gives other values than the one trained. Pass that one.")
         fits = (CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["cox"])
         own = {"_encoder": encoder, "_form": form, "_objective": objective, "_cox": tuple(fits)}
+        own |= {"_ranges": ranges, "converged": saved.get("converged")}
         history = pd.DataFrame(saved["history"]).rename_axis("epoch")
         return cls._of(scores, _history=history, **own, **saved["about"])
 
@@ -222,23 +239,23 @@ class TrainedModel(Reported):
     def _report(self) -> Report:
         last = self._history.index[-1]
         lines = [self._facts, f"{last} epochs; the parameters are from epoch {self.best_epoch}"]
-        lines += [f"Causes: {', '.join(map(str, self.causes))}"] * (len(self.causes) > 1)
+        if len(self.causes) > 1:
+            lines.append(f"Causes: {', '.join(map(str, self.causes))}")
+        if (names := self._scores.network.names) is not None:
+            lines.append(f"Columns: {names.describe()}")
+        alerts: tuple[str, ...] = ()
+        if self.converged is False:
+            alerts = ("Training was cut short before the loss had settled.",)
         title, best = (
             f"Trained {self._objective.family} model",
             self._history.loc[[self.best_epoch]],
         )
-        return Report(title, lines, best, [], list(self._notes))
+        return Report(title, lines, best, [], list(self._notes), alerts)
 
 
 def _example(form: Form | None, encoder: Encoder) -> Any:
     return np.zeros((1, encoder.width)) if form is None else form.example
 
 
-def _probe(scores: Scorer, example: Any) -> np.ndarray:
-    """Score a few fixed rows, by which to recognise the function again."""
-
-    def rows(leaf: np.ndarray) -> np.ndarray:
-        waves = np.sin(np.arange(3.0 * leaf.size)).reshape(3, *leaf.shape[1:])
-        return waves if leaf.dtype.kind == "f" else (waves > 0).astype(leaf.dtype)
-
-    return scores(Inputs(jax.tree.map(rows, example), np.arange(3)))
+def column_names(form: Form | None, encoder: Encoder) -> Names | None:
+    return Names.of(encoder.design.names, encoder.design.terms) if form is None else None

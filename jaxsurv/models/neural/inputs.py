@@ -1,7 +1,7 @@
 """A network's inputs: a pytree of arrays that stay on the host, and go to the device in parts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import slices
+from jaxsurv.data.row_labels import Positions
+from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import Table, shared_index
 from jaxsurv.data.tables.matrices import as_matrix
 from jaxsurv.engine.protocols import PyTree
@@ -43,6 +45,36 @@ class Inputs:
         """`picks` may have any shape."""
         rows = self.rows[picks]
         return jax.tree.map(lambda leaf: np.asarray(leaf[rows]), self.arrays)
+
+    def spread(self, count: int) -> np.ndarray:
+        """Pick about `count` rows evenly, and those with each column's least and greatest value."""
+        if count >= len(self):
+            return np.arange(len(self))
+        picks = [np.linspace(0, len(self) - 1, count).astype(int)]
+        for leaf in jax.tree.leaves(self.arrays):
+            if leaf.ndim <= 2 and leaf[0].size <= count:
+                columns = leaf[self.rows].reshape(len(self), -1)
+                picks += [columns.argmin(axis=0), columns.argmax(axis=0)]
+        return np.unique(np.concatenate(picks))
+
+
+def rejoined(sample: Sample, inputs: Inputs) -> tuple[Sample, Inputs]:
+    """Join each subject's rows where they follow on from each other, and nothing changes."""
+    if sample.subject is None or sample.start is None:
+        return sample, inputs
+    order = np.lexsort((sample.start, sample.subject.codes))
+    earlier, later = order[:-1], order[1:]
+    continued = (sample.stop[earlier] == sample.start[later]) & ~sample.event[earlier]
+    for values in (sample.subject.codes, sample.mass, sample.row_strata):
+        continued &= values[earlier] == values[later]
+    for run in slices(len(earlier), inputs.row_bytes):
+        pairs = (jax.tree.leaves(inputs.take(rows[run])) for rows in (earlier, later))
+        for one, other in zip(*pairs, strict=True):
+            continued[run] &= (one == other).all(axis=tuple(range(1, one.ndim)))
+    firsts, lasts = order[np.r_[True, ~continued]], order[np.r_[~continued, True]]
+    start, kept = sample.start.copy(), np.zeros(len(order), bool)
+    start[lasts], kept[lasts] = sample.start[firsts], True
+    return replace(sample, start=start).take(kept), Inputs(inputs.arrays, inputs.rows[kept])
 
 
 def _is_column(node: object) -> bool:
@@ -81,9 +113,7 @@ class Form(NamedTuple):
                     f"`{name}` has rows of {own.dtype}{list(own.shape[1:])}. Pass them as in "
                     f"training: {like.dtype}{list(like.shape[1:])}."
                 )
-        return structure.unflatten(arrays), pd.RangeIndex(
-            len(arrays[0])
-        ) if index is None else index
+        return structure.unflatten(arrays), Positions(len(arrays[0])) if index is None else index
 
 
 def _as_array(leaf: Any, columns: list[Any] | None) -> np.ndarray:

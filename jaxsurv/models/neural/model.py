@@ -11,26 +11,39 @@ import jax
 import numpy as np
 import optax
 import pandas as pd
-from jax import Array
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.tables.columns import Table, is_table
 from jaxsurv.engine.linalg import full_precision
-from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.errors import ConvergenceError, DataError, quoted, require_choice, require_count
+from jaxsurv.engine.runtime.indices import require_indices_in_range
+from jaxsurv.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    quoted,
+    require_choice,
+    require_count,
+    warn,
+)
+from jaxsurv.fitting.probing import require_columns_read
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.model import fit_offset_only
-from jaxsurv.models.neural.descent import Batches, descend
-from jaxsurv.models.neural.fit import TrainedModel
-from jaxsurv.models.neural.inputs import Form, Inputs, complete, is_pytree
+from jaxsurv.models.neural.batches import Batches
+from jaxsurv.models.neural.defaults import Method, default_method
+from jaxsurv.models.neural.descent import Descent
+from jaxsurv.models.neural.fit import TrainedModel, column_names
+from jaxsurv.models.neural.inputs import Form, Inputs, complete, is_pytree, rejoined
+from jaxsurv.models.neural.layers import in_general_position
 from jaxsurv.models.neural.networks import Weights, read_network
 from jaxsurv.models.neural.objective import Objective, Targets
+from jaxsurv.models.neural.recognition import input_ranges
 from jaxsurv.models.neural.scorer import Scorer
 
 
@@ -44,7 +57,7 @@ def train(
     family: str = "cox",
     breaks: Numbers = None,
     ties: str | None = None,
-    epochs: int = 100,
+    epochs: int | None = None,
     batch_size: int | None = None,
     validation: object = None,
     patience: int | None = None,
@@ -56,7 +69,13 @@ def train(
     state: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> TrainedModel:
-    """Train a neural Cox or discrete-hazard model by gradient descent, in JAX's default dtype.
+    """Train a neural Cox or discrete-hazard model until its loss settles, in JAX's default dtype.
+
+    Without an `optimizer`, training starts at the null model, unless `init` is already better, and
+    its steps are those that standardised columns would get. `model` and its parameters stay in the
+    user's units. A model that is linear in its parameters, or has at most 50 and no hidden layer,
+    is fitted by Newton's method. A network is trained by Adam; without `validation`, a trial run
+    that holds out a fifth of the subjects first chooses how long.
 
     Args:
         formula, data, strata, weights, subject: as in `cox`; the outcome may have several causes.
@@ -66,30 +85,36 @@ def train(
             it; or ``fn(params, x)`` for one row, which may also take `key` and `training`. A row's
             output is one number for ``family="cox"``, and otherwise the ``[intervals]`` links of
             the hazard. Competing risks add a last axis for the causes, in their sorted order.
+            A function may read a table's columns by name, as in ``x["age"]``, and must read them
+            all.
         init: a function's starting `params`, as any pytree, of which the floating-point leaves
             are trained; or a Linen module's variables, which by default are made from `seed`.
         state: what an Equinox module or a function updates by itself. It is passed as `state`,
             and returned after the output.
-        optimizer: an optax transformation; by default Adam at a rate of 0.01.
+        optimizer: an optax transformation, which is used as it is, from `init`.
         family: ``"cox"``, or ``"logit"``, ``"cloglog"`` or ``"poisson"`` with `breaks`. With
             competing risks, ``"logit"`` is multinomial, and the others are cause-specific.
+            Parts of an interval count as they do by default in `discrete_hazard`.
         ties: ``"efron"`` (the default) or ``"breslow"``, for a Cox model.
-        epochs: the most passes over the rows.
+        epochs: the most passes over the rows; with an `optimizer`, exactly that many, unless
+            `patience` runs out. A run that this cuts short has `converged` false. By default,
+            one that does not settle raises `ConvergenceError`.
         batch_size: rows per step; by default all. Cox risk sets are formed within each batch.
         validation: held-out rows, as a table for a formula or else as ``(Surv, covariates)``.
             The parameters of the epoch with the lowest loss on them are kept.
-        patience: stop after this many epochs without a better validation loss; 10 by default.
-        seed: sets the order of the batches, and the random keys.
+        patience: stop after this many epochs without a better validation loss. The default is 10;
+            or 200 steps if that is longer, unless `optimizer` and `epochs` are both given.
+        seed: sets the order of the batches, the random keys, and who is held out.
         progress: whether to show a progress bar; by default, on a terminal.
         checkpoint: a file that is rewritten after each epoch. If it exists, the same call goes on
             from it, to the same result.
 
     Example:
         >>> network = js.train(
-        ...     "Surv(days, died) ~ scale(age) + scale(albumin)",
+        ...     "Surv(days, died) ~ age + albumin",
         ...     cohort,
-        ...     model=lambda p, x: jnp.tanh(x @ p["inner"]) @ p["outer"],
-        ...     init={"inner": np.eye(2, 8), "outer": np.zeros(8)},
+        ...     model=lambda p, x: jnp.tanh(x @ p["inner"] + p["bias"]) @ p["outer"],
+        ...     init={"inner": np.eye(2), "bias": np.zeros(2), "outer": np.zeros(2)},
         ... )
 
     Reference:
@@ -97,59 +122,95 @@ def train(
     """
     require_choice("family", family, ("cox", *FAMILIES))
     require_choice("ties", ties, (None, *POOLED_TIES) if family == "cox" else (None,))
-    require_count("epochs", epochs, 1)
+    require_count("epochs", 1 if epochs is None else epochs, 1)
     require_count("batch_size", 2 if batch_size is None else batch_size, 2)
     require_count("patience", 10 if patience is None else patience, 1)
     if (patience is not None and validation is None) or (family == "cox" and breaks is not None):
         raise DataError("`patience` needs `validation`, and `breaks` needs a discrete `family`.")
-    per_row = {"strata": strata, "weights": weights}
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise DataError("`optimizer` must be made by optax, as in `optax.adam(0.01)`.")
+    per_row = {"strata": strata, "weights": weights, "subject": subject}
     form = Form.of(data) if isinstance(formula, Surv) and is_pytree(data) else None
-    sample, inputs, encoder = _read(formula, data, per_row | {"subject": subject}, form, None)
-    objective, causes = (
-        Objective.of(sample, family, ties or "efron", breaks),
-        sample.kinds_of_event.levels,
-    )
+    as_given, inputs, encoder = _read(formula, data, per_row, form, None)
+    sample, inputs = rejoined(as_given, inputs)
+    objective = Objective.of(sample, family, ties or "efron", breaks)
+    causes = sample.kinds_of_event.levels
     size = None if batch_size is None or batch_size >= len(inputs) else batch_size
     targets, event_rate = objective.targets(sample, causes, whole=size is None)
     _require_room(objective, size or len(inputs), inputs.row_bytes)
     with full_precision():
         key, row = jax.random.key(seed), jax.device_put(inputs.take(np.zeros(1, int)))
         with _explained(row, encoder):
-            network, start = read_network(model, init, state, row, key)
+            network, start = read_network(model, init, state, row, key, column_names(form, encoder))
             scorer, validate = Scorer(network, objective, start, row), None
+        if network.is_function:
+            _check_function(scorer, inputs, named=isinstance(formula, str) or is_table(data))
         if validation is not None:
             held_out, own, _ = _read(*_held_out(formula, validation, per_row), form, encoder)
             _require_room(objective, len(own), 0)
             whole = jax.device_put(objective.targets(held_out, causes, whole=True))
             validate = partial(_validation_loss, objective, partial(scorer, own), *whole)
-        run = descend(
-            network,
+        batches = Batches(inputs, targets, event_rate, size)
+        if optimizer is None:
+            method = default_method(scorer, objective, sample, batches, seed)
+        else:
+            method = Method(start, optimizer)
+        descent = Descent(
+            scorer,
             objective,
-            start,
-            optimizer or optax.adam(0.01),
-            Batches(inputs, targets, size),
-            event_rate,
+            batches,
+            method,
             validate,
-            partial(_batch_loss, objective, scorer, jax.device_put(event_rate)),
+            users_optimiser=optimizer is not None,
             epochs=epochs,
-            patience=patience or 10,
+            patience=patience,
             seed=seed,
-            checkpoint=checkpoint,
-            progress=progress,
         )
+        run = descent.run(checkpoint, progress)
+    if not run.settled:
+        problem = f"The loss had not settled by epoch {descent.most_epochs:,}."
+        if epochs is None:
+            raise ConvergenceError(
+                f"{problem} Pass `validation`, a smaller model, or more `epochs`."
+            )
+        if optimizer is None:
+            warn(f"{problem} Raise `epochs`, or leave it out.", ConvergenceWarning)
     scorer.weights = run.kept
     return TrainedModel._of(
         scorer,
         best_epoch=run.best,
+        converged=run.settled,
         causes=causes,
         _history=pd.DataFrame(run.history).rename_axis("epoch"),
         _encoder=encoder,
         _form=form,
+        _ranges=input_ranges(inputs),
         _objective=objective,
         _cox=_baselines(sample, scorer(inputs), objective.ties) if family == "cox" else (),
-        _facts=", ".join(sample.facts()),
+        _facts=", ".join(as_given.facts()),
         _notes=sample.notes,
     )
+
+
+def _check_function(scorer: Scorer, inputs: Inputs, named: bool) -> None:
+    """A bare array has the columns that its user put there, so some may be left unread."""
+    network, row = scorer.network, inputs.take(np.array(0))
+
+    def one_row(weights: Weights, x: Any) -> Any:
+        def call(_: Any) -> Any:
+            return network.call(weights, x, jax.random.key(0), False)[0]
+
+        # The function may use the name of the rows' axis, but a batch would hide its indices.
+        return jax.vmap(call, axis_name=network.axis)(np.zeros(1))
+
+    require_indices_in_range("model", one_row, scorer.weights, row)
+    if named and (names := network.names) is not None:
+        weights = in_general_position(scorer.weights)
+
+        def evaluate(rows: np.ndarray, _: np.ndarray) -> np.ndarray:
+            return scorer(Inputs.of_design(rows), weights)
+
+        require_columns_read("model", evaluate, inputs.take(np.arange(len(inputs))), names)
 
 
 @contextmanager
@@ -159,14 +220,10 @@ def _explained(row: Any, encoder: Encoder) -> Iterator[None]:
     except TypeError as error:
         shapes = jax.tree.map(lambda leaf: list(leaf.shape[1:]), row)
         names = f" ({quoted(encoder.design.names)})" * bool(encoder.width)
-        raise _ModelError(
+        raise DataError(
             f"`model` fails on rows of shape {shapes}{names}: {error}. Check its first layer's "
             "width, and pass any `state` that it needs."
         ) from error
-
-
-class _ModelError(DataError, TypeError):
-    """Programs may catch it as either."""
 
 
 def _read(
@@ -187,6 +244,8 @@ def _read(
 
 
 def _held_out(formula: object, validation: Any, per_row: dict[str, Any]) -> tuple[Any, Any, dict]:
+    per_row = dict(per_row)
+    subject = per_row.pop("subject")
     if any(value is not None and not isinstance(value, str) for value in per_row.values()):
         raise DataError("With `validation`, give `strata` and `weights` as column names.")
     if isinstance(validation, tuple) == isinstance(formula, str):
@@ -194,6 +253,8 @@ def _held_out(formula: object, validation: Any, per_row: dict[str, Any]) -> tupl
             "`validation` is a table for a formula, and otherwise `(Surv, covariates)`."
         )
     outcome, data = validation if isinstance(validation, tuple) else (formula, validation)
+    if isinstance(subject, str) and is_table(data) and subject in Table(data).names:
+        per_row["subject"] = subject
     return outcome, data, per_row
 
 
@@ -207,26 +268,14 @@ def _require_room(objective: Objective, rows: int, row_bytes: int) -> None:
     )
 
 
-@kernel()
-def _loss(objective: Objective, scores: Array, targets: Targets, event_rate: Array) -> Array:
-    return objective.loss(scores, targets, event_rate)
-
-
 def _validation_loss(
     objective: Objective,
     score: Callable[[Weights], np.ndarray],
     targets: Targets,
-    event_rate: Array,
+    event_rate: float,
     weights: Weights,
 ) -> float:
-    return float(_loss(objective, jax.device_put(score(weights)), targets, event_rate))
-
-
-def _batch_loss(
-    objective: Objective, scorer: Scorer, event_rate: Array, weights: Weights, batch: tuple
-) -> float:
-    rows = Inputs(batch[0], np.arange(len(batch[1].cause)))
-    return _validation_loss(objective, partial(scorer, rows), batch[1], event_rate, weights)
+    return objective.evaluate(score(weights), targets, event_rate)
 
 
 def _baselines(sample: Sample, scores: np.ndarray, ties: str) -> tuple[CoxFit, ...]:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsurv.engine.named_vector import Names, call_with_names
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError, warn
 
@@ -77,6 +78,17 @@ class Network:
     model: Any
     by_row: bool  # whether it is written for one row
     axis: Any  # the name of the rows' axis, over which such a network may average
+    names: Names | None = dataclasses.field(default=None, kw_only=True)  # of a function's columns
+
+    @property
+    def is_function(self) -> bool:
+        return self.by_row and self.model is not _itself and not isinstance(self, _Linen)
+
+    def _apply(self, params: PyTree, x: PyTree, **options: Any) -> Any:
+        if self.names is None:
+            return self.model(params, x, **options)
+        function = partial(self.model, **options) if options else self.model
+        return call_with_names(function, self.names, params, x)
 
     def call(self, weights: Weights, x: PyTree, key: Array, training: bool) -> tuple[Array, PyTree]:
         """Give the output and the next state."""
@@ -122,10 +134,10 @@ class _Function(Network):
         params = self._params(weights.trained, training)
         options = _options(params.__call__ if self.model is _itself else self.model, training, key)
         if weights.state is None:
-            return self.model(params, x, **options), None
+            return self._apply(params, x, **options), None
         # Equinox's states can be used only once, so it gets a copy.
         state = jax.tree.map(lambda leaf: leaf, weights.state)
-        return self.model(params, x, state=state, **options)
+        return self._apply(params, x, state=state, **options)
 
     def as_given(self, weights: Weights) -> tuple[PyTree, PyTree]:
         return self._params(weights.trained, False), weights.state
@@ -198,7 +210,7 @@ class _Nnx(Network):
         function = params.__call__ if self.model is _itself else self.model
         options = _options(function, training, key)
         options |= {"rngs": nnx.Rngs(key)} if "rngs" in _accepted(function) else {}
-        return self.model(params, x, **options), (keys, _split(params)[1].state[1])
+        return self._apply(params, x, **options), (keys, _split(params)[1].state[1])
 
     def as_given(self, weights: Weights) -> tuple[PyTree, PyTree]:
         merge = sys.modules["flax.nnx"].merge
@@ -264,9 +276,17 @@ def _linen(model: Any, init: PyTree, example: PyTree, key: Array) -> tuple[Netwo
 
 
 def read_network(
-    model: Callable[..., Any], init: PyTree, state: PyTree, example: PyTree, key: Array
+    model: Callable[..., Any],
+    init: PyTree,
+    state: PyTree,
+    example: PyTree,
+    key: Array,
+    names: Names | None,
 ) -> tuple[Network, Weights]:
-    """`example` is a batch of inputs, for a module that has yet to make its parameters."""
+    """`example` is a batch of inputs, for a module that has yet to make its parameters.
+
+    `names` are those of the columns, if the inputs are one table.
+    """
     if not callable(model) or (isinstance(model, type) and init is None):
         raise DataError(
             f"`model` must be a function or an instance of a module; got a {type(model).__name__}. "
@@ -286,6 +306,8 @@ def read_network(
         network, weights = _function(model, init, state)
     if not jax.tree.leaves(weights.trained):
         raise DataError("There is nothing to train. Pass floating-point parameters as `init`.")
+    if network.is_function:
+        network = dataclasses.replace(network, names=names)
     return network, jax.tree.map(strongly_typed, weights)
 
 

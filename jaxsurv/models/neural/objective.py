@@ -13,6 +13,7 @@ from jaxsurv import losses
 from jaxsurv.binning import rank
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, listing
 from jaxsurv.losses.hazards import summed_loss
 from jaxsurv.models.discrete import cells
@@ -68,6 +69,10 @@ class Objective:
         follow_up: Any
         if self.edges:
             follow_up = _spans(sample, self.family, self.edges)[1]
+            if not follow_up.events.any():
+                raise DataError(
+                    "No event lies within `breaks`. Give them in the unit of the times."
+                )
         elif whole:
             follow_up = [
                 _for_training(losses.risk_sets(sample.stop, cause == own, sample.start, strata))
@@ -98,7 +103,37 @@ class Objective:
                 events = events[..., None] * jax.nn.one_hot(cause, self.causes)[:, None]
             amounts = {"at_risk": size, "weights": weights[:, None]}
             total = summed_loss(self.family, "sum", scores, events, several, **amounts)
-        return total / (jnp.sum(weights) * event_rate)
+        total_weight = jnp.sum(weights)
+        return total / (jnp.where(total_weight > 0, total_weight, 1) * event_rate)
+
+    def evaluate(self, scores: np.ndarray, targets: Targets, event_rate: float) -> float:
+        return float(_loss(self, *jax.device_put((scores, targets, np.float64(event_rate)))))
+
+    def null_scores(self, sample: Sample) -> np.ndarray:
+        """Give about the scores of the model without covariates. They are always finite."""
+        if not self.edges:
+            return np.zeros(self.shape)
+        spans, rows = _spans(sample, self.family, self.edges)[1], np.arange(len(sample.stop))
+        full = np.diff(self.edges) ** (self.family == "poisson")
+        half_event, rates = sample.mass.mean() / 2, []
+        for cause in range(self.causes):
+            failing = spans.events * (sample.kinds_of_event.codes == cause)
+            events, size = cells.tally(spans._replace(events=failing), rows, sample.mass, full)
+            # Each interval borrows half an event at the overall rate.
+            overall = max(events.sum(), half_event) / size.sum()
+            rates.append((events + half_event) / (size + half_event / overall))
+        rate = np.column_stack(rates)
+        if self.family != "poisson":
+            total = rate.sum(axis=1, keepdims=True)
+            chance = np.minimum(total, 0.99)
+            linked = chance / (1 - chance) if self.family == "logit" else -np.log1p(-chance)
+            rate = rate / total * linked
+        return np.log(rate).reshape(self.shape)
+
+
+@kernel()
+def _loss(objective: Objective, scores: Array, targets: Targets, event_rate: Array) -> Array:
+    return objective.loss(scores, targets, event_rate)
 
 
 def _for_training(sets: Any) -> Any:

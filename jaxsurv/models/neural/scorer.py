@@ -39,18 +39,18 @@ class Scorer:
     def __init__(
         self, network: Network, objective: Objective, weights: Weights, row: PyTree
     ) -> None:
-        self._trace = Trace("model", partial(_evaluated, network, objective), weights, row)
+        self.trace = Trace("model", partial(_evaluated, network, objective), weights, row)
         self.network, self.weights = network, weights
 
     def __call__(self, inputs: Inputs, weights: Weights | None = None) -> np.ndarray:
         most = 1 << max(_INPUT_BYTES // inputs.row_bytes, 1).bit_length() - 1
         size, count = min(most, blocks.block_size(len(inputs), 1)), len(inputs)
-        scores, examples = np.empty((count, *self._trace.result.shape)), self._trace.examples[1]
-        with jax.enable_x64(self._trace.x64):
+        scores, examples = np.empty((count, *self.trace.result.shape)), self.trace.examples[1]
+        with jax.enable_x64(self.trace.x64):
             for begin in range(0, count, size):
                 rows = inputs.take(np.minimum(np.arange(begin, begin + size), count - 1)[:, None])
                 rows = jax.tree.map(lambda own, like: own.astype(like.dtype), rows, examples)
-                found = _score_rows(self._trace, weights or self.weights, rows)
+                found = _score_rows(self.trace, weights or self.weights, rows)
                 scores[begin : begin + size] = np.asarray(found)[: count - begin]
         return scores
 
@@ -60,5 +60,5 @@ class Scorer:
         return vars(self) | {"weights": held}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with jax.enable_x64(state["_trace"].x64):
+        with jax.enable_x64(state["trace"].x64):
             vars(self).update(state, weights=jax.tree.map(jnp.asarray, state["weights"]))

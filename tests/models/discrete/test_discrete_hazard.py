@@ -211,6 +211,16 @@ def test_errors_of_predictions_by_finite_differences():
     assert fit.surviving_fraction(new).estimate[0] == 0 < fit.coef["t"] + fit.coef["treated:t"]
 
 
+def test_a_join_at_the_edge_of_those_tried_has_no_error(tmp_path):
+    options = {"breaks": range(0, 1500, 60), "baseline": js.CubicLinear([900, 1000])}
+    with pytest.warns(js.ConvergenceWarning, match="at the edge"):
+        fit = js.discrete_hazard("Surv(days, event) ~ 1", js.datasets.head_neck(), **options)
+    fit.save(tmp_path / "fit")
+    for table in (fit.summary(), js.load(tmp_path / "fit").summary()):
+        assert table.index[table.se.isna()].tolist() == ["join"]
+        assert table.coef["join"] in (900, 1000) and table.lower[:-1].notna().all()
+
+
 def test_error_of_the_surviving_fraction():
     d = js.datasets.head_neck()
     fit = js.discrete_hazard(

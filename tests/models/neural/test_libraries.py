@@ -175,11 +175,12 @@ def test_each_row_and_step_has_its_own_mask_and_prediction_has_none(name):
     close(trained.predict(X), np.ones(len(X)))
 
 
-def test_running_statistics_that_lag_are_pointed_out():
+@pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(0.01), "epochs": 20}])
+def test_running_statistics_catch_up_with_the_weights(options):
     rngs = nnx.Rngs(0)
     net = nnx.Sequential(nnx.BatchNorm(3, rngs=rngs), nnx.Linear(3, 1, rngs=rngs))
-    with pytest.warns(js.ConvergenceWarning, match="statistics lag"):
-        js.train(OUTCOME, 10 * X, model=net, epochs=20)
+    norm = js.train(OUTCOME, 10 * X, model=net, **options).params.layers[0]
+    close([norm.mean[...], norm.var[...]], [np.mean(10 * X, axis=0), np.var(10 * X, axis=0)], 0.01)
     with pytest.raises(js.DataError, match=r"rows of shape \[2\] \(`x0`, `x1`\)"):
         js.train(OUTCOME, X[:, :2], model=net)
 

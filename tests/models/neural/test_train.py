@@ -162,7 +162,7 @@ def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
     )
     with pytest.raises(js.DataError, match="not a checkpoint of this run"):
         run(6, 0.04, checkpoint=path)
-    monkeypatch.setattr("jaxsurv.models.neural.descent._BYTES_AT_ONCE", 9000)
+    monkeypatch.setattr("jaxsurv.models.neural.batches._BYTES_AT_ONCE", 9000)
     close(run(6).history, whole.history, 1e-6)
 
     whole.save(tmp_path / "model")
