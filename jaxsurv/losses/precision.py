@@ -31,6 +31,7 @@ class TwoParts(NamedTuple):
 
 def two_parts(values: Any) -> TwoParts:
     """Concrete values are split on the host, before anything can round them."""
+    xp: Any
     try:
         values, xp = np.asarray(values), np
     except jax.errors.TracerArrayConversionError:

@@ -96,7 +96,7 @@ def _read(
             "Pass `strata` for the new rows if the risk sets have strata, and only then."
         )
     new, labels = jnp.asarray(new_log_risk).astype(mass.dtype), None
-    if known is not None:
+    if known is not None and strata is not None:
         text = not isinstance(strata, jax.Array) and np.asarray(strata).dtype.kind not in "biuf"
         traced = isinstance(known.rounded, jax.core.Tracer)
         if text or (not traced and np.isnan(known.rounded).all()):

@@ -36,8 +36,8 @@ class _FollowUp(NamedTuple):
 
 class _Grouped(NamedTuple):
     spans: cells.Spans
-    widths: Array  # [intervals]
-    sound: Array
+    widths: Any  # [intervals]
+    sound: Any
 
 
 @full_precision()
@@ -101,7 +101,7 @@ def _split_inside(breaks: tuple[float, ...], *rows: Any) -> np.ndarray:
     edges = np.array(breaks, np.result_type(start.dtype, np.float32)).astype(float)
     start, stop = start.astype(float), stop.astype(float)
     inside = cells.inside_an_interval(start, edges)
-    return np.array(cells.look_split(start, stop, event != 0, 1.0 * (weights > 0), inside))
+    return np.array(cells.look_split(inside, start, stop, event != 0, 1.0 * (weights > 0)))
 
 
 @partial(jax.jit, static_argnums=0)

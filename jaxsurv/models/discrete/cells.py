@@ -80,20 +80,20 @@ def require_whole_trials(sample: Sample, grids: list[np.ndarray]) -> None:
     """Without `subject`, refuse follow-up that looks split anywhere but at the breaks."""
     if sample.start is None or sample.subject is not None or sample.grouped is not None:
         return
-    start, stop, event = sample.start, sample.stop, sample.event
-    counts, strata = sample.row_counts, sample.row_strata
-    if (entries := sample.entries) is not None:
-        # A scan counts its entries apart from its exits. They become rows that are not censored.
-        start = np.r_[start, entries.time]
-        stop = np.r_[stop, np.full(len(entries.time), stop.max())]
-        event = np.r_[event, np.ones(len(entries.time), bool)]
-        start[: len(counts)] = start.min()
-        counts, strata = np.r_[counts, entries.counts], np.r_[strata, entries.strata]
+    start, strata, start_counts = sample.start, sample.row_strata, None
+    if (entries := sample.entries) is not None:  # a scan counts them apart from its exits
+        start, strata, start_counts = entries.time, entries.strata, entries.counts
     inside = np.zeros(len(start), bool)
     for stratum, rows in pd.Series(strata).groupby(strata).indices.items():
         inside[rows] = inside_an_interval(start[rows], grids[stratum])
-    if look_split(start, stop, event, counts, inside):
-        refuse_split_rows("someone whose row ends inside an interval would seem censored there")
+    if look_split(inside, start, sample.stop, sample.event, sample.row_counts, start_counts):
+        consequence = "someone whose row ends inside an interval would seem censored there"
+        if sample.scanned:
+            raise DataError(
+                f"These (start, stop] rows look like pieces of longer follow-up, so {consequence}. "
+                'Use `family="poisson"`, or load the rows with `read` and pass `subject`.'
+            )
+        refuse_split_rows(consequence)
 
 
 def inside_an_interval(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -103,11 +103,15 @@ def inside_an_interval(times: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return (times > edges[0]) & (times < edges[-1]) & ~np.isin(merged, ends)
 
 
-def look_split(
-    start: np.ndarray, stop: np.ndarray, event: np.ndarray, counts: np.ndarray, inside: np.ndarray
-) -> bool:
-    """Say whether the rows that start `inside` an interval seem to continue other rows."""
-    return late_starts(np.where(inside, start, start.min()), stop, event, counts).look_split
+def look_split(inside: np.ndarray, start: np.ndarray, *rest: Any) -> bool:
+    """Say whether the rows that start `inside` an interval seem to continue other rows.
+
+    The other arguments are those of `late_starts`.
+    """
+    if not inside.any():
+        return False
+    these = late_starts(np.where(inside, start, start.min()), *rest)
+    return these.beyond_chance or (these.look_split and late_starts(start, *rest).look_split)
 
 
 def _breaks_of(breaks: Numbers, sample: Sample, stratum: int) -> Numbers:

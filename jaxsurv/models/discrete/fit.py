@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jaxsurv.data.formula.time_basis import increasing
+from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
@@ -250,6 +250,16 @@ class DiscreteFit(Fit):
     @property
     def _time_effects(self) -> TimeEffects | None:
         return self._structure.effects
+
+    def _learnt(self) -> dict[str, str]:
+        baseline, learnt = self._structure.baseline, super()._learnt()
+        learnt["breaks"] = repr([edges.tolist() for edges in self._structure.grids])
+        if isinstance(baseline, CubicLinear):
+            learnt["join"] = repr(baseline)
+        elif isinstance(baseline, TimeBasis) and baseline.design is not None:
+            states = baseline.design.context.state
+            learnt |= {f"{call} in the baseline": repr(state) for call, state in states.items()}
+        return learnt
 
     def _event_times(self) -> np.ndarray:
         return np.concatenate([*map(self._structure.midpoints, range(len(self._tallies)))])

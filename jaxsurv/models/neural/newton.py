@@ -114,7 +114,7 @@ class Newton:
         return loss if np.isfinite(loss) else np.inf
 
     def _as_weights(self, theta: np.ndarray) -> Weights:
-        return self._weights._replace(trained=self._restore(theta.astype(self._dtype)))
+        return self._weights._replace(trained=self._restore(jnp.asarray(theta, self._dtype)))
 
     def _scaled_directions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give uncorrelated directions that move the scores by 1, and the scores' slopes."""

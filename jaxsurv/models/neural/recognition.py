@@ -48,7 +48,7 @@ def within_ranges(scorer: Scorer, example: PyTree, ranges: np.ndarray) -> np.nda
         if leaf.dtype.kind in "iu":
             values = np.clip(values, np.iinfo(leaf.dtype).min, np.iinfo(leaf.dtype).max)
         rows.append(values.reshape(count, *leaf.shape[1:]).astype(leaf.dtype))
-    return scorer(Inputs(structure.unflatten(rows), np.arange(count)))
+    return scorer(Inputs(jax.tree.unflatten(structure, rows), np.arange(count)))
 
 
 def same_scores(found: np.ndarray, saved: np.ndarray) -> bool:

@@ -297,6 +297,17 @@ def test_misuse_is_named(options, message):
         js.discrete_hazard("Surv(t, e) ~ x", tiny(), **options)
 
 
+def test_fits_with_other_joins_are_not_pooled():
+    fits = [
+        js.discrete_hazard(
+            "Surv(t, e) ~ x", random_frame(0), breaks=range(12), baseline=js.CubicLinear(join)
+        )
+        for join in (6, 7)
+    ]
+    with pytest.raises(js.DataError, match="join"):
+        js.pool(fits)
+
+
 def test_overlapping_intervals_and_unlike_breaks_are_refused():
     table = pd.DataFrame({"a": [0, 1], "b": [2, 3], "n": 9, "d": 1})
     with pytest.raises(js.DataError, match="overlaps another"):
