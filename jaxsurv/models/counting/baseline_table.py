@@ -1,6 +1,7 @@
 """Describe the groups of a cohort at entry, and how far apart they are."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -9,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.follow_up.pieces import OUTCOME
 from jaxsurv.data.given import Column, Data
+from jaxsurv.data.outcome.subjects import late_starts
 from jaxsurv.data.tables.columns import Table, as_series, categories, kind_of, numbers, shared_index
 from jaxsurv.errors import DataError, quoted, refuse_rows, suggestion
 from jaxsurv.results.documents.sheet import Row, Sheet
@@ -18,6 +21,7 @@ from jaxsurv.results.labels import Labels
 from jaxsurv.results.report import Report, Reported
 
 _MOST_GROUPS, _MOST_LEVELS = 20, 100
+_NAMED_AS_ID = re.compile(r"(^|[\W_]|subj|pat|patient)id$|^mrn$", re.I)
 _FIGURES = ("n", "percent", "mean", "sd", "median", "q1", "q3")
 Names = str | Sequence[str]
 
@@ -47,7 +51,8 @@ def baseline_table(
 
     Args:
         data: a table with a row for each of n patients.
-        variables: the columns to describe; by default all the others, but for dates.
+        variables: the columns to describe; by default all the others, but for dates and for
+            those named as ids, such as ``id`` and ``patient_id``.
         by: the column of groups. Rows without one are left out, and counted.
         weights: a column name or ``[n]`` sampling or balancing weights. Counts are then their sums.
         median: the columns to give as a median with quartiles instead.
@@ -62,9 +67,11 @@ def baseline_table(
         Global Forum, paper 335.
     """
     table = Table(data)
+    _refuse_pieces(table)
     reserved = [name for name in (by, weights) if isinstance(name, str)]
     if variables is None:
-        variables = [n for n in table.names if n not in reserved and kind_of(table[n]) != "time"]
+        others = (n for n in table.names if n not in reserved and not _NAMED_AS_ID.search(n))
+        variables = [n for n in others if kind_of(table[n]) != "time"]
     names, shown = _list(variables), Labels.of(labels, table.names)
     for option, given in (("median", _list(median)), ("categorical", _list(categorical))):
         for name in (name for name in given if name not in names):
@@ -82,6 +89,35 @@ def baseline_table(
     result._sheet()  # looks up every level's label
     shown.warn_of_unused_levels()
     return result
+
+
+def _refuse_pieces(table: Table) -> None:
+    """Recognise what `split` and `time_updated` return, in which a patient has several rows."""
+    if not all(name in table.names for name in OUTCOME):
+        return
+    if any(kind_of(table[name]) != "number" for name in ("start", "stop")):
+        return
+    start, stop = (numbers(table[name], name) for name in ("start", "stop"))
+    known = start < stop
+    if not known.any():
+        return
+    continued = np.zeros(known.sum(), bool)  # a row may follow an event too
+    if late_starts(start[known], stop[known], continued, np.ones(known.sum())).look_split:
+        raise DataError(
+            "These (start, stop] rows look like pieces of longer follow-up, so a patient would "
+            "count once for each. Pass each patient's first row, as in "
+            '`rows.sort_values("start").drop_duplicates("id")`. If every row is a different '
+            "patient, drop the column `start`."
+        )
+
+
+def _refuse_identifier(values: pd.Categorical, name: str) -> None:
+    """A table is made to be shared, and would list every id."""
+    if len(values.categories) > max(0.9 * np.sum(values.codes >= 0), 5):
+        raise DataError(
+            f"`{name}` has a different value in nearly every row, as an id does. Leave it out, by "
+            "naming the `variables` to describe."
+        )
 
 
 def _list(names: Names) -> list[str]:
@@ -112,6 +148,7 @@ class _Rows(NamedTuple):
         if by is None:
             return cls(labels, kept, np.zeros(kept.sum(), int), weight[kept], [])
         groups = categories(table[by][kept], by)
+        _refuse_identifier(groups, by)
         if len(groups.categories) > _MOST_GROUPS:
             raise DataError(
                 f"`{by}` makes {len(groups.categories):,} groups; the limit is {_MOST_GROUPS}. "
@@ -179,6 +216,7 @@ def _shares(values: pd.Categorical, name: str, rows: _Rows) -> list[_Line]:
             f"`{name}` has {len(levels):,} levels; the limit is {_MOST_LEVELS}. If it is an id, "
             "leave it out of `variables`."
         )
+    _refuse_identifier(values, name)
     known = rows.total(values.codes >= 0)
     counts = np.reshape(
         [rows.total(values.codes == at) for at in range(len(levels))], (-1, len(known))

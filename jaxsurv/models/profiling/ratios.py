@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from jaxsurv.errors import DataError, require_choice, require_count
+from jaxsurv.errors import DataError, require_choice, require_count, without_ids
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.profiling import nulls
 from jaxsurv.results import archive
@@ -25,6 +24,8 @@ if TYPE_CHECKING:
 
 _MOST_PRINTED, _FEW_FACILITIES, _OUTER_LEVEL = 20, 20, 0.998
 _NONE_EXPECTED = 1e-12
+# The variances are equations in the suppressed figures, which could be solved for fewer than these.
+_ENOUGH_HIDDEN = 5
 
 
 class Rules(NamedTuple):
@@ -42,6 +43,50 @@ class Rules(NamedTuple):
         if not (isinstance(self.min_expected, Real) and 0 <= self.min_expected < np.inf):
             raise DataError(f"`min_expected` must be zero or more; got {self.min_expected!r}.")
         return self
+
+
+def suppressed(counts: pd.DataFrame, rules: Rules) -> pd.Series:
+    """Mark the small facilities, and as many others as it takes to hide their figures.
+
+    Observed and expected events have the same total, so the facilities shown give away the sum of
+    O - E over the rest. That must be shared by two or more, and they must have some event.
+    """
+    hidden = (counts["expected"] < rules.min_expected) | (counts.iloc[:, 0] < rules.min_patients)
+    at_risk = counts["expected"] > _NONE_EXPECTED
+    for _ in range(2):
+        covered = (hidden & at_risk).sum() >= 2 and counts["observed"][hidden].any()
+        if covered or not hidden.any() or not (others := at_risk & ~hidden).any():
+            break
+        with_events = others & (counts["observed"] > 0)
+        hidden[counts["expected"][with_events if with_events.any() else others].idxmin()] = True
+    return hidden
+
+
+def _variances(used: pd.DataFrame, null: str) -> tuple[float, float]:
+    """Give the variance of the true ratios under the null, and over all these facilities."""
+    if used.empty:
+        return np.nan, np.nan
+    counts = [used[name].to_numpy(float) for name in ("observed", "expected", "from_patients")]
+    under_null = nulls.empirical_variance(*counts) if null == "empirical" else 0.0
+    return under_null, nulls.whole_variance(*counts)
+
+
+def _figures(shown: pd.DataFrame, null_variance: float, level: float) -> pd.DataFrame:
+    observed, expected, from_patients = (
+        shown[name].to_numpy(float) for name in ("observed", "expected", "from_patients")
+    )
+    tail = (1 - level) / 2
+    lower, upper = nulls.exact_limits(observed, from_patients, tail)
+    below, above = nulls.mid_tails(observed, expected, nulls.combined(null_variance, from_patients))
+    figures = {
+        "ratio": observed / expected,
+        "lower": lower / expected,
+        "upper": upper / expected,
+        "p": nulls.mid_p(observed, expected, from_patients),
+        "p_null": np.minimum(2 * np.minimum(below, above), 1),
+        "flag": np.select([above < tail, below < tail], ["higher", "lower"], ""),
+    }
+    return pd.DataFrame(figures, shown.index)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,51 +107,55 @@ class StandardisedRatios(Reported):
     _header: list[str]
     _notes: list[str]
     _alerts: tuple[str, ...]
+    # If events recur, how many times Poisson's variance a facility's count has by chance alone.
+    _dispersion: float | None = None
 
     @classmethod
     def _of(
         cls, counts: pd.DataFrame, rules: Rules, header: list[str], notes: list[str], fit: CoxFit
     ) -> "StandardisedRatios":
-        used = counts[counts["expected"] > _NONE_EXPECTED]
-        observed, expected = (used[name].to_numpy(float) for name in ("observed", "expected"))
-        spread = nulls.empirical_variance(observed, expected) if rules.null == "empirical" else 0.0
-        variance, tail = nulls.whole_variance(observed, expected), (1 - rules.level) / 2
-        lower = special.gammaincinv(np.maximum(observed, 1), tail) * (observed > 0)
-        tails = nulls.mid_tails(observed, expected, spread)
-        figures = {
-            "ratio": observed / expected,
-            "lower": lower / expected,
-            "upper": special.gammainccinv(observed + 1, tail) / expected,
-            "p": nulls.mid_p(observed, expected, 0.0),
-            "p_null": np.minimum(2 * np.minimum(*tails), 1),
-            "flag": np.select([tails[1] < tail, tails[0] < tail], ["higher", "lower"], ""),
-        }
-        table = counts.join(pd.DataFrame(figures, used.index))
+        """`counts` has the column `from_patients` if events recur."""
+        dispersion = None
+        if "from_patients" in counts:
+            extra = counts["from_patients"] @ counts["expected"] ** 2
+            dispersion = float(1 + extra / counts["expected"].sum())
+        else:
+            counts = counts.assign(from_patients=0.0)
+        hidden, at_risk = suppressed(counts, rules), counts["expected"] > _NONE_EXPECTED
+        shown = counts[at_risk & ~hidden]
+        used = counts[at_risk] if (hidden & at_risk).sum() >= _ENOUGH_HIDDEN else shown
+        null_variance, variance = _variances(used, rules.null)
+
+        table = counts.join(_figures(shown, null_variance, rules.level))
+        inflation = 1 + (1 + variance) * table.pop("from_patients") * table["expected"]
+        table["shrunken"] = (inflation + variance * table["observed"]) / (
+            inflation + variance * table["expected"]
+        )
         table["flag"] = table["flag"].fillna("")
-        table["shrunken"] = (1 + variance * table["observed"]) / (1 + variance * table["expected"])
-        small = (table["expected"] < rules.min_expected) | (table.iloc[:, 0] < rules.min_patients)
-        if small.any():
-            table = table.mask(small).assign(flag=table["flag"].mask(small, "suppressed"))
-            notes = [*notes, f"Facilities too small to show: {small.sum():,}."]
-        if unseen := len(counts) - len(used):
-            notes = [
-                *notes,
-                f"Facilities with nobody at risk at any event, so no ratio: {unseen:,}.",
-            ]
+        notes = list(notes)
+        if hidden.any():
+            table = table.mask(hidden).assign(flag=table["flag"].mask(hidden, "suppressed"))
+            notes.append(
+                f"Facilities too small to show, or suppressed to hide those: {hidden.sum():,}."
+            )
+        if unseen := (~at_risk & ~hidden).sum():
+            notes.append(f"Facilities with nobody at risk at any event, so no ratio: {unseen:,}.")
         if rules.null == "empirical" and len(used) < _FEW_FACILITIES:
-            notes = [
-                *notes,
-                'With so few facilities the empirical null is rough. See `null="poisson"`.',
-            ]
-        return cls(fit, spread, variance, table, rules, header, notes, fit._alerts)
+            notes.append(
+                'With so few facilities the empirical null is rough. See `null="poisson"`.'
+            )
+        return cls(
+            fit, null_variance, variance, table, rules, header, notes, fit._alerts, dispersion
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for each facility. A suppressed one has only its ``flag``.
 
         Returns:
             ``patients`` (or ``rows``), ``observed``, ``expected``, and their ``ratio`` with exact
-            Poisson limits ``lower`` and ``upper``; the two-sided mid-p values ``p``, against chance
-            alone, and ``p_null``, against the null; the ``flag`` that follows from that
+            limits ``lower`` and ``upper`` (Poisson or, if events recur, negative binomial); the
+            two-sided mid-p values ``p``, against chance alone, and
+            ``p_null``, against the null; the ``flag`` that follows from that
             (``"higher"``, ``"lower"`` or empty); and the ``shrunken`` ratio.
         """
         return self._table.copy()
@@ -126,10 +175,9 @@ class StandardisedRatios(Reported):
             np.clip(0.9 * shown["expected"].min(), most / 1e3, most / 50), most, 300
         )
         levels = dict.fromkeys([self._rules.level, max(self._rules.level, _OUTER_LEVEL)])
-        limits = {
-            f"{100 * v:g}% limits": nulls.control_limits(grid, self.null_variance, v)
-            for v in levels
-        }
+        from_patients = 0.0 if self._dispersion is None else (self._dispersion - 1) / grid
+        variance = nulls.combined(self.null_variance, from_patients)
+        limits = {f"{100 * v:g}% limits": nulls.control_limits(grid, variance, v) for v in levels}
         return plot_funnel(shown, grid, limits, self._flagged().index[:names], ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -147,24 +195,25 @@ class StandardisedRatios(Reported):
             name: own.tolist() if name == "flag" else own.to_numpy()
             for name, own in self._table.items()
         }
-        notes = [note for note in self._notes if not note.startswith("Subjects with")]
         own = [
             self.null_variance,
             self.variance,
             list(self._rules),
             self._header,
-            notes,
+            [without_ids(note) for note in self._notes],
             self._alerts,
         ]
-        archive.write(
-            path, {"kind": "smr", "index": self._table.index, "table": columns, "own": own}
-        )
+        saved = {"kind": "smr", "index": self._table.index, "table": columns, "own": own}
+        if self._dispersion is not None:
+            saved["dispersion"] = self._dispersion
+        archive.write(path, saved)
 
     @classmethod
     def _restored(cls, saved: dict[str, Any]) -> "StandardisedRatios":
-        spread, variance, rules, *rest = saved["own"]
+        spread, variance, rules, header, notes, alerts = saved["own"]
         table = pd.DataFrame(saved["table"], saved["index"])
-        return cls(None, spread, variance, table, Rules(*rules), *rest)
+        dispersion = saved.get("dispersion")
+        return cls(None, spread, variance, table, Rules(*rules), header, notes, alerts, dispersion)
 
     def _flagged(self) -> pd.DataFrame:
         return self._table[self._table["flag"].isin(["higher", "lower"])].sort_values(
@@ -174,13 +223,19 @@ class StandardisedRatios(Reported):
     def _summary(self) -> list[str]:
         flags, kind = self._table["flag"], self._rules.null
         against = f"an empirical null with variance {self.null_variance:.3g}"
-        return [
+        summary = [
             f"Flagged at the {100 * self._rules.level:g}% level: {np.sum(flags == 'higher'):,} "
             f"higher and {np.sum(flags == 'lower'):,} lower, against "
             f"{against if kind == 'empirical' else 'chance alone'}.",
             "P is the mid-p of that test. The intervals allow for chance alone.",
             f"Ratios are shrunk by their variance over all facilities, {self.variance:.3g}.",
         ]
+        if self._dispersion is not None:
+            summary.append(
+                "Events recur, so chance includes the differences between patients: counts have "
+                f"{self._dispersion:.2f} times the Poisson variance."
+            )
+        return summary
 
     def _sheet(self, table: pd.DataFrame) -> Sheet:
         def cells(own: Any) -> list[str]:
@@ -212,8 +267,9 @@ class StandardisedRatios(Reported):
             "P",
             "Flag",
         ]
-        notes = [*self._summary(), *(n for n in self._notes if not n.startswith("Subjects with"))]
-        return Sheet("Standardised mortality ratios", header, rows, notes, self._alerts)
+        notes = [*self._summary(), *map(without_ids, self._notes)]
+        title = f"Standardised {'mortality' if self._dispersion is None else 'event'} ratios"
+        return Sheet(title, header, rows, notes, self._alerts)
 
     def _report(self) -> Report:
         whole = len(self._table) <= _MOST_PRINTED

@@ -1,4 +1,4 @@
-"""Standardised mortality ratios, by the two-stage method."""
+"""Standardised ratios of deaths or of events that recur, by the two-stage method."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -24,8 +24,11 @@ from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.objective import CoxObjective, scanned_parts
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
-from jaxsurv.models.profiling.ratios import Rules, StandardisedRatios
+from jaxsurv.models.profiling.nulls import variance_from_patients
+from jaxsurv.models.profiling.ratios import Rules, StandardisedRatios, suppressed
+from jaxsurv.models.profiling.recurrence import by_patient, checked_recurrence, totals_by_patient
 
+_FEW_PATIENTS = 10
 _OWN_TRAITS = "The ratios cannot be adjusted for a facility's own traits. A frailty model can be."
 
 
@@ -59,11 +62,14 @@ def smr(
         by: the facilities: a column name, or an ``[n]`` array.
         ties: ``"efron"`` or ``"breslow"``.
         strata: a column of further strata, each with its own baseline.
+        subject: each patient's id. Events that recur need it: intervals, tests and flags then
+            allow for some patients having more than others.
         null: what flags are judged against. ``"empirical"`` allows for the differences that most
             facilities have; ``"poisson"`` allows only for chance.
         level: that of the intervals and of the flags.
-        min_expected, min_patients: suppress the figures of any facility that has less.
-        data, offset, counts, subject, max_iter, merge_times, device: as in `cox`, scans included.
+        min_expected, min_patients: suppress the figures of any facility that has less. The totals
+            go too, and the next smallest facility if the others would give them away.
+        data, offset, counts, max_iter, merge_times, device: as in `cox`, scans included.
 
     Example:
         >>> funnel = js.smr("Surv(days, died) ~ age + diabetes", cohort, by="facility").plot()
@@ -81,26 +87,27 @@ def smr(
             "the strata in the formula."
         )
     per_row = dict(strata=by if strata is None else (strata, by), offset=offset, counts=counts)
-    cohort = load(formula, data, per_row | {"subject": subject}, merge_times)
-    sample = cohort.sample
-    if sample.cluster is not None:
-        raise DataError(
-            "`smr` takes no `cluster(...)`. Its empirical null allows for overdispersion."
-        )
+    cohort = load(formula, data, per_row | by_patient("smr", formula, subject), merge_times)
+    sample, recurrent = checked_recurrence(cohort.sample, cohort.sample.row_strata)
+    if sample is not cohort.sample:
+        cohort = replace(cohort, sample=sample)
+    facilities, outer = _two_levels(sample, by if isinstance(by, str) else "strata")
     unit = "rows" if sample.start is not None and sample.subject is None else "patients"
     if min_patients and unit == "rows":
         raise DataError("`min_patients` needs `subject`, since a patient may have several rows.")
     with running_on(device), spilling():
         task = linear_task(Problem.of(sample, cohort.matrix, ties), cohort.design, None, cohort)
-        plain = inference.estimate(replace(task, takes_penalty=False), None, max_iter, robust=False)
+        task = replace(task, takes_penalty=False)
+        plain = inference.estimate(task, None, max_iter, robust=recurrent)
         plain._require_converged("A standardised ratio")
         fit = assemble(plain, cohort.design, scan=cohort if sample.scanned else None)
-        facilities, outer = _two_levels(sample, by if isinstance(by, str) else "strata")
-        table = _expected(_SecondStage.of(cohort, fit, facilities, outer), ties)
+        table = _expected(_SecondStage.of(cohort, fit, facilities, outer), ties, recurrent)
     table = table.rename(columns={"n": unit})
-    facts = replace(sample, strata=None).facts()
-    header = [*filter(None, [sample.formula]), ", ".join([*facts, f"facilities = {len(table):,}"])]
-    notes = [*sample.notes, *[_OWN_TRAITS] * bool(fit.aliased)]
+    facts = [f"facilities = {len(table):,}"]
+    if not suppressed(table, rules).any():
+        facts = [*replace(sample, strata=None, cluster=None).facts(), *facts]
+    header = [*filter(None, [sample.formula]), ", ".join(facts)]
+    notes = [*sample.notes, _OWN_TRAITS] if fit.aliased else list(sample.notes)
     return StandardisedRatios._of(table, rules, header, notes, fit)
 
 
@@ -113,6 +120,11 @@ def _two_levels(sample: Sample, by: str) -> tuple[Groups, Groups | None]:
     facilities = Groups.of({"facility" if by == "strata" else by: columns.pop(by)}).as_codes()
     if len(facilities.levels) < 2:
         raise DataError("`by` has only one facility, so there is nothing to compare it with.")
+    patients = sample.n if sample.subject is None else len(sample.subject.levels)
+    if len(facilities.levels) > max(0.9 * patients, _FEW_PATIENTS):
+        raise DataError(
+            "`by` has a value for nearly every patient, as an id does. Name the facility."
+        )
     return facilities, Groups.of(columns) if columns else None
 
 
@@ -152,25 +164,27 @@ class _SecondStage(Cohort):
             yield self._rescored(part, x), np.zeros((len(part.stop), 0))
 
 
-def _expected(stage: _SecondStage, ties: str) -> pd.DataFrame:
-    """A row's slope in its score is its expected events, less its own."""
+def _expected(stage: _SecondStage, ties: str, recurrent: bool) -> pd.DataFrame:
+    """Total each facility's patients, and their observed and expected events."""
     whole, size = stage.sample, len(stage.facilities.levels)
     problem = Problem.of(whole, stage.matrix[: 1 if whole.scanned else None], ties)
     point = CoxObjective.of(problem, stage)(np.zeros(0))
 
+    def events_by_row(part: Sample, rows: Any) -> tuple[np.ndarray, np.ndarray]:
+        """A row's slope in its score is its expected events, less those observed."""
+        slopes = rows.map(lambda b: chain_rule.row_slopes(point.objective.likelihood, b, point.at))
+        observed = part.row_counts * part.event
+        return observed, np.maximum(observed + slopes, 0)
+
     def totals() -> Iterator[np.ndarray]:
         parts: Any = scanned_parts(problem, stage) if whole.scanned else [(whole, None, point.rows)]
         for part, _, rows in parts:
-            slopes = rows.map(
-                lambda b: chain_rule.row_slopes(point.objective.likelihood, b, point.at)
-            )
-            own, codes = part.row_counts * part.event, part.cluster.codes
+            codes = part.cluster.codes
             people = np.bincount(codes, part.row_counts, size)
             if part.subject is not None:
                 people = count_subjects(part.subject.codes, part.counts, codes)
-            yield np.array(
-                [people, *(np.bincount(codes, v, size) for v in (own, np.maximum(own + slopes, 0)))]
-            )
+            events = (np.bincount(codes, values, size) for values in events_by_row(part, rows))
+            yield np.array([people, *events])
 
     people, observed, expected = stage.combine(totals)
     table = {
@@ -178,4 +192,9 @@ def _expected(stage: _SecondStage, ties: str) -> pd.DataFrame:
         "observed": observed.astype(np.int64),
         "expected": expected,
     }
+    if recurrent:
+        assert whole.cluster is not None
+        by_row = events_by_row(whole, point.rows)
+        facility, _, observed, expected = totals_by_patient(whole, whole.cluster.codes, *by_row)
+        table["from_patients"] = variance_from_patients(facility, observed, expected, size)
     return pd.DataFrame(table, stage.facilities.levels)

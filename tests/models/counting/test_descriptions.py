@@ -96,3 +96,19 @@ def test_the_printout():
 def test_misuse_of_the_baseline_table_is_named(options, message):
     with pytest.raises(js.DataError, match=message):
         js.baseline_table(cohort(), **options)
+
+
+def test_a_baseline_table_lists_no_ids():
+    d = cohort()[:15].assign(patient_id=range(15), record=[f"MRN{n}" for n in range(15)])
+    assert set(js.baseline_table(d[["patient_id", "age"]]).to_frame().variable) == {"n", "age"}
+    for options in ({}, {"variables": "record"}, {"variables": "age", "by": "record"}):
+        with pytest.raises(js.DataError, match=r"`record`.*as an id does"):
+            js.baseline_table(d, **options)
+
+
+def test_a_baseline_table_takes_no_pieces_of_follow_up_for_patients():
+    rows = js.split("Surv(entry, time, event)", cohort().assign(id=cohort().index), [10, 20])
+    with pytest.raises(js.DataError, match="first row"):
+        js.baseline_table(rows, "age")
+    first = rows.sort_values("start").drop_duplicates("id")
+    close(js.baseline_table(first, "age").to_frame()["mean"][1], cohort().age.mean())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxsurv as js
 from jaxsurv.models.profiling import nulls
@@ -72,6 +72,45 @@ def test_small_facilities_get_a_sensible_row_or_are_suppressed(tmp_path):
         assert own[small].drop(columns="flag").isna().all(axis=None) and repr(copy) == repr(hidden)
         assert set(own["flag"][small]) == {"suppressed"}
         close(own["p_null"][~small], table["p_null"][~small])
+
+
+@pytest.mark.parametrize("small", [[1], [0], [0, 0]], ids=str)
+def test_the_figures_of_a_suppressed_facility_follow_from_nothing_shown(small, tmp_path):
+    data = in_facilities(400, 8, 0.3)
+    data.loc[: len(small) - 1, ["g", "time", "event"]] = [
+        [90 + n, 200, e] for n, e in enumerate(small)
+    ]
+    whole = js.smr(SIMULATED, data, by="g").to_frame()
+    found = js.smr(SIMULATED, data, by="g", min_patients=5)
+    hidden = found.to_frame().flag == "suppressed"
+    assert set(whole.index[hidden]) == {whole.expected[:8].idxmin(), *data.g[: len(small)]}
+    found.save(tmp_path / "ratios.jsurv")
+    for printed in (repr(found), repr(js.load(tmp_path / "ratios.jsurv"))):
+        assert "n = " not in printed and "events = " not in printed
+    shown = whole[~hidden]
+    close(found.to_frame().ratio[~hidden], shown.ratio)
+
+    def loss(variance):
+        shape = 1 / variance
+        return -stats.nbinom.logpmf(shown.observed, shape, shape / (shape + shown.expected)).sum()
+
+    close(found.variance, optimize.fminbound(loss, 0.01, 5, xtol=1e-8), 1e-4)
+
+
+def test_no_file_holds_a_patients_id(tmp_path):
+    people = families().assign(id=lambda d: [f"MRN{n}" for n in range(len(d))])
+    rows = js.split("Surv(time, event)", people, [3, 6])
+    rows = rows.set_axis("MRN-row" + rows.index.astype(str))
+    rows.loc[rows.start == 3, "age"] = np.nan  # leaves gaps in follow-up
+    ratios = js.smr("Surv(start, stop, event) ~ age", rows, by="family", subject="id")
+    for name in ("ratios.jsurv", "ratios.html"):
+        ratios.save(tmp_path / name)
+    rates = js.rates("Surv(start, stop, event) ~ 1", rows.dropna(subset="age"), subject="id")
+    texts = [repr(js.load(tmp_path / "ratios.jsurv")), (tmp_path / "ratios.html").read_text()]
+    assert all("a gap in follow-up" in text for text in (*texts, *rates.attrs["notes"]))
+    assert "MRN" not in "".join([*texts, *rates.attrs["notes"]])
+    with pytest.raises(js.DataError, match="as an id does"):
+        js.smr(PLAIN, people, by="id")
 
 
 def test_the_funnel_names_outliers_and_its_limits_agree_with_the_flags(tmp_path):
