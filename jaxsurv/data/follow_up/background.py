@@ -8,16 +8,20 @@ import pandas as pd
 
 from jaxsurv.data.given import Data
 from jaxsurv.data.tables.columns import Table, kind_of, numbers
-from jaxsurv.data.tables.dates import as_dates
+from jaxsurv.data.tables.dates import are_date_codes, as_dates
 from jaxsurv.errors import DataError, listing, refuse_rows, require_choice
 
 _ROUND_OFF, _OLDEST = 1e-9, 130
+# The bounds on a population's mortality, as a multiple of `_typical_rate`.
+_LEAST_MULTIPLE, _MOST_MULTIPLE = 1 / 6, 50
 
 
 def _years(values: pd.Series, name: str) -> np.ndarray:
     if kind_of(values) == "number":
-        return numbers(values, name)
-    dates = as_dates(values).dt
+        years = numbers(values, name)
+        if not are_date_codes(years[~np.isnan(years)]):
+            return years
+    dates = as_dates(values.dropna()).reindex(values.index).dt
     return (dates.year + (dates.day_of_year - 1) / (365 + dates.is_leap_year)).to_numpy(
         float, na_value=np.nan
     )
@@ -35,6 +39,35 @@ def _yearly_rates(table: Table) -> np.ndarray:
     with np.errstate(divide="ignore"):
         rates = -np.log1p(-values) if given == ["q"] else values
     return np.where(np.isinf(rates), np.nan, rates)  # a closing q of 1 is no rate
+
+
+def _typical_rate(age: pd.Series) -> pd.Series:
+    """Give a Gompertz-Makeham curve, on which half of all people reach the age of 82."""
+    return 1e-4 + 2.5e-5 * np.exp(0.095 * age)
+
+
+def _refuse_absurd_life_span(known: pd.DataFrame, rates: np.ndarray) -> None:
+    """Compare each year's and group's cumulative hazard, over its ages, with a typical one."""
+    within = known["age"].between(1, 100).to_numpy()
+    known, rates = known[within], rates[within]
+    groups = [known[name] for name in known if name != "age"] or np.zeros(len(known))
+    hazards = {"given": rates, "typical": _typical_rate(known["age"])}
+    hazards["deadly"] = pd.Series(rates > 0.5, known.index).where(known["age"] <= 85).astype(float)
+    means = pd.DataFrame(hazards).groupby(groups).mean()
+    multiple = means["given"] / means["typical"]
+    if (multiple < _LEAST_MULTIPLE).any():
+        problem = f"people would live for ages: it is {multiple.min():.2g} times"
+        cause = "for a day or a month"
+    elif (multiple > _MOST_MULTIPLE).any() or (means["deadly"] > 0.5).any():
+        problem = f"few people would live for long: it is {multiple.max():.2g} times"
+        cause = "per 100 or per 1,000, nor the chance of surviving"
+    else:
+        return
+    raise DataError(
+        f"By the life table's mortality {problem} that of a typical population. It must be for one "
+        f"person and one year, not {cause}. If the table is meant so, look up each row's rate "
+        "yourself, and pass those as `background`."
+    )
 
 
 def background_rates(
@@ -79,7 +112,7 @@ def background_rates(
     rows, table = Table(patients), Table(life_table)
     groups = [] if by is None else [by] if isinstance(by, str) else list(by)
     origins = {"age": numbers(rows[age], age)} | (
-        {"year": _years(rows[year], year)} if year else {}
+        {"year": _years(rows[year].reset_index(drop=True), year)} if year else {}
     )
     for name in (name for name in (*origins, *groups) if name not in table.names):
         raise DataError(
@@ -97,6 +130,7 @@ def background_rates(
             f"The life table has several rows for {_cells(known[twice])}. Keep one, or name what "
             "tells them apart in `by` or `year`."
         )
+    _refuse_absurd_life_span(known, rates[~np.isnan(rates)])
     wanted = pd.DataFrame({name: np.floor(values + elapsed) for name, values in origins.items()})
     remedy = "`age` is in years, and `unit` says how many units of `time` make one."
     refuse_rows(

@@ -1,20 +1,24 @@
 """Read a table's follow-up, and cut it into (start, stop] pieces."""
 
+import ast
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.inputs import evaluated, select
 from jaxsurv.data.tables.columns import Table, as_series, floats, kind_of, numbers, shared_index
-from jaxsurv.data.tables.dates import as_dates
-from jaxsurv.errors import DataError, quoted, refuse_rows
+from jaxsurv.data.tables.dates import DAYS_IN, are_date_codes, as_dates, refuse_placeholders
+from jaxsurv.errors import DataError, quoted, refuse_rows, require_choice
 from jaxsurv.memory import require_memory
 
 OUTCOME = ("start", "stop", "event")
+_STEPS_OF_OTHER_SCALES = (7, 12, 52, 365, 365.25)  # and so no time in one day
 _NAMES = {"start": "start", "time": "stop", "event": "event"}
 _ALONE = re.compile(r"\s*(Surv\s*\((?:(?!\)\s*~).)*\))\s*(?:~\s*[.1]\s*)?", re.S)
 
@@ -39,6 +43,7 @@ class FollowUp:
     replaced: set[str]  # the columns that would mislead if they were repeated in every piece
     columns: dict[str, str]  # the parts of the outcome that are columns as they stand
     endings: pd.Index | None  # with several causes, what each value of `event` stands for
+    unit: str | None  # of the times, if the outcome shows it
 
     @classmethod
     def of(cls, outcome: object, data: object) -> "FollowUp":
@@ -69,9 +74,40 @@ class FollowUp:
         replaced = ending - set(chosen.context.columns_of(times))
         plain = {_NAMES[role]: name for role, s in written.items() if (name := s.column_name)}
         replaced |= set(plain.values())
-        return cls(
-            Table(data), chosen.index, parts[0], parts[1], parts[2], replaced, plain, endings
-        )
+        units = {_unit_of(source) for source in times}
+        unit = units.pop() if len(units) == 1 else None
+        if [source.column_name for source in times] == ["start", "stop"]:
+            # Pieces note their unit, which holds unless their times have been changed since.
+            noted, last = getattr(data, "attrs", {}).get("unit", (None, None))
+            unit = noted if last == np.nanmax(parts[1]) else None
+        start, stop, event = parts
+        return cls(Table(data), chosen.index, start, stop, event, replaced, plain, endings, unit)
+
+    def time_in_a_step(self, unit: object, dated: bool) -> float:
+        """Check the option `unit`, and give the follow-up time in one step of another scale."""
+        number = isinstance(unit, Real) and not isinstance(unit, bool) and 0 < float(unit) < np.inf
+        if not dated:
+            if unit is not None and not number:
+                raise DataError(f"`unit` must be a positive number, such as 365.25; got {unit!r}.")
+            return 1.0 if unit is None else float(unit)  # type: ignore[arg-type]
+        if unit is None and self.unit is None:
+            raise DataError(
+                "To set follow-up against dates, say what its times are in: pass `unit` as "
+                '"hours", "days", "weeks", "months" or "years".'
+            )
+        if number and unit in _STEPS_OF_OTHER_SCALES:
+            raise DataError(
+                'With dates, name the unit of the outcome, as in `unit="years"`. A number would be '
+                f"its time in one day; got {unit!r}."
+            )
+        if number:
+            step = float(unit)  # type: ignore[arg-type]
+        else:
+            require_choice("unit", name := self.unit if unit is None else unit, DAYS_IN)
+            step = 1 / DAYS_IN[str(name)]
+        if self.unit is not None and not np.isclose(step * DAYS_IN[self.unit], 1, rtol=0.02):
+            raise DataError(f"The outcome is in {self.unit}, but `unit` is {unit!r}. Leave it out.")
+        return step
 
     @property
     def round_off(self) -> float:
@@ -125,9 +161,25 @@ class FollowUp:
             code = np.nan_to_num(pieces.event, nan=-1).astype(np.int64)
             columns["event"] = pd.Series(self.endings).reindex(code).array
         frame = pd.DataFrame(columns, copy=False)
+        if self.unit is not None:
+            frame.attrs["unit"] = (self.unit, float(np.nanmax(self.stop)))
         if self.table.value_labels:
             frame.attrs["value_labels"] = self.table.value_labels
         return frame
+
+
+def _unit_of(time: Expression) -> str | None:
+    """Read the unit from a call of `elapsed`, or from a column named as `days` or `fu_years` is."""
+    if time.column_name is not None:
+        last_word = re.split(r"[\W_]", time.column_name.lower())[-1]
+        return last_word if last_word in DAYS_IN else None
+    function, given, named = time.call() or ("", [], {})
+    if function != "elapsed":
+        return None
+    stated = given[2] if len(given) > 2 else named.get("unit")
+    if stated is None:
+        return "days"
+    return str(stated.tree.value) if isinstance(stated.tree, ast.Constant) else None
 
 
 def with_named_index(data: object) -> object:
@@ -142,8 +194,8 @@ def with_named_index(data: object) -> object:
     )
 
 
-def in_days(values: pd.Series) -> np.ndarray:
-    """Count the days of dates since 1970, with NaN for gaps."""
+def in_days(values: pd.Series, stated: bool = False) -> np.ndarray:
+    """Count the days of dates since 1970, with NaN for gaps. A `stated` date is no placeholder."""
     days, present = np.full(len(values), np.nan), values.notna().to_numpy()
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         raise DataError(
@@ -156,12 +208,18 @@ def in_days(values: pd.Series) -> np.ndarray:
         except DataError as error:
             remedy = "Convert the column with `pd.to_datetime`, and say which with `dayfirst=`."
             raise DataError(re.sub(r"Add `order=.*", remedy, str(error))) from None
-        days[present] = dates.to_numpy("datetime64[us]").astype(np.int64) / 86_400e6
+        moments = dates.to_numpy("datetime64[us]")
+        refuse_placeholders(moments, None if stated else values.name, beside=moments[:0])
+        days[present] = moments.astype(np.int64) / 86_400e6
     return days
 
 
-def on_one_scale(one: pd.Series, other: pd.Series) -> tuple[np.ndarray, np.ndarray, bool]:
+def on_one_scale(
+    one: pd.Series, other: pd.Series, stated: bool = False
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Read two columns as numbers or, if either has dates, both as days. Say which."""
-    if dated := kind_of(one) != "number" or kind_of(other) != "number":
-        return in_days(one), in_days(other), dated
-    return numbers(one, str(one.name), one.index), numbers(other, str(other.name)), dated
+    if kind_of(one) == kind_of(other) == "number":
+        both = numbers(one, str(one.name), one.index), numbers(other, str(other.name))
+        if not all(are_date_codes(values[~np.isnan(values)]) for values in both):
+            return *both, False
+    return in_days(one), in_days(other, stated), True

@@ -1,7 +1,7 @@
 """Cut follow-up at fixed times, on any time scale."""
 
+import re
 from itertools import pairwise
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from jaxsurv.data.given import Column, Data
 from jaxsurv.data.tables.columns import as_series, kind_of
 from jaxsurv.errors import DataError
 
+_NAMED_IN_YEARS = re.compile(r"(^|[\W_])(age|years?)(?![a-z])(?!.*(day|week|month))", re.I)
+_LONGEST_LIFE = 130
+
 
 def split(
     outcome: str,
@@ -19,7 +22,7 @@ def split(
     at: object,
     *,
     scale: Column = None,
-    unit: float = 1.0,
+    unit: float | str | None = None,
     name: str = "period",
 ) -> pd.DataFrame:
     """Cut each row's follow-up into a (start, stop] row for each period that it passes through.
@@ -31,7 +34,8 @@ def split(
         scale: to cut on another time scale, where each row stands on it at time zero: a column
             name or ``[n]`` values, such as an age, or a date if `at` has dates.
         unit: the follow-up time in one step of that scale, such as 365.25 days in a year of age.
-            Dates step by a day.
+            With dates, the outcome's unit by name, such as ``"days"`` or ``"years"``; it is needed
+            unless the outcome shows it, as `elapsed` does.
         name: that of the new column of periods.
 
     Returns:
@@ -45,9 +49,7 @@ def split(
     Reference:
         Clayton and Hills (1993), Statistical Models in Epidemiology, chapter 6.
     """
-    if isinstance(unit, bool) or not isinstance(unit, Real) or not 0 < float(unit) < np.inf:
-        raise DataError(f"`unit` must be a positive number, such as 365.25; got {unit!r}.")
-    if scale is None and unit != 1:
+    if scale is None and unit not in (None, 1):
         raise DataError("`unit` belongs to another time scale. Pass `scale` too, or leave it out.")
     if not isinstance(name, str) or name in OUTCOME:
         raise DataError(f"`name` must be text, and not that of an outcome's part; got {name!r}.")
@@ -63,14 +65,21 @@ def split(
             raise DataError(f"The outcome is already on the scale of `{scale}`. Leave out `scale`.")
         if kind_of(clock) == "time" and kind_of(given) == "number" and (given < 1e6).all():
             raise DataError(f'`{clock.name}` holds dates, so `at` needs dates, as "2017-12-31".')
-        origin, at, dated = on_one_scale(clock, given)
+        origin, at, dated = on_one_scale(clock, given, stated=True)
+        shorter_unit = rows.unit not in (None, "years") or np.nanmax(rows.stop) > _LONGEST_LIFE
+        if unit is None and not dated and shorter_unit and _NAMED_IN_YEARS.search(str(clock.name)):
+            raise DataError(
+                f"`{clock.name}` seems to be in years, and the outcome not. Pass as `unit` the "
+                "follow-up time in one of its steps, such as 365.25, or 1 if they are alike."
+            )
+    step = rows.time_in_a_step(unit, dated)
     cuts = increasing(at, "`at`" if scale is not None else "Without a `scale` of dates, `at`")
     cuts = cuts[np.isfinite(cuts)]
 
     # NaN comes after every cut, so such a row has none.
-    first = np.searchsorted(cuts, origin + (rows.start + rows.round_off) / unit, "right")
-    beyond = np.searchsorted(cuts, origin + (rows.stop - rows.round_off) / unit)
-    pieces = rows.cut(first, beyond, lambda row, cut: (cuts[cut] - origin[row]) * unit)
+    first = np.searchsorted(cuts, origin + (rows.start + rows.round_off) / step, "right")
+    beyond = np.searchsorted(cuts, origin + (rows.stop - rows.round_off) / step)
+    pieces = rows.cut(first, beyond, lambda row, cut: (cuts[cut] - origin[row]) * step)
     codes = np.where(np.isnan(origin + rows.stop)[pieces.row], -1, pieces.cut)
     from_zero = scale is None and np.nanmin(rows.start) >= 0 and not np.any(cuts <= 0)
     periods = pd.Categorical.from_codes(codes, _labels(cuts, dated, from_zero), ordered=True)

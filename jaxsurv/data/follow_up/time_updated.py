@@ -9,6 +9,7 @@ from jaxsurv.data.follow_up.pieces import OUTCOME, FollowUp, on_one_scale, with_
 from jaxsurv.data.given import Data
 from jaxsurv.data.outcome.subjects import irregular_rows
 from jaxsurv.data.tables.columns import Table, kind_of, numbers
+from jaxsurv.data.tables.dates import are_date_codes
 from jaxsurv.data.tables.kinds import plain
 from jaxsurv.data.tables.round_off import merge_ranks
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, require_choice, warn
@@ -33,6 +34,7 @@ def time_updated(
     at: str,
     values: str | Sequence[str] | None = None,
     origin: str | None = None,
+    unit: float | str | None = None,
     repeated: str = "last",
 ) -> pd.DataFrame:
     """Make (start, stop] rows that carry each measurement forward until the next.
@@ -48,8 +50,8 @@ def time_updated(
         subject: the column of ids in both tables.
         at: the column of the measurements' times: on the outcome's scale, unless `origin` is given.
         values: the columns to carry forward; by default all the others.
-        origin: the column of `patients` with time zero on the scale of `at`. If these are dates,
-            the outcome must be in days.
+        origin: the column of `patients` with time zero on the scale of `at`.
+        unit: as in `split`. With dates, it is the outcome's unit by name, such as ``"years"``.
         repeated: what stands for a subject's several values at one time: the ``"last"`` or
             ``"first"`` in the table, or their ``"mean"``.
 
@@ -76,7 +78,7 @@ def time_updated(
 
     owner, ids = _subjects(rows, subject)
     known = _match(ids, labs[subject], subject)
-    time = _times(rows, owner, known, labs[at].rename(at), origin)
+    time = _times(rows, owner, known, labs[at].rename(at), origin, unit)
     blank = np.all([column.isna() for column in carried.values()], axis=0)
     fate = np.full(len(known), _FATES.index("incomplete"))
     fate[(known < 0) & labs[subject].notna().to_numpy()] = _FATES.index("without follow-up")
@@ -129,10 +131,17 @@ def _carried(
     if taken := [name for name in names if name in OUTCOME]:
         raise DataError(f"The result needs the name {quoted(taken)}. Rename that measurement.")
     columns = {name: labs[name] for name in names}
-    labelled = [name for name in names if repeated == "mean" and kind_of(columns[name]) != "number"]
+    labelled = [name for name in names if repeated == "mean" and _is_code(columns[name])]
     if labelled:
         raise DataError(f'{quoted(labelled)} has no mean. Pass `repeated="last"` or "first".')
     return columns
+
+
+def _is_code(values: pd.Series) -> bool:
+    """Recognise what floats cannot hold: labels, and integers that they would round."""
+    if values.dtype.kind in "iu":
+        return bool(((values > 2**53) | (values < -(2**53))).any())
+    return kind_of(values) != "number"
 
 
 def _subjects(rows: FollowUp, subject: str) -> tuple[np.ndarray, pd.Index]:
@@ -168,7 +177,12 @@ def _match(ids: pd.Index, given: pd.Series, subject: str) -> np.ndarray:
 
 
 def _times(
-    rows: FollowUp, owner: np.ndarray, known: np.ndarray, at: pd.Series, origin: str | None
+    rows: FollowUp,
+    owner: np.ndarray,
+    known: np.ndarray,
+    at: pd.Series,
+    origin: str | None,
+    unit: object,
 ) -> np.ndarray:
     """Put the measurements on the outcome's scale."""
     if origin is None:
@@ -177,20 +191,24 @@ def _times(
                 f"`{at.name}` does not hold numbers. For dates, pass the patients' column with the "
                 "date of time zero as `origin`."
             )
-        return numbers(at, str(at.name), at.index)
-    zero, time, _ = on_one_scale(rows.column(origin, "origin"), at)
+        time = numbers(at, str(at.name), at.index)
+        if are_date_codes(time[~np.isnan(time)]) and not are_date_codes(np.nanmax(rows.stop)):
+            raise DataError(f"`{at.name}` holds dates. Pass the date of time zero as `origin`.")
+        return time * rows.time_in_a_step(unit, dated=False)
+    zero, time, dated = on_one_scale(rows.column(origin, "origin"), at)
     whole, own = owner >= 0, np.full(owner.max() + 2, np.nan)
     own[owner[whole]] = zero[whole]
     remedy = "Give each subject one time zero."
     problem = f"`{origin}` is missing, or differs from the subject's other rows,"
     refuse_rows(whole & (own[owner] != zero), problem, remedy, rows.labels)
-    return time - own[known]
+    return (time - own[known]) * rows.time_in_a_step(unit, dated)
 
 
 def _one_for_each(values: pd.Series, moment: np.ndarray, repeated: str) -> pd.Series:
     """Give a value for each subject and time that has any, indexed by that `moment`."""
     values = values.set_axis(moment).dropna()
-    values = values.astype("boolean") if values.dtype == bool else values  # it may get gaps
+    if values.dtype == bool or (values.dtype.kind in "iu" and _is_code(values)):
+        values = values.convert_dtypes()  # it may get gaps
     if repeated == "mean":
         return values.astype(float).groupby(level=0).mean()
     return values[~values.index.duplicated(keep=repeated)]

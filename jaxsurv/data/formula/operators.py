@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxsurv.data.formula.functions import truth
 from jaxsurv.data.tables.columns import kind_of, numbers
-from jaxsurv.data.tables.dates import warn_of_subtracted_codes
+from jaxsurv.data.tables.dates import refuse_subtracted_codes
 from jaxsurv.data.tables.kinds import plain
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError
 
 COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Eq: operator.eq,
@@ -64,7 +64,7 @@ def binary(op: ast.operator, left: object, right: object, text: str, labels: pd.
             "To count them, write `1 * a + 1 * b`."
         )
     if isinstance(op, ast.Sub) and np.ndim(left) + np.ndim(right):
-        warn_of_subtracted_codes(left, right)
+        refuse_subtracted_codes(left, right)
         left = 1 * left if kinds == {"b"} else left
     if kinds <= set("biu") and isinstance(op, ast.Add | ast.Sub | ast.Mult | ast.Pow):
         # Integers would wrap round, and take no negative power.
@@ -95,15 +95,16 @@ def unary(op: ast.unaryop, values: object, text: str, labels: pd.Index) -> Any:
 
 
 def logical(either: bool, left: object, right: object) -> Any:
-    """Give `or` or else `and`. Between whole numbers they act on the bits, as Python's do."""
+    """Give `or` or else `and`. With a whole number they act on the bits, as Python's do."""
     sides = [plain(left), plain(right)]
     if all(_kind(side) in "iuf" and not np.any(side % 1) for side in sides):
         sides = [np.asarray(side).astype(np.int64) for side in sides]
         if all(side.ndim for side in sides) and any(np.any(side & ~1) for side in sides):
             sign = "|" if either else "&"
-            warn(
+            raise DataError(
                 f"Between columns of whole numbers `{sign}` acts on their bits, where R would take "
-                f"all but zero as true. For R's meaning write `(a != 0) {sign} (b != 0)`."
+                f"all but zero as true. For R's meaning write `(a != 0) {sign} (b != 0)`; for the "
+                f"bits, `np.bitwise_{'or' if either else 'and'}(a, b)`."
             )
     else:
         sides = [truth(side) for side in sides]

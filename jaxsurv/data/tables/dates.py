@@ -10,15 +10,18 @@ from jaxsurv.data.tables.columns import kind_of
 from jaxsurv.data.tables.kinds import plain
 from jaxsurv.errors import DataError, listing, require_choice, warn
 
-_DAYS = {"hours": 1 / 24, "days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
+DAYS_IN = {"hours": 1 / 24, "days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 # Day and month in figures, then a year of four, then perhaps a time of day.
 _FIGURES = r"^(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4})(?:[ T]+(.*))?$"
 _SHORT_YEAR = r"^\d{1,2}[-/. ]?(?:\d{1,2}[-/. ]|[A-Za-z]{3,9}[-/. ]?)\d{2}(?: |$)"
 _DAY_OR_MONTH_FIRST = r"^\s*(?:\d{1,2}[-/. ]{0,2}[A-Za-z]{3,9}[-/. ]?|(?:\d{1,2}[-/.] ?){2})\d{4}"
 _SAS_TIME = r"^(\d{1,2}[A-Za-z]{3}\d{2,4}):"
 # What databases and spreadsheets write for "never" or "unknown", beside impossible years.
-_PLACEHOLDERS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "2079-06-06")
-_YEARS = (1700, 2098)
+_PLACEHOLDERS = (
+    *("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01"),
+    *("2079-06-06", "2099-01-01", "2099-12-31"),
+)
+_USUAL_YEARS, _POSSIBLE_YEARS, _NEARBY_DAYS = (1701, 2098), (1000, 2299), 5 * 365
 # Every fit, and every block of a scan, meets the same few thousand days again.
 _MOST_REMEMBERED = 50_000
 _remembered: dict[str | None, dict[str, np.datetime64]] = {}
@@ -36,7 +39,7 @@ def elapsed(
     _state: dict[str, Any] | None = None,
 ) -> pd.Series:
     """Give the time from `begin` to `end`. `order`, "dmy" or "mdy", settles 01/02/2020."""
-    require_choice("unit", unit, _DAYS)
+    require_choice("unit", unit, DAYS_IN)
     require_choice("order", order, (None, "dmy", "mdy"))
     size = max(len(side) if np.ndim(side) else 1 for side in (begin, end))
     columns = [
@@ -49,9 +52,9 @@ def elapsed(
         order = find_order([c for c in cells if kind_of(c) == "label"], state.get("order"))
         state.setdefault("order", order)
     first, last = (_recalled(distinct, order) for distinct in cells)
-    for dates, distinct in zip((first, last), cells, strict=True):
-        _warn_of_placeholders(dates, distinct.name)
-    span = (last[codes[1]] - first[codes[0]]) / np.timedelta64(1, "D") / _DAYS[unit]
+    refuse_placeholders(first, cells[0].name, beside=last)
+    refuse_placeholders(last, cells[1].name, beside=first)
+    span = (last[codes[1]] - first[codes[0]]) / np.timedelta64(1, "D") / DAYS_IN[unit]
     return pd.Series(span, name=cells[0].name if cells[0].name == cells[1].name else None)
 
 
@@ -187,32 +190,46 @@ def _parsed(given: pd.Series, order: str | None) -> pd.Series:
     return parsed.rename(name)
 
 
-def _warn_of_placeholders(dates: np.ndarray, name: object) -> None:
-    """A name of None marks a date that the formula itself states."""
-    cells = dates.astype("datetime64[D]")
-    low, high = (np.datetime64(f"{year}-12-31") for year in _YEARS)
-    odd = (cells < low) | (cells > high) | np.isin(cells, np.array(_PLACEHOLDERS, "datetime64[D]"))
+def refuse_placeholders(dates: np.ndarray, name: object, beside: np.ndarray) -> None:
+    """A name of None marks a date that the formula itself states.
+
+    Historical and anonymised cohorts have unusual years too, but with other dates near them.
+    """
+    days = dates.astype("datetime64[D]")
+    odd = np.isin(days, np.array(_PLACEHOLDERS, "datetime64[D]")) | _outside(days, _POSSIBLE_YEARS)
+    if (unusual := _outside(days, _USUAL_YEARS)).any():
+        known = np.unique(np.r_[days, beside.astype("datetime64[D]")])
+        known = known[~np.isnat(known)]
+        far = np.r_[True, np.diff(known).astype(int) > _NEARBY_DAYS, True]
+        odd |= unusual & np.isin(days, known[far[:-1] & far[1:]])
     if name is not None and odd.any():
-        warn(
-            f"`{name}` holds {listing(np.unique(cells[odd]), 3)}, which looks like a "
-            f"placeholder, but is taken as a real date. {_PLACEHOLDER_REMEDY}"
+        raise DataError(
+            f"`{name}` holds {listing(np.unique(days[odd]), 3)}, which looks like a placeholder. "
+            f"{_PLACEHOLDER_REMEDY} If it is real, work out the times yourself, as numbers."
         )
 
 
-def warn_of_subtracted_codes(*sides: Any) -> None:
+def _outside(days: np.ndarray, years: tuple[int, int]) -> np.ndarray:
+    return (days < np.datetime64(f"{years[0]}-01-01")) | (days > np.datetime64(f"{years[1]}-12-31"))
+
+
+def are_date_codes(values: Any) -> bool:
+    """Recognise numbers such as 20200115."""
+    cells = np.asarray(values)
+    if cells.dtype.kind not in "iuf" or not cells.size or not cells.min() >= 1800_01_01:
+        return False
+    month, day = np.divmod(cells % 10_000, 100)
+    valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (day % 1 == 0)
+    return bool(np.mean(valid & (cells <= 2100_12_31)) >= 0.9)
+
+
+def refuse_subtracted_codes(left: Any, right: Any) -> None:
     """20200301 - 20200115 is 186, and not a number of days."""
-    for side in sides:
-        cells = np.asarray(side)
-        if cells.dtype.kind not in "iuf" or not cells.size or not cells.min() >= 1800_01_01:
-            return
-        month, day = np.divmod(cells % 10_000, 100)
-        valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31) & (day % 1 == 0)
-        if np.mean(valid & (cells <= 2100_12_31)) < 0.9:
-            return
-    warn(
-        f"Numbers such as {np.ravel(sides[0])[0]:.0f} look like dates, and their difference is not "
-        "a length of time. Write `elapsed(begin, end)`."
-    )
+    if are_date_codes(left) and are_date_codes(right):
+        raise DataError(
+            f"Numbers such as {np.ravel(left)[0]:.0f} look like dates, and their difference is not "
+            "a length of time. Write `elapsed(begin, end)`."
+        )
 
 
 def refuse_order_of_text_dates(texts: pd.Series, other: object) -> None:
@@ -225,7 +242,7 @@ def refuse_order_of_text_dates(texts: pd.Series, other: object) -> None:
             f"Compare `elapsed({other}, {texts.name})` with zero."
         )
     if first.str.match(_SHORT_YEAR).all():
-        warn(
-            f"`{texts.name}` seems to hold dates as text, such as {first.iloc[0]!r}, but is "
+        raise DataError(
+            f"`{texts.name}` seems to hold dates as text, such as {first.iloc[0]!r}, but would be "
             "ordered by its spelling. Convert it to dates, or write years in full for `elapsed`."
         )

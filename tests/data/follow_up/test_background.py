@@ -54,3 +54,32 @@ def test_the_rate_is_that_of_the_attained_age_and_year():
 def test_what_the_table_lacks_is_named(options, message):
     with pytest.raises(js.DataError, match=message):
         rates(**options)
+
+
+def population(ages, convert):
+    """Women's rates are near those of a rich country, and men's are converted from the same."""
+    women = pd.DataFrame({"age": ages, "sex": "F"}).assign(
+        rate=lambda d: 1e-4 + 1.3e-5 * 1.104**d.age
+    )
+    table = pd.concat([women, women.assign(sex="M", rate=convert(women.rate))])
+    return js.background_rates(
+        {"age": [ages[5]], "sex": ["M"], "t": [1]}, table, time="t", unit=1, year=None
+    )
+
+
+@pytest.mark.parametrize("ages", [range(110), range(15), range(20, 55), range(70, 100)], ids=str)
+def test_a_life_table_must_imply_a_human_life_span(ages):
+    for multiple in (0.5, 4):
+        close(
+            population(ages, lambda rate, by=multiple: rate * by),
+            [multiple * (1e-4 + 1.3e-5 * 1.104 ** (ages[5] + 1))],
+        )
+    for slip in (
+        lambda r: r / 365.25,
+        lambda r: r / 12,
+        lambda r: 100 * r,
+        lambda r: 1000 * r,
+        lambda r: np.exp(-r),
+    ):
+        with pytest.raises(js.DataError, match="one person"):
+            population(ages, slip)

@@ -40,12 +40,42 @@ def test_calendar_and_age_together(stored):
     d = pd.DataFrame(
         {"t": [400, 2], "died": 1, "age": [59.5, 70], "on": stored(["2019-12-22", "2019-12-30"])}
     )
-    rows = js.split("Surv(t, died)", d, ["2020-01-01", "2021-01-01"], scale="on", name="year")
+    rows = js.split(
+        "Surv(t, died)", d, ["2020-01-01", "2021-01-01"], scale="on", unit="days", name="year"
+    )
     rows = js.split(PIECES, rows, 60, scale="age", unit=365, name="band")
     assert rows.stop.tolist() == [10, 182.5, 376, 400, 2]
     assert rows.event.tolist() == [0, 0, 0, 1, 1] and "died" not in rows
     assert rows.band.tolist() == ["(-inf, 60]"] * 2 + ["(60, inf)"] * 3
     assert rows.year[[1, 4]].tolist() == ["(2020-01-01, 2021-01-01]", "(-inf, 2020-01-01]"]
+
+
+@pytest.mark.parametrize(
+    ("time", "unit", "days"),
+    [
+        ("t / 365.25", "years", 365.25),
+        ("t / 7", 1 / 7, 7),
+        ("elapsed(on, off)", None, 1),
+        ("elapsed(on, off, 'months')", None, 365.25 / 12),
+        ("elapsed(on, off, unit='weeks')", None, 7),
+        ("days", None, 1),
+    ],
+)
+def test_dates_cut_an_outcome_in_any_unit(time, unit, days):
+    d = pd.DataFrame({"id": [1], "t": 400, "days": 400, "on": 20200101, "off": "2021-02-04"})
+    rows = js.split(f"Surv({time})", d, [20201231], scale="on", unit=unit)
+    close(rows.stop * days, [365, 400])
+    labs = {"id": [1, 1], "taken": [20200101, 20200601], "hb": [9, 12]}
+    options = {"subject": "id", "at": "taken", "origin": "on", "unit": unit}
+    updated = js.time_updated(PIECES, rows, labs, **options)
+    close([updated.stop * days, updated.hb], [[152, 365, 400], [9, 12, 12]])
+    with pytest.raises(js.DataError, match="pass `unit`"):
+        js.time_updated(
+            PIECES,
+            rows.assign(stop=2 * rows.stop, start=2 * rows.start),
+            labs,
+            **options | {"unit": None},
+        )
 
 
 @given(frames, st.sets(st.integers(-20, 140), min_size=1, max_size=6))
@@ -83,6 +113,17 @@ def test_an_incomplete_row_is_kept_whole():
         ("Surv(t, e)", {"on": DAY}, {"scale": "on", "at": [2020]}, "`at` needs dates"),
         ("Surv(t, e)", {"on": DAY.tz_localize("CET")}, {"scale": "on", "at": DAY}, "time zone"),
         ("Surv(t, e)", {"on": "01/02/2020"}, {"scale": "on", "at": DAY}, "`dayfirst=`"),
+        ("Surv(t, e)", {"on": DAY}, {"scale": "on", "at": DAY}, "pass `unit`"),
+        ("Surv(days / 7, e)", {"on": DAY, "days": 9}, {"scale": "on", "at": DAY}, "pass `unit`"),
+        ("Surv(t, e)", {"on": DAY}, {"scale": "on", "at": DAY, "unit": 365.25}, "name the unit"),
+        (
+            "Surv(days, e)",
+            {"on": DAY, "days": 9},
+            {"scale": "on", "at": DAY, "unit": "years"},
+            "in days",
+        ),
+        ("Surv(days, e)", {"age": 50, "days": 9}, {"scale": "age"}, "seems to be in years"),
+        ("Surv(t, e)", {"on": "1900-01-01"}, {"scale": "on", "at": DAY}, "placeholder"),
         ("Surv(t, e)", {}, {"unit": 12}, "Pass `scale` too"),
         ("Surv(t, e)", {}, {"scale": "w", "unit": 0}, "positive"),
         ("Surv(t, e)", {}, {"scale": [1, 2]}, "number of rows"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given
 
@@ -59,12 +60,26 @@ def test_every_rule_and_its_count():
 def test_dates_a_second_table_and_no_measurements():
     patients = PATIENTS.assign(began=["2020-01-01", "2021-02-27", "2022-01-01"])
     labs = pd.DataFrame({"id": ["a", "b"], "day": ["02mar2021", "07jan2020"], "flag": True})
-    rows = joined(joined(patients), labs, "Surv(start, stop, event)", origin="began")
+    rows = joined(joined(patients), labs, "Surv(start, stop, event)", origin="began", unit="days")
     assert rows.stop.tolist() == [4, 6, 10, 3, 8, 5]
     assert rows.flag.fillna(False).tolist() == [False, False, True, False, True, False]
     assert rows.flag.dtype == "boolean"
     close(rows.value[:3], [2, 5, 5])
     assert joined(labs=LABS[:0]).value.isna().tolist() == [True] * 3
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pl.DataFrame, dict])
+@pytest.mark.parametrize(
+    "codes", [[2**53 + 1, -(2**62) - 1], [2**53 + 1, None], [2**64 - 1, 1]], ids=str
+)
+def test_long_integers_stay_exact(table, codes):
+    stored = pd.array(codes) if table is pd.DataFrame and None in codes else codes
+    if table is pl.DataFrame:
+        stored = pl.Series(codes, dtype=pl.UInt64 if codes[0] >= 2**63 else pl.Int64)
+    labs = table({"id": ["b", "a"], "day": [4, 4], "code": stored})
+    assert joined(labs=labs).code.dropna().tolist() == [code for code in codes if code]
+    with pytest.raises(js.DataError, match="`code` has no mean"):
+        joined(labs=labs, repeated="mean")
 
 
 @given(frames)
@@ -97,6 +112,7 @@ def test_each_piece_has_the_latest_value_measured_by_its_start(d):
         ({"patients": PATIENTS.assign(value=1)}, "name `value`, which is in use"),
         ({"patients": PATIENTS.assign(o=[0, None, 1]), "origin": "o"}, "`o` is missing"),
         ({"labs": LABS.assign(day="2020-01-01")}, "as `origin`"),
+        ({"labs": LABS.assign(day=20200101)}, "as `origin`"),
         ({"labs": LABS[["id", "day"]]}, "no values"),
         ({"repeated": "mean"}, "`code` has no mean"),
         ({"at": "days"}, "Did you mean `day`"),

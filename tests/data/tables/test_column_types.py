@@ -86,17 +86,24 @@ def test_dates_that_are_codes(begin, end, days):
     close(follow_up([begin], [end]), [days])
 
 
-def test_subtracting_date_codes_warns():
+def test_subtracting_date_codes_is_refused():
     frame = pd.DataFrame({"begin": [20200115], "end": [20200301], "e": 1})
-    with pytest.warns(UserWarning, match=r"look like dates.*`elapsed\(begin, end\)`"):
+    with pytest.raises(js.DataError, match=r"look like dates.*`elapsed\(begin, end\)`"):
         js.kaplan_meier("Surv(end - begin, e) ~ 1", frame)
 
 
-@pytest.mark.parametrize("end", ["9999-12-31", 99991231, "31DEC9999", "2999-12-31", 99999999])
+@pytest.mark.parametrize(
+    "end", ["9999-12-31", 99991231, "31DEC9999", "2999-12-31", 99999999, "2222-02-02"]
+)
 def test_a_placeholder_date_is_named_with_a_remedy(end):
-    # pandas 2 cannot hold such years, so there it is an error. The tests make warnings errors too.
-    with pytest.raises((UserWarning, js.DataError), match=r"`end` holds.*placeholder.*closed"):
+    with pytest.raises(js.DataError, match=r"`end` holds.*placeholder.*closed"):
         follow_up([20200115], [end])
+
+
+def test_unknown_is_no_date_but_shifted_years_are():
+    with pytest.raises(js.DataError, match=r"`begin` holds 1900-01-01.*placeholder"):
+        follow_up(["1900-01-01", "2020-01-01"], ["2020-02-01"] * 2)
+    close(follow_up(["2150-01-01"], ["2150-02-01"]), [31])
 
 
 def test_a_text_date_is_parsed_once_for_each_order(monkeypatch):
