@@ -51,7 +51,7 @@ def test_names_and_text_columns(tmp_path, capsys):
     (tmp_path / "bare.txt").write_text("1  250.1\n2  250.10\n")
     arguments = ["km", "bare.txt", "Surv(t) ~ code", "--names", "t,code", "--format", "csv"]
     for scan in ([], ["--scan"]):
-        assert main([*arguments, *scan]) == 0
+        assert main([*arguments, *scan]) == 2
         assert 'set --text "code"' in capsys.readouterr().err
         assert main([*arguments, *scan, "--text", "code"]) == 0
         out, err = capsys.readouterr()

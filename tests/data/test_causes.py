@@ -68,7 +68,7 @@ def test_mistakes_are_named(tmp_path):
     ):
         with pytest.raises(js.DataError, match=message):
             incidence(outcome, data, 1)
-    with pytest.raises(js.DataError, match="nobody is censored.*`censored='alive'`"):
+    with pytest.raises(js.DataError, match=r"nobody is censored.*`censored='alive'`"):
         incidence("Surv(time, word, censored=0)", data, "death")
     assert js.cumulative_incidence("Surv(time, word, censored=[]) ~ 1", data).n_events == 240
     with pytest.raises(js.DataError, match="Say which `cause`: 1, 2, 3"):

@@ -170,7 +170,7 @@ def changed(column, row, value):
         ("Surv(t, e) ~ x:offset(w)", tiny(), {}, "do not interact"),
         ("t ~ x", tiny(), {}, r"Surv\(time, event\) ~ terms"),
         (PLAIN, tiny(), {"cluster": "id", "robust": False}, "robust=False"),
-        (PLAIN, tiny(), {"cluster": np.ones(8)}, "only one value"),
+        (PLAIN, tiny(), {"cluster": np.ones(8)}, "has only 1"),
         (PLAIN, tiny(), {"weights": np.ones(7)}, "`weights` has 7"),
         (PLAIN, tiny(), {"weights": tiny().w[::-1]}, "different indexes"),
         (PLAIN, tiny(), {"weights": 2}, "one value for each row"),

@@ -141,7 +141,7 @@ class FileSet:
                 kinds[name] = error
                 continue
             padding = [padded[name] for _, padded in results if name in padded]
-            self._watched[name] = Spellings(name, kind, self._options.blanks(), padding)
+            self._watched[name] = Spellings(name, kind, self._options, padding)
         self._kinds = kinds
 
     def _examine(self, file: _File, text: TextFile) -> tuple[cells.Examined, dict[str, Padding]]:

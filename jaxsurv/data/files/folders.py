@@ -4,6 +4,7 @@ import fnmatch
 import glob
 import itertools
 import os
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,9 @@ from jaxsurv.errors import DataError, listing, warn
 
 _SUFFIXES = (*parquet.SUFFIXES, ".csv", ".tsv", ".txt")
 _ALSO_IN_PATTERNS = ("", ".dat", ".data", ".tab", ".psv", ".asc")
+_OTHER_TABLES = re.compile(
+    r"\.(xls[xmb]?|ods|dta|sas7bdat|xpt|z?sav|rds|rda|rdata|(csv|tsv)\.zip)$", re.I
+)
 _HIDDEN = (".", "_")
 
 
@@ -50,9 +54,15 @@ def find_files(source: Any, may_be_empty: bool = False) -> list[Found]:
             raise DataError(f"No Parquet or CSV file matches {item}.{beside} Check the path.")
         found += [Found(file, max(len(file.parts) - len(root.parts) - 1, 0)) for file in taken]
         passed += others
-        _warn_of_repeats(taken)
+        _refuse_repeats(taken)
     listed = {file.path for file in found}
-    if passed := [path for path in passed if path not in listed]:
+    passed = [path for path in passed if path not in listed]
+    if tables := [path for path in passed if _OTHER_TABLES.search(path.name)]:
+        raise DataError(
+            f"Only Parquet and CSV files are read together, so the rows of {listing(tables, 10)} "
+            "would be lost. Convert such files, or leave them out by a pattern such as *.csv."
+        )
+    if passed:
         warn(
             f"Passed over, as not Parquet or CSV files of their own: {listing(passed, 10)}. To "
             "read such files, list them by name; to hide one, start its name with _."
@@ -122,11 +132,11 @@ def _is_data(path: Path) -> bool:
     return path.is_file() and os.access(path, os.R_OK) and parquet.is_parquet(path)
 
 
-def _warn_of_repeats(files: list[Path]) -> None:
+def _refuse_repeats(files: list[Path]) -> None:
     first: dict[Path, Path] = {}
     for file in files:
         if first.setdefault(_uncompressed(file), file) != file:
-            return warn(
-                f"Both {first[_uncompressed(file)]} and {file} are read. If one is a copy of the "
-                "other, its rows count twice: remove it."
+            raise DataError(
+                f"{file} may be a copy of {first[_uncompressed(file)]}, and its rows would then "
+                "count twice. Remove one or, if they differ, rename it."
             )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxsurv.data.files.options import TextOptions, column_names
 from jaxsurv.data.files.records import Dialect, starts_with_hash
-from jaxsurv.errors import DataError, listing, warn
+from jaxsurv.errors import DataError, listing
 
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.I)
@@ -82,9 +82,10 @@ def check_header(
 ) -> None:
     """Do not take the first subject for the column names, or a second heading for a subject."""
     if below and _words_over_numbers(below[0], below[1:]) > 1:
-        warn(
+        raise DataError(
             f"The row below the header of {file} has words where the others have numbers: "
-            f"{listing(map(repr, _filled(below[0])))}. If it holds units or headings, delete it."
+            f"{listing(map(repr, _filled(below[0])))}. If it holds units or headings, delete it; "
+            f"if it is a subject, set `skip={line - 1}`."
         )
     numeric = [at for at, cell in enumerate(header) if is_number(cell)]
     if not numeric:
@@ -101,8 +102,9 @@ def check_header(
         if len({(a < b) - (b < a) for a, b in pairwise(values)} - {0}) < 2 and len(values) == len(
             set(values)
         ):
-            return warn(
-                f"Line {line} of {file} is taken as the header, but looks like data. {_NO_HEADER}"
+            raise DataError(
+                f"Line {line} of {file} would be the header, but looks like data. Name the columns "
+                f"with `names=` or, if it is the header, set `skip={line - 1}`."
             )
     raise DataError(f"Line {line} holds numbers, not column names. {_NO_HEADER}")
 
@@ -267,9 +269,10 @@ def _columns(
     in_order = whole and all(int(a) < int(b) for a, b in pairwise(labels))
     plausible = dialect.delimiter != "," and (in_order or _all_words(labels))
     if not plausible and not all(row.text.lstrip().startswith('"') for row in usual):
-        warn(
-            f"{where} has one field fewer than the rows, so their first fields are taken as row "
-            "names, as in R. If they are not, correct the header or the rows."
+        raise DataError(
+            f"{where} has one field fewer than the rows. Correct the header or the rows; or, if "
+            "the rows start with names of their own, name every column with `names=`, and `skip=` "
+            "the header."
         )
     return names, 1, width
 

@@ -1,7 +1,7 @@
 """Point out cells that are read in a way their writer may not have meant."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from typing import Any
 from unicodedata import normalize
 
@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxsurv.data.files.layout import is_number
+from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.files.records import SHEET_ERROR
 from jaxsurv.data.wire import exchanged
-from jaxsurv.errors import warn
+from jaxsurv.errors import DataError, warn
 
 # With more than these, a column holds identifiers or measurements.
 _MOST_LABELS = 200
@@ -68,12 +69,13 @@ class Padding:
 
 
 class Spellings:
-    """Watches the successive blocks of one column, and warns of each doubt once."""
+    """Watches the successive blocks of one column, and raises or warns once of each doubt."""
 
     def __init__(
-        self, name: str, kind: str, missing: Collection[str], padding: Iterable[Padding] = ()
+        self, name: str, kind: str, options: TextOptions, padding: Iterable[Padding] = ()
     ) -> None:
-        self._name, self._kind, self._missing = name, kind, missing
+        self._name, self._kind, self._options = name, kind, options
+        self._missing = options.blanks()
         self._padded = _union(part.codes() for part in padding)[:_MOST_PADDED]
         self._labels: dict[str, str] = {}
         self._said: set[str] = set()
@@ -82,7 +84,7 @@ class Spellings:
         cells = pc.utf8_trim_whitespace(cells)
         if self._kind == "text":
             self._check_labels(pc.unique(cells))
-        elif self._kind != "boolean" and "codes" not in self._said:
+        elif self._kind != "boolean":
             self._check_codes(cells)
 
     def _say(self, doubt: str, message: str) -> None:
@@ -95,15 +97,31 @@ class Spellings:
             return
         codes = _union([pc.unique(cells), self._padded])
         codes = codes.filter(pc.invert(pc.is_in(codes, pa.array(self._missing, pa.string()))))
-        if pair := merged_pair(codes, "," if self._kind == "," else "."):
-            self._say(
-                "codes",
-                f"`{self._name}` has both {pair[0]!r} and {pair[1]!r}, which are read as one "
-                f'number. If they are different codes, set `text=["{self._name}"]`.',
-            )
+        mark = "," if self._kind == "," else "."
+        if not (pair := merged_pair(codes, mark)):
+            return
+        # A measurement may be 4 here and 4.0 there, but has no leading zeros and is no ICD-9 code.
+        shapes = (r"^\d+$", r"^\d{3}[.,]\d+$", r"^\d+[.,]\d*[1-9]$")
+        alike = (codes.filter(pc.match_substring_regex(codes, shape)) for shape in shapes)
+        coded = next(filter(None, (merged_pair(some, mark) for some in alike)), None)
+        one, other = coded or pair
+        message = (
+            f"`{self._name}` has both {one!r} and {other!r}, which read as one number. If they are "
+            f'different codes, set `text=["{self._name}"]`'
+        )
+        if coded and self._options.decimal is None:
+            raise DataError(f'{message}; if they are numbers, set `decimal="{mark}"`.')
+        self._say("codes", f"{message}.")
 
     def _check_labels(self, distinct: Any) -> None:
         if "NA" in self._missing and pc.any(pc.equal(distinct, "NA")).as_py():
+            two_capitals = pc.match_substring_regex(distinct, r"^([A-Z]{2}|\.|)$")
+            others = set(distinct[:4].to_pylist()) - set(self._missing)
+            if self._options.missing is None and others and pc.all(two_capitals).as_py():
+                raise DataError(
+                    f'"NA" in `{self._name}` may be missing, or a code like the others. Set '
+                    '`missing=["NA"]` or `missing=[""]`.'
+                )
             self._say(
                 "NA",
                 f'"NA" in the text column `{self._name}` is read as missing. '
@@ -122,8 +140,7 @@ class Spellings:
                 )
             # Among numbers, such a cell is an error once the column is used.
             if re.fullmatch(SHEET_ERROR, label) and not any(map(is_number, labels)):
-                self._say(
-                    "error",
-                    f"`{self._name}` holds the spreadsheet error {label}, which counts as a level. "
-                    "Correct it, or list it in `missing=`.",
+                raise DataError(
+                    f"`{self._name}` holds the spreadsheet error {label}, which would count as a "
+                    "level. Correct it, or list it in `missing=`."
                 )

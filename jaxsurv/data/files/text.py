@@ -13,7 +13,7 @@ from jaxsurv.data.files.decoding import find_encoding, open_text
 from jaxsurv.data.files.layout import find_layout, is_number, refuse_total
 from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.files.records import starts_with_hash
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError
 
 _SAMPLE_LINES = 200
 _BLOCK = 1 << 23  # characters
@@ -22,7 +22,7 @@ _LONGEST_RECORD = 1 << 24
 
 class TextFile:
     def __init__(self, path: Path, options: TextOptions) -> None:
-        self.path, self._warned = path, False
+        self.path = path
         self.encoding = options.encoding or find_encoding(path)
         with open_text(path, self.encoding) as file:
             lines, wanted = list(itertools.islice(file, options.skip or 0)), _SAMPLE_LINES
@@ -121,7 +121,7 @@ class TextFile:
         return fields
 
     def _is_comment(self, record: str, fields: list[str], line: int) -> bool:
-        """A line that starts with # and could be a row is one in a CSV file, as in R."""
+        """Raise where a line that starts with # could be either."""
         if not starts_with_hash(record):
             return False
         spaced, worded = self.layout.dialect.spaced, record.lstrip().startswith("# ")
@@ -131,13 +131,10 @@ class TextFile:
             return True
         if (spaced or worded) and not any(map(is_number, fields)):
             return True
-        if not self._warned:
-            self._warned, fate = True, "passed over as a comment" if spaced else "read as a row"
-            warn(
-                f"Line {line:,} of {self.path} starts with # but has the fields of a row. It is "
-                f"{fate}, as are any others like it. Delete the line or the # to settle it."
-            )
-        return spaced
+        raise DataError(
+            f"Line {line:,} starts with # but has the fields of a row, so it may be a comment or "
+            "a subject. Delete the line or the # to settle it."
+        )
 
     def _ragged(self, record: str, count: int, line: int) -> str:
         expected = self.layout.first + len(self.names)

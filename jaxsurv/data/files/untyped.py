@@ -30,7 +30,7 @@ def typed_table(
     kinds = [cells.decide(k, examined, options.decimal) if k in found else "text" for k in keys]
     series = []
     for key, kind, column in zip(keys, kinds, columns, strict=True):
-        Spellings(key, kind, missing).check(column)
+        Spellings(key, kind, options).check(column)
         series.append(cells.convert(column, kind, missing))
     frame = pd.concat(series, axis=1).set_axis(names, axis=1)
     unused = frame.columns.str.startswith("unnamed_") & frame.isna().all().to_numpy()

@@ -1,7 +1,9 @@
 """Notice a comparison with a value that no row has, such as `access == 'Graft'`."""
 
 import ast
+import difflib
 import operator
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from jaxsurv.errors import DataError, listing, quietly
 
 # A column of more numbers than this is a measurement, which need not hit any one value.
 _MOST_CODES = 12
+_MOST_LABELS = 200  # that are searched for another spelling
 
 
 @exchanged
@@ -62,13 +65,14 @@ def values_seen(
                 shown = positions(distinct, _wanted(match, context)) >= 0
         except DataError:  # the expression itself says so, or never looks there
             continue
-        shown[: _MOST_CODES + 1] = True
+        shown[: _MOST_LABELS if exact_kind(distinct) == "label" else _MOST_CODES + 1] = True
         if len(distinct):
             seen[match] = pd.DataFrame({"value": distinct[shown], "#count": 1})
     return seen
 
 
 def describe_absent(seen: Mapping[Any, pd.DataFrame], context: Context) -> list[str]:
+    """Word a warning for each such comparison, or raise if the value is spelt otherwise."""
     messages = []
     for match, table in ((key, table) for key, table in seen.items() if isinstance(key, Match)):
         values, wanted = table["value"], _wanted(match, context)
@@ -84,7 +88,24 @@ def describe_absent(seen: Mapping[Any, pd.DataFrame], context: Context) -> list[
                 f"No row has {listing(map(repr, absent))} in `{match.within.label}`, whose values "
                 f"are {', '.join(occurring[:_MOST_CODES])}{more}. Check the spelling and the codes."
             )
+            others = [value for value in values.tolist() if value not in wanted]
+            if any(_spelt_alike(one, other) for one in absent for other in others):
+                raise DataError(messages[-1])
     return messages
+
+
+def _spelt_alike(one: object, other: object) -> bool:
+    """Short labels and codes, such as II and III, may rightly differ by one character."""
+    if not (isinstance(one, str) and isinstance(other, str)):
+        return False
+    one, other = (re.sub(r"[\s_.]", "", text).casefold() for text in (one, other))
+    if one == other:
+        return True
+    words = all(re.fullmatch(r"[^\W\d]{5,}", text) for text in (one, other))
+    same_stem = (
+        one.rstrip("ivx") == other.rstrip("ivx") or one.endswith(other) or other.endswith(one)
+    )
+    return words and not same_stem and difflib.SequenceMatcher(None, one, other).ratio() > 0.88
 
 
 def _is_number(value: object) -> bool:

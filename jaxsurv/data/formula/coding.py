@@ -14,7 +14,7 @@ from jaxsurv.data.formula.terms import Term, special_kind, term_label
 from jaxsurv.data.tables.columns import StoredAsText, categories, kind_of, numbers
 from jaxsurv.data.tables.kinds import without_mask
 from jaxsurv.data.tables.sparse import entries_at
-from jaxsurv.errors import DataError, listing, refuse_rows, warn
+from jaxsurv.errors import DataError, listing, refuse_rows
 from jaxsurv.memory import require_memory
 
 MOST_COLUMNS = 5_000
@@ -146,15 +146,12 @@ def _has_many_levels(values: Mapping[Expression, Any], levels: Mapping[str, pd.I
 
 
 def _check_identifier(name: str, levels: int, subjects: float) -> None:
-    message = (
-        f"`{name}` has {levels:,} levels in {subjects:,.0f} rows, so it looks like an identifier. "
-        f"As a term it would make {levels:,} columns. Leave it out, or use it in `cluster(...)` or "
-        "`strata(...)`."
-    )
-    if levels > 1000 and levels >= subjects / 2:
-        raise DataError(message)
-    if levels > 50 and levels > 0.9 * subjects:
-        warn(message)
+    if (levels > 1000 and levels >= subjects / 2) or (levels > 50 and levels > 0.9 * subjects):
+        raise DataError(
+            f"`{name}` has {levels:,} levels in {subjects:,.0f} rows, so it looks like an "
+            f"identifier. As a term it would make {levels:,} columns. Leave it out, or use it in "
+            "`cluster(...)` or `strata(...)`."
+        )
 
 
 def multiply_out(

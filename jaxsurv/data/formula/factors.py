@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.data.tables.columns import as_series, categories, kind_of, numbers
 from jaxsurv.data.tables.comparisons import as_list, positions, spelt_numbers
 from jaxsurv.data.tables.kinds import as_text, plain
-from jaxsurv.errors import DataError, listing, warn
+from jaxsurv.errors import DataError, listing
 
 _MOST_INTERVALS = 10_000
 
@@ -91,9 +91,9 @@ def relevel(x: object, ref: object, _state: dict[str, Any]) -> Factor:
         found = np.flatnonzero(positions(levels, [ref]) == 0)
         if isinstance(ref, int | float) and isinstance(getattr(x, "dtype", 0), pd.CategoricalDtype):
             if len(found) and found[0] != ref - 1:
-                warn(
-                    f"As in R, `ref={ref}` means the level in position {ref}. For the level that "
-                    f"is named {ref}, write `ref='{ref}'`."
+                raise DataError(
+                    f"`ref={ref}` may mean the level in position {ref}, as in R, or the level that "
+                    f"is named {ref}. Write the level's name in quotes, as in `ref='{ref}'`."
                 )
             found = np.flatnonzero(np.arange(1, len(levels) + 1) == ref)
         if not len(found) or found[0] not in given.codes:
@@ -162,12 +162,14 @@ def as_numeric(x: Any, _state: dict[str, Any]) -> Any:
         return float(x)
     x = as_series(x, "as.numeric")
     if isinstance(x.dtype, pd.CategoricalDtype):
+        fitted = "levels" in _state
         levels = _state.setdefault("levels", x.cat.categories.tolist())
         spelt = spelt_numbers(pd.Series(levels))
-        if spelt.notna().all() and spelt.tolist() != list(range(1, len(levels) + 1)):
-            warn(
-                f"As in R, `as.numeric` turns the levels {listing(levels)} into 1, 2, ... For "
-                f"their own values, write `as.numeric(as.character({x.name}))`."
+        if not fitted and spelt.notna().all() and spelt.tolist() != list(range(1, len(levels) + 1)):
+            raise DataError(
+                f"As in R, `as.numeric` would turn the levels {listing(levels)} into 1, 2, ... For "
+                f"their own values, write `as.numeric(as.character({x.name}))`; for their "
+                f"positions, `I({x.name}.cat.codes + 1)`."
             )
         return pd.Series(positions(x, levels) + 1.0).where(lambda codes: codes > 0)
     if x.dtype.kind == "m":

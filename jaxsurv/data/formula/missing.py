@@ -1,6 +1,7 @@
 """The one place that decides which rows are incomplete: in a fit, in a scan, and in new rows."""
 
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,15 @@ from jaxsurv.data.formula.evaluation import Evaluation, Mask
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.tables.columns import Cells
 from jaxsurv.errors import DataError, listing, quietly, warn
+
+# More rows without an outcome than both of these are no stray gaps: a blank means something.
+_STRAY_ROWS, _STRAY_SHARE = 2, 0.15
+
+
+class MissingRows(NamedTuple):
+    where: str  # for a message
+    missing: int
+    total: int
 
 
 def find_gaps(
@@ -57,21 +67,28 @@ def complete_rows(gaps: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
 
 
 def warn_of_gaps(
-    rows: Mapping[str, str],
+    rows: Mapping[str, MissingRows],
     outcome: Collection[Expression],
     others: Collection[Expression],
     causes: bool = False,
 ) -> None:
-    """Warn where the loss of rows is likely a mistake. `rows` describes them, by cause."""
+    """Warn where the loss of rows may be a mistake, and raise if many have no outcome."""
     written = {part.text for part in others if part.column_name is None}
-    for name, where in rows.items():
+    for name, (where, missing, total) in rows.items():
         if reading := [part for part in outcome if name in (part.text, *part.names()[0])]:
-            advice = (
-                f" If a blank means no event, write `{name} %in% c(...)`, which is false there."
-                if reading[0].text.startswith(f"{Expression.column(name).text} == '")
-                else ""
-            )
-            advice = " If a blank means no event, add NA to `censored`." if causes else advice
+            advice = ""
+            if causes:
+                advice = " If a blank means no event, add NA to `censored`."
+            elif reading[0].text.startswith(f"{Expression.column(name).text} == "):
+                advice = (
+                    f" If a blank means no event, write `{name} %in% c(...)`, which is false there."
+                )
+            if missing > max(_STRAY_ROWS, _STRAY_SHARE * total):
+                advice = advice or " If a blank means that follow-up went on, fill it in."
+                raise DataError(
+                    f"`{name}` is missing in {where}. That is {missing / total:.0%} of all, too "
+                    f"many to drop unasked.{advice} If their outcome is unknown, drop them first."
+                )
             warn(f"`{name}` is missing in {where}; they have no outcome and are dropped.{advice}")
         elif name in written and ("cut(" in name or "factor(" in name):
             warn(
@@ -80,5 +97,5 @@ def warn_of_gaps(
             )
 
 
-def which_rows(gap: np.ndarray, labels: pd.Index) -> str:
-    return f"rows {listing(np.asarray(labels[gap]))}"
+def which_rows(gap: np.ndarray, labels: pd.Index) -> MissingRows:
+    return MissingRows(f"rows {listing(np.asarray(labels[gap]))}", int(gap.sum()), len(gap))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsurv.data.tables.columns import cells_of, floats, kind_of
 from jaxsurv.data.tables.comparisons import number_in
-from jaxsurv.errors import listing, refuse_rows, warn
+from jaxsurv.errors import DataError, listing, refuse_rows
 
 _WORDS = dict.fromkeys(("yes", "y", "true", "t", "1"), 1)
 _WORDS |= dict.fromkeys(("no", "n", "false", "f", "0"), 0)
@@ -37,10 +37,10 @@ def read_events(values: pd.Series, name: str, text: str, labels: pd.Index | None
         stray = (flags == 0).any() and (flags == 1).any() and unknown.mean() < 0.2
         problem = f"`{name}` has the codes {listing(map(repr, found))}. It is neither 0 nor 1"
         refuse_rows(unknown, problem, _remedy(found, text, stray), labels)
-    if text.upper() == "CNSR":
-        warn(
-            f"`{name}` is taken as 1 for an event, but in an ADaM data set it is 1 for censoring. "
-            f"If so, write `Surv(time, {text} == 0)`."
+    if text.upper() == "CNSR" and values.dtype.kind != "b":  # a comparison keeps a Series' name
+        raise DataError(
+            f"`{name}` would be taken as 1 for an event, but in an ADaM data set it is 1 for "
+            f"censoring. Say which code is the event, as in `Surv(time, {text} == 0)`."
         )
     return flags
 

@@ -9,7 +9,7 @@ from jaxsurv.data.files.file_set import FileSet, stored_kind
 from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.scan.queries import Query
 from jaxsurv.data.tables.columns import Table, is_table, kind_of_query
-from jaxsurv.errors import DataError, printable, quoted, require_choice, require_count, warn
+from jaxsurv.errors import DataError, printable, quoted, require_choice, require_count
 
 
 def scan(
@@ -52,10 +52,9 @@ def scan(
     require_choice("spill", spill, (True, False))
     options = TextOptions(encoding, delimiter, decimal, skip, missing, names, text)
     if (is_table(source) or kind_of_query(source)) and options.given():
-        problem = f"{quoted(options.given())} applies only to files, not to a table. Leave it out."
-        if options.names or options.text:
-            raise DataError(problem)
-        warn(problem)
+        raise DataError(
+            f"{quoted(options.given())} applies only to files, not to a table. Leave it out."
+        )
     return Scan(source, block_rows, distributed, progress, spill, options)
 
 

@@ -9,7 +9,7 @@ from jaxsurv.data.formula import terms as formulas
 from jaxsurv.data.formula.absent_labels import describe_absent, values_seen
 from jaxsurv.data.formula.context import resolve
 from jaxsurv.data.formula.expressions import Expression
-from jaxsurv.data.formula.missing import warn_of_gaps
+from jaxsurv.data.formula.missing import MissingRows, warn_of_gaps
 from jaxsurv.data.hosts import from_everyone
 from jaxsurv.data.inputs import Selection, read_formula, select
 from jaxsurv.data.sample import dropped_notes
@@ -128,7 +128,10 @@ class Stream:
 
     def _describe(self, log: "_Log") -> None:
         if not self.n_dropped:
-            where = {name: f"{count:,} of the rows" for name, count in log.missing.items()}
+            where = {
+                name: MissingRows(f"{count:,} of the rows", count, log.rows)
+                for name, count in log.missing.items()
+            }
             warn_of_gaps(where, self.formula.outcome.values(), self.expressions)
         self.n_dropped, weightless = log.incomplete, log.rows - log.used - log.incomplete
         self.notes = dropped_notes(log.incomplete, log.missing, weightless)

@@ -153,8 +153,10 @@ def test_values_that_readers_tend_to_alter(tmp_path):
     path = saved(
         tmp_path, "id,therapy,area\n9007199254740992,None,NA\n9007199254740993,drug,EU\n,None,EU\n"
     )
+    with pytest.raises(js.DataError, match="`area` may be missing, or a code"):
+        js.read(path)
     with pytest.warns(UserWarning, match="`area` is read as missing"):
-        d = js.read(path)
+        d = js.read(path, missing=["NA"])
     assert (d.id.nunique(), d.therapy.tolist()) == (2, ["None", "drug", "None"])
     assert js.read(path, missing=[""]).area[0] == "NA"
     codes = pd.DataFrame({"why": [1, 8, 9]})
@@ -240,5 +242,5 @@ def test_codes_that_differ_only_in_leading_zeros_are_pointed_out(tmp_path):
     path.write_text("unit,age\n01,0\n02,10\n,10\n01,0\n")
     assert js.read(path).unit.dropna().tolist() == [1, 2, 1]
     path.write_text("unit,age\n02,0\n01,10\n,10\n1,0\n")
-    with pytest.warns(UserWarning, match="`unit` has both '01' and '1'"):
-        assert js.read(path).unit.dropna().tolist() == [2, 1, 1]
+    with pytest.raises(js.DataError, match="`unit` has both '01' and '1'"):
+        js.read(path)

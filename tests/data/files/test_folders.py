@@ -54,18 +54,23 @@ def test_a_folder_gives_the_files_that_arrow_would_take(tmp_path):
 
 
 def test_visible_files_that_are_passed_over_are_named(tmp_path):
-    for name in ("1.csv", "2.xlsx", "a/README.md"):
+    for name in ("1.csv", "2.pdf", "a/README.md"):
         put(tmp_path, name, 1)
     (tmp_path / "latest").symlink_to(tmp_path / "a")
     for reader, source in ((js.read, tmp_path), (js.scan, tmp_path), (js.scan, tmp_path / "*")):
-        with pytest.warns(UserWarning, match=r"Passed over.*2\.xlsx.*README\.md"):
+        with pytest.warns(UserWarning, match=r"Passed over.*2\.pdf.*README\.md"):
             reader(source)
     with pytest.raises(js.DataError, match=r"No Parquet or CSV file.*only .*README\.md"):
         js.scan(tmp_path / "a")
     put(tmp_path, "b/1.csv", 1)
     put(tmp_path, "b/1.csv.bz2", 1)
-    with pytest.warns(UserWarning, match="count twice"):
+    with pytest.raises(js.DataError, match="count twice"):
         js.scan(tmp_path / "b")
+    put(tmp_path, "c/1.csv", 1)
+    put(tmp_path, "c/2.xlsx", 1)
+    with pytest.raises(js.DataError, match=r"2\.xlsx would be lost"):
+        js.read(tmp_path / "c")
+    assert js.read(tmp_path / "c" / "*.csv").equals(js.read(tmp_path / "1.csv"))
 
 
 TABLE = pd.DataFrame(

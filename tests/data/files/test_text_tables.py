@@ -82,18 +82,19 @@ def test_hashes_spaces_and_quotes_that_are_data(tmp_path, monkeypatch, content, 
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "rows"),
+    ("content", "message", "remedy", "rows"),
     [
-        ("t e\n5 1\n#6 1\n7 0\n", "Line 3 .* passed over as a comment", 2),
-        ("t,e\n5,1\n#6,1\n7,0\n", "Line 3 .* read as a row", 3),
-        ("id,age\n1,60,5\n2,61,5\n", "taken as row names", 2),
-        ("t,x\ndays,g/dL\n5,3.1\n", "words where the others have numbers: 'days'", 2),
-        ("a,5\nb,6\n", "looks like data.*names=", 1),
+        ("t e\n5 1\n#6 1\n7 0\n", "Line 3 .* a comment or a subject", None, None),
+        ("t,e\n5,1\n#6,1\n7,0\n", "Line 3 .* a comment or a subject", None, None),
+        ("id,age\n1,60,5\n2,61,5\n", "one field fewer", {"names": list("abc"), "skip": 1}, 2),
+        ("t,x\ndays,g/dL\n5,3.1\n", "words where .* numbers: 'days'.*skip=0", {"skip": 0}, 2),
+        ("a,5\nb,6\n", "looks like data.*names=.*skip=0", {"skip": 0}, 1),
     ],
 )
-def test_a_guess_about_rows_is_announced(tmp_path, content, message, rows):
-    with pytest.warns(UserWarning, match=message):
-        assert len(js.read(saved(tmp_path, content))) == rows
+def test_there_is_no_guess_about_rows(tmp_path, content, message, remedy, rows):
+    with pytest.raises(js.DataError, match=message):
+        js.read(saved(tmp_path, content))
+    assert remedy is None or len(js.read(saved(tmp_path, content), **remedy)) == rows
 
 
 ROWS = "t,g\n" + '1,"a\nb"\n' + "2,a\n" * 300
@@ -144,12 +145,19 @@ def test_codes_that_merge_are_noticed_across_blocks_and_files(tmp_path, monkeypa
     together = saved(tmp_path, f"t;code\n1;{one}\n{filler}1;{other}\n")
     apart = [saved(tmp_path, f"t;code\n1;{c}\n{filler}", f"{c}.csv") for c in (one, other)]
     for reader, source in ((js.read, together), (scanned, together), (scanned, apart)):
-        with pytest.warns(UserWarning, match=r'read as one number.*text=\["code"\]') as caught:
-            assert reader(source).code.nunique() == 2
+        with pytest.raises(js.DataError, match=r'read as one number.*text=\["code"\]'):
+            reader(source)
+        with pytest.warns(UserWarning, match="read as one number") as caught:
+            assert reader(source, decimal="," if "," in one else ".").code.nunique() == 2
         assert len(caught) == 1
         assert set(reader(source, text=["code"]).code) == {one, other, "7"}
     with pytest.raises(js.DataError, match="Did you mean `code`"):
         js.read(together, text=["cod"])
+
+
+def test_a_measurement_may_be_written_in_two_ways(tmp_path):
+    with pytest.warns(UserWarning, match="read as one number"):
+        assert js.read(saved(tmp_path, "t,x\n1,4\n2,4.0\n3,3.5\n")).x.tolist() == [4, 4, 3.5]
 
 
 def test_numbers_that_are_merely_padded_pass_in_silence(tmp_path):

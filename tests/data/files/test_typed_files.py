@@ -148,7 +148,7 @@ def test_a_spreadsheets_error_cell_is_named(tmp_path, error):
 
 
 def test_an_error_cell_among_labels_or_in_an_open_document(tmp_path):
-    with pytest.warns(UserWarning, match="`g` holds the spreadsheet error #REF!"):
+    with pytest.raises(js.DataError, match="`g` holds the spreadsheet error #REF!"):
         js.read(workbook(tmp_path, ["t", "g"], [1, "a"], [2, "#REF!"]))
     with pytest.warns(UserWarning, match="#N/A in `g` is read as missing"):
         assert listed(js.read(workbook(tmp_path, ["t", "g"], [1, "a"], [2, "#N/A"])).g) == [

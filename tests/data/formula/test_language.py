@@ -48,10 +48,12 @@ def test_a_comparison_goes_by_meaning_and_not_by_storage(storage, event):
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxsurv.ConvergenceWarning")
-def test_a_label_that_no_row_has_warns_and_lists_those_that_occur(formula, scanned):
+def test_a_misspelt_label_raises_and_one_that_no_row_has_warns(formula, scanned):
     data = js.scan(cohort(), block_rows=100) if scanned else cohort()
-    with pytest.warns(UserWarning, match="No row has 'East'.*'east', 'north', 'west'"):
+    with pytest.raises(js.DataError, match=r"No row has 'East'.*'east', 'north', 'west'"):
         js.cox(formula, data)
+    with pytest.warns(UserWarning, match="No row has 'south'.*'east', 'north', 'west'"):
+        js.cox(formula.replace("East", "south"), data)
 
 
 def test_an_outcome_without_events_says_which_values_occur():
@@ -208,16 +210,55 @@ def test_rs_operators_have_rs_precedence_and_na_matches_only_a_gap(written, mean
     close(js.load(tmp_path / "fit").linear_predictor(d), expected.coef.iloc[0] * meant(d))
 
 
-def test_and_between_columns_of_codes_warns_that_it_takes_their_bits():
+def test_and_between_columns_of_codes_must_say_what_it_means():
     d = ten_rows()
-    with pytest.warns(UserWarning, match=r"acts on their bits.*\(a != 0\) & \(b != 0\)"):
-        assert js.cox("Surv(t, e & x) ~ x", d).n_events == 6
+    with pytest.raises(js.DataError, match=r"acts on their bits.*\(a != 0\) & \(b != 0\)"):
+        js.cox("Surv(t, e & x) ~ x", d)
+    assert js.cox("Surv(t, np.bitwise_and(e, x)) ~ x", d).n_events == 6
     assert js.cox("Surv(t, e & (x & 1)) ~ x", d).n_events == 6
 
 
 def test_dates_that_have_lost_their_century_or_their_day_are_noticed():
     d = ten_rows().assign(end="01/02/19", begin=np.float32(20200115))
-    with pytest.warns(UserWarning, match="'01/02/19', but is ordered by its spelling"):
+    with pytest.raises(js.DataError, match="'01/02/19', but would be ordered by its spelling"):
         js.kaplan_meier("Surv(t, (e == 1) & (end <= '2018-12-31')) ~ 1", d)
     with pytest.raises(js.DataError, match="`begin` holds dates as float32"):
         js.kaplan_meier("Surv(elapsed(begin, '2021-01-01'), e) ~ 1", d)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message", "remedy", "groups"),
+    [
+        ("relevel(coded, ref=2)", "in quotes", "relevel(coded, ref='2')", [1, 0, 2]),
+        ("as.numeric(coded)", "positions", "I(coded.cat.codes + 1)", [1, 0, 2]),
+    ],
+)
+@pytest.mark.parametrize("source", [pd.DataFrame, js.scan])
+def test_a_coding_that_may_not_be_meant_raises_and_its_remedy_works(
+    slip, message, remedy, groups, source
+):
+    d = pd.DataFrame({"t": [1, 10, 100], "coded": pd.Categorical([4, 2, 6])})
+    with pytest.raises(js.DataError, match=message):
+        js.rates(f"Surv(t) ~ {slip}", source(d))
+    close(js.rates(f"Surv(t) ~ {remedy}", d).time, np.bincount(groups, d.t))
+
+
+@pytest.mark.parametrize("source", [pd.DataFrame, js.scan])
+def test_many_blank_outcomes_are_not_dropped_unasked(source):
+    d = pd.DataFrame({"t": range(1, 11), "cause": [1, 2, None] * 3 + [None]})
+    with pytest.raises(js.DataError, match=r"40% of all.*`cause %in%"):
+        js.rates("Surv(t, cause == 1) ~ 1", source(d))
+    close(js.rates("Surv(t, cause %in% c(1)) ~ 1", source(d)).rate, [3 / 55])
+
+
+def test_an_adam_censoring_flag_is_not_taken_for_the_event():
+    d = pd.DataFrame({"AVAL": [1, 2, 3], "CNSR": [0, 0, 1]})
+    with pytest.raises(js.DataError, match="CNSR == 0"):
+        js.rates("Surv(AVAL, CNSR) ~ 1", d)
+    for given in (("Surv(AVAL, CNSR == 0) ~ 1", d), (js.Surv(d.AVAL, d.CNSR == 0),)):
+        assert js.rates(*given).events.sum() == 2
+
+
+def test_an_id_is_no_term():
+    with pytest.raises(js.DataError, match="looks like an identifier"):
+        js.cox("Surv(time, event) ~ id", cohort().assign(id=[f"P{n}" for n in range(240)]))
