@@ -33,6 +33,7 @@ def test_people_are_counted_and_a_sandwich_keeps_them_together(name):
     close(*errors)
 
 
+@pytest.mark.filterwarnings("ignore:The loss had not settled")
 def test_a_trained_model_counts_its_people_and_names_their_gaps():
     d = pieces()
     middle = d.index[(d.start == 4) & (d.stop == 10) & (d.event == 0) & d.id.duplicated()][0]
