@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST := tests/models/cox/test_against_r.py tests/models/continuous/test_custom.py \
+	tests/traceable/test_fits.py tests/engine/runtime tests/data/formula tests/saved/test_release_files.py
 
-.PHONY: demo test validate lint docs gallery benchmark
+.PHONY: demo test test-long test-r test-newest validate lint docs gallery benchmark
 
 demo: $(VENV)/installed
 	$(BIN)/jaxsurv demo
@@ -10,9 +12,21 @@ demo: $(VENV)/installed
 test: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
+test-long: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m "long and not simulation"
+
+# Needs Rscript, with the packages that the scripts in tests/reference name.
+test-r: $(VENV)/installed-test
+	$(BIN)/python -m tests.reference.remake $(ARGS)
+
+# What leans most on JAX, NumPy and pandas, with the newest JAX that this Python can have.
+test-newest: $(VENV)/installed
+	$(BIN)/pip install -q --upgrade jax -e ".[files]" hypothesis pytest pytest-xdist
+	$(BIN)/pip check
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(NEWEST)
+
 validate: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 -m "long or hypothesis" --hypothesis-profile wide
-	$(BIN)/python -m tests.reference.remake
+	$(BIN)/python -m pytest -q -n 2 -m "simulation or hypothesis" --hypothesis-profile wide
 
 docs: $(VENV)/installed-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

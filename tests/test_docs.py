@@ -44,8 +44,7 @@ def test_python_examples_run_and_show_ordinary_results(name, capsys):
         exec(compile(block, name, "exec"), scope)
         shown = capsys.readouterr().out
         assert shown.count("\n") >= block.count("print("), block
-        # The columns of a test's own table may hold NaN, as for a median that is not reached.
-        assert shown.lower().count("nan") <= 0.02 * len(shown.split()), shown
+        assert not re.search(r"\bnan\b", shown, re.I), shown
         assert "WARNING" not in shown
         if name == "README.md" and not before:
             assert [shown] == blocks(name, "text")

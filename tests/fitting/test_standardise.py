@@ -200,8 +200,8 @@ def shifted(fit, data, **options):
 
 @pytest.mark.parametrize("option", [{"weights": "w"}, {"counts": "k"}, {"cluster": "id"}])
 def test_a_saved_or_scanned_fit_reads_its_columns_from_the_table(option, tmp_path):
-    d = random_frame(5, 400)
-    d = d.assign(x=d.x / 3 + d.id / 5, w=np.exp(d.id / 8), k=1 + d.id // 4)
+    d = random_frame(5, 500).assign(id=np.arange(500) % 100)
+    d = d.assign(x=d.x / 3 + d.id / 25, w=np.exp(d.id / 40), k=1 + d.id // 20)
     d["t"] = np.ceil(np.random.default_rng(0).exponential(8 * np.exp(1 - d.x / 2)))
     fit = js.cox("Surv(t, e) ~ x + z", d, robust=True, **option)
     fit.save(tmp_path / "fit")

@@ -42,7 +42,7 @@ def remake(script, write):
             ["Rscript", "make.R", script], cwd=folder, capture_output=True, text=True
         )
         if lacking := re.search(r"no package called .([\w.]+)", ran.stderr):
-            return f"skipped, as R lacks {lacking[1]}", False
+            return f"FAILED, as R lacks {lacking[1]}", True
         if ran.returncode:
             return f"FAILED: {ran.stderr.strip()[-300:]}", True
         made = sorted(folder.glob("*.json"))
@@ -55,12 +55,13 @@ def remake(script, write):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scripts", nargs="*")
+    parser.add_argument("--except", dest="left_out", nargs="+", default=[], metavar="SCRIPT")
     parser.add_argument("--write", action="store_true")
     options, failed = parser.parse_args(), False
     if shutil.which("Rscript") is None:
-        print("R is not installed, so its answers were not remade.")
-        sys.exit()
-    for name in options.scripts or sorted({path.name for path in HERE.glob("*.R")} - {"make.R"}):
+        sys.exit("Rscript is not on the path. Install R, to remake its answers.")
+    every = {path.name for path in HERE.glob("*.R")} - {"make.R", *options.left_out}
+    for name in options.scripts or sorted(every):
         outcome, wrong = remake(name, options.write)
         print(f"{name}: {outcome}", flush=True)
         failed |= wrong
