@@ -204,14 +204,10 @@ class Turnbull(Reported):
             f"{a:g}" if a == b else f"({a:g}, {b:g}{']' if b < np.inf else ')'}" for a, b in medians
         ]
         alerts = () if self.converged else (_UNCONVERGED,)
-        return Report(
-            "Turnbull estimate",
-            self._header,
-            self._table.assign(median=spelt),
-            [],
-            self._notes,
-            alerts,
-        )
+        table = self._table.assign(median=spelt)
+        if "sampling weights" in self._header[-1]:  # which make it no log-likelihood
+            table = table.drop(columns="loglik")
+        return Report("Turnbull estimate", self._header, table, [], self._notes, alerts)
 
 
 _UNCONVERGED = "The estimate does not meet the conditions of optimality. Raise `max_iter`."

@@ -34,7 +34,7 @@ class CauseSpecificFit(TransitionsFit):
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
-        """Predict one cause's ``[m, times]`` absolute risk: Σ S(t−) dH, with S = ∏(1 − Σ dH)."""
+        """Predict one cause's ``[m, times]`` absolute risk, by the product integral."""
         given = (self._request(cause), newdata, times, extend, (strata, offset))
         return self._curves("cumulative incidence", conf, level, *given)
 

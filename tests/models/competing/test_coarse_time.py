@@ -106,3 +106,13 @@ def test_a_saved_fit_predicts_the_same(model, tmp_path):
     for other in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         close(other.incidence(GROUPS, cause=1).upper, expected.upper, 1e-8)
         close(other.standardise(data, GROUPS, cause=1).incidence(YEARS).se, average.se, 0.1)
+
+
+@pytest.mark.simulation
+def test_model_based_intervals_cover():
+    covered = []
+    for seed in range(500):
+        fit = js.cause_specific(f"{OUTCOME} ~ x", yearly(500, seed))
+        curves = fit.incidence(GROUPS, 1, YEARS)
+        covered.append((curves.lower < true_incidence()) & (true_incidence() < curves.upper))
+    close(np.mean(covered, axis=0), 0.95, 0, 0.03)

@@ -113,3 +113,11 @@ def test_commands(tmp_path, capsys):
         table("parametric", right, "--ancillary", "shape=treated")["term"].iloc[-1]
         == "log(scale):treated"
     )
+
+
+def test_the_printout_ignores_the_scale_of_weights_and_bands_need_clusters():
+    data, formula = visits(), "Between(left, right) ~ 1"
+    one, other = (js.turnbull(formula, data, weights=data["w"] * scale) for scale in (1, 64))
+    assert repr(one) == repr(other)
+    with pytest.raises(js.DataError, match="at least 4 clusters"):
+        js.turnbull(formula, data, cluster="treated").bootstrap(5)
