@@ -59,7 +59,7 @@ def split(
 
     origin, dated = np.zeros(len(rows.stop)), False
     if scale is not None:
-        given = as_series([at] if np.ndim(at) == 0 else at, "at").rename("at")
+        given = as_series(at if pd.api.types.is_list_like(at) else [at], "at").rename("at")
         clock = rows.column(scale, "scale")
         if clock.name == rows.columns.get("start"):
             raise DataError(f"The outcome is already on the scale of `{scale}`. Leave out `scale`.")
