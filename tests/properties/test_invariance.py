@@ -1,0 +1,97 @@
+"""What must change no result of any model, and what no file may hold."""
+
+import inspect
+import zipfile
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from tests.properties.table import MODELS, assert_same, figures, original, rows_for
+
+NEED_THE_ROWS = {"report", "test_ph", "concordance", "residuals"}
+
+
+def each_model(having=None):
+    names = [name for name, model in MODELS.items() if having is None or model.takes(having)]
+    return pytest.mark.parametrize("name", names)
+
+
+def assert_unchanged(name, rows, unit=1):
+    expected = original(name)[1]
+    found = figures(MODELS[name].fit(rows, unit=unit), rows, unit, expected)
+    assert_same(found, expected, MODELS[name].tolerance)
+
+
+def split(rows, cuts):
+    """Cut rows at these times. All but the last piece of each end without an event."""
+    for cut in cuts:
+        across = (rows.start < cut) & (cut < rows.stop)
+        early = rows[across].assign(stop=cut, event=False, cause="none")
+        rows = pd.concat([early, rows.assign(start=rows.start.mask(across, cut))])
+    return rows.reset_index(drop=True)
+
+
+def test_the_table_has_every_call_that_takes_a_formula():
+    calls = {name: getattr(js, name) for name in js.__all__}
+    calls = {name: call for name, call in calls.items() if inspect.isfunction(call)}
+    wanted = {
+        name for name, call in calls.items() if "formula" in inspect.signature(call).parameters
+    }
+    assert wanted - {"split", "time_updated"} <= MODELS.keys()
+
+
+@each_model()
+def test_shuffling_and_reindexing_rows(name):
+    assert_unchanged(name, rows_for(MODELS[name]).sample(frac=1, random_state=0, ignore_index=True))
+
+
+@each_model("subject")
+def test_splitting_follow_up(name):
+    assert_unchanged(name, split(rows_for(MODELS[name]), [0.6, 2.0, 3.1]))
+
+
+@each_model("weights")
+def test_rescaling_weights(name):
+    assert_unchanged(name, rows_for(MODELS[name]).assign(w=lambda d: 370 * d.w))
+
+
+@each_model()
+def test_rescaling_time(name):
+    rows = rows_for(MODELS[name])
+    rows[["start", "stop", "left", "right"]] *= 32
+    assert_unchanged(name, rows, unit=32)
+
+
+@each_model("save")
+def test_saving_and_loading(name, tmp_path):
+    model, (fit, expected) = MODELS[name], original(name)
+    fit.save(tmp_path / "fit.jsurv")
+    loaded = js.load(tmp_path / "fit.jsurv", **(model.functions or {}))
+    found = figures(loaded, rows_for(model), names=expected.keys() - NEED_THE_ROWS)
+    if "standardise" in found:
+        # Without the fitted rows, the population counts as a sample apart from them.
+        np.testing.assert_allclose(found["standardise"][:, 1], expected["standardise"][:, 1], 0.25)
+        found["standardise"][:, 1] = expected["standardise"][:, 1]
+    assert_same(found, expected, 1e-8)
+
+
+@each_model("save")
+def test_no_saved_file_holds_an_id(name, tmp_path):
+    model = MODELS[name]
+    rows = rows_for(model)
+    if model.takes("subject"):  # with a gap, so that a note names its subject
+        rows = split(rows, [0.6, 1.1])
+        rows = rows.drop(rows.index[(rows.start == 0.6) & (rows.stop == 1.1)][:1])
+    rows.index = [f"MRN-row-{number}" for number in range(len(rows))]
+    fit = model.fit(rows)
+    fit.save(tmp_path / "whole.jsurv")
+    if "times" in inspect.signature(fit.save).parameters:
+        with suppress(js.DataError):  # not every model has a file to share
+            fit.save(tmp_path / "shared.jsurv", times=[2, 4])
+    for path in tmp_path.iterdir():
+        with zipfile.ZipFile(path) as file:
+            content = b"".join(map(file.read, file.namelist()))
+        assert b"MRN" not in content.replace(b"\0", b"")
