@@ -9,7 +9,7 @@ from jaxsurv.data.given import Column
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.outcome.causes import find
-from jaxsurv.data.sample import make_design, make_sample
+from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.linalg import find_aliased
@@ -33,6 +33,21 @@ _COARSE = (
 
 def _too_small(groups: Groups | None, rows: int) -> bool:
     return groups is not None and len(groups.levels) > max(_FEW, rows / _FEW)
+
+
+def default_groups(sample: Sample) -> Groups | None:
+    """Censoring is estimated within strata, unless they are many and small."""
+    return None if _too_small(sample.strata, sample.n) else sample.strata
+
+
+def objective_for(
+    problem: Problem, competing: np.ndarray, groups: Groups | None
+) -> FineGrayObjective:
+    events = problem.event_count[: len(problem.bins.time)]
+    coarse = is_coarse(events, problem.sample.at_risk(problem.bins))
+    return FineGrayObjective.of(
+        problem, competing, None if groups is None else groups.codes, coarse
+    )
 
 
 def fine_gray(
@@ -89,8 +104,8 @@ def fine_gray(
     code = find(kinds.levels, cause)
     event, competing = kinds.codes == code, whole.event & (kinds.codes != code)
     groups = Groups.of(rows.extras["censoring"]) if "censoring" in rows.extras else None
-    if censoring is None and not _too_small(whole.strata, whole.n):
-        groups = whole.strata
+    if censoring is None:
+        groups = default_groups(whole)
     if groups is not None and _too_small(groups, whole.n):
         warn(
             f"Censoring is estimated in {len(groups.levels):,} groups of a few rows each, which "
@@ -102,10 +117,7 @@ def fine_gray(
 
     with running_on(device):
         problem = Problem.of(sample, matrix, "breslow")
-        events = problem.event_count[: len(problem.bins.time)]
-        coarse = is_coarse(events, sample.at_risk(problem.bins))
-        codes = None if groups is None else groups.codes
-        objective = FineGrayObjective.of(problem, competing, codes, coarse)
+        objective = objective_for(problem, competing, groups)
         scale, null = problem.standardiser.scale, objective(np.zeros(len(design.names)))
         task = Task(
             objective=objective,
@@ -128,7 +140,7 @@ def fine_gray(
         notes.append(f"Censoring is estimated in {len(groups.levels):,} groups.")
     elif whole.strata is not None:
         notes.append("Censoring is estimated in all strata together.")
-    if coarse:
+    if objective.coarse:
         notes.append(_COARSE)
     return FineGrayFit._from(
         plain,

@@ -15,8 +15,9 @@ from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder, load_encoder
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.hazard_sums import Predictor
+from jaxsurv.models.transitions.ties import is_coarse
 from jaxsurv.results import archive, curves
-from jaxsurv.results.curves import Curves
+from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.report import Report, Reported
 
 UNSOLVED = "This solution misses the conditions of optimality. Raise `max_iter`, or the penalty."
@@ -85,7 +86,8 @@ class PathFit(Reported):
     ) -> Curves:
         """Predict the ``[m, times]`` chance of having had the event."""
         found = self._curves("distribution", newdata, times, extend, strata, offset)
-        return replace(found, quantity="cumulative incidence")
+        target = None if self.cause is None else Target(self.cause, competing=True)
+        return replace(found, quantity="cumulative incidence", _target=target)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file for `load`. Beside the coefficients, it has sums at each event time."""
@@ -120,9 +122,15 @@ class PathFit(Reported):
         increments = Increments(self._hazard, 0 * self._hazard, np.zeros((len(self._hazard), 0)))
         predictor = Predictor(table, increments, self._hazard, np.zeros(0), np.zeros((0, 0)))
         grid, span = predictor.grid(rows, times)
-        hazard, se = predictor.cumulative(
-            rows._replace(offset=rows.offset - self._level), grid, None
-        )
+        rows = rows._replace(offset=rows.offset - self._level)
+        hazard, se = predictor.cumulative(rows, grid, None)
+        if self.cause is not None and is_coarse(table.events, table.at_risk):
+            # As in `fine_gray`, each increment is then the chance of the event at that time.
+            steps = np.unique(table.time)
+            chances = np.diff(predictor.cumulative(rows, steps, None)[0], prepend=0)
+            with np.errstate(divide="ignore"):
+                totals = -np.cumsum(np.log1p(-np.minimum(chances, 1)), axis=1)
+            hazard = np.c_[0 * rows.offset, totals][:, np.searchsorted(steps, grid, "right")]
         if not extend:
             hazard[grid > table.end[rows.stratum, None]] = np.nan
         found = curves.from_cumulative_hazard(

@@ -31,7 +31,7 @@ from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import without_columns
 from jaxsurv.models.cox.sparse import on_host
-from jaxsurv.models.fine_gray.objective import FineGrayObjective
+from jaxsurv.models.fine_gray.model import default_groups, objective_for
 from jaxsurv.models.path.path import CoxPath, unsolved
 from jaxsurv.models.path.problem import Penalised
 from jaxsurv.progress import progress_bar
@@ -126,7 +126,7 @@ def cox_path(
     with running_on(None):
         outcome = without_columns(sample, ties)
         objective: Pooled = (
-            FineGrayObjective.of(outcome, whole.event & ~sample.event, sample.strata_codes)
+            objective_for(outcome, whole.event & ~sample.event, default_groups(sample))
             if competing
             else CoxObjective.of(outcome)
         )

@@ -188,5 +188,6 @@ def _baselines(rows: Penalised, theta: np.ndarray) -> Analysis:
     offset = rows.x.matvec(theta)[0] + (0 if outcome.offset is None else outcome.offset)
     problem = replace(outcome, offset=offset)
     if isinstance(of, FineGrayObjective):
-        return FineGrayAnalysis(of.of(problem, of.competing, of.groups)(np.zeros(0)), none, none)
+        objective = of.of(problem, of.competing, of.groups, of.coarse)
+        return FineGrayAnalysis(objective(np.zeros(0)), none, none)
     return Analysis(CoxObjective.of(problem)(np.zeros(0)), none)

@@ -211,3 +211,18 @@ def test_a_gap_in_a_sparse_matrix_drops_its_row():
     found = path(js.Surv(d.time, d.event), sparse.coo_matrix(x.to_numpy()))
     close(found.coef, path(data=d.drop(7)).coef, 1e-6)
     assert "1 row" in repr(found)
+
+
+def test_a_fine_gray_path_with_yearly_times_ends_at_the_fit():
+    d = pd.concat([competing_cohort()] * 10, ignore_index=True).assign(
+        time=lambda d: np.ceil(d.time / 12)
+    )
+    formula = "Surv(time, cause, censored=0) ~ age + treated"
+    last, plain = (
+        path(formula, d, cause=1, lambdas=[1e-11]).at(1e-11),
+        js.fine_gray(formula, d, cause=1),
+    )
+    close(last.coef, plain.coef, 1e-5)
+    close(*(fit.incidence(d[:3], [0.5, 1, 3]).estimate for fit in (last, plain)), 1e-5)
+    with pytest.raises(js.DataError, match="cause"):
+        js.metrics.auc(js.Surv(d.time, d.cause, censored=0), last.incidence(d, [1]), cause=2)
