@@ -1,10 +1,8 @@
 """Describe the public interface of whichever jaxsurv is imported, through public calls alone.
 
-To record a release, run this file with that release first on the path:
+After a change to it, write the snapshot again, and describe the change in CHANGELOG.md:
 
-    PYTHONPATH=RELEASE python tests/interface/describe.py > tests/interface/releases/VERSION.json
-
-The record of a release is never edited.
+    python -m tests.interface.describe > tests/interface/snapshot.json
 """
 
 import argparse
@@ -17,6 +15,7 @@ import warnings
 from contextlib import suppress
 from enum import Enum
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from unittest import mock
 
@@ -69,6 +68,19 @@ def describe_names(found):
                 found["positions"][name] = list(item._fields)
 
 
+def describe_classes(found):
+    """Add the classes that the reference shows, which calls return but nobody imports."""
+    pages = sorted((Path(__file__).parents[2] / "docs" / "reference").glob("*.md"))
+    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    for home, name in re.findall(r"^::: (jaxsurv\.\S+)\.([A-Z]\w*)$", text, re.M):
+        kind = getattr(import_module(home), name)
+        members = [member for member in dir(kind) if not member.startswith("_")]
+        found["names"][f"class {name}"] = members
+        for member in members:
+            if inspect.isfunction(method := getattr(kind, member)):
+                found["arguments"][f"{name}.{member}"] = arguments(method)[1:]
+
+
 def results():
     """Make one of everything that has attributes. A scan and `risk_sets` promise none."""
     d = js.datasets.leukemia()
@@ -83,9 +95,7 @@ def results():
         "DiscreteFit": js.discrete_hazard(ALONE, d, breaks=BREAKS, baseline=js.CubicLinear([16])),
         "ContinuousFit": js.parametric(BY_GROUP, d, family="gompertz"),
         "Fit": js.maximum_likelihood(lambda p, y: -((y - p) ** 2), 0.0, d.weeks.to_numpy(float)),
-        "TrainedModel": js.train(
-            BY_GROUP, d, model=lambda p, x: p * x[0], init=0.0, epochs=1, validation=d
-        ),
+        "TrainedModel": js.train(BY_GROUP, d, model=lambda p, x: p * x[0], init=0.0, validation=d),
     }
     made["Curves"] = made["KaplanMeier"].survival()
     made["Bootstrap"] = made["Fit"].bootstrap(2)
@@ -255,6 +265,7 @@ def describe():
     found, made = {section: {} for section in sections}, results()
     describe_names(found)
     describe_members(found, made)
+    describe_classes(found)
     found["columns"] = {name: columns(table) for name, table in tables(made).items()}
     describe_choices(found, made)
     describe_command(found, command_line_parser(), "jaxsurv")
