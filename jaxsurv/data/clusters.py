@@ -1,12 +1,14 @@
-"""Check that no coefficient rests on one cluster, whose own variation a sandwich cannot see."""
+"""Check that no estimate rests on one cluster, whose own variation a sandwich cannot see."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsurv.data.sample import Sample
+from jaxsurv.data.outcome.subjects import count_subjects
+from jaxsurv.data.sample import LEAST_UNITS, Sample
 from jaxsurv.data.tables.columns import Columns
-from jaxsurv.errors import DataError, quoted
+from jaxsurv.data.tables.groups import Groups, level_labels
+from jaxsurv.errors import DataError, listing, quoted
 
 _ROWS_TRIED_FIRST = 1000
 _MOST_CELLS = 1 << 24
@@ -43,4 +45,18 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
             f"Cluster `{sample.cluster.levels[np.argmax(alone)]}` alone decides an effect of "
             f"{quoted(traits)}, so its robust error would be far too small. Pool that level with "
             "another, or put the column in `strata()`."
+        )
+
+
+def require_clusters_in_each(sample: Sample, groups: Groups) -> None:
+    """A group's errors come from its own clusters alone."""
+    if sample.cluster is None:
+        return
+    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
+    events = np.bincount(groups.codes, sample.row_counts * sample.event)
+    if (few := (clusters < LEAST_UNITS) & (events > clusters)).any():
+        raise DataError(
+            f"Group {listing(level_labels(groups.levels)[few])} has under {LEAST_UNITS} clusters, "
+            "too few for robust errors. Pool the groups, or leave out `cluster` to describe just "
+            "these clusters."
         )

@@ -72,7 +72,7 @@ CASES = {
         [CURVES, methodcaller("join_profile", [12])],
     ),
     "likelihood": (lambda d: js.maximum_likelihood(loglik, {"mean": 0.0}, d[["age"]]), [BOOTSTRAP]),
-    "trained": (lambda d: js.train(SIMPLE, d, model=log_risk, init=0.0, epochs=2), [CURVES]),
+    "trained": (lambda d: js.train(SIMPLE, d, model=log_risk, init=0.0), [CURVES]),
     "kaplan_meier": (lambda d: js.kaplan_meier("Surv(time, event) ~ stage", d), [repr]),
     "test": (lambda d: js.logrank("Surv(time, event) ~ stage", d), [repr]),
     "surv": (lambda d: js.Surv(d.time, d.event), [lambda y: js.kaplan_meier(y).quantiles()]),
@@ -157,7 +157,7 @@ def test_a_changed_global_never_changes_the_numbers(monkeypatch):
 
 def test_a_trained_model_keeps_its_precision():
     with jax.enable_x64(True):
-        model = js.train(SIMPLE, cohort(), model=log_risk, init=0.0, epochs=2)
+        model = js.train(SIMPLE, cohort(), model=log_risk, init=0.0)
         expected = model.predict(cohort()[:2])
     assert again(model).params.dtype == np.float64
     close(again(model).predict(cohort()[:2]), expected, 0, 0)

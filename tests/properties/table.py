@@ -25,7 +25,7 @@ class Model(NamedTuple):
     call: Any
     outcome: str = "event"
     terms: str = "x + z"
-    lacks: str = ""  # the options that it does not take, and "save" if it has no file
+    lacks: str = ""  # the options that it does not take, and "save" unless a file keeps it whole
     functions: dict | None = None  # that `load` needs
     tolerance: float = 1e-6
     in_time: tuple = ()  # the options that are times
@@ -102,8 +102,10 @@ MODELS = {
     "train": trained(linear, np.zeros(2)),
     "train, logit": trained(by_interval, np.zeros(5), family="logit"),
     "fine_gray": Model(partial(js.fine_gray, cause="ill"), "cause, no entry", lacks="subject"),
-    "cause_specific": Model(js.cause_specific, "cause"),
-    "multistate": Model(partial(js.multistate, state="now"), "state"),
+    "cause_specific": Model(js.cause_specific, "cause", lacks="weights"),
+    "cause_specific, weights": Model(js.cause_specific, "cause", lacks="save"),
+    "multistate": Model(partial(js.multistate, state="now"), "state", lacks="weights"),
+    "multistate, weights": Model(partial(js.multistate, state="now"), "state", lacks="save"),
     "smr": Model(partial(js.smr, by="facility"), lacks="weights"),
     "kaplan_meier": Model(js.kaplan_meier, terms="z", lacks="save"),
     "logrank": Model(js.logrank, terms="z", lacks="weights save"),
@@ -119,7 +121,11 @@ MODELS = {
     "state_occupation": Model(partial(js.state_occupation, state="now"), "state", "z"),
     "mean_count": Model(partial(js.mean_count, cause="ill", terminal="dead"), "state", "z"),
     "pseudo_values": Model(
-        partial(js.pseudo_values, cause="ill"), "cause", "1", "save", in_time=("times",)
+        partial(js.pseudo_values, cause="ill"),
+        "cause, no entry",
+        "1",
+        "subject save",
+        in_time=("times",),
     ),
 }
 
@@ -231,7 +237,7 @@ METHODS = {
     "time_lost": lambda a: a.means("time_lost", **a.target),
     "time_in_state": lambda a: a.means("time_in_state", **a.target),
     "standardise": Asked.standardised,
-    "test_ph": lambda a: a.fit.test_ph(),
+    "test_ph": lambda a: a.fit.test_ph().loc[["x", "z", "global"]],
     "concordance": lambda a: a.fit.concordance()[["estimate", "se"]],
     "residuals": Asked.residuals,
     "frailty": lambda a: a.fit.frailty.to_frame()[["effect", "se"]],

@@ -1,6 +1,7 @@
 """Flexible hazards and a network. Run as a module, it adds them to the current fixtures."""
 
 import numpy as np
+import optax
 
 import jaxsurv as js
 from tests.saved.several_events import add_fixtures
@@ -29,7 +30,7 @@ SUPPLIED = {"trained": {"model": linear}}
 
 
 def checkpointed(epochs, **options):
-    init = {"beta": np.zeros(2)}
+    init, options = {"beta": np.zeros(2)}, {"optimizer": optax.adam(0.01)} | options
     return js.train(RIGHT, visits(), model=linear, init=init, epochs=epochs, **options)
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.clusters import require_clusters_in_each
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.outcome.subjects import count_subjects
-from jaxsurv.data.sample import LEAST_UNITS, Sample
+from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, listing, require_choice, warn
+from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.models.counting.grouping import members, read_groups
 from jaxsurv.models.counting.product_limit import ProductLimit
 from jaxsurv.models.counting.subjects import Subjects
@@ -74,7 +74,7 @@ def kaplan_meier(
         )
     sample = sample.for_variance(robust)
     robust = sample.wants_sandwich(robust)
-    _require_clusters_in_each(sample, groups)
+    require_clusters_in_each(sample, groups)
     result = KaplanMeier(conf, level, robust, sample, groups)._from(given)
     for label, part in zip(result._labels, result._parts, strict=True):
         if (gap := part.first_gap()) is not None:
@@ -84,20 +84,6 @@ def kaplan_meier(
                 "later, so the curve says little beyond it. Pass a later start as `given=`."
             )
     return result
-
-
-def _require_clusters_in_each(sample: Sample, groups: Groups) -> None:
-    """A group's errors come from its own clusters alone."""
-    if sample.cluster is None:
-        return
-    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
-    events = np.bincount(groups.codes, sample.row_counts * sample.event)
-    if (few := (clusters < LEAST_UNITS) & (events > clusters)).any():
-        raise DataError(
-            f"Group {listing(level_labels(groups.levels)[few])} has under {LEAST_UNITS} clusters, "
-            "too few for robust errors. Pool the groups, or leave out `cluster` to describe just "
-            "these clusters."
-        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import Bins, bin_rows, count_at_risk
+from jaxsurv.data.clusters import require_clusters_in_each
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import DataError, naming_subjects, warn
 from jaxsurv.models.counting.grouping import members
-from jaxsurv.models.counting.kaplan_meier import _require_clusters_in_each
 from jaxsurv.models.counting.subjects import Subjects
 
 _PER_ROW = ("start", "stop", "ending", "origin", "opening", "weights", "counts", "unit", "group")
@@ -53,7 +53,7 @@ class Histories:
 
     @classmethod
     def of(cls, sample: Sample, groups: Groups) -> "Histories":
-        _require_clusters_in_each(sample, groups)
+        require_clusters_in_each(sample, groups)
         if sample.cluster is None:
             sample.require_subjects("they would get other errors")
         units, notes = sample.cluster or sample.subject, list(sample.notes)

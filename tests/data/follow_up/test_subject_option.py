@@ -37,7 +37,7 @@ def test_people_are_counted_and_a_sandwich_keeps_them_together(name):
 def test_a_trained_model_counts_its_people_and_names_their_gaps():
     d = pieces()
     middle = d.index[(d.start == 4) & (d.stop == 10) & (d.event == 0) & d.id.duplicated()][0]
-    options = {"model": lambda b, x: b * x[0], "init": 0.0, "epochs": 1, "ties": "breslow"}
+    options = {"model": lambda b, x: b * x[0], "init": 0.0, "ties": "breslow"}
     printed = repr(js.train(FORMULA, d.drop(middle), subject="id", **options))
     assert "subjects = 240" in printed and f"gap in follow-up: 1 ({d.id[middle]})" in printed
 

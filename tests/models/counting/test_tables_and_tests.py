@@ -108,7 +108,10 @@ def test_without_ties_logrank_is_the_cox_score_test(d):
 
 def test_logrank_edge_cases():
     d = tiny()
-    six_places(js.logrank("Surv(t - 2, e) ~ x", d, weighting=(1, 0)).statistic, 0.860656)
+    six_places(
+        js.logrank("Surv(t - 2, e) ~ x", d, weighting=("fleming-harrington", 1, 0)).statistic,
+        0.860656,
+    )
     six_places(js.logrank("Surv(t, e) ~ x", d, horizon=4).statistic, 0.538462)
     third = js.logrank("Surv(t, e) ~ x", pd.concat([d, tiny(t=1, e=0, x=2)]))
     six_places([third.statistic, third.df], [1.317263, 1])
