@@ -167,8 +167,9 @@ def test_categories_keep_the_order_that_the_files_imply(listed, expected, tmp_pa
     whole["g"] = pd.Categorical(whole.g.astype(object), expected)
     formula, files = "Surv(time, event) ~ g", js.scan(tmp_path)
     same(js.cox(formula, files), js.cox(formula, whole))
-    with pytest.warns(UserWarning, match="no stated order"):
-        close(*(js.logrank(formula, data, trend=True).statistic for data in (files, whole)))
+    for data in (files, whole):
+        with pytest.raises(js.DataError, match=f"no stated order.*{{'{expected[0]}': 1"):
+            js.logrank(formula, data, trend=True)
 
 
 def test_files_that_mix_flags_with_numbers_are_refused(tmp_path):
