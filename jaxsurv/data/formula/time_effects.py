@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 
 import numpy as np
 
@@ -10,6 +11,27 @@ from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.tables.round_off import last_equal
 from jaxsurv.errors import DataError, quoted, suggestion
 from jaxsurv.term_names import find_terms
+
+# A larger bare number is far more likely to be meant as a time.
+MOST_VARYING_DF = 10
+
+
+def is_varying_df(value: object) -> bool:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    return whole and value in range(1, MOST_VARYING_DF + 1)
+
+
+def _as_basis(name: object, spec: object) -> object:
+    """Turn degrees of freedom into a natural spline. Formulas and cut points stay as they are."""
+    if is_varying_df(spec):
+        return f"ns(t, df={spec})"
+    if isinstance(spec, str) or np.iterable(spec):
+        return spec
+    raise DataError(
+        f"A bare number in `varying` is degrees of freedom, a whole number from 1 to "
+        f"{MOST_VARYING_DF}; `{name}` has {spec}. For a cut point in time, pass a list: "
+        f"`varying={{{name!r}: [{spec}]}}`."
+    )
 
 
 @dataclass(frozen=True)
@@ -31,8 +53,8 @@ class TimeEffects:
         """Knots are placed among `times`. With `merge`, round-off takes no time past a cut."""
         if not isinstance(varying, Mapping) or not varying:
             raise DataError(
-                '`varying` maps terms to cut points or a formula in t: {"age": [365], "sex": '
-                '"log(t)"}.'
+                "`varying` maps terms to a list of cut points, a formula in t, or degrees of "
+                'freedom: {"age": [365], "sex": "log(t)", "bmi": 3}.'
             )
         bases = {}
         for name, spec in varying.items():
@@ -43,7 +65,7 @@ class TimeEffects:
                 raise DataError(f"`varying` names no term `{name}`. {advice}")
             if (term := found[0]) in bases:
                 raise DataError(f"`varying` names the term `{term}` twice. Give it one entry.")
-            bases[term] = TimeBasis.learn(spec, times, counts)
+            bases[term] = TimeBasis.learn(_as_basis(name, spec), times, counts)
             if not bases[term].names:
                 raise DataError(f"The formula for `{term}` in `varying` has no term in t.")
             if merge and (cuts := bases[term].cuts):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_basis import increasing
+from jaxsurv.data.formula.time_effects import MOST_VARYING_DF, is_varying_df
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
@@ -67,7 +68,8 @@ def flexible(
             failed; or ``"normal"``, for its probit. With ``df=1`` they are the Weibull,
             log-logistic and log-normal.
         knots: instead of `df`, the times of the knots, with both boundaries.
-        varying: terms whose effects change with time, each with its own df: ``{"sex": 2}``.
+        varying: terms whose effects change with time, each with its own df, up to 10:
+            ``{"sex": 2}``.
         cure, background: as in `parametric`.
         formula, data, offset, cluster, weights, counts, subject, penalty, robust, init, max_iter,
             device: as in `cox`. The outcome may be a `Between`.
@@ -117,7 +119,10 @@ def flexible(
         shared = jax.device_put((laid.to_reported, placed))
         objective = Whole(HazardLoss(Rescaled(study.observed(hazard))), rows, shared)
         task = setup.linear_task(objective, study, laid, np.linalg.solve(laid.to_reported, start))
-        task = study.with_starts(task)
+        # The solver's first spline coefficient is the straight line's, so zeros leave that line.
+        straight = dict.fromkeys(range(2, len(own)), 0.0)
+        constant = {at: 0.0 for term in changing for at in laid.terms[f"{term}:t"]}
+        task = study.with_starts(task, [straight, constant] if study.may_have_several_peaks else [])
         fit = inference.estimate(
             task, task.from_reported(init), max_iter, sample.wants_sandwich(robust), penalty
         )
@@ -172,7 +177,12 @@ def _varying(varying: object, study: Study) -> dict[str, int]:
                 f"`varying` names `{name}`, which must be one of the formula's terms, named once. "
                 f"{suggestion(name, study.main)}"
             )
-        require_count(f"varying[{name!r}]", df, 1)
+        if not is_varying_df(df):
+            raise DataError(
+                f"In `flexible`, `varying` gives each term's degrees of freedom, from 1 to "
+                f"{MOST_VARYING_DF}; `{name}` has {df!r}. For cut points in time, use `cox` with a "
+                f"list, as in `varying={{{name!r}: {np.ravel(df).tolist()}}}`."
+            )
         found[terms[0]] = df
     return found
 

@@ -1,6 +1,6 @@
 """The parametric families."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,10 +29,14 @@ from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric
 from jaxsurv.models.continuous.loss import HazardLoss, ParametricLoss, hazard_rows
+from jaxsurv.models.continuous.starts import Held
 from jaxsurv.models.continuous.study import Predictor, Study
 
 # With more, the solver takes minutes to find that there is no maximum.
 _MOST_LONE_STRATA = 2_000
+# The values of its last parameter at which a family is the exponential or, for the generalised
+# gamma, the Weibull and the log-normal.
+_SIMPLER_AT = {"weibull": (0.0,), "gamma": (0.0,), "gompertz": (0.0,), "gengamma": (1.0, 0.0)}
 _TITLES = {
     "lognormal": "Log-normal",
     "loglogistic": "Log-logistic",
@@ -142,7 +146,8 @@ def parametric(
             )
         loss = (HazardLoss if study.others else ParametricLoss)(study.observed(hazard))
         task = setup.linear_task(Whole(loss, rows_of(cohort, build)), study, laid, start, begin)
-        task = study.with_starts(task, {shapes[0]: (0.5, -1.0, 2.5)} if len(shapes) == 1 else None)
+        tried = {shapes[0]: (0.5, -1.0, 2.5)} if len(shapes) == 1 else None
+        task = study.with_starts(task, _special_cases(family, study, others), tried)
         fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
         kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
         return assemble(
@@ -154,6 +159,22 @@ def parametric(
             _ratio="hazard_ratio" if on_hazard else "time_ratio",
             _scaling=standardiser,
         )
+
+
+def _special_cases(family: str, study: Study, extras: Sequence[Predictor]) -> list[Held]:
+    """Say which values of the extra parameters give a simpler family, or remove `ancillary`."""
+    if not (study.may_have_several_peaks or family == "gengamma"):
+        return []
+    at, intercepts = 1 + study.columns, range(0)
+    ancillary: dict[int, float] = {}
+    slopes: dict[int, float] = {}
+    for extra in extras:
+        intercepts = range(at, at + len(extra.intercepts))
+        at = intercepts.stop + len(extra.columns)
+        slopes = dict.fromkeys(range(intercepts.stop, at), 0.0)
+        ancillary |= slopes
+    values = _SIMPLER_AT.get(family, ())
+    return [ancillary, *(dict.fromkeys(intercepts, value) | slopes for value in values)]
 
 
 def _by_parameter(family: str, ancillary: object) -> dict[str, str]:

@@ -18,9 +18,11 @@ from jaxsurv.engine.protocols import Curvature
 from jaxsurv.errors import DataError, refuse_rows, warn
 from jaxsurv.fitting.task import Task
 from jaxsurv.models.continuous.hazards import Hazard
+from jaxsurv.models.continuous.starts import Held, NestedTask
 from jaxsurv.models.continuous.wrappers import Cured, Excess
 
 _LOG_ODDS_OF_CURE = (-1.0, -3.0, 1.0)  # to start from
+_LOG_ODDS_OF_NO_CURE = -25.0
 
 
 class Predictor(NamedTuple):
@@ -147,12 +149,28 @@ class Study:
         sample = self.sample
         return not self.others and sample.left is None and sample.background is None
 
-    def with_starts(self, task: Task, tried: Mapping[int, Sequence[float]] | None = None) -> Task:
-        """Let the solver start from each value of the parameters that may give several peaks."""
-        choices = dict(tried or {})
+    @property
+    def may_have_several_peaks(self) -> bool:
+        """Otherwise a log-concave family with linear predictors has a concave log-likelihood."""
+        sample = self.sample
+        return bool(self.others) or sample.start is not None or sample.background is not None
+
+    def with_starts(
+        self,
+        task: Task,
+        special_cases: Sequence[Held] = (),
+        tried: Mapping[int, Sequence[float]] | None = None,
+    ) -> Task:
+        """Let the solver start from the model's `special_cases`, and from each value `tried`."""
+        choices, without_cure = dict(tried or {}), {}
         if self.cure:
-            choices[len(task.names) - 1 - len(self.cure[0].columns)] = _LOG_ODDS_OF_CURE
-        return replace(task, tried=choices) if choices else task
+            intercept = len(task.names) - 1 - len(self.cure[0].columns)
+            choices[intercept] = _LOG_ODDS_OF_CURE
+            without_cure = dict.fromkeys(range(intercept, len(task.names)), 0.0)
+            without_cure[intercept] = _LOG_ODDS_OF_NO_CURE
+        task = replace(task, tried=choices)
+        cases = [case for case in special_cases if case]
+        return NestedTask.of(task, cases, without_cure) if cases or without_cure else task
 
 
 def expected_events(sample: Sample) -> float:

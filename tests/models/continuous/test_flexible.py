@@ -336,3 +336,13 @@ def test_a_row_is_dropped_only_without_either_limit_or_with_a_gap_in_any_formula
         assert js.parametric(WITHIN, d).n == 239
     gappy = D.assign(w=D.w.mask(D.index == 9))
     assert js.parametric(RIGHT, gappy, ancillary="w").n_dropped == 1
+
+
+def test_a_bare_number_in_varying_is_degrees_of_freedom_in_cox_too():
+    formula = "Surv(time, event) ~ treated"
+    bare, spline = (js.cox(formula, D, varying={"treated": how}) for how in (2, "ns(t, df=2)"))
+    close(bare.coef, spline.coef)
+    for model in (js.cox, js.flexible):
+        for cut in (30, 2.5):
+            with pytest.raises(js.DataError, match=rf"degrees of freedom.*'treated': \[{cut}\]"):
+                model(formula, D, varying={"treated": cut})

@@ -12,7 +12,10 @@ from jaxsurv.losses.distributions import FAMILIES
 MODELS = [*FAMILIES, "hazard", "odds", "normal", "cure"]
 
 
-def simulated(model, seed):
+ENTRIES = ["at zero", "late", "at an age"]
+
+
+def simulated(model, seed, entry):
     rng = np.random.default_rng([MODELS.index(model), seed])
     n, scale = int(rng.choice([150, 400, 1000])), rng.uniform(0.3, 1.5)
     x, z, unit = rng.normal(size=n), rng.integers(2, size=n), rng.exponential(size=n)
@@ -33,11 +36,17 @@ def simulated(model, seed):
     )
     years[(rng.random(n) < 0.3) & (model == "cure")] = np.inf
     time = np.minimum(years, end) * (365.25 if seed % 2 else 1)
-    return pd.DataFrame({"time": time, "event": years <= end, "x": x, "z": z})
+    d = pd.DataFrame({"time": time, "event": years <= end, "x": x, "z": z})
+    if entry == "at zero":
+        return d
+    d["entry"] = rng.exponential(np.median(time) / 2, n)
+    if entry == "at an age":  # nobody is seen in the first part of life
+        d["entry"] = rng.uniform(*np.quantile(time, [0.1, 0.5]), n)
+    return d[d.entry < d.time]
 
 
 def fitted(model, d, **options):
-    formula = "Surv(time, event) ~ x + z"
+    formula = f"Surv({'entry, ' if 'entry' in d else ''}time, event) ~ x + z"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.ConvergenceWarning)
         if model in ("hazard", "odds", "normal"):
@@ -46,12 +55,69 @@ def fitted(model, d, **options):
         return js.parametric(formula, d, **own, **options)
 
 
+def entering_late(seed, n=300):
+    """Weibull lives, seen only if they outlast their entry."""
+    rng = np.random.default_rng(seed)
+    x, z = rng.normal(size=4 * n), rng.integers(2, size=4 * n)
+    entry, time = rng.exponential(1.5, 4 * n), 1.6 * rng.weibull(2.5, 4 * n) * np.exp(0.2 * x)
+    d = pd.DataFrame({"entry": entry, "time": time, "event": 1, "x": x, "z": z, "rate": 0.1})
+    return d[entry < time][:n]
+
+
+def by_age(seed, n=300):
+    """Gompertz lives, followed for ten years from an age between 50 and 75."""
+    rng = np.random.default_rng(seed)
+    x, z, entry = rng.normal(size=n), rng.integers(2, size=n), rng.uniform(50, 75, n)
+    age = np.log(np.exp(0.09 * entry) + 900 * rng.exponential(size=n) * np.exp(-0.3 * x)) / 0.09
+    outcome = {"entry": entry, "time": np.minimum(age, entry + 10), "event": age < entry + 10}
+    return pd.DataFrame(outcome | {"x": x, "z": z, "rate": 0.005})
+
+
+@pytest.mark.parametrize("cohort", [entering_late, by_age])
+def test_a_spline_with_late_entry_ends_above_its_weibull_and_near_it(cohort):
+    for seed in range(6):
+        d = cohort(seed)
+        spline, weibull = fitted("hazard", d), fitted("weibull", d)
+        assert spline.converged and 0 <= spline.loglik - weibull.loglik < 8
+        row, (early, late) = {"x": 0, "z": 0}, d.time.quantile([0.2, 0.6])
+        curves = [fit.survival(row, [late], given=early).estimate for fit in (spline, weibull)]
+        assert abs(curves[0] - curves[1]) < 0.1
+
+
 @pytest.mark.long
+@pytest.mark.parametrize("cohort", [entering_late, by_age])
+@pytest.mark.parametrize(
+    ("simpler", "larger", "shared", "added"),
+    [
+        ("loglogistic", "odds", {}, {}),
+        ("lognormal", "normal", {}, {}),
+        ("hazard", "hazard", {}, {"varying": {"z": 2}}),
+        ("hazard", "hazard", {}, {"cure": "1"}),
+        ("weibull", "hazard", {"cure": "1"}, {}),
+        ("weibull", "hazard", {"background": "rate"}, {}),
+        ("weibull", "weibull", {}, {"ancillary": "z"}),
+        ("weibull", "weibull", {}, {"cure": "z"}),
+        ("exponential", "gompertz", {}, {}),
+        ("exponential", "gamma", {}, {}),
+        ("weibull", "gengamma", {}, {}),
+        ("lognormal", "gengamma", {}, {}),
+        ("gamma", "gengamma", {}, {}),
+    ],
+)
+def test_no_model_ends_below_one_that_it_contains(cohort, simpler, larger, shared, added):
+    for seed in range(2):
+        d = cohort(seed)
+        inner, outer = fitted(simpler, d, **shared), fitted(larger, d, **shared, **added)
+        assert outer.loglik > inner.loglik - 1e-6, seed
+
+
+@pytest.mark.simulation
+@pytest.mark.parametrize("entry", ENTRIES)
 @pytest.mark.parametrize("model", MODELS)
-def test_default_starts_reach_the_best_of_many(model):
-    converged = 0
-    for seed in range(200):
-        fit, rng = fitted(model, d := simulated(model, seed)), np.random.default_rng(seed)
+def test_default_starts_reach_the_best_of_many(model, entry):
+    seeds, converged = 200 if entry == "at zero" else 40, 0
+    for seed in range(seeds):
+        fit, rng = fitted(model, d := simulated(model, seed, entry)), np.random.default_rng(seed)
         converged += fit.converged
         for _ in range(6 if fit.converged else 0):
             start = rng.multivariate_normal(fit.coef, 64 * fit.cov, check_valid="ignore")
@@ -60,4 +126,5 @@ def test_default_starts_reach_the_best_of_many(model):
             except js.ConvergenceError:  # a start at which some hazard is negative
                 continue
             assert not other.converged or other.loglik < fit.loglik + 1e-6, seed
-    assert converged >= 196
+    # Late entry hides the start of life, and some small samples then have no maximum.
+    assert converged >= (0.98 if entry == "at zero" else 0.85) * seeds
