@@ -2,16 +2,30 @@
 
 import pandas as pd
 
-from jaxsurv.errors import ConvergenceError, DataError, warn
+from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.nesting import NOT_NESTED, different_rows
 from jaxsurv.results.testing import Test
 
 
-def compare(reduced: Fit, full: Fit) -> Test:
+class _BoundaryTest(Test):
+    """One of the parameters tested is at the end of its range (Self and Liang 1987)."""
+
+    @property
+    def p(self) -> float:
+        interior = Test(self.statistic, self.df - 1).p if self.df > 1 else 0.0
+        return (super().p + interior) / 2
+
+
+def compare(reduced: Fit, full: Fit, *, nested: bool = False) -> Test:
     """Test a model against a larger one that contains it.
 
-    Both must be fitted to the same rows, in the same order.
+    Both must be fitted to the same rows, in the same order, without a robust variance. Built-in
+    models are checked to be nested. No cure is a boundary of ``cure="1"``, and the p allows for it.
+
+    Args:
+        nested: where either model is a function of your own, your word that `full` becomes
+            `reduced` at some values of its parameters, inside their bounds.
 
     Returns:
         The likelihood-ratio `Test`. Its `table` gives each model's ``loglik``, ``df``, ``aic``,
@@ -23,6 +37,7 @@ def compare(reduced: Fit, full: Fit) -> Test:
     Reference:
         Wilks (1938), Annals of Mathematical Statistics 9, 60-62.
     """
+    require_choice("nested", nested, (True, False))
     fits = {"reduced": reduced, "full": full}
     if not isinstance(full, Fit) or type(reduced) is not type(full):
         raise DataError(
@@ -49,25 +64,37 @@ def compare(reduced: Fit, full: Fit) -> Test:
                 f"{fit._alerts[0]}"
             )
         fit._warn_if_unconverged()
-    notes: tuple[str, ...] = ()
+    if reduced._weighted or full._weighted:
+        raise DataError(
+            "A likelihood-ratio test is not valid with sampling weights. Use `full.wald(terms)`."
+        )
+    if reduced.robust or full.robust:
+        raise DataError(
+            "A likelihood-ratio test ignores clusters and a robust variance. Use "
+            "`full.wald(terms)`, or refit both without them if the rows are independent."
+        )
+    if (reduced._layout or full._layout) and not nested:
+        raise DataError(
+            "This test holds only if the second model contains the first, which cannot be checked "
+            "for a function of your own. If it does, pass `nested=True`. If not: "
+            f"{NOT_NESTED.lower()}"
+        )
     if full.loglik < reduced.loglik - 1e-8 * abs(reduced.loglik):
         raise DataError(
             "The larger model fits worse, so it does not contain the smaller one, or it stopped at "
             f"a local maximum. {NOT_NESTED}"
         )
-    if reduced.robust or full.robust:
-        if full._weighted:
-            raise DataError(
-                "A likelihood-ratio test is not valid with sampling weights. "
-                "Use `full.wald(terms)`."
-            )
-        notes = ("This test ignores the robust variance; `full.wald(terms)` uses it.",)
-        warn(notes[0])
     columns = ["loglik", "df", "aic", "bic", "bic_observations"]
     table = pd.DataFrame(
         {c: [getattr(fit, c) for fit in fits.values()] for c in columns}, list(fits)
     )
     statistic = max(2 * (full.loglik - reduced.loglik), 0.0)
-    return Test(
-        statistic, full.df - reduced.df, "Likelihood-ratio test", _table=table, _notes=notes
-    )
+    df, name = full.df - reduced.df, "Likelihood-ratio test"
+    if _has_cure(full) and not _has_cure(reduced):
+        note = f"The p is that of an equal mixture of chi-squared on {df - 1:g} and {df:g} df."
+        return _BoundaryTest(statistic, df, name, _table=table, _notes=(note,))
+    return Test(statistic, df, name, _table=table)
+
+
+def _has_cure(fit: Fit) -> bool:
+    return "cure:Intercept" in fit._estimates.names

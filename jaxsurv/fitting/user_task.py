@@ -124,6 +124,15 @@ def _require_finite_start(
         refuse_rows(bad, problem, _REMEDIES["derivative"], sample.labels)
 
 
+def score_variance(objective: Whole, sample: Sample, theta: np.ndarray) -> Curvature:
+    """Unlike a Hessian away from the optimum, this is never indefinite."""
+    apart = cast(MemoryRows, objective.rows)
+    apart = replace(apart, units=replace(apart.units, cluster=None))
+    squares = apart.score_totals(objective(theta).score_block)
+    variance = (squares + squares.T)[: len(theta), : len(theta)] / (2 * sample.mean_weight)
+    return Curvature(variance, np.diag(variance))
+
+
 def user_task(
     objective: Whole,
     sample: Sample,
@@ -144,15 +153,7 @@ def user_task(
     rows, point = len(sample.stop), objective(start)
     _require_finite_start(point, sample, name, columns or {})
 
-    def spread(theta: np.ndarray) -> Curvature:
-        # Unlike a Hessian away from the optimum, the scores' variance is never indefinite.
-        apart = cast(MemoryRows, objective.rows)
-        apart = replace(apart, units=replace(apart.units, cluster=None))
-        squares = apart.score_totals(objective(theta).score_block)
-        variance = (squares + squares.T)[: len(theta), : len(theta)] / (2 * sample.mean_weight)
-        return Curvature(variance, np.diag(variance))
-
-    reference, aliased = probe(spread, start)
+    reference, aliased = probe(partial(score_variance, objective, sample), start)
     return Task(
         objective=objective,
         sample=sample,

@@ -97,7 +97,7 @@ def _short_follow_up(
     )
     some = Subject(*(part[every] for part in subjects[:3]))
     given, function = np.zeros(len(some.x)), Quantity(hazard, "survival")
-    shared, cov = shared_grid(basis, late, given), np.zeros((len(theta),) * 2)
+    shared, cov = shared_grid(basis, late, given, theta), np.zeros((len(theta),) * 2)
     left = np.average(
         on_grid(function, theta, cov, (some, given), late, shared)[0][:, 0],
         weights=sample.mass[every],

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -18,28 +18,37 @@ from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import Choice, running_on
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import unpenalised
-from jaxsurv.errors import ConvergenceWarning, DataError, require_count, warn
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.errors import ConvergenceError, DataError, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
-from jaxsurv.fitting.user_task import function_of_rows, require_every_column, user_task
+from jaxsurv.fitting.user_task import (
+    function_of_rows,
+    require_every_column,
+    score_variance,
+    user_task,
+)
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated
-from jaxsurv.models.continuous.log_linear import LogLinear, make_grid
+from jaxsurv.models.continuous.log_linear import LogLinear, make_grid, panel_edges
 from jaxsurv.models.continuous.loss import HazardLoss, hazard_rows
 from jaxsurv.models.continuous.study import Predictor, Study
+from jaxsurv.results.testing import Test
 
 # A finer rule may move an estimate by this share of its standard error, or the log-likelihood by
-# ten times as much, without comment.
+# ten times as much. Otherwise the fit is made again with it.
 _QUADRATURE_TOLERANCE = 1e-3
+_MOST_REFINED = 16  # times the nodes that the fit began with
 _DIRECTIONS = 64  # that a Hessian is taken along at once
 
 
@@ -71,21 +80,24 @@ def hazard_model(
         formula, data, cluster, weights, counts, subject, penalty, robust, max_iter, device: as in
             `cox`.
         log_hazard: ``fn(params, t, x)``, written with ``jax.numpy`` for one positive time and one
-            ``[p]`` design row (without an intercept); it is integrated numerically. Or a formula
-            in ``t``, such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
-        cumulative_hazard: instead, ``fn(params, t, x)`` rising from zero; it is differentiated.
+            ``[p]`` design row (without an intercept), read by position or as ``x["age"]``; it is
+            integrated numerically. It must read every column. Or a formula in ``t``,
+            such as ``"ns(t, df=4)"``, for the log hazard α₀ + B(t)α + xβ.
+        cumulative_hazard: instead, ``fn(params, t, x)`` rising from zero; it is differentiated,
+            from the left at a kink.
             The fit and its predictions warn of rows for which it is negative, falls or is NaN.
         init: starting `params`, as any pytree; for a formula, optional and as in `cox`.
         knots: times at which the log hazard jumps or bends, so that integration can break there.
-        nodes: Gauss-Legendre nodes per panel, 8 by default. The fit warns if a rule twice as
-            fine would change the answer.
+        nodes: Gauss-Legendre nodes per panel, 8 by default. They are doubled, up to four times,
+            until that no longer changes the answer; or else this raises.
         offset: a known part of the log hazard.
         bounds: as in `maximum_likelihood`, for a function's parameters.
         cure, background: as in `parametric`. The outcome may be a `Between`, too.
 
     Returns:
         A fit with `params` in the form of `init`. Its null model sets to zero the parameters that
-        act only through `x`, if that removes the covariates; otherwise its `tests` are NaN.
+        act only through `x`. Its `tests` are NaN unless that removes the covariates, lies inside
+        any bounds, and leaves no parameter idle.
 
     Example:
         >>> def log_hazard(p, t, x):
@@ -120,50 +132,35 @@ def hazard_model(
     robust = sample.wants_sandwich(robust)
     refuse_smooths(design.names, "`hazard_model`")
 
-    finer: Whole | None
-    hazard: Hazard
-    layout, basis, title, own = None, None, "Custom hazard model", {}
     with running_on(device):
         if isinstance(log_hazard, str):
             study.cohort.rows.require_intercept()
             reject(**{"log_hazard=formula": log_hazard}, bounds=bounds)
-            own = {"_ratio": "hazard_ratio", "_scaling": (scaling := Standardiser.of(x))}
-            task, basis, finer = _from_formula(log_hazard, rule, study, scaling)
-            hazard, title = (
-                LogLinear(len(basis.names), study.columns),
-                f"Log-linear hazard model in {log_hazard}",
+            return _fit_formula(study, log_hazard, rule, init, max_iter, robust, penalty)
+        layout, start = _with_cure(study, *Layout.of(init, design.names[: study.columns]))
+        box, start = read_bounds(bounds, layout, start)
+        name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
+        columns = Names.of(design.names[: study.columns], design.terms)
+        written, given = log_hazard or cumulative_hazard, x[:, : study.columns]
+        function = function_of_rows(name, written, layout, given, columns, sample.stop.max())
+        hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
+        task = _function_task(hazard, layout, start, study, box)
+        require_every_column(function, start, given, columns, sample.stop)
+        fit = _fit_function(study, task, start, layout, max_iter, robust, penalty)
+        while isinstance(hazard, Integrated) and fit.converged:
+            finer = replace(hazard, rule=hazard.rule.finer())
+            objective = replace(cast(Whole, task.objective), loss=HazardLoss(study.observed(finer)))
+            if _is_accurate(fit, objective, hazard.rule, rule):
+                break
+            hazard, task = finer, _function_task(finer, layout, start, study, box)
+            fit = _fit_function(
+                study, task, fit._estimates.values, layout, max_iter, robust, penalty
             )
-            start = task.from_reported(init)
-        else:
-            layout, start = _with_cure(study, *Layout.of(init, design.names[: study.columns]))
-            box, start = read_bounds(bounds, layout, start)
-            name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
-            columns = Names.of(design.names[: study.columns], design.terms)
-            written, given = log_hazard or cumulative_hazard, x[:, : study.columns]
-            function = function_of_rows(name, written, layout, given, columns, sample.stop.max())
-            hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
-            task, finer = _from_function(hazard, layout, start, study, box)
-            require_every_column(function, start, given, columns, sample.stop)
-        task = study.with_starts(task)
-        if layout and start is not None and task.tried:  # `init` says nothing of the cure
-            start = task.highest(start, task.free, max_iter).theta
-        fit = inference.estimate(task, start, max_iter, robust, penalty, layout)
-        if layout and study.columns:
+        if isinstance(hazard, Integrated):
+            hazard = replace(hazard, adaptive=True)
+        if study.columns:
             fit = replace(fit, _header=(*fit._header, columns.describe()))
-        whole = assemble(
-            fit,
-            study,
-            hazard,
-            title,
-            None if basis is None else (basis, rule),
-            family="custom",
-            **own,
-        )
-        if finer is not None and fit.converged and not whole._impossible:
-            return replace(
-                whole, _alerts=(*whole._alerts, *filter(None, [_coarseness(fit, finer)]))
-            )
-    return whole
+        return assemble(fit, study, hazard, "Custom hazard model", family="custom")
 
 
 def _with_cure(study: Study, layout: Layout, start: np.ndarray) -> tuple[Layout, np.ndarray]:
@@ -183,13 +180,9 @@ def _require_room(parameters: int, rule: Rule, panels: int, other_cells: int = 0
     require_room(parameters, remedy, cells + other_cells)
 
 
-def _from_function(
-    hazard: Hazard,
-    layout: Layout,
-    start: np.ndarray,
-    study: Study,
-    box: Box | None,
-) -> tuple[Task, Whole | None]:
+def _function_task(
+    hazard: Hazard, layout: Layout, start: np.ndarray, study: Study, box: Box | None
+) -> Task:
     sample, x = study.sample, study.cohort.x
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
     if isinstance(hazard, Integrated):
@@ -200,67 +193,144 @@ def _from_function(
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
     )
     task = user_task(objective, sample, layout, start, name, box)
-
-    # The effects are the parameters that do nothing when x is zero.
-    zero = Dense(np.zeros((x.shape[1], size)))
-    blank = replace(
-        objective, rows=replace(rows, blocks=[b._replace(design=zero) for b in rows.blocks])
-    )
-    effects = blank(nudged(start, box)).gradient == 0
-    null = np.where(effects, 0, start)
-    allowed = box is None or np.all((box.lower <= null) & (null <= box.upper))
-    null = null if box is None else box.inside(null)
-    if allowed and np.isclose(objective(null).loss, blank(null).loss, rtol=1e-12, atol=0):
+    if (effects := _find_effects(objective, x, start, box)) is not None:
+        null = np.where(effects, 0, start)
+        null = null if box is None else box.inside(null)
         task = replace(task, effects=effects, start=null, start_point=None)
-    if not isinstance(hazard, Integrated):
-        return task, None
-    return task, Whole(HazardLoss(study.observed(replace(hazard, rule=hazard.rule.finer()))), rows)
+    return study.with_starts(task)
 
 
-def _from_formula(
-    text: str, rule: Rule, study: Study, of_x: Standardiser
-) -> tuple[Task, TimeBasis, Whole]:
+def _find_effects(
+    objective: Whole, x: np.ndarray, start: np.ndarray, box: Box | None
+) -> np.ndarray | None:
+    """Mark the parameters that remove the covariates when they are zero, if there are such."""
+    rows = cast(MemoryRows, objective.rows)
+
+    def with_everyone_at(row: np.ndarray) -> Whole:
+        design = Dense(np.repeat(row[:, None], len(rows.blocks[0].weight), axis=1))
+        return replace(
+            objective, rows=replace(rows, blocks=[b._replace(design=design) for b in rows.blocks])
+        )
+
+    alike, moved = with_everyone_at(x[0]), nudged(start, box)
+
+    def ignores_x(theta: np.ndarray) -> bool:
+        return bool(np.isclose(objective(theta).loss, alike(theta).loss, rtol=1e-12, atol=0))
+
+    # Most effects do nothing when x is zero. Those of a centred column, or of its log, start at
+    # zero, and x enters their scores.
+    effects = with_everyone_at(0 * x[0])(moved).gradient == 0
+    null = np.where(effects, 0, start)
+    if not ignores_x(null):
+        return None
+    apart, together = objective(null), alike(null)
+    effects |= ~np.isclose(apart.gradient, together.gradient, 1e-9, 1e-12 * abs(apart.loss))
+    allowed = box is None or np.all(((box.lower <= 0) & (box.upper >= 0))[effects])
+    if allowed and not null[effects].any() and ignores_x(np.where(effects, 0, moved)):
+        return effects
+    return None
+
+
+def _fit_function(
+    study: Study,
+    task: Task,
+    start: np.ndarray,
+    layout: Layout,
+    max_iter: int,
+    robust: bool,
+    penalty: PenaltyOption,
+) -> Fit:
+    if study.cure:  # `init` says nothing of it
+        start = replace(task, start=start).highest(start, task.free, max_iter).theta
+    fit = inference.estimate(task, start, max_iter, robust, penalty, layout)
+    if (
+        fit.converged
+        and penalty is None
+        and fit.loglik < fit.loglik_null - 1e-6 * task.sample.mean_weight
+    ):
+        fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
+    if task.effects is None or _has_chi_squared_tests(task, fit._estimates.values):
+        return fit
+    return replace(fit, _tests=dict.fromkeys(fit._tests, Test(np.nan, 0)))
+
+
+def _has_chi_squared_tests(task: Task, estimate: np.ndarray) -> bool:
+    """Not if no effect is on a bound, or leaves a parameter idle, as it does a threshold."""
+    assert task.effects is not None
+    if not task.effects.any() or len(task.sample.stop) <= len(estimate):
+        return True
+    if task.on_bound(task.start)[task.effects].any():
+        return False
+    null = np.where(task.effects, 0, estimate)
+    variance = score_variance(cast(Whole, task.objective), task.sample, null)
+    return np.isfinite(variance.hessian).all() and not (find_aliased(variance) & task.free).any()
+
+
+def _fit_formula(
+    study: Study,
+    text: str,
+    rule: Rule,
+    init: Any,
+    max_iter: int,
+    robust: bool,
+    penalty: PenaltyOption,
+) -> ContinuousFit:
     sample, x = study.sample, study.cohort.x
-    event_times = sample.stop[sample.event]
+    event_times, of_x = sample.stop[sample.event], Standardiser.of(x)
     repeats = None if sample.counts is None else sample.counts[sample.event]
     basis = TimeBasis.learn(text, event_times, repeats, span=(0, float(sample.stop.max())))
     of_time, width = Standardiser.of(basis(event_times)), len(basis.names)
-    times = np.concatenate(
-        [own for own in (sample.stop, sample.start, sample.left) if own is not None]
-    )
+    times = np.concatenate([t for t in (sample.stop, sample.start, sample.left) if t is not None])
     columns = 1 + width + x.shape[1]
     _require_room(columns, rule, len(np.unique(times)), x.size + sample.clustering[1] * columns)
     # Every block would integrate the whole baseline again, so there is just one.
     rows = hazard_rows(sample, split_design(x, bucket(len(x), 2048), of_x))
-    loss = HazardLoss(study.observed(LogLinear(width, study.columns)))
-    objective, finer = (
-        Whole(loss, rows, jax.device_put(make_grid(basis, times, own, of_time)))
-        for own in (rule, rule.finer())
-    )
+    hazard = LogLinear(width, study.columns)
+
+    def objective_for(rule: Rule, coefficients: np.ndarray | None) -> Whole:
+        grid = make_grid(basis, panel_edges(basis, times, rule, coefficients), rule, of_time)
+        return Whole(HazardLoss(study.observed(hazard)), rows, jax.device_put(grid))
+
     laid = study.parameters([Predictor(["Intercept", *basis.names], "", study.main)], of_x)
     laid.to_reported[1 : 1 + width] = 0
     laid.to_reported[: 1 + width, : 1 + width] = of_time.with_intercept()
     assert basis.design is not None
     in_time = {term: tuple(at + 1 for at in own) for term, own in basis.design.terms.items()}
-    start = np.r_[setup.log_crude_rate(sample), np.zeros(len(laid.names) - 1)]
     laid = laid._replace(terms=in_time | laid.terms)
-    return setup.linear_task(objective, study, laid, start, 1 + width + study.columns), basis, finer
+    start = np.r_[setup.log_crude_rate(sample), np.zeros(len(laid.names) - 1)]
+    constant = [dict.fromkeys(range(1, 1 + width), 0.0)] if not study.is_plain else []
+
+    first_rule, objective = rule, objective_for(rule, None)
+    while True:
+        task = setup.linear_task(objective, study, laid, start, 1 + width + study.columns)
+        task = study.with_starts(task, constant)
+        fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
+        if not fit.converged:
+            break
+        objective = objective_for(rule.finer(), fit._estimates.values[1 : 1 + width])
+        if _is_accurate(fit, objective, rule, first_rule):
+            break
+        rule = rule.finer()
+    title, in_hazard = f"Log-linear hazard model in {text}", (basis, rule)
+    own = {"_ratio": "hazard_ratio", "_scaling": of_x}
+    return assemble(fit, study, hazard, title, in_hazard, family="custom", **own)
 
 
-def _coarseness(fit: Fit, finer: Whole) -> str | None:
-    """Warn if a finer quadrature rule would change the answer, and give the alert to print."""
+def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
+    """Say whether a `finer` rule leaves the answer alone. If not, raise when `rule` is the last."""
     task, solution = fit._with_rows("A check")
     point, unit = finer(solution.theta), task.sample.mean_weight
     before = unpenalised(solution.point)
-    pull = point.gradient - before.gradient
-    shift = np.sqrt(abs(pull @ solution.covariance @ pull) / unit)
+    score = point.gradient - before.gradient
+    shift = np.sqrt(abs(score @ solution.covariance @ score) / unit)
     change = abs(point.loss - before.loss) / unit
-    if not (shift <= _QUADRATURE_TOLERANCE and change <= 10 * _QUADRATURE_TOLERANCE):
-        alert = (
-            f"A finer quadrature rule moves the estimates by {shift:.2g} standard errors and the "
-            f"log-likelihood by {change:.2g}. List the times where the hazard jumps or bends in "
-            "`knots`, raise `nodes`, or give a `cumulative_hazard`."
-        )
-        warn(alert, ConvergenceWarning)
-        return alert
-    return None
+    if shift <= _QUADRATURE_TOLERANCE and change <= 10 * _QUADRATURE_TOLERANCE:
+        return True
+    if rule.nodes < _MOST_REFINED * first_rule.nodes and np.isfinite(change):
+        return False
+    raise ConvergenceError(
+        f"The hazard cannot be integrated accurately: with {rule.nodes} nodes a panel, a finer "
+        f"quadrature rule still moves the estimates by {shift:.2g} standard errors and the "
+        f"log-likelihood by {change:.2g}. List the times where it jumps or bends in `knots`, raise "
+        "`nodes`, or give a `cumulative_hazard`."
+    )

@@ -50,7 +50,10 @@ class Families(Reported):
         return self.fits[self._table.index[0]]
 
     def to_frame(self) -> pd.DataFrame:
-        """Give ``df``, ``loglik``, ``aic``, ``delta_aic``, ``bic`` and ``status``, best first."""
+        """Give ``df``, ``loglik``, ``aic``, ``delta_aic``, ``bic`` and ``status``, best first.
+
+        With sampling weights, ``aic`` is the design-based one and ``bic`` is NaN.
+        """
         return self._table.copy()
 
     def plot(
@@ -110,6 +113,9 @@ class Families(Reported):
         first = next(iter(self.fits.values()))
         table = self._table.rename(columns={"delta_aic": "delta aic"}).round({"delta aic": 2})
         notes = [*self._doubts, "A close fit says little of what happens after follow-up ends."]
+        if first._weighted:
+            title = "Families, by design-based AIC"
+            return Report(title, list(first._header), table.drop(columns="bic"), [], notes)
         return Report("Families, by AIC", list(first._header), table, [], notes)
 
 
@@ -136,6 +142,25 @@ def _fit(name: str, formula: object, data: object, options: dict[str, Any]) -> C
     return parametric(formula, data, family=name, **options)
 
 
+def _criteria(fit: ContinuousFit) -> tuple[float, float, float]:
+    """Give the log-likelihood, AIC and BIC.
+
+    Sampling weights are scaled to a mean of one, and each parameter counts by its design effect.
+    """
+    sample = fit._task().sample
+    mean_weight = np.average(sample.row_weights, weights=sample.row_counts)
+    loglik = fit.loglik / mean_weight
+    if not fit.converged or fit._impossible:
+        return loglik, np.nan, np.nan
+    if not fit._weighted:
+        return loglik, fit.aic, fit.bic
+    ordinary = np.ix_(*[fit._estimates.ordinary] * 2)
+    robust, model_based = fit._estimates.cov[ordinary], fit._estimates.model_cov[ordinary]
+    errors = np.sqrt(np.outer(model_based.diagonal(), model_based.diagonal()))
+    design_effects = np.trace(np.linalg.solve(model_based / errors, robust / errors)) / mean_weight
+    return loglik, -2 * loglik + 2 * design_effects, np.nan
+
+
 def _status(fit: ContinuousFit) -> str:
     if not fit.converged:
         return "infinite" if fit.infinite else "not converged"
@@ -151,6 +176,8 @@ def compare_families(
 ) -> Families:
     """Fit several parametric families, to rank them by AIC and see them over the data.
 
+    With sampling `weights` the AIC is the design-based one, which their scale does not affect.
+
     Args:
         families: those of `parametric`, and `flexible` models as a scale and df: ``"odds-4"``.
         formula, data, options: what both of those take, such as `cure`, `background` or `counts`.
@@ -160,8 +187,9 @@ def compare_families(
         >>> ranked = js.compare_families("Surv(days, event) ~ arm", trial, families=tried)
         >>> means = ranked.best.mean({"arm": ["A", "B"]}, tau=3650)
 
-    Reference:
-        Latimer (2013), Medical Decision Making 33, 743-754.
+    References:
+        Latimer (2013), Medical Decision Making 33, 743-754. Lumley and Scott (2015), Journal of
+        Survey Statistics and Methodology 3, 1-18.
     """
     names = list(dict.fromkeys([families] if isinstance(families, str) else families))
     if unknown := [n for n in names or [""] if n not in FAMILIES and not _SPLINE.fullmatch(str(n))]:
@@ -180,6 +208,11 @@ def compare_families(
         "varying",
     }:
         raise DataError(f"`{name}` is for one model. Fit that alone, and compare its `aic`.")
+    if options.get("weights") is not None and options.get("robust") is False:
+        raise DataError(
+            "With sampling weights, the ranking needs the robust variance. Leave out `robust` or, "
+            "if the weights are numbers of patients, pass them as `counts`."
+        )
     fits: dict[str, ContinuousFit] = {}
     lines, doubts, failure = {}, [], None
     for name in names:
@@ -190,13 +223,7 @@ def compare_families(
             failure, lines[name] = failure or error, (np.nan,) * 4 + ("failed",)
             doubts.append(f"{name}: {error}")
             continue
-        usable = fit.converged and not fit._impossible
-        lines[name] = (
-            fit.df,
-            fit.loglik,
-            *((fit.aic, fit.bic) if usable else (np.nan,) * 2),
-            _status(fit),
-        )
+        lines[name] = (fit.df, *_criteria(fit), _status(fit))
         doubts += [f"{name}: {alert}" for alert in fit._alerts]
     if failure is not None and not fits:
         raise failure
@@ -208,6 +235,4 @@ def compare_families(
             f"There are doubts about {quoted(flawed, 12)}. The printout has them.",
             ConvergenceWarning,
         )
-    if any(fit._weighted for fit in fits.values()):
-        warn("With sampling weights, AIC and BIC have no meaning. Go by the plot.")
     return Families(fits, table, tuple(doubts))

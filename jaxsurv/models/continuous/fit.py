@@ -15,7 +15,6 @@ from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Dense, Standardiser
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
-from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Saved, Supplied
 from jaxsurv.fitting.meaning.comparison import Comparison
@@ -36,7 +35,7 @@ from jaxsurv.models.continuous.quantities import (
 from jaxsurv.models.continuous.ratios import CurvedContrasts
 from jaxsurv.models.continuous.royston_parmar import Knots
 from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
-from jaxsurv.models.continuous.special_cases import predictor_columns, require_special_case
+from jaxsurv.models.continuous.special_cases import require_predictors_within, require_special_case
 from jaxsurv.models.continuous.wrappers import Cured
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import log_limits
@@ -294,16 +293,21 @@ class ContinuousFit(Fit):
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, ContinuousFit)
         super()._check_nests(reduced)
-        require_special_case(*((fit._hazard, fit._time_basis) for fit in (reduced, self)))
-        if "custom" in (self.family, reduced.family) or self._task().sample.scanned:
+        sample = self._task().sample
+        require_special_case(*((f._hazard, f._time_basis) for f in (reduced, self)), sample.stop)
+        if reduced._layout or self._layout or sample.scanned:
             return
-        inner, outer = (fit._standardised_design() for fit in (reduced, self))
-        gap = nesting.offset_gap(reduced._task().sample, self._task().sample)
-        used = [predictor_columns(fit._hazard) for fit in (reduced, self)]
-        for name, columns in used[0].items():
-            own = np.c_[inner[:, columns], gap * (name == "main")]
-            if own.any():
-                nesting.require_spanned(own, outer[:, used[1].get(name, [])], None)
+        require_predictors_within(
+            *((f._hazard, f._standardised_design(), f._task().sample) for f in (reduced, self))
+        )
+
+    def _learnt(self) -> dict[str, str]:
+        learnt, in_time = super()._learnt(), self._time_basis
+        if isinstance(in_time, Knots):
+            learnt["knots"] = repr([k.tolist() for k in (in_time.baseline, *in_time.varying)])
+        elif in_time is not None and in_time[0].design is not None:
+            learnt["knots"] = repr(dict(in_time[0].design.context.state))
+        return learnt
 
     def _standardised_design(self) -> np.ndarray:
         rows = cast(Whole, self._task().objective).rows

@@ -10,11 +10,13 @@ from jax import Array
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.losses.distributions import FAMILIES, censored_loglik, difference, log_difference
-from jaxsurv.losses.quadrature import Rule
+from jaxsurv.losses.quadrature import Rule, integrate
 from jaxsurv.losses.stable import log_event_probability
 
 # Below this relative width, two cumulative hazards would cancel, and the midpoint rule is exact.
 _NARROW = 3e-6
+# A share of the time that outlasts round-off in a user's arithmetic, yet changes no smooth hazard.
+_JUST_BEFORE = 1e-13
 
 
 class Subject(NamedTuple):
@@ -147,6 +149,7 @@ class Integrated(_Written):
     """The user's log hazard."""
 
     rule: Rule
+    adaptive: bool = False  # for predictions, which may lie where the fit's rule was never checked
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return self.written(theta, t, subject.x) + subject.offset
@@ -154,6 +157,10 @@ class Integrated(_Written):
     def between(
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
+        if self.adaptive:
+            return integrate(
+                lambda theta, t: self.rate(theta, subject, t, shared), theta, self.rule, start, stop
+            )
         times, weights = self.rule(start, stop)
         return weights @ jnp.exp(
             jax.vmap(lambda t: self.log_hazard(theta, subject, t, shared))(times)
@@ -165,7 +172,11 @@ class Differentiated(_Written):
     """The user's cumulative hazard."""
 
     def _slope(self, theta: Array, subject: Subject, t: Array) -> Array:
-        return jax.jvp(lambda t: self.written(theta, t, subject.x), (t,), (jnp.ones_like(t),))[1]
+        """Take it from the left: an event at a kink belongs to the period that ends there."""
+        before = t * (1 - _JUST_BEFORE)
+        return jax.jvp(lambda t: self.written(theta, t, subject.x), (before,), (jnp.ones_like(t),))[
+            1
+        ]
 
     def rate(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         return self._slope(theta, subject, t) * jnp.exp(subject.offset)

@@ -13,6 +13,7 @@ from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
     Hazard,
+    Integrated,
     Subject,
 )
 from jaxsurv.models.continuous.log_linear import LogLinear
@@ -50,7 +51,7 @@ class Predictor:
     ) -> tuple[np.ndarray, np.ndarray]:
         given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
         rule = area_rule(times[0], self.horizon) if name == "restricted mean" else None
-        shared = shared_grid(self.basis, times, given, rule)
+        shared = shared_grid(self.basis, times, given, self.estimates.values, rule is not None)
         estimates, subjects = self.estimates, (Subject(*rows[:3]), given)
         function = Quantity(self.hazard, name, rule)
         value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
@@ -108,12 +109,26 @@ class Predictor:
             quantity, times, hazard, se, rows.labels, conf, level, overwrite=True
         )
 
+    def _bracket(
+        self, rows: NewRows, target: np.ndarray, low: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Go no further past follow-up than needed, since a long integral may be a costly one."""
+        high = np.full(target.shape, np.log(self.horizon))
+        for step in (1, 1, 2, 4, 8, 44):
+            early = self.evaluate("cumulative", rows, np.exp(high))[0] < target
+            if not early.any():
+                break
+            low, high = np.where(early, high, low), np.where(early, high + step, high)
+        return low, high
+
     def quantiles(self, rows: NewRows, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bisect in log time."""
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
         # A formula's splines may end with follow-up, and mean little beyond it.
         reach = 0 if isinstance(self.hazard.core, LogLinear) else 60
         low, high = (np.full(target.shape, np.log(self.horizon) + edge) for edge in (-60, reach))
+        if isinstance(self.hazard.core, Integrated):
+            low, high = self._bracket(rows, target, low)
         for _ in range(52):
             middle = (low + high) / 2
             early = self.evaluate("cumulative", rows, np.exp(middle))[0] < target

@@ -1,25 +1,33 @@
 """What a continuous-time model predicts for one subject, and its average over many."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.binning import bucket
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import mean_on_grid
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.meaning.averaging import Average, Averager
 from jaxsurv.losses.distributions import FAMILIES
-from jaxsurv.losses.quadrature import Rule
-from jaxsurv.models.continuous.hazards import Hazard, Parametric, Subject
-from jaxsurv.models.continuous.log_linear import Grid, make_grid
+from jaxsurv.losses.quadrature import Rule, integrate, restricted_mean
+from jaxsurv.models.continuous.hazards import (
+    Differentiated,
+    Hazard,
+    Integrated,
+    Parametric,
+    Subject,
+)
+from jaxsurv.models.continuous.log_linear import Grid, gauss_points, make_grid, panel_edges
 from jaxsurv.models.continuous.royston_parmar import Knots
 from jaxsurv.models.continuous.wrappers import Cured
 
-_GRID_POINTS = 51
+_GRID_POINTS, _AREA_NODES = 51, 6
 InTime = tuple[TimeBasis, Rule] | Knots | None  # what a baseline needs besides its parameters
 
 
@@ -44,11 +52,7 @@ class Quantity:
             total = self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
             return total if self.name == "cumulative" else jnp.exp(-total)
         if self.rule is not None:
-            times, weights = self.rule(None, t)
-            hazards = jax.vmap(lambda t: self.hazard.between(theta, subject, None, t, shared))(
-                times
-            )
-            return weights @ jnp.exp(-hazards)
+            return self._area(theta, subject, t, self.rule, shared)
         if isinstance(self.hazard, Cured):
             return self.hazard.log_odds(theta, subject)
         assert isinstance(self.hazard, Parametric)
@@ -58,19 +62,48 @@ class Quantity:
         eta, extra = arguments
         return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
 
+    def _area(self, theta: Array, subject: Subject, tau: Array, rule: Rule, shared: Any) -> Array:
+        def survival(theta: Array, t: Array) -> Array:
+            return jnp.exp(-self.hazard.between(theta, subject, None, t, shared))
+
+        if isinstance(core := self.hazard.core, Differentiated):
+            return integrate(survival, theta, Rule(2), None, tau)
+        if isinstance(core, Integrated):
+            area = restricted_mean(
+                lambda theta, t: core.rate(theta, subject, t, shared), theta, core.rule, tau
+            )
+            if not isinstance(self.hazard, Cured):
+                return area
+            return area + (tau - area) * jax.nn.sigmoid(self.hazard.log_odds(theta, subject))
+        times, weights = shared.area if isinstance(shared, Grid) else rule(None, tau)
+        return weights @ jax.vmap(survival, (None, 0))(theta, times)
+
 
 def shared_grid(
-    basis: InTime, times: np.ndarray, given: np.ndarray, rule: Rule | None = None
+    basis: InTime,
+    times: np.ndarray,
+    given: np.ndarray,
+    theta: np.ndarray | None = None,
+    area: bool = False,
 ) -> Grid | Knots | None:
-    """Integrate a formula's baseline up to every time that the quantity needs."""
+    """Integrate a formula's baseline up to every time that the quantity needs.
+
+    The panels suit the hazard that `theta` gives. With `area`, they serve a mean up to one time.
+    """
     if np.isinf(times).any():
         raise DataError("`times` must be finite.")
     if basis is None or isinstance(basis, Knots):
         return basis
-    if rule is not None:
-        with jax.enable_x64(True):
-            times = np.asarray(rule(None, jnp.asarray(times[0]))[0])
-    return make_grid(basis[0], np.r_[times.ravel(), given], basis[1])
+    in_time, rule = basis
+    coefficients = None if theta is None else theta[1 : 1 + len(in_time.names)]
+    if not area:
+        edges = panel_edges(in_time, np.r_[times.ravel(), given], rule, coefficients)
+        return make_grid(in_time, edges, rule)
+    edges = panel_edges(in_time, times[0] * np.array([1e-6, 1]), rule, coefficients)
+    edges = np.pad(edges, (0, bucket(len(edges), 256) - len(edges)), mode="edge")
+    points, weights = (part.ravel() for part in gauss_points(edges, _AREA_NODES))
+    grid = make_grid(in_time, np.unique(np.r_[edges, points]), rule)
+    return grid._replace(area=(points, weights))
 
 
 @dataclass(eq=False)
@@ -87,7 +120,7 @@ class ContinuousAverager(Averager):
         name, given = "restricted mean" if area else "survival", np.zeros(len(share))
         subjects = (Subject(rows.x[:], rows.offset, rows.stratum), given)
         rule = area_rule(times[0], self.horizon) if area else None
-        shared = shared_grid(self.basis, times, given[:1], rule)
+        shared = shared_grid(self.basis, times, given[:1], self.theta, area)
         function = Quantity(self.hazard, name, rule)
         by_row, gradient = mean_on_grid(function, self.theta, subjects, share, times, shared)
         if not np.all(by_row <= (times if area else 1) * (1 + 1e-6)):

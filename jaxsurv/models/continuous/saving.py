@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import astuple
 from typing import Any, cast
 
 from jaxsurv.engine.parameters import UserFunction
@@ -42,12 +43,12 @@ def dump_hazard(hazard: Hazard, in_time: InTime, probe: Callable[[UserFunction],
         return {"form": "spline", "columns": hazard.columns, **own}
     if isinstance(hazard, LogLinear):
         basis, rule = cast(tuple, in_time)
-        own = {"basis": dump_basis(basis), "rule": [rule.nodes, rule.knots]}
+        own = {"basis": dump_basis(basis), "rule": list(astuple(rule))}
         return {"form": "formula", "columns": hazard.columns, **own}
     assert isinstance(hazard, Integrated | Differentiated)
     own = {"columns": hazard.columns, **probe(hazard.function)}
     if isinstance(hazard, Integrated):
-        return {"form": "log_hazard", "rule": [hazard.rule.nodes, hazard.rule.knots], **own}
+        return {"form": "log_hazard", "rule": list(astuple(hazard.rule)), **own}
     return {"form": "cumulative_hazard", **own}
 
 
@@ -68,5 +69,5 @@ def load_hazard(
         basis = load_basis(saved["basis"], supplied)
         return LogLinear(len(basis.names), columns), (basis, Rule(*saved["rule"]))
     if form == "log_hazard":
-        return Integrated(function(form), Rule(*saved["rule"])), None
+        return Integrated(function(form), Rule(*saved["rule"]), adaptive=True), None
     return Differentiated(function(form)), None

@@ -20,7 +20,7 @@ NEGATIVE = "the cumulative hazard is negative"
 FALLS = "the cumulative hazard falls"
 BELOW_ZERO = "the hazard is negative at some time"
 NOT_ZERO = "the cumulative hazard is not zero at time zero"
-UNDEFINED = "the function gives NaN"
+UNDEFINED = "the function or its integral gives NaN"
 ROUND_OFF = 1e-10
 _RELATIVE_ROUND_OFF = 1e-8
 # Leaves room for a guard such as `t + 1e-12` under a power.

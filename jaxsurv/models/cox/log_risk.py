@@ -17,6 +17,7 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import jacobian
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
@@ -147,10 +148,24 @@ def fit_log_risk(
         aliased=aliased,
     )
     fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
-    # No parameter value is known to mean "no effect", so only the likelihoods can be compared.
-    null, tests = -_linear(Problem.of(sample, x[:, :0], ties), np.zeros(0)).loss, dict(fit._tests)
-    if not (robust and sample.weights is not None):
-        tests["likelihood_ratio"] = Test(2 * (fit.loglik - null), fit.df)
-    return replace(
-        fit, loglik_null=null, _tests=tests, _header=(*fit._header, columns.describe())
-    ), function
+    null = _null_model(objective, start)
+    if null is not None and fit.converged and penalty is None and fit.loglik < -null.loss:
+        fit = inference.estimate(task, null.theta, max_iter, robust, penalty, layout)
+    fit = replace(fit, _header=(*fit._header, columns.describe()))
+    if null is None:
+        return fit, function
+    tests = dict(fit._tests)
+    # A parameter that acts only when others do, as a threshold does, spoils the chi-squared law.
+    if not robust and not (find_aliased(null.linear_curvature) & ~aliased).any():
+        tests["likelihood_ratio"] = Test(2 * (fit.loglik + null.loss), fit.df)
+    return replace(fit, loglik_null=-null.loss, _tests=tests), function
+
+
+def _null_model(objective: LogRiskObjective, start: np.ndarray) -> Tangent | None:
+    """Look for parameters that give every row the same risk. A model need not have any."""
+    for theta in (np.zeros(len(start)), start, np.ones(len(start))):
+        scores = objective.function.on_rows(theta, objective.x)
+        constant = np.isfinite(scores).all() and np.allclose(scores, scores[0], 1e-12, 1e-12)
+        if constant and np.isfinite((null := objective(theta)).loss):
+            return null
+    return None

@@ -86,7 +86,7 @@ def test_spline_formulas_cover_all_of_follow_up():
         close(hazard.sum(), d.event.sum(), 1e-8)  # the score equation for the intercept
 
 
-def test_a_jump_needs_its_knot_and_warns_without_it():
+def test_a_jump_needs_its_knot_or_many_more_nodes():
     def steps(p, t, x):
         return jnp.where(t <= 7.5, p[0], p[1]) + x @ p[2]
 
@@ -97,8 +97,8 @@ def test_a_jump_needs_its_knot_and_warns_without_it():
         exact.coef,
         1e-8,
     )
-    with pytest.warns(js.ConvergenceWarning, match="finer quadrature rule"):
-        assert "WARNING" in repr(js.hazard_model(FORMULA, d, log_hazard=steps, init=start))
+    with pytest.raises(js.ConvergenceError, match="jumps or bends in `knots`"):
+        js.hazard_model(FORMULA, d, log_hazard=steps, init=start, nodes=2)
 
 
 def test_the_solver_leaves_a_saddle_and_names_what_cannot_be_identified():
