@@ -18,6 +18,7 @@ TOLERANCE = 1e-9
 _MOST_PANELS = 50_000
 _NEAR_ZERO = 1e-300
 _NARROWEST = 1e-12
+_OVERFLOWING = 1e250
 _CERTAIN_FAILURE = 100.0  # a cumulative hazard beyond which survival adds nothing to a mean
 
 Curve = Callable[[Array, Array], Array]  # of the parameters and one time
@@ -75,7 +76,7 @@ def integrate(curve: Curve, theta: Array, rule: Rule, start: Array | None, stop:
         total = total + PANEL_WEIGHTS @ values
         return total, jnp.abs(ERROR_WEIGHTS @ values) <= TOLERANCE * jnp.fmax(rough, total[0])
 
-    return _march(add_panel, theta, rule, start, stop, np.array([np.inf]))[0]
+    return _march(add_panel, theta, rule, start, stop, np.array([_OVERFLOWING]))[0]
 
 
 def restricted_mean(hazard: Curve, theta: Array, rule: Rule, stop: Array) -> Array:
@@ -111,8 +112,8 @@ def _march(
 ) -> Array:
     """Add up the panels of `rule`, narrowing any that `add_panel` finds too coarse.
 
-    Only the first derivative in `theta` is right, so this is for predictions. It ends early if a
-    total reaches what is `enough`, and gives NaN if it would take too many panels.
+    Only the first derivative in `theta` is right, so this is for predictions. A total that reaches
+    what is `enough` counts as infinite, and ends the work. With too many panels, all are NaN.
     """
     fixed, edges = lax.stop_gradient(theta), rule.edges(start, stop)
     # However late `stop` is, begin at a time that is early in any unit.
@@ -144,5 +145,6 @@ def _march(
     zeros = jnp.zeros((len(enough), len(theta)), theta.dtype)
     begun = _Progress(first, jnp.full_like(first, jnp.inf), zeros[:, 0], zeros, jnp.zeros((), int))
     last = lax.while_loop(unfinished, advance, begun)
-    totals = jnp.where(last.panels < _MOST_PANELS, last.totals, jnp.nan)
+    totals = jnp.where(last.totals >= enough, jnp.inf, last.totals)
+    totals = jnp.where(last.panels < _MOST_PANELS, totals, jnp.nan)
     return totals + jnp.where(jnp.isfinite(totals)[:, None], last.jacobian, 0) @ (theta - fixed)

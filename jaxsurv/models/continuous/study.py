@@ -184,11 +184,16 @@ def _check_background(sample: Sample) -> None:
         return
     remedy = "It is the population's death rate, in the unit of the times."
     refuse_rows(sample.background < 0, "`background` is negative", remedy, sample.labels)
-    if (expected := expected_events(sample)) > 3 * sample.n_events:
-        warn(
-            f"`background` would explain some {expected:,.0f} deaths, and there are only "
-            f"{sample.n_events:,}. {remedy} For times in days, divide yearly rates by 365.25."
-        )
+    expected = expected_events(sample)
+    message = (
+        f"`background` would explain some {expected:,.0f} deaths, and there are only "
+        f"{sample.n_events:,}. {remedy} For times in days, divide yearly rates by 365.25."
+    )
+    # Over a lifetime, the rate at the end is some seven times the mean, so less may be sound.
+    if expected > 10 * (sample.n_events + 1):
+        raise DataError(message)
+    if expected > 3 * sample.n_events:
+        warn(message)
 
 
 def _gram(x: np.ndarray, scaling: Standardiser) -> np.ndarray:

@@ -139,7 +139,7 @@ def test_functions_that_differ_only_in_the_column_they_read_are_told_apart():
     close([fit.params for fit in fits], [2, 6])
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_coverage_of_a_custom_model_and_of_the_sandwich_under_misspecification():
     rng, hits = np.random.default_rng(0), []
     start = START | {"mu": 0.0, "beta": np.zeros(1)}

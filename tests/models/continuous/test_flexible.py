@@ -221,7 +221,7 @@ def test_each_form_of_a_weibull_takes_every_feature():
 
 
 def test_slips_of_unit_and_of_knots_are_pointed_out():
-    with pytest.raises(UserWarning, match="would explain some"):
+    with pytest.raises(js.DataError, match="would explain some"):
         js.parametric(RIGHT, D, background=D.rate * 365.25)
     with pytest.warns(UserWarning, match="boundaries"):
         js.flexible(RIGHT, D, knots=[8, 20])

@@ -85,3 +85,11 @@ def test_a_jump_that_only_predictions_reach_needs_no_knot():
     times = np.array([123.3, 123.5, 200])
     expected = np.exp(fit.params) * (times + np.maximum(times - 123.4, 0))
     close(fit.cumulative_hazard(times=times).estimate[0], expected, 1e-8)
+
+
+def test_a_hazard_that_overflows_leaves_no_survivors():
+    d = cohort()
+    fit = js.hazard_model(FORMULA, d, log_hazard=lambda p, t, x: p[0] + p[1] * t, init=np.zeros(2))
+    gompertz = js.parametric(FORMULA, d, family="gompertz")
+    assert fit.params[1] > 0 and fit.survival(times=[1e9]).estimate == 0
+    close(fit.mean(tau=1e9), gompertz.mean(), 1e-6)
