@@ -166,9 +166,9 @@ class Parametric(_WithBaseline):
 class DiscreteHazard(_WithBaseline):
     """Hazards over intervals, as in `discrete_hazard`.
 
-    `breaks` may also be a number of intervals, which then hold equal numbers of events. A binomial
-    curve steps down only at the end of each interval, so in between it lags by up to one
-    interval's events: with the default of 100, by a hundredth of them.
+    `breaks` may also be a number of intervals, over which the Kaplan-Meier curve then falls by
+    equal amounts. A binomial curve steps down only at the end of each interval, so in between it
+    lags by up to that amount: with the default of 100, by at most 0.01 on average.
     """
 
     def __init__(
@@ -181,11 +181,16 @@ class DiscreteHazard(_WithBaseline):
         self.breaks, self.family, self.baseline, self.penalty = breaks, family, baseline, penalty
 
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
-        options, time = self.get_params(), surv._outcome.time
+        options = self.get_params()
         if isinstance(self.breaks, int | np.integer):
-            used = np.ones(len(time), bool) if weights is None else weights > 0
-            failures = time[used & (surv._outcome.event > 0)]
-            shares = np.arange(1, self.breaks + 1) / self.breaks
-            ends = np.quantile(failures, shares, method="inverted_cdf") if len(failures) else []
-            options["breaks"] = np.unique([0, *ends, time[used].max()])
+            options["breaks"] = _equal_falls(surv, weights, int(self.breaks))
         return js.discrete_hazard(surv, x, weights=weights, **options)
+
+
+def _equal_falls(surv: "js.Surv", weights: Any, intervals: int) -> np.ndarray:
+    """Equal numbers of events would make the last intervals, where few are at risk, too wide."""
+    time = surv._outcome.time
+    times = np.unique(time if weights is None else time[weights > 0])
+    risk = 1 - js.kaplan_meier(surv, weights=weights).survival(times).estimate[0]
+    ends = np.searchsorted(risk, np.linspace(0, risk[-1], intervals + 1)[1:])
+    return np.unique([0, *times[ends], times[-1]])

@@ -39,9 +39,9 @@ def test_an_estimator_is_the_librarys_fit(estimator, own):
 
 @pytest.mark.parametrize("unit", [1, 365])
 def test_default_intervals_follow_kaplan_meier_however_coarse_the_time(unit):
-    d = js.datasets.dialysis_registry(1000)
-    time, times = np.ceil(d.days / unit), np.array([365, 1095, 1700]) // unit
-    noise = np.random.default_rng(0).normal(size=(1000, 1))
+    d = js.datasets.dialysis_registry(2000)
+    time, times = np.ceil(d.days / unit), np.arange(365, 1800, 89) // unit
+    noise = np.random.default_rng(0).normal(size=(2000, 1))
     curves = DiscreteHazard().fit(noise, outcome(time, d.died)).predict_survival(noise, times)
     expected = js.kaplan_meier(js.Surv(time, d.died)).survival(times).estimate[0]
     close(curves.estimate.mean(axis=0), expected, 0, 0.01)

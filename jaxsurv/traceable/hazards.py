@@ -67,6 +67,11 @@ def _closed(xp: Any, breaks: np.ndarray, stop: Any, present: Any) -> Any:
     return xp.append(breaks[:-1], xp.max(xp.where(present, stop, breaks[-2]), initial=breaks[-2]))
 
 
+def _in_precision_of(times: np.ndarray, breaks: Any) -> np.ndarray:
+    """A float32 time of 0.3 lies on the break at 0.3, and not just after it."""
+    return np.array(breaks, times.dtype if times.dtype == np.float32 else float).astype(float)
+
+
 def _grouped_on_host(given: dict[str, np.ndarray], breaks: np.ndarray, poisson: bool) -> _Grouped:
     """Work in 64 bits, as `js.discrete_hazard` does."""
     stop, rows = given["time"], len(given["time"])
@@ -74,7 +79,7 @@ def _grouped_on_host(given: dict[str, np.ndarray], breaks: np.ndarray, poisson: 
     present = given.get("weights", np.ones(rows)) > 0
     sound = (np.isfinite(stop) & (stop >= 0) & (given.get("start", 0) >= 0)) | ~present
     start, stop = np.where(sound & present, start, 0), np.where(sound & present, stop, 1)
-    edges = _closed(np, breaks, stop, present)
+    edges = _closed(np, _in_precision_of(given["time"], breaks), stop, present)
     edges, start, stop = np.split(
         merge_times(np.r_[edges, start, stop])[0], [len(edges), len(edges) + rows]
     )
@@ -97,8 +102,7 @@ def _grouped_on_device(
 def _split_inside(breaks: tuple[float, ...], *rows: Any) -> np.ndarray:
     """`rows` are the start, stop, event and weights."""
     start, stop, event, weights = (np.asarray(part) for part in rows)
-    # Traced times that equal a break do so in their own precision.
-    edges = np.array(breaks, np.result_type(start.dtype, np.float32)).astype(float)
+    edges = _in_precision_of(start, breaks)
     start, stop = start.astype(float), stop.astype(float)
     inside = cells.inside_an_interval(start, edges)
     return np.array(cells.look_split(inside, start, stop, event != 0, 1.0 * (weights > 0)))
@@ -241,13 +245,15 @@ def discrete_hazard(
     edges, poisson = read_breaks(np.asarray(breaks)), family == "poisson"
     limits = tuple(edges.tolist())
     traced = {name for name, value in given.items() if value is not None} - concrete.keys()
-    if not traced or (traced == {"weights"} and np.isfinite(edges[-1])):
+    on_host = not traced or (traced == {"weights"} and np.isfinite(edges[-1]))
+    if not on_host or concrete["time"].dtype == np.float32:
+        finite = edges[np.isfinite(edges)]
+        dtype = np.dtype(np.float32) if on_host else design.dtype
+        if too_coarse(finite, np.diff(finite, append=np.inf), dtype).any():
+            raise DataError(f"These `breaks` are too close for {dtype}. {_USE_FLOAT64}")
+    if on_host:
         grouped = _grouped_on_host(concrete, edges, poisson)
     else:
-        finite = edges[np.isfinite(edges)]
-        widths = np.diff(finite, append=np.inf)
-        if too_coarse(finite, widths, design.dtype).any():
-            raise DataError(f"These `breaks` are too close for {design.dtype}. {_USE_FLOAT64}")
         grouped = _grouped_on_device(follow_up, mass, limits, poisson, start is not None)
     if start is not None and not poisson:
         if traced - {"weights"}:

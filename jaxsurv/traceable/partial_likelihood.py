@@ -92,8 +92,8 @@ def cox(
     Example:
         >>> sets = js.losses.risk_sets(trial.days, trial.event)
         >>> weights = jnp.ones(len(x))
-        >>> slopes = jax.jacrev(lambda w: js.traceable.cox(x, sets, w).params)(weights)
-        >>> robust_errors = jnp.linalg.norm(weights * slopes, axis=1)
+        >>> slopes = jax.grad(lambda w: js.traceable.cox(x, sets, w).params[0])(weights)
+        >>> robust_error = jnp.linalg.norm(weights * slopes)
 
     Reference:
         Verweij and van Houwelingen (1994), Statistics in Medicine 13, 2427-2436.

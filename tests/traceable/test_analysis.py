@@ -101,7 +101,7 @@ def test_scores_equal_the_ordinary_metrics(x64):
     close(jax.grad(smooth)(1.0), (smooth(1 + 1e-5) - smooth(1 - 1e-5)) / 2e-5, 1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_simulated_power_is_near_schoenfelds(monkeypatch):
     monkeypatch.setattr("sys.argv", ["trial_power.py", "1000"])
     made = runpy.run_path(str(ROOT / "examples" / "trial_power.py"))

@@ -59,6 +59,14 @@ def test_large_concrete_times_and_labels_give_the_ordinary_answer(kind):
         traceable.parametric(X, TIME + FAR, EVENT, start=np.full(60, FAR))
 
 
+def test_a_float32_time_on_a_break_stays_in_the_interval_that_it_closes():
+    fits = [
+        traceable.discrete_hazard(X, time, EVENT, breaks=BREAKS / 10).params
+        for time in (jnp.asarray(TIME / 10), TIME / 10)
+    ]
+    close(*fits, 1e-5)
+
+
 def test_digits_lost_under_jit_give_nan():
     @jax.jit
     def loss(time, strata):
