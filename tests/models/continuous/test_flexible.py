@@ -43,8 +43,11 @@ FITS = {
 def test_fits_and_predictions_equal_flexsurvs(name, tmp_path):
     fit, answer = FITS[name](), R[name]
     close(fit.loglik, answer["loglik"], 0, 1e-6)
-    close(np.sort(fit.se), np.sort(answer["se"]), 2e-3)
-    close(np.sort(fit.coef), np.sort(answer["coef"]), 1e-3, 1e-4)
+    # flexsurv lists the distribution's own parameters first, and then the covariates' effects.
+    first = [name for name in ("Intercept", "log(scale)", "Q") if name in fit.coef]
+    order = [*first, *fit.coef.index.drop(first)]
+    close(fit.se[order], answer["se"], 2e-3)
+    close(fit.coef[order], answer["coef"], 1e-3, 1e-4)
     fit.save(tmp_path / "fit")
     fit = js.load(tmp_path / "fit")
     close(fit.survival(NEW, [5, 30, 100]).estimate.ravel(), answer["survival"], 1e-3, 1e-6)

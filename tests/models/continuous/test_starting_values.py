@@ -84,7 +84,7 @@ def test_a_spline_with_late_entry_ends_above_its_weibull_and_near_it(cohort):
         assert abs(curves[0] - curves[1]) < 0.1
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 @pytest.mark.parametrize("cohort", [entering_late, by_age])
 @pytest.mark.parametrize(
     ("simpler", "larger", "shared", "added"),
@@ -105,7 +105,7 @@ def test_a_spline_with_late_entry_ends_above_its_weibull_and_near_it(cohort):
     ],
 )
 def test_no_model_ends_below_one_that_it_contains(cohort, simpler, larger, shared, added):
-    for seed in range(2):
+    for seed in range(10):
         d = cohort(seed)
         inner, outer = fitted(simpler, d, **shared), fitted(larger, d, **shared, **added)
         assert outer.loglik > inner.loglik - 1e-6, seed
