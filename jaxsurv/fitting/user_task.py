@@ -124,7 +124,7 @@ def _require_finite_start(
         refuse_rows(bad, problem, _REMEDIES["derivative"], sample.labels)
 
 
-def score_variance(objective: Whole, sample: Sample, theta: np.ndarray) -> Curvature:
+def _score_variance(objective: Whole, sample: Sample, theta: np.ndarray) -> Curvature:
     """Unlike a Hessian away from the optimum, this is never indefinite."""
     apart = cast(MemoryRows, objective.rows)
     apart = replace(apart, units=replace(apart.units, cluster=None))
@@ -153,7 +153,7 @@ def user_task(
     rows, point = len(sample.stop), objective(start)
     _require_finite_start(point, sample, name, columns or {})
 
-    reference, aliased = probe(partial(score_variance, objective, sample), start)
+    reference, aliased = probe(partial(_score_variance, objective, sample), start)
     return Task(
         objective=objective,
         sample=sample,

@@ -22,6 +22,7 @@ from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import unpenalised
+from jaxsurv.engine.protocols import Curvature
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import ConvergenceError, DataError, require_count
 from jaxsurv.fitting import inference
@@ -29,12 +30,7 @@ from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
-from jaxsurv.fitting.user_task import (
-    function_of_rows,
-    require_every_column,
-    score_variance,
-    user_task,
-)
+from jaxsurv.fitting.user_task import function_of_rows, require_every_column, user_task
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
@@ -200,26 +196,27 @@ def _function_task(
     return study.with_starts(task)
 
 
+def _with_everyone_at(objective: Whole, row: np.ndarray) -> Whole:
+    """Give all rows the same covariates."""
+    rows = cast(MemoryRows, objective.rows)
+    design = Dense(np.repeat(row[:, None], len(rows.blocks[0].weight), axis=1))
+    alike = [block._replace(design=design) for block in rows.blocks]
+    return replace(objective, rows=replace(rows, blocks=alike))
+
+
 def _find_effects(
     objective: Whole, x: np.ndarray, start: np.ndarray, box: Box | None
 ) -> np.ndarray | None:
     """Mark the parameters that remove the covariates when they are zero, if there are such."""
-    rows = cast(MemoryRows, objective.rows)
-
-    def with_everyone_at(row: np.ndarray) -> Whole:
-        design = Dense(np.repeat(row[:, None], len(rows.blocks[0].weight), axis=1))
-        return replace(
-            objective, rows=replace(rows, blocks=[b._replace(design=design) for b in rows.blocks])
-        )
-
-    alike, moved = with_everyone_at(x[0]), nudged(start, box)
+    alike, moved = _with_everyone_at(objective, x[0]), nudged(start, box)
 
     def ignores_x(theta: np.ndarray) -> bool:
         return bool(np.isclose(objective(theta).loss, alike(theta).loss, rtol=1e-12, atol=0))
 
     # Most effects do nothing when x is zero. Those of a centred column, or of its log, start at
     # zero, and x enters their scores.
-    effects = with_everyone_at(0 * x[0])(moved).gradient == 0
+    at_zero = _with_everyone_at(objective, 0 * x[0])(moved)
+    effects = (at_zero.gradient == 0) & np.isfinite(at_zero.loss)
     null = np.where(effects, 0, start)
     if not ignores_x(null):
         return None
@@ -249,21 +246,30 @@ def _fit_function(
         and fit.loglik < fit.loglik_null - 1e-6 * task.sample.mean_weight
     ):
         fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
-    if task.effects is None or _has_chi_squared_tests(task, fit._estimates.values):
+    if task.effects is None or _null_is_regular(task, study.cohort.x, fit._estimates.values):
         return fit
-    return replace(fit, _tests=dict.fromkeys(fit._tests, Test(np.nan, 0)))
+    return replace(fit, loglik_null=np.nan, _tests=dict.fromkeys(fit._tests, Test(np.nan, 0)))
 
 
-def _has_chi_squared_tests(task: Task, estimate: np.ndarray) -> bool:
-    """Not if no effect is on a bound, or leaves a parameter idle, as it does a threshold."""
+def _null_is_regular(task: Task, x: np.ndarray, estimate: np.ndarray) -> bool:
+    """Say whether the tests of zero effects are chi-squared tests of no covariates.
+
+    They are not if zero is a bound; if it leaves a parameter idle, as it does a threshold; or if
+    the effects hold part of the baseline too, as one rate for each group does.
+    """
     assert task.effects is not None
-    if not task.effects.any() or len(task.sample.stop) <= len(estimate):
+    if not task.effects.any():
         return True
     if task.on_bound(task.start)[task.effects].any():
         return False
-    null = np.where(task.effects, 0, estimate)
-    variance = score_variance(cast(Whole, task.objective), task.sample, null)
-    return np.isfinite(variance.hessian).all() and not (find_aliased(variance) & task.free).any()
+    objective, null = cast(Whole, task.objective), np.where(task.effects, 0, estimate)
+    points = (objective(null), _with_everyone_at(objective, x[0])(null))
+    scores, without_x = (point.rows.map(point.score_block)[:, : len(null)] for point in points)
+    through_x = (scores - without_x)[:, task.effects & task.free]
+    return all(
+        np.isfinite(part).all() and not find_aliased(Curvature.of(part.T @ part)).any()
+        for part in (scores[:, task.free], through_x)
+    )
 
 
 def _fit_formula(

@@ -294,7 +294,8 @@ class ContinuousFit(Fit):
         assert isinstance(reduced, ContinuousFit)
         super()._check_nests(reduced)
         sample = self._task().sample
-        require_special_case(*((f._hazard, f._time_basis) for f in (reduced, self)), sample.stop)
+        small, large = ((fit._hazard, fit._time_basis) for fit in (reduced, self))
+        require_special_case(small, large, sample.stop)
         if reduced._layout or self._layout or sample.scanned:
             return
         require_predictors_within(

@@ -36,10 +36,20 @@ def exponential(log_rate):
     return lambda p, t, x: t * jnp.exp(p[0] + log_rate(p[1:], x))
 
 
-def test_the_null_hazard_lacks_a_centred_covariate_too():
-    centred = exponential(lambda b, x: b[0] * (x["age"] - 60) + b[1] * x["treated"])
-    fit = js.hazard_model(BOTH, D, cumulative_hazard=centred, init=np.array([-3.0, 0, 0]))
-    close(fit.tests, js.parametric(BOTH, D, family="exponential").tests, 1e-6)
+def test_the_null_hazard_lacks_a_centred_or_logged_covariate_too():
+    for shape, term in ((lambda age: age - 60, "age"), (jnp.log, "log(age)")):
+        hazard = exponential(lambda b, x, shape=shape: b[0] * shape(x[0]) + b[1] * x[1])
+        fit = js.hazard_model(BOTH, D, cumulative_hazard=hazard, init=np.array([-3.0, 0, 0]))
+        built_in = js.parametric(f"{OUTCOME}{term} + treated", D, family="exponential")
+        close(fit.tests, built_in.tests, 1e-6)
+
+
+def test_a_rate_for_each_group_is_not_tested_against_rates_of_one():
+    def by_group(p, t, x):
+        return t * jnp.exp(jnp.where(x["treated"] == 1, p[0], p[1]))
+
+    fit = js.hazard_model(OUTCOME + "treated", D, cumulative_hazard=by_group, init=np.zeros(2))
+    assert fit.converged and fit.tests.p.isna().all() and np.isnan(fit.loglik_null)
 
 
 def test_there_is_no_test_of_an_effect_without_which_another_parameter_is_idle():
