@@ -79,7 +79,7 @@ class Variables:
             sharing = [f for f, own in self._columns.items() if set(own) & set(columns)]
             alone = len(columns) == 1 and all(self._columns[f] == columns for f in sharing)
             if alone and (len(sharing) > 1 or self._is_wide(factor) or self._offsets_of(columns)):
-                found.append(self._column(columns[0]))
+                found.append(self.column(columns[0]))
             elif (argument := spline_argument(factor)) is not None:
                 found.append(Variable(argument, argument.label, (factor,), None))
             else:
@@ -91,7 +91,7 @@ class Variables:
         if not isinstance(name, str):
             raise DataError(f"Name one variable of the model, as text; got {name!r}.")
         if name in self.design.variables:
-            column = self._column(name)
+            column = self.column(name)
             if len(column.factors) == 1 and self._columns[column.factors[0]] == [name]:
                 banded = self._factor(column.factors[0])
                 if banded.levels is not None and all(value in banded.levels for value in values):
@@ -114,7 +114,7 @@ class Variables:
         found = [other for other in self.all if others & set(other.factors)]
         if variable.source.column_name is not None and not variable.is_factor:
             beside = (name for f in variable.factors for name in self._columns[f])
-            found += [self._column(name) for name in beside]
+            found += [self.column(name) for name in beside]
         return [other for other in dict.fromkeys(found) if other != variable]
 
     def is_stratum(self, variable: Variable) -> bool:
@@ -139,8 +139,11 @@ class Variables:
 
     def encode(self, variable: Variable, settings: Settings) -> np.ndarray:
         """Give ``[rows, p]``, with zero in the columns that do not change with the `variable`."""
-        design, own = self.design, self.terms_of(variable)
-        labels, needed = pd.RangeIndex(len(settings[variable])), factors_of(own)
+        return self.encode_terms(self.terms_of(variable), settings)
+
+    def encode_terms(self, own: Sequence[Term], settings: Settings) -> np.ndarray:
+        design, needed = self.design, factors_of(own)
+        labels = pd.RangeIndex(len(next(iter(settings.values()))))
         # Other terms with these factors decide how they are coded; their values do not matter.
         related = [term for term in self.terms if set(term) & set(needed)]
         values = {
@@ -157,7 +160,7 @@ class Variables:
                 )
             x[:, positions] = side_by_side([*made[term].values()], len(labels))[:]
         if not np.isfinite(x).all():
-            raise DataError(f"The terms in `{variable.name}` are undefined at some of the values.")
+            raise DataError("The model's terms are undefined at some of the values. Pass others.")
         return x
 
     def is_plain(self, variable: Variable) -> bool:
@@ -207,7 +210,7 @@ class Variables:
         several = any(f"{factor.label}[" in name for name in self.design.names)
         return several and factor.column_name is None and factor.label not in self.design.levels
 
-    def _column(self, name: str) -> Variable:
+    def column(self, name: str) -> Variable:
         readers = tuple(factor for factor, columns in self._columns.items() if name in columns)
         return Variable(Expression.column(name), name, readers, self.design.variables[name])
 

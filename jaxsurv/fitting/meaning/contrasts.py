@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,10 @@ class Contrasts:
     copies: Sequence[Covariates]  # the rows; none once saved, or for a scan
     alerts: tuple[str, ...]
     without: Callable[[np.ndarray], Evidence]  # refits with some parameters held at zero
-    notes: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return ()
 
     def quantiles(self, variable: Variable, shares: Sequence[float], remedy: str) -> list[float]:
         if not self.copies:

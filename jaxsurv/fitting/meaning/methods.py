@@ -31,7 +31,7 @@ class Interpreted:
         By default a factor's levels are compared with its reference, a linear effect is given per
         unit, and a curved one along its central 98% against its median. A Weibull or exponential
         fit's time ratios are converted. The logit family gives odds ratios. Other parametric
-        models' hazard ratios change with time, and are for a patient who is otherwise average.
+        models' hazard ratios change with time, and are for a usual patient, whom the table names.
 
         Args:
             variable: a column, or a term such as ``"log(creatinine)"``.

@@ -61,7 +61,6 @@ def assemble(
         _time_basis=basis,
         _horizon=float(sample.stop.max()),
         _excess=excess,
-        _average=None if sample.scanned else sample.mass @ x / sample.mass.sum(),
         **own | ({"_ratio": None} if changing else {}),
     )
 

@@ -11,6 +11,7 @@ import scipy
 
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.data.usual_patient import UsualPatient
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Dense, Standardiser
 from jaxsurv.engine.named_vector import Names
@@ -68,7 +69,7 @@ class ContinuousFit(Fit):
     _horizon: float
     _time_basis: InTime = None
     _excess: bool = False
-    _average: np.ndarray | None = None  # of the design's columns
+    _saved_patient: UsualPatient | None = None
     _scaling: Standardiser | None = None  # of those that the solver was given
     _INSTEAD: ClassVar = {"median_survival": "Use `quantiles(newdata, probs=[0.5])`."}
 
@@ -274,7 +275,8 @@ class ContinuousFit(Fit):
         hazard = dump_hazard(
             self._hazard, self._time_basis, lambda f: dump_function(f, self._estimates, horizon)
         )
-        own = {"excess": self._excess, "average": self._average if times is None else None}
+        patient = self._patient if times is None else None
+        own = {"excess": self._excess, "patient": patient and list(patient)}
         return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard, **own}
 
     @classmethod
@@ -287,7 +289,10 @@ class ContinuousFit(Fit):
             saved, supplied, columns, lambda name: load_function(name, saved, supplied, *about)
         )
         own = {"family": saved["family"], "_horizon": saved["horizon"]}
-        own |= {"_excess": saved.get("excess", False), "_average": saved.get("average")}
+        patient = saved.get("patient") and UsualPatient(*saved["patient"])
+        if saved.get("average") is not None:  # an early file has the means of the design's columns
+            patient = UsualPatient.from_means(saved["average"], plain._encoder)
+        own |= {"_excess": saved.get("excess", False), "_saved_patient": patient}
         return cls._from(plain, **own, _hazard=hazard, _time_basis=basis)
 
     def _check_nests(self, reduced: Fit) -> None:
@@ -324,19 +329,26 @@ class ContinuousFit(Fit):
         sample = self._in_memory.task.sample
         return sample.stop[sample.event & (sample.stop > 0)]
 
+    @property
+    def _patient(self) -> UsualPatient | None:
+        """Any real pattern of covariates gives a true ratio, and the table names this one."""
+        if (rows := self._covariates()) is None:
+            return self._saved_patient
+        return UsualPatient.of(rows, self._encoder.variables)
+
     def _contrasts(self, of_hazards: bool = False) -> Contrasts:
         linear = self._ratio is not None and not isinstance(self._hazard, Cured)
         constant = self._ratio == "hazard_ratio" or self.family in ("weibull", "exponential")
         if not self._encoder.design.names or (linear and (constant or not of_hazards)):
             found = super()._contrasts(of_hazards)
-        elif self._average is None or self._encoder.strata is not None:
+        elif (patient := self._patient) is None or self._encoder.strata is not None:
             raise DataError(
-                "These hazard ratios change with time and need an average patient, which a fit "
-                "lacks if it has strata, came from a scan or was saved to share. Divide two rows' "
-                "`hazard`, or use `standardise`."
+                "These hazard ratios change with time and need a usual patient, which a fit lacks "
+                "if it has strata, came from a scan, or is from a file that was saved to share or "
+                "by an early release. Divide two rows' `hazard`, or use `standardise`."
             )
         else:
-            own: tuple = (self._hazard, self._time_basis, self._average)
+            own: tuple = (self._hazard, self._time_basis, patient)
             found = CurvedContrasts(*self._contrast_parts(self._estimates, "hazard_ratio"), *own)
         excess = self._excess and found.ratio == "hazard_ratio"
         return replace(found, ratio="excess_hazard_ratio") if excess else found

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,12 @@ from jax import Array
 
 from jaxsurv.data.formula.terms import term_label
 from jaxsurv.data.formula.variables import Variable
+from jaxsurv.data.usual_patient import UsualPatient
 from jaxsurv.engine import blocks
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.meaning.contrasts import Contrasts, Grid, Moment, Pair, combinations
+from jaxsurv.fitting.meaning.contrasts import Contrasts, Grid, Moment, Pair, combinations, spelt
 from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 from jaxsurv.models.continuous.quantities import InTime, shared_grid
@@ -30,7 +32,7 @@ _AT_ONCE = 64
 @kernel()
 def _log_ratios(hazard: Hazard, theta: Array, cells: Array, shared: PyTree) -> tuple[Array, Array]:
     def one(theta: Array, cell: Array) -> Array:
-        pair = (Subject(x, 0.0, 0) for x in jnp.split(cell[1:], 2))
+        pair = (Subject(row[:-1], row[-1], 0) for row in jnp.split(cell[1:], 2))
         return jnp.subtract(*(hazard.log_hazard(theta, own, cell[0], shared) for own in pair))
 
     return jax.jacfwd(lambda t: (jax.vmap(one, (None, -1))(t, cells),) * 2, has_aux=True)(theta)
@@ -38,18 +40,30 @@ def _log_ratios(hazard: Hazard, theta: Array, cells: Array, shared: PyTree) -> t
 
 @dataclass(frozen=True)
 class CurvedContrasts(Contrasts):
-    """Here a contrast is a time and two rows of the design, and errors are the delta method's."""
+    """Here a contrast is a time and two design rows with their offsets. Errors are by delta."""
 
     hazard: Hazard
     basis: InTime
-    average: np.ndarray  # of the design's columns
-    notes = ("Ratios are for a patient who is otherwise average. Steps start from the mean.",)
+    patient: UsualPatient
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        held = [f"{name} = {spelt(value)}" for name, value in self.patient.values.items()]
+        if self.patient.offset:
+            held.append(f"an offset of {spelt(self.patient.offset)}")
+        return (f"But for the values compared, ratios are for a patient with {', '.join(held)}.",)
+
+    def _usual(self, rows: int) -> dict[Variable, list[Any]]:
+        column = self.variables.column
+        return {column(name): [value] * rows for name, value in self.patient.values.items()}
 
     def is_linear(self, variable: Variable, grid: Grid) -> bool:
         return variable.is_factor and variable.source.label in self.variables.design.terms
 
     def origin(self, variable: Variable, remedy: str) -> float:
-        return float(self.average[self.variables.design.terms[variable.source.label][0]])
+        if variable.name in self.patient.flags:
+            return 0.0
+        return float(self.variables.evaluate(variable.source, self._usual(1))[0])
 
     def moments(self, variable: Variable, smooth: Callable[[], np.ndarray]) -> list[Moment]:
         hazard, design = self.hazard, self.variables.design
@@ -93,12 +107,12 @@ class CurvedContrasts(Contrasts):
         groups, sides = list(combinations(grid)), [side for pair in pairs for side in pair]
         settings = {m: [group[m] for group in groups for _ in sides] for m in grid}
         settings[variable] = sides * len(groups)
-        x, design = np.tile(self.average, (len(settings[variable]), 1)), self.variables.design
-        for own in settings:
-            terms = self.variables.terms_of(own)
-            if set(self.variables.modifiers(own)) <= settings.keys():
-                columns = [at for term in terms for at in design.terms[term_label(term)]]
-                x[:, columns] = self.variables.encode(own, settings)[:, columns]
+        everything = self._usual(len(settings[variable])) | settings
+        variables = self.variables
+        if variable.source.column_name is None and variables.offsets_of(variable):
+            raise DataError(f"The offset reads a column of `{variable.name}`. Name that column.")
+        offset = self.patient.offset + variables.offset(variables.offsets, everything)
+        x = np.c_[variables.encode_terms(variables.terms, everything), offset]
         usual = np.median(self.event_times)
         times = np.array([usual if at.time is None else at.time for at in moments], float)
         if not (times > 0).all():

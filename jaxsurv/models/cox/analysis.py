@@ -103,7 +103,9 @@ class Analysis:
         if (problem := self.problem).sample.scanned:
             total = self.state.design_total(lambda block: block.weight)
             return total / problem.sample.mass.sum() * problem.standardiser.scale
-        return np.average(problem.x(), 0, problem.sample.mass) * problem.standardiser.scale
+        return (
+            np.average(problem.x(), 0, problem.sample.share_of_person) * problem.standardiser.scale
+        )
 
     def design(self) -> np.ndarray:
         """Give the fitted rows' design, in their own units."""

@@ -137,7 +137,7 @@ class SparseAnalysis(Analysis):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        mass = self.problem.sample.mass
+        mass = self.problem.sample.share_of_person
         return (
             self._objective.x.rmatvec(mass[None] / mass.sum())[0] * self.problem.standardiser.scale
         )
