@@ -70,11 +70,11 @@ def tables():
         found[6] |= {("hazard", arm): hazard.estimate[0], ("hazard_se", arm): hazard.se[0]}
         found[6]["penalty", arm] = model.join_penalty(row, FEWER_MONTHS).to_numpy()[0]
     both = fit("AB", SPLINE)
-    for scale in ("hazard", "logit"):
+    for name, scale in (("hazard", "hazard"), ("logit", "link")):
         gap = both.difference(A, B, FEWER_MONTHS, scale=scale)
         penalty = both.join_penalty(A, FEWER_MONTHS, versus=B, scale=scale).to_numpy()
         for suffix, values in (("", gap.estimate), ("_se", gap.se), ("_penalty", penalty)):
-            found[7][f"{scale}_difference{suffix}", "A-B"] = values[0]
+            found[7][f"{name}_difference{suffix}", "A-B"] = values[0]
     joins = [5, 9.5, 10, 10.5, 11, 12, 13]
     for name, arms in (("A", "A"), ("B", "B"), ("total", "AB")):
         found[8]["deviance", name] = fit(arms, SPLINE).join_profile(joins).deviance.to_numpy()

@@ -35,12 +35,13 @@ def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.n
             def run(theta: Array) -> Array:
                 return jax.core.eval_jaxpr(program.jaxpr, program.consts, theta)[0]
 
-            require_indices_in_range("fn", run, theta)
         require_memory(
             8.0 * count * (2.5 * len(at) + 8),
             f"The delta method for {count:,} values and {len(at):,} parameters",
             "Return fewer values from each call.",
         )
+        if run is not flat:
+            require_indices_in_range("fn", run, theta)
         try:
             jacobian, values = jax.jacfwd(lambda theta: (run(theta),) * 2, has_aux=True)(theta)
         except (TypeError, ValueError, LookupError) as error:

@@ -5,16 +5,7 @@ import pandas as pd
 from jaxsurv.errors import ConvergenceError, DataError, require_choice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.nesting import NOT_NESTED, different_rows
-from jaxsurv.results.testing import Test
-
-
-class _BoundaryTest(Test):
-    """One of the parameters tested is at the end of its range (Self and Liang 1987)."""
-
-    @property
-    def p(self) -> float:
-        interior = Test(self.statistic, self.df - 1).p if self.df > 1 else 0.0
-        return (super().p + interior) / 2
+from jaxsurv.results.testing import BoundaryTest, Test
 
 
 def compare(reduced: Fit, full: Fit, *, nested: bool = False) -> Test:
@@ -92,7 +83,7 @@ def compare(reduced: Fit, full: Fit, *, nested: bool = False) -> Test:
     df, name = full.df - reduced.df, "Likelihood-ratio test"
     if _has_cure(full) and not _has_cure(reduced):
         note = f"The p is that of an equal mixture of chi-squared on {df - 1:g} and {df:g} df."
-        return _BoundaryTest(statistic, df, name, _table=table, _notes=(note,))
+        return BoundaryTest(statistic, df, name, _table=table, _notes=(note,))
     return Test(statistic, df, name, _table=table)
 
 

@@ -60,6 +60,17 @@ class Test(Reported):
         return Report(self.name, [], self._table, footer, list(self._notes))
 
 
+class BoundaryTest(Test):
+    """One of the parameters tested is at the end of its range (Self and Liang 1987)."""
+
+    @property
+    def p(self) -> float:
+        if self.statistic <= 0:
+            return 1.0
+        interior = Test(self.statistic, self.df - 1).p if self.df > 1 else 0.0
+        return (super().p + interior) / 2
+
+
 def test_table(tests: Mapping[str, Test]) -> pd.DataFrame:
     rows = [(test.statistic, test.df, test.p) for test in tests.values()]
     return pd.DataFrame(rows, index=list(tests), columns=["statistic", "df", "p"])

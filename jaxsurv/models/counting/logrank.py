@@ -124,7 +124,7 @@ def _time_weights(
         return pd.Series(factors).groupby(bins.stratum).cumprod()
 
     if isinstance(weighting, tuple | list) or weighting == "fleming-harrington":
-        powers = weighting[1:] if weighting[0] == "fleming-harrington" else ()
+        powers = list(weighting[1:]) if weighting[0] == "fleming-harrington" else []
         if len(powers) != 2 or not all(
             isinstance(v, Real) and 0 <= float(v) < np.inf for v in powers
         ):

@@ -127,8 +127,8 @@ class DiscreteFit(Fit):
         """Compare new rows in pairs: `first` minus `second`, as ``[m, times]``.
 
         Args:
-            scale: ``"hazard"``, ``"log-survival"``, or ``"link"`` (also ``"logit"`` for that
-                family), which leaves out the offset for the interval's width.
+            scale: ``"hazard"``, ``"log-survival"``, or ``"link"``, which leaves out the offset
+                for the interval's width.
         """
         function, times, rows = self._contrast(first, second, times, scale)
         value, se = self._predictor.predict(function, len(times), self._estimates.cov, *rows)
@@ -290,15 +290,13 @@ class DiscreteFit(Fit):
     def _contrast(
         self, first: Data, second: Data, times: Numbers, scale: str
     ) -> tuple[Callable[..., Linear], np.ndarray, list[NewRows]]:
-        scales = ("hazard", "log-survival", "link", *["logit"] * (self.family == "logit"))
-        require_choice("scale", scale, scales)
+        require_choice("scale", scale, ("hazard", "log-survival", "link"))
         rows = [self._rows(first), *([] if second is None else [self._rows(second)])]
         if len(rows[-1].x) not in (1, len(rows[0].x)):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         rows[-1] = NewRows(*(part[np.arange(len(rows[0].x)) % len(part)] for part in rows[-1]))
         times = self._grid(times, rows[0], midpoints=scale != "log-survival")
-        kind = "link" if scale == "logit" else scale
-        return partial(self._predictor.linear, kind, times), times, rows
+        return partial(self._predictor.linear, scale, times), times, rows
 
     def _cumulative(
         self, quantity: str, rows: NewRows, times: Numbers, conf: str, level: float

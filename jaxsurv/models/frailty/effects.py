@@ -12,7 +12,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.models.frailty.distributions import DISTRIBUTIONS
 from jaxsurv.models.frailty.state import Uncertainty
 from jaxsurv.results.report import Report, Reported, format_p
-from jaxsurv.results.testing import Test, critical_value
+from jaxsurv.results.testing import BoundaryTest, Test, critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,15 +21,6 @@ _AT_ZERO = (
     "The variance is estimated at zero: the groups differ no more than chance would have them. The "
     "coefficients are those of the ordinary Cox model."
 )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class _BoundaryTest(Test):
-    """Under the null hypothesis the statistic is zero half of the time."""
-
-    @property
-    def p(self) -> float:
-        return super().p / 2 if self.statistic > 0 else 1.0
 
 
 class Groups(NamedTuple):
@@ -82,7 +73,7 @@ class Frailty(Reported):
         self._require_estimated("The test")
         name = "Likelihood-ratio test of no frailty"
         note = "The p is that of an equal mixture of chi-squared on 0 and 1 df."
-        return _BoundaryTest(max(2 * self._groups.gain, 0.0), 1, name, _notes=(note,))
+        return BoundaryTest(max(2 * self._groups.gain, 0.0), 1, name, _notes=(note,))
 
     def interval(self, level: float = 0.95) -> pd.DataFrame:
         """Give profile-likelihood limits, from further fits at other variances.
