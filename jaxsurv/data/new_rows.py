@@ -11,7 +11,9 @@ from jaxsurv.data.formula.coding import level_codes
 from jaxsurv.data.formula.context import Context
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.evaluation import evaluate
-from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.expressions import Expression, from_tree
+from jaxsurv.data.formula.functions import elapsed
+from jaxsurv.data.formula.meanings import callee, learning_calls
 from jaxsurv.data.formula.missing import complete_rows, find_gaps
 from jaxsurv.data.formula.terms import columns_alone
 from jaxsurv.data.formula.variables import Variables
@@ -151,6 +153,8 @@ class Encoder:
                     if value is None
                     else f"`{key}=` is only for fits given an array. Put its columns in `newdata`."
                 )
+        if self.sampling.unexplained_n not in (None, len(table)):
+            self._refuse_to_learn_again(beside)
         factors = self.design.factors if ready is None else []
         written, terms = [*factors, *beside], self.design.formula or [(own,) for own in factors]
         raw = table.read(self.context.columns_of(written), columns_alone(terms, beside))
@@ -189,6 +193,16 @@ class Encoder:
             name = ", ".join(map(str, self.strata.names))
             rows.stratum[pick] = level_codes(keys, self.strata, name, named)
         return rows
+
+    def _refuse_to_learn_again(self, sources: list[Expression]) -> None:
+        """Format 1 did not keep what an offset or a stratum learnt from the fitted rows."""
+        for call in (call for s in sources for call in learning_calls(s.tree, self.context)):
+            text = from_tree(call).text
+            if text not in self.context.state and callee(call, self.context) is not elapsed:
+                raise DataError(
+                    f"This fit's file has no record of what `{text}` learnt, so it can predict "
+                    "only for all of the fitted rows at once. Refit it."
+                )
 
     def _as_it_stands(self, newdata: Any) -> Any:
         """A wide array without gaps is the design itself, and is spared a table's checks."""

@@ -133,7 +133,7 @@ def test_refusals(call, message):
         call(js.Surv(D.time, D.cause, censored=0))
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_the_aucs_interval_covers():
     def simulate(n, seed):
         rng = np.random.default_rng(seed)

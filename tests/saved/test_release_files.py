@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+import jaxsurv as js
 from tests.saved import models, release_models
 from tests.support import close
 
@@ -22,3 +23,8 @@ def test_the_first_releases_files_give_the_figures_that_it_gave(name):
         if robust_cox_error or (key == "aic" and "sampling weights" in repr(fit)):
             values = np.full(len(values), np.nan)  # the release's figures were wrong
         close(found[key], values, 1e-8)
+
+
+def test_a_file_that_forgot_its_offsets_scale_predicts_for_no_other_rows():
+    with pytest.raises(js.DataError, match="no record of what `scale"):
+        release_models.load("learnt_offset").survival(release_models.patients()[:5], [10])

@@ -219,7 +219,7 @@ def test_it_refuses_what_it_cannot_do():
             call()
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_intervals_cover_and_the_test_of_proportionality_keeps_its_size():
     """Fine and Gray's own design, in which the model holds for the first cause."""
     runs, covered, rejected = 500, np.zeros(2), 0

@@ -74,7 +74,7 @@ def test_an_unfinished_estimate_says_so_and_late_entry_is_refused():
         js.turnbull("Between(left, right, start=entry) ~ 1", D)
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_the_bands_cover_at_regular_visits():
     covered = []
     for seed in range(300):

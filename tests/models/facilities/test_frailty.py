@@ -223,7 +223,7 @@ def test_other_models_refuse_the_term_and_a_callers_own_function_stays_a_transfo
     assert len(js.cox("Surv(time, event) ~ frailty(age)", families()).coef) == 1
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 @pytest.mark.parametrize("distribution", ["gamma", "gaussian"])
 def test_the_variance_is_recovered_and_the_intervals_cover(distribution):
     variances, covered = [], []

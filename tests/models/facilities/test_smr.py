@@ -160,7 +160,7 @@ def test_rows_are_never_taken_for_patients_when_suppressing():
         js.smr(RICH, families(), by="family", min_patients=11)
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 @pytest.mark.parametrize("variance", [0, 0.05])
 def test_the_rate_of_false_flags(variance):
     rates = []

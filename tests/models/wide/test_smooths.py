@@ -101,7 +101,7 @@ def test_refusals(terms, options, message):
         js.cox(f"Surv(time, event) ~ {terms}", curved(), **options)
 
 
-@pytest.mark.long
+@pytest.mark.simulation
 def test_bands_cover_and_the_test_holds_its_size():
     rng, grid, covered, rejected = np.random.default_rng(1), np.linspace(-1.8, 1.8, 10), [], []
     for _ in range(400):
