@@ -112,8 +112,11 @@ def test_no_model_ends_below_one_that_it_contains(cohort, simpler, larger, share
 
 
 @pytest.mark.simulation
-@pytest.mark.parametrize("entry", ENTRIES)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    ("model", "entry"),
+    # With late entry, wild starts of a generalised gamma take minutes. The test above has it.
+    [(m, entry) for m in MODELS for entry in ENTRIES if m != "gengamma" or entry == "at zero"],
+)
 def test_default_starts_reach_the_best_of_many(model, entry):
     seeds, converged = 200 if entry == "at zero" else 40, 0
     for seed in range(seeds):
