@@ -78,8 +78,8 @@ def cox(
         varying: terms whose effects change with time, each mapped to a list of cut points, to a
             formula in ``t``, or to a spline's degrees of freedom, as in
             ``{"age": [365, 730], "sex": "log(t)", "bmi": 3}``.
-        log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. `init` then gives
-            `params`, as any pytree.
+        log_risk: ``fn(params, x)`` for one ``[p]`` design row, in place of xβ. It must read every
+            column, by position or as ``x["age"]``. `init` then gives `params`, as any pytree.
         penalty: subtracted from the log-likelihood: a number λ for the ridge λ/2 Σβ² on the
             covariate effects, a smooth function of the parameters as `delta` takes, or ``"firth"``.
             Sampling weights are first scaled to average 1 over the events.
