@@ -1,8 +1,10 @@
 """Check that no estimate rests on one cluster, whose own variation a sandwich cannot see."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import LEAST_UNITS, Sample
@@ -12,6 +14,27 @@ from jaxsurv.errors import DataError, listing, quoted
 
 _ROWS_TRIED_FIRST = 1000
 _MOST_CELLS = 1 << 24
+_MOST_SEARCHED = 1 << 29
+
+
+def ready_for_sandwich(sample: Sample, names: Sequence[str], x: Columns | np.ndarray) -> Sample:
+    """Refuse an effect of one whole cluster, and mark the levels that one unit all but owns."""
+    require_replication(sample, names, x)
+    if len(sample.stop) * len(names) > _MOST_SEARCHED:
+        return sample
+    unit = np.arange(len(sample.stop)) if sample.cluster is None else sample.cluster.codes
+    lone = {}
+    for name, column in zip(names, x.T, strict=True):
+        if len(np.unique(unit[:_ROWS_TRIED_FIRST][column[:_ROWS_TRIED_FIRST] != 0])) > 20:
+            continue
+        rows = np.flatnonzero(column)
+        sizes = pd.Series(sample.row_counts[rows]).groupby(unit[rows]).sum()
+        largest = (
+            1 if sample.cluster is None else sizes.max()
+        )  # the copies of a row are independent
+        if len(rows) and largest >= 0.8 * sizes.sum():
+            lone[name] = float(sample.row_weights[rows].mean())
+    return replace(sample, lone_columns=lone) if lone else sample
 
 
 def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.ndarray) -> None:
@@ -44,19 +67,32 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
         raise DataError(
             f"Cluster `{sample.cluster.levels[np.argmax(alone)]}` alone decides an effect of "
             f"{quoted(traits)}, so its robust error would be far too small. Pool that level with "
-            "another, or put the column in `strata()`."
+            "another, or leave the column out."
         )
+
+
+def _with_few_clusters(sample: Sample, groups: Groups | None) -> str:
+    """Name the groups whose own clusters are too few to show how their curves vary."""
+    if sample.cluster is None or groups is None or sample.scanned:
+        return ""
+    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
+    events = np.bincount(groups.codes, sample.row_counts * sample.event)
+    return listing(level_labels(groups.levels)[(clusters < LEAST_UNITS) & (events > clusters)])
 
 
 def require_clusters_in_each(sample: Sample, groups: Groups) -> None:
-    """A group's errors come from its own clusters alone."""
-    if sample.cluster is None:
-        return
-    clusters = count_subjects(sample.cluster.codes, None, groups.codes)
-    events = np.bincount(groups.codes, sample.row_counts * sample.event)
-    if (few := (clusters < LEAST_UNITS) & (events > clusters)).any():
+    if named := _with_few_clusters(sample, groups):
         raise DataError(
-            f"Group {listing(level_labels(groups.levels)[few])} has under {LEAST_UNITS} clusters, "
-            "too few for robust errors. Pool the groups, or leave out `cluster` to describe just "
-            "these clusters."
+            f"Group {named} has under {LEAST_UNITS} clusters, too few for robust errors. Pool the "
+            "groups, or leave out `cluster` to describe just these clusters."
         )
+
+
+def few_clusters_in_strata(sample: Sample) -> str:
+    """Say why a stratified fit's curves have no robust errors; empty if they have."""
+    if not _with_few_clusters(sample, sample.strata):
+        return ""
+    return (
+        f"A stratum has under {LEAST_UNITS} clusters, too few for its baseline's robust error. "
+        "Pool the strata, or leave out `cluster` to describe just these clusters."
+    )

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.clusters import require_replication
+from jaxsurv.data.clusters import ready_for_sandwich
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.inputs import Inputs, Selection, evaluated, gather
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
@@ -115,5 +115,6 @@ def load(
     sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)
     sample.require_events()
     design, matrix = make_design(rows, sample, wide)
-    require_replication(sample, design.names, matrix)
+    if robust or sample.cluster is not None or (robust is None and sample.weights is not None):
+        sample = ready_for_sandwich(sample, design.names, matrix)
     return Cohort(rows, sample, design, matrix)

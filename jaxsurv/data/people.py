@@ -94,7 +94,7 @@ class People:
             patterns = covariates.iloc[rows].assign(**{"#subject": codes})
             refuse_rows(
                 later & ~patterns.duplicated().to_numpy(),
-                "A subject's covariates change",
+                "A subject's covariates or state change",
                 "Predictions hold them fixed, so pass one row for each subject, such as the first.",
                 self.labels[rows],
             )
@@ -171,7 +171,10 @@ class People:
         else:
             return
         if len(outcome[0]) and late_starts(*outcome, np.ones(len(outcome[0]))).look_split:
-            refuse_split_rows("those followed longest would count most in the average")
+            refuse_split_rows(
+                "those followed longest would count most in the average",
+                "Pass one row for each person, or refit with their ids as `subject`.",
+            )
 
     @cached_property
     def _position(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Validated arrays, ready for a model: the one form in which data leaves this layer."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ import pandas as pd
 from jaxsurv.binning import Bins, Ranks, bin_rows, count_at_risk, place_rows, whole
 from jaxsurv.data.formula.coding import check_size
 from jaxsurv.data.formula.context import Context
-from jaxsurv.data.formula.design_spec import DesignSpec, build_design, plain_design
+from jaxsurv.data.formula.design_spec import DesignSpec, build_design, factors_of, plain_design
 from jaxsurv.data.formula.evaluation import first_dependent
-from jaxsurv.data.formula.expressions import Expression
+from jaxsurv.data.formula.expressions import Expression, from_tree
+from jaxsurv.data.formula.meanings import learning_calls
 from jaxsurv.data.inputs import Inputs, labelled_code_notes
 from jaxsurv.data.outcome.between import BetweenOutcome
 from jaxsurv.data.outcome.intervals import GroupedOutcome
@@ -31,6 +33,13 @@ from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, listing, require_choice
 
 LEAST_UNITS = 4  # independent ones, for the robust variance of a single estimate
+
+
+def names_patients(column: object) -> bool:
+    """Whether a column's name says that it holds patients' ids."""
+    people = r"(patient|subject|person|participant)"
+    pattern = rf"(({people}|u?subj|pat|pt|p)[\W_]?)?id|{people}|mrn"
+    return re.fullmatch(pattern, str(column), re.I) is not None
 
 
 class Entries(NamedTuple):
@@ -70,6 +79,8 @@ class Sample:
     background: np.ndarray | None = None  # the population's hazard
     entries: Entries | None = None  # for a scan with late entry
     recurrent: bool = False  # whether any subject's follow-up goes on after an event
+    # The design's columns that rest on one independent unit, with the mean weight of its rows.
+    lone_columns: Mapping[str, float] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()  # what may explain an outcome without events
     # Copies of the columns that terms read, but for those that the design holds as they are.
     covariates: Mapping[str, Any] = field(default_factory=dict)
@@ -162,7 +173,7 @@ class Sample:
     @property
     def late_starts(self) -> LateStarts:
         if self.start is None:
-            return LateStarts(0, 0, 0, 0)
+            return LateStarts(0, 0, 0, 0, 0)
         if (late := self.entries) is not None:
             return late_starts(late.time, self.stop, self.event, self.row_counts, late.counts)
         return late_starts(self.start, self.stop, self.event, self.row_counts)
@@ -206,14 +217,28 @@ class Sample:
         length, codes = self.stop - self.start, self.subject.codes
         return self.mass * length / np.bincount(codes, length)[codes]
 
+    def counts_without_repeats(self, columns: Sequence[Any]) -> np.ndarray:
+        """Give the rows' counts, with zero where a subject has had these values already."""
+        if self.subject is None:
+            return self.row_counts
+        table = pd.DataFrame(dict(enumerate([self.subject.codes, *columns])))
+        return self.row_counts * ~table.duplicated().to_numpy()
+
     def are_people(self, groups: Groups) -> bool:
         """Whether most groups are single people, so that their labels are patients' ids."""
+        if any(map(names_patients, groups.levels.names)):
+            return True
         if self.scanned or self.counts is not None or self.grouped is not None:
             return False
         if self.subject is None:  # two rows at risk at once are two people
             several = len(irregular_rows(groups.codes, self.start, self.stop, self.event).overlap)
         else:
             several = int(np.sum(count_subjects(self.subject.codes, None, groups.codes) > 1))
+            if (
+                groups.levels.dtype.kind not in "iuf"
+                and groups.levels.isin(self.subject.levels).any()
+            ):
+                return True  # as when a matched set is named after its case
         return bool(several < len(groups.levels) / 2)
 
     def for_variance(self, robust: bool | None) -> "Sample":
@@ -276,6 +301,7 @@ class Sample:
         units = self.n if self.cluster is None else len(self.cluster.levels)
         least = max(LEAST_UNITS, round(coefficients) + 1)
         if units >= least:
+            self._refuse_dominant_cluster()
             return
         needs = "A robust variance"
         if coefficients > 1:
@@ -290,6 +316,16 @@ class Sample:
             "are numbered within strata, as a survey's sampling units often are, give each its own "
             "number. Otherwise fit fewer coefficients, or use `strata()` or `frailty()` instead."
         )
+
+    def _refuse_dominant_cluster(self) -> None:
+        if self.cluster is None or self.scanned:
+            return
+        events = np.bincount(self.cluster.codes, self.row_counts * self.event)
+        if events.max() > max(0.7 * events.sum(), 5):
+            raise DataError(
+                f"Cluster `{self.cluster.levels[np.argmax(events)]}` has most of the events, so "
+                "robust errors would be far too small. Use smaller clusters, or `strata()`."
+            )
 
     def require_events(self) -> None:
         if not self.event.any():
@@ -406,13 +442,24 @@ def make_design(
     if rows.matrix is not None:
         check_size(rows.matrix.shape[1] * (not wide), 0, "The design")
         return plain_design([f"x{column}" for column in range(rows.matrix.shape[1])]), rows.matrix
+    counts = _counts_for_learning(rows, sample)
     design, matrix = build_design(
-        rows.terms, rows.cells, rows.context, rows.counts, rows.finite, wide=wide
+        rows.terms, rows.cells, rows.context, counts, rows.finite, wide=wide
     )
     beside = [source for key in ("strata", "offset") for source in rows.sources.get(key, ())]
     if dependent := first_dependent(beside, rows.cells, sample.context):
         design = replace(design, unportable=design.unportable or dependent)
     return design, matrix
+
+
+def _counts_for_learning(rows: Inputs, sample: Sample) -> np.ndarray | None:
+    """Knots, centres and scales count a subject's equal rows once, however they were split."""
+    factors = factors_of(rows.terms)
+    calls = [from_tree(call) for f in factors for call in learning_calls(f.tree, rows.context)]
+    if sample.subject is None or not calls:
+        return rows.counts
+    columns = [rows.cells.array(name) for name in rows.context.columns_of(calls)]
+    return sample.counts_without_repeats(columns)
 
 
 def dropped_notes(incomplete: int, missing: Mapping[str, int], weightless: int) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.sample import names_patients
 from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine import delta
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
@@ -308,24 +309,28 @@ class Fit(Reported, Explained):
         """Give the labels to save for groups of the fitted rows: none that names a patient."""
         if not self._task().sample.are_people(groups):
             return groups.levels
-        column = re.escape(str(groups.levels.name))
-        if any(re.search(rf"\b{column}\)?\[", name) for name in self._estimates.names):
-            raise DataError(
-                f"Coefficients are named after single patients, by `{groups.levels.name}`, and a "
-                "file must hold no ids. Refit with those as `cluster` or in `frailty()`."
-            )
+        self._refuse_coefficients_by(groups.levels.name)
         names = [f"patient {number + 1}" for number in range(len(groups.levels))]
         return pd.Index(names, name=", ".join(map(str, groups.levels.names)))
 
     def _encoder_without_ids(self, encoder: Encoder) -> Encoder:
-        if self._in_memory is None:
+        if self._fitting is None:
             return encoder
-        sample = self._in_memory.task.sample
-        if sample.subject is not None:
-            self._without_ids(sample.subject)
+        sample = self._fitting.task.sample
+        subject = [] if sample.subject is None else [sample.subject.levels.name]
+        for column in (*subject, *filter(names_patients, encoder.design.variables)):
+            self._refuse_coefficients_by(column)
         if sample.strata is None or encoder.strata is None:
             return encoder
         return replace(encoder, strata=self._without_ids(sample.strata))
+
+    def _refuse_coefficients_by(self, column: object) -> None:
+        pattern = rf"\b{re.escape(str(column))}\)?\["
+        if any(re.search(pattern, name) for name in self._estimates.names):
+            raise DataError(
+                f"Coefficients are named after single patients, by `{column}`, and a file must "
+                "hold no ids. Refit with those as `cluster` or in `frailty()`."
+            )
 
     def _saved(self, times: np.ndarray | None) -> Saved:
         """Give the model's `kind` and its own part of a file, to be shared if there are `times`."""

@@ -13,7 +13,7 @@ from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import Penalised, unpenalised
 from jaxsurv.engine.protocols import Evaluation, Point
 from jaxsurv.engine.sandwich import from_totals, sandwich
-from jaxsurv.errors import ConvergenceError, ConvergenceWarning, warn
+from jaxsurv.errors import ConvergenceError, ConvergenceWarning, quoted, warn
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.holding import Fitting
@@ -127,6 +127,9 @@ def estimate(
         nuisance = 0 if task.effects is None else np.sum(~task.effects & ~task.aliased)
         sample.require_units(size - nuisance)
         cov = robust_variance(point, sample, model_cov)
+        lone = [at for at, name in enumerate(task.names) if name in sample.lone_columns]
+        for at in lone:  # one unit's score is zero at the estimate, and shows nothing of its spread
+            cov[at, at] += sample.lone_columns[task.names[at]] * model_cov[at, at]
         if smooths:  # the allowance for their bias, which the model's covariance has already
             cov += sample.mean_weight * sandwich(model_cov, cast(Penalised, solution.point).bend)
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
@@ -197,6 +200,11 @@ def estimate(
 
 def _variance_notes(sample: Sample, df: int) -> list[str]:
     notes = []
+    if sample.lone_columns:
+        notes.append(
+            f"Only one cluster or patient speaks for {quoted(sample.lone_columns)}, so the robust "
+            "variance has the model's added to it."
+        )
     if sample.cluster is not None and len(sample.cluster.levels) < max(30, 2 * df):
         notes.append("With so few clusters, robust standard errors tend to be too small.")
     return notes

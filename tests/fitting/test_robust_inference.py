@@ -155,3 +155,37 @@ def test_a_smoothed_kaplan_meier_hazard_has_the_jackknifes_errors():
 
     expected = jackknife(lambda w: hazard(w).estimate, d.w.to_numpy(), d.id)
     close(hazard(d.w, cluster="id").se, expected, 1e-6)
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"cluster": "family"}])
+def test_a_level_of_one_patient_has_no_tiny_error(options):
+    d = cohort()
+    d["rare"] = 1.0 * (d.index == d.index[(d.event == 1) & (d.time > 12)][0])
+    robust, plain = (js.cox(f"{FORMULA} + rare", d, **chosen) for chosen in (options, {}))
+    assert 0.95 < robust.se["rare"] / plain.se["rare"] < 1.2
+
+
+def test_a_cluster_with_most_of_the_events_is_refused():
+    with pytest.raises(js.DataError, match="has most of the events"):
+        js.cox(FORMULA, cohort(), cluster=np.minimum(np.arange(240) // 3, 8))
+
+
+def test_strata_that_are_clusters_have_errors_for_effects_but_not_for_curves():
+    d = cohort().assign(unit=np.arange(240) % 12)
+    fit = js.cox(f"{FORMULA} + strata(unit)", d, cluster="unit")
+    with pytest.warns(UserWarning, match="limits are NaN. A stratum has under 4 clusters"):
+        assert np.isnan(fit.survival(d[:2], [10]).se).all() and np.isfinite(fit.se).all()
+
+
+def test_a_minority_of_late_entrants_on_a_coarse_clock_pass():
+    rng = np.random.default_rng(0)
+    entry = rng.integers(1, 5, 3000) * (rng.random(3000) < 0.3)
+    outcome = js.Surv(entry, entry + rng.integers(1, 5, 3000), rng.random(3000) < 0.2)
+    assert js.cox(outcome, rng.normal(size=3000), weights=rng.uniform(1, 2, 3000)).robust
+
+
+def test_pieces_that_start_a_day_after_the_last_are_recognised():
+    d = split_follow_up(cohort().assign(entry=0), [5, 12], "entry", "time", "event")
+    d = d.sort_values(["subject", "time"]).assign(entry=lambda d: 2 * d.entry + (d.entry > 0))
+    with pytest.raises(js.DataError, match="look like pieces"):
+        js.cox("Surv(entry, 2 * time, event) ~ age", d, weights="w")

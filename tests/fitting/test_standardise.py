@@ -233,5 +233,5 @@ def test_a_population_of_split_rows_needs_subjects_and_fixed_covariates():
     with pytest.raises(js.DataError, match="look like pieces"):
         shifted(js.cox("Surv(s, t, e) ~ x + z", pieces), pieces)
     pieces["x"] += pieces["s"] / 10
-    with pytest.raises(js.DataError, match="covariates change"):
+    with pytest.raises(js.DataError, match="covariates or state change"):
         shifted(js.cox("Surv(s, t, e) ~ x + z", pieces, subject="subject"), pieces)

@@ -44,3 +44,15 @@ def test_a_coefficient_for_each_patient_is_not_saved(tmp_path):
     with pytest.raises(js.DataError, match="must hold no ids"):
         fit.save(tmp_path / "fit")
     assert not list(tmp_path.iterdir())
+
+
+def test_ids_are_known_by_their_columns_name_where_rows_overlap(tmp_path):
+    d = rows().assign(patient_id=lambda d: d.id, wait=lambda d: d.stop - d.start)
+    fit = js.cox("Surv(wait, to != 'none') ~ x + frailty(patient_id, variance=0.5)", d)
+    close(saved(fit, tmp_path / "fit").coef, fit.coef)
+
+
+def test_sets_that_are_named_after_a_member_are_numbered(tmp_path):
+    d = rows().assign(set=lambda d: d.id.groupby(d.id.factorize()[0] // 20).transform("first"))
+    fit = js.cox("Surv(start, stop, to == 'dead') ~ x + strata(set)", d, subject="id")
+    close(saved(fit, tmp_path / "fit").coef, fit.coef)

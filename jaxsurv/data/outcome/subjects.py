@@ -10,6 +10,11 @@ from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.data.tables.round_off import merge_ranks
 from jaxsurv.errors import DataError, naming_subjects, warn
 
+_NAME_SUBJECTS = (
+    "Pass each person's id as `subject` (from a scan, as `cluster`). If every row is a different "
+    "person, the row's number will do."
+)
+
 
 class Irregular(NamedTuple):
     """The codes of the subjects with each kind of row."""
@@ -25,7 +30,8 @@ class LateStarts(NamedTuple):
     rows: float
     resuming: float  # those that start just as a censored row stops, and so may continue it
     by_chance: float  # the same count, had the censored rows stopped one tick earlier or later
-    adjacent: float  # those that start as the row just above them is censored
+    adjacent: float  # those that start as the row just above them is censored, or a day later
+    first: float  # the other rows, which start at the earliest time
 
     @property
     def beyond_chance(self) -> bool:
@@ -39,7 +45,9 @@ class LateStarts(NamedTuple):
     def look_split(self) -> bool:
         # Rows dropped for missing values leave a few others with nothing to continue.
         nearly_all = self.rows - self.resuming <= max(0.1 * self.rows - 5, 0)
-        return bool(self.rows and nearly_all) or self.beyond_chance
+        # On a coarse clock, a minority of late entrants all meet some censored row by chance.
+        by_accident = self.rows < self.first and self.by_chance > self.resuming / 2
+        return bool(self.rows and nearly_all and not by_accident) or self.beyond_chance
 
 
 def irregular_rows(
@@ -96,7 +104,7 @@ def late_starts(
     (times, place), _ = merge_ranks(np.r_[start, stop])
     starts, stops = np.split(place, [len(start)])
     starting = np.bincount(starts, counts if start_counts is None else start_counts, len(times))
-    starting[0] = 0
+    first, starting[0] = starting[0], 0
     censored = np.bincount(stops, counts * ~event, len(times))
     gaps = np.diff(times)
     one_tick_apart = gaps < 1.5 * gaps.min(initial=np.inf)
@@ -104,21 +112,21 @@ def late_starts(
     later = np.r_[censored[1:] * one_tick_apart, 0]
     adjacent = 0.0
     if start_counts is None:
-        adjacent = counts[1:] @ ((starts[1:] == stops[:-1]) & ~event[:-1])
+        pause = times[starts[1:]] - times[stops[:-1]]
+        adjacent = counts[1:] @ (((pause == 0) | (pause == 1)) & ~event[:-1])
     return LateStarts(
         rows=starting.sum(),
         resuming=np.minimum(starting, censored).sum(),
         by_chance=np.minimum(starting, np.maximum(earlier, later)).sum(),
         adjacent=adjacent,
+        first=first,
     )
 
 
-def refuse_split_rows(consequence: str) -> NoReturn:
+def refuse_split_rows(consequence: str, remedy: str = _NAME_SUBJECTS) -> NoReturn:
     raise DataError(
         "These (start, stop] rows look like pieces of longer follow-up, since many start just as "
-        f"another stops. Taken as separate people, {consequence}. Pass each person's id as "
-        "`subject` (from a scan, as `cluster`). If every row is a different person, the row's "
-        "number will do."
+        f"another stops. Taken as separate people, {consequence}. {remedy}"
     )
 
 

@@ -85,7 +85,10 @@ class Contrasts:
         if parts[0].dtype.kind not in "biuf":
             raise DataError(f"`{variable.name}` is no number. Name a term of the model instead.")
         values = np.concatenate([part.to_numpy(float, na_value=np.nan) for part in parts])
-        counts = np.concatenate([rows.sample.row_counts for rows in self.copies])
+        pairs = zip(self.copies, parts, strict=True)
+        counts = np.concatenate(
+            [rows.sample.counts_without_repeats([part.array]) for rows, part in pairs]
+        )
         return values[~np.isnan(values)], counts[~np.isnan(values)]
 
     def levels(self, variable: Variable, as_groups: bool = False) -> list[Any] | None:

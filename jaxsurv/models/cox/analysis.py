@@ -7,6 +7,7 @@ from typing import Protocol, cast
 import jax
 import numpy as np
 
+from jaxsurv.data.clusters import few_clusters_in_strata
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import DataError
@@ -182,7 +183,7 @@ class Analysis:
         """The rows, and what turns their risks into shares; or why they cannot be had."""
         assert self.bread is not None
         state, table, bread = self.state, self.table, self.from_solver @ self.bread
-        if obstacle := influence.obstacle(table):
+        if obstacle := influence.obstacle(table) or few_clusters_in_strata(self.problem.sample):
             return obstacle
         shares = influence.typical_units(table)[:, None] * state.nodes()[1]
         if self.scan is None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsurv.data.clusters import ready_for_sandwich
 from jaxsurv.data.given import Column
 from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
@@ -114,6 +115,7 @@ def fine_gray(
     sample = replace(whole, event=event).with_covariates(rows)
     sample.wants_sandwich(True)
     design, matrix = make_design(rows, sample)
+    sample = ready_for_sandwich(sample, design.names, matrix)
 
     with running_on(device):
         problem = Problem.of(sample, matrix, "breslow")
