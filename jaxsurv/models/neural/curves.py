@@ -8,6 +8,7 @@ from jaxsurv.binning import slices
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.neural.objective import Objective
 from jaxsurv.models.transitions.chains import CompetingChain, Request
+from jaxsurv.models.transitions.ties import chance_in_turns
 
 
 def in_intervals(
@@ -45,10 +46,16 @@ def competing(
         parts = [table.part(own) for table in tables]
         grid = np.unique(np.concatenate([t.time[at] for t, at in zip(tables, parts, strict=True)]))
         baselines, rows = np.zeros((len(fits), 1, len(grid))), np.flatnonzero(stratum == own)
-        for baseline, table, steps, at in zip(baselines, tables, increments, parts, strict=True):
-            baseline[0, np.searchsorted(grid, table.time[at])] = steps[at]
+        turns = np.ones((len(fits), len(grid)))
+        for cause, (table, at) in enumerate(zip(tables, parts, strict=True)):
+            places = np.searchsorted(grid, table.time[at])
+            baselines[cause, 0, places] = increments[cause][at]
+            if fits[cause].ties == "efron":
+                turns[cause, places] = table.events[at]
         for run in slices(len(rows), len(grid)):
             hazards = np.exp(np.minimum(scores[rows[run]].T, 700))[..., None] * baselines
+            for hazard, tied in zip(hazards, turns, strict=True):
+                hazard[:] = chance_in_turns(hazard, tied)[0]
             request = Request(times, state, False, 0, None)
             chances[rows[run]] = CompetingChain(hazards, grid, edges, request, 0).value
     return np.where(np.isnan(scores[:, :1]), np.nan, chances)

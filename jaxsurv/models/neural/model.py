@@ -45,6 +45,7 @@ from jaxsurv.models.neural.networks import Weights, read_network
 from jaxsurv.models.neural.objective import Objective, Targets
 from jaxsurv.models.neural.recognition import input_ranges
 from jaxsurv.models.neural.scorer import Scorer
+from jaxsurv.models.transitions.ties import TurnsAnalysis
 
 
 def train(
@@ -284,7 +285,12 @@ def _baselines(sample: Sample, scores: np.ndarray, ties: str) -> tuple[CoxFit, .
             "In evaluation mode the network's scores are not finite. Check its running statistics."
         )
     codes, columns = sample.kinds_of_event.codes, scores.reshape(len(scores), -1).T
-    return tuple(
+    fits = tuple(
         fit_offset_only(replace(sample, event=codes == at, causes=None, offset=own.copy()), ties)
         for at, own in enumerate(columns)
     )
+    if len(fits) == 1:
+        return fits
+    # Several causes meet in a product, which takes tied events as `cause_specific` does.
+    none = np.zeros((0, 0))
+    return tuple(replace(fit, _baselines=TurnsAnalysis(fit._evaluation, none)) for fit in fits)
