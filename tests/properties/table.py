@@ -210,8 +210,8 @@ class Asked(NamedTuple):
     def table(self):
         """Keep the columns that are free of the units of time and of weight."""
         table = self.fit if isinstance(self.fit, pd.DataFrame) else self.fit.to_frame()
-        if table.index.astype(str).str.startswith("MRN").all():
-            return table.sort_index()
+        if len(table) == len(self.data):  # a value for each row
+            return table.set_axis(self.data.id).sort_index()
         free = {"survival", "se", "q", "rate", "lower", "upper", "ratio", "p", "estimate"}
         return table[[name for name in table if name in free]] if free & {*table} else None
 
@@ -238,7 +238,7 @@ METHODS = {
     "time_lost": lambda a: a.means("time_lost", **a.target),
     "time_in_state": lambda a: a.means("time_in_state", **a.target),
     "standardise": Asked.standardised,
-    "test_ph": lambda a: a.fit.test_ph().loc[["z", "global"]],
+    "test_ph": lambda a: a.fit.test_ph().filter(["x", "z", "global"], axis=0),
     "concordance": lambda a: a.fit.concordance()[["estimate", "se"]],
     "residuals": Asked.residuals,
     "frailty": lambda a: a.fit.frailty.to_frame()[["effect", "se"]],

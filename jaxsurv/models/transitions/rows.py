@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsurv.data.clusters import require_replication
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.missing import complete_rows
 from jaxsurv.data.formula.terms import outcome_text
@@ -112,6 +113,7 @@ def choose_rows(given: Given) -> Chosen:
         sample, design, x = encoded[id(rows)]
         sample = _part_of(replace(whole, event=event), sample, used[at], lacking)
         x = x if np.array_equal(used[at], rows.kept) else x[used[at, rows.kept]]
+        require_replication(sample, design.names, x)
         transitions.append(Transition(sample, design, x, own))
     whole = replace(whole, event=moves.target >= 0, notes=tuple(notes))
     return Chosen(whole, graph, starts, transitions)

@@ -73,7 +73,9 @@ def test_published_logrank():
     assert "16.79 on 1 df" in repr(test)
 
 
-@pytest.mark.parametrize("weighting", ["gehan-wilcoxon", "tarone-ware", "peto", (1, 2)])
+@pytest.mark.parametrize(
+    "weighting", ["gehan-wilcoxon", "tarone-ware", "peto", ("fleming-harrington", 1, 2)]
+)
 def test_weightings_by_brute_force(weighting):
     d = random_frame(0)
     excess = variance = 0

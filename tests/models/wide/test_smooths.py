@@ -13,7 +13,7 @@ TERMS, BREAKS = "s(age) + s(u1, k=7) + treated", [0, 5.5, 12.5, 25.5, 100]
 FORMULA = f"Surv(time, event) ~ {TERMS}"
 MODELS = {
     "cox": lambda: js.cox(FORMULA, curved(), ties="breslow"),
-    "logit": lambda: js.discrete_hazard(FORMULA, curved(), breaks=BREAKS),
+    "logit": lambda: js.discrete_hazard(FORMULA, curved(), breaks=BREAKS, withdrawals="full"),
 }
 
 
