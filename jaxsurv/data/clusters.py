@@ -41,7 +41,7 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
     """Raise if columns that describe whole clusters single out one with several events."""
     if sample.cluster is None or len(sample.cluster.levels) * len(names) > _MOST_CELLS:
         return
-    codes = sample.cluster.codes
+    codes, present = pd.factorize(sample.cluster.codes)  # a transition may lack some clusters
     several_events = np.bincount(codes, sample.row_counts * sample.event) > 1
     if not several_events.any():
         return
@@ -65,7 +65,7 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
     leverage = 1 / len(table) + np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
     if (alone := several_events & (leverage > 1 - 1e-9)).any():
         raise DataError(
-            f"Cluster `{sample.cluster.levels[np.argmax(alone)]}` alone decides an effect of "
+            f"Cluster `{sample.cluster.levels[present[np.argmax(alone)]]}` alone decides an effect of "
             f"{quoted(traits)}, so its robust error would be far too small. Pool that level with "
             "another, or leave the column out."
         )
