@@ -64,8 +64,9 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
     directions, sizes, _ = np.linalg.svd(table, full_matrices=False)
     leverage = 1 / len(table) + np.sum(directions[:, sizes > 1e-9 * sizes[0]] ** 2, axis=1)
     if (alone := several_events & (leverage > 1 - 1e-9)).any():
+        cluster = sample.cluster.levels[present[np.argmax(alone)]]
         raise DataError(
-            f"Cluster `{sample.cluster.levels[present[np.argmax(alone)]]}` alone decides an effect of "
+            f"Cluster `{cluster}` alone decides an effect of "
             f"{quoted(traits)}, so its robust error would be far too small. Pool that level with "
             "another, or leave the column out."
         )
