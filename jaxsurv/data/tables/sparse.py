@@ -67,6 +67,8 @@ class SparseColumns(Columns):
         return SparseColumns(self.matrix, centre + (0 if self._centre is None else self._centre))
 
     def __getitem__(self, rows: Any) -> np.ndarray:
+        if isinstance(rows, int | np.integer):
+            return self[[rows]][0]
         part = self._by_rows[rows]
         what = f"A dense copy of {part.shape[0]:,} rows and {part.shape[1]:,} columns"
         require_memory(16.0 * part.shape[0] * part.shape[1], what, "Use fewer rows or columns.")
