@@ -96,6 +96,14 @@ class _Estimator(BaseEstimator):
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
         raise NotImplementedError
 
+    def _options(self, surv: "js.Surv", weights: Any) -> dict[str, Any]:
+        """A fit's penalty grows with the events' mean weight. In scikit-learn it does not."""
+        options = self.get_params()
+        if weights is not None and self.penalty is not None and weights.shape == (len(surv),):
+            of_events = weights[surv._outcome.event & (weights > 0)]
+            options["penalty"] = self.penalty / (of_events.mean() if len(of_events) else 1)
+        return options
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = tags.input_tags.sparse = True
@@ -113,7 +121,7 @@ class CoxPH(_Estimator):
         self.penalty, self.ties = penalty, ties
 
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
-        return js.cox(surv, x, weights=weights, **self.get_params())
+        return js.cox(surv, x, weights=weights, **self._options(surv, weights))
 
 
 class CoxNet(_Estimator):
@@ -160,7 +168,7 @@ class Parametric(_WithBaseline):
         self.family, self.penalty = family, penalty
 
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
-        return js.parametric(surv, x, weights=weights, **self.get_params())
+        return js.parametric(surv, x, weights=weights, **self._options(surv, weights))
 
 
 class DiscreteHazard(_WithBaseline):
@@ -181,7 +189,7 @@ class DiscreteHazard(_WithBaseline):
         self.breaks, self.family, self.baseline, self.penalty = breaks, family, baseline, penalty
 
     def _fitted(self, surv: "js.Surv", x: Any, weights: Any) -> Any:
-        options = self.get_params()
+        options = self._options(surv, weights)
         if isinstance(self.breaks, int | np.integer):
             options["breaks"] = _equal_falls(surv, weights, int(self.breaks))
         return js.discrete_hazard(surv, x, weights=weights, **options)
