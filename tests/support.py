@@ -55,7 +55,7 @@ def case_id(case):
 
 
 def leaving(cases, *long):
-    """Leave to `make validate` the `long` cases, which compile for seconds to add little."""
+    """Leave to `make test-long` the `long` cases, which compile for seconds to add little."""
     assert all(case in cases for case in long)
     marked = [(case, [pytest.mark.long] * (case in long)) for case in cases]
     return [pytest.param(*(c if isinstance(c, tuple) else [c]), marks=m) for c, m in marked]

@@ -15,7 +15,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.cli.main import main
 from jaxsurv.fitting.fit import Fit
-from tests.support import ROOT
+from tests.support import ROOT, leaving
 
 PAGES = {
     path.relative_to(ROOT).as_posix(): path
@@ -36,7 +36,13 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+SLOW = ("gallery/index", "recipes/differentiating", "recipes/networks", "recipes/bayesian-cox")
+
+
+@pytest.mark.parametrize(
+    "name",
+    leaving([name for name in PAGES if blocks(name, "python")], *(f"docs/{p}.md" for p in SLOW)),
+)
 def test_python_examples_run_and_show_ordinary_results(name, capsys):
     scope = {}
     for block in blocks(name, "python"):
@@ -121,7 +127,9 @@ def test_every_public_call_is_in_the_reference_with_an_example():
     assert not [path for path, item in calls.items() if ">>>" not in item.__doc__]
 
 
-@pytest.mark.parametrize("page", sorted({page for page, _, _ in documented()}))
+@pytest.mark.parametrize(
+    "page", leaving(sorted({page for page, _, _ in documented()}), "docs/reference/jax.md")
+)
 def test_the_examples_in_docstrings_run(page):
     exec(*blocks("docs/reference/index.md", "python"), scope := {})
     items = [item for name, _, item in documented() if name == page]

@@ -104,6 +104,7 @@ def test_two_processes_give_the_answer_of_one_and_share_an_error():
     assert min(began) >= max(arrived)
 
 
+@pytest.mark.long
 def test_in_the_manuals_recipe_one_process_may_work_on_alone(tmp_path):
     registry = js.datasets.dialysis_registry(300)
     (tmp_path / "cohort").mkdir()
@@ -185,10 +186,10 @@ def analyses():
         js.parametric(FORMULA, d, robust=True),
         js.discrete_hazard(FORMULA, d, breaks=[0, 9, 20, 60], family="poisson", robust=True),
         js.hazard_model(
-            FORMULA,
+            "Surv(time, event) ~ age",
             d,
-            log_hazard=lambda p, t, x: p[0] + p[1] * jnp.log(t),
-            init=np.array([-3.0, 0]),
+            log_hazard=lambda p, t, x: p[0] + p[1] * jnp.log(t) + p[2] * x["age"],
+            init=np.array([-3.0, 0, 0]),
         ),
     ]
     figures = [np.r_[fit.coef, fit.se, fit.survival(d[:1], [9]).se[0]] for fit in fits]
@@ -205,6 +206,7 @@ def precisions(lowered):
 LOOPS = {
     "ExactLoss": "parameters, degrees and halvings",
     "_Assembled": "directions",
+    "Quantity": "the panels over which a prediction is integrated",
 }
 
 

@@ -30,6 +30,8 @@ def test_many_rows_equal_a_few_with_counts(name, copies):
     counted = model.fit(few, counts="copies", subject=subject, weights=None)
     expected = figures(counted, few, without=["residuals"])  # there is one for each row
     found = figures(model.fit(many, subject=subject, weights=None), many, names=expected)
+    if name == "pseudo_values":  # likewise
+        found["to_frame"] = found["to_frame"][::copies]
     assert_same(found, expected, model.tolerance)
 
 
@@ -46,6 +48,8 @@ def test_a_wide_factor_equals_its_indicators(name, levels):
     rows = rows_for(model, 3000)
     kinds = rows.groupby(["now", "cause"]).cumcount()  # so that each level has each kind of event
     rows["site"] = (kinds % levels).groupby(rows.id).transform("first")
+    # The usual patient has the commonest site, or else 0 for each indicator. Make those the same.
+    rows.loc[pd.factorize(rows.id)[0] % 47 == 0, "site"] = 0
     rows["facility"] = pd.factorize(rows.id)[0] % 211
     indicators = pd.get_dummies(rows.site, prefix="at", drop_first=True, dtype=float)
     rows = rows.join(indicators)

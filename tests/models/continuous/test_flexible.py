@@ -38,7 +38,8 @@ FITS = {
 
 
 @pytest.mark.parametrize(
-    "name", leaving(list(FITS), "odds", "normal", "gengamma_within", "ancillary", "excess")
+    "name",
+    leaving(list(FITS), "odds", "normal", "gengamma", "gengamma_within", "ancillary", "excess"),
 )
 def test_fits_and_predictions_equal_flexsurvs(name, tmp_path):
     fit, answer = FITS[name](), R[name]
@@ -152,6 +153,7 @@ EVERYTHING = "Between(left, right, start=entry) ~ x"
 FEATURES = {"cure": "z", "background": "rate"}
 
 
+@pytest.mark.long
 def test_every_feature_at_once_equals_the_likelihood_written_out(tmp_path):
     d = with_cure()
     fit, left = js.parametric(EVERYTHING, d, **FEATURES), np.maximum(d.left, d.entry)
