@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -30,15 +31,17 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             raise PermissionError("it is read-only")
         mode = 0o666 if old is None else 0o600  # private until it has the old file's mode
         with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            if old is not None:
+                _copy_access(target, scratch)
             yield file
             file.flush()
             os.fsync(file.fileno())
         if old is not None and old.st_nlink > 1:  # a rename would leave its other names behind
-            _overwrite(target, scratch.read_bytes())
-            return
-        if old is not None:
-            _copy_access(target, old, scratch)
-        scratch.replace(target)
+            content = scratch.read_bytes()
+            scratch.unlink()  # which frees the room for it
+            target.write_bytes(content)
+        else:
+            scratch.replace(target)
     except OSError as error:
         raise DataError(
             f"Cannot write {named}: {error.strerror or error}. Check the folder."
@@ -48,32 +51,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             scratch.unlink()
 
 
-def _copy_access(source: Path, status: os.stat_result, target: Path) -> None:
-    """Only some users and systems may set an owner, a group or an access list."""
-    for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
-        with suppress(OSError, AttributeError):
-            os.chown(target, owner, group)
-    os.chmod(target, stat.S_IMODE(status.st_mode))
+def _copy_access(source: Path, target: Path) -> None:
+    """Only some users and systems may set a group or an owner."""
+    status = source.stat()
     with suppress(OSError, AttributeError):
-        for name in os.listxattr(source):
-            os.setxattr(target, name, os.getxattr(source, name))
-
-
-def _overwrite(target: Path, content: bytes) -> None:
-    """Append what is beyond the old length first: that is the part which a full disk refuses."""
-    with target.open("r+b", buffering=0) as file:
-        length = file.seek(0, os.SEEK_END)
-        try:
-            _write_all(file, content[length:])
-        except OSError:
-            file.truncate(length)
-            raise
-        file.seek(0)
-        _write_all(file, content[:length])
-        file.truncate(len(content))
-
-
-def _write_all(file: IO[bytes], content: bytes) -> None:
-    rest = memoryview(content)
-    while rest:
-        rest = rest[file.write(rest) :]
+        os.chown(target, -1, status.st_gid)
+        os.chown(target, status.st_uid, -1)
+    shutil.copystat(source, target)
