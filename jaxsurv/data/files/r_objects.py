@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.data.files.decoding import open_bytes
-from jaxsurv.data.files.options import attempt, library
-from jaxsurv.data.files.r_stream import parse
+from jaxsurv.data.files.options import library
 
 _UTF8, _LATIN1 = 8, 4  # a string's flags
 
@@ -104,10 +102,9 @@ def _as_character(number: float, scipen: int) -> str:
 def load(file: Path, encoding: str | None) -> dict[str, RValue]:
     """Give a workspace's objects, a list's elements, or else the one object, named as the file."""
     library("rdata")
-    with open_bytes(file) as raw:
-        content = raw.read()
-    workspace = content[:2] == b"RD" and content[4:5] == b"\n"
-    parsed = attempt(parse, content, workspace)
+    from jaxsurv.data.files.r_stream import parse
+
+    parsed, workspace = parse(file)
     native = parsed.extra.encoding or "utf-8"
     top = RValue(parsed.object, encoding or ("utf-8" if "ascii" in _codec(native) else native))
     if workspace:

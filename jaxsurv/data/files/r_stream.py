@@ -1,10 +1,22 @@
 """Parse R's serialisation with rdata, stepping over the objects that it would stop at.
 
-None of them can be part of a table, but a workspace often holds some.
+None of them can be part of a table, but a workspace often holds some: any `glm` fit does. No
+reader's public call gets past them, so rdata's parser is extended, and its version is bounded.
 """
 
+import lzma
+from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+from rdata.parser import RObject, RObjectInfo, RObjectType, parse_data
+from rdata.parser._xdr import ParserXDR
+
+from jaxsurv.data.files.options import attempt
+from jaxsurv.errors import DataError
+
+# R compresses its files without changing their suffix.
+_CODECS = {b"\x1f\x8b": "gzip", b"BZ": "bz2", b"\x28\xb5": "zstd"}
 # R's codes for the types of object.
 _PAIRLIST, _CALL, _BYTE_CODE, _WEAK_REFERENCE, _RAW = 2, 6, 21, 23, 24
 _WITH_ATTRIBUTES, _REPEAT, _REPEATED = (239, 240), 243, 244
@@ -13,46 +25,44 @@ _SKIPPED = (_BYTE_CODE, _WEAK_REFERENCE, _RAW, _PACKAGE, _BASE_NAMESPACE, _UNBOU
 _HAS_ATTRIBUTES, _HAS_TAG = 512, 1024
 
 
-def parse(content: bytes, workspace: bool) -> Any:
-    """Compact vectors are left so: rdata cuts a falling sequence short, and spells out NA."""
-    from rdata.parser import parse_data
+def parse(file: Path) -> tuple[Any, bool]:
+    """Give rdata's tree, and whether it is a workspace's.
 
-    stream = memoryview(content)[5 * workspace :]
-    try:
-        from rdata.parser._xdr import ParserXDR as base
-    except ImportError:  # it is private, and may move
-        base = None  # type: ignore[assignment, misc]
-    if base is None or stream[:2] != b"X\n":
-        return parse_data(content, expand_altrep=False, extension=".rda" if workspace else ".rds")
-    extended = type("Parser", (_Skipping, base), {})
-    parser = extended(stream[2:], expand_altrep=False, altrep_constructor_dict={})
-    parsed = parser.parse_all()
-    parser.check_complete()
-    return parsed
+    Compact vectors are left so: rdata cuts a falling sequence short, and spells out NA.
+    """
+    content = file.read_bytes()
+    if content.startswith(b"\xfd7zXZ"):
+        content = lzma.decompress(content)
+    content = pa.input_stream(pa.py_buffer(content), _CODECS.get(content[:2])).read()
+    workspace = content[:2] == b"RD" and content[4:5] == b"\n"
+    stream = memoryview(content)[5 if workspace else 0 :]
+    if stream[:2] == b"X\n":
+        parser = _Parser(stream[2:], expand_altrep=False, altrep_constructor_dict={})
+        return attempt(parser.parse_all), workspace
+    if stream[:2] == b"A\n" and b"\n0x1" in content:
+        raise DataError("It was saved with `ascii=NA`, which cannot be read. Save it without that.")
+    extension = ".rda" if workspace else ".rds"
+    return attempt(parse_data, content, expand_altrep=False, extension=extension), workspace
 
 
 def _node(kind: str, value: Any = None, attributes: Any = None, tag: Any = None) -> Any:
-    from rdata.parser import RObject, RObjectInfo, RObjectType
-
     info = RObjectInfo(RObjectType[kind], False, False, False, 0, 0)
     return RObject(info, value, attributes, tag)
 
 
-class _Skipping:
-    file: Any
-    parse_int: Any
-
+class _Parser(ParserXDR):
     def _next_type(self) -> int:
         flags = self.file.read(4)
         self.file.seek(-len(flags), 1)
         return flags[3]
 
-    def parse_R_object(self, references: Any = None, *_: object, **__: object) -> Any:
-        references, kind = [] if references is None else references, self._next_type()
+    def parse_R_object(self, reference_list: Any = None, *_: Any, **__: Any) -> Any:
+        references = [] if reference_list is None else reference_list
+        kind = self._next_type()
         if kind == _PAIRLIST:
             return self._pairlist(references)
         if kind not in _SKIPPED:
-            return super().parse_R_object(references)  # type: ignore[misc]
+            return super().parse_R_object(references)
         flags, stand_in = self.parse_int(), _node("RAW" if kind == _RAW else "NILVALUE")
         if kind == _RAW:
             self.file.read(self.parse_int())

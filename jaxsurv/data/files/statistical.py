@@ -1,5 +1,6 @@
 """Read Stata, SAS and SPSS files, with their dates and value labels."""
 
+import codecs
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -29,7 +30,7 @@ _SAS = (
     (
         r"(DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(E|B|IS)8601DA|MONYY|YYMON|JULIAN"
         r"|WEEKDAT[EX]|WORDDAT[EX]|NLDATE[A-Z]*|EURDF(DD|DE|MY|WDX|WKX)|YEAR|MONTH|MONNAME|QTRR?"
-        r"|DAY|DOWNAME|WEEKDAY|JULDAY)[\d.]*",
+        r"|DAY|DOWNAME|WEEKDAY|JULDAY|WEEK[UVW]|YYWEEK[UVW]|PDJUL[GI]|MINGUO|NENGO)[\d.]*",
         "date",
         _DAY,
     ),
@@ -54,9 +55,10 @@ FORMATS = {
 def read_statistical(file: Path, encoding: str | None, labels: bool) -> pd.DataFrame:
     kind, patterns, origin = FORMATS[file.suffix.lower()]
     reader = getattr(library("pyreadstat"), f"read_{kind}")
-    if kind == "xport" and file.stat().st_size % 80:
-        raise DataError("It is truncated: an XPORT file is made of 80-byte records. Copy it again.")
-    chosen = {"encoding": encoding} if encoding else {}
+    if kind == "xport":
+        _require_one_whole_member(file.read_bytes())
+    # ReadStat takes iconv's names, which Python's own are but for the underscores.
+    chosen = {"encoding": codecs.lookup(encoding).name.replace("_", "-")} if encoding else {}
     # pyreadstat knows only some of the formats, and by their exact spelling.
     frame, about = attempt(reader, str(file), disable_datetime_conversion=True, **chosen)
     for name, values in frame.items():
@@ -69,6 +71,14 @@ def read_statistical(file: Path, encoding: str | None, labels: bool) -> pd.DataF
                 frame[name] = _dated(values, meaning, unit, origin)
                 break
     return with_labels(frame, about.variable_value_labels, labels)
+
+
+def _require_one_whole_member(content: bytes) -> None:
+    """ReadStat would take a second table's header and rows for more rows of the first."""
+    if len(content) % 80:
+        raise DataError("It is truncated: an XPORT file is made of 80-byte records. Copy it again.")
+    if (members := content.count(b"HEADER RECORD*******MEMB")) > 1:
+        raise DataError(f"It holds {members} tables. Export each to an XPORT file of its own.")
 
 
 def _dated(values: pd.Series, meaning: str, unit: float, origin: str) -> pd.Series:

@@ -188,7 +188,7 @@ def refuse_traced(values: Any, name: Any) -> None:
 def as_series(values: Any, name: Any) -> pd.Series:
     """Take a column from any library. Every column enters here, and leaves in a standard type."""
     if _library(values) in ("polars", "pyarrow"):
-        values = from_library(values)
+        values = from_library(values, name)
     if not isinstance(values, pd.Series):
         refuse_traced(values, name)
         if not isinstance(values, list | tuple | pd.Index | pd.api.extensions.ExtensionArray):

@@ -8,13 +8,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.api import types
+
+from jaxsurv.errors import DataError
 
 _BOXED_NUMBERS = ("integer", "integer-na", "floating", "mixed-integer-float", "decimal")
 
 
-def from_library(values: Any) -> pd.Series:
+def within_calendar(values: Any, name: object) -> Any:
+    """Pass an Arrow column on, unless it has a date that Python lacks, such as infinity."""
+    if pa.types.is_date32(values.type):
+        try:
+            pc.min_max(values).as_py()
+        except (OverflowError, ValueError):
+            raise DataError(
+                f"`{name}` holds an infinite date, or one outside the years 1 to 9999. If it "
+                'stands for "still followed", replace it with the day on which follow-up closed.'
+            ) from None
+    return values
+
+
+def from_library(values: Any, name: object) -> pd.Series:
     """Convert a Polars or Arrow column."""
+    if str(getattr(values, "dtype", "")) in ("Int128", "UInt128"):  # which Arrow lacks
+        narrow = values.cast(int, strict=False)
+        values = narrow if narrow.null_count() == values.null_count() else values.cast(str)
+    elif isinstance(values, pa.Array | pa.ChunkedArray):
+        within_calendar(values, name)
     series = values.to_pandas(integer_object_nulls=True)
     if str(getattr(values, "dtype", "")).startswith("Categorical"):
         # Polars lists these in order of appearance.
@@ -46,12 +68,10 @@ def _like(values: pd.Series, cells: object) -> pd.Series:
 
 
 def _from_arrow(values: pd.Series) -> pd.Series:
-    import pyarrow as pa
-
     cells = pa.array(values.array)
     if pa.types.is_dictionary(cells.type) and not cells.type.ordered:
         cells = cells.cast(cells.type.value_type)
-    return standardised(_like(values, from_library(cells).array))
+    return standardised(_like(values, from_library(cells, values.name).array))
 
 
 def _unboxed(values: pd.Series) -> pd.Series:
