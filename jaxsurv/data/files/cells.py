@@ -1,175 +1,185 @@
-"""Decide what a column of text cells holds, and convert it."""
+"""Examine and convert one column of a block of text cells."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsurv.data.wire import exchanged
-from jaxsurv.errors import DataError
+from jaxsurv.data.files.evidence import MOST_LABELS, Evidence, Zeros
 
 # These can only mean a missing value when the rest of the column is numbers.
 _NOT_A_NUMBER = ("N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "na")
-_FLAG = "^(?i:true|false|0|1)$"
+_FLAG = "(?i:true|false|0|1)"
+_WHOLE = r"[-+]?\d{1,18}"
 _SPACES = " \u00a0\u202f'’"
+_GLANCE = 32  # this many cells usually settle what a column is not
+_SWAP_MARKS = bytes.maketrans(b",.", b".,")
 
 
-def _pattern(decimal: str) -> str:
-    point, other = (r"\.", ",") if decimal == "." else (",", r"\.")
+def _number(mark: str) -> str:
+    point, other = (r"\.", ",") if mark == "." else (",", r"\.")
     grouped = rf"[1-9]\d{{0,2}}(?:(?:{other}\d{{3}})+|(?:[{_SPACES}]\d{{3}})+)"
-    return (
-        rf"^[-+−]?(?:(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?$|^[-+]?(?i:inf)$"
-    )
+    digits = rf"(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+"
+    return rf"[-+−]?(?:{digits})(?:[eE][-+]?\d+)?|[-+]?(?i:inf|infinity|nan)"
 
 
-@exchanged
-@dataclass(frozen=True)
-class Evidence:
-    """What is true of every cell seen so far."""
-
-    point: bool = True  # it is a number with a decimal point
-    comma: bool = True  # it is a number with a decimal comma
-    whole: bool = True  # it has neither mark
-    boolean: bool = True  # it is true, false, 0 or 1
-    example: str | None = None  # a cell with a mark, and one that tells which if there is any
-    row: int = 0  # the example's
-
-    def __and__(self, other: "Evidence") -> "Evidence":
-        telling = self.point == self.comma and other.point != other.comma
-        source = other if self.example is None or telling else self
-        return Evidence(
-            self.point and other.point,
-            self.comma and other.comma,
-            self.whole and other.whole,
-            self.boolean and other.boolean,
-            source.example,
-            source.row,
-        )
-
-    def marks(self, decimal: str | None = None) -> set[str]:
-        fitting = {mark for mark, fits in ((".", self.point), (",", self.comma)) if fits}
-        return {mark for mark in fitting if decimal in (None, mark)}
+def _bytes(cells: Any) -> np.ndarray:
+    """Give all the text end to end. As signed bytes, those beyond ASCII are negative."""
+    return np.frombuffer(cells.buffers()[2] or b"", np.int8)
 
 
-@exchanged
-class Examined(NamedTuple):
-    """One file's evidence, by column."""
-
-    file: str
-    delimiter: str
-    columns: Mapping[str, Evidence]
-
-    def shown(self) -> set[str]:
-        """A column that reads only one way shows how the file's other numbers are written."""
-        return {"." if e.point else "," for e in self.columns.values() if e.point != e.comma}
+def _offsets(cells: Any) -> np.ndarray:
+    """Give where each cell starts among those bytes, and where the last one ends."""
+    return np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
 
 
-def _blank(cells: object, tokens: Collection[str]) -> Any:
-    return pc.if_else(pc.is_in(cells, pa.array(list(tokens), pa.string())), None, cells)
+def trimmed(cells: Any) -> Any:
+    may_have_spaces = _bytes(cells).min(initial=127) <= ord(" ")
+    return pc.utf8_trim_whitespace(cells) if may_have_spaces else cells
 
 
-def _glance(cells: Any) -> tuple[Any, Any]:
-    """Give a few cells, which usually settle a question, and then all."""
-    return cells[:64], cells
+class Cells:
+    """A kind is ``whole``, ``boolean``, ``text``, or the decimal mark of other numbers.
 
+    Arrow's own cast reads plain numbers. The patterns are for the rest, such as 1 234,5.
+    """
 
-def _every(cells: object, pattern: str) -> bool:
-    matches = (pc.match_substring_regex(part, pattern) for part in _glance(cells))
-    return all(pc.all(part, min_count=0).as_py() for part in matches)
+    def __init__(self, text: Any, missing: Collection[str]) -> None:
+        """`text` is an Arrow array of trimmed strings."""
+        self._text, self._missing = text, missing
+        self._content = _bytes(text).tobytes()
+        self._casts: dict[str, Any] = {}
 
+    def _without(self, gaps: Collection[str]) -> Any:
+        cells = self._text
+        for gap in gaps:
+            if gap.encode()[:1] in self._content and (found := pc.equal(cells, gap)).true_count:
+                cells = pc.if_else(found, None, cells)
+        return cells
 
-def examine(cells: object, missing: Collection[str], first_row: int = 0) -> Evidence:
-    cells = _blank(pc.utf8_trim_whitespace(cells), [*missing, *_NOT_A_NUMBER])
-    present = cells.drop_null()
-    if _every(present, r"^[-+]?\d{1,18}$"):
-        return Evidence(boolean=_every(present, _FLAG))
-    if _every(present, "^[-+0-9]*$"):  # integers too long for 64 bits are labels
-        return Evidence(False, False, False, False)
-    point, comma = (_every(present, _pattern(mark)) for mark in ".,")
-    if not point and not comma:
-        return Evidence(False, False, False, _every(present, _FLAG))
-    pattern, wanted = ("[.,]", True) if point == comma else (_pattern("," if point else "."), False)
-    places = (pc.index(pc.match_substring_regex(part, pattern), wanted) for part in _glance(cells))
-    at = next((place.as_py() for place in places if place.as_py() >= 0), None)
-    if at is None:
-        return Evidence(point, comma, False, False)
-    return Evidence(point, comma, False, False, cells[at].as_py(), first_row + at)
+    @cached_property
+    def _present(self) -> Any:
+        """The cells as a column of numbers would have them."""
+        return self._without([*self._missing, *_NOT_A_NUMBER])
 
+    @cached_property
+    def _longest(self) -> int:
+        return pc.max(pc.binary_length(self._present)).as_py() or 0
 
-def decide(name: str, files: Sequence[Examined], decimal: str | None) -> str:
-    """Give a column's kind: ``whole``, ``boolean``, ``text``, or its decimal mark."""
-    found = [file.columns[name] for file in files]
-    if all(evidence.whole for evidence in found):
-        return "whole"
-    if not all(evidence.marks(decimal) for evidence in found):
-        return "boolean" if all(evidence.boolean for evidence in found) else "text"
+    @cached_property
+    def _glance(self) -> list[str | None]:
+        return list(self._text[:_GLANCE].to_pylist())
 
-    @cache
-    def usual(delimiter: str) -> set[str]:
-        alike = [file for file in files if file.delimiter == delimiter]
-        marks = set.intersection(*(file.columns[name].marks() for file in alike))
-        return marks if len(marks) == 1 else set().union(*(file.shown() for file in alike))
+    def _cast(self, kind: str) -> Any:
+        """Give the numbers if every cell is plainly of this kind, and otherwise None."""
+        if kind not in self._casts:
+            try:
+                self._casts[kind] = self._try_cast(kind)
+            except pa.ArrowInvalid:
+                self._casts[kind] = None
+        return self._casts[kind]
 
-    users: dict[str, Examined] = {}
-    for file, evidence in zip(files, found, strict=True):
-        if evidence.example is not None:
-            users.setdefault(_mark(name, file, usual, decimal), file)
-    if len(users) > 1:
-        places = " but ".join(
-            f"a decimal {'point' if mark == '.' else 'comma'} in {_where(name, file)}"
-            for mark, file in users.items()
-        )
-        raise DataError(f"`{name}` has {places}. Save the files with the same decimal mark.")
-    return next(iter(users), decimal or ".")
+    def _try_cast(self, kind: str) -> Any:
+        cells = self._present
+        if kind == "whole":
+            hexadecimal = b"x" in self._content or b"X" in self._content
+            return None if hexadecimal or self._longest > 18 else cells.cast(pa.int64())
+        if kind == ",":
+            gaps, offsets, _ = cells.buffers()
+            swapped = pa.py_buffer(_bytes(cells).tobytes().translate(_SWAP_MARKS))
+            parts = [gaps, offsets, swapped]
+            cells = pa.Array.from_buffers(cells.type, len(cells), parts, offset=cells.offset)
+        return cells.cast(pa.float64())
 
+    def _first_unlike(self, pattern: str, kind: str | None = None) -> int | None:
+        """Find a cell that does not match, unless all are plainly of the pattern's `kind`."""
+        matches = re.compile(pattern, re.ASCII).fullmatch
+        for row, cell in enumerate(self._glance):
+            if cell and not matches(cell) and cell not in (*self._missing, *_NOT_A_NUMBER):
+                return row
+        if kind is not None and self._cast(kind) is not None:
+            return None
+        row = pc.index(pc.match_substring_regex(self._present, f"^(?:{pattern})$"), False).as_py()
+        return None if row < 0 else int(row)
 
-def _mark(name: str, file: Examined, usual: Callable[[str], set[str]], decimal: str | None) -> str:
-    """Go by the cells, then by the rest of the file, and then by the files that look like it."""
-    evidence = file.columns[name]
-    if len(marks := evidence.marks(decimal)) == 1 or len(marks := file.shown()) == 1:
-        return marks.pop()
-    if len(marks := usual(file.delimiter)) == 1:
-        return next(iter(marks))
-    pointed = file.delimiter != ";" and "." in str(evidence.example)
-    if not marks and (file.delimiter == "," or pointed):
-        return "."
-    place = f" in {file.file}, row {evidence.row}" if file.file else ""
-    raise DataError(
-        f"`{name}` holds {evidence.example!r}{place}, whose mark could be a decimal or a thousands "
-        'separator. Say which with `decimal="."` or `decimal=","`.'
-    )
+    def _all(self, pattern: str, kind: str | None = None) -> bool:
+        return self._first_unlike(pattern, kind) is None
 
+    def examine(self, as_text: bool = False) -> Evidence:
+        rows = len(self._text)
+        if not as_text and self._all(_WHOLE, "whole"):
+            return self._examine_whole()
+        # Integers too long for 64 bits are labels.
+        if not as_text and not self._all("[-+0-9]*"):
+            not_point, not_comma = (self._first_unlike(_number(mark), mark) for mark in ".,")
+            if not_point is None or not_comma is None:
+                return self._examine_decimals(not_point, not_comma)
+        labels = pc.unique(self._text[: 2 * MOST_LABELS])
+        if len(labels) < MOST_LABELS:
+            labels = pc.unique(self._text)
+        boolean = not as_text and self._all(_FLAG)
+        return Evidence(False, False, False, boolean, rows, labels=labels[:MOST_LABELS])
 
-def _where(name: str, file: Examined) -> str:
-    return f"{file.file} ({file.columns[name].example!r} in row {file.columns[name].row})"
+    def _examine_whole(self) -> Evidence:
+        boolean = self._longest <= 1 and (pc.max(self.convert("whole")).as_py() or 0) <= 1
+        # A block of nothing but gaps may belong to a column of labels.
+        gaps = None if self._longest else pc.unique(self._text)
+        return Evidence(boolean=boolean, rows=len(self._text), zeros=self._zeros(None), labels=gaps)
 
+    def _examine_decimals(self, not_point: int | None, not_comma: int | None) -> Evidence:
+        point, comma = not_point is None, not_comma is None
+        row = not_comma if point else not_point
+        if row is None:
+            row = self._first_unlike("[^.,]*")
+        example = None if row is None else self._text[row].as_py()
+        mark = "," if not point or (comma and "," in str(example)) else "."
+        found = Evidence(point, comma, False, False, len(self._text), example, row or 0)
+        return replace(found, zeros=self._zeros(mark))
 
-def convert(cells: Any, kind: str, missing: Collection[str]) -> pd.Series:
-    cells = pc.utf8_trim_whitespace(cells)
-    if kind == "text":
-        cells = _blank(cells, missing)
-        if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
-            cells = cells.to_pandas().str.normalize("NFC")
-            cells = pa.array(cells, pa.string(), from_pandas=True)
-        return cells.to_pandas()
-    cells = _blank(cells, [*missing, *_NOT_A_NUMBER])
-    if kind == "boolean":
-        return from_arrow(pc.match_substring_regex(cells, "^[Tt1]"))
-    target = pa.int64() if kind == "whole" else pa.float64()
-    if kind != ",":
-        try:
-            return from_arrow(cells.cast(target))
-        except pa.ArrowInvalid:
-            pass
-    cells = pc.replace_substring_regex(cells, rf"^\+|[{_SPACES}{'.' if kind == ',' else ','}]", "")
-    return from_arrow(
-        pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-").cast(target)
-    )
+    def _zeros(self, mark: str | None) -> Zeros:
+        cells = self._present.drop_null()
+        if not len(cells):
+            return Zeros()
+        text, offsets = _bytes(cells), _offsets(cells)
+        digits = lengths = np.diff(offsets)
+        most_decimals = fewest_decimals = 0
+        if mark is not None:
+            marks = pc.find_substring(cells, mark).to_numpy()
+            digits = np.where(marks < 0, lengths, marks)
+            decimals = np.maximum(lengths - digits - 1, 0)
+            ends_in_zero = text.take(offsets[1:] - 1) == ord("0")
+            most_decimals, fewest_decimals = (decimals * ends_in_zero).max(), decimals.min()
+        starts_with_zero = text.take(offsets[:-1]) == ord("0")
+        most_digits = (digits * starts_with_zero).max()
+        return Zeros(int(most_digits), int(digits.min()), int(most_decimals), int(fewest_decimals))
+
+    def distinct(self) -> Any:
+        return pc.unique(self._present).drop_null()
+
+    def convert(self, kind: str) -> Any:
+        """Give an Arrow array of values."""
+        if kind == "text":
+            labels = self._without(self._missing)
+            if self._content.isascii():
+                return labels
+            # Arrow's utf8_normalize does not compose accents with their letters.
+            coded = labels.dictionary_encode()
+            composed = coded.dictionary.to_pandas().str.normalize("NFC")
+            return pa.array(composed, pa.string()).take(coded.indices)
+        if kind == "boolean":
+            return pc.match_substring_regex(self._present, "^[Tt1]")
+        if (plain := self._cast(kind)) is not None:
+            return plain
+        grouping = rf"^\+|[{_SPACES}{'.' if kind == ',' else ','}]"
+        cells = pc.replace_substring_regex(self._present, grouping, "")
+        cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "−", "-")
+        return cells.cast(pa.int64() if kind == "whole" else pa.float64())
 
 
 def from_arrow(values: Any) -> pd.Series:

@@ -1,19 +1,21 @@
 """Many Parquet or text files, read as one table."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from jaxsurv.data.files import cells
-from jaxsurv.data.files.folders import Found, find_files
-from jaxsurv.data.files.options import TextOptions, reading
-from jaxsurv.data.files.parquet import ParquetFile, is_parquet
+from jaxsurv.data.files import untyped
+from jaxsurv.data.files.cells import Cells
+from jaxsurv.data.files.evidence import Examined
+from jaxsurv.data.files.folders import Found, find_files, is_read_whole
+from jaxsurv.data.files.options import TextOptions, distinct_names, reading
+from jaxsurv.data.files.parquet import ParquetFile, evened, frame_of, is_parquet
 from jaxsurv.data.files.partitions import Keys, key_names, key_values, keys_of
-from jaxsurv.data.files.spellings import Padding, Spellings
 from jaxsurv.data.files.text import TextFile
 from jaxsurv.data.hosts import from_everyone
 from jaxsurv.data.tables.columns import kind_of
@@ -21,8 +23,6 @@ from jaxsurv.data.tables.kinds import exact_kind
 from jaxsurv.data.tables.tally import _order as implied_order
 from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError, quoted
-
-_ONLY_WHOLE = (".xlsx", ".ods", ".dta", ".sas7bdat", ".xpt", ".sav", ".rds", ".rda", ".rdata")
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -48,13 +48,18 @@ class _File:
             self.stamp = _stamp(self.path)
             if is_parquet(self.path):
                 self.source = open_parquet(self.path, options)
-            elif self.path.suffix.lower() in _ONLY_WHOLE:
+            elif is_read_whole(self.path):
                 raise DataError("Only Parquet and text files come in blocks. Use `read` on it.")
             else:
                 self.source = TextFile(self.path, options)
+        self.names, self.delimiter = self.source.names, getattr(self.source, "delimiter", "")
         keys = keys_of(found, getattr(self.source, "moved_types", {}))
         identity = (self.path.resolve(), self.stamp)
         self.outline = _Outline(self.name, identity, self.source.names, keys)
+
+    def blocks(self, columns: Sequence[str], work: Callable[[list[Any]], Any]) -> Iterator[Any]:
+        assert isinstance(self.source, TextFile)
+        return self.unchanged(self.source.blocks(columns, work))
 
     def unchanged(self, blocks: Iterator[Any]) -> Iterator[Any]:
         """Pass its blocks on, and its name with any error."""
@@ -94,8 +99,7 @@ class FileSet:
         """A process with a table in place of files passes `open_table`, which gives its names."""
         self._options, self._distributed = options, distributed
         self.files: list[_File] = []
-        self._kinds: dict[str, str | DataError] | None = None
-        self._watched: dict[str, Spellings] = {}
+        self._kinds: dict[str, str] = {}
 
         def describe() -> list[_Outline]:
             if open_table is not None:  # it still takes part in every agreement
@@ -117,53 +121,36 @@ class FileSet:
             if any(key not in outline.columns for outline in outlines)
         }
 
-    def prepare(self) -> None:
-        """Settle what the columns of text files hold, over all of them."""
-        if self._kinds is not None:
+    def prepare(self, columns: Sequence[str]) -> None:
+        """Settle what these columns of the text files hold, over all of them."""
+        new = [name for name in columns if name not in self._kinds]
+        for name in new:
+            if self.names.count(name) > 1:
+                where = self.files[0].name if self.files else "The data"
+                raise DataError(f"{where} has several columns named `{name}`. Rename or drop some.")
+        if not new:
             return
+        texts = [file for file in self.files if isinstance(file.source, TextFile)]
 
-        def examine() -> list[tuple[cells.Examined, dict[str, Padding]]]:
-            return [
-                self._examine(f, f.source) for f in self.files if isinstance(f.source, TextFile)
-            ]
+        def examine(names: list[str]) -> list[Examined]:
+            def here() -> list[Examined]:
+                return [untyped.examine(text, names, self._options, self._text) for text in texts]
 
-        results = [item for share in from_everyone(examine, self._distributed) for item in share]
-        kinds: dict[str, str | DataError] = {}
-        for name in self.names:
-            holders = [examined for examined, _ in results if name in examined.columns]
-            try:
-                kinds[name] = kind = (
-                    "text"
-                    if name in self._text
-                    else cells.decide(name, holders, self._options.decimal)
-                )
-            except DataError as error:  # it matters only if the column is used
-                kinds[name] = error
-                continue
-            padding = [padded[name] for _, padded in results if name in padded]
-            self._watched[name] = Spellings(name, kind, self._options, padding)
-        self._kinds = kinds
+            return [file for share in from_everyone(here, self._distributed) for file in share]
 
-    def _examine(self, file: _File, text: TextFile) -> tuple[cells.Examined, dict[str, Padding]]:
-        names = [name for name in text.names if name not in self._text]
-        found, padding = dict.fromkeys(names, cells.Evidence()), {n: Padding() for n in names}
-        done = 0
-        for batch in file.unchanged(text.batches()):
-            for name in found:
-                column = batch[text.names.index(name)]
-                found[name] &= cells.examine(column, self._options.blanks(), done)
-                if found[name].marks():
-                    padding[name].add(column)
-            done += len(batch[0])
-        return cells.Examined(file.name, text.delimiter, found), padding
+        found = examine(new)
+        if len(new) < len(self.names) and any(file.has_ambiguous_marks() for file in found):
+            found = examine(self.names)  # the other columns may show what 1,250 means
+        self._kinds |= untyped.settle(
+            texts, found, new, self._options, self._text, self._distributed
+        )
 
     def blocks(self, columns: list[str], rows: int) -> Iterator[tuple[str, pd.DataFrame]]:
         """Yield blocks, each with its file's name and indexed by row within that file."""
-        kinds = {name: self._kind(name) for name in columns}
         for file in self.files:
             stored = [name for name in columns if name in file.source.names]
             if isinstance(file.source, TextFile):
-                frames = self._text_blocks(file.source, {n: kinds[n] for n in stored}, rows)
+                frames = self._text_blocks(file.source, stored, rows)
             else:
                 frames = file.source.blocks(stored, rows)
             done, place = 0, self._place[file.outline.identity]
@@ -174,39 +161,22 @@ class FileSet:
                     frame = frame[columns]
                 frame.index = pd.RangeIndex(done, done := done + len(frame))
                 yield file.name, frame
-        for name in columns:
-            self._watched.pop(name, None)
 
-    def _kind(self, name: str) -> str:
-        assert self._kinds is not None
-        if self.names.count(name) > 1:
-            raise DataError(
-                f"{self.files[0].name if self.files else 'The data'} has several columns named "
-                f"`{name}`. Rename or drop some."
-            )
-        if isinstance(kind := self._kinds[name], DataError):
-            raise DataError(*kind.args)
-        return kind
+    def _text_blocks(self, text: TextFile, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
+        # Some column must be read, for the rows to be counted.
+        kinds = {name: self._kinds[name] for name in columns}
+        kinds = kinds or {distinct_names(text.names)[0]: "text"}
 
-    def _text_blocks(
-        self, text: TextFile, kinds: dict[str, str], rows: int
-    ) -> Iterator[pd.DataFrame]:
-        missing = self._options.blanks()
-        for batch in text.batches():
-            chosen = {name: batch[text.names.index(name)] for name in kinds}
-            for name, column in chosen.items():
-                if (watcher := self._watched.get(name)) is not None:
-                    watcher.check(column)
-            for at in range(0, len(batch[0]), rows):
-                series = {
-                    name: cells.convert(column[at : at + rows], kinds[name], missing)
-                    for name, column in chosen.items()
-                }
-                index = pd.RangeIndex(min(rows, len(batch[0]) - at))
-                yield pd.DataFrame(series, index=index, copy=False)
+        def convert(block: list[Any]) -> Any:
+            cells = (Cells(column, self._options.blanks()) for column in block)
+            values = list(map(Cells.convert, cells, kinds.values()))
+            return pa.record_batch(values, names=list(kinds))
+
+        for table in evened(text.blocks(list(kinds), convert), rows):
+            yield frame_of(table, columns)
 
     def whole(self) -> pd.DataFrame:
-        self.prepare()
+        self.prepare(self.names)
         blocks = list(self.blocks(self.names, 1 << 20))
         return pd.DataFrame({name: _joined(name, blocks) for name in self.names}, copy=False)
 

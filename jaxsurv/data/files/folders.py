@@ -5,21 +5,26 @@ import glob
 import itertools
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from jaxsurv.data.files import parquet
-from jaxsurv.data.files.decoding import COMPRESSED
+from jaxsurv.data.files.decoding import uncompressed
 from jaxsurv.data.files.options import reading
 from jaxsurv.errors import DataError, listing, warn
 
 _SUFFIXES = (*parquet.SUFFIXES, ".csv", ".tsv", ".txt")
 _ALSO_IN_PATTERNS = ("", ".dat", ".data", ".tab", ".psv", ".asc")
-_OTHER_TABLES = re.compile(
-    r"\.(xls[xmb]?|ods|dta|sas7bdat|xpt|z?sav|rds|rda|rdata|(csv|tsv)\.zip)$", re.I
-)
+_READ_WHOLE = re.compile(r"\.(xls[xmb]|ods|dta|sas7bdat|xpt|xport|z?sav|por|rds|rda|rdata)", re.I)
 _HIDDEN = (".", "_")
+_TABLE_LOGS = {
+    "Delta Lake": "_delta_log",
+    "Hudi": ".hoodie",
+    "Iceberg": "metadata/*.metadata.json",
+}
 
 
 class Found(NamedTuple):
@@ -29,6 +34,11 @@ class Found(NamedTuple):
 
 def is_pattern(path: Path) -> bool:
     return _has_wildcard(str(path)) and not os.path.exists(path)
+
+
+def is_read_whole(path: Path) -> bool:
+    """Tell the formats that cannot be read in blocks."""
+    return _READ_WHOLE.fullmatch(uncompressed(path).suffix) is not None
 
 
 def _has_wildcard(text: str) -> bool:
@@ -57,7 +67,8 @@ def find_files(source: Any, may_be_empty: bool = False) -> list[Found]:
         _refuse_repeats(taken)
     listed = {file.path for file in found}
     passed = [path for path in passed if path not in listed]
-    if tables := [path for path in passed if _OTHER_TABLES.search(path.name)]:
+    disguised = (".xls", ".csv.zip", ".tsv.zip")
+    if tables := [p for p in passed if is_read_whole(p) or p.name.lower().endswith(disguised)]:
         raise DataError(
             f"Only Parquet and CSV files are read together, so the rows of {listing(tables, 10)} "
             "would be lost. Convert such files, or leave them out by a pattern such as *.csv."
@@ -81,11 +92,12 @@ def _search(path: Path) -> tuple[Path, list[Path], list[Path]]:
         return path.parent, [path] * path.exists(), []
     named = {match for match in matches if not match.is_dir()}
     if path.name.endswith("*") and any(map(_is_data, named)):
-        plain = {file for file in named if _uncompressed(file).suffix.lower() in _ALSO_IN_PATTERNS}
+        plain = {file for file in named if uncompressed(file).suffix.lower() in _ALSO_IN_PATTERNS}
     else:
         plain = named
     seen = named.union(*(_inside(match) for match in matches if match.is_dir()))
     taken = {file for file in seen if file.is_file() and (file in plain or _is_data(file))}
+    _refuse_versioned(list(taken))
     return root, sorted(taken), sorted(seen - taken)
 
 
@@ -102,32 +114,31 @@ def _matches(pattern: Path, fixed: int) -> list[Path]:
     ]
 
 
-def _inside(root: Path) -> Iterator[Path]:
-    """Yield the visible files at any depth, and the links to folders that are read anyway."""
+def _inside(root: Path) -> list[Path]:
+    """Give the visible files at any depth, each once however many links lead to its folder."""
+    from pyarrow import dataset
 
-    def refuse(error: OSError) -> None:
-        raise DataError(f"Cannot open {error.filename}: {error.strerror}. Check its permissions.")
-
-    entered = [root.resolve()]
-    for here, folders, files in os.walk(root, onerror=refuse, followlinks=True):
-        folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN))
-        for link in [Path(here, name) for name in folders if Path(here, name).is_symlink()]:
-            target = link.resolve()
-            if any(target.is_relative_to(old) or old.is_relative_to(target) for old in entered):
-                folders.remove(link.name)
-                yield link
-            else:
-                entered.append(target)
-        yield from (Path(here, name) for name in files if not name.startswith(_HIDDEN))
+    listed = dataset.dataset(str(root), pa.schema([]), format="csv", ignore_prefixes=[*_HIDDEN])
+    files: dict[Path, Path] = {}
+    for file in map(Path, listed.files):
+        files.setdefault(file.parent.resolve() / file.name, file)
+    return list(files.values())
 
 
-def _uncompressed(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in COMPRESSED else path
+def _refuse_versioned(files: list[Path]) -> None:
+    """Such a table keeps the files of its earlier versions beside the present ones."""
+    for folder in {folder for file in files for folder in file.absolute().parents}:
+        for name, log in _TABLE_LOGS.items():
+            if any(folder.glob(log)):
+                raise DataError(
+                    f"{folder} is a table of {name}, so some of its files may hold deleted rows. "
+                    "Pass `scan` a query of it, from Polars or DuckDB."
+                )
 
 
 def _is_data(path: Path) -> bool:
     """Hive gives its Parquet files no suffix."""
-    if _uncompressed(path).suffix.lower() in _SUFFIXES:
+    if uncompressed(path).suffix.lower() in _SUFFIXES:
         return True
     return path.is_file() and os.access(path, os.R_OK) and parquet.is_parquet(path)
 
@@ -135,8 +146,8 @@ def _is_data(path: Path) -> bool:
 def _refuse_repeats(files: list[Path]) -> None:
     first: dict[Path, Path] = {}
     for file in files:
-        if first.setdefault(_uncompressed(file), file) != file:
+        if first.setdefault(uncompressed(file), file) != file:
             raise DataError(
-                f"{file} may be a copy of {first[_uncompressed(file)]}, and its rows would then "
+                f"{file} may be a copy of {first[uncompressed(file)]}, and its rows would then "
                 "count twice. Remove one or, if they differ, rename it."
             )

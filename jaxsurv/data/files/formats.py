@@ -5,16 +5,17 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
 from jaxsurv.data.files import r_tables, statistical
+from jaxsurv.data.files.decoding import uncompressed
 from jaxsurv.data.files.file_set import FileSet, open_parquet
-from jaxsurv.data.files.folders import is_pattern
+from jaxsurv.data.files.folders import is_pattern, is_read_whole
 from jaxsurv.data.files.options import TextOptions, column_names, reading
+from jaxsurv.data.files.parquet import SUFFIXES as PARQUET
 from jaxsurv.data.files.parquet import is_parquet
 from jaxsurv.data.files.spreadsheets import read_sheet
 from jaxsurv.data.files.text import TextFile
-from jaxsurv.data.files.untyped import typed_table
+from jaxsurv.data.files.untyped import read_whole
 from jaxsurv.errors import DataError, quoted
 
 # Files named .xls are often plain text, so that suffix proves nothing.
@@ -85,6 +86,9 @@ def read_table(
     with reading(file):
         with file.open("rb") as raw:
             magic = raw.read(4)
+        inner = uncompressed(file)
+        if inner != file and (is_read_whole(inner) or inner.suffix.lower() in PARQUET):
+            raise DataError(f"Only text is decompressed as it is read. Unpack it to {inner.name}.")
         if is_parquet(file):
             allow("text")
             frame = _tidy(open_parquet(file, options).whole())
@@ -102,13 +106,7 @@ def read_table(
             allow("encoding", "sheet", "labels")
             return r_tables.read_r(file, sheet, options.encoding, labels)
         allow(*vars(options))
-        source = TextFile(file, options)
-        batches = list(source.batches())
-        columns = [
-            pa.chunked_array([batch[at] for batch in batches], pa.string())
-            for at in range(len(source.names))
-        ]
-        return typed_table(source.names, columns, source.delimiter, options, as_text)
+        return read_whole(TextFile(file, options), options, as_text)
 
 
 def _tidy(frame: pd.DataFrame) -> pd.DataFrame:

@@ -126,6 +126,11 @@ def check_names(names: Sequence[str], rows: Sequence[Sequence[str]], width: int,
 
 
 def find_layout(lines: list[str], options: TextOptions, file: str) -> Layout:
+    if options.skip is None and any(line.lower().startswith("@attribute ") for line in lines):
+        raise DataError(
+            "This is an ARFF file. Save it as CSV, or pass `names=`, `skip=` the lines down to "
+            '@data, and set `missing=["?"]`.'
+        )
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     above = options.skip or int(declared is not None)
     text = "".join(lines[above:]).removesuffix("\n") + "\n"

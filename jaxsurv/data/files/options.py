@@ -4,7 +4,9 @@ import codecs
 import csv
 import importlib
 import lzma
+import re
 import zlib
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -76,6 +78,12 @@ def column_names(cells: Sequence[str]) -> list[str]:
     return [name or f"unnamed_{at + 1}" for at, name in enumerate(names)]
 
 
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Tell columns of one name apart by their positions."""
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} ({at})" for at, name in enumerate(names, 1)]
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Put the file's name on whatever goes wrong with it."""
@@ -86,6 +94,11 @@ def reading(path: Path) -> Iterator[None]:
         raise DataError(str(error) if named else f"{path}: {error}") from None
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
         raise DataError(f"Cannot open {path}: {error.strerror or error}. Check the path.") from None
+    except pa.ArrowNotImplementedError as error:
+        raise DataError(
+            f"{path} has a type that cannot be read ({error}). Cast it to a usual one, such as "
+            "64-bit integers, and export it again."
+        ) from None
     except (
         OSError,
         EOFError,
@@ -117,6 +130,10 @@ def attempt(reader: Any, *arguments: Any, **options: Any) -> Any:
     except MemoryError:
         raise
     except Exception as error:
+        if isinstance(error, UnicodeError) or re.search("character set|encoding", str(error)):
+            raise DataError(
+                f"Its text cannot be decoded ({error}). Set `encoding=`, such as cp1252 or utf-8."
+            ) from error
         raise DataError(
             f"It is damaged, or not what its name says ({error}). Export it again."
         ) from error

@@ -1,6 +1,6 @@
 """Read a Parquet file, whole or in blocks, to the same values."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxsurv.data.files.cells import from_arrow
+from jaxsurv.data.tables.storage import within_calendar
 
 SUFFIXES = (".parquet", ".pq", ".parq")
 
@@ -36,7 +37,10 @@ class ParquetFile:
     def _open(self) -> Any:
         from pyarrow import parquet
 
-        return parquet.ParquetFile(self.path, pre_buffer=False, buffer_size=1 << 20)
+        # Spark's timestamps would overflow in nanoseconds, and 9999 come back as 1816.
+        return parquet.ParquetFile(
+            self.path, pre_buffer=False, buffer_size=1 << 20, coerce_int96_timestamp_unit="us"
+        )
 
     def whole(self) -> pd.DataFrame:
         with self._open() as file:
@@ -52,10 +56,24 @@ class ParquetFile:
 
 def frame_of(table: Any, columns: list[str], unsorted: Collection[str] = ()) -> pd.DataFrame:
     """Convert an Arrow table, and sort the levels of the `unsorted` columns."""
-    series = {name: from_arrow(table.column(name)) for name in columns}
+    series = {name: from_arrow(within_calendar(table.column(name), name)) for name in columns}
     for name in (name for name in columns if name in unsorted):
         series[name] = series[name].cat.reorder_categories(sorted(series[name].cat.categories))
     return pd.DataFrame(series, index=pd.RangeIndex(table.num_rows), copy=False)
+
+
+def evened(batches: Iterable[Any], rows: int) -> Iterator[Any]:
+    """Join short batches: each block costs about as much as a full one."""
+    held: list[Any] = []
+    count = 0
+    for batch in batches:
+        held, count = [*held, batch], count + len(batch)
+        while count >= rows:
+            table = pa.Table.from_batches(held)
+            yield table[:rows]
+            held, count = table[rows:].to_batches(), count - rows
+    if count:
+        yield pa.Table.from_batches(held)
 
 
 def _holds_text(kind: Any) -> bool:

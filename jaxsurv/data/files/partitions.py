@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxsurv.data.files import cells
+from jaxsurv.data.files.cells import Cells, from_arrow
 from jaxsurv.data.files.folders import Found
 from jaxsurv.data.files.spellings import merged_pair
 from jaxsurv.data.wire import exchanged
@@ -56,18 +56,19 @@ def key_names(files: Sequence[Keys]) -> list[str]:
 def key_values(key: str, files: Sequence[Keys], as_text: bool) -> pd.Series:
     """Give each file's value, in one type for all."""
     spelt = pa.array([file.values.get(key, "") for file in files], pa.string())
-    labels = cells.convert(spelt, "text", _NULL)
+    cells = Cells(spelt, _NULL)
+    labels = from_arrow(cells.convert("text"))
     recorded = next((file.types[key] for file in files if key in file.types), "")
     if as_text or recorded in ("unicode", "str", "string"):
         return labels
     if recorded.startswith("date"):
         return pd.to_datetime(labels, format="ISO8601", utc=recorded == "datetimetz")
-    evidence = cells.examine(spelt, _NULL)
+    evidence = cells.examine()
     values = labels
     if evidence.point and not _are_codes(spelt):
-        values = cells.convert(spelt, "whole" if evidence.whole else ".", _NULL)
+        values = from_arrow(cells.convert("whole" if evidence.whole else "."))
     elif evidence.boolean:
-        values = cells.convert(spelt, "boolean", _NULL)
+        values = from_arrow(cells.convert("boolean"))
     return values.astype("category") if recorded == "categorical" else values
 
 

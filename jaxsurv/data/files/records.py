@@ -9,6 +9,7 @@ SHEET_ERROR = r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!)"
 _SPACED_FIELD = re.compile(
     r"""(?:"((?:[^"\\]|\\.|"")*+)"|'((?:[^'\\]|\\.)*+)')(?![^ \t])|([^ \t]+)""", re.S
 )
+_CLOSED = re.compile(rb'.*[A-Za-z0-9]"(?!")', re.S)
 _HASH = re.compile(rf"(?!{SHEET_ERROR})\s*#")
 
 
@@ -22,32 +23,40 @@ class Dialect:
 
     def __init__(self, delimiter: str) -> None:
         self.delimiter, self.spaced = delimiter, delimiter == " "
+        self.written = delimiter if delimiter.isascii() else ","  # Arrow takes one byte
         before = r" \t" if self.spaced else re.escape(delimiter)
         inside = r'[^"\\]++|\\.|""' if self.spaced else '[^"]++|""'
         # A quote opens a field only at the field's start; elsewhere it is inches or seconds.
         start = rf"(?:(?<![^{before}\n])|(?<=[{before}] ))"
         quotes = rf'{start}"(?:{inside})*+"|(?!{start})"'
-        self._closed = re.compile(rf'(?:[^"]++|{quotes})*+', re.S)
         self._record = re.compile(rf'[ \t]*# [^\n]*+\n|(?:[^"\n]++|{quotes})*+\n', re.S)
+        self._records = re.compile(f"(?:{self._record.pattern})++", re.S)
 
-    def whole_records(self, text: str) -> int:
-        """Give the length of the text up to its last line end that is outside quotes."""
-        end = text.rfind("\n") + 1
-        if '"' not in text or self._closed.fullmatch(text, 0, end):
+    def whole_records(self, block: bytes) -> int:
+        """Give the length of the block up to its last line end that is outside quotes."""
+        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        if b'"' not in block:
             return end
-        at = 0
-        while record := self._record.match(text, at):
-            at = record.end()
-        return at
+        # Past a lone quote that follows a letter or a digit, no quote is open. So start there.
+        closed = _CLOSED.match(block, 0, end)
+        for start in (closed.end(), 0) if closed else (0,):
+            tail = block[start:end].decode(errors="surrogateescape").replace("\r", "\n")
+            if records := self._records.match(tail):
+                return start + len(records[0].encode(errors="surrogateescape"))
+        return 0
+
+    def record_at(self, text: str, at: int) -> str:
+        """Give the record that starts here, without its line end. An open quote takes one line."""
+        record = self._record.match(text, at)
+        return text[at : record.end() - 1 if record else text.index("\n", at)]
 
     def records(self, text: str) -> Iterator[tuple[int, str]]:
-        """Yield each record, and how many lines lie above it. An open quote takes one line."""
+        """Yield each record, and how many lines lie above it."""
         at = line = 0
         while at < len(text):
-            record = self._record.match(text, at)
-            end = record.end() if record else text.find("\n", at) + 1 or len(text)
-            yield line, text[at:end].removesuffix("\n")
-            at, line = end, line + text.count("\n", at, end)
+            record = self.record_at(text, at)
+            yield line, record
+            at, line = at + len(record) + 1, line + record.count("\n") + 1
 
     def fields(self, record: str) -> list[str]:
         if not self.spaced:

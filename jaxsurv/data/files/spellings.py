@@ -1,7 +1,7 @@
 """Point out cells that are read in a way their writer may not have meant."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 from unicodedata import normalize
 
@@ -11,136 +11,68 @@ import pyarrow.compute as pc
 from jaxsurv.data.files.layout import is_number
 from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.files.records import SHEET_ERROR
-from jaxsurv.data.wire import exchanged
 from jaxsurv.errors import DataError, warn
 
-# With more than these, a column holds identifiers or measurements.
-_MOST_LABELS = 200
-_MOST_PADDED = 50_000
-_NONE = pa.array([], pa.string())
-
-
-def _padded(cells: Any) -> Any:
-    """Give the distinct numbers that are written with a zero to spare, such as 01 or 250.10."""
-    if pc.any(pc.or_(pc.match_substring(cells, "."), pc.match_substring(cells, ","))).as_py():
-        cells = cells.filter(pc.or_(pc.starts_with(cells, "0"), pc.ends_with(cells, "0")))
-    else:
-        cells = cells.filter(pc.starts_with(cells, "0"))
-    cells = pc.unique(cells)
-    return cells.filter(pc.match_substring_regex(cells, r"^0\d+(?:[.,]\d*)?$|^\d+[.,]\d*0$"))
-
-
-def _union(parts: Iterable[object]) -> Any:
-    return pc.unique(pa.chunked_array(list(parts), pa.string()))
+_MOST_LEVELS = 200  # with more, a column holds identifiers or notes
+# A measurement may be 4 here and 4.0 there, but has no leading zeros and is no ICD-9 code.
+_CODE_SHAPES = (r"^\d+$", r"^\d{3}[.,]\d+$", r"^\d+[.,]\d*[1-9]$")
 
 
 def merged_pair(codes: Any, mark: str) -> tuple[str, str] | None:
     """Find two of the distinct `codes` that differ only in leading or trailing zeros."""
-    point = re.escape(mark)
-    codes = codes.filter(pc.match_substring_regex(codes, rf"^\d+(?:{point}\d+)?$"))
-    numbers = pc.replace_substring_regex(
-        codes, rf"^0*(\d+?)(?:({point}\d*[1-9])0*|{point}0+)?$", r"\1\2"
-    )
+    codes = codes.filter(pc.match_substring_regex(codes, rf"^\d+(?:{re.escape(mark)}\d+)?$"))
+    bare = pc.ascii_ltrim(codes, "0")
+    shortened = pc.ascii_rtrim(pc.ascii_rtrim(bare, "0"), mark)
+    numbers = pc.if_else(pc.match_substring(bare, mark), shortened, bare)
     first = codes.take(pc.index_in(numbers, numbers))
     at = pc.index(pc.equal(first, codes), False).as_py()
     return None if at < 0 else (first[at].as_py(), codes[at].as_py())
 
 
-@exchanged
-class Padding:
-    """The padded numbers in one column of one file, for other blocks to be compared with."""
+def check_codes(name: str, by_file: Sequence[Any], mark: str, options: TextOptions) -> None:
+    """Refuse codes that would read as one number, given each file's distinct spellings."""
+    codes = pc.unique(pa.chunked_array(by_file, pa.string()))
+    alike = (codes.filter(pc.match_substring_regex(codes, shape)) for shape in _CODE_SHAPES)
+    coded = next(filter(None, (merged_pair(some, mark) for some in alike)), None)
+    # Files are taken one by one, since pandas writes 60 as 60.0 in just those that have a gap.
+    pair = coded or next(filter(None, (merged_pair(some, mark) for some in by_file)), None)
+    if pair is None:
+        return
+    message = (
+        f"`{name}` has both {pair[0]!r} and {pair[1]!r}, which read as one number. If they are "
+        f'different codes, set `text=["{name}"]`'
+    )
+    if coded and options.decimal is None:
+        raise DataError(f'{message}; if they are numbers, set `decimal="{mark}"`.')
+    warn(f"{message}.")
 
-    def __init__(self) -> None:
-        self._codes, self._point_zero = _NONE, True
 
-    def add(self, cells: Any) -> None:
-        cells = pc.utf8_trim_whitespace(cells)
-        if len(self._codes) < _MOST_PADDED:
-            self._codes = _union([self._codes, _padded(cells)])[:_MOST_PADDED]
-        if self._point_zero:
-            other = pc.match_substring_regex(
-                pc.unique(cells), r"^0\d|^\d+(?:[.,]\d\d+|[.,][1-9])?$"
+def check_labels(name: str, cells: Sequence[str], options: TextOptions) -> None:
+    """Look over the distinct cells of a text column."""
+    labels = [normalize("NFC", cell) for cell in cells if cell not in options.blanks()]
+    if "NA" in cells and "NA" in options.blanks():
+        two_capitals = labels and all(re.fullmatch("[A-Z]{2}", label) for label in labels)
+        if two_capitals and options.missing is None:
+            raise DataError(
+                f'"NA" in `{name}` may be missing, or a code like the others. Set '
+                '`missing=["NA"]` or `missing=[""]`.'
             )
-            self._point_zero = not pc.any(other).as_py()
-
-    def codes(self) -> Any:
-        """pandas writes whole numbers as 60.0 in just those files where the column has a gap."""
-        return _NONE if self._point_zero else self._codes
-
-
-class Spellings:
-    """Watches the successive blocks of one column, and raises or warns once of each doubt."""
-
-    def __init__(
-        self, name: str, kind: str, options: TextOptions, padding: Iterable[Padding] = ()
-    ) -> None:
-        self._name, self._kind, self._options = name, kind, options
-        self._missing = options.blanks()
-        self._padded = _union(part.codes() for part in padding)[:_MOST_PADDED]
-        self._labels: dict[str, str] = {}
-        self._said: set[str] = set()
-
-    def check(self, cells: object) -> None:
-        cells = pc.utf8_trim_whitespace(cells)
-        if self._kind == "text":
-            self._check_labels(pc.unique(cells))
-        elif self._kind != "boolean":
-            self._check_codes(cells)
-
-    def _say(self, doubt: str, message: str) -> None:
-        if doubt not in self._said:
-            self._said.add(doubt)
-            warn(message)
-
-    def _check_codes(self, cells: object) -> None:
-        if not len(self._padded) and not len(_padded(cells)):
-            return
-        codes = _union([pc.unique(cells), self._padded])
-        codes = codes.filter(pc.invert(pc.is_in(codes, pa.array(self._missing, pa.string()))))
-        mark = "," if self._kind == "," else "."
-        if not (pair := merged_pair(codes, mark)):
-            return
-        # A measurement may be 4 here and 4.0 there, but has no leading zeros and is no ICD-9 code.
-        shapes = (r"^\d+$", r"^\d{3}[.,]\d+$", r"^\d+[.,]\d*[1-9]$")
-        alike = (codes.filter(pc.match_substring_regex(codes, shape)) for shape in shapes)
-        coded = next(filter(None, (merged_pair(some, mark) for some in alike)), None)
-        one, other = coded or pair
-        message = (
-            f"`{self._name}` has both {one!r} and {other!r}, which read as one number. If they are "
-            f'different codes, set `text=["{self._name}"]`'
+        warn(
+            f'"NA" in the text column `{name}` is read as missing. '
+            'If it is a label, set `missing=[""]`.'
         )
-        if coded and self._options.decimal is None:
-            raise DataError(f'{message}; if they are numbers, set `decimal="{mark}"`.')
-        self._say("codes", f"{message}.")
-
-    def _check_labels(self, distinct: Any) -> None:
-        if "NA" in self._missing and pc.any(pc.equal(distinct, "NA")).as_py():
-            two_capitals = pc.match_substring_regex(distinct, r"^([A-Z]{2}|\.|)$")
-            others = set(distinct[:4].to_pylist()) - set(self._missing)
-            if self._options.missing is None and others and pc.all(two_capitals).as_py():
-                raise DataError(
-                    f'"NA" in `{self._name}` may be missing, or a code like the others. Set '
-                    '`missing=["NA"]` or `missing=[""]`.'
-                )
-            self._say(
-                "NA",
-                f'"NA" in the text column `{self._name}` is read as missing. '
-                'If it is a label, set `missing=[""]`.',
-            )
-        if max(len(distinct), len(self._labels)) > _MOST_LABELS:
+    if len(labels) > _MOST_LEVELS:
+        return
+    # Among numbers, an error cell is refused once the column is used.
+    errors = [label for label in labels if re.fullmatch(SHEET_ERROR, label)]
+    if errors and not any(map(is_number, labels)):
+        raise DataError(
+            f"`{name}` holds the spreadsheet error {errors[0]}, which would count as a level. "
+            "Correct it, or list it in `missing=`."
+        )
+    spelt: dict[str, str] = {}
+    for label in labels:
+        first = spelt.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            warn(f"`{name}` has both {first!r} and {label!r}, which count as different levels.")
             return
-        labels = [normalize("NFC", x) for x in distinct.to_pylist() if x not in self._missing]
-        for label in labels:
-            first = self._labels.setdefault(normalize("NFKC", label).casefold().rstrip("."), label)
-            if first != label:
-                self._say(
-                    "case",
-                    f"`{self._name}` has both {first!r} and {label!r}, which count as different "
-                    "levels.",
-                )
-            # Among numbers, such a cell is an error once the column is used.
-            if re.fullmatch(SHEET_ERROR, label) and not any(map(is_number, labels)):
-                raise DataError(
-                    f"`{self._name}` holds the spreadsheet error {label}, which would count as a "
-                    "level. Correct it, or list it in `missing=`."
-                )

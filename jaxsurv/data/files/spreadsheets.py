@@ -1,61 +1,100 @@
 """Read a sheet of an Excel or OpenDocument workbook."""
 
 import datetime
-import inspect
 import re
-from collections.abc import Collection, Sequence
+import zipfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from jaxsurv.data.files import cells, layout
-from jaxsurv.data.files.options import TextOptions, attempt, choose_table, column_names, library
-from jaxsurv.data.files.sheet_errors import error_cells
+from jaxsurv.data.files import layout
+from jaxsurv.data.files.cells import Cells
+from jaxsurv.data.files.options import (
+    TextOptions,
+    attempt,
+    choose_table,
+    column_names,
+    distinct_names,
+    library,
+)
 from jaxsurv.data.files.spellings import merged_pair
-from jaxsurv.data.files.untyped import typed_table
+from jaxsurv.data.files.untyped import read_whole
 from jaxsurv.errors import DataError, quoted, warn
+
+_UNCALCULATED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+
+
+@dataclass
+class _Sheet:
+    """A sheet as the text table that it would be saved as."""
+
+    name: str
+    names: list[str]
+    columns: list[Any]
+    delimiter: str = "\t"
+
+    def blocks(self, columns: Sequence[str], work: Callable[[list[Any]], Any]) -> Iterator[Any]:
+        named = dict(zip(distinct_names(self.names), self.columns, strict=True))
+        yield work([named[name] for name in columns])
 
 
 def read_sheet(
     file: Path, sheet: str | None, options: TextOptions, as_text: Collection[str]
 ) -> pd.DataFrame:
+    calamine = library("python_calamine")
     with file.open("rb") as raw:
-        book = attempt(library("python_calamine").CalamineWorkbook.from_filelike, raw)
-        # From 0.12, calamine warns unless it is told whether merged ranges are wanted.
-        asks = "load_merged_cells" in inspect.signature(book.get_sheet_by_name).parameters
-        wanted = {"load_merged_cells": False} if asks else {}
-        sheets = {n: attempt(book.get_sheet_by_name, n, **wanted) for n in book.sheet_names}
+        book = attempt(calamine.CalamineWorkbook.from_filelike, raw)
+        sheets = {
+            name: attempt(book.get_sheet_by_name, name, load_merged_cells=False)
+            for name in book.sheet_names
+        }
     sheet = choose_table({name: s for name, s in sheets.items() if s.height}, sheet)
-    rows, errors = sheets[sheet].to_python(skip_empty_area=False), attempt(error_cells, file, sheet)
-    _fill_in(rows, errors or {})
+    rows = [
+        [cell.value if isinstance(cell, calamine.CellError) else cell for cell in row]
+        for row in sheets[sheet].to_python(skip_empty_area=False, preserve_errors=True)
+    ]
+    if _has_uncalculated_formulas(file):
+        rows = attempt(_with_formulas, library("openpyxl"), rows, file, sheet)
     names, body = _split(rows, options, f"sheet `{sheet}`")
     layout.refuse_total(body[-1] if body else [])
     listed = options.text_among(names).union(as_text)
     grid = [[row[at] for row in body] for at in range(len(names))]
     as_text = {n for n, c in zip(names, grid, strict=True) if n in listed or _is_text(c, options)}
+    columns = []
     for name, column in zip(names, grid, strict=True):
         if name in as_text and "#N/A" in column and "#N/A" not in options.blanks():
             warn(f"#N/A in `{name}` is read as missing. To confirm that, list it in `missing=`.")
             column[:] = ["" if cell == "#N/A" else cell for cell in column]
-    columns = [
-        _spelt(column, None if name in as_text else options.decimal or ".")
-        for name, column in zip(names, grid, strict=True)
-    ]
-    frame = typed_table(names, columns, "\t", options, as_text)
-    _warn_of_doubts(frame, dict(zip(names, grid, strict=True)), options, errors is not None)
+        decimal = None if name in as_text else options.decimal or "."
+        columns.append(pa.array([_spell(cell, decimal) for cell in column], pa.string()))
+    frame = read_whole(_Sheet(sheet, names, columns), options, as_text)
+    _warn_of_numbers_as_text(frame, dict(zip(names, grid, strict=True)), options)
     return frame
 
 
-def _fill_in(rows: list[list[Any]], errors: dict[tuple[int, int], str]) -> None:
-    """Put the errors where the reader left blanks, as the sheet saved as CSV would have them."""
-    width = max([*map(len, rows[:1]), *(column + 1 for _, column in errors)])
-    rows += [[] for _ in range(len(rows), max((row + 1 for row, _ in errors), default=0))]
-    for row in rows:
-        row += [""] * (width - len(row))
-    for (at, column), error in errors.items():
-        rows[at][column] = error
+def _has_uncalculated_formulas(file: Path) -> bool:
+    """A program may write formulas without their values. They would pass for missing ones."""
+    if not zipfile.is_zipfile(file):
+        return False
+    with zipfile.ZipFile(file) as archive:
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        return any(_UNCALCULATED.search(archive.read(name)) for name in sheets)
+
+
+def _with_formulas(openpyxl: Any, rows: list[list[Any]], file: Path, sheet: str) -> list[list[Any]]:
+    """Put in the formula for each blank that has one. openpyxl is slower, but shows them."""
+    with file.open("rb") as raw, closing(openpyxl.load_workbook(raw)) as book:
+        written = [list(row) for row in book[sheet].values]
+    for cells, values in zip(written, rows, strict=False):
+        for at, value in enumerate(values):
+            if value != "":
+                cells[at] = value
+    return [["" if cell is None else cell for cell in row] for row in written]
 
 
 def _split(
@@ -89,16 +128,12 @@ def _is_text(column: Sequence[object], options: TextOptions) -> bool:
     """Text cells stay text unless they all are numbers, and lose nothing by becoming so."""
     strings = _strings(column, options)
     spelt = pa.array(strings, pa.string())
-    evidence = cells.examine(spelt, options.blanks())
+    evidence = Cells(spelt, options.blanks()).examine()
     if not (marks := evidence.marks(options.decimal)):
         return not evidence.boolean
     if any(re.fullmatch(r"0\d+([.,]\d+)?", string) for string in strings):
         return True
     return any(merged_pair(spelt, mark) for mark in marks)
-
-
-def _spelt(column: Sequence[object], decimal: str | None) -> Any:
-    return pa.array([_spell(cell, decimal) for cell in column], pa.string())
 
 
 def _spell(cell: object, decimal: str | None) -> str:
@@ -107,11 +142,11 @@ def _spell(cell: object, decimal: str | None) -> str:
         if cell.is_integer() and abs(cell) < 1e18:
             return str(int(cell))
         return repr(cell) if decimal is None else f"{cell:.17e}".replace(".", decimal)
-    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()
 
 
-def _warn_of_doubts(
-    frame: pd.DataFrame, grid: dict[str, list[Any]], options: TextOptions, errors_known: bool
+def _warn_of_numbers_as_text(
+    frame: pd.DataFrame, grid: dict[str, list[Any]], options: TextOptions
 ) -> None:
     numeric = [name for name, values in frame.items() if values.dtype.kind in "iuf"]
     if converted := [
@@ -123,9 +158,4 @@ def _warn_of_doubts(
         warn(
             f"The numbers in {quoted(converted)} are stored as text, and are read as numbers. If "
             f'they are codes, set `text=["{converted[0]}"]`.'
-        )
-    if not errors_known and (gapped := [n for n in frame.columns if "" in grid[n]]):
-        warn(
-            f"{quoted(gapped)} has blank cells, which are read as missing. In this format, errors "
-            "such as #DIV/0! look blank too: save the workbook as .xlsx to have them named."
         )

@@ -1,166 +1,199 @@
-"""Read the rows of a text table, a block at a time."""
+"""Read the rows of a text table with Arrow, in blocks that are parsed side by side."""
 
-import itertools
-from collections.abc import Iterator
+import io
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxsurv.data.files.decoding import find_encoding, open_text
-from jaxsurv.data.files.layout import find_layout, is_number, refuse_total
-from jaxsurv.data.files.options import TextOptions
-from jaxsurv.data.files.records import starts_with_hash
+from jaxsurv.data.files.cells import trimmed
+from jaxsurv.data.files.decoding import OTHER_ENCODING, open_utf8
+from jaxsurv.data.files.layout import find_layout, refuse_total
+from jaxsurv.data.files.odd_lines import BadLine, mend, open_quote
+from jaxsurv.data.files.options import TextOptions, distinct_names
 from jaxsurv.errors import DataError
 
+Result = TypeVar("Result")
 _SAMPLE_LINES = 200
-_BLOCK = 1 << 23  # characters
-_LONGEST_RECORD = 1 << 24
+_BLOCK = 1 << 18  # bytes for each column, so that the work on a column outweighs its overhead
+_LARGEST_BLOCK = _LONGEST_RECORD = 1 << 25
 
 
 class TextFile:
     def __init__(self, path: Path, options: TextOptions) -> None:
-        self.path = path
-        self.encoding = options.encoding or find_encoding(path)
-        with open_text(path, self.encoding) as file:
-            lines, wanted = list(itertools.islice(file, options.skip or 0)), _SAMPLE_LINES
-            while wanted and len(lines) < 100 * _SAMPLE_LINES + (options.skip or 0):
-                if not (line := file.readline()):
-                    break
-                lines.append(line)
-                wanted -= not line.lstrip().startswith("# ")
-        lines[:1] = [line.removeprefix("\ufeff") for line in lines[:1]]
-        self.layout = find_layout(lines, options, str(path))
+        self.path, self.name = path, str(path)
+        self._encoding = options.encoding or "UTF-8"
+        with open_utf8(path, self._encoding) as stream:
+            head = _first_lines(io.TextIOWrapper(stream, "utf-8", newline=""), options.skip or 0)
+        if any("\0" in line for line in head):
+            raise DataError(f"This is not a text file in {self._encoding}. {OTHER_ENCODING}")
+        lines = [line.removeprefix("\ufeff").rstrip("\r\n") + "\n" for line in head]
+        self.layout = find_layout(lines, options, self.name)
         self.names, self.delimiter = self.layout.names, self.layout.dialect.delimiter
+        self._body_starts = len("".join(head[: self.layout.above]).encode())
 
-    def batches(self) -> Iterator[list[Any]]:
-        """Yield the columns of successive rows as Arrow strings, without rows that are empty."""
-        first, last = self.layout.first, []
-        for above, text in self._blocks():
-            columns = _without_empty_rows(self._regular(text) or self._line_by_line(text, above))
-            if len(columns[0]):
-                last = [column[-1].as_py() for column in columns]
-                yield columns[first : first + len(self.names)]
-        refuse_total(last)
+    def blocks(
+        self, columns: Sequence[str], work: Callable[[list[Any]], Result]
+    ) -> Iterator[Result]:
+        """Apply `work` to each block's `columns`, as Arrow strings, and yield the results."""
+        named = distinct_names(self.names)
+        places = [self.layout.first + named.index(name) for name in columns]
 
-    def _blocks(self) -> Iterator[tuple[int, str]]:
-        """Yield runs of whole records, each with the number of lines above it."""
-        above, rest = self.layout.above, ""
-        with open_text(self.path, self.encoding) as file:
-            for _ in range(above):
-                file.readline()
-            while len(rest) < _LONGEST_RECORD and (part := file.read(_BLOCK) + file.readline()):
-                text = rest + (part if above else part.removeprefix("\ufeff"))
-                text += "" if text.endswith("\n") else "\n"
-                end = self.layout.dialect.whole_records(text)
-                if end:
-                    yield above, text[:end]
-                above, rest = above + text.count("\n", 0, end), text[end:]
-        if "\n" in rest.rstrip():
-            raise DataError(
-                f"Line {above + 1:,} opens a quote that is never closed: "
-                f"{rest.splitlines()[0][:80]!r}. Close or delete the quote."
-            )
+        def read(start: int, block: bytes) -> tuple[Result, bytes] | None:
+            cells = self._parse(block, places) if self._looks_regular(block) else None
+            if cells is None:
+                block = self._mended(start, block)
+                if not block:
+                    return None
+                cells = _read_csv(block, self.layout.dialect.written, self.layout.width, places)
+            return work(cells), _last_line(block)
+
+        last = b""
+        with open_utf8(self.path, self._encoding) as stream:
+            for found in _side_by_side(read, self._cut(stream)):
+                if found is not None:
+                    result, last = found
+                    yield result
+        refuse_total(self.layout.dialect.fields(last.decode(errors="replace")))
+
+    def _cut(self, stream: Any) -> Iterator[tuple[int, bytes]]:
+        """Yield runs of whole records, each with the number of bytes before it."""
+        start, rest = len(stream.read(self._body_starts)), b""
+        size = min(_BLOCK * self.layout.width, _LARGEST_BLOCK)
+        while len(rest) < _LONGEST_RECORD and (more := stream.read(size)):
+            block = rest + more
+            if end := self.layout.dialect.whole_records(block):
+                yield start, block[:end]
+            start, rest = start + end, block[end:]
+        rest = rest.removesuffix(b"\x1a")  # DOS's mark for the end of a file
+        if rest and self.layout.dialect.whole_records(rest + b"\n") <= len(rest):
+            problem = open_quote(rest.decode(errors="replace").lstrip())
+            raise DataError(f"Line {self._lines_before(start) + 1:,} {problem}")
         if rest:
-            yield above, rest.rstrip() + '"\n'
+            yield start, rest + b"\n"
 
-    def _regular(self, text: str) -> list[Any] | None:
-        """Parse quickly, unless some line needs a closer look.
-
-        Arrow is given nothing that Python owns: no file object, decoder, row handler or bytes. Its
-        threads let go of such things late, and one that asks for the interpreter's lock while
-        Python exits aborts the process.
-        """
+    def _looks_regular(self, block: bytes) -> bool:
+        """Look for what Arrow would take as data: comments, and the ways of aligned tables."""
         layout = self.layout
-        if layout.dialect.spaced and (not layout.gaps or any(c in text for c in "#'\\\t")):
-            return None
-        if not self.delimiter.isascii():
-            return None
-        if "#" in text and not layout.hashed and (text.startswith("#") or "\n#" in text):
-            return None
-        copy, keys = pa.BufferOutputStream(), [str(at) for at in range(layout.width)]
-        size = copy.write(text.encode())
+        if layout.dialect.written != self.delimiter:
+            return False
+        if layout.dialect.spaced:
+            return layout.gaps and not any(mark in block for mark in b"#'\\\t")
+        comment = rb"[\r\n]# " if layout.hashed else rb"[\r\n] *#(?!N/A)"
+        return b"#" not in block or not re.search(comment, b"\n" + block)
+
+    def _parse(self, block: bytes, places: list[int]) -> list[Any] | None:
+        """Give the cells, or None if some line of the block needs mending first."""
+        layout = self.layout
+        unnamed = list(range(layout.first + len(layout.names), layout.width))
         try:
-            table = arrow_csv.read_csv(
-                pa.BufferReader(copy.getvalue()),
-                arrow_csv.ReadOptions(column_names=keys, block_size=size + 1, use_threads=False),
-                arrow_csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.string())),
-            )
+            cells = _read_csv(block, self.delimiter, layout.width, places + unnamed)
         except pa.ArrowInvalid:
             return None
-        columns = [_unquote(column.combine_chunks()) for column in table.columns]
-        spare = columns[layout.first + len(self.names) :]
-        return None if spare and len(_without_empty_rows(spare)[0]) else columns
+        cells, spare = cells[: len(places)], cells[len(places) :]
+        if any(pc.any(pc.not_equal(column, "")).as_py() for column in spare):
+            return None
+        if b'"' in block:
+            # A stray quote would swallow the lines below it.
+            lines = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
+            if len(cells[0]) != lines or any(map(_has_spaced_quote, cells)):
+                return None
+        empty_row = rb'[\r\n][%b \t"]+[\r\n]' % re.escape(self.delimiter.encode())
+        if _has_blank_row(cells) and re.search(empty_row, b"\n" + block):
+            return None
+        return cells if len(cells[0]) else None
 
-    def _line_by_line(self, text: str, above: int) -> list[Any]:
-        layout, rows = self.layout, []
-        named = layout.first + len(self.names)
-        for line, record in layout.dialect.records(text):
-            if not record.strip(f"{self.delimiter} \t\x1a\ufeff"):
-                continue
-            fields = self._fields(record)
-            if "#" in record and self._is_comment(record, fields, above + line + 1):
-                continue
-            if len(fields) != layout.width or "".join(fields[named:]).strip():
-                raise DataError(self._ragged(record, len(fields), above + line + 1))
-            rows.append(fields)
-        columns = zip(*rows, strict=True) if rows else [()] * layout.width
-        return [pa.array(column, pa.string()) for column in columns]
+    def _mended(self, start: int, block: bytes) -> bytes:
+        try:
+            return mend(block.decode(), self.layout).encode()
+        except BadLine as error:
+            above, problem = error.args
+            raise DataError(f"Line {self._lines_before(start) + above + 1:,} {problem}") from None
 
-    def _fields(self, record: str) -> list[str]:
-        layout = self.layout
-        fields = layout.dialect.fields(record)
-        if layout.dialect.spaced and len(fields) > layout.width:
-            return fields[: layout.width] if starts_with_hash(fields[layout.width]) else fields
-        if layout.gaps and len(fields) < layout.width:
-            single = layout.dialect.single_spaced(record)
-            return single if len(single) == layout.width else fields
-        return fields
-
-    def _is_comment(self, record: str, fields: list[str], line: int) -> bool:
-        """Raise where a line that starts with # could be either."""
-        if not starts_with_hash(record):
-            return False
-        spaced, worded = self.layout.dialect.spaced, record.lstrip().startswith("# ")
-        if self.layout.hashed and not worded:
-            return False
-        if len(fields) != self.layout.width or (spaced and worded):
-            return True
-        if (spaced or worded) and not any(map(is_number, fields)):
-            return True
-        raise DataError(
-            f"Line {line:,} starts with # but has the fields of a row, so it may be a comment or "
-            "a subject. Delete the line or the # to settle it."
-        )
-
-    def _ragged(self, record: str, count: int, line: int) -> str:
-        expected = self.layout.first + len(self.names)
-        cause = (
-            "have a blank for a missing value, or an unquoted space in a name or value"
-            if self.layout.dialect.spaced
-            else "or have an unquoted delimiter in a value"
-        )
-        return (
-            f"Line {line:,} has {count} fields where the header has {expected}: {record[:80]!r}. "
-            f"The file may be truncated, end in a note, {cause}. Correct or delete that row."
-        )
+    def _lines_before(self, start: int) -> int:
+        """Lines are counted only to explain a failure."""
+        with open_utf8(self.path, self._encoding) as stream:
+            lines = io.TextIOWrapper(stream, "latin-1", newline="")  # a character for each byte
+            count = 0
+            while start > 0 and (line := lines.readline()):
+                count, start = count + 1, start - len(line)
+        return count
 
 
-def _without_empty_rows(columns: list[Any]) -> list[Any]:
-    empty = None
-    for column in columns:
-        blank = pc.equal(pc.utf8_trim_whitespace(column), "")
-        empty = blank if empty is None else pc.and_(empty, blank)
-        if not pc.any(empty).as_py():
-            return columns
-    return [column.filter(pc.invert(empty)) for column in columns]
+def _first_lines(file: Iterable[str], skip: int) -> list[str]:
+    """Give enough lines to show the layout, not counting those of comment."""
+    lines: list[str] = []
+    wanted = skip + _SAMPLE_LINES
+    for line in file:
+        lines.append(line)
+        if len(lines) <= skip or not line.lstrip().startswith("# "):
+            wanted -= 1
+        if not wanted or len(lines) > skip + 100 * _SAMPLE_LINES:
+            break
+    return lines
 
 
-def _unquote(column: object) -> Any:
+def _read_csv(block: bytes, delimiter: str, width: int, places: list[int]) -> list[Any]:
+    """Arrow is given nothing that Python owns: no file object, decoder, row handler or bytes.
+
+    Its threads let go of such things late, and one that asks for the interpreter's lock while
+    Python exits aborts the process.
+    """
+    copy = pa.allocate_buffer(len(block))
+    pa.FixedSizeBufferWriter(copy).write(block)
+    keys = [str(place) for place in range(width)]
+    wanted = [keys[place] for place in places]
+    table = arrow_csv.read_csv(
+        pa.BufferReader(copy),
+        arrow_csv.ReadOptions(column_names=keys, block_size=len(block) + 1, use_threads=False),
+        arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in block),
+        arrow_csv.ConvertOptions(
+            column_types=dict.fromkeys(wanted, pa.string()),
+            include_columns=wanted,
+            check_utf8=not block.isascii(),
+        ),
+    )
+    return [trimmed(column.chunk(0)) for column in table.columns]
+
+
+def _has_spaced_quote(cells: Any) -> bool:
     """Arrow leaves the quotes on a value that follows a space."""
-    if not pc.any(pc.starts_with(column, ' "')).as_py():
-        return column
-    return pc.replace_substring_regex(column, r'^ +"(.*)" *$', r"\1")
+    return b'"' in cells.buffers()[2].to_pybytes() and pc.any(pc.starts_with(cells, '"')).as_py()
+
+
+def _has_blank_row(columns: list[Any]) -> bool:
+    blank = pa.scalar(True)
+    for cells in columns:
+        blank = pc.and_(blank, pc.equal(cells, ""))
+        if not pc.any(blank).as_py():
+            return False
+    return True
+
+
+def _last_line(block: bytes) -> bytes:
+    end = len(block)
+    while end and block[end - 1] in b"\r\n":
+        end -= 1
+    start = block.rfind(b"\n", 0, end) + 1
+    return block[start:end].rpartition(b"\r")[2]
+
+
+def _side_by_side(
+    work: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
+) -> Iterator[Result]:
+    """Map in order on all cores, reading only a few tasks ahead."""
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        for task in tasks:
+            pending.append(pool.submit(work, *task))
+            if len(pending) > pa.cpu_count() + 1:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

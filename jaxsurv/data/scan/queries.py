@@ -1,14 +1,13 @@
 """Tables that another library produces on request: Arrow datasets, Polars and DuckDB queries."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from jaxsurv.data.files.parquet import frame_of, in_order_met
+from jaxsurv.data.files.parquet import evened, frame_of, in_order_met
 from jaxsurv.data.tables.columns import Table, floats, kind_of_query
 from jaxsurv.errors import DataError, quoted
 
@@ -78,7 +77,7 @@ class Query:
             columns=fields, batch_size=rows, use_threads=False, **options
         )
         unsorted = {field.name for field in self._source.schema if in_order_met(field)}
-        return (frame_of(table, columns, unsorted) for table in _evened(batches, rows))
+        return (frame_of(table, columns, unsorted) for table in evened(batches, rows))
 
     def _of_polars(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
         import polars
@@ -94,22 +93,8 @@ class Query:
         chosen = self._source.project(", ".join(f"#{self.names.index(n) + 1}" for n in columns))
         newer = hasattr(type(chosen), "to_arrow_reader")
         with (chosen.to_arrow_reader if newer else chosen.fetch_arrow_reader)(rows) as batches:
-            for table in _evened(batches, rows):
+            for table in evened(batches, rows):
                 yield frame_of(table.rename_columns(columns), columns)
-
-
-def _evened(batches: Iterable[Any], rows: int) -> Iterator[Any]:
-    """Join short batches: each block costs about as much as a full one."""
-    held: list[Any] = []
-    count = 0
-    for batch in batches:
-        held, count = [*held, batch], count + len(batch)
-        while count >= rows:
-            table = pa.Table.from_batches(held)
-            yield table[:rows]
-            held, count = table[rows:].to_batches(), count - rows
-    if count:
-        yield pa.Table.from_batches(held)
 
 
 def _as_numbers(values: pd.Series) -> np.ndarray:

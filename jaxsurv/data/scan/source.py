@@ -87,9 +87,9 @@ class Scan:
         what = f"{len(self._files.files):,} files" if self._table is None else table
         return printable(f"<Scan of {what} with the columns {', '.join(self._names)}>")
 
-    def _prepare(self) -> None:
-        """Settle what the columns of text files hold, over all of them."""
-        self._files.prepare()
+    def _prepare(self, columns: list[str] | None = None) -> None:
+        """Settle what these columns of text files hold, or all columns."""
+        self._files.prepare(self._names if columns is None else columns)
 
     def _frames(self, columns: list[str]) -> Iterator[tuple[str, pd.DataFrame]]:
         """Yield this process's blocks, each with its file's name and indexed by row within it."""

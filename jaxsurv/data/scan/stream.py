@@ -60,7 +60,7 @@ class Stream:
         self.notes: tuple[str, ...] = ()
         self.doubts: list[str] = []
         self.n_dropped = 0
-        scan._prepare()
+        scan._prepare(self.columns)
 
     def everywhere(self, work: Callable[[], Result]) -> list[Result]:
         return from_everyone(work, self.scan._distributed)

@@ -25,12 +25,6 @@ LARGE = CLEAN.assign(time=CLEAN.time * 1000)
 TEXTS = {
     "plain": TEXT,
     "utf-8 mark": TEXT.encode("utf-8-sig"),
-    "utf-16": TEXT.encode("utf-16"),
-    "utf-16 unmarked": TEXT.encode("utf-16-be"),
-    "excel unicode text": CLEAN.to_csv(index=False, sep="\t", lineterminator="\r\n").encode(
-        "utf-16"
-    ),
-    "gzip": gzip.compress(TEXT.encode()),
     "old mac line ends": TEXT.replace("\n", "\r"),
     "no final line end": TEXT.rstrip(),
     "tabs": TEXT.replace(",", "\t"),
@@ -109,13 +103,27 @@ def test_files_written_by_r(name):
     )
 
 
-def test_code_pages_and_spaced_names(tmp_path):
-    path = saved(tmp_path, TEXT.replace("age,", "Âge  à l’entrée ,", 1).encode("cp1252"))
-    with pytest.warns(UserWarning, match="read as cp1252"):
-        gives_the_clean_fit(js.read(path), "Surv(time, event) ~ `Âge à l’entrée` + stage")
-    assert (
-        js.read(saved(tmp_path, "a,b\n1,Łódź\n".encode("cp1250")), encoding="cp1250").b[0] == "Łódź"
-    )
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-32"])
+def test_another_encoding_is_stated_and_never_guessed(tmp_path, encoding):
+    text = TEXT.replace("age,", "Âge  à l’entrée ,", 1).replace("\n", "\r\n")
+    path = saved(tmp_path, text.encode(encoding))
+    for reader in (js.read, js.scan):
+        with pytest.raises(js.DataError, match="encoding="):
+            reader(path)
+        data = reader(path, encoding=encoding)
+        gives_the_clean_fit(data, "Surv(time, event) ~ `Âge à l’entrée` + stage")
+
+
+def test_compression_is_told_by_the_suffix(tmp_path):
+    packed = gzip.compress(TEXT.encode())
+    gives_the_clean_fit(js.read(saved(tmp_path, packed, "DATA.CSV.GZ")))
+    for content, name, message in (
+        (packed, "data.csv", "needs its suffix"),
+        (packed[:-30], "data.csv.gz", "truncated"),
+        (packed, "data.dta.gz", "Unpack it to data.dta"),
+    ):
+        with pytest.raises(js.DataError, match=message):
+            js.read(saved(tmp_path, content, name))
 
 
 def test_near_duplicate_labels_and_stray_text_inside_a_transform(tmp_path):
@@ -215,8 +223,8 @@ def test_ambiguous_dates_are_refused_unless_the_order_is_stated():
         ("follow up\n1\n2\n", "delimiter="),
         ("", "no data"),
         (TEXT.replace("III", "Третья").encode("cp1251"), "encoding="),
-        (b"\x00\x01\x02binary\xff" * 9, "not a text file"),
-        (gzip.compress(TEXT.encode())[:-30], "truncated"),
+        (b"\x00\x01\x02binary" * 9, "not a text file"),
+        ("@relation r\n@attribute time numeric\n@data\n1\n", "ARFF"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_explained(tmp_path, content, message):

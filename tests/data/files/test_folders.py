@@ -139,3 +139,20 @@ def test_a_folder_is_read_with_one_type_for_each_column(tmp_path):
 
 def test_a_scan_prints_its_columns_escaped():
     assert repr(js.scan({"a\x1b[2J": [1]})) == r"<Scan of a table with the columns a\x1b[2J>"
+
+
+@pytest.mark.parametrize("log", ["_delta_log/0.json", ".hoodie/a", "metadata/v1.metadata.json"])
+def test_a_table_that_keeps_its_deleted_rows_is_refused(tmp_path, log):
+    for name in ("data/old.csv", "data/new.csv", log):
+        put(tmp_path, name, 1)
+    for source in (tmp_path, tmp_path / "data", tmp_path / "*" / "*.csv"):
+        for reader in (js.read, js.scan):
+            with pytest.raises(js.DataError, match=r"deleted rows.*query"):
+                reader(source)
+    assert len(js.read(tmp_path / "data" / "new.csv")) == 1
+
+
+def test_a_link_to_a_folder_does_not_count_its_rows_twice(tmp_path):
+    put(tmp_path, "2024/a.csv", 1)
+    (tmp_path / "latest").symlink_to(tmp_path / "2024")
+    assert both(tmp_path).t.tolist() == [1]

@@ -1,8 +1,12 @@
 """Text tables as R and textbooks write them, and errors that point at a line."""
 
+import csv
+
 import pandas as pd
 import pyarrow as pa
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import jaxsurv as js
 from jaxsurv.data.files import text
@@ -105,6 +109,8 @@ ROWS = "t,g\n" + '1,"a\nb"\n' + "2,a\n" * 300
     [
         (ROWS + "\n3,a,b\n", {}, "Line 305 has 3 fields where the header has 2: '3,a,b'"),
         (ROWS + '3,"a\n4,b\n5,b\n', {}, "Line 304 opens a quote"),
+        (ROWS + '3,"a\n4,b\n5,"b\n', {}, "Line 304 opens a quote"),
+        (ROWS.replace("\n", "\r\n") + '3,"a', {}, "Line 304 opens a quote"),
         ("t,g\n" + "2,a,\n" * 300 + "3,a,b\n", {}, "Line 302 has 3 fields"),
         ("t  x  g\n1  2  a\n3  4  b\n5     c\n", {}, "Line 4 has 2 fields.*blank for a missing"),
         ((ROWS + "3,Третья\n").encode("cp1251"), {}, "Line 304 is not UTF-8"),
@@ -132,7 +138,7 @@ def test_arrow_is_handed_nothing_that_python_owns(tmp_path, monkeypatch):
 
     monkeypatch.setattr(text.arrow_csv, "read_csv", spy)
     with pytest.raises(js.DataError, match="3 fields"):
-        js.read(saved(tmp_path, (ROWS + "3,a,b\n").encode("utf-16")))
+        js.read(saved(tmp_path, (ROWS + "3,a,b\n").encode("utf-16")), encoding="utf-16")
     assert calls == [(pa.BufferReader, "utf8", None)]
 
 
@@ -179,3 +185,56 @@ def test_files_may_differ_in_delimiter_but_not_in_decimal_mark(tmp_path):
         js.kaplan_meier("Surv(x) ~ 1", js.scan(tmp_path))
     with pytest.raises(js.DataError, match="`w` has a decimal point"):
         js.kaplan_meier("Surv(w) ~ 1", js.scan(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "expected"),
+    [
+        ("7", "2.5", [7, 2.5]),
+        ("7", "unknown", ["7", "unknown"]),
+        ("1.50", "0x1F", ["1.50", "0x1F"]),
+        ("7", "0x1F", ["7", "0x1F"]),
+        ("7", "1" * 19, ["7", "1" * 19]),
+        ("1", "true", [True, True]),
+        ("N/A", "b", ["N/A", "b"]),
+        ("N/A", "-3", [None, -3]),
+        ("1,250", "2,5", [1.25, 2.5]),
+        ("1,250", "2.5", [1250, 2.5]),
+        ("2,5", "2.5", ["2,5", "2.5"]),
+    ],
+)
+@pytest.mark.parametrize("block", [20, 1 << 18])
+def test_a_late_cell_decides_the_type_of_all(tmp_path, monkeypatch, block, above, below, expected):
+    monkeypatch.setattr(text, "_BLOCK", block)
+    path = saved(tmp_path, "t;x\n" + f"1;{above}\n" * 50 + f"2;{below}\n")
+    for reader in (js.read, scanned):
+        assert plain(reader(path))["x"] == expected[:1] * 50 + expected[1:]
+
+
+def test_a_scan_of_some_columns_has_the_rows_and_values_of_all(tmp_path):
+    path = saved(tmp_path, "t\tx\ty\n1.250\t2,5\ta\n\t\t\n\t3,5\tb\n2.500\t1\tc\n")
+    curve = js.kaplan_meier("Surv(t) ~ 1", js.read(path).dropna())
+    scan = js.scan(path)
+    scan._prepare(["t"])
+    assert plain(pd.concat(frame for _, frame in scan._frames(["t"]))) == {"t": [1250, None, 2500]}
+    assert curve.table().time.tolist() == [1250, 2500]
+
+
+CELLS = st.text(alphabet=' ab,;§"#\n', max_size=5).map(lambda cell: f"x{cell}y")
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    rows=st.lists(st.tuples(CELLS, st.integers(-99, 999), CELLS), min_size=1, max_size=12),
+    delimiter=st.sampled_from(",;\t§"),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC]),
+    block=st.integers(1, 30),
+)
+def test_what_the_csv_module_writes_comes_back_wherever_blocks_are_cut(
+    tmp_path, monkeypatch, rows, delimiter, quoting, block
+):
+    monkeypatch.setattr(text, "_BLOCK", block)
+    with open(tmp_path / "a.csv", "w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter, quoting=quoting).writerows([("a", "b", "c"), *rows])
+    found = js.read(tmp_path / "a.csv", delimiter=delimiter, skip=0)
+    assert list(found.itertuples(index=False, name=None)) == rows

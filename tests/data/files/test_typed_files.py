@@ -4,6 +4,7 @@ import datetime
 import decimal
 import zipfile
 
+import duckdb
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -82,7 +83,10 @@ SPSS_DAY = (DAY - datetime.date(1582, 10, 14)).days * 86400
         ("dta", "%tcHH:MM", (STATA_DAY + 0.5) * 86400e3, NOON),
         ("dta", "%tm", 720, 720),
         ("dta", "%9.0g", STATA_DAY, STATA_DAY),
-        *(("xpt", f, STATA_DAY, DAY) for f in ("DATE9.", "MONYY7.", "WORDDATE18.", "YYMMDDN8.")),
+        *(
+            ("xpt", f, STATA_DAY, DAY)
+            for f in ("DATE9.", "MONYY7.", "WORDDATE18.", "YYMMDDN8.", "WEEKU5.")
+        ),
         ("xpt", "DTDATE9.", (STATA_DAY + 0.5) * 86400, NOON),
         ("xpt", "DOLLAR8.", 5, 5),
         *(("sav", f, SPSS_DAY, DAY) for f in ("EDATE10", "MOYR8")),
@@ -226,3 +230,48 @@ def test_parquet_values_are_the_same_read_or_scanned(tmp_path):
     assert listed(from_arrow(views)) == ["b", None, "a"]
     coded = pa.DictionaryArray.from_arrays(pa.array([2, 1, None, 0], pa.uint64()), views)
     assert listed(from_arrow(coded)) == ["a", None, None, "b"]
+
+
+def test_sparks_timestamps_reach_the_year_9999(tmp_path):
+    ends = [NOON, datetime.datetime(9999, 12, 31)]
+    table = pa.table({"end": pa.array(ends, pa.timestamp("us"))})
+    path = tmp_path / "a.parquet"
+    parquet.write_table(table, path, use_deprecated_int96_timestamps=True, store_schema=False)
+    assert listed(js.read(path).end) == listed(js.read(tmp_path).end) == ends
+
+
+def test_a_transport_file_has_one_table_in_a_stated_encoding(tmp_path):
+    path = tmp_path / "a.xpt"
+    pyreadstat.write_xport(pd.DataFrame({"s": ["Gen_ve"]}), str(path), file_format_version=5)
+    content = path.read_bytes().replace(b"Gen_ve", "Genève".encode("latin-1"))
+    path.write_bytes(content)
+    assert js.read(path, encoding="latin-1").s[0] == "Genève"
+    with pytest.raises(js.DataError, match="encoding="):
+        js.read(path)
+    path.write_bytes(content + content[240:])
+    with pytest.raises(js.DataError, match="holds 2 tables"):
+        js.read(path, encoding="latin-1")
+
+
+def test_rs_hexadecimal_text_is_named(tmp_path):
+    (tmp_path / "a.rds").write_bytes(b"A\n3\n263427\n197888\n5\nUTF-8\n14\n1\n0x1p+0\n")
+    with pytest.raises(js.DataError, match="ascii=NA"):
+        js.read(tmp_path / "a.rds")
+
+
+def test_integers_of_128_bits(tmp_path):
+    wide = {"t": [1, 2, 3], "g": [2**100, 2**100 + 1, 2**100]}
+    d = pl.DataFrame(wide, dict.fromkeys(wide, pl.Int128))
+    for data in (d, js.scan(d.lazy())):
+        assert js.kaplan_meier("Surv(t) ~ g", data).table().time.tolist() == [1, 3, 2]
+    d.write_parquet(tmp_path / "a.parquet")
+    with pytest.raises(js.DataError, match="64-bit integers"):
+        js.read(tmp_path / "a.parquet")
+
+
+def test_an_infinite_date_is_named(tmp_path):
+    query = duckdb.sql("select date '2020-01-01' as began, 'infinity'::date as ended")
+    query.write_parquet(str(tmp_path / "a.parquet"))
+    for data in (js.scan(query), js.scan(tmp_path), query.to_arrow_table()):
+        with pytest.raises(js.DataError, match="`ended` holds an infinite date"):
+            js.kaplan_meier("Surv(elapsed(began, ended)) ~ 1", data)
