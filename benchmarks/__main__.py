@@ -19,6 +19,7 @@ from benchmarks import (
     counting,
     cox,
     facilities,
+    files,
     flexible,
     follow_up,
     harness,
@@ -38,6 +39,7 @@ WORKLOADS = (
     | counting.WORKLOADS
     | competing.WORKLOADS
     | facilities.WORKLOADS
+    | files.WORKLOADS
     | flexible.WORKLOADS
     | follow_up.WORKLOADS
     | hazards.WORKLOADS

@@ -8,7 +8,7 @@ QUESTIONS = {
     "How fast is a Cox fit?": "cox-* bootstrap text-dates",
     "How fast is all that follows one?": "after-cox matched-pairs auc",
     "How long does a whole script take?": "process-*",
-    "What if the data is on disk?": "scan-*",
+    "What if the data is on disk?": "read-* scan-*",
     "How fast is a cohort described?": "split time-updated rates km-* logrank-* many-groups",
     "How fast are facilities compared?": "frailty-* smr-*",
     "How fast are parametric and discrete hazards?": (

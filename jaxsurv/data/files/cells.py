@@ -90,6 +90,9 @@ class Cells:
         if kind == "whole":
             hexadecimal = b"x" in self._content or b"X" in self._content
             return None if hexadecimal or self._longest > 18 else cells.cast(pa.int64())
+        mark = kind.encode()
+        if mark not in self._content and mark.translate(_SWAP_MARKS) in self._content:
+            return None  # a cast would fail at every cell, which is slow
         if kind == ",":
             gaps, offsets, _ = cells.buffers()
             swapped = pa.py_buffer(_bytes(cells).tobytes().translate(_SWAP_MARKS))

@@ -42,7 +42,7 @@ def read(
 
     Args:
         path: a file; or a folder or wildcard pattern of Parquet or text files, as in `scan`.
-        encoding: of a text, Stata, SAS, SPSS or R file.
+        encoding: of a text file that is not UTF-8, or of a Stata, SAS, SPSS or R file.
         delimiter, decimal: the field separator (``" "`` for any run of spaces and tabs), and
             ``"."`` or ``","``.
         skip: the number of lines above the header, or above the data if there are `names`.
