@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -37,6 +38,11 @@ def _bytes(cells: Any) -> np.ndarray:
 def _offsets(cells: Any) -> np.ndarray:
     """Give where each cell starts among those bytes, and where the last one ends."""
     return np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
+
+
+def normalised(label: str) -> str:
+    """Spell alike what looks alike: an accent and its letter, and a space that does not break."""
+    return normalize("NFC", label).replace("\xa0", " ")
 
 
 def trimmed(cells: Any) -> Any:
@@ -173,7 +179,7 @@ class Cells:
                 return labels
             # Arrow's utf8_normalize does not compose accents with their letters.
             coded = labels.dictionary_encode()
-            composed = coded.dictionary.to_pandas().str.normalize("NFC")
+            composed = [normalised(label) for label in coded.dictionary.to_pylist()]
             return pa.array(composed, pa.string()).take(coded.indices)
         if kind == "boolean":
             return pc.match_substring_regex(self._present, "^[Tt1]")

@@ -8,6 +8,7 @@ from unicodedata import normalize
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxsurv.data.files.cells import normalised
 from jaxsurv.data.files.layout import is_number
 from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.files.records import SHEET_ERROR
@@ -49,7 +50,7 @@ def check_codes(name: str, by_file: Sequence[Any], mark: str, options: TextOptio
 
 def check_labels(name: str, cells: Sequence[str], options: TextOptions) -> None:
     """Look over the distinct cells of a text column."""
-    labels = [normalize("NFC", cell) for cell in cells if cell not in options.blanks()]
+    labels = [normalised(cell) for cell in cells if cell not in options.blanks()]
     if "NA" in cells and "NA" in options.blanks():
         two_capitals = labels and all(re.fullmatch("[A-Z]{2}", label) for label in labels)
         if two_capitals and options.missing is None:

@@ -128,7 +128,7 @@ def test_compression_is_told_by_the_suffix(tmp_path):
 
 def test_near_duplicate_labels_and_stray_text_inside_a_transform(tmp_path):
     with pytest.warns(UserWarning, match="both 'male' and 'MALE'"):
-        d = js.read(saved(tmp_path, "sex,town\nmale,Gen\u00e8ve\nMALE,Gene\u0300ve\n"))
+        d = js.read(saved(tmp_path, "sex,town\nmale,\u00e0 pied\nMALE,a\u0300\u00a0pied\n"))
     assert d.town.nunique() == 1
     d = js.read(saved(tmp_path, TEXT.replace(f",{CLEAN.age[5]},", ",?,")))
     for formula in ("Surv(time, event) ~ log(age)", "Surv(time, event) ~ offset(age / 2)"):
