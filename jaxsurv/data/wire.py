@@ -1,4 +1,4 @@
-"""What hosts send each other: JSON, with NumPy and Arrow arrays beside it. Nothing in it runs."""
+"""What hosts send each other: tables and records, with their exact types. Nothing in it runs."""
 
 import io
 import json
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxsurv.data.codec import Makers, Tagged, decode, encode
+
 Record = TypeVar("Record", bound=type)
 _RECORDS: dict[str, Any] = {}
-_PLAIN = {type(None), bool, int, float, str}
-_CONTAINERS = {"list": list, "tuple": tuple, "set": set}
+_PLAIN = {type(None), bool, int, float, str, list, tuple, np.ndarray, Tagged}
 
 
 def exchanged(record: Record) -> Record:
@@ -24,71 +25,63 @@ def exchanged(record: Record) -> Record:
 
 
 def dumps(value: object) -> bytes:
-    """Give a sequence of ``.npy`` arrays, of which the first holds the JSON."""
-    writer, message = _Writer(), io.BytesIO()
-    text = json.dumps([writer.node(value), len(writer.arrays)]).encode()
-    for array in (np.frombuffer(text, np.uint8), *writer.arrays):
-        np.save(message, array, allow_pickle=False)
+    """Give an ``.npz`` file, whose last array holds the JSON."""
+    arrays: list[np.ndarray] = []
+    text, message = json.dumps(encode(value, _simplified, arrays)).encode(), io.BytesIO()
+    np.savez(message, *arrays, json=np.frombuffer(text, np.uint8))
     return message.getvalue()
 
 
 def loads(message: bytes) -> Any:
-    stream = io.BytesIO(message)
-    root, count = json.loads(np.lib.format.read_array(stream, allow_pickle=False).tobytes())
-    arrays = [np.lib.format.read_array(stream, allow_pickle=False) for _ in range(count)]
-    return _read(root, arrays)
+    with np.load(io.BytesIO(message), allow_pickle=False) as arrays:
+        makers = {**_MAKERS, "array": lambda number: arrays[f"arr_{number}"]}
+        return decode(arrays["json"].tobytes(), makers)
 
 
-class _Writer:
-    """A node is a plain value, or a list that starts with its kind."""
+def _simplified(value: Any) -> object:
+    kind = type(value)
+    if kind in _PLAIN or isinstance(value, Mapping):
+        return value
+    if _RECORDS.get(kind.__name__) is kind:
+        return Tagged("record", [kind.__name__, _fields_of(value)])
+    if isinstance(value, set):
+        return Tagged("set", list(value))
+    if isinstance(value, Path):
+        return Tagged("path", str(value))
+    if isinstance(value, np.generic):
+        return Tagged("number", np.asarray(value))
+    if isinstance(value, pd.DataFrame):
+        return Tagged("frame", [[name, _column(values)] for name, values in value.items()])
+    if isinstance(value, pa.Array):
+        return Tagged("arrow", _table(pa.table({"cells": value})))
+    if value is pd.NA or value is pd.NaT:
+        return None
+    return Tagged("cell", _typed(pd.Series([value])))
 
-    def __init__(self) -> None:
-        self.arrays: list[np.ndarray] = []
 
-    def node(self, value: Any) -> object:
-        kind = type(value)
-        if kind in _PLAIN:
-            return value
-        if _RECORDS.get(kind.__name__) is kind:
-            return ["record", kind.__name__, self.node(_fields_of(value))]
-        if kind in _CONTAINERS.values():
-            return [kind.__name__, *map(self.node, value)]
-        if isinstance(value, Mapping):
-            return ["dict", *map(self.node, value.items())]
-        if isinstance(value, Path):
-            return ["path", str(value)]
-        if isinstance(value, np.ndarray | np.generic):
-            self.arrays.append(np.asarray(value))
-            return ["array" if kind is np.ndarray else "number", len(self.arrays) - 1]
-        if isinstance(value, pd.DataFrame):
-            return ["frame", self.node(list(value)), *(self._column(value[name]) for name in value)]
-        if isinstance(value, pa.Array):
-            return ["arrow", self._table(pa.table({"cells": value}))]
-        if value is pd.NA or value is pd.NaT:
-            return None
-        return ["cell", self._typed(pd.Series([value]))]
+def _column(values: pd.Series | pd.Index) -> object:
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        parts = [values.array.codes, _column(dtype.categories), bool(dtype.ordered)]
+        return Tagged("categories", parts)
+    if isinstance(dtype, np.dtype) and not dtype.hasobject:
+        return values.to_numpy()
+    if isinstance(dtype, np.dtype):  # as distinct cells, since each may cost an Arrow table
+        codes, distinct = pd.factorize(values)
+        return Tagged("objects", [codes, distinct.tolist()])
+    return _typed(pd.Series(values.array))
 
-    def _column(self, values: pd.Series | pd.Index) -> object:
-        dtype = values.dtype
-        if isinstance(dtype, pd.CategoricalDtype):
-            codes = self.node(values.array.codes)
-            return ["categories", codes, self._column(dtype.categories), bool(dtype.ordered)]
-        if isinstance(dtype, np.dtype) and not dtype.hasobject:
-            return self.node(values.to_numpy())
-        if isinstance(dtype, np.dtype):  # as distinct cells, since each may cost an Arrow table
-            codes, distinct = pd.factorize(values)
-            return ["objects", self.node(codes), self.node(distinct.tolist())]
-        return self._typed(pd.Series(values.array))
 
-    def _typed(self, values: pd.Series) -> object:
-        table = pa.Table.from_pandas(values.to_frame("cells"), preserve_index=False)
-        return ["column", self._table(table)]
+def _typed(values: pd.Series) -> Tagged:
+    table = pa.Table.from_pandas(values.to_frame("cells"), preserve_index=False)
+    return Tagged("column", _table(table))
 
-    def _table(self, table: Any) -> object:
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as stream:
-            stream.write_table(table)
-        return ["table", self.node(np.frombuffer(sink.getvalue(), np.uint8))]
+
+def _table(table: Any) -> Tagged:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as stream:
+        stream.write_table(table)
+    return Tagged("table", np.frombuffer(sink.getvalue(), np.uint8))
 
 
 def _fields_of(record: Any) -> dict[str, object]:
@@ -110,30 +103,20 @@ def _objects(codes: np.ndarray, distinct: list[object]) -> pd.Index:
     return pd.Index(cells[codes], dtype=object, tupleize_cols=False)
 
 
-def _frame(names: list[object], *columns: Any) -> pd.DataFrame:
-    pairs = zip(names, columns, strict=True)
-    return pd.DataFrame({name: pd.Series(cells, dtype=cells.dtype) for name, cells in pairs})
+def _frame(columns: list[Any]) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.Series(cells, dtype=cells.dtype) for name, cells in columns})
 
 
-_MAKERS: dict[str, Any] = {
-    "record": _record,
-    "dict": lambda *pairs: dict(pairs),
+_MAKERS: Makers = {
+    "record": lambda parts: _record(*parts),
+    "set": set,
     "path": Path,
+    "number": lambda array: array[()],
     "table": lambda content: pa.ipc.open_stream(content.tobytes()).read_all(),
     "arrow": lambda table: table.column(0).combine_chunks(),
     "column": lambda table: table.to_pandas()["cells"].rename(None),
     "cell": lambda column: column.iloc[0],
-    "categories": pd.Categorical.from_codes,
-    "objects": _objects,
+    "categories": lambda parts: pd.Categorical.from_codes(*parts),
+    "objects": lambda parts: _objects(*parts),
     "frame": _frame,
 }
-
-
-def _read(node: Any, arrays: list[np.ndarray]) -> Any:
-    if not isinstance(node, list):
-        return node
-    kind, *parts = node
-    if kind in ("array", "number"):
-        return arrays[parts[0]] if kind == "array" else arrays[parts[0]][()]
-    parts = [_read(part, arrays) for part in parts]
-    return _CONTAINERS[kind](parts) if kind in _CONTAINERS else _MAKERS[kind](*parts)

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import __version__
+from jaxsurv.data.codec import Makers, Tagged, decode, encode
 from jaxsurv.errors import DataError, without_ids
 from jaxsurv.results.writing import replacing
 
@@ -22,38 +23,24 @@ _FORMAT = "jaxsurv model"
 _MOST_BYTES = 8 << 30
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Write what JSON lacks as ``{"$": kind, "value": ...}``."""
-
-    def tagged(kind: str, content: object) -> dict[str, Any]:
-        return {"$": kind, "value": _encode(content, arrays)}
-
+def _simplified(value: Any) -> object:
     if isinstance(value, pd.Index):
-        return tagged("index", [list(value.names), value.tolist()])
+        return Tagged("index", [list(value.names), value.tolist()])
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
-        arrays.append(np.asarray(value))
-        return tagged("array", len(arrays) - 1)
-    if isinstance(value, float) and not np.isfinite(value):
-        return tagged("float", repr(value))
+        return np.asarray(value)
     if isinstance(value, str):
         return without_ids(value)
-    if value is None or isinstance(value, bool | int | float):
+    if value is None or isinstance(value, bool | int | float | Mapping) or type(value) is tuple:
         return value
-    if isinstance(value, Mapping):
-        if all(isinstance(key, str) and key != "$" for key in value):
-            return {key: _encode(item, arrays) for key, item in value.items()}
-        return tagged("pairs", [list(pair) for pair in value.items()])
-    if type(value) in (list, tuple, range, np.ndarray):
-        items = [_encode(item, arrays) for item in value]
-        return {"$": "tuple", "value": items} if isinstance(value, tuple) else items
+    if type(value) in (list, range, np.ndarray):
+        return list(value)
     if isinstance(value, pd.Interval):
-        return tagged("interval", [value.left, value.right, value.closed])
+        return Tagged("interval", [value.left, value.right, value.closed])
     if isinstance(value, datetime.date):
-        return tagged(
-            "timestamp" if isinstance(value, datetime.datetime) else "date", value.isoformat()
-        )
+        kind = "timestamp" if isinstance(value, datetime.datetime) else "date"
+        return Tagged(kind, value.isoformat())
     raise DataError(
         f"A saved model cannot hold a {type(value).__name__} ({value!r}). Use numbers or text."
     )
@@ -66,10 +53,7 @@ def _index(content: list[Any]) -> pd.Index:
     return pd.MultiIndex.from_tuples(values, names=names)
 
 
-_DECODERS: dict[str, Any] = {
-    "float": float,
-    "pairs": dict,
-    "tuple": tuple,
+_MAKERS: Makers = {
     "index": _index,
     "interval": lambda parts: pd.Interval(*parts),
     "timestamp": pd.Timestamp,
@@ -83,7 +67,7 @@ def write(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
         "format": _FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "model": _encode(model, arrays),
+        "model": encode(model, _simplified, arrays),
     }
     with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("manifest.json", json.dumps(manifest))
@@ -108,14 +92,10 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
                     f"release reads up to {VERSION}. Upgrade jaxsurv."
                 )
 
-            def decode(item: dict[str, Any]) -> Any:
-                if item.get("$") == "array":
-                    return np.load(
-                        io.BytesIO(archive.read(f"{item['value']}.npy")), allow_pickle=False
-                    )
-                return _DECODERS[item["$"]](item["value"]) if "$" in item else item
+            def array(number: int) -> np.ndarray:
+                return np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False)
 
-            return json.loads(text, object_hook=decode)["model"]
+            return decode(text, {**_MAKERS, "array": array})["model"]
     except DataError:
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:

@@ -12,6 +12,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.data import hosts, wire
+from jaxsurv.data.codec import Tagged
 from tests.support import close, cohort
 
 
@@ -40,12 +41,12 @@ def test_columns_of_every_type_keep_it():
 
 def test_a_message_cannot_make_an_object_of_its_choice():
     pickled = io.BytesIO()
-    np.save(pickled, np.array([print], object), allow_pickle=True)
+    np.savez(pickled, json=np.array([print], object))
     for message in (pickle.dumps(print), pickled.getvalue()):
-        with pytest.raises(ValueError, match=r"magic|pickle"):
+        with pytest.raises(ValueError, match="pickle"):
             wire.loads(message)
     with pytest.raises(KeyError, match="Popen"):
-        wire.loads(wire.dumps(["record", "Popen", {}]).replace(b'"list", ', b" " * 8))
+        wire.loads(wire.dumps(Tagged("record", ["Popen", {}])))
 
 
 def test_all_that_a_scan_shares_can_travel(monkeypatch, tmp_path):
