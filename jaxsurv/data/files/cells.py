@@ -19,6 +19,7 @@ _NOT_A_NUMBER = ("N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "na
 _FLAG = "(?i:true|false|0|1)"
 _WHOLE = r"[-+]?\d{1,18}"
 _SPACES = " \u00a0\u202f'’"
+_EXACT_DIGITS = 15
 _GLANCE = 32  # this many cells usually settle what a column is not
 _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 
@@ -127,7 +128,7 @@ class Cells:
         # Integers too long for 64 bits are labels.
         if not as_text and not self._all("[-+0-9]*"):
             not_point, not_comma = (self._first_unlike(_number(mark), mark) for mark in ".,")
-            if not_point is None or not_comma is None:
+            if (not_point is None or not_comma is None) and not self._has_long_number():
                 return self._examine_decimals(not_point, not_comma)
         labels = pc.unique(self._text[: 2 * MOST_LABELS])
         if len(labels) < MOST_LABELS:
@@ -135,11 +136,23 @@ class Cells:
         boolean = not as_text and self._all(_FLAG)
         return Evidence(False, False, False, boolean, rows, labels=labels[:MOST_LABELS])
 
+    def _has_long_number(self) -> bool:
+        """As floats, identifiers of over 15 digits would merge."""
+        if self._longest <= _EXACT_DIGITS:
+            return False
+        for numbers in self._casts.values():
+            if numbers is not None and pc.max(pc.abs(numbers)).as_py() < 10**_EXACT_DIGITS:
+                return False
+        long = rf"^[-+]?(?:[{_SPACES}]?\d){{{_EXACT_DIGITS + 1}}}"
+        return bool(pc.match_substring_regex(self._present, long).true_count)
+
     def _examine_whole(self) -> Evidence:
         boolean = self._longest <= 1 and (pc.max(self.convert("whole")).as_py() or 0) <= 1
         # A block of nothing but gaps may belong to a column of labels.
         gaps = None if self._longest else pc.unique(self._text)
-        return Evidence(boolean=boolean, rows=len(self._text), zeros=self._zeros(None), labels=gaps)
+        exact = not self._has_long_number()
+        found = Evidence(exact, exact, True, boolean, len(self._text))
+        return replace(found, zeros=self._zeros(None), labels=gaps)
 
     def _examine_decimals(self, not_point: int | None, not_comma: int | None) -> Evidence:
         point, comma = not_point is None, not_comma is None

@@ -118,11 +118,13 @@ def decide(name: str, files: Sequence[Examined], decimal: str | None) -> str:
 def _mark(name: str, file: Examined, usual: Callable[[str], set[str]], decimal: str | None) -> str:
     """Go by the cells, then by the rest of the file, and then by the files that look like it."""
     evidence = file.columns[name]
-    if len(marks := evidence.marks(decimal)) == 1 or len(marks := file.shown()) == 1:
+    if len(marks := evidence.marks(decimal)) == 1:
         return marks.pop()
-    if len(marks := usual(file.delimiter)) == 1:
-        return next(iter(marks))
+    marks = file.shown() if len(file.shown()) == 1 else usual(file.delimiter)
     pointed = file.delimiter != ";" and "." in str(evidence.example)
+    # A column of lists such as "1,2" is no reason to take 6.733 for thousands.
+    if len(marks) == 1 and not (pointed and marks == {","}):
+        return next(iter(marks))
     if not marks and (file.delimiter == "," or pointed):
         return "."
     place = f" in {file.file}, row {evidence.row}" if file.file else ""

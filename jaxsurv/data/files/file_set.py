@@ -140,7 +140,8 @@ class FileSet:
 
         found = examine(new)
         if len(new) < len(self.names) and any(file.has_ambiguous_marks() for file in found):
-            found = examine(self.names)  # the other columns may show what 1,250 means
+            # The other columns may show what 1,250 means.
+            found = examine([name for name in self.names if self.names.count(name) == 1])
         self._kinds |= untyped.settle(
             texts, found, new, self._options, self._text, self._distributed
         )

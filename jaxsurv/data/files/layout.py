@@ -65,7 +65,10 @@ def _commonest(widths: Iterable[int]) -> int:
 def refuse_total(last_row: Sequence[object]) -> None:
     label = next((cell.strip() for cell in last_row if isinstance(cell, str) and cell.strip()), "")
     if _TOTAL.fullmatch(label):
-        raise DataError(f"The last row is a summary ({label!r}), not a subject. Delete it.")
+        raise DataError(
+            f"The last row looks like a summary ({label!r}). Delete it or, if it is a subject, "
+            "move it further up."
+        )
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int:

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxsurv.data.files.layout import Layout, is_number
+from jaxsurv.data.files.layout import Layout
 from jaxsurv.data.files.records import starts_with_hash
 
 
@@ -90,7 +90,7 @@ def _is_comment(record: str, fields: list[str], layout: Layout) -> bool:
         return False
     if len(fields) != layout.width or (spaced and worded):
         return True
-    if (spaced or worded) and not any(map(is_number, fields)):
+    if (spaced or worded) and not re.search(r"\d", "".join(fields)):
         return True
     raise BadLine(
         "starts with # but has the fields of a row, so it may be a comment or a subject. Delete "

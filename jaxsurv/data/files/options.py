@@ -1,6 +1,5 @@
 """What every reader shares: its options, and the wording of its errors."""
 
-import codecs
 import csv
 import importlib
 import lzma
@@ -37,14 +36,14 @@ class TextOptions:
                 f"`delimiter` must be one character; got {self.delimiter!r}. "
                 'A space, " ", stands for any run of spaces and tabs.'
             )
-        if isinstance(self.missing, str):
+        if isinstance(self.missing, str) or not isinstance(self.missing, Collection | None):
             raise DataError(f"`missing` is a list of spellings, such as [{self.missing!r}].")
         for option in ("names", "text"):
             object.__setattr__(self, option, _listed_names(option, getattr(self, option)))
         if self.names is not None and not 0 < len(set(self.names)) == len(self.names):
             raise DataError("`names=` must give each column a name of its own.")
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise DataError(f"`{self.encoding}` is not an encoding. Try utf-8 or cp1252.") from None
 
@@ -52,8 +51,13 @@ class TextOptions:
         return [name for name, value in vars(self).items() if value is not None]
 
     def blanks(self) -> tuple[str, ...]:
-        """The spellings of a missing value."""
-        return ("", ".", "NA") if self.missing is None else ("", *self.missing)
+        """The spellings of a missing value. Among decimals, a code -99 is written -99.0."""
+        if self.missing is None:
+            return ("", ".", "NA")
+        listed = [str(cell) for cell in self.missing]
+        codes = [re.sub(r"[.,]0+$", "", c) for c in listed if re.fullmatch(r"-?\d+([.,]0+)?", c)]
+        endings = ("", ".0", ".00", ",0", ",00")
+        return ("", *listed, *(code + ending for code in codes for ending in endings))
 
     def text_among(self, columns: Collection[str]) -> set[str]:
         for name in self.text or ():

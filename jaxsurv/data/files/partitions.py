@@ -65,7 +65,7 @@ def key_values(key: str, files: Sequence[Keys], as_text: bool) -> pd.Series:
         return pd.to_datetime(labels, format="ISO8601", utc=recorded == "datetimetz")
     evidence = cells.examine()
     values = labels
-    if evidence.point and not _are_codes(spelt):
+    if (evidence.whole or evidence.point) and not _are_codes(spelt):
         values = from_arrow(cells.convert("whole" if evidence.whole else "."))
     elif evidence.boolean:
         values = from_arrow(cells.convert("boolean"))

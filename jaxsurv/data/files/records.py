@@ -30,11 +30,13 @@ class Dialect:
         start = rf"(?:(?<![^{before}\n])|(?<=[{before}] ))"
         quotes = rf'{start}"(?:{inside})*+"|(?!{start})"'
         self._record = re.compile(rf'[ \t]*# [^\n]*+\n|(?:[^"\n]++|{quotes})*+\n', re.S)
+        self._field = re.compile(rf'[{before}](?: *+"((?:{inside})*+)")?([^{before}]*+)')
         self._records = re.compile(f"(?:{self._record.pattern})++", re.S)
 
     def whole_records(self, block: bytes) -> int:
         """Give the length of the block up to its last line end that is outside quotes."""
-        end = block.rfind(b"\n") + 1 or block.rfind(b"\r", 0, -1) + 1
+        end = block.rfind(b"\n") + 1
+        end = block.rfind(b"\r", end, -1) + 1 or end
         if b'"' not in block:
             return end
         # Past a lone quote that follows a letter or a digit, no quote is open. So start there.
@@ -62,7 +64,8 @@ class Dialect:
         if not self.spaced:
             if '"' not in record:
                 return record.split(self.delimiter)
-            return next(csv.reader([record], delimiter=self.delimiter, skipinitialspace=True))
+            parts = self._field.findall(self.delimiter + record)
+            return [quoted.replace('""', '"') + bare for quoted, bare in parts]
         fields: list[str] = []
         for double, single, bare in _SPACED_FIELD.findall(record):
             if bare == "#" and fields:

@@ -35,8 +35,9 @@ def check_codes(name: str, by_file: Sequence[Any], mark: str, options: TextOptio
     codes = pc.unique(pa.chunked_array(by_file, pa.string()))
     alike = (codes.filter(pc.match_substring_regex(codes, shape)) for shape in _CODE_SHAPES)
     coded = next(filter(None, (merged_pair(some, mark) for some in alike)), None)
-    # Files are taken one by one, since pandas writes 60 as 60.0 in just those that have a gap.
-    pair = coded or next(filter(None, (merged_pair(some, mark) for some in by_file)), None)
+    # pandas writes 60 as 60.0 in just those files that have a gap, so that passes between files.
+    compared = [*by_file, codes.filter(pc.invert(pc.ends_with(codes, f"{mark}0")))]
+    pair = coded or next(filter(None, (merged_pair(some, mark) for some in compared)), None)
     if pair is None:
         return
     message = (

@@ -61,7 +61,8 @@ class TextFile:
                 if found is not None:
                     result, last = found
                     yield result
-        refuse_total(self.layout.dialect.fields(last.decode(errors="replace")))
+        if last.count(b'"') % 2 == 0:  # otherwise it is the end of a longer record
+            refuse_total(self.layout.dialect.fields(last.decode(errors="replace")))
 
     def _cut(self, stream: Any) -> Iterator[tuple[int, bytes]]:
         """Yield runs of whole records, each with the number of bytes before it."""
@@ -72,12 +73,12 @@ class TextFile:
             if end := self.layout.dialect.whole_records(block):
                 yield start, block[:end]
             start, rest = start + end, block[end:]
-        rest = rest.removesuffix(b"\x1a")  # DOS's mark for the end of a file
-        if rest and self.layout.dialect.whole_records(rest + b"\n") <= len(rest):
+        unclosed = rest and self.layout.dialect.whole_records(rest + b"\n") <= len(rest)
+        if unclosed or len(rest) >= _LONGEST_RECORD:
             problem = open_quote(rest.decode(errors="replace").lstrip())
             raise DataError(f"Line {self._lines_before(start) + 1:,} {problem}")
         if rest:
-            yield start, rest + b"\n"
+            yield start, rest.removesuffix(b"\x1a") + b"\n"  # DOS's mark for the end of a file
 
     def _looks_regular(self, block: bytes) -> bool:
         """Look for what Arrow would take as data: comments, and the ways of aligned tables."""
@@ -100,15 +101,27 @@ class TextFile:
         cells, spare = cells[: len(places)], cells[len(places) :]
         if any(pc.any(pc.not_equal(column, "")).as_py() for column in spare):
             return None
-        if b'"' in block:
-            # A stray quote would swallow the lines below it.
-            lines = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))
-            if len(cells[0]) != lines or any(map(_has_spaced_quote, cells)):
-                return None
+        if b'"' in block and self._has_odd_quotes(block, len(cells[0])):
+            return None
         empty_row = rb'[\r\n][%b \t"]+[\r\n]' % re.escape(self.delimiter.encode())
         if _has_blank_row(cells) and re.search(empty_row, b"\n" + block):
             return None
         return cells if len(cells[0]) else None
+
+    def _has_odd_quotes(self, block: bytes, rows: int) -> bool:
+        """A stray quote swallows the lines below it, and Arrow ignores one that follows a space."""
+        text = np.frombuffer(block, np.uint8)
+        line_ends = text == ord("\n")
+        if b"\r" in block:
+            line_ends[:-1] |= (text[:-1] == ord("\r")) & ~line_ends[1:]
+            line_ends[-1] = True
+        if np.count_nonzero(line_ends) != rows:
+            return True
+        after_space = (text[:-1] == ord(" ")) & (text[1:] == ord('"'))
+        if self.layout.dialect.spaced or not after_space.any():
+            return False
+        opening = rb'[\r\n%b] +"' % re.escape(self.delimiter.encode())
+        return re.search(opening, b"\n" + block) is not None
 
     def _mended(self, start: int, block: bytes) -> bytes:
         try:
@@ -161,11 +174,6 @@ def _read_csv(block: bytes, delimiter: str, width: int, places: list[int]) -> li
         ),
     )
     return [trimmed(column.chunk(0)) for column in table.columns]
-
-
-def _has_spaced_quote(cells: Any) -> bool:
-    """Arrow leaves the quotes on a value that follows a space."""
-    return b'"' in cells.buffers()[2].to_pybytes() and pc.any(pc.starts_with(cells, '"')).as_py()
 
 
 def _has_blank_row(columns: list[Any]) -> bool:

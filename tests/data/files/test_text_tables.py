@@ -72,6 +72,7 @@ def test_one_table_in_many_layouts(tmp_path, monkeypatch, form):
         ("#\tg\n#1\ta\n#2\tb\n", {"#": ["#1", "#2"], "g": ["a", "b"]}),
         ("#t e\n5 1\n6 0\n", {"#t": [5, 6], "e": [1, 0]}),
         ("x,t\n#N/A,5\n2,6\n", {"x": [None, 2], "t": [5, 6]}),
+        ('t,n\n1,a\n2,"hip,\ntotal"\n', {"t": [1, 2], "n": ["a", "hip,\ntotal"]}),
         ("town\nNew York\nSan Jose\n", {"town": ["New York", "San Jose"]}),
         ('h,n\n5\'10",a\n6\'1","b\n# c,\n"\n', {"h": ["5'10\"", "6'1\""], "n": ["a", "b\n# c,"]}),
         ('"t" "n"\n"1" 5 "a \\"b\\" c"\n', {"t": [5], "n": ['a "b" c']}),
@@ -89,6 +90,8 @@ def test_hashes_spaces_and_quotes_that_are_data(tmp_path, monkeypatch, content, 
     ("content", "message", "remedy", "rows"),
     [
         ("t e\n5 1\n#6 1\n7 0\n", "Line 3 .* a comment or a subject", None, None),
+        ("g,d\na,2020-01-05\n# NOF,2020-02-05\n", "Line 3 .* comment or a subject", None, None),
+        ('t,sites\n6.733,"1,2"\n3.428,3\n', "decimal or a thousands", {"decimal": "."}, 2),
         ("t,e\n5,1\n#6,1\n7,0\n", "Line 3 .* a comment or a subject", None, None),
         ("id,age\n1,60,5\n2,61,5\n", "one field fewer", {"names": list("abc"), "skip": 1}, 2),
         ("t,x\ndays,g/dL\n5,3.1\n", "words where .* numbers: 'days'.*skip=0", {"skip": 0}, 2),
@@ -195,6 +198,8 @@ def test_files_may_differ_in_delimiter_but_not_in_decimal_mark(tmp_path):
         ("1.50", "0x1F", ["1.50", "0x1F"]),
         ("7", "0x1F", ["7", "0x1F"]),
         ("7", "1" * 19, ["7", "1" * 19]),
+        ("12345678901234567", "1.2E+16", ["12345678901234567", "1.2E+16"]),
+        ('"p\rq"', '"p\nq"', ["p\nq", "p\nq"]),
         ("1", "true", [True, True]),
         ("N/A", "b", ["N/A", "b"]),
         ("N/A", "-3", [None, -3]),
@@ -212,7 +217,7 @@ def test_a_late_cell_decides_the_type_of_all(tmp_path, monkeypatch, block, above
 
 
 def test_a_scan_of_some_columns_has_the_rows_and_values_of_all(tmp_path):
-    path = saved(tmp_path, "t\tx\ty\n1.250\t2,5\ta\n\t\t\n\t3,5\tb\n2.500\t1\tc\n")
+    path = saved(tmp_path, "t;x;y;y\n1.250;2,5;a;a\n;;;\n;3,5;b;b\n2.500;1;c;c\n")
     curve = js.kaplan_meier("Surv(t) ~ 1", js.read(path).dropna())
     scan = js.scan(path)
     scan._prepare(["t"])
@@ -238,3 +243,27 @@ def test_what_the_csv_module_writes_comes_back_wherever_blocks_are_cut(
         csv.writer(file, delimiter=delimiter, quoting=quoting).writerows([("a", "b", "c"), *rows])
     found = js.read(tmp_path / "a.csv", delimiter=delimiter, skip=0)
     assert list(found.itertuples(index=False, name=None)) == rows
+
+
+def test_no_row_is_lost_to_a_record_that_seems_endless(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "_BLOCK", 20)
+    monkeypatch.setattr(text, "_LONGEST_RECORD", 200)
+    assert len(js.read(saved(tmp_path, 't,g\r1,"a\nb"\r' + "2,c\r" * 300))) == 301
+    with pytest.raises(js.DataError, match="Line 3"):
+        js.read(saved(tmp_path, "t,g\n1,a\n2," + "c" * 900 + "\n3,d\n"))
+
+
+def test_a_code_for_a_missing_value_is_found_among_decimals(tmp_path):
+    path = saved(tmp_path, "t,x\n1,-99.0\n-99,2.5\n")
+    for code in (-99, "-99", -99.0):
+        assert plain(js.read(path, missing=[code])) == {"t": [1, None], "x": [None, 2.5]}
+    for options in ({"missing": -99}, {"encoding": "hex"}):
+        with pytest.raises(js.DataError, match=r"is a list|not an encoding"):
+            js.read(path, **options)
+
+
+def test_decimals_that_merge_between_files_are_pointed_out(tmp_path):
+    saved(tmp_path, "t,c\n1,36.1\n", "a.csv")
+    saved(tmp_path, "t,c\n1,36.10\n", "b.csv")
+    with pytest.warns(UserWarning, match="read as one number"):
+        js.read(tmp_path)
