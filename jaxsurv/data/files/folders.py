@@ -121,7 +121,10 @@ def _inside(root: Path) -> list[Path]:
     listed = dataset.dataset(str(root), pa.schema([]), format="csv", ignore_prefixes=[*_HIDDEN])
     files: dict[Path, Path] = {}
     for file in map(Path, listed.files):
-        files.setdefault(file.parent.resolve() / file.name, file)
+        real = file.parent.resolve() / file.name
+        # The path without links is preferred, since its folders may name partitions.
+        if real not in files or real == root.resolve() / file.relative_to(root):
+            files[real] = file
     return list(files.values())
 
 

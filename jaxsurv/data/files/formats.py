@@ -86,14 +86,14 @@ def read_table(
     with reading(file):
         with file.open("rb") as raw:
             magic = raw.read(4)
-        inner = uncompressed(file)
-        if inner != file and (is_read_whole(inner) or inner.suffix.lower() in PARQUET):
-            raise DataError(f"Only text is decompressed as it is read. Unpack it to {inner.name}.")
         if is_parquet(file):
             allow("text")
             frame = _tidy(open_parquet(file, options).whole())
             options.text_among(list(frame.columns))
             return frame
+        inner = uncompressed(file)
+        if inner != file and (is_read_whole(inner) or inner.suffix.lower() in PARQUET):
+            raise DataError(f"Only text is decompressed as it is read. Unpack it to {inner.name}.")
         if magic == _ZIP and suffix == ".zip":
             raise DataError("This is a zip archive. Unpack it, and read the file inside.")
         if magic in (_ZIP, _COMPOUND) or suffix in _WORKBOOKS:

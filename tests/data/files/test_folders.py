@@ -153,6 +153,6 @@ def test_a_table_that_keeps_its_deleted_rows_is_refused(tmp_path, log):
 
 
 def test_a_link_to_a_folder_does_not_count_its_rows_twice(tmp_path):
-    put(tmp_path, "2024/a.csv", 1)
-    (tmp_path / "latest").symlink_to(tmp_path / "2024")
-    assert both(tmp_path).t.tolist() == [1]
+    put(tmp_path, "year=2024/a.csv", 1)
+    (tmp_path / "latest").symlink_to(tmp_path / "year=2024")
+    assert both(tmp_path).year.tolist() == [2024]
