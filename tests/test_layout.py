@@ -11,7 +11,7 @@ FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "jaxsurv").rglob("*.py")
 }
-SHARED = {"errors", "binning", "inverses", "memory", "progress", "term_names"}
+SHARED = {"errors", "binning", "codec", "inverses", "memory", "progress", "term_names"}
 LOWER = {"engine", "losses", "data", "results"}
 BELOW = {
     "engine": set(),

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxsurv.data.codec import Makers, Tagged, decode, encode
+from jaxsurv.codec import Makers, Tagged, decode, encode
 
 Record = TypeVar("Record", bound=type)
 _RECORDS: dict[str, Any] = {}

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import __version__
-from jaxsurv.data.codec import Makers, Tagged, decode, encode
+from jaxsurv.codec import Makers, Tagged, decode, encode
 from jaxsurv.errors import DataError, without_ids
 from jaxsurv.results.writing import replacing
 

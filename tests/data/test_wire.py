@@ -11,8 +11,8 @@ import polars as pl
 import pytest
 
 import jaxsurv as js
+from jaxsurv.codec import Tagged
 from jaxsurv.data import hosts, wire
-from jaxsurv.data.codec import Tagged
 from tests.support import close, cohort
 
 
