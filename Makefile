@@ -21,7 +21,7 @@ test-r: $(VENV)/installed-test
 
 # What leans most on JAX, NumPy and pandas, with the newest JAX that this Python can have.
 test-newest: $(VENV)/installed
-	$(BIN)/pip install -q --upgrade jax -e ".[files]" hypothesis pytest pytest-xdist
+	$(BIN)/pip install -q --upgrade jax -e ".[files]" hypothesis polars pytest pytest-xdist
 	$(BIN)/pip check
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile $(NEWEST)
 
