@@ -58,7 +58,7 @@ def test_it_is_so_beside_an_effect_in_steps():
 
 @pytest.mark.simulation
 def test_after_propensity_weights_it_has_its_size():
-    rng, rejected, runs = np.random.default_rng(1), 0, 600
+    rng, rejected, runs = np.random.default_rng(1), 0, 3000
     for _ in range(runs):
         chance = 1 / (1 + np.exp(1 - rng.normal(size=1500)))
         treated = rng.random(1500) < chance
@@ -66,7 +66,7 @@ def test_after_propensity_weights_it_has_its_size():
         outcome = js.Surv(np.minimum(death, 2), death < 2)
         fit = js.cox(outcome, 1.0 * treated, weights=1 / np.where(treated, chance, 1 - chance))
         rejected += fit.test_ph().p.iloc[0] < 0.05
-    assert 0.025 < rejected / runs < 0.075
+    assert 0.035 < rejected / runs < 0.065
 
 
 @pytest.mark.parametrize("penalty", [20.0, "firth", lambda b: 5 * (b**2).sum()])
