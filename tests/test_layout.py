@@ -12,17 +12,24 @@ FILES = {
     for path in (ROOT / "jaxsurv").rglob("*.py")
 }
 SHARED = {"errors", "binning", "codec", "inverses", "memory", "progress", "term_names"}
-LOWER = {"engine", "losses", "data", "results"}
+LOWER = {"engine", "losses", "data", "results", "estimators"}
 BELOW = {
     "engine": set(),
-    "losses": {"engine"},
+    "losses": {"engine", "estimators"},
     "data": set(),
     "results": set(),
     "datasets": set(),
+    "estimators": set(),
     "fitting": LOWER,
     "models": LOWER | {"fitting"},
 }
-FOREIGN = {"losses": {"pandas"}, "engine": {"pandas"}, "data": {"jax"}, "results": {"jax"}}
+FOREIGN = {
+    "estimators": {"jax"},
+    "losses": {"pandas"},
+    "engine": {"pandas"},
+    "data": {"jax"},
+    "results": {"jax"},
+}
 
 
 def nodes(module):
