@@ -18,7 +18,7 @@ from jaxsurv.codec import Makers, Tagged, decode, encode
 from jaxsurv.errors import DataError, without_ids
 from jaxsurv.results.writing import replacing
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "jaxsurv model"
 _MOST_BYTES = 8 << 30
 
@@ -61,7 +61,8 @@ _MAKERS: Makers = {
 }
 
 
-def write(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
+def write(path: str | os.PathLike[str], model: Mapping[str, Any], private: bool = False) -> None:
+    """A `private` file can be read only by its owner."""
     arrays: list[np.ndarray] = []
     manifest = {
         "format": _FORMAT,
@@ -69,7 +70,10 @@ def write(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
         "written_by": __version__,
         "model": encode(model, _simplified, arrays),
     }
-    with replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with (
+        replacing(path, private) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
         archive.writestr("manifest.json", json.dumps(manifest))
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:

@@ -13,10 +13,11 @@ from jaxsurv.errors import DataError
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+def replacing(path: str | os.PathLike[str], private: bool = False) -> Iterator[IO[bytes]]:
     """Write beside the target and then rename, so that a failure leaves any older file whole.
 
-    Links to the file keep leading to it, and it keeps its mode and owner.
+    Links to the file keep leading to it, and it keeps its mode and owner. But a `private` file
+    is for its owner alone, whatever the old one was.
     """
     named = Path(path).expanduser()
     target = Path(os.path.realpath(named))
@@ -29,9 +30,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
             return
         if old is not None and not os.access(target, os.W_OK):
             raise PermissionError("it is read-only")
-        mode = 0o666 if old is None else 0o600  # private until it has the old file's mode
+        mode = 0o666 if old is None and not private else 0o600  # until it has the old file's
         with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
-            if old is not None:
+            if old is not None and not private:
                 _copy_access(target, scratch)
             yield file
             file.flush()
@@ -39,6 +40,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
         if old is not None and old.st_nlink > 1:  # a rename would leave its other names behind
             content = scratch.read_bytes()
             scratch.unlink()  # which frees the room for it
+            if private:
+                target.chmod(0o600)
             target.write_bytes(content)
         else:
             scratch.replace(target)
