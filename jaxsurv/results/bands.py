@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+LOG_MINUS_LOG = "log(-log survival)"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bands:

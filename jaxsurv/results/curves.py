@@ -1,16 +1,17 @@
 """The one curve type."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.binning import slices
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, require_choice
 from jaxsurv.memory import require_memory
-from jaxsurv.results import confidence
-from jaxsurv.results.bands import Bands
+from jaxsurv.results import confidence, crossings
+from jaxsurv.results.bands import LOG_MINUS_LOG, Bands
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import critical_value
 
@@ -22,8 +23,9 @@ _FIELDS = ("estimate", "se", "lower", "upper")
 # The four fields, and a mask or two while they are filled.
 _POINT_BYTES = 34
 _FEWER = "Pass fewer `times`, or take fewer rows or groups at once."
-# Products that should equal a round probability miss it by round-off.
-_PLATEAU_TOLERANCE = 1e-9
+_SURVIVAL = ("survival", "net survival")
+_RISKS = ("distribution", "cumulative incidence", "probability")
+_CUMULATIVE = ("cumulative hazard", "cumulative excess hazard")
 
 
 class Target(NamedTuple):
@@ -38,6 +40,53 @@ class Target(NamedTuple):
         """Describe one of the `states`, given the ``[transitions, 2]`` moves from and to each."""
         left, entered = edges.T
         return cls(states[at], len(np.setdiff1d(entered, left)) > 1, at not in left)
+
+
+class About(NamedTuple):
+    """What a reader must know of curves, besides their quantity."""
+
+    origin: np.ndarray | None = None  # [curves]: the time from which each counts
+    conditional: bool = False  # whether that time was `given`
+    weighted: bool = False
+    net: bool = False  # whether other ways to fail are taken away
+    interpolated: bool = False  # whether they come from a file that pools events
+
+    def lines(self) -> list[str]:
+        lines = []
+        if self.origin is not None and np.isfinite(self.origin).any():
+            low, high = np.nanmin(self.origin), np.nanmax(self.origin)
+            time = f"time {low:g}" if low == high else f"each curve's own time, {low:g} to {high:g}"
+            if self.conditional:
+                lines.append(f"Given no event by {time}")
+            elif low == high == 0:
+                lines.append("From time 0")
+            else:
+                lines.append(f"From the first entry, at {time}. `given` starts them later.")
+        if self.weighted:
+            lines.append("Weighted: for the population that the sampling weights describe")
+        if self.net:
+            lines.append("Net: as if nothing else could happen first")
+        if self.interpolated:
+            lines.append("From a file that pools events: interpolated between its saved times")
+        return lines
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What curves can still ask of the estimate behind them. A pickle leaves it, and its rows."""
+
+    # Gives ``[units, curves, times]``, and the units' labels.
+    influence: Callable[[], tuple[np.ndarray, pd.Index]] | None = None
+    # For curves at default times that are not all their jumps: gives one curve at other times.
+    finer: "Callable[[int, np.ndarray], Curves] | None" = None
+    jumps: np.ndarray | None = None  # None if they are smooth
+    end: np.ndarray | None = None  # [curves]: where steps end
+
+    def __reduce__(self) -> tuple:
+        return Source, ()
+
+    def __deepcopy__(self, memo: object) -> "Source":
+        return self
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +106,8 @@ class Curves(Bands, Reported):
     """
 
     _target: Target | None = field(default=None, kw_only=True)
+    _about: About = field(default=About(), kw_only=True)
+    _source: Source = field(default=Source(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("time", *_FIELDS):
@@ -66,6 +117,11 @@ class Curves(Bands, Reported):
     def cause(self) -> Any:
         """The cause or the state that the curves are about, or else None."""
         return None if self._target is None else self._target.name
+
+    @property
+    def origin(self) -> np.ndarray | None:
+        """``[curves]``: the time from which each counts, which is `given` or the first entry."""
+        return None if self._about.origin is None else self._about.origin.copy()
 
     def __len__(self) -> int:
         return len(self.estimate)
@@ -82,23 +138,55 @@ class Curves(Bands, Reported):
         fields = {name: getattr(self, name).flatten() for name in _FIELDS}
         return pd.DataFrame(columns | fields, copy=False)
 
+    def influence(self) -> pd.DataFrame:
+        """Give each estimate's derivative in a factor on each independent unit's weights.
+
+        Returns:
+            A row per cluster, subject or fitted row, and a column per curve and time. The columns'
+            sums of squares are the robust variances.
+
+        Example:
+            >>> robust_se = (fit.survival(cohort[:2], [365]).influence() ** 2).sum() ** 0.5
+
+        Reference:
+            Efron (1982), The Jackknife, the Bootstrap and Other Resampling Plans, chapter 6.
+        """
+        if self._source.influence is None:
+            raise DataError(
+                "Influence needs the rows behind the curves, which are gone once a fit is saved or "
+                "the curves are pickled or pooled. Take it from the original estimate's curves."
+            )
+        values, units = self._source.influence()
+        columns = pd.MultiIndex.from_product(
+            [self.labels.to_flat_index(), self.time], names=[self.labels.name or "curve", "time"]
+        )
+        values = np.where(np.isnan(self.estimate), np.nan, values)
+        return pd.DataFrame(values.reshape(len(units), -1), units, columns, copy=False)
+
     def plot(
-        self, ax: "Axes | None" = None, *, band: bool | None = None, **style: object
+        self,
+        ax: "Axes | None" = None,
+        *,
+        band: bool | None = None,
+        scale: str | None = None,
+        **style: object,
     ) -> "Axes":
         """Draw the curves, with bands if there are at most six or `band` is true.
 
-        It takes the keywords of `KaplanMeier.plot` from `xlabel` on. Others go to matplotlib's
-        ``plot``. Returns the axes.
+        `scale` draws a probability or a cumulative hazard as ``"survival"``, as the risk
+        (``"distribution"``) or as ``"log-minus-log"``. It takes the keywords of `KaplanMeier.plot`
+        from `xlabel` on. Others go to matplotlib's ``plot``. Returns the axes.
         """
         from jaxsurv.results.figure_style import plot_styled
 
-        return plot_styled(self, ax, band, style)
+        return plot_styled(self if scale is None else self._on_scale(scale), ax, band, style)
 
     def quantiles(self, probs: object = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give the times by which the fractions `probs` have failed, with limits from the bands.
 
-        It needs step survival curves at their default times. Where a curve sits exactly on
-        1 - p, the middle of that plateau is taken, as in R. NaN means not reached.
+        For an incidence or a state, they are the first times at which its chance reaches `probs`.
+        The curves must be at their default times. Where a step curve sits exactly on the
+        probability, the middle of that plateau is taken, as in R. NaN means not reached.
 
         Returns:
             A row per curve and probability: ``estimate``, ``lower``, ``upper``.
@@ -106,20 +194,70 @@ class Curves(Bands, Reported):
         Reference:
             Brookmeyer and Crowley (1982), Biometrics 38, 29-41.
         """
-        if self.quantity != "survival" or self._span is None:
+        self._require_probability("Quantiles need")
+        if self._span is None and self._source.finer is None:
             raise DataError(
-                "Quantiles need step survival curves at every jump: call `survival` without "
-                "`times`. Smooth curves have none, but fits by `parametric` and `hazard_model` "
-                "have their own `quantiles`."
+                "Quantiles need the whole curves: ask for them without `times`. If they have been "
+                "pickled, take the quantiles first."
             )
         probs = probabilities(probs)
         require_quantile_memory(len(self), len(probs), numbers=4)
         table = np.empty((len(self), len(probs), 3))
-        for at, end in enumerate(self._span[1]):
-            for column, curve in enumerate((self.estimate, self.lower, self.upper)):
-                table[at, :, column] = first_crossing(self.time, curve[at], 1 - probs, end)
+        for at in range(len(self)):
+            table[at] = self._crossings(at, 1 - probs).T
         index = quantile_index(self.labels, probs, "curve")
         return pd.DataFrame(table.reshape(-1, 3), index, ["estimate", "lower", "upper"], copy=False)
+
+    def _crossings(self, curve: int, target: np.ndarray) -> np.ndarray:
+        bands, source = self._as_survival(curve), self._source
+        if self._span is not None:
+            end = self._span[1][curve]
+            return np.array([crossings.first_crossing(self.time, b, target, end) for b in bands])
+
+        def evaluate(times: np.ndarray) -> np.ndarray:
+            assert source.finer is not None
+            return source.finer(curve, times)._as_survival(0)
+
+        if source.jumps is None or source.end is None:
+            return crossings.smooth_crossings(self.time, bands, target, evaluate)
+        steps = (source.end[curve], evaluate, source.jumps)
+        return crossings.step_crossings(self.time, bands, target, *steps)
+
+    def _require_probability(self, what: str) -> None:
+        if self.quantity not in (*_SURVIVAL, *_RISKS, *_CUMULATIVE, "log survival"):
+            raise DataError(
+                f"{what} survival, a risk or a cumulative hazard; these curves are of the "
+                f"{self.quantity}."
+            )
+
+    def _as_survival(self, curves: int | slice) -> np.ndarray:
+        """Give the chance of not yet having failed, and its lower and upper limit."""
+        bands = np.array([self.estimate[curves], self.lower[curves], self.upper[curves]])
+        if self.quantity in _SURVIVAL:
+            return bands
+        if self.quantity == "log survival":
+            return np.exp(bands)
+        return (1 - bands if self.quantity in _RISKS else np.exp(-bands))[[0, 2, 1]]
+
+    def _on_scale(self, scale: str) -> Bands:
+        require_choice("scale", scale, ("survival", "distribution", "log-minus-log"))
+        self._require_probability("`scale` needs")
+        estimate, lower, upper = self._as_survival(slice(None))
+        net = self.quantity in ("net survival", "cumulative excess hazard")
+        if scale == "survival":
+            name = "net survival" if net else "survival"
+            if self._target is not None and self.quantity in _RISKS:
+                name = f"1 - {self.quantity}"
+            return replace(self, estimate=estimate, lower=lower, upper=upper, quantity=name)
+        if scale == "distribution":
+            name = self.quantity if self.quantity in _RISKS else "net risk" if net else "risk"
+            return replace(
+                self, estimate=1 - estimate, lower=1 - upper, upper=1 - lower, quantity=name
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logged = np.log(-np.log([estimate, upper, lower]))
+        estimate, lower, upper = np.where(np.isfinite(logged), logged, np.nan)
+        return replace(self, estimate=estimate, lower=lower, upper=upper, quantity=LOG_MINUS_LOG)
 
     def _report(self) -> Report:
         shown = slice(min(len(self), 20))
@@ -128,9 +266,8 @@ class Curves(Bands, Reported):
         table = head.to_frame().set_index("curve").head(20)
         title = f"{self.quantity.capitalize()} with {100 * self.level:g}% limits"
         more = ["... `to_frame()` gives all rows."] * (self.estimate.size > len(table))
-        return Report(
-            title, [f"curves = {len(self):,}, times = {len(self.time):,}"], table, more, []
-        )
+        header = [f"curves = {len(self):,}, times = {len(self.time):,}", *self._about.lines()]
+        return Report(title, header, table, more, [])
 
 
 def probabilities(probs: object) -> np.ndarray:
@@ -158,14 +295,6 @@ def quantile_index(labels: pd.Index, probs: np.ndarray, unnamed: str) -> pd.Mult
     return pd.MultiIndex.from_product(
         [labels.to_flat_index(), probs], names=[labels.name or unnamed, "probability"]
     )
-
-
-def first_crossing(time: np.ndarray, survival: np.ndarray, target: Any, end: float) -> np.ndarray:
-    """Find when a step curve first falls to each `target`: the middle of any plateau there."""
-    fallen = np.fmax.accumulate(np.r_[-np.inf, -survival])[1:]
-    reached = np.searchsorted(fallen, -(target + _PLATEAU_TOLERANCE))
-    below = np.searchsorted(fallen, -(target - _PLATEAU_TOLERANCE), "right")
-    return (np.append(time, np.nan)[reached] + np.append(time, end)[below]) / 2
 
 
 def read_times(times: object, curves: int) -> np.ndarray:

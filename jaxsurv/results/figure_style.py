@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 
 from jaxsurv.errors import DataError, require_choice, suggestion, warn
 from jaxsurv.results import plots
-from jaxsurv.results.bands import Bands
+from jaxsurv.results.bands import LOG_MINUS_LOG, Bands
 
 _DASHES: list[Any] = ["-", (0, (5, 2)), (0, (1, 1.3)), (0, (6, 1.6, 1, 1.6))]
 _GREYS = ("0", "0.5", "0.72")
@@ -124,5 +124,6 @@ def plot_styled(curves: Bands, ax: Axes | None, band: bool | None, options: dict
     shown = replace(curves, time=curves.time / style.per, labels=names, _span=span)
     ax = plots.plot_curves(shown, ax, band, options, style.line)
     limits = style.ylim or tuple(np.multiply(ax.get_ylim(), 100**style.percent))
-    replace(style, ylim=limits).label_axes(ax, curves.quantity.capitalize(), ax.dataLim.x0)
+    name, logged = curves.quantity.capitalize(), curves.quantity == LOG_MINUS_LOG
+    replace(style, ylim=limits).label_axes(ax, name, ax.dataLim.x0, logged)
     return ax

@@ -1,8 +1,11 @@
 """Tables of restricted means, and of their contrasts with the first group's."""
 
+from numbers import Real
+
 import numpy as np
 import pandas as pd
 
+from jaxsurv.errors import DataError
 from jaxsurv.results.confidence import log_limits
 from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
@@ -41,3 +44,17 @@ def compare_means(
         of_ratio = (variance - 2 * ratio * shared + ratio**2 * variance[0]) / mean[0] ** 2
         se = np.sqrt(np.c_[of_difference, of_ratio][1:].ravel())
     return contrast_table(np.c_[mean - mean[0], ratio][1:].ravel(), se, labels[1:], level)
+
+
+def read_tau(tau: object, begin: float, followed: np.ndarray) -> float:
+    """Check the horizon of a mean. By default it is the last time to which every curve is known.
+
+    `followed` gives that time for each curve; it is infinite for one that can change no more.
+    """
+    if tau is None:
+        tau = float(np.min(followed, initial=np.inf))
+    if isinstance(tau, bool) or not (isinstance(tau, Real) and begin < float(tau) < np.inf):
+        raise DataError(
+            f"`tau` must be one finite time after the start, at {begin:g}; got {tau!r}."
+        )
+    return float(tau)

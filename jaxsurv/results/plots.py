@@ -15,11 +15,12 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from jaxsurv.errors import DataError, printable
-from jaxsurv.results.bands import Bands
+from jaxsurv.results.bands import LOG_MINUS_LOG, Bands
 
 MOST_CURVES = 200
 MOST_IN_LEGEND = 20
 _MOST_VERTICES = 2000
+_ORIGINS = {"survival": 1.0, "net survival": 1.0, LOG_MINUS_LOG: np.nan}
 
 
 def literal(label: object, width: int | None = None) -> str:
@@ -95,9 +96,9 @@ def vertices(curves: Bands, at: int) -> list[np.ndarray]:
     if curves._span is not None and not (len(order) and np.isnan(parts[1]).all()):
         begin, end = (edge[at] for edge in curves._span)
         inside = (parts[0] >= begin) & (parts[0] <= end) & ~np.isnan(parts[1])
-        origin = float(curves.quantity.endswith("survival"))
+        origin = _ORIGINS.get(curves.quantity, float(curves.quantity.startswith("1 - ")))
         values = [np.r_[origin, part[inside]] for part in parts[1:]]
-        if curves.quantity == "probability" and begin in parts[0][inside]:
+        if curves.quantity.endswith("probability") and begin in parts[0][inside]:
             values = [np.r_[part[1], part[1:]] for part in values]  # a state may start occupied
         parts = [np.r_[begin, parts[0][inside], end], *(np.r_[part, part[-1]] for part in values)]
     return [part[thin(parts[0], parts[1])] for part in parts]
@@ -138,6 +139,9 @@ def plot_curves(
     ax.set(xlabel="Time", ylabel=literal(curves.quantity.capitalize()))
     if curves.quantity in ("survival", "net survival", "distribution"):
         ax.set_ylim(0, 1.02)
+    if curves.quantity == LOG_MINUS_LOG:
+        ax.set_xscale("log")
+        plain_log_axis(ax.xaxis)
     if 1 < len(ax.get_legend_handles_labels()[1]) <= MOST_IN_LEGEND:
         add_legend(ax, curves.labels.name)
     return ax
