@@ -14,11 +14,11 @@ class Events(NamedTuple):
     """One stratum's event times, and how many there are at each. They are never weighted."""
 
     time: np.ndarray  # increasing
-    count: np.ndarray
+    number: np.ndarray
 
     def through(self, times: np.ndarray) -> np.ndarray:
         """Count the events up to and at each time."""
-        return np.r_[0, np.cumsum(self.count)][np.searchsorted(self.time, times, "right")]
+        return np.r_[0, np.cumsum(self.number)][np.searchsorted(self.time, times, "right")]
 
 
 def _multiples(low: float, high: float, unit: float, power: int) -> np.ndarray:
@@ -41,17 +41,20 @@ def round_span(begin: float, end: float, followed_to_end: float) -> tuple[float,
     return round_down(begin, end - begin), end if shared else round_down(end, end - begin)
 
 
-def round_cuts(events: Events, begin: float, end: float, fewest: float = FEWEST_EVENTS) -> list:
+def round_cuts(
+    events: Events, begin: float, end: float, fewest: float = FEWEST_EVENTS
+) -> list[float]:
     """Cut (begin, end] at ever less round times, while each step keeps the `fewest` events.
 
     A step is cut at one of the ten or more roundest times in it, which depend on no patient. Where
     many events share a step's last event time, it ends just there, so that coarse times stay exact.
     The result is empty if there are too few events in all.
     """
-    time, so_far = events.time, np.r_[0, np.cumsum(events.count)]
+    time, so_far = events.time, np.r_[0, np.cumsum(events.number)]
     if so_far[np.searchsorted(time, end, "right")] < fewest:
         return []
-    cuts, waiting = [], [(begin, end, 0, np.searchsorted(time, end, "right"))]
+    cuts = []
+    waiting = [(begin, end, 0, int(np.searchsorted(time, end, "right")))]
     while waiting:
         low, high, first, last = waiting.pop()
         # The event times from `earliest` to before `latest` could each be the last of a first part.
@@ -61,13 +64,13 @@ def round_cuts(events: Events, begin: float, end: float, fewest: float = FEWEST_
         if earliest < latest:
             allowed = (time[earliest], np.nextafter(time[latest], -np.inf))
             cut = _roundest(*allowed, high - low)
-            if cut is None and events.count[earliest] >= FEWEST_EVENTS:
+            if cut is None and events.number[earliest] >= FEWEST_EVENTS:
                 cut = time[earliest]
         if cut is None:
-            shared = events.count[last - 1] >= FEWEST_EVENTS
+            shared = events.number[last - 1] >= FEWEST_EVENTS
             cuts.append(float(time[last - 1] if shared else high))
         else:
-            middle = np.searchsorted(time, cut, "right")
+            middle = int(np.searchsorted(time, cut, "right"))
             waiting += [(cut, high, middle, last), (low, cut, first, middle)]
     return cuts
 

@@ -30,7 +30,9 @@ class Spells:
         risk: np.ndarray,
         stratum: np.ndarray,
     ) -> None:
-        self._stratum, self._owner, self._spell_of_exit = stratum, None, None
+        self._stratum = stratum
+        self._owner: np.ndarray | None = None  # numbers the pairs of a unit and a stratum
+        self._spell_of_exit: np.ndarray | None = None
         if unit is not None and len(unit):
             first, last, risk = self._join_rows(unit, first, last, risk)
         self._first, self._last, self._risk = first, last, risk
