@@ -15,7 +15,7 @@ from jax import Array
 from jaxsurv.binning import Bins, bucket, rank
 from jaxsurv.engine.assembly import align, read_cells
 from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
-from jaxsurv.losses.censoring import Censoring
+from jaxsurv.estimators.censoring import CensoringCurve
 from jaxsurv.losses.cox.likelihood import Cox, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.cox.risk_sets import RiskSets, from_bins
@@ -141,7 +141,7 @@ def arrange(
     event: np.ndarray,
     competing: np.ndarray,
     strata: np.ndarray | None,
-    censoring: Censoring,
+    censoring: CensoringCurve,
     count: np.ndarray | None,
 ) -> tuple[Stays, Carrying, np.ndarray]:
     """Index the rows on the host. Also give the ``[slots, times]`` censoring group, or -1."""

@@ -13,7 +13,7 @@ from jaxsurv.binning import bin_rows, rank
 from jaxsurv.engine import assembly
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows
-from jaxsurv.losses.censoring import Censoring
+from jaxsurv.estimators.censoring import CensoringCurve, censoring_hazard
 from jaxsurv.losses.cox.likelihood import Times, sum_over_events
 from jaxsurv.losses.cox.loss import check_weights
 from jaxsurv.losses.cox.pooling import Scale
@@ -90,20 +90,24 @@ def _arranged(arrays: dict[str, Any], censoring_groups: bool) -> Subdistribution
     check_weights(mass, "breslow")
     own, groups = (rank(arrays[n])[1] if n in arrays else None for n in ("strata", "censoring"))
     bins = bin_rows(arrays["time"], failing, None, own)
-    estimate = Censoring.of(arrays["time"], ~(failing | rival), groups, mass)
+    censored = ~(failing | rival)
+    estimate = CensoringCurve.of(arrays["time"], censored, groups, mass, events_first=False)
     stays, shared, _ = arrange(bins, failing, rival, own, estimate, None)
     return jax.device_put(SubdistributionSets(stays, shared, mass))
 
 
-def censoring_rates(exits: RiskSets, censored: Array, weights: Array, ahead: ArrayLike) -> Array:
-    """Give the log chance of escaping censoring at each time of `exits`, at which all rows "fail".
+def traced_censoring_hazard(
+    exits: RiskSets, censored: Array, weights: Array, events_first: bool
+) -> Array:
+    """Give the fall in log G at each time of `exits`, in which every row counts as an event.
 
-    The rows that are `ahead` leave before those censored at their time.
+    `events_first` is as in `CensoringCurve.of`.
     """
-    leaving, lost, gone = (sum_over_events(weights * part, exits) for part in (1, censored, ahead))
-    at_risk = reverse_sum(leaving, exits.continues.astype(leaving.dtype)) - gone
-    rate = lost / jnp.where(at_risk > 0, at_risk, 1)
-    return jnp.log1p(-jnp.where(rate < 1 - 1e-6, rate, 0))  # at 1, nobody is left to weigh
+    lost = sum_over_events(weights * censored, exits)
+    failed = sum_over_events(weights * ~censored, exits)
+    at_risk = reverse_sum(lost + failed, exits.continues.astype(lost.dtype))
+    later = jnp.where(exits.continues, jnp.roll(at_risk, -1), 0)
+    return censoring_hazard(lost, later if events_first else later + failed)
 
 
 @jax.jit
@@ -111,8 +115,8 @@ def censoring_rates(exits: RiskSets, censored: Array, weights: Array, ahead: Arr
 def _on_device(exits: RiskSets, event: Array, competing: Array, mass: Array) -> SubdistributionSets:
     """Do as `arrange`, with every time of exit for an event time."""
     failing, rival, continues = event != 0, competing != 0, exits.continues
-    steps = censoring_rates(exits, ~(failing | rival), mass, False)
-    log_spared = forward_sum(steps, continues) - steps
+    hazard = traced_censoring_hazard(exits, ~(failing | rival), mass, events_first=False)
+    log_g = hazard - forward_sum(hazard, continues)
     unknown = ~(is_flag(event) & is_flag(competing)) | (failing & rival)
     last = jnp.where(unknown, UNKNOWN, exits.last)
     carried = jnp.where(rival & (last >= 0) & continues[last], len(continues) - 2 - last, -1)
@@ -120,8 +124,8 @@ def _on_device(exits: RiskSets, event: Array, competing: Array, mass: Array) -> 
     plain, forward = (
         Scale(None, links.astype(mass.dtype), None) for links in (continues, mirrored)
     )
-    shared = Carrying(Times(continues, None, plain), jnp.exp(log_spared)[None], mirrored, forward)
-    return SubdistributionSets(Stays(last, failing, carried, -log_spared[last]), shared, mass)
+    shared = Carrying(Times(continues, None, plain), jnp.exp(log_g)[None], mirrored, forward)
+    return SubdistributionSets(Stays(last, failing, carried, -log_g[last]), shared, mass)
 
 
 @partial(jax.jit, static_argnames="reduction")

@@ -65,7 +65,8 @@ def _measured(
     wanted, censoring, rows = of_cause(sample, cause), CensoringWeights(sample, training), []
     doubted = False
     for at, time in enumerate(models[0].times):
-        known = (wanted & (sample.stop <= time), sample.mass * censoring.at(time), sample.mass)
+        horizon = censoring.horizon(time)
+        known = (wanted & (sample.stop <= time), sample.mass * censoring.at(horizon), sample.mass)
         if (
             measure is _brier
             and not doubted
@@ -77,7 +78,7 @@ def _measured(
             )
         first, *others = (measure(model, at, *known) for model in models)
         value, slopes, direct = map(np.subtract, first, others[0]) if others else first
-        influence = slopes + direct + censoring.through_curve(np.asarray(slopes), time)
+        influence = slopes + direct + censoring.influence(np.asarray(slopes), horizon)
         if sample.cluster is not None:
             influence = np.bincount(sample.cluster.codes, influence)
         rows.append((value, np.linalg.norm(influence)))

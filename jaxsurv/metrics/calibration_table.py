@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsurv.data.given import Column
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.errors import DataError, require_count, warn
-from jaxsurv.metrics.censoring_weights import require_right_censored
+from jaxsurv.metrics.censoring_weights import closing_time, require_right_censored
 from jaxsurv.metrics.judged import of_cause, read_outcome, read_predictions, require_same_rows
 from jaxsurv.models.incidence.cumulative_incidence import cumulative_incidence
 from jaxsurv.results.confidence import log_limits
@@ -96,8 +96,9 @@ def calibration(
     group = np.unique(np.searchsorted(cuts, chance), return_inverse=True)[1]
     ending = Surv(sample.stop, sample.event * (2 - wanted), censored=0)
     options: dict[str, Any] = {"weights": sample.weights, "cluster": sample.clustering[0]}
+    horizon = closing_time(sample, predicted.times[0])
     by_group, overall = (
-        cumulative_incidence(ending, by, **options, level=level).incidence(1, predicted.times)
+        cumulative_incidence(ending, by, **options, level=level).incidence(1, [horizon])
         for by in (pd.DataFrame({"group": group}), None)
     )
     table = pd.DataFrame(

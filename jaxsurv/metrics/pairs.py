@@ -15,26 +15,25 @@ from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers
 from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.metrics.censoring_weights import CensoringWeights, require_right_censored
+from jaxsurv.metrics.censoring_weights import CensoringWeights, censoring_curve
 from jaxsurv.metrics.judged import Predicted, read_outcome, read_predictions, require_same_rows
 from jaxsurv.models.counting import concordance as pairs
-from jaxsurv.models.counting.censoring import uncensored_before_exit
 from jaxsurv.results.curves import Curves
 
 
 def _uncensored_at_events(sample: Sample, bins: Bins, training: Surv | None) -> np.ndarray:
     """Estimate the chance of escaping censoring before each event time of each stratum."""
-    require_right_censored(sample)
+    chance = np.empty(len(bins.time))
     if training is None:
-        chance = np.empty(len(bins.time))
-        chance[bins.last[sample.event]] = uncensored_before_exit(sample)[sample.event]
+        chance[bins.last[sample.event]] = censoring_curve(sample).before_exit(sample.event)
         return chance
     if sample.strata is not None and len(sample.strata.levels) > 1:
         warn(
             "`training` has no strata, so its one censoring curve serves them all. That is right "
             "only if they are censored alike. Leave it out to give each stratum its own curve."
         )
-    return CensoringWeights(sample, training).before(bins.time)
+    chance[bins.last[sample.event]] = CensoringWeights(sample, training).before_exit(sample.event)
+    return chance
 
 
 def _one_column(risk: Any) -> Any:

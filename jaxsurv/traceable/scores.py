@@ -8,13 +8,14 @@ from jax.typing import ArrayLike
 
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError
+from jaxsurv.estimators.censoring import inverse_weights
 from jaxsurv.losses.cox.loss import masked, read_weights
 from jaxsurv.losses.cox.risk_sets import RiskSets, as_arrays, check_arrays, risk_sets
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.precision import TwoParts, two_parts
 from jaxsurv.losses.recurrences import as_float, forward_sum
 from jaxsurv.losses.reduction import is_flag, nan_unless, nan_where
-from jaxsurv.losses.subdistribution_loss import censoring_rates
+from jaxsurv.losses.subdistribution_loss import traced_censoring_hazard
 from jaxsurv.traceable.curves import in_batches, times_passed
 
 
@@ -27,20 +28,22 @@ def _brier(
     absent, failed = weights == 0, event != 0
     sound = masked(weights, exits, weights)[1] & (absent | is_flag(event))
     survival = jnp.where(absent[:, None] & ~jnp.isfinite(survival), 0, survival)
-    steps = censoring_rates(exits, ~failed, weights, failed)
-    inverse = jnp.exp(-jnp.append(0, forward_sum(steps, exits.continues)))
+    hazard = traced_censoring_hazard(exits, ~failed, weights, events_first=True)
+    # G stays level at the last exit, so there it is the chance of being followed until just before.
+    uncensored = jnp.exp(-jnp.append(0, forward_sum(hazard, exits.continues)))
     _, passed, in_doubt = times_passed(exits.calendar, 0, times)
     last = jnp.maximum(exits.last, 0)
-    alive = last[:, None] >= passed[None]
-    errors = jnp.where(
-        alive,
-        (1 - survival) ** 2 * inverse[passed][None],
-        survival**2 * (failed * inverse[last])[:, None],
-    )
-    # Once the last rows are censored, nobody stands for those who survive.
     latest = jnp.max(jnp.where(absent, 0, last))
-    unknown = (passed > latest) & jnp.any(~absent & ~failed & (last == latest)) | in_doubt
-    return nan_unless(sound, nan_where(unknown, weights @ errors / weights.sum()))
+    closed = ~failed & (last == latest)
+    # Rows censored as follow-up closes are event-free at that time. Later, nobody is known to be.
+    at_close = (passed > latest) & times.at_most(exits.calendar.time.take(latest))
+    unknown = (passed > latest) & ~at_close & jnp.any(closed & ~absent)
+    event_free = (last[:, None] >= passed[None]) | (closed[:, None] & at_close[None])
+    inverse = inverse_weights(
+        failed[:, None], event_free, uncensored[last, None], uncensored[None, passed]
+    )
+    score = weights @ (inverse * (event_free - survival) ** 2) / weights.sum()
+    return nan_unless(sound, nan_where(unknown | in_doubt, score))
 
 
 def brier_score(
@@ -54,7 +57,7 @@ def brier_score(
 
     Args:
         time, event: ``[n]`` right-censored follow-up, from which censoring is estimated.
-        survival: ``[n, times]`` predictions. A time by which all are censored gives NaN.
+        survival: ``[n, times]`` predictions. A time after all are censored gives NaN.
 
     Example:
         >>> guess = jnp.full((len(trial), 2), 0.5)

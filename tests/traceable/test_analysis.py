@@ -86,8 +86,8 @@ def test_scores_equal_the_ordinary_metrics(x64):
     slope, value = jax.jit(jax.jacrev(traced, has_aux=True))(0.0, D.time.values)
     close(value, ordinary(0))
     close(slope, (ordinary(1e-5) - ordinary(-1e-5)) / 2e-5, 1e-5, 1e-9)
-    ended = traceable.brier_score([1, 2, 3], [1, 1, 0], np.full((3, 2), 0.5), [2, 3])
-    close(ended, [0.25, np.nan])
+    ended = traceable.brier_score([1, 2, 3], [1, 1, 0], np.full((3, 3), 0.5), [2, 3, 3.5])
+    close(ended, [0.25, 0.25, np.nan])
 
     for start in (None, D.entry):
         sets = js.losses.risk_sets(D.time, D.event, start, D.site)

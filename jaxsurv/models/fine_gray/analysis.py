@@ -10,7 +10,7 @@ import numpy as np
 from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import invert
 from jaxsurv.engine.sandwich import from_totals
-from jaxsurv.losses.censoring import sums_before
+from jaxsurv.estimators.totals import earlier_totals, totals_within
 from jaxsurv.losses.cox.likelihood import Times
 from jaxsurv.losses.subdistribution import whole_times
 from jaxsurv.models.cox.analysis import Analysis
@@ -106,14 +106,13 @@ def _through_g(of: FineGrayObjective, staying: np.ndarray) -> tuple[np.ndarray, 
     pairs = censoring.group[censoring.cell] * (sample.row_strata.max() + 1) + sample.row_strata
     if len(np.unique(pairs)) > len(np.unique(censoring.group)):
         return zeros, zeros, np.zeros(of.slot_groups.shape)
-    earlier = sums_before(np.bincount(censoring.cell, sample.mass * staying), censoring.group)
-    pull = earlier / censoring.at_risk
-    so_far = sums_before(pull * censoring.rate, censoring.group) + pull * censoring.rate
+    through = totals_within(np.bincount(censoring.cell, sample.mass * staying), censoring.group)
+    jump, so_far = censoring.influence(earlier_totals(through, censoring.group))
     reached = np.searchsorted(
         censoring.group + 1j * censoring.time, of.slot_groups + 1j * of.problem.bins.time, "right"
     )
     by_time = np.r_[0, so_far][reached] * (np.r_[-2, censoring.group][reached] == of.slot_groups)
-    return pull[censoring.cell] * censoring.censored, so_far[censoring.cell], by_time
+    return jump[censoring.cell] * censoring.censored, so_far[censoring.cell], by_time
 
 
 @jax.enable_x64(True)

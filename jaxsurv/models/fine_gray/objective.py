@@ -16,8 +16,9 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.estimators.censoring import CensoringCurve
+from jaxsurv.estimators.totals import totals_within
 from jaxsurv.fitting.handover import units_of
-from jaxsurv.losses.censoring import Censoring, sums_before
 from jaxsurv.losses.subdistribution import Carrying, FineGray, arrange
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import evaluate_safely
@@ -31,7 +32,7 @@ class Outcome(NamedTuple):
     event: PyTree
     carried: PyTree
     lift: PyTree
-    exit: PyTree  # twice its cell of `Censoring`, plus 1 if it is censored
+    exit: PyTree  # twice its cell of `CensoringCurve`, plus 1 if it is censored
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,7 +43,7 @@ class FineGrayObjective(Pooled):
     competing: np.ndarray  # [rows] bool
     groups: np.ndarray | None  # [rows]: within which censoring is estimated
     coarse: bool
-    censoring: Censoring
+    censoring: CensoringCurve
     outcome: Outcome  # on the host
     slot_groups: np.ndarray  # [slots, times]
 
@@ -55,10 +56,10 @@ class FineGrayObjective(Pooled):
         coarse: bool = False,
     ) -> Self:
         sample, width = problem.sample, problem.x_blocks.shape[1]
-        censored, exits = ~(sample.event | competing), sample.stop
-        if coarse:  # a row with an event was no longer there to be censored at that time
-            exits = np.where(censored, np.nextafter(exits, np.inf), exits)
-        censoring = Censoring.of(exits, censored, groups, sample.mass)
+        censored = ~(sample.event | competing)
+        censoring = CensoringCurve.of(
+            sample.stop, censored, groups, sample.mass, events_first=coarse
+        )
         stays, shared, slot_groups = arrange(
             problem.bins,
             sample.event,
@@ -126,17 +127,17 @@ class FineGrayEvaluation(PooledEvaluation):
     objective: FineGrayObjective
 
     def score_block(self, block: Block) -> PyTree:
-        return _with_censoring(super().score_block(block), self._through_g, block.outcome.exit)
+        return _with_censoring(
+            super().score_block(block), self._through_censoring, block.outcome.exit
+        )
 
     @cached_property
-    def _through_g(self) -> Array:
+    def _through_censoring(self) -> Array:
         """Give the score's part through G, for each value of `Outcome.exit` (Fine and Gray's ψ)."""
-        censoring = self.objective.censoring
-        pull = self._censoring_slopes() / censoring.at_risk[:, None]
-        spared = pull * censoring.rate[:, None]
-        spared = -(sums_before(spared, censoring.group) + spared)
-        table = np.zeros((bucket(len(pull), 256), 2, self.objective.width))
-        table[: len(pull), :, : pull.shape[1]] = np.stack([spared, spared + pull], axis=1)
+        jump, drift = self.objective.censoring.influence(self._censoring_slopes())
+        cells, p = jump.shape
+        table = np.zeros((bucket(cells, 256), 2, self.objective.width))
+        table[:cells, :, :p] = np.stack([-drift, jump - drift], axis=1)
         return jax.device_put(table.reshape(2 * len(table), table.shape[2]))
 
     def _censoring_slopes(self) -> np.ndarray:
@@ -177,4 +178,4 @@ class FineGrayEvaluation(PooledEvaluation):
             changes[:, at] = (
                 total - np.bincount(after_time + 1, (hazard * leaving).ravel(), size)
             )[1:]
-        return sums_before(changes, censoring.group) + changes
+        return totals_within(changes, censoring.group)
