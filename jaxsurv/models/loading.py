@@ -8,15 +8,11 @@ from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.formula_format import Supplied
 from jaxsurv.fitting.restoring import plain_fit
 from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.models.counting.restoring import ESTIMATES, restore_estimate
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.fine_gray.fit import FineGrayFit
 from jaxsurv.models.frailty.fit import FrailtyFit
-from jaxsurv.models.incidence.cumulative_incidence import CumulativeIncidence
-from jaxsurv.models.incidence.histories import Histories
-from jaxsurv.models.incidence.mean_count import MeanCount
-from jaxsurv.models.incidence.state_occupation import StateOccupation
-from jaxsurv.models.intervals.turnbull import Turnbull
 from jaxsurv.models.path.fit import PathFit
 from jaxsurv.models.profiling.ratios import StandardisedRatios
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
@@ -33,7 +29,6 @@ _KINDS: dict[str, type[Fit]] = {
     "multistate": MultistateFit,
     "frailty": FrailtyFit,
 }
-_ESTIMATES = {kind._KIND: kind for kind in (CumulativeIncidence, StateOccupation, MeanCount)}
 
 
 def load(path: str | os.PathLike[str], **functions: object) -> Any:
@@ -54,13 +49,10 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
     """
     saved, supplied = archive.read(path), Supplied(functions)
     try:
-        if (kind := saved["kind"].removeprefix("shared ")) in _ESTIMATES:
-            own: Any = {name: part for name, part in saved.items() if name != "kind"}
-            fit: Any = _ESTIMATES[kind](**own | {"_rows": Histories(**saved["_rows"])})
+        if (kind := saved["kind"].removeprefix("shared ")) in ESTIMATES:
+            fit: Any = restore_estimate(saved)
         elif kind == "smr":
             fit = StandardisedRatios._restored(saved)
-        elif kind == "turnbull":
-            fit = Turnbull._restored(saved)
         elif kind == "path":
             fit = PathFit._restored(saved, supplied)
         elif kind == "trained":
