@@ -12,8 +12,10 @@ import numpy as np
 import scipy
 
 from jaxsurv.data.formula.smooths import Smooth
+from jaxsurv.engine import devices
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Quadratic, unpenalised
+from jaxsurv.estimators.covariance import square_root
 from jaxsurv.fitting.penalty_option import with_penalty
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.results.estimates import Estimates
@@ -21,6 +23,19 @@ from jaxsurv.results.estimates import Estimates
 _MOST_ROUNDS, _GAIN = 40, 1e-8
 _RANGE = 16.0  # of a penalty's logarithm, either way from the data's own curvature
 _NUDGE = 0.01  # standard errors
+# For up to this many smooths, a Hessian for each costs less than a third derivative.
+_FEW_SMOOTHS = 8
+
+
+def _inverse_and_log_determinant(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The diagonal is about 1. Eigenvalues that round-off has spoilt are taken to be tiny."""
+    root, failed = scipy.linalg.lapack.dpotrf(matrix)
+    if not failed and root.diagonal().min() > 1e-6:
+        upper = scipy.linalg.lapack.dpotri(root)[0]
+        return upper + np.triu(upper, 1).T, 2 * np.log(root.diagonal()).sum()
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1e-14)
+    return vectors / values @ vectors.T, np.log(values).sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +63,37 @@ class _Trial:
     @cached_property
     def _drift(self) -> np.ndarray:
         """The slope of half the Hessian's log determinant, along the ways that penalties move."""
-        bends, here = self.picks @ self.solution.theta, unpenalised(self.solution.point)
+        bends = self.picks @ self.solution.theta
         ways = np.linalg.solve(self.precision, self.owner * bends[:, None])
         ways /= np.sqrt(np.einsum("qs,qs->s", ways, self.precision @ ways)) + 1e-300
-        there = (self.task.objective(self.theta_at(_NUDGE * way)).curvature for way in ways.T)
-        changes = [np.vdot(self.solution.covariance, own[0] - here.curvature[0]) for own in there]
         turned = self.precision @ ways
-        return turned @ np.linalg.pinv(ways.T @ turned, 1e-8) @ changes / (2 * _NUDGE)
+        slopes = self._log_determinant_slopes(self.spread @ turned)
+        return turned @ np.linalg.pinv(ways.T @ turned, 1e-8) @ slopes / 2
+
+    def _log_determinant_slopes(self, directions: np.ndarray) -> np.ndarray:
+        """Differentiate the Hessian's log determinant along each of ``[p, smooths]`` directions."""
+        task, theta, covariance = self.task, self.solution.theta, self.solution.covariance
+        here = unpenalised(self.solution.point)
+        # Firth's correction needs the same third derivative, with all the rows on one device.
+        has_derivative = task.takes_firth and not (task.sample.scanned or devices.several())
+        if has_derivative and directions.shape[1] > _FEW_SMOOTHS:
+            return here.hessian_slope(square_root(covariance).T) @ directions
+        nudged = (task.objective(theta + _NUDGE * direction) for direction in directions.T)
+        changes = (there.curvature.hessian - here.curvature.hessian for there in nudged)
+        return np.array([np.vdot(covariance, change) for change in changes]) / _NUDGE
 
     def model(self, logs: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Give the criterion to minimise, its gradient, and the coefficients' move."""
         bends, strength = self.picks @ self.solution.theta, self.owner @ np.exp(logs)
         added = strength - self.owner @ np.exp(self.logs)
         scale = np.sqrt(np.maximum(self.precision.diagonal() + added, strength))
-        values, vectors = np.linalg.eigh((self.precision + np.diag(added)) / np.outer(scale, scale))
-        values, vectors = np.maximum(values, 1e-14), vectors / scale[:, None]
-        cov = vectors / values @ vectors.T
+        scales = np.outer(scale, scale)
+        cov, log_determinant = _inverse_and_log_determinant(
+            (self.precision + np.diag(added)) / scales
+        )
+        cov /= scales
         move, ranks = -cov @ (added * bends), self.owner.sum(axis=0)
-        determinants = np.log(values).sum() + 2 * np.log(scale).sum() - ranks @ logs
+        determinants = log_determinant + 2 * np.log(scale).sum() - ranks @ logs
         value = (added * bends @ (bends + move) + determinants) / 2 + self._drift @ move
         slopes = ((bends + move) ** 2 + cov.diagonal()) / 2 - (cov @ self._drift) * (bends + move)
         return value, (strength * slopes) @ self.owner - ranks / 2, move

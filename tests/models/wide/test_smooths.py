@@ -68,6 +68,11 @@ def test_each_level_has_its_own_smooth():
     assert len(fit.smooths) == 2 and fit.smooths["edf"].nunique() == 2
 
 
+def test_many_smooths_come_out_the_same_without_a_hessian_for_each(monkeypatch):
+    monkeypatch.setattr("jaxsurv.fitting.smoothness._FEW_SMOOTHS", 0)
+    close(MODELS["cox"]().smooths["edf"], r_answers("wide")["cox"]["edf"], 1e-3)
+
+
 @pytest.mark.parametrize("model", ["cox", "discrete"])
 def test_a_smooth_varying_effect_finds_the_truth(model):
     rng, n, days = np.random.default_rng(0), 4000, np.arange(1, 21)
