@@ -21,6 +21,9 @@ from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.cox.risk_sets import RiskSets, from_bins
 from jaxsurv.memory import require_memory
 
+# For each column, at the peak of a fit, which is its sandwich. Measured, with a tenth to spare.
+_BYTES_PER_CELL = 72.0
+
 
 class Stays(NamedTuple):
     """Each row's part in the risk sets."""
@@ -143,8 +146,12 @@ def arrange(
     strata: np.ndarray | None,
     censoring: CensoringCurve,
     count: np.ndarray | None,
+    width: int = 0,
 ) -> tuple[Stays, Carrying, np.ndarray]:
-    """Index the rows on the host. Also give the ``[slots, times]`` censoring group, or -1."""
+    """Index the rows on the host. Also give the ``[slots, times]`` censoring group, or -1.
+
+    It first checks that a fit with a design of this `width` would have the memory that it needs.
+    """
     times, length = len(bins.time), bucket(len(bins.time), smallest=256)
     sets, rows = from_bins(bins, event, length, False), np.flatnonzero(competing)
     # A row stays on from the first event time after its own, if its stratum has one.
@@ -155,8 +162,11 @@ def arrange(
     stratum, group = np.divmod(pairs, censoring.groups)
     slot = np.arange(len(pairs)) - np.searchsorted(stratum, stratum)
     slots = int(slot.max(initial=0)) + 1
-    remedy = "Use fewer groups for `censoring`, or round the times."
-    require_memory(80.0 * slots * length, f"Censoring weights for {slots:,} groups", remedy)
+    require_memory(
+        _BYTES_PER_CELL * (width + 2) * slots * length,
+        f"Weights for {slots:,} censoring groups at {times:,} event times",
+        "Pass fewer, wider groups as `censoring`, or round the times so that fewer are distinct.",
+    )
     by_stratum = np.full((slots, bins.stratum.max(initial=0) + 1), -1)
     by_stratum[slot, stratum] = group
     groups, uncensored = by_stratum[:, bins.stratum], np.zeros((slots, length))

@@ -20,7 +20,6 @@ from jaxsurv.estimators.censoring import CensoringCurve
 from jaxsurv.estimators.totals import totals_within
 from jaxsurv.fitting.handover import units_of
 from jaxsurv.losses.subdistribution import Carrying, FineGray, arrange
-from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import evaluate_safely
 from jaxsurv.models.cox.problem import Problem
 
@@ -67,11 +66,7 @@ class FineGrayObjective(Pooled):
             sample.strata_codes,
             censoring,
             problem.event_count,
-        )
-        require_memory(
-            48.0 * shared.uncensored.size * (width + 1),
-            f"A fit with {len(slot_groups):,} groups for `censoring`",
-            "Use fewer, or round the times.",
+            width,
         )
         outcome = Outcome(*stays, 2 * censoring.cell + censoring.censored)
         designs, size = list(map(Dense, problem.x_blocks)), problem.x_blocks.shape[2]

@@ -219,6 +219,14 @@ def test_it_refuses_what_it_cannot_do():
             call()
 
 
+def test_too_many_censoring_groups_are_refused_before_any_work(monkeypatch):
+    rng, n = np.random.default_rng(0), 20_000
+    data = {"t": rng.random(n), "c": rng.integers(3, size=n), "x": rng.normal(size=n)}
+    monkeypatch.setattr("jaxsurv.memory.available", lambda: 6e8)
+    with pytest.raises(js.DataError, match=r"400 censoring groups.*round the times"):
+        js.fine_gray("Surv(t, c, censored=0) ~ x", data, cause=1, censoring=np.arange(n) % 400)
+
+
 @pytest.mark.simulation
 def test_intervals_cover_and_the_test_of_proportionality_keeps_its_size():
     """Fine and Gray's own design, in which the model holds for the first cause."""
