@@ -9,31 +9,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import Bins
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import as_series, floats, kind_of, numbers
 from jaxsurv.errors import DataError, require_choice, warn
 from jaxsurv.metrics.censoring_weights import CensoringWeights, censoring_curve
-from jaxsurv.metrics.judged import Predicted, read_outcome, read_predictions, require_same_rows
+from jaxsurv.metrics.judged import (
+    Predicted,
+    of_cause,
+    read_outcome,
+    read_predictions,
+    require_same_rows,
+)
 from jaxsurv.models.counting import concordance as pairs
 from jaxsurv.results.curves import Curves
 
 
-def _uncensored_at_events(sample: Sample, bins: Bins, training: Surv | None) -> np.ndarray:
-    """Estimate the chance of escaping censoring before each event time of each stratum."""
-    chance = np.empty(len(bins.time))
+def _inverse_censoring(sample: Sample, until: float, training: Surv | None) -> np.ndarray:
+    """Give 1 / G(T−) for each row that has any event up to a time, and zero for the others."""
+    ended, inverse = sample.event & (sample.stop <= until), np.zeros(len(sample.stop))
     if training is None:
-        chance[bins.last[sample.event]] = censoring_curve(sample).before_exit(sample.event)
-        return chance
+        inverse[ended] = 1 / censoring_curve(sample).before_exit(ended)
+        return inverse
     if sample.strata is not None and len(sample.strata.levels) > 1:
         warn(
             "`training` has no strata, so its one censoring curve serves them all. That is right "
             "only if they are censored alike. Leave it out to give each stratum its own curve."
         )
-    chance[bins.last[sample.event]] = CensoringWeights(sample, training).before_exit(sample.event)
-    return chance
+    inverse[ended] = 1 / CensoringWeights(sample, training).before_exit(ended)
+    return inverse
 
 
 def _one_column(risk: Any) -> Any:
@@ -50,18 +55,38 @@ def _finite_scores(risk: object) -> np.ndarray:
     return scores if np.isfinite(scores).all() else np.unique(scores, return_inverse=True)[1] * 1.0
 
 
-def _time_by_time(sample: Sample, predicted: Predicted) -> Iterator[pairs.Pairs]:
+def _count(
+    score: np.ndarray, cases: Sample, competing: np.ndarray, inverse: np.ndarray | None = None
+) -> pairs.Pairs:
+    """Pair each event with the rows that outlast it, and with earlier `competing` events.
+
+    With `inverse` censoring weights, each row of a pair is weighted as of when its fate is known.
+    """
+    bins = cases.bins()
+    outlasting = pairs.count_pairs(score, cases, bins, None if inverse is None else inverse**2)
+    if not competing.any():
+        return outlasting
+    # Put those with a competing event, and nobody else, at risk from then to their stratum's end.
+    end = np.searchsorted(bins.stratum, cases.row_strata, "right") - 1
+    afterwards = bins._replace(first=bins.last + 1, last=np.where(competing, end, bins.last))
+    return outlasting.join(pairs.count_pairs(score, cases, afterwards, inverse, inverse))
+
+
+def _time_by_time(
+    predicted: Predicted, cases: Sample, competing: np.ndarray
+) -> Iterator[pairs.Pairs]:
     order = np.argsort(predicted.times, kind="stable")
-    column = np.searchsorted(predicted.times[order], sample.stop)
-    for at in np.unique(column[sample.event]):
-        own = replace(sample, event=sample.event & (column == at))
-        yield pairs.count_pairs(_finite_scores(predicted.score(int(order[at]))), own, own.bins())
+    column = np.searchsorted(predicted.times[order], cases.stop)
+    for at in np.unique(column[cases.event]):
+        score = _finite_scores(predicted.score(int(order[at])))
+        yield _count(score, replace(cases, event=cases.event & (column == at)), competing)
 
 
 def concordance(
     outcome: Surv,
     risk: object,
     *,
+    cause: Any = None,
     method: str = "harrell",
     tau: float | None = None,
     training: Surv | None = None,
@@ -72,9 +97,14 @@ def concordance(
 ) -> pd.Series:
     """Give the chance that, of two rows, the one that fails first has the higher risk.
 
+    With competing risks it is Wolbers' C. A row that fails from `cause` is then also compared with
+    those that had another event earlier, as they can never have this one.
+
     Args:
         outcome: a `Surv` of n rows.
         risk: ``[n]`` or ``[n, 1]`` scores, higher for earlier failure. They may be infinite.
+        cause: the event predicted, among competing risks. The rows must then be right-censored.
+            ``method="uno"`` gives the weighted estimate of Wolbers et al. (2014).
         method: ``"harrell"``, or ``"uno"``, which weights pairs by the inverse chance of
             escaping censoring and so does not depend on the length of follow-up. Or
             ``"antolini"``, for curves that may cross: `risk` is then predicted `Curves`, or
@@ -92,10 +122,13 @@ def concordance(
 
     Example:
         >>> index = js.metrics.concordance(js.Surv(cohort.days, cohort.died), cohort.age)
+        >>> outcome = js.Surv([2, 3, 5, 8, 9], [2, 1, 0, 1, 0], censored=0)
+        >>> index = js.metrics.concordance(outcome, [1, 4, 2, 2, 3], cause=1, method="uno", tau=8)
 
     References:
         Harrell et al. (1982), JAMA 247, 2543-2546. Uno et al. (2011), Statistics in Medicine 30,
         1105-1117. Antolini, Boracchi and Biganzoli (2005), Statistics in Medicine 24, 3927-3944.
+        Wolbers et al. (2014), Biostatistics 15, 526-539.
     """
     require_choice("method", method, ("harrell", "uno", "antolini"))
     if training is not None and method != "uno":
@@ -107,16 +140,27 @@ def concordance(
     per_row: dict[str, Any] = {"strata": strata, "weights": weights, "cluster": cluster}
     end = np.inf if tau is None else tau
     if method == "antolini":
-        sample = read_outcome(outcome, **per_row)
+        sample = read_outcome(outcome, several=True, **per_row)
         require_same_rows(outcome, risk=risk, **per_row)
-        predicted = read_predictions(outcome, sample, risk, times, "score", "risk", None)
+        predicted = read_predictions(outcome, sample, risk, times, "score", "risk", cause)
         end = min(end, predicted.times.max())
     else:
-        sample = read_outcome(outcome, risk=(risk := _one_column(risk)), **per_row)
-    sample = replace(sample, event=sample.event & (sample.stop <= end))
-    sample.require_events()
+        risk = _one_column(risk)
+        sample = read_outcome(outcome, several=True, risk=risk, **per_row)
+    wanted = of_cause(sample, cause)
+    competing = sample.event & ~wanted
+    if competing.any() and sample.start is not None:
+        raise DataError(
+            "With competing risks, concordance needs right-censored rows, without entry times. To "
+            "judge the cause-specific hazard instead, count the other causes as censored."
+        )
+    cases = replace(sample, event=wanted & (sample.stop <= end))
+    cases.require_events()
     if method == "antolini":
-        return pairs.summarise(reduce(pairs.Pairs.join, _time_by_time(sample, predicted)), sample)
-    bins = sample.bins()
-    emphasis = _uncensored_at_events(sample, bins, training) ** -2.0 if method == "uno" else None
-    return pairs.concordance(_finite_scores(risk)[sample.kept], sample, bins, emphasis)
+        counted = reduce(pairs.Pairs.join, _time_by_time(predicted, cases, competing))
+        return pairs.summarise(counted, cases)
+    inverse = None
+    if method == "uno":
+        inverse = _inverse_censoring(sample, sample.stop[cases.event].max(), training)
+    counted = _count(_finite_scores(risk)[sample.kept], cases, competing, inverse)
+    return pairs.summarise(counted, cases)

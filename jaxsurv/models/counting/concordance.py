@@ -48,22 +48,25 @@ class Pairs(NamedTuple):
         return Pairs(self.totals + other.totals, *sums, other.order)
 
 
-def concordance(
-    score: np.ndarray, sample: Sample, bins: Bins, emphasis: np.ndarray | None = None
-) -> pd.Series:
+def concordance(score: np.ndarray, sample: Sample, bins: Bins) -> pd.Series:
     """Compare each failing row with the rows of its stratum that are at risk and outlast it.
 
-    The error is the infinitesimal jackknife's, as in R. `emphasis` weighs each event time.
+    The error is the infinitesimal jackknife's, as in R.
     """
-    return summarise(count_pairs(score, sample, bins, emphasis), sample)
+    return summarise(count_pairs(score, sample, bins), sample)
 
 
 def count_pairs(
-    score: np.ndarray, sample: Sample, bins: Bins, emphasis: np.ndarray | None = None
+    score: np.ndarray,
+    sample: Sample,
+    bins: Bins,
+    as_event: np.ndarray | None = None,
+    as_survivor: np.ndarray | None = None,
 ) -> Pairs:
+    """A pair's weight is multiplied by one row's `as_event` and by the other's `as_survivor`."""
     plain = sample.weights is sample.counts is None
     mass = np.broadcast_to(1.0, len(score)) if plain else sample.mass
-    entries_of = partial(_entries, sample.event, bins, mass, emphasis)
+    entries_of = partial(_entries, sample.event, bins, mass, as_event, as_survivor)
     rising = sort_with_order(score)[0]
     earned, everyone, totals = np.empty(len(score)), np.empty(len(score)), np.zeros(3)
     for part, partners in _count_partners(score, rising, entries_of, len(bins.time)):
@@ -101,7 +104,8 @@ def _entries(
     events: np.ndarray,
     bins: Bins,
     mass: np.ndarray,
-    emphasis: np.ndarray | None,
+    as_event: np.ndarray | None,
+    as_survivor: np.ndarray | None,
     rows: slice | np.ndarray,
 ) -> _Entries:
     event, first, last = events[rows], bins.first[rows], bins.last[rows]
@@ -112,8 +116,10 @@ def _entries(
     position = np.r_[2 * last[failing], 2 * outlasted[survives] + 1, 2 * first[late] - 1]
     factor = np.ones(len(row))
     factor[len(row) - len(late) :] = -1
-    if emphasis is not None:
-        factor[: len(failing)] = emphasis[last[failing]]
+    if as_event is not None:
+        factor[: len(failing)] = as_event[rows][failing]
+    if as_survivor is not None:
+        factor[len(failing) :] *= as_survivor[rows][row[len(failing) :]]
     return _Entries(row, position, factor, mass[rows][row] * factor)
 
 
