@@ -103,8 +103,8 @@ def choose_smoothness(
     task: Task, smooths: Mapping[str, Smooth]
 ) -> tuple[Task, np.ndarray, np.ndarray, bool]:
     """Give the penalised task, its estimate, the penalties, and whether these settled."""
-    bends = np.concatenate([own.bends for own in smooths.values()])
-    owner = np.array([np.isin(bends, own.bends) for own in smooths.values()], float).T
+    bends = np.concatenate([smooth.bends for smooth in smooths.values()])
+    owner = np.array([np.isin(bends, smooth.bends) for smooth in smooths.values()], float).T
     marked = 1.0 * (bends[:, None] == np.arange(len(task.names)))
     picks, unit = marked @ task.to_reported, task.sample.mean_weight
     ways = task.to_solver() @ marked.T
@@ -112,8 +112,9 @@ def choose_smoothness(
     middle = np.log(np.maximum(curvature, 1e-8) @ owner / owner.sum(axis=0))
 
     def fitted(logs: np.ndarray, theta: np.ndarray) -> _Trial:
-        own = with_penalty(task, Quadratic(picks.T * (unit * owner @ np.exp(logs)) @ picks))
-        return _Trial(own, own.maximise(theta, own.free, DEFAULT_STEPS), picks, owner, logs)
+        penalised = with_penalty(task, Quadratic(picks.T * (unit * owner @ np.exp(logs)) @ picks))
+        solution = penalised.maximise(theta, penalised.free, DEFAULT_STEPS)
+        return _Trial(penalised, solution, picks, owner, logs)
 
     trial, reach, last, settled = fitted(middle - 2, task.start), 8.0, 0 * middle, False
     for _ in range(_MOST_ROUNDS):

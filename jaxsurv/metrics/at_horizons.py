@@ -1,7 +1,7 @@
 """The AUC and the Brier score, which judge a prediction at chosen times."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,66 +22,77 @@ from jaxsurv.metrics.judged import (
 from jaxsurv.results.tails import two_sided_p
 from jaxsurv.results.testing import critical_value
 
-# A measure gives its value, its slopes in the rows' log weights, and in their log masses besides.
-Measured = tuple[float, np.ndarray, np.ndarray | float]
-Measure = Callable[[Predicted, int, np.ndarray, np.ndarray, np.ndarray], Measured]
+
+class _Fates(NamedTuple):
+    """What is known of each row at one time."""
+
+    case: np.ndarray  # whether it has had the event that is predicted
+    row_weight: np.ndarray
+    weight: np.ndarray  # its row weight times its censoring weight
 
 
-def _auc(
-    predicted: Predicted, at: int, case: np.ndarray, weight: np.ndarray, mass: np.ndarray
-) -> Measured:
-    cases, controls, level = weight * case, weight * ~case, rank(predicted.score(at))[1]
+class _Measured(NamedTuple):
+    value: float
+    slopes: np.ndarray  # in the log of each `weight`
+    direct: np.ndarray | float  # in the log of each `row_weight`, with `weight` held fixed
+
+
+Measure = Callable[[Predicted, int, _Fates], _Measured]
+
+
+def _auc(predicted: Predicted, at: int, fates: _Fates) -> _Measured:
+    cases, controls = fates.weight * fates.case, fates.weight * ~fates.case
     if not (cases.any() and controls.any()):
         lack = "is free of the event" if cases.any() else "has had the event"
         raise DataError(f"Nobody {lack} at time {predicted.times[at]:g}. Choose other `times`.")
-    case_shares, control_shares = (np.bincount(level, w) / w.sum() for w in (cases, controls))
-    beaten = (np.cumsum(control_shares) - control_shares / 2)[level]
-    beating = (1 - np.cumsum(case_shares) + case_shares / 2)[level]
-    area = cases @ beaten / cases.sum()
-    return (
-        area,
-        cases * (beaten - area) / cases.sum() + controls * (beating - area) / controls.sum(),
-        0,
-    )
+    cases /= cases.sum()
+    controls /= controls.sum()
+    level = rank(predicted.score(at))[1]
+    case_shares, control_shares = np.bincount(level, cases), np.bincount(level, controls)
+    controls_below = (np.cumsum(control_shares) - control_shares / 2)[level]
+    cases_above = (1 - np.cumsum(case_shares) + case_shares / 2)[level]
+    area = cases @ controls_below
+    return _Measured(area, cases * (controls_below - area) + controls * (cases_above - area), 0)
 
 
-def _brier(
-    predicted: Predicted, at: int, case: np.ndarray, weight: np.ndarray, mass: np.ndarray
-) -> Measured:
-    terms = weight * (case - predicted.risk(at)) ** 2 / mass.sum()
-    return terms.sum(), terms, -terms.sum() * mass / mass.sum()
+def _brier(predicted: Predicted, at: int, fates: _Fates) -> _Measured:
+    total = fates.row_weight.sum()
+    terms = fates.weight * (fates.case - predicted.risk(at)) ** 2 / total
+    score = terms.sum()
+    return _Measured(score, terms, -score * fates.row_weight / total)
 
 
-def _reversed(risk: np.ndarray, case: np.ndarray, weight: np.ndarray) -> bool:
+def _reversed(risk: np.ndarray, fates: _Fates) -> bool:
     """Say whether risk and fate are opposed, by more than four standard errors."""
-    parts = weight * np.prod([v - np.average(v, weights=weight) for v in (risk, case)], axis=0)
-    return bool(np.ptp(risk) > 0 and parts.sum() < -4 * np.linalg.norm(parts))
+    centred_risk = risk - np.average(risk, weights=fates.weight)
+    centred_case = fates.case - np.average(fates.case, weights=fates.weight)
+    products = fates.weight * centred_risk * centred_case
+    return bool(np.ptp(risk) > 0 and products.sum() < -4 * np.linalg.norm(products))
 
 
 def _measured(
     measure: Measure, sample: Sample, models: Sequence[Predicted], cause: Any, training: Surv | None
 ) -> pd.DataFrame:
     """Give the first model's measure, less any second's. Errors are infinitesimal jackknives."""
-    wanted, censoring, rows = of_cause(sample, cause), CensoringWeights(sample, training), []
-    doubted = False
+    wanted, censoring = of_cause(sample, cause), CensoringWeights(sample, training)
+    rows, looks_reversed = [], False
     for at, time in enumerate(models[0].times):
         horizon = censoring.horizon(time)
-        known = (wanted & (sample.stop <= time), sample.mass * censoring.at(horizon), sample.mass)
-        if (
-            measure is _brier
-            and not doubted
-            and (doubted := any(_reversed(m.risk(at), *known[:2]) for m in models))
-        ):
-            warn(
-                "Those who fail have the lower predicted risks. For a Brier score, an array holds "
-                "survival or, with `cause`, that cause's incidence. `Curves` say which they hold."
-            )
-        first, *others = (measure(model, at, *known) for model in models)
+        case = wanted & (sample.stop <= time)
+        fates = _Fates(case, sample.mass, sample.mass * censoring.at(horizon))
+        if measure is _brier and not looks_reversed:
+            looks_reversed = any(_reversed(model.risk(at), fates) for model in models)
+        first, *others = (measure(model, at, fates) for model in models)
         value, slopes, direct = map(np.subtract, first, others[0]) if others else first
         influence = slopes + direct + censoring.influence(np.asarray(slopes), horizon)
         if sample.cluster is not None:
             influence = np.bincount(sample.cluster.codes, influence)
         rows.append((value, np.linalg.norm(influence)))
+    if looks_reversed:
+        warn(
+            "Those who fail have the lower predicted risks. For a Brier score, an array holds "
+            "survival or, with `cause`, that cause's incidence. `Curves` say which they hold."
+        )
     return pd.DataFrame(rows, pd.Index(models[0].times, name="time"), ["estimate", "se"])
 
 
@@ -111,6 +122,8 @@ def auc(
     Args:
         outcome: a right-censored `Surv` of n rows.
         scores: ``[n]`` or ``[n, times]``, higher for more risk; or the rows' predicted `Curves`.
+        times: the horizons. If follow-up closes at one, as for a landmark cohort, the rows that
+            are censored just then count as free of the event.
         cause: the event predicted, among competing risks. Rows that have had another are controls.
         training: the rows from which the censoring curve is estimated; by default, `outcome`.
         weights, cluster: ``[n]`` arrays, as in `cox`.

@@ -128,7 +128,10 @@ class FineGrayEvaluation(PooledEvaluation):
 
     @cached_property
     def _through_censoring(self) -> Array:
-        """Give the score's part through G, for each value of `Outcome.exit` (Fine and Gray's ψ)."""
+        """Give the score's part through G, for each value of `Outcome.exit` (Fine and Gray's ψ).
+
+        As in crr, a rate lowers log G by its own change, which is right to first order in the rate.
+        """
         jump, drift = self.objective.censoring.influence(self._censoring_slopes())
         cells, p = jump.shape
         table = np.zeros((bucket(cells, 256), 2, self.objective.width))
@@ -151,10 +154,9 @@ class FineGrayEvaluation(PooledEvaluation):
         score -= 0 if shared.forward.cell is None else np.asarray(shared.forward.cell)[cell]
         risk = problem.sample.mass[rows] * np.exp(np.minimum(score, 700))
         by_cell, by_head = (np.asarray(part)[..., :p] for part in self.changes_in_slopes)
-        own = censoring.cell[rows]
-        after_own = np.where(
-            np.r_[censoring.group, -1][own + 1] == censoring.group[own], own + 1, -1
-        )
+        following = censoring.cell[rows] + 1
+        in_group = np.r_[censoring.group, -1][following] == censoring.group_of(rows)
+        after_exit = np.where(in_group, following, -1)
         after_time = censoring.first_cell(of.slot_groups, problem.bins.time, after=True).ravel()
 
         cells = np.zeros((len(slopes), 1 + of.width))
@@ -169,7 +171,7 @@ class FineGrayEvaluation(PooledEvaluation):
         for at, column in enumerate(x):
             joining = risk * (slopes[cell] * column + by_cell[times:, at][cell])
             leaving = emphasis * carried[..., 1 + at] - carried[..., 0] * by_head[used, at]
-            total = np.bincount(after_own + 1, joining, size)
+            total = np.bincount(after_exit + 1, joining, size)
             changes[:, at] = (
                 total - np.bincount(after_time + 1, (hazard * leaving).ravel(), size)
             )[1:]
