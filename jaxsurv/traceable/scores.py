@@ -42,7 +42,8 @@ def _brier(
     inverse = inverse_weights(
         failed[:, None], event_free, uncensored[last, None], uncensored[None, passed]
     )
-    score = weights @ (inverse * (event_free - survival) ** 2) / weights.sum()
+    errors = weights[:, None] * inverse * (event_free - survival) ** 2
+    score = errors.sum(axis=0) / weights.sum()  # in float32, a matrix product would lose digits
     return nan_unless(sound, nan_where(unknown | in_doubt, score))
 
 
