@@ -74,6 +74,7 @@ class Sample:
     scanned: bool = False  # whether the rows merely summarise a scan
     subject: Groups | None = None
     causes: Groups | None = None  # with -1 for censoring
+    declared_causes: tuple[object, ...] = ()  # a categorical's, also those that no row has
     state: Groups | None = None  # that each row is spent in
     left: np.ndarray | None = None  # an event lies in (left, stop]
     background: np.ndarray | None = None  # the population's hazard
@@ -419,6 +420,7 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         cluster=groups.get("cluster"),
         subject=groups.get("subject"),
         causes=outcome.causes_met(),
+        declared_causes=outcome.declared,
         state=groups.get("state"),
         index=rows.index,
         kept=rows.kept,

@@ -25,7 +25,7 @@ def earlier_totals(totals: np.ndarray, group: np.ndarray) -> np.ndarray:
 def enters_late(first: np.ndarray, stratum: np.ndarray) -> np.ndarray:
     """Mark the rows whose `first` time at risk is not the first of its stratum."""
     continues = np.r_[False, stratum[1:] == stratum[:-1], False]
-    return continues[first]
+    return continues.take(first)
 
 
 class RiskSets:

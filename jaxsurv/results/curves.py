@@ -50,6 +50,7 @@ class About(NamedTuple):
     weighted: bool = False
     net: bool = False  # whether other ways to fail are taken away
     interpolated: bool = False  # whether they come from a file that pools events
+    condition: str = "no event by"  # what holds at a time that is `given`
 
     def lines(self) -> list[str]:
         lines = []
@@ -57,7 +58,7 @@ class About(NamedTuple):
             low, high = np.nanmin(self.origin), np.nanmax(self.origin)
             time = f"time {low:g}" if low == high else f"each curve's own time, {low:g} to {high:g}"
             if self.conditional:
-                lines.append(f"Given no event by {time}")
+                lines.append(f"Given {self.condition} {time}")
             elif low == high == 0:
                 lines.append("From time 0")
             else:

@@ -46,7 +46,7 @@ def compare_means(
     return contrast_table(np.c_[mean - mean[0], ratio][1:].ravel(), se, labels[1:], level)
 
 
-def read_tau(tau: object, begin: float, followed: np.ndarray) -> float:
+def read_tau(tau: object, begin: float, followed: np.ndarray, option: str = "tau") -> float:
     """Check the horizon of a mean. By default it is the last time to which every curve is known.
 
     `followed` gives that time for each curve; it is infinite for one that can change no more.
@@ -55,6 +55,6 @@ def read_tau(tau: object, begin: float, followed: np.ndarray) -> float:
         tau = float(np.min(followed, initial=np.inf))
     if isinstance(tau, bool) or not (isinstance(tau, Real) and begin < float(tau) < np.inf):
         raise DataError(
-            f"`tau` must be one finite time after the start, at {begin:g}; got {tau!r}."
+            f"`{option}` must be one finite time after the start, at {begin:g}; got {tau!r}."
         )
     return float(tau)

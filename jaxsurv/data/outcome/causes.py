@@ -51,6 +51,15 @@ def read_causes(values: pd.Series, censored: object, name: str) -> tuple[np.ndar
     return codes.astype(np.int8)[coded.codes], causes
 
 
+def declared_causes(values: pd.Series, censored: object) -> tuple[Any, ...]:
+    """List the categories of a categorical that are causes, whether or not any row has them."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) or not len(values.cat.categories):
+        return ()
+    levels = pd.Index(values.cat.categories.tolist())
+    marks = [mark for mark in as_list(censored) if not pd.isna(mark)]
+    return tuple(levels[positions(levels, marks) < 0].tolist())
+
+
 def _refuse_unnamed_censoring(causes: list[Any], marks: list[Any], name: str) -> None:
     """Nobody is censored. That may be so, unless some other code looks as if it meant that."""
     spelt = {str(mark).strip().lower() for mark in marks}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.roles import by_role
-from jaxsurv.data.outcome.causes import read_causes
+from jaxsurv.data.outcome.causes import declared_causes, read_causes
 from jaxsurv.data.outcome.events import read_events
 from jaxsurv.data.tables.columns import as_series, numbers, shared_index
 from jaxsurv.data.tables.comparisons import as_list
@@ -61,6 +61,7 @@ class Outcome:
     causes: pd.Index | None = None
     cause: np.ndarray | None = None  # [rows]: among them, or below zero
     censored: tuple[object, ...] = ()  # that code, or those codes
+    declared: tuple[object, ...] = ()  # a categorical's causes, also those that no row has
 
     def __init__(
         self,
@@ -79,6 +80,7 @@ class Outcome:
         if censored:
             self.cause, self.causes = read_causes(series["event"], censored[0], names["event"])
             self.event = np.where(self.cause < -1, np.nan, self.cause >= 0)
+            self.declared = declared_causes(series["event"], censored[0])
             self.censored = tuple(as_list(censored[0]))
         elif "event" in parts:
             text = (written or Expression.column(str(names["event"]))).text

@@ -15,6 +15,11 @@ from jaxsurv.errors import DataError, warn
 MOST_GROUPS = 10_000
 
 
+def is_scan(data: object) -> bool:
+    """A scan is told by name, so that pyarrow loads only for one."""
+    return type(data).__name__ == "Scan"
+
+
 def read_groups(
     formula: object,
     data: Any,
@@ -31,8 +36,7 @@ def read_groups(
     `events` may also be "competing", or "moves" if follow-up goes on after them.
     """
     stream = None
-    # A scan is told by name, so that pyarrow loads only for one.
-    if type(data).__name__ == "Scan" and events == "one" and not between:
+    if is_scan(data) and events == "one" and not between:
         from jaxsurv.data.scan.survey import collapse
 
         rows, stream = collapse(formula, data, keywords)
@@ -72,4 +76,4 @@ def members(groups: Groups) -> list[np.ndarray | slice]:
     if len(groups.levels) == 1:
         return [slice(None)]
     order = np.argsort(groups.codes.astype(np.int16), kind="stable")
-    return [*np.split(order, np.cumsum(np.bincount(groups.codes))[:-1])]
+    return [*np.split(order, np.cumsum(np.bincount(groups.codes, None, len(groups.levels)))[:-1])]

@@ -2,28 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from numbers import Real
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.clusters import require_clusters_in_each
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.sample import Sample
-from jaxsurv.data.tables.groups import Groups, level_labels
-from jaxsurv.errors import DataError, require_choice, warn
-from jaxsurv.models.counting.grouping import members, read_groups
-from jaxsurv.models.counting.product_limit import ProductLimit
+from jaxsurv.data.tables.groups import Groups
+from jaxsurv.errors import DataError, require_choice
+from jaxsurv.models.counting.accumulation import Accumulation
+from jaxsurv.models.counting.estimate import GroupEstimate, Key
+from jaxsurv.models.counting.group_curve import StepCurve
+from jaxsurv.models.counting.grouping import is_scan, read_groups
+from jaxsurv.models.counting.histories import Histories
+from jaxsurv.models.counting.pooling import GroupToPool
+from jaxsurv.models.counting.smoothed_hazard import SmoothedHazard
 from jaxsurv.models.counting.subjects import Subjects
-from jaxsurv.results import curves
-from jaxsurv.results.confidence import CONF
-from jaxsurv.results.curves import Curves, read_times
-from jaxsurv.results.means import compare_means, mean_table
-from jaxsurv.results.report import Report, Reported
-from jaxsurv.results.smoothing import GRID_POINTS, Smoother
-from jaxsurv.results.testing import critical_value
+from jaxsurv.results.curves import (
+    Curves,
+    Source,
+    from_cumulative_hazard,
+    hazard_curves,
+    probabilities,
+    quantile_index,
+    read_times,
+)
+from jaxsurv.results.means import mean_table
+from jaxsurv.results.report import Report
+from jaxsurv.results.smoothing import GRID_POINTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,8 +70,6 @@ def kaplan_meier(
     Reference:
         Kaplan and Meier (1958), JASA 53, 457-481.
     """
-    require_choice("conf", conf, CONF)
-    critical_value(level)
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
     sample, groups = read_groups(formula, data, per_row, merge_times)
     if sample.recurrent and sample.cluster is None:
@@ -74,20 +79,16 @@ def kaplan_meier(
         )
     sample = sample.for_variance(robust)
     robust = sample.wants_sandwich(robust)
-    require_clusters_in_each(sample, groups)
-    result = KaplanMeier(conf, level, robust, sample, groups)._from(given)
-    for label, part in zip(result._labels, result._parts, strict=True):
-        if (gap := part.first_gap()) is not None:
-            warn(
-                f"In group {label}, nobody is left at risk after time {gap:g} although others "
-                "enter "
-                "later, so the curve says little beyond it. Pass a later start as `given=`."
-            )
+    rows = Histories.of(sample, groups)
+    if is_scan(data):  # its rows are tallies
+        rows = replace(rows, unit_labels=None)
+    result = KaplanMeier(conf, level, rows, robust)._beyond(given)
+    result._warn_of_gaps()
     return result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class KaplanMeier(Reported):
+class KaplanMeier(GroupEstimate):
     """What `kaplan_meier` returns.
 
     Methods that give `Curves` have one per group, at `times` or else at every event time. Past a
@@ -95,22 +96,8 @@ class KaplanMeier(Reported):
     With `given` they are conditional on surviving beyond that time.
     """
 
-    conf: str
-    level: float
     robust: bool
-    _sample: Sample
-    _groups: Groups
-    _given: float | None = None
-
-    @property
-    def n(self) -> int:
-        """The number of rows used, each multiplied by its count."""
-        return sum(part.n for part in self._parts)
-
-    @property
-    def n_events(self) -> int:
-        """The number of events among them."""
-        return sum(part.n_events for part in self._parts)
+    _KIND = "kaplan-meier"
 
     def table(self) -> pd.DataFrame:
         """Tabulate each group at each time of event or censoring.
@@ -120,66 +107,122 @@ class KaplanMeier(Reported):
             ``se``, ``lower``, ``upper``, and the Nelson-Aalen ``cumulative_hazard`` with its error.
             A subject is not censored where its next row carries on in the same group.
         """
+        rows = self._histories("The table of numbers at risk")
         self._subjects.require_known("each would count as censored")
+        parts = [self._group_table(at, group) for at, group in enumerate(rows.by_group)]
+        time, at_risk, events, censored, value, variance, hazard, of_hazard = np.hstack(parts)
+        curve = self._with_limits("survival", time, value[None], variance[None] ** 0.5, rows.groups)
+        kind = float if rows.weighted else np.int64
+        columns = {
+            "group": rows.groups.repeat([part.shape[1] for part in parts]),
+            "time": time,
+            "at_risk": at_risk.astype(kind),
+            "events": events.astype(kind),
+            "censored": censored.astype(kind),
+            "survival": curve.estimate[0],
+            "se": curve.se[0],
+            "lower": curve.lower[0],
+            "upper": curve.upper[0],
+            "cumulative_hazard": hazard,
+            "cumulative_hazard_se": np.sqrt(of_hazard),
+        }
+        return pd.DataFrame(columns)
 
-        def joined(name: str) -> np.ndarray:
-            return np.concatenate([getattr(part, name) for part in self._parts])
-
-        columns: dict[str, Any] = {"group": self._labels.repeat([len(p.time) for p in self._parts])}
-        columns["time"] = joined("time")
-        kind = np.int64 if self._sample.weights is None else float
-        columns |= {name: joined(name).astype(kind) for name in ("at_risk", "events", "censored")}
-        loss, se = joined("log_loss")[None], joined("log_loss_se")[None]
-        curve = self._transform("survival", columns["time"].copy(), loss, se, None)
-        columns |= {"survival": curve.estimate[0]}
-        columns |= {name: getattr(curve, name)[0] for name in ("se", "lower", "upper")}
-        hazards = ("cumulative_hazard", "cumulative_hazard_se")
-        table = pd.DataFrame(columns | {name: joined(name) for name in hazards})
-        return table[joined("events") + joined("censored") > 0].reset_index(drop=True)
+    def _group_table(self, at: int, rows: Histories) -> np.ndarray:
+        if not len(rows.stop):
+            return np.zeros((8, 0))
+        table, time = rows.table, rows.table.exits.time
+        at_risk, events = table.at_risk_by_exit, table.events_by_exit
+        censored = table.by_exit(self._subjects.censored[rows.position])
+        survival, hazard = (self._group_curves(key)[at].at(time) for key in self._keys())
+        return np.array([time, at_risk, events, censored, *survival, *hazard])[
+            :, events + censored > 0
+        ]
 
     def survival(
         self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give the Kaplan-Meier estimate as ``[groups, times]``."""
-        return self._from(given)._curves("survival", "log_loss", times, extend)
+        return self._beyond(given)._curves("survival", "survival", times, extend)
 
     def distribution(
         self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give one minus survival: the empirical distribution function if nothing is censored."""
-        return self._from(given)._curves("distribution", "log_loss", times, extend)
+        return self._beyond(given)._curves("distribution", "survival", times, extend)
 
     def cumulative_hazard(
         self, times: Numbers = None, *, given: float | None = None, extend: bool = False
     ) -> Curves:
         """Give the Nelson-Aalen estimate, with the variance Σ d/n² (Aalen 1978)."""
-        return self._from(given)._curves("cumulative hazard", "cumulative_hazard", times, extend)
+        return self._beyond(given)._curves("cumulative hazard", "cumulative hazard", times, extend)
+
+    def difference(
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Give each later group's risk, 1 - S, less the first's, as ``[groups - 1, times]``.
+
+        Robust errors count the clusters or subjects that two groups share.
+        """
+        return self._beyond(given)._contrast("risk difference", "survival", times, extend)
+
+    def ratio(
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
+        """Give each later group's risk over the first's, as ``[groups - 1, times]``.
+
+        The limits are from its logarithm, and are NaN until both groups have had an event.
+        """
+        return self._beyond(given)._contrast("risk ratio", "survival", times, extend)
 
     def hazard(
         self, times: Numbers = None, *, bandwidth: float | None = None, kernel: str = "epanechnikov"
     ) -> Curves:
         """Smooth the Nelson-Aalen increments, as a Cox fit's `hazard` does."""
-        parts = self._parts
+        rows, key = self._histories("The smoothed hazard"), "cumulative hazard"
+        curves = {at: c for at, c in enumerate(self._group_curves(key)) if isinstance(c, StepCurve)}
         if times is None:
-            end = self._event_times().max() if self.n_events else max(p.end for p in parts)
-            times = np.linspace(min(part.begin for part in parts), end, GRID_POINTS)
-        times = read_times(times, len(parts))
-        rate, variance = np.empty((2, len(parts), len(times)))
-        for at, part in enumerate(parts):
-            jumps = part.events > 0
-            events = np.bincount(part.bins.last, part.counts * part.event)[jumps]
-            smooth = Smoother(part.time[jumps], events, (part.begin, part.end), kernel, bandwidth)
-            rate[at] = np.maximum(smooth.apply(times, (part.events / part.at_risk)[jumps]), 0)
-            variance[at] = smooth.apply(times, (part.events / part.at_risk**2)[jumps], squared=True)
-            for point, window, weights in smooth.windows(times) if self.robust else ():
-                slopes = np.zeros(len(part.time))
-                slopes[np.flatnonzero(jumps)[window]] = weights
-                variance[at, point] = np.sum(part.influence(slopes / part.at_risk) ** 2)
-        return curves.hazard_curves(times, rate, np.sqrt(variance), self._labels, self.level)
+            end = self._default_times(key)[-1] if self.n_events else rows.end
+            times = np.linspace(min(curve.begin for curve in curves.values()), end, GRID_POINTS)
+        grid = read_times(times, len(rows.groups))
+        smoothed = {at: SmoothedHazard(c, grid, kernel, bandwidth) for at, c in curves.items()}
+        rate, variance = np.full((2, len(rows.groups), len(grid)), np.nan)
+        for at, hazard in smoothed.items():
+            rate[at], variance[at] = hazard.rate(), hazard.variance(self.robust)
+
+        def influence() -> tuple[np.ndarray, pd.Index]:
+            found, units = rows.blank_influence(len(grid))
+            for at, hazard in smoothed.items():
+                for point, by_unit in hazard.influence():
+                    found[hazard.curve.rows.units, at, point] = by_unit
+            return found, units
+
+        found = hazard_curves(grid, rate, np.sqrt(variance), rows.groups, self.level)
+        return replace(found, _about=self._about(key), _source=Source(influence))
 
     def quantiles(self, probs: Numbers = (0.25, 0.5, 0.75)) -> pd.DataFrame:
         """Give ``estimate``, ``lower`` and ``upper`` by group and probability; see `Curves`."""
-        return self._quantiles(self._parts, probs)
+        self._available("survival", False)
+        index = quantile_index(self._rows.groups, probs := probabilities(probs), "group")
+        return pd.DataFrame(self._quantiles(probs), index, ["estimate", "lower", "upper"])
+
+    def _quantiles(self, probs: np.ndarray) -> np.ndarray:
+        """Each group is read at its own times, so that the work is linear in the groups."""
+        found = np.full((len(self._rows.groups), len(probs), 3), np.nan)
+        for at, curve in enumerate(self._group_curves("survival")):
+            if not curve.exists:
+                continue
+            evaluate = partial(self._one_curve, "survival", "survival", at)
+            if curve.jumps_only:
+                span = np.array([curve.begin]), np.array([curve.end])
+                whole = replace(evaluate(curve.time.copy()), _span=span)
+            else:
+                # Where a step ends in a jump, the instant before it brackets the crossing.
+                times = np.unique([curve.time, np.nextafter(curve.time, -np.inf)])
+                source = Source(finer=lambda _, times, evaluate=evaluate: evaluate(times))  # type: ignore[misc]
+                whole = replace(evaluate(np.union1d(curve.begin, times)), _source=source)
+            found[at] = whole._crossings(0, 1 - probs).T
+        return found.reshape(-1, 3)
 
     def median_follow_up(self) -> pd.DataFrame:
         """Give the median time to censoring, with events as censored (Schemper and Smith 1996).
@@ -187,15 +230,18 @@ class KaplanMeier(Reported):
         With (start, stop] rows, `subject` names the subjects, and follow-up runs from a subject's
         entry to the end of its last row. One who changes group counts in each, from entering it.
         """
+        self._histories("The median follow-up")
         self._subjects.require_known("they would shorten follow-up")
-        spells, groups = self._subjects.follow_up(self._given)
-        given = self._given if spells.start is None else None
-        rows = np.split(np.argsort(groups), np.cumsum(np.bincount(groups, None, len(self._labels))))
-        parts = [ProductLimit(spells, part, self.robust, given) for part in rows[:-1]]
-        return self._quantiles(parts, 0.5).droplevel("probability")
+        reverse = replace(self, _rows=self._subjects.follow_up())
+        return reverse.quantiles(0.5).droplevel("probability")
 
     def restricted_mean(
-        self, tau: float | None = None, *, convention: str = "r", extend: bool = False
+        self,
+        tau: float | None = None,
+        *,
+        given: float | None = None,
+        convention: str = "r",
+        extend: bool = False,
     ) -> pd.DataFrame:
         """Estimate the mean of min(T, tau): the area under each curve.
 
@@ -213,18 +259,23 @@ class KaplanMeier(Reported):
             A row per group: ``estimate``, ``se``, ``lower``, ``upper`` and ``tau``.
         """
         require_choice("convention", convention, ("r", "sas"))
-        taus = np.full(len(self._parts), self._horizon(tau))
-        if convention == "sas" and tau is None:
-            taus[:] = [p.time[p.events > 0].max() if p.n_events else np.nan for p in self._parts]
-        mean, variance, _ = self._means(taus, extend)
-        if convention == "sas":
-            pairs = zip(self._parts, taus, strict=True)
-            m = np.array([p.counts @ (p.event & (p.time[p.bins.last] <= end)) for p, end in pairs])
-            variance = variance * m / np.where(m > 1, m - 1, np.nan)
-        return mean_table(mean, np.sqrt(variance), taus, self._labels, self.level)
+        fit = self._beyond(given)
+        if convention == "r":
+            return fit._mean_table("survival", tau, extend)
+        rows = fit._histories("SAS's convention")
+        if tau is None:
+            curves = fit._available("survival", extend)
+            taus = np.array([curve.time[-1] if len(curve.time) else np.nan for curve in curves])
+        else:
+            taus = np.full(len(rows.groups), fit._horizon("survival", tau, extend))
+        mean, variance, _ = fit._areas("survival", taus, extend, compared=False)
+        pairs = zip(rows.by_group, taus, strict=True)
+        events = np.array([g.count((g.ending >= 0) & (g.stop <= end)) for g, end in pairs])
+        variance = variance * events / np.where(events > 1, events - 1, np.nan)
+        return mean_table(mean, np.sqrt(variance), taus, rows.groups, self.level)
 
     def compare_restricted_means(
-        self, tau: float | None = None, *, extend: bool = False
+        self, tau: float | None = None, *, given: float | None = None, extend: bool = False
     ) -> pd.DataFrame:
         """Compare each group's restricted mean with the first group's.
 
@@ -235,16 +286,7 @@ class KaplanMeier(Reported):
         Reference:
             Uno et al. (2014), Journal of Clinical Oncology 32, 2380-2385.
         """
-        if len(self._parts) < 2:
-            raise DataError("A comparison needs two or more groups. Name them after `~`.")
-        mean, variance, influence = self._means(
-            np.full(len(self._parts), self._horizon(tau)), extend
-        )
-        shared = np.zeros(len(mean))
-        for at, own in enumerate(influence):
-            if influence[0] is not None and own is not None:
-                shared[at] = influence[0][: len(own)] @ own[: len(influence[0])]
-        return compare_means(mean, variance, shared, self._labels, self.level)
+        return self._beyond(given)._compared_means("survival", tau, extend)
 
     def plot(
         self,
@@ -285,115 +327,73 @@ class KaplanMeier(Reported):
             percent: whether to mark the axis, and read `ylim`, in percent.
             greyscale: whether to tell groups apart by dashes and greys, for print.
         """
-        from jaxsurv.models.counting.survival_plot import Estimate, draw, landmark_time
+        from jaxsurv.models.counting.survival_plot import Piece, draw, landmark_time
         from jaxsurv.results.figure_style import Style
 
         style = Style(
             xlabel, ylabel, unit, per, xlim, ylim, labels, legend_title, percent, greyscale
         )
-        split = landmark_time(landmark, per, self._parts)
-        fits = [(self, split), *([(self._from(split), np.inf)] if split < np.inf else ())]
-        rows = (self._sample, self._groups, self._subjects)
-        pieces = [Estimate(f.survival(), f._parts, *rows, f._given, f.robust, t) for f, t in fits]
+        curves = self._to_draw("survival", "survival")
+        split = landmark_time(landmark, per, curves)
+        subjects = self._subjects if isinstance(self._rows, Histories) else None
+        pieces = [Piece(curves, subjects, self.robust, split)]
+        if split < np.inf:
+            self._histories("`landmark`")
+            later = self._beyond(split)
+            pieces.append(Piece(later.survival(), later._subjects, self.robust))
         return draw(pieces, ax, band, censoring, at_risk, logrank, overlay, scale, style)
 
     @cached_property
-    def _parts(self) -> list[ProductLimit]:
-        shared = (self.robust, self._given, self._subjects.continued())
-        return [ProductLimit(self._sample, rows, *shared) for rows in members(self._groups)]
-
-    @cached_property
     def _subjects(self) -> Subjects:
-        return Subjects(self._sample, self._groups.codes)
+        return Subjects(self._histories("This summary"))
 
-    @cached_property
+    @property
+    def _groups(self) -> Groups:
+        rows = self._histories("This summary")
+        return Groups(rows.group, rows.levels)
+
+    @property
     def _labels(self) -> pd.Index:
-        labels = level_labels(self._groups.levels)
-        return labels.rename(labels.name or "group")
+        return self._rows.groups
 
-    def _from(self, given: float | None) -> "KaplanMeier":
-        if given is None or (self._given is not None and given <= self._given):
-            return self
-        if not (isinstance(given, Real) and given < self._sample.stop.max()):
-            raise DataError(f"`given` must be a time before follow-up ends; got {given!r}.")
-        return replace(self, _given=float(given))
+    def _keys(self) -> list[Key]:
+        return ["survival", "cumulative hazard"]
 
-    def _event_times(self) -> np.ndarray:
-        return np.unique(np.concatenate([part.time[part.events > 0] for part in self._parts]))
+    def _estimate(self, rows: Histories, key: Key) -> StepCurve:
+        if key == "survival":
+            return Accumulation(rows, None, rows.ending >= 0, self.robust)
+        return Accumulation(rows, rows.ending >= 0, None, self.robust)
 
-    def _curves(self, quantity: str, field: str, times: Numbers, extend: bool) -> Curves:
-        parts = self._parts
-        grid = read_times(self._event_times() if times is None else times, len(parts))
-        value, se = np.empty((2, len(parts), len(grid)))
-        for at, part in enumerate(parts):
-            passed = np.searchsorted(part.time, grid, "right")
-            value[at] = np.r_[0, getattr(part, field)][passed]
-            se[at] = np.r_[0, getattr(part, f"{field}_se")][passed]
-            unknown = (grid > part.end) & ~np.isinf(value[at]) & (not extend or not part.n)
-            value[at, unknown] = se[at, unknown] = np.nan
-        span = (np.array([p.begin for p in parts]), np.array([p.end for p in parts]))
-        return self._transform(quantity, grid, value, se, span if times is None else None)
+    def _saved_times(self, group: GroupToPool, at: int) -> dict[Key, np.ndarray]:
+        times = group.times(group.rows.ending >= 0, self._group_curves("survival")[at])
+        return {"survival": times, "cumulative hazard": times[times <= group.rows.end]}
 
-    def _quantiles(self, parts: list[ProductLimit], probs: Numbers) -> pd.DataFrame:
-        frames = []
-        for at, part in enumerate(parts):
-            span = (np.array([part.begin]), np.array([part.end]))
-            loss, se = part.log_loss[None], part.log_loss_se[None]
-            curve = self._transform("survival", part.time.copy(), loss, se, span)
-            frames.append(replace(curve, labels=self._labels[at : at + 1]).quantiles(probs))
-        return pd.concat(frames)
-
-    def _transform(
-        self,
-        quantity: str,
-        time: np.ndarray,
-        value: np.ndarray,
-        se: np.ndarray,
-        span: tuple[np.ndarray, np.ndarray] | None,
+    def _with_limits(
+        self, quantity: str, time: np.ndarray, value: np.ndarray, se: np.ndarray, labels: pd.Index
     ) -> Curves:
-        shared = (self._labels, self.conf, self.level, span)
-        return curves.from_cumulative_hazard(quantity, time, value, se, *shared)
-
-    def _horizon(self, tau: float | None) -> float:
-        if tau is None:
-            open_ends = [p.end for p in self._parts if p.n and np.isfinite(p.log_loss[-1])]
-            return min(open_ends, default=max(part.end for part in self._parts))
-        if not (isinstance(tau, Real) and min(p.begin for p in self._parts) < tau < np.inf):
-            raise DataError(f"`tau` must be a finite time after follow-up begins; got {tau!r}.")
-        return float(tau)
-
-    def _means(self, taus: np.ndarray, extend: bool) -> tuple[np.ndarray, np.ndarray, list[Any]]:
-        require_choice("extend", extend, (True, False))
-        results: list[tuple[float, float, np.ndarray | None]] = []
-        for label, part, tau in zip(self._labels, self._parts, taus, strict=True):
-            if part.n and tau > part.end and np.isfinite(part.log_loss[-1]) and not extend:
-                warn(
-                    f"Follow-up in group {label} ends at {part.end:g}, so its mean to {tau:g} is "
-                    "NaN. Pass a smaller `tau`, or `extend=True` to assume no later events."
-                )
-                results.append((np.nan, np.nan, None))
-            else:
-                results.append(part.restricted_mean(tau))
-        mean, variance, influence = zip(*results, strict=True)
-        return np.array(mean), np.array(variance), list(influence)
+        if quantity != "cumulative hazard":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                value, se = np.abs(np.log(value)), se / value
+        return from_cumulative_hazard(quantity, time, value, se, labels, self.conf, self.level)
 
     def _report(self) -> Report:
-        medians = self.quantiles(0.5).to_numpy()
-        table = pd.DataFrame({"n": [p.n for p in self._parts]}, self._labels)
-        notes = list(self._sample.notes)
-        if self._subjects.known:
-            table = table.rename(columns={"n": "rows"})
-            table.insert(0, "subjects", self._subjects.count(self._given))
-        elif self._sample.late_starts.look_split:
-            notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `subject`.")
-        table["events"] = [part.n_events for part in self._parts]
+        rows, table, notes = self._rows, self._sizes(), list(self._rows.notes)
+        if isinstance(rows, Histories):
+            if self._subjects.known:
+                table = table.rename(columns={"n": "rows"})
+                table.insert(0, "subjects", [self._subjects.count(g) for g in rows.by_group])
+            elif self._subjects.in_doubt:
+                notes.append("`n` counts (start, stop] rows. Pass subjects' ids as `subject`.")
+            table["events"] = [group.count(group.ending >= 0) for group in rows.by_group]
         names = ["median", *(f"{100 * self.level:g}% {side}" for side in ("lower", "upper"))]
-        for name, values in zip(names, medians.T, strict=True):
-            table[name] = ["not reached" if np.isnan(value) else f"{value:.6g}" for value in values]
-        header = [*filter(None, [self._sample.formula]), ", ".join(self._sample.facts())]
-        if self._given is not None:
-            header.append(f"Conditional on surviving beyond {self._given:g}")
-            notes.append(f"The table counts only follow-up beyond {self._given:g}.")
+        absent = ["not reached" if c.exists else "-" for c in self._group_curves("survival")]
+        for name, values in zip(names, self._quantiles(np.array([0.5])).T, strict=True):
+            pairs = zip(values, absent, strict=True)
+            table[name] = [text if np.isnan(value) else f"{value:.6g}" for value, text in pairs]
+        header = list(rows.header)
+        if rows.given is not None:
+            header.append(f"Conditional on surviving beyond {rows.given:g}")
+            notes.append(f"The table counts only follow-up beyond {rows.given:g}.")
         variance = "the robust variance" if self.robust else "Greenwood's variance"
         footer = [f"Limits use the {self.conf} transform and {variance}."]
         return Report("Kaplan-Meier estimate", header, table, footer, notes)

@@ -1,20 +1,23 @@
 """The cumulative incidence of competing events, by group."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.outcome.states import first_events
 from jaxsurv.errors import DataError
+from jaxsurv.models.counting.accumulation import Accumulation
+from jaxsurv.models.counting.estimate import GroupEstimate, Key
+from jaxsurv.models.counting.group_curve import StepCurve
 from jaxsurv.models.counting.grouping import read_groups
-from jaxsurv.models.incidence.accumulation import Accumulation
-from jaxsurv.models.incidence.estimate import GroupEstimate
+from jaxsurv.models.counting.histories import Histories
+from jaxsurv.models.counting.pooling import GroupToPool
 from jaxsurv.models.incidence.gray import compare_incidence
-from jaxsurv.models.incidence.histories import Histories
 from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.ratio_table import p_statement
 from jaxsurv.results.report import Report
@@ -33,6 +36,7 @@ def cumulative_incidence(
     subject: Column = None,
     conf: str = "log-log",
     level: float = 0.95,
+    given: float | None = None,
     merge_times: bool = True,
 ) -> "CumulativeIncidence":
     """Estimate the chance of each kind of event by each time, where the first prevents the others.
@@ -41,6 +45,8 @@ def cumulative_incidence(
         formula: ``"Surv(time, cause, censored=0) ~ groups"``, also with a start, or a `Surv`.
         data, weights, counts, cluster, subject, level, merge_times: as in `kaplan_meier`.
         conf: the scale of the incidence on which limits are symmetric, as in `kaplan_meier`.
+        given: a time by which no event has happened. Everything is conditional on that. With late
+            entry, the curves otherwise count from the first entry.
 
     Example:
         >>> risks = js.cumulative_incidence(f"{rivals} ~ sex", cohort).incidence("death", [365])
@@ -50,38 +56,92 @@ def cumulative_incidence(
     """
     per_row = {"weights": weights, "counts": counts, "cluster": cluster, "subject": subject}
     sample, groups = read_groups(formula, data, per_row, merge_times, events="moves")
-    result = CumulativeIncidence(conf, level, Histories.of(first_events(sample), groups))
+    rows = Histories.of_subjects(first_events(sample), groups)
+    absent = [cause for cause in sample.declared_causes if cause not in rows.kinds]
+    result = CumulativeIncidence(conf, level, rows, absent)._beyond(given)
     result._warn_of_gaps()
     return result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CumulativeIncidence(GroupEstimate):
-    """What `cumulative_incidence` returns. `cause` may be left out if there is only one."""
+    """What `cumulative_incidence` returns. `cause` may be left out if there is only one.
 
+    Methods that give `Curves` have one per group, at `times` or else at every event time. Past a
+    group's last follow-up they are NaN, unless nobody is left or `extend` is true. With `given`,
+    they are conditional on no event by that time. Errors are the infinitesimal jackknife's.
+    """
+
+    _absent: list[Any] = field(default_factory=list)  # a categorical's causes that no row has
     _KIND = "cumulative incidence"
 
     @property
     def causes(self) -> list[Any]:
-        """The kinds of event."""
+        """The kinds of event that occur. A categorical's other levels have an incidence of 0."""
         return self._rows.kinds.tolist()
 
     def incidence(
-        self, cause: Any = None, times: Numbers = None, *, extend: bool = False
+        self,
+        cause: Any = None,
+        times: Numbers = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
     ) -> Curves:
         """Give one cause's cumulative incidence, as ``[groups, times]``."""
-        curves = self._curves("cumulative incidence", self._of(cause), times, extend)
-        target = Target(self.causes[find(self._rows.kinds, cause)], len(self.causes) > 1)
-        return replace(curves, _target=target)
+        code = self._code(cause)
+        curves = self._beyond(given)._curves("cumulative incidence", code, times, extend)
+        return replace(curves, _target=self._target(code))
 
-    def survival(self, times: Numbers = None, *, extend: bool = False) -> Curves:
+    def survival(
+        self, times: Numbers = None, *, given: float | None = None, extend: bool = False
+    ) -> Curves:
         """Give the chance of no event of any kind. With all the incidences, it adds to 1."""
-        return self._curves("survival", self._event_free, times, extend)
+        return self._beyond(given)._curves("survival", "survival", times, extend)
 
-    def time_lost(self, cause: Any = None, tau: float | None = None) -> pd.DataFrame:
+    def difference(
+        self,
+        times: Numbers = None,
+        *,
+        cause: Any = None,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> Curves:
+        """Give each later group's incidence less the first's, as ``[groups - 1, times]``.
+
+        The errors count the clusters or subjects that two groups share.
+        """
+        code = self._code(cause)
+        curves = self._beyond(given)._contrast("risk difference", code, times, extend)
+        return replace(curves, _target=self._target(code))
+
+    def ratio(
+        self,
+        times: Numbers = None,
+        *,
+        cause: Any = None,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> Curves:
+        """Give each later group's incidence over the first's, as ``[groups - 1, times]``.
+
+        The limits are from its logarithm, and are NaN until both groups have had the event.
+        """
+        code = self._code(cause)
+        curves = self._beyond(given)._contrast("risk ratio", code, times, extend)
+        return replace(curves, _target=self._target(code))
+
+    def time_lost(
+        self,
+        cause: Any = None,
+        tau: float | None = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> pd.DataFrame:
         """Estimate the mean time lost to a cause by `tau`: the area under its incidence.
 
-        By default `tau` is the last time at which every group is followed.
+        By default `tau` is the last time to which every group's curve is known.
 
         Returns:
             A row per group: ``estimate``, ``se``, ``lower``, ``upper`` and ``tau``.
@@ -89,15 +149,22 @@ class CumulativeIncidence(GroupEstimate):
         Reference:
             Andersen (2013), Statistics in Medicine 32, 5278-5285.
         """
-        return self._mean_table(self._of(cause), tau)
+        return self._beyond(given)._mean_table(self._code(cause), tau, extend)
 
-    def compare_time_lost(self, cause: Any = None, tau: float | None = None) -> pd.DataFrame:
+    def compare_time_lost(
+        self,
+        cause: Any = None,
+        tau: float | None = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> pd.DataFrame:
         """Compare each group's time lost with the first's, as `compare_restricted_means` does."""
-        return self._compared(self._of(cause), tau)
+        return self._beyond(given)._compared_means(self._code(cause), tau, extend)
 
     def to_frame(self) -> pd.DataFrame:
         """Give ``group``, ``cause``, ``time``, ``estimate``, ``se`` and limits, by event time."""
-        return self._frame("cause", [self.incidence(cause) for cause in self.causes])
+        return self._frame_of_kinds("cumulative incidence", "cause")
 
     def plot(
         self,
@@ -124,47 +191,67 @@ class CumulativeIncidence(GroupEstimate):
         """
         from jaxsurv.models.incidence.figure import Layers, draw
 
-        kinds = self.causes if cause is None else [self.causes[find(self._rows.kinds, cause)]]
+        codes = self._kinds_kept() if cause is None else [self._code(cause)]
         if test and (stacked or group is not None):
             raise DataError("`test` compares groups' curves. Leave out `stacked` and `group`.")
-        remarks = [self._gray(kind) if test else None for kind in kinds]
-        layers = Layers(kinds, [self.incidence(kind) for kind in kinds], remarks, self._groups)
+        layers = Layers(
+            [self._target(code).name for code in codes],
+            [self._to_draw("cumulative incidence", code) for code in codes],
+            [self._gray(code) if test else None for code in codes],
+            self._rows,
+        )
         return draw(layers, "Cumulative incidence", ax, stacked, group, band, at_risk, style)
 
-    def _gray(self, cause: Any) -> str:
-        test = compare_incidence(self._rows, None, find(self._rows.kinds, cause), 0.0)
-        return f"Gray's test {p_statement(test.p)}"
+    def _gray(self, code: int) -> str:
+        rows = self._histories("Gray's test")
+        if rows.given is not None:
+            rows = rows.take(rows.stop > rows.given)
+        return f"Gray's test {p_statement(compare_incidence(rows, None, code, 0.0).p)}"
 
-    @cached_property
-    def _courses(self) -> dict[int, list[Accumulation]]:
-        return {}
+    def _code(self, cause: Any) -> int:
+        if cause is None or not self._absent:
+            return find(self._rows.kinds, cause)
+        return find(pd.Index([*self.causes, *self._absent]), cause)
 
-    def _of(self, cause: Any) -> list[Accumulation]:
-        if (code := find(self._rows.kinds, cause)) not in self._courses:
-            own = [
-                Accumulation(rows, rows.ending == code, rows.ending >= 0) for rows in self._groups
-            ]
-            self._courses[code] = own
-        return self._courses[code]
+    def _target(self, code: int) -> Target:
+        competing = len(self.causes) > 1 or code >= len(self.causes)
+        return Target([*self.causes, *self._absent][code], competing)
 
-    @cached_property
-    def _event_free(self) -> list[Accumulation]:
-        return [Accumulation.event_free(rows) for rows in self._groups]
+    def _keys(self) -> list[Key]:
+        return [*range(len(self.causes) + len(self._absent)), "survival"]
+
+    def _estimate(self, rows: Histories, key: Key) -> StepCurve:
+        return Accumulation(
+            rows, None if key == "survival" else rows.ending == key, rows.ending >= 0
+        )
+
+    def _saved_times(self, group: GroupToPool, at: int) -> dict[Key, np.ndarray]:
+        """Each cause has its own times.
+
+        Survival less the other causes gives any one of them, so it has only the times of all.
+        """
+        times: dict[Key, np.ndarray] = {}
+        for code, cause in enumerate(self.causes):
+            if (events := group.rows.ending == code).any():
+                times[code] = group.times(events, self._group_curves(code)[at], f"cause {cause}")
+        met = list(times.values()) or [group.saved.leave_out(group.name)]
+        times["survival"] = reduce(np.intersect1d, met)
+        if not len(times["survival"]) and any(map(len, met)):
+            group.saved.leave_out(f"survival in {group.name}")
+        last = np.unique(np.concatenate(met))[-1:]  # a cause without events is 0 throughout
+        return dict.fromkeys(self._keys(), last) | times
 
     def _report(self) -> Report:
-        rows, end = self._rows, min(own.span[1] for own in self._groups)
-        parts = []
+        rows, codes = self._rows, range(len(self.causes))
+        end, parts = self._followed_by_all(codes), []
         for code, cause in enumerate(self.causes):
-            curves = self.incidence(cause, [end])
-            table = pd.DataFrame({"cause": str(cause)}, rows.groups)
-            table["n"] = [own.copies.sum() for own in self._groups]
-            table["events"] = [own.copies @ (own.ending == code) for own in self._groups]
-            table["incidence"], table["se"] = curves.estimate[:, 0], curves.se[:, 0]
-            for side in ("lower", "upper"):
-                table[f"{100 * self.level:g}% {side}"] = getattr(curves, side)[:, 0]
-            parts.append(table)
+            table = self._sizes()
+            table.insert(0, "cause", str(cause))
+            if isinstance(rows, Histories):
+                table["events"] = [group.count(group.ending == code) for group in rows.by_group]
+            parts.append(table.assign(**self._columns_at("incidence", code, end)))
         footer = [
             f"The incidence is by time {end:g}, the last at which every group is followed.",
             f"Limits use the {self.conf} transform and the infinitesimal jackknife's variance.",
         ]
-        return Report("Cumulative incidence", rows.header, pd.concat(parts), footer, rows.notes)
+        return Report("Cumulative incidence", self._header(), pd.concat(parts), footer, rows.notes)

@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.errors import DataError, require_choice, suggestion
-from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.models.counting.histories import Histories
+from jaxsurv.models.counting.pooled import Pooled, needs_exact
+from jaxsurv.models.counting.subjects import Subjects
 from jaxsurv.results import at_risk as numbers
 from jaxsurv.results import plots
 from jaxsurv.results.curves import Curves
@@ -26,7 +28,7 @@ class Layers(NamedTuple):
     kinds: Sequence[Any]
     curves: Sequence[Curves]  # for each kind, by group
     remarks: Sequence[str | None]
-    rows: Sequence[Histories]  # by group
+    rows: Histories | Pooled
 
 
 def draw(
@@ -59,38 +61,47 @@ def draw(
             f"{'`group`' if by_kind else '`cause` or `state`'}."
         )
     counted = 1 if by_kind else len(groups)
-    at_risk = counted <= 10 if at_risk is None else at_risk
+    subjects = Subjects(layers.rows) if isinstance(layers.rows, Histories) else None
+    if at_risk is None:
+        at_risk = counted <= 10 and subjects is not None
+    if subjects is None and at_risk is not False:
+        raise needs_exact("`at_risk`")
+    if stacked and isinstance(layers.rows, Pooled) and not layers.rows.has_every_kind(groups):
+        raise needs_exact("A stack with a rare cause or state")
     ticks = None if at_risk is False else numbers.checked_times(at_risk)
-    table = numbers.height_of(group_names[:counted]) / 72 * (at_risk is not False)
+    table = 0 if at_risk is False else numbers.height_of(group_names[:counted]) / 72
     axes = _panels(ax, len(panels), table)
-    for own, pairs in zip(axes, panels, strict=True):
+    for panel, pairs in zip(axes, panels, strict=True):
         legend = [kind_names[k] if by_kind else group_names[g] for k, g in pairs]
         shaded = len(pairs) <= 3 if band is None else band
-        colours = (_stack if stacked else _lines)(own, layers, pairs, legend, style, shaded)
+        colours = (_stack if stacked else _lines)(panel, layers, pairs, legend, style, shaded)
         kind, first = pairs[0]
         top = max(np.nanmax(layers.curves[k].upper[g], initial=0) for k, g in pairs)
         top = min(1.08 * (top or 1), np.inf if layers.kinds[0] is None else 1.02)
         scaled = replace(
             style, ylim=style.ylim or (0, (1 if stacked else top) * 100**style.percent)
         )
-        scaled.label_axes(own, quantity, min(layers.rows[g].span[0] for _, g in pairs) / style.per)
+        begins = [span[0][g] for k, g in pairs if (span := layers.curves[k]._span) is not None]
+        scaled.label_axes(panel, quantity, np.nan_to_num(min(begins), posinf=0) / style.per)
         title = (group_names[first] if len(labels) > 1 else None) if by_kind else kind_names[kind]
         if isinstance(title, Number):
-            title = f"{labels.name if by_kind else 'Cause'} {'= ' * by_kind}{title}"
-        own.set_title("" if title is None else plots.literal(title, 40), loc="left")
-        handles = own.get_legend_handles_labels()[0][:: -1 if stacked else 1]
-        shown = 1 < len(pairs) <= plots.MOST_IN_LEGEND and own is axes[0]
-        style.legend(own, handles * shown, None if by_kind else layers.remarks[kind])
-        if at_risk is not False:
+            title = f"{labels.name} = {title}" if by_kind else f"Cause {title}"
+        panel.set_title("" if title is None else plots.literal(title, 40), loc="left")
+        handles = panel.get_legend_handles_labels()[0][:: -1 if stacked else 1]
+        shown = 1 < len(pairs) <= plots.MOST_IN_LEGEND and panel is axes[0]
+        style.legend(panel, handles if shown else [], None if by_kind else layers.remarks[kind])
+        if subjects is not None and at_risk is not False:
             chosen = [g for _, g in pairs[:counted]]
             inks = ["black"] * counted if by_kind or style.greyscale else colours
-            count = partial(_at_risk, [layers.rows[g] for g in chosen], style.per)
-            numbers.AtRiskTable([group_names[g] for g in chosen], inks, count, ticks).attach(own)
+            count = partial(_at_risk, subjects, chosen, style.per)
+            numbers.AtRiskTable([group_names[g] for g in chosen], inks, count, ticks).attach(panel)
     return axes[0]
 
 
-def _at_risk(rows: list[Histories], per: float, times: np.ndarray) -> list[np.ndarray]:
-    return [own.number_at_risk(np.round(times * per, 9)) for own in rows]
+def _at_risk(
+    subjects: Subjects, groups: list[int], per: float, times: np.ndarray
+) -> list[np.ndarray]:
+    return [subjects.number_at_risk(group, np.round(times * per, 9)) for group in groups]
 
 
 def _panels(ax: Axes | None, count: int, table: float) -> list[Axes]:
@@ -100,8 +111,8 @@ def _panels(ax: Axes | None, count: int, table: float) -> list[Axes]:
     down = -(-count // across)
     figure = plt.figure(figsize=(5 * across, (3.8 + table) * down), layout="constrained")
     axes = [figure.add_subplot(down, across, at + 1) for at in range(count)]
-    for own in axes:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
     return axes
 
 

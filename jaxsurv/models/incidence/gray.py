@@ -11,10 +11,10 @@ from jaxsurv.binning import bin_rows
 from jaxsurv.data.given import Column
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.errors import DataError
+from jaxsurv.estimators.totals import earlier_totals, totals_within
 from jaxsurv.memory import require_memory
 from jaxsurv.models.counting.grouping import read_groups
-from jaxsurv.models.counting.running import earlier_totals, totals_within
-from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.models.counting.histories import Histories
 from jaxsurv.results.testing import Test, quadratic_form
 
 _MOST_GROUPS = 100
@@ -53,7 +53,7 @@ def gray_test(
     sample, groups = read_groups(
         formula, data, per_row, merge_times, stratified=True, events="competing"
     )
-    rows = Histories.of(sample, groups)
+    rows = Histories.of_subjects(sample, groups)
     test = compare_incidence(rows, sample.strata_codes, find(rows.kinds, cause), float(rho))
     within = "" if sample.strata is None else f", in {len(sample.strata.levels):,} strata"
     return replace(test, name=test.name + within, _notes=sample.notes)
@@ -62,6 +62,35 @@ def gray_test(
 def _over(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """Divide, with zero where the denominator is not positive."""
     return top * (bottom > 0) / np.where(bottom > 0, bottom, 1)
+
+
+def _earlier(values: np.ndarray, stratum: np.ndarray) -> np.ndarray:
+    return earlier_totals(totals_within(values, stratum), stratum)
+
+
+def _score_covariance(
+    share: np.ndarray,
+    indirect: np.ndarray,
+    with_itself: np.ndarray,
+    with_later: np.ndarray,
+    stratum: np.ndarray,
+) -> np.ndarray:
+    """Add up outer products over pairs of times, each pair at its earlier time.
+
+    At each time, group k moves the scores along x = eₖ − `share`. With L the total of `indirect`
+    times x over later times, the covariance is H + Hᵀ for H = Σ x (`with_itself` x + `with_later`
+    L)ᵀ. Since x is one group less a vector that all share, the work is times × groups².
+    """
+    size = share.shape[1]
+    half, of_all = np.empty((size, size)), np.zeros_like(share)
+    for k in range(size):
+        along = np.eye(size)[k] - share
+        later = _earlier((indirect[:, [k]] * along)[::-1], stratum[::-1])[::-1]
+        partner = with_itself[:, [k]] * along + with_later[:, [k]] * later
+        half[k] = partner.sum(axis=0)
+        of_all += partner
+    half -= share.T @ of_all
+    return half + half.T
 
 
 def _require_plain(rows: Histories) -> None:
@@ -86,36 +115,37 @@ def compare_incidence(rows: Histories, strata: np.ndarray | None, cause: int, rh
     kind = (rows.ending >= 0).astype(np.int64) + (rows.ending == cause)
     cells = (np.where(bins.first <= bins.last, bins.last + 1, 0) * 3 + kind) * size + rows.group
     counts = np.bincount(cells, rows.counts, (times + 1) * 3 * size).reshape(-1, 3, size)[1:] * 1.0
-    rival, own = counts[:, 1], counts[:, 2]
+    rival, observed = counts[:, 1], counts[:, 2]
     at_risk = totals_within(counts.sum(axis=1), stratum, backward=True)
 
-    def so_far(values: np.ndarray) -> np.ndarray:
-        return earlier_totals(totals_within(values, stratum), stratum)
-
-    staying = _over(at_risk - own - rival, at_risk)
-    before = np.exp(so_far(np.log(np.where(staying > 0, staying, 1))))
-    after, events = before * staying, own.sum(axis=1, keepdims=True)
+    staying = _over(at_risk - observed - rival, at_risk)
+    before = np.exp(_earlier(np.log(np.where(staying > 0, staying, 1)), stratum))
+    after, events = before * staying, observed.sum(axis=1, keepdims=True)
     # The number that would be at risk if nobody had an event, and that is without this one.
     uncensored = at_risk / before
-    exposed = uncensored * (1 - so_far(_over(before * own, at_risk)))
+    exposed = uncensored * (1 - _earlier(_over(before * observed, at_risk), stratum))
     total = uncensored.sum(axis=1, keepdims=True)
-    spared = 1 - so_far(events / total)
-    weight = np.abs(spared) ** rho * (events > 0)
+    unaffected = 1 - _earlier(events / total, stratum)  # one less the pooled incidence
+    weight = np.where(events > 0, np.abs(unaffected) ** rho, 0)
     expected = events * _over(exposed, exposed.sum(axis=1, keepdims=True))
-    score = np.sum(weight * (own - expected), axis=0)
+    score = np.sum(weight * (observed - expected), axis=0)
 
     # Each group's events move the scores directly, and through its estimate of `exposed` later.
-    ahead = _over(spared - events / total, after)
+    ahead = _over(unaffected - events / total, after)
     ties = 1 - _over(np.maximum(events - 1, 0), total * before - 1)
-    own_variance = ties * _over(before * events, total * at_risk)
-    rival_variance = (1 - _over(rival - 1, at_risk - 1)) * rival * _over(before, at_risk) ** 2
-    hazard, variance = events / (total * np.where(spared, spared, 1)), np.zeros((size, size))
-    for k in range(size):
-        direct = weight * uncensored * ((np.arange(size) == k) - uncensored[:, [k]] / total)
-        later = totals_within(direct * hazard, stratum, backward=True) - direct * hazard
-        by_own, by_rival = direct + (1 - ahead[:, [k]]) * later, ahead[:, [k]] * later
-        variance += (by_own.T * own_variance[:, k]) @ by_own
-        variance += (by_rival.T * rival_variance[:, k]) @ by_rival
+    of_cause = ties * _over(before * events, total * at_risk)
+    of_rivals = (1 - _over(rival - 1, at_risk - 1)) * rival * _over(before, at_risk) ** 2
+    carried = _earlier(of_cause * (1 - ahead) ** 2 + of_rivals * ahead**2, stratum)
+    direct = weight * uncensored
+    indirect = direct * events / (total * np.where(unaffected, unaffected, 1))
+    parts = (
+        uncensored / total,
+        indirect,
+        (of_cause * direct**2 + carried * indirect**2) / 2,
+        of_cause * (1 - ahead) * direct + carried * indirect,
+        stratum,
+    )
+    variance = _score_covariance(*(part[events[:, 0] > 0] for part in parts))
     kept = np.arange(size) != np.argmax(variance.diagonal())  # the scores add to zero
     statistic, df = quadratic_form(score[kept], variance[np.ix_(kept, kept)])
     if not df:
@@ -124,6 +154,8 @@ def compare_incidence(rows: Histories, strata: np.ndarray | None, cause: int, rh
             "compared. Check that the groups vary within strata."
         )
     table = pd.DataFrame({"n": np.bincount(rows.group, rows.copies)}, rows.groups)
-    table["observed"], table["expected"] = own.sum(axis=0), expected.sum(axis=0)
-    name = f"Gray's test for {rows.kinds[cause]}" + f", with rho = {rho:g}" * bool(rho)
+    table["observed"], table["expected"] = observed.sum(axis=0), expected.sum(axis=0)
+    name = f"Gray's test for {rows.kinds[cause]}"
+    if rho:
+        name += f", with rho = {rho:g}"
     return Test(statistic, df, name, _table=table)

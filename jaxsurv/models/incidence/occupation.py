@@ -5,14 +5,18 @@ vector that each event time multiplies by one matrix. So the sum of its squares 
 a recursion in time, corrected only where a unit enters, moves or leaves.
 """
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsurv.binning import rank, slices
 from jaxsurv.memory import require_memory
-from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.models.counting.group_curve import StepCurve
+from jaxsurv.models.counting.histories import Histories
+
+_ROUND_OFF = 1e-14
 
 
 class _Products:
@@ -28,54 +32,70 @@ class _Products:
         for power, rising in [*((p, True) for p in powers), *((p, False) for p in powers[::-1])]:
             fits = at + (1 << power) <= end
             rows = np.flatnonzero(fits & (at >> power & 1 > 0) if rising else fits)
-            for own in (rows[run] for run in slices(len(rows), vectors.shape[1] ** 2)):
-                factors = self.levels[power][at[own] >> power]
-                vectors[own] = np.einsum("ni,nij->nj", vectors[own], factors)
+            for batch in (rows[run] for run in slices(len(rows), vectors.shape[1] ** 2)):
+                factors = self.levels[power][at[batch] >> power]
+                vectors[batch] = np.einsum("ni,nij->nj", vectors[batch], factors)
             at[rows] += 1 << power
         return vectors
 
 
-class Occupation:
-    """Arrays run over the group's event times, after a first row for the time before them."""
+def at_the_start(rows: Histories) -> np.ndarray:
+    """Mark the rows that give the first distribution: with late entry, those first at risk."""
+    if rows.start is None:
+        return np.ones(len(rows.stop), bool)
+    from_the_start = rows.start <= rows.begin
+    if not len(rows.bins.time) or from_the_start[rows.opening].all():
+        return from_the_start
+    return (rows.bins.first == 0) & (rows.bins.last >= 0)
 
-    def __init__(self, rows: Histories) -> None:
-        assert rows.origin is not None and rows.opening is not None
-        self.rows, self.origin, self.time = rows, rows.origin, rows.bins.time
-        times, size, moved = len(self.time), len(rows.kinds), rows.ending >= 0
+
+class Occupation:
+    """Arrays run over the event times, after a first row for the time before them.
+
+    Args:
+        present: marks on the rows that give the first distribution.
+        groups: how many groups the rows hold. Each has an equal run of the states to itself.
+    """
+
+    def __init__(self, rows: Histories, present: np.ndarray, groups: int = 1) -> None:
+        assert rows.origin is not None
+        self.rows, self.origin, self.present = rows, rows.origin, present
+        times, size, moved = len(rows.bins.time), len(rows.kinds), rows.ending >= 0
         require_memory(
             8.0 * size * (18 * size * times + 20 * len(moved)),
             f"The probabilities of {size} states at {times:,} times",
             "Round the times, or pool states.",
         )
-        mass, number = np.transpose(
-            [rows.at_risk(self.origin == s) for s in range(size)], (1, 2, 0)
-        )
-        self._per_row = (number > 0) / np.where(number > 0, mass, 1)
+        self._per_row = np.zeros((times, size))
+        for state in np.flatnonzero(np.bincount(self.origin)):
+            at_risk = rows.table.at_risk_among(self.origin == state)
+            np.divide(1, at_risk, out=self._per_row[:, state], where=at_risk > 0)
         cells = (rows.bins.last[moved].astype(np.int64) * size + self.origin[moved]) * size
-        moves = np.bincount(cells + rows.ending[moved], rows.mass[moved], times * size**2)
+        moves = np.bincount(cells + rows.ending[moved], rows.weight[moved], times * size**2)
         self.rates = moves.reshape(times, size, size) * self._per_row[..., None]
         self.rates[:, range(size), range(size)] = -np.minimum(self.rates.sum(axis=2), 1)
-        self.present = self._at_the_start(rows.opening)
-        share = np.bincount(self.origin, rows.mass * self.present, size)
-        self._total = share.sum()
+        starting = np.bincount(self.origin, rows.weight * present, size)
+        together = np.kron(np.eye(groups), np.ones((size // groups, size // groups)))
+        total = together @ starting
         self.value = np.empty((times + 1, size))
-        self.value[0] = share / self._total
+        self.value[0] = starting / total
+        # The derivative of the first distribution in the weight that starts in each state.
+        self._by_starter = (np.eye(size) - together * self.value[0]) / total
         for at, step in enumerate(np.eye(size) + self.rates):
             self.value[at + 1] = self.value[at] @ step
+        # What a unit of weight at risk in each state carries at each time.
+        self._flow = self.value[:-1] * self._per_row
 
-    def _at_the_start(self, opening: np.ndarray) -> np.ndarray:
-        """Mark the rows that give the first distribution: with late entry, those first at risk."""
-        start, bins = self.rows.start, self.rows.bins
-        if start is None:
-            return np.ones(len(opening), bool)
-        if not len(self.time) or np.all(start[opening] == start.min()):
-            return start == start.min()
-        return (bins.first == 0) & (bins.last >= 0)
-
-    @cached_property
-    def _flow(self) -> np.ndarray:
-        """Give what a unit of weight at risk in each state carries at each time."""
-        return self.value[:-1] * self._per_row
+    def beside(self, other: "Occupation") -> "Occupation":
+        """Give one process of two groups, in which the other's states follow this one's."""
+        size, joined = len(self.rows.kinds), {}
+        moved = np.where(other.rows.ending < 0, -1, other.rows.ending.astype(int) + size)
+        second = replace(other.rows, ending=moved, origin=other.origin + size)
+        for name in ("start", "stop", "ending", "origin", "weights", "counts", "unit"):
+            if getattr(second, name) is not None:
+                joined[name] = np.r_[getattr(self.rows, name), getattr(second, name)]
+        rows = replace(self.rows, kinds=pd.RangeIndex(2 * size), **joined)
+        return Occupation(rows, np.r_[self.present, other.present], groups=2)
 
     def _changes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """List the steps in each unit's (u, b): its code, the event times before, and the step."""
@@ -85,26 +105,27 @@ class Occupation:
         when = np.r_[first[met], last[met] + 1, np.zeros(len(there), int)]
         keys, place = rank(unit[np.r_[met, met, there]] * len(self.value) + when)
         enters, leaves, begins = np.split(place, [len(met), 2 * len(met)])
-        steps, pull, origin = np.zeros((len(keys), 2 * size)), rows.pull, self.origin
+        steps, scale, origin = np.zeros((len(keys), 2 * size)), rows.influence_scale, self.origin
         moving = rows.ending[met] >= 0
         movers = met[moving]
-        carried = pull[movers] * self._flow[last[movers], origin[movers]]
+        carried = scale[movers] * self._flow[last[movers], origin[movers]]
         for where, column, values in (
-            (enters, size + origin[met], pull[met]),
-            (leaves, size + origin[met], -pull[met]),
+            (enters, size + origin[met], scale[met]),
+            (leaves, size + origin[met], -scale[met]),
             (leaves[moving], rows.ending[movers], carried),
             (leaves[moving], origin[movers], -carried),
         ):
             np.add.at(steps.reshape(-1), where * 2 * size + column, values)
-        for state, share in enumerate(self.value[0]):
-            moved = pull[there] * ((origin[there] == state) - share) / self._total
+        for state in np.flatnonzero(self._by_starter[self.value[0] > 0].any(axis=0)):
+            moved = scale[there] * self._by_starter[origin[there], state]
             steps[:, state] += np.bincount(begins, moved, len(keys))
         return *np.divmod(keys, len(self.value)), steps
 
     @cached_property
-    def se(self) -> np.ndarray:
+    def covariance(self) -> np.ndarray:
+        """``[times + 1, states, states]``."""
         size, (owner, when, steps) = len(self.rows.kinds), self._changes()
-        matrices = np.tile(np.eye(2 * size), (len(self.time), 1, 1))
+        matrices = np.tile(np.eye(2 * size), (len(self.rates), 1, 1))
         matrices[:, :size, :size] += self.rates
         matrices[:, size:, :size] = -self._flow[..., None] * self.rates
         products, before = _Products(matrices), np.zeros_like(steps)
@@ -120,59 +141,43 @@ class Occupation:
             squares[:, i, j] = squares[:, j, i] = np.bincount(when, change, len(squares))
         for at, matrix in enumerate(matrices):
             squares[at + 1] += matrix.T @ squares[at] @ matrix
-        variance = squares[:, range(size), range(size)]
-        certain = (self.value < 1e-14) | (self.value > 1 - 1e-14)
-        return np.sqrt(np.where(certain, 0, np.maximum(variance, 0)))
+        uncertain = (self.value > _ROUND_OFF) & (self.value < 1 - _ROUND_OFF)
+        return squares[:, :size, :size] * uncertain[:, :, None] * uncertain[:, None]
 
-    def area(self, state: int, tau: float) -> tuple[float, np.ndarray]:
-        """Give the time spent in a state up to `tau`, and each row's influence on it."""
+    def row_derivatives(self, state: int, slopes: np.ndarray) -> np.ndarray:
+        """Give the ``[rows, m]`` derivatives of results with `slopes` in one state's chances."""
         rows, (first, last), origin = self.rows, self.rows.bins[:2], self.origin
-        lengths = np.diff(np.minimum(np.r_[rows.span[0], self.time, tau], tau))
-        # What being in each state just after each time is worth.
-        worth = np.outer(lengths, np.arange(len(rows.kinds)) == state)
-        for at in range(np.searchsorted(self.time, tau))[::-1]:
+        # What being in each state just after each time adds to each result.
+        worth = np.zeros((*self.value.shape, slopes.shape[1]))
+        worth[:, state] = slopes
+        for at in range(np.flatnonzero(slopes.any(axis=1)).max(initial=0))[::-1]:
             worth[at] += worth[at + 1] + self.rates[at] @ worth[at + 1]
-        expected = self._flow * np.einsum("tij,tj->ti", self.rates, worth[1:])
-        drift, total = np.cumsum(np.r_[0 * worth[:1], expected], axis=0), self.value[0] @ worth[0]
-        influence = drift[first, origin] - drift[np.maximum(last + 1, first), origin]
+        drift = np.zeros_like(worth)
+        np.cumsum(self._flow[..., None] * (self.rates @ worth[1:]), axis=0, out=drift[1:])
+        derivatives = drift[first, origin] - drift[last + 1, origin]
         moved = np.flatnonzero(rows.ending >= 0)
         when, left = last[moved], origin[moved]
         gain = worth[when + 1, rows.ending[moved]] - worth[when + 1, left]
-        influence[moved] += self._flow[when, left] * gain
-        return total, influence + self.present * (worth[0, origin] - total) / self._total
+        derivatives[moved] += self._flow[when, left, None] * gain
+        derivatives[self.present] += (self._by_starter @ worth[0])[origin[self.present]]
+        return derivatives
 
 
-class StateCourse(NamedTuple):
-    """One state's share of an `Occupation`, in the form of an `Accumulation`."""
+class StateCurve(StepCurve):
+    """The chance of one state of an `Occupation`."""
 
-    whole: Occupation
-    state: int
+    def __init__(self, whole: Occupation, state: int) -> None:
+        super().__init__(whole.rows)
+        self._whole, self._state, self.value = whole, state, whole.value[:, state]
+        occupied = np.flatnonzero(np.bincount(whole.origin))  # the states that rows are spent in
+        self.settled = bool(whole.value[-1, occupied].sum() < _ROUND_OFF)
 
-    @property
-    def rows(self) -> Histories:
-        return self.whole.rows
+    def row_derivatives(self, slopes: np.ndarray) -> np.ndarray:
+        return self._whole.row_derivatives(self._state, slopes)
 
-    @property
-    def time(self) -> np.ndarray:
-        return self.whole.time
-
-    @property
-    def value(self) -> np.ndarray:
-        return self.whole.value[1:, self.state]
-
-    @property
-    def se(self) -> np.ndarray:
-        return self.whole.se[1:, self.state]
-
-    @property
-    def initial(self) -> tuple[float, float]:
-        return self.whole.value[0, self.state], self.whole.se[0, self.state]
-
-    @property
-    def settled(self) -> bool:
-        """Whether all have reached states that no row is spent in."""
-        return bool(self.whole.value[-1, np.unique(self.whole.origin)].sum() < 1e-14)
-
-    def up_to(self, time: float, area: bool) -> tuple[float, np.ndarray]:
-        assert area
-        return self.whole.area(self.state, time)
+    def running_covariance(self, other: "StateCurve") -> tuple[np.ndarray, np.ndarray]:
+        state = self._state
+        if other is self:
+            return self.time, np.maximum(self._whole.covariance[:, state, state], 0)
+        both = self._whole.beside(other._whole)
+        return both.rows.bins.time, both.covariance[:, state, len(self.rows.kinds) + state]

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsurv.binning import rank
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.outcome.states import first_events
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.models.counting.grouping import members, read_groups
-from jaxsurv.models.incidence.accumulation import Accumulation
-from jaxsurv.models.incidence.histories import Histories
+from jaxsurv.models.counting.accumulation import Accumulation
+from jaxsurv.models.counting.grouping import read_groups
+from jaxsurv.models.counting.histories import Histories
 from jaxsurv.results.curves import read_times
 
 
@@ -57,27 +58,28 @@ def pseudo_values(
     sample, groups = read_groups(formula, data, per_row, merge_times, events="moves")
     sample.require_subjects("each piece would get a value of its own")
     sample = first_events(sample)
-    rows, people = Histories.of(sample, groups), sample.subject
-    grid, code = (
-        read_times(times, len(sample.stop)),
-        None if cause is None else find(rows.kinds, cause),
-    )
+    rows, people = Histories.of_subjects(sample, groups), sample.subject
+    grid = read_times(times, len(sample.stop))
+    code = None if cause is None else find(rows.kinds, cause)
     owner = np.arange(len(sample.stop)) if people is None else people.codes
     entry = np.full(owner.max() + 1, np.inf)
     np.minimum.at(entry, owner, 0 if sample.start is None else sample.start)
     _check(rows, owner, entry, grid)
     values = np.zeros((len(entry), len(grid)))
-    for chosen, own in zip(members(groups), rows.by_group(), strict=True):
-        who, first, place = np.unique(owner[chosen], return_index=True, return_inverse=True)
-        ended = own.ending >= 0
-        course = Accumulation(own, ended if code is None else own.ending == code, ended)
-        if grid.max(initial=0) > own.span[1] and not course.settled:
+    for group in rows.by_group:
+        ended = group.ending >= 0
+        curve = Accumulation(group, ended if code is None else group.ending == code, ended)
+        if grid.max(initial=0) > curve.known_until:
             raise DataError(
-                f"Follow-up ends at {own.span[1]:g} for some group. Pass earlier `times`."
+                f"Follow-up ends at {curve.end:g} for some group. Pass earlier `times`."
             )
+        who, place = rank(owner[group.position])
+        weight = np.empty(len(who))
+        weight[place] = group.weight
         for at, time in enumerate(grid):
-            estimate, influence = course.up_to(time, restricted_mean)
-            values[who, at] = estimate + own.mass[first].sum() * np.bincount(place, influence)
+            slopes = curve.area(time)[1] if restricted_mean else curve.slopes_at(grid[at : at + 1])
+            influence = np.bincount(place, curve.row_derivatives(slopes)[:, 0])
+            values[who, at] = curve.value @ slopes[:, 0] + weight.sum() * influence
     if code is None:
         values = (grid if restricted_mean else 1) - values
     columns = pd.Index(grid, name="time")
@@ -90,7 +92,7 @@ def _check(rows: Histories, owner: np.ndarray, entry: np.ndarray, times: np.ndar
     if np.isinf(times).any():
         raise DataError("`times` must be finite.")
     if len(entry) < len(owner):
-        fixed = pd.DataFrame({"group": rows.group, "mass": rows.mass}).groupby(owner).nunique()
+        fixed = pd.DataFrame({"group": rows.group, "weight": rows.weight}).groupby(owner).nunique()
         if fixed.max(axis=None) > 1:
             raise DataError("A subject's group or weight changes between rows. Use those at entry.")
     if entry.max() >= rows.bins.time[0]:

@@ -10,10 +10,13 @@ import pandas as pd
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.outcome.states import Moves, read_history
+from jaxsurv.models.counting.estimate import GroupEstimate, Key
+from jaxsurv.models.counting.group_curve import StepCurve
 from jaxsurv.models.counting.grouping import read_groups
-from jaxsurv.models.incidence.estimate import GroupEstimate
-from jaxsurv.models.incidence.histories import Histories
-from jaxsurv.models.incidence.occupation import Occupation, StateCourse
+from jaxsurv.models.counting.histories import Histories
+from jaxsurv.models.counting.pooling import GroupToPool
+from jaxsurv.models.incidence.occupation import Occupation, StateCurve, at_the_start
+from jaxsurv.models.incidence.saved_states import saved_times_of_states
 from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.report import Report
 
@@ -32,6 +35,7 @@ def state_occupation(
     cluster: Column = None,
     conf: str = "log-log",
     level: float = 0.95,
+    given: float | None = None,
     merge_times: bool = True,
 ) -> "StateOccupation":
     """Estimate the chance of being in each state at each time, for any graph of states.
@@ -45,6 +49,8 @@ def state_occupation(
         subject: whose each row is. Like `state`, it is a column name or an ``[n]`` array.
         state: the state that each row is spent in; by default the one that its subject
             last entered, and ``"initial"`` before any.
+        given: start at this time, from the states of those under observation then, as R's
+            ``start.time`` does.
         data, weights, counts, cluster, conf, level, merge_times: as in `cumulative_incidence`.
 
     Example:
@@ -59,17 +65,43 @@ def state_occupation(
     history = sample
     if state is None and subject is not None:  # a row that is dropped still changes the state
         history = read_history(formula, data, per_row, sample, merge_times)
-    moves, rows = Moves.of(history).take(sample.kept[history.kept]), Histories.of(sample, groups)
-    own = {"ending": moves.target, "origin": moves.origin, "opening": moves.opening}
-    rows = replace(rows, kinds=moves.states, notes=[*rows.notes, *moves.notes], **own)  # type: ignore[arg-type]
-    return StateOccupation(conf, level, rows)
+    moves = Moves.of(history).take(sample.kept[history.kept])
+    rows = Histories.of_subjects(sample, groups)
+    rows = replace(
+        rows,
+        kinds=moves.states,
+        ending=moves.target,
+        origin=moves.origin,
+        opening=moves.opening,
+        notes=[*rows.notes, *moves.notes],
+    )
+    return StateOccupation(conf, level, rows, describe_states(rows))._beyond(given)
+
+
+def _moves(rows: Histories) -> np.ndarray:
+    """Count the moves, as ``[from, to]``."""
+    assert rows.origin is not None and rows.opening is not None
+    return Moves(rows.kinds, rows.origin, rows.ending, rows.opening, ()).counts(rows.copies)
+
+
+def describe_states(rows: Histories) -> list[tuple[bool, bool]]:
+    """Say of each state whether another final one competes with it, and whether it is final."""
+    states, edges = rows.kinds.tolist(), np.argwhere(_moves(rows))
+    return [Target.of_state(states, edges, code)[1:] for code in range(len(states))]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class StateOccupation(GroupEstimate):
-    """What `state_occupation` returns."""
+    """What `state_occupation` returns.
 
+    Methods that give `Curves` have one per group, at `times` or else at every event time. Past a
+    group's last follow-up they are NaN, unless nobody is left or `extend` is true. With `given`,
+    they start from the states of those under observation at that time, and are NaN before it.
+    """
+
+    _targets: list[tuple[bool, bool]]
     _KIND = "state occupation"
+    _CONDITION = "the states of those under observation at"
 
     @property
     def states(self) -> list[Any]:
@@ -79,30 +111,77 @@ class StateOccupation(GroupEstimate):
     @property
     def transitions(self) -> pd.DataFrame:
         """The number of moves from each state (the rows) to each (the columns)."""
-        rows = self._rows
-        assert rows.origin is not None and rows.opening is not None
-        counts = Moves(rows.kinds, rows.origin, rows.ending, rows.opening, ()).counts(rows.copies)
-        return pd.DataFrame(counts.astype(int), rows.kinds.rename("from"), rows.kinds.rename("to"))
+        rows = self._histories("The table of moves")
+        counts = np.sum([_moves(group) for group in rows.by_group], axis=0).astype(int)
+        return pd.DataFrame(counts, rows.kinds.rename("from"), rows.kinds.rename("to"))
 
     def probability(
-        self, state: Any = None, times: Numbers = None, *, extend: bool = False
+        self,
+        state: Any = None,
+        times: Numbers = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
     ) -> Curves:
         """Give the chance of being in a state, as ``[groups, times]``."""
-        edges = np.argwhere(self.transitions.to_numpy())
-        target = Target.of_state(self.states, edges, find(self._rows.kinds, state, "state"))
-        return replace(self._curves("probability", self._of(state), times, extend), _target=target)
+        code = self._code(state)
+        return self._of_state(self._beyond(given)._curves("probability", code, times, extend), code)
 
-    def time_in_state(self, state: Any = None, tau: float | None = None) -> pd.DataFrame:
-        """Estimate the mean time in a state, from the first entry to `tau`; see `time_lost`."""
-        return self._mean_table(self._of(state), tau)
+    def difference(
+        self,
+        times: Numbers = None,
+        *,
+        state: Any = None,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> Curves:
+        """Give each later group's chance of a state less the first's, as ``[groups - 1, times]``.
 
-    def compare_time_in_state(self, state: Any = None, tau: float | None = None) -> pd.DataFrame:
+        The errors count the clusters or subjects that two groups share.
+        """
+        fit, code = self._beyond(given), self._code(state)
+        return self._of_state(fit._contrast("risk difference", code, times, extend), code)
+
+    def ratio(
+        self,
+        times: Numbers = None,
+        *,
+        state: Any = None,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> Curves:
+        """Give each later group's chance of a state over the first's, as ``[groups - 1, times]``.
+
+        The limits are from its logarithm, and are NaN where either chance is zero.
+        """
+        fit, code = self._beyond(given), self._code(state)
+        return self._of_state(fit._contrast("risk ratio", code, times, extend), code)
+
+    def time_in_state(
+        self,
+        state: Any = None,
+        tau: float | None = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> pd.DataFrame:
+        """Estimate the mean time in a state, from the first entry or `given`; see `time_lost`."""
+        return self._beyond(given)._mean_table(self._code(state), tau, extend)
+
+    def compare_time_in_state(
+        self,
+        state: Any = None,
+        tau: float | None = None,
+        *,
+        given: float | None = None,
+        extend: bool = False,
+    ) -> pd.DataFrame:
         """Compare each group's time in a state with the first's; see `compare_restricted_means`."""
-        return self._compared(self._of(state), tau)
+        return self._beyond(given)._compared_means(self._code(state), tau, extend)
 
     def to_frame(self) -> pd.DataFrame:
         """Give ``group``, ``state``, ``time``, ``estimate``, ``se`` and limits, by event time."""
-        return self._frame("state", [self.probability(state) for state in self.states])
+        return self._frame_of_kinds("probability", "state")
 
     def plot(
         self,
@@ -118,27 +197,57 @@ class StateOccupation(GroupEstimate):
         """Draw the probabilities as `CumulativeIncidence.plot` does, with states for causes."""
         from jaxsurv.models.incidence.figure import Layers, draw
 
-        kinds = (
-            self.states if state is None else [self.states[find(self._rows.kinds, state, "state")]]
+        codes = self._kinds_kept() if state is None else [self._code(state)]
+        curves = [self._to_draw("probability", code) for code in codes]
+        layers = Layers(
+            [self.states[code] for code in codes], curves, [None] * len(codes), self._rows
         )
-        curves = [self.probability(kind) for kind in kinds]
-        layers = Layers(kinds, curves, [None] * len(kinds), self._groups)
         return draw(layers, "Probability", ax, stacked, group, band, at_risk, style)
 
-    @cached_property
-    def _parts(self) -> list[Occupation]:
-        return [Occupation(rows) for rows in self._groups]
+    def _code(self, state: Any) -> int:
+        return find(self._rows.kinds, state, "state")
 
-    def _of(self, state: Any) -> list[StateCourse]:
-        return [StateCourse(part, find(self._rows.kinds, state, "state")) for part in self._parts]
+    def _of_state(self, curves: Curves, code: int) -> Curves:
+        return replace(curves, _target=Target(self.states[code], *self._targets[code]))
+
+    def _keys(self) -> list[Key]:
+        return list(range(len(self.states)))
+
+    @cached_property
+    def _occupations(self) -> dict[Histories, Occupation]:
+        return {}
+
+    def _estimate(self, rows: Histories, key: Key) -> StepCurve:
+        if rows not in self._occupations:
+            self._occupations[rows] = Occupation(rows, at_the_start(rows))
+        return StateCurve(self._occupations[rows], int(key))
+
+    def _saved_times(self, group: GroupToPool, at: int) -> dict[Key, np.ndarray]:
+        return dict(enumerate(saved_times_of_states(group, self._group_curves(0)[at])))
+
+    def _default_times(self, key: Key) -> np.ndarray:
+        """A state may be occupied from the beginning."""
+        curves = [curve for curve in self._group_curves(key) if curve.exists]
+        occupied = [curve.begin for curve in curves if curve.value[0] > 0]
+        return np.union1d(super()._default_times(key), occupied)
+
+    def _read(self, key: Key, times: np.ndarray, extend: bool) -> tuple[np.ndarray, np.ndarray]:
+        value, variance = super()._read(key, times, extend)
+        if self._rows.given is not None:
+            earlier = times < self._rows.given
+            value[:, earlier] = variance[:, earlier] = np.nan
+        return value, variance
 
     def _report(self) -> Report:
-        rows, end, counts = self._rows, min(own.span[1] for own in self._groups), self.transitions
-        values = [part.value[part.time.searchsorted(end, "right")] for part in self._parts]
-        table = pd.DataFrame(values, rows.groups, [f" {state}" for state in rows.kinds])
-        moves = [f"{a} → {b}: {n:,}" for (a, b), n in counts.stack().items() if n]
+        rows, end = self._rows, self._followed_by_all(self._keys())
+        table = pd.DataFrame(index=rows.groups)
+        for code, state in enumerate(self.states):
+            table[f" {state}"] = [curve.value_at(end) for curve in self._group_curves(code)]
         footer = [
             f"The probabilities are at time {end:g}, the last at which every group is followed."
         ]
-        notes = [f"Moves: {'; '.join(moves) or 'none'}.", *rows.notes]
-        return Report("State occupation", rows.header, table, footer, notes)
+        notes = rows.notes
+        if isinstance(rows, Histories):
+            moves = [f"{a} → {b}: {n:,}" for (a, b), n in self.transitions.stack().items() if n]
+            notes = [f"Moves: {'; '.join(moves) or 'none'}.", *notes]
+        return Report("State occupation", self._header(), table, footer, notes)

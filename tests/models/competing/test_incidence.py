@@ -170,7 +170,7 @@ def test_it_saves_pickles_and_needs_no_jax(tmp_path):
     fit = js.cumulative_incidence(
         f"{OUTCOME} ~ stage", competing_cohort(), cluster="family", level=0.9
     )
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     for other in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         assert repr(other) == repr(fit)
         close(other.compare_time_lost(2, 20), fit.compare_time_lost(2, 20))

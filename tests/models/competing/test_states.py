@@ -76,7 +76,7 @@ def test_occupation_prints_draws_and_saves(tmp_path):
     data = state_histories()
     fit = js.state_occupation(f"{OUTCOME} ~ 1", data, **WHO)
     assert fit.transitions.loc["ill", "well"] == len(data.query("now == 'ill' and to == 'well'"))
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     assert repr(js.load(tmp_path / "fit.jsurv")) == repr(fit) and "ill → well" in repr(fit)
     close(fit.plot().lines[0].get_ydata()[0], (data.query("start == 0")["now"] == "ill").mean())
     close(fit.plot(stacked=True).collections[-1].get_paths()[0].vertices[:, 1].max(), 1)
@@ -113,7 +113,7 @@ def test_when_death_ends_the_process_the_mean_count_is_the_average_of_complete_h
         return js.mean_count(f"{OUTCOME} ~ 1", few, **options, weights=weights).count([30])
 
     close(late(few["w"]).se, jackknife(lambda w: late(w).estimate, few["w"], few["id"]), 1e-6)
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     assert repr(js.load(tmp_path / "fit.jsurv")) == repr(fit)
     close(fit.plot().lines[0].get_ydata()[-1], fit.to_frame().query("group == 0")["estimate"].max())
     plt.close("all")

@@ -57,7 +57,7 @@ def test_the_curve_is_open_within_an_interval_that_has_mass(tmp_path):
     boxes = fit.plot().collections[0].get_paths()
     close([box.get_extents().extents for box in boxes[:2]], [[0, 0.75, 2, 1], [4, 0.25, 6, 0.75]])
     plt.close("all")
-    fit.bootstrap(20).save(tmp_path / "fit")
+    fit.bootstrap(20).save(tmp_path / "fit", exact=True)
     assert repr(js.load(tmp_path / "fit")) == repr(fit)
     close(js.load(tmp_path / "fit").survival(times).upper, fit.bootstrap(20).survival(times).upper)
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from jaxsurv.binning import slices
-from jaxsurv.models.counting.running import earlier_totals, totals_within
+from jaxsurv.estimators.totals import earlier_totals, totals_within
 
 
 def batches(count: int, cells: int) -> Iterator[slice]:

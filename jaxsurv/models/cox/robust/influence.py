@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.estimators.totals import totals_within
 from jaxsurv.memory import require_memory
-from jaxsurv.models.counting.running import totals_within
 from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.robust.covariance import ByCluster, Covariance, RowInfluence
 
