@@ -108,7 +108,7 @@ MODELS = {
     "multistate": Model(partial(js.multistate, state="now"), "state", lacks="weights"),
     "multistate, weights": Model(partial(js.multistate, state="now"), "state", lacks="save"),
     "smr": Model(partial(js.smr, by="facility"), lacks="weights"),
-    "kaplan_meier": Model(js.kaplan_meier, terms="z", lacks="save"),
+    "kaplan_meier": Model(js.kaplan_meier, terms="z"),
     "logrank": Model(js.logrank, terms="z", lacks="weights save"),
     "life_table": Model(
         js.life_table, "event, no entry", "z", "weights subject save", in_time=("breaks",)

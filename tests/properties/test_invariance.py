@@ -68,7 +68,8 @@ def test_rescaling_time(name):
 @each_model("save")
 def test_saving_and_loading(name, tmp_path):
     model, (fit, expected) = MODELS[name], original(name)
-    fit.save(tmp_path / "fit.jsurv")
+    exact = "exact" in inspect.signature(fit.save).parameters
+    fit.save(tmp_path / "fit.jsurv", **({"exact": True} if exact else {}))
     loaded = js.load(tmp_path / "fit.jsurv", **(model.functions or {}))
     found = figures(loaded, rows_for(model), names=expected.keys() - NEED_THE_ROWS)
     if "standardise" in found:

@@ -297,10 +297,12 @@ class GroupEstimate(Reported):
         remedy = f"Pass a smaller `{option}`"
         if isinstance(self._rows, Histories):
             remedy += ", or `extend=True` to assume no later events"
+        else:
+            remedy += ", or save the original estimate with `exact=True`"
         for label, curve in zip(self._rows.groups, curves, strict=True):
             if curve.exists and horizon > curve.known_until and not extend:
                 warn(
-                    f"Follow-up in group {label} ends at {curve.end:g}, so its result at "
+                    f"The curve of group {label} ends at {curve.end:g}, so its result at "
                     f"{horizon:g} is NaN. {remedy}."
                 )
         return horizon
@@ -351,9 +353,14 @@ class GroupEstimate(Reported):
         sizes = rows.n if isinstance(rows, Pooled) else [group.count() for group in rows.by_group]
         return pd.DataFrame({"n": np.array(sizes, float)}, rows.groups)
 
-    def _followed_by_all(self, keys: Sequence[Key]) -> float:
+    def _printed_time(self, keys: Sequence[Key]) -> tuple[float, str]:
+        """Give the time at which a printout reads the curves, and words for it."""
         ends = [curve.end for key in keys for curve in self._group_curves(key) if curve.exists]
-        return min(ends, default=np.nan)
+        if not ends:
+            return np.nan, "no time, since the file has no curve"
+        if isinstance(self._rows, Pooled):
+            return min(ends), f"time {min(ends):g}, the last to which the file has every curve"
+        return min(ends), f"time {min(ends):g}, the last at which every group is followed"
 
     def _columns_at(self, quantity: str, key: Key, time: float) -> dict[str, np.ndarray]:
         """Give a printout's estimate, error and limits."""

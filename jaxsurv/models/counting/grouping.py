@@ -75,5 +75,5 @@ def members(groups: Groups) -> list[np.ndarray | slice]:
     """Index the rows of each group."""
     if len(groups.levels) == 1:
         return [slice(None)]
-    order = np.argsort(groups.codes.astype(np.int16), kind="stable")
+    order = np.argsort(groups.codes.astype(np.int16, copy=False), kind="stable")
     return [*np.split(order, np.cumsum(np.bincount(groups.codes, None, len(groups.levels)))[:-1])]

@@ -64,7 +64,7 @@ class Histories:
             unit,
             sample.cluster is not None,
             None if sample.subject is None else sample.subject.codes,
-            groups.codes,
+            groups.codes.astype(np.int16),
             groups.levels,
             causes.levels.rename("cause"),
             [*filter(None, [sample.formula]), ", ".join(sample.facts())],

@@ -28,6 +28,7 @@ class PooledCurve(GroupCurve):
 
     time: np.ndarray = field()  # [steps]
     opening: np.ndarray  # [steps]: equal to `time` if all of a step's events are at that time
+    decay: np.ndarray  # [steps]: the fall in the log of the slope over a step; 0 for a line
     value: np.ndarray = field()  # [steps + 1]
     within: np.ndarray  # [steps + 1, steps + 1]: the covariance of the values
     with_first: np.ndarray | None  # their covariance with the first group's, unless it is zero
@@ -43,6 +44,8 @@ class PooledCurve(GroupCurve):
     def _interpolated(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the values, the ``[2, m]`` saved values around each, and its slopes in those."""
         passed, share, steps = Totals.at(times, self.time, self.opening)
+        decay = np.r_[self.decay, 0][passed]
+        np.divide(np.expm1(-decay * share), np.expm1(-decay), out=share, where=decay > 0)
         around = np.array([passed, np.minimum(passed + 1, steps)])
         ends, slopes = self.value[around], np.array([1 - share, share])
         value = np.sum(slopes * ends, axis=0)

@@ -1,6 +1,7 @@
 """Turn an estimate's rows into curves at round times, from which no patient can be had."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxsurv.models.counting.subjects import Subjects
 
 # The covariance takes a number for each row and step. Large groups get fewer steps, down to this.
 _MOST_NUMBERS, _STEPS_OF_LARGEST = 1 << 25, 64
+_DECAYS = np.array([0.0, 2, 4, 8, 16])
 
 
 class GroupToPool:
@@ -120,6 +122,23 @@ def pool(
     )
 
 
+def _shaped(pooled: PooledCurve, curve: StepCurve) -> PooledCurve:
+    """Let the curve level off within any step in which a line misses it by a standard error.
+
+    Where events thin out, a step is long, and most of its events come early in it. There are only
+    a few shapes, so the choice tells next to nothing of one patient.
+    """
+    steps, times = len(pooled.time), curve.time[curve.time <= pooled.time[-1]]
+    (value, variance), step = curve.at(times), np.searchsorted(pooled.time, times)
+    misses, largest_variance = np.zeros((len(_DECAYS), steps)), np.zeros(steps)
+    np.maximum.at(largest_variance, step, variance)
+    for miss, decay in zip(misses, _DECAYS, strict=True):
+        interpolated = replace(pooled, decay=np.full(steps, decay)).at(times)[0]
+        np.maximum.at(miss, step, np.abs(interpolated - value))
+    line_will_do = misses[0] <= np.sqrt(largest_variance)
+    return replace(pooled, decay=np.where(line_will_do, 0, _DECAYS[misses.argmin(axis=0)]))
+
+
 def _variance_root(curve: StepCurve, cuts: np.ndarray) -> np.ndarray:
     require_memory(
         8.0 * len(cuts) * (3 * len(curve.rows.stop) + 2 * len(cuts)),
@@ -144,7 +163,16 @@ def _at_times(
     jumps = curve.value[np.searchsorted(curve.time, cuts)] == value[:-1]
     opening = np.where(jumps, cuts, np.r_[begin, cuts[:-1]])
     settled = curve.settled and passed[-1] == len(curve.time)
-    end = float(cuts[-1])
-    return PooledCurve(
-        cuts, opening, value, within, with_first, begin, end, bool(settled), key == "survival"
+    pooled = PooledCurve(
+        time=cuts,
+        opening=opening,
+        decay=np.zeros(len(cuts)),
+        value=value,
+        within=within,
+        with_first=with_first,
+        begin=begin,
+        end=float(cuts[-1]),
+        settled=bool(settled),
+        is_survival=key == "survival",
     )
+    return pooled if key in ("survival", "cumulative hazard") else _shaped(pooled, curve)

@@ -14,8 +14,7 @@ class RiskTable:
     def __init__(
         self, start: np.ndarray | None, stop: np.ndarray, event: np.ndarray, weight: np.ndarray
     ) -> None:
-        exits = bin_rows(stop, np.ones(len(stop), bool), start)
-        self.exits = exits._replace(last=exits.last.astype(np.intp))  # as `bincount` needs it
+        self.exits = bin_rows(stop, np.ones(len(stop), bool), start)
         self._event, self._weight = event, weight
         self._risk_sets = RiskSets(self.exits.first, self.exits.last, self.exits.stratum)
         self.at_risk_by_exit = self._risk_sets.total(weight)

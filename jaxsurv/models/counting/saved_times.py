@@ -122,7 +122,8 @@ class SavedTimes:
         """Describe the file for its printout."""
         pooling = (
             f"From a file that pools at least {FEWEST_EVENTS} events in each step. Curves are "
-            "exact at their saved times and interpolated between them, as are quantiles and areas."
+            "exact at their saved times and interpolated between them, as are quantiles and areas. "
+            "The errors leave out that of interpolation."
         )
         return [pooling, *self._lacking()]
 

@@ -242,8 +242,8 @@ class CumulativeIncidence(GroupEstimate):
         return dict.fromkeys(self._keys(), last) | times
 
     def _report(self) -> Report:
-        rows, codes = self._rows, range(len(self.causes))
-        end, parts = self._followed_by_all(codes), []
+        rows, parts = self._rows, []
+        end, when = self._printed_time(range(len(self.causes)))
         for code, cause in enumerate(self.causes):
             table = self._sizes()
             table.insert(0, "cause", str(cause))
@@ -251,7 +251,7 @@ class CumulativeIncidence(GroupEstimate):
                 table["events"] = [group.count(group.ending == code) for group in rows.by_group]
             parts.append(table.assign(**self._columns_at("incidence", code, end)))
         footer = [
-            f"The incidence is by time {end:g}, the last at which every group is followed.",
+            f"The incidence is by {when}.",
             f"Limits use the {self.conf} transform and the infinitesimal jackknife's variance.",
         ]
         return Report("Cumulative incidence", self._header(), pd.concat(parts), footer, rows.notes)

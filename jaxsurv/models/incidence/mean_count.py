@@ -160,14 +160,15 @@ class MeanCount(GroupEstimate):
         return Curves(time, value, se, lower, upper, labels, quantity, self.level)
 
     def _report(self) -> Report:
-        rows, end = self._rows, self._followed_by_all(["count"])
+        rows = self._rows
+        end, when = self._printed_time(["count"])
         table = pd.DataFrame(index=rows.groups)
         if isinstance(rows, Histories):
             for name, kinds in (("events", self._counted), ("terminal", self._ending)):
                 if kinds:
                     table[name] = [g.count(np.isin(g.ending, kinds)) for g in rows.by_group]
         table = table.assign(**self._columns_at("mean count", "count", end))
-        footer = [f"The count is by time {end:g}, the last at which every group is followed."]
+        footer = [f"The count is by {when}."]
         if self._ending:
             footer.append(f"Nothing follows {' or '.join(map(str, rows.kinds[self._ending]))}.")
         table = table.rename(columns={"se": "robust se"})

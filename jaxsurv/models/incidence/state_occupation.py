@@ -239,13 +239,12 @@ class StateOccupation(GroupEstimate):
         return value, variance
 
     def _report(self) -> Report:
-        rows, end = self._rows, self._followed_by_all(self._keys())
+        rows = self._rows
+        end, when = self._printed_time(self._keys())
         table = pd.DataFrame(index=rows.groups)
         for code, state in enumerate(self.states):
             table[f" {state}"] = [curve.value_at(end) for curve in self._group_curves(code)]
-        footer = [
-            f"The probabilities are at time {end:g}, the last at which every group is followed."
-        ]
+        footer = [f"The probabilities are at {when}."]
         notes = rows.notes
         if isinstance(rows, Histories):
             moves = [f"{a} → {b}: {n:,}" for (a, b), n in self.transitions.stack().items() if n]

@@ -115,6 +115,12 @@ def test_survival_is_interpolated_in_its_cumulative_hazard(reopen):
         close(loaded.survival(median["estimate"]).estimate.diagonal(), 0.5, 1e-6)
 
 
+def test_a_long_last_step_levels_off_as_its_events_thin_out(reopen):
+    fit = ESTIMATES["states"].fit(patients(500, late=True))
+    found, expected = (f.probability("dead", [16, 20, 25]) for f in (reopen(fit), fit))
+    close(found.estimate, expected.estimate, 0.06)
+
+
 def test_coarse_times_stay_exact(reopen):
     rows = first_rows(ROWS).assign(year=lambda d: np.ceil(d["stop"] / 2).clip(0, 4))
     fit = js.kaplan_meier("Surv(year, to != 'none') ~ arm", rows)
