@@ -90,11 +90,9 @@ class CensoringCurve(NamedTuple):
     def before_exit(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.survival[self.cell[rows]]
 
-    def first_cell(self, group: np.ndarray, time: np.ndarray, after: bool = False) -> np.ndarray:
-        """Find each group's first cell at or `after` a time; -1 if it has none."""
-        found = np.searchsorted(
-            self.group + 1j * self.time, group + 1j * time, "right" if after else "left"
-        )
+    def first_cell(self, group: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Find each group's first cell at or after a time; -1 if it has none."""
+        found = np.searchsorted(self.group + 1j * self.time, group + 1j * time)
         return np.where(np.r_[self.group, -2][found] == group, found, -1)
 
     def before(self, group: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -102,7 +100,7 @@ class CensoringCurve(NamedTuple):
         return np.r_[self.survival, 0][self.first_cell(group, time)]
 
     def influence(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn an estimate's ``[cells, ...]`` slopes in the rates into those in a row's weight.
+        """Turn an estimate's ``[cells, ...]`` slopes in `censoring_hazard` into a row's influence.
 
         A censored row raises the rate of its own cell, and every row lowers the rates of the cells
         at which it is at risk.
@@ -111,5 +109,6 @@ class CensoringCurve(NamedTuple):
             The jump and the drift, each ``[cells, ...]``. A row's slope is the jump of its cell, if
             it is censored, less the drift of its cell.
         """
-        jump = slopes / along_first(self.at_risk, slopes)
+        remaining = self.at_risk * np.where(self.rate < 1, 1 - self.rate, 1)
+        jump = slopes / along_first(remaining, slopes)
         return jump, totals_within(jump * along_first(self.rate, slopes), self.group)

@@ -87,5 +87,5 @@ class CensoringWeights:
         # A row's weight has a factor of 1 / (1 − rate) for each cell that it has come through.
         by_passed = np.bincount(passed, slopes, len(curve.time) + 1)
         later = np.cumsum(by_passed[::-1])[::-1][1:]
-        jump, drift = curve.influence(later / np.where(curve.rate < 1, 1 - curve.rate, 1))
+        jump, drift = curve.influence(later)
         return self._sample.mass * (curve.censored * jump[curve.cell] - drift[curve.cell])

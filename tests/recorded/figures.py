@@ -1,7 +1,8 @@
 """Every model's curves, contrasts and errors, in four designs.
 
-`figures.json` holds what the hand-derived formulas of commit 2a96094 gave. Run as a module, this
-writes it again: do so only for a value that is shown to be better.
+`figures.json` holds what the hand-derived formulas of commit 2a96094 gave, but for Fine-Gray's
+errors, which are now the exact jackknife's. Run as a module, this writes it again:
+do so only for a value that is shown to be better.
 """
 
 import json

@@ -18,7 +18,7 @@ from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.estimators.censoring import CensoringCurve
 from jaxsurv.estimators.totals import totals_within
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.losses.subdistribution import Carrying, FineGray, arrange
 from jaxsurv.models.cox.objective import evaluate_safely
 from jaxsurv.models.cox.problem import Problem
@@ -130,7 +130,8 @@ class FineGrayEvaluation(PooledEvaluation):
     def _through_censoring(self) -> Array:
         """Give the score's part through G, for each value of `Outcome.exit` (Fine and Gray's ψ).
 
-        As in crr, a rate lowers log G by its own change, which is right to first order in the rate.
+        It is the exact derivative in a row's weight. R's crr takes it to first order in the rate
+        of censoring at each time, which is too little where many are censored together.
         """
         jump, drift = self.objective.censoring.influence(self._censoring_slopes())
         cells, p = jump.shape
@@ -139,11 +140,11 @@ class FineGrayEvaluation(PooledEvaluation):
         return jax.device_put(table.reshape(2 * len(table), table.shape[2]))
 
     def _censoring_slopes(self) -> np.ndarray:
-        """Differentiate the score in each cell's rate of censoring: ``[cells, p]``.
+        """Differentiate the score in each cell's fall in log G: ``[cells, p]``.
 
-        A rate at u lowers the weight of each row that had its competing event before u, at each
-        event time from u on. So a row's whole later part in the score is added once u passes its
-        own time, and each event time's part is taken off once u passes that.
+        A fall at u lowers the weight of each row that had its competing event by u, at each event
+        time after u. So a row's whole later part in the score is added once u reaches its own
+        time, and each event time's part is taken off once u reaches that.
         """
         of, censoring, p = self.objective, self.objective.censoring, len(self.theta)
         (rows, x), shared, problem, times = of.staying, of.shared, of.problem, of.likelihood.times
@@ -154,10 +155,8 @@ class FineGrayEvaluation(PooledEvaluation):
         score -= 0 if shared.forward.cell is None else np.asarray(shared.forward.cell)[cell]
         risk = problem.sample.mass[rows] * np.exp(np.minimum(score, 700))
         by_cell, by_head = (np.asarray(part)[..., :p] for part in self.changes_in_slopes)
-        following = censoring.cell[rows] + 1
-        in_group = np.r_[censoring.group, -1][following] == censoring.group_of(rows)
-        after_exit = np.where(in_group, following, -1)
-        after_time = censoring.first_cell(of.slot_groups, problem.bins.time, after=True).ravel()
+        at_exit = censoring.cell[rows]
+        at_time = censoring.first_cell(of.slot_groups, problem.bins.time).ravel()
 
         cells = np.zeros((len(slopes), 1 + of.width))
         for at, column in enumerate([1, *x]):
@@ -171,8 +170,6 @@ class FineGrayEvaluation(PooledEvaluation):
         for at, column in enumerate(x):
             joining = risk * (slopes[cell] * column + by_cell[times:, at][cell])
             leaving = emphasis * carried[..., 1 + at] - carried[..., 0] * by_head[used, at]
-            total = np.bincount(after_exit + 1, joining, size)
-            changes[:, at] = (
-                total - np.bincount(after_time + 1, (hazard * leaving).ravel(), size)
-            )[1:]
+            changes[:, at] = np.bincount(at_exit, joining, size - 1)
+            changes[:, at] -= np.bincount(at_time + 1, (hazard * leaving).ravel(), size)[1:]
         return totals_within(changes, censoring.group)

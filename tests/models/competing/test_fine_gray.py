@@ -31,16 +31,14 @@ def test_it_is_crr(case, source):
         FORMULA, data, cause=case["cause"], censoring="site" if case["groups"] else None
     )
     close(fit.coef, case["coef"], 1e-7)
-    if case["groups"]:  # crr counts a group's censoring only at that group's own events
-        close(fit.se, np.sqrt(np.diag(case["var"])), 0.004)
-    else:
-        close(fit.cov, case["var"], 1e-6)
+    # crr's influence through G is right only to first order in the rates of censoring.
+    close(fit.se, np.sqrt(np.diag(case["var"])), 0.004 if case["groups"] else 4e-4)
     close([fit.loglik, fit.loglik_null], [case["loglik"], case["loglik_null"]])
     close(fit.incidence(data[:2], TIMES).estimate.T, case["incidence"], 1e-7)
 
 
 class Expanded:
-    """The model with a weight for every row and event time, and crr's linearisation of G."""
+    """The model with a weight for every row and event time, and G from the same weights."""
 
     def __init__(self, data, strata, groups):
         self.t, self.c, self.w = (data[name].to_numpy() for name in "tcw")
@@ -48,8 +46,7 @@ class Expanded:
         pairs = sorted(set(zip(strata[self.c == 1], self.t[self.c == 1], strict=True)))
         self.stratum, self.time = np.transpose(pairs)
         self.inside, self.u = strata[:, None] == self.stratum, np.unique(self.t)
-        self.same, self.rates = groups[:, None] == groups, None
-        self.rates = self.censoring(self.w)
+        self.same = groups[:, None] == groups
 
     def censoring(self, w):
         at_risk = (self.same * w) @ (self.t[:, None] >= self.u)
@@ -57,12 +54,11 @@ class Expanded:
         return np.where(at_risk > 0, lost / np.where(at_risk > 0, at_risk, 1), 1)
 
     def weights(self, w):
-        def spared(times):
-            return np.prod(1 - self.rates[:, None] * (self.u < times[..., None]), axis=2)
+        def uncensored(times):
+            return np.prod(1 - rates[:, None] * (self.u < times[..., None]), axis=2)
 
-        between = (self.t[:, None, None] < self.u) & (self.u <= self.time[:, None])
-        moved = np.sum((self.censoring(w) - self.rates)[:, None] * between, axis=2)
-        later = spared(self.time[None]) / spared(self.t[:, None]) * (1 - moved)
+        rates = self.censoring(w)
+        later = uncensored(self.time[None]) / uncensored(self.t[:, None])
         later *= self.time <= (self.same * self.t).max(axis=1, keepdims=True)
         present = np.where(self.t[:, None] >= self.time, 1, later * (self.c[:, None] == 2))
         return w[:, None] * self.inside * present
@@ -191,7 +187,7 @@ def test_it_names_its_ratios_saves_pickles_and_resamples(tmp_path):
     )
     alone = js.fine_gray("Surv(time, cause, censored=0) ~ age", data, cause=2).hazard_ratio("age")
     close(fit.report(crude=True).to_frame()["crude_upper"][0], alone.to_frame()["upper"], 1e-7)
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     for other in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         close(other.incidence(data[:2]).upper, fit.incidence(data[:2]).upper, 1e-8)
         assert repr(other) == repr(fit) and other.cause == 2
