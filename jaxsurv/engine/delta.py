@@ -1,6 +1,6 @@
 """The delta method, with the Jacobian from autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxsurv.memory import require_memory
 
 _FEW_CELLS, _MANY_CELLS = 256, 8192
 _MOST_WORKING_BYTES = 1 << 28
+Arrays = Sequence[np.ndarray]
 
 
 def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,6 +56,40 @@ def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.n
 def standard_errors(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """Give √(g V gᵀ) for each gradient g on the last axis."""
     return np.sqrt(np.maximum(np.sum((jacobian @ cov) * jacobian, axis=-1), 0))
+
+
+@kernel(static=2)
+def _elementwise(rule: Callable[..., Array], counts: tuple[int, ...], inputs: Array) -> list[Array]:
+    ends = np.cumsum(counts)
+    *estimated, known = (list(inputs[end - n : end]) for end, n in zip(ends, counts, strict=True))
+    value, pull_back = jax.vjp(lambda groups: rule(*groups, known), estimated)
+    slopes = jax.tree.leaves(pull_back(jnp.ones_like(value)))
+    return [value, *(jnp.where(jnp.isfinite(value), slope, 0) for slope in slopes)]
+
+
+def elementwise(
+    rule: Callable[..., Array], estimated: Sequence[Arrays], known: Arrays
+) -> tuple[np.ndarray, np.ndarray]:
+    """Evaluate ``rule(*estimated, known)``, which acts on each cell of its arrays alone.
+
+    The arrays are broadcast together. The result is the value, and its derivatives in each of the
+    estimated arrays in turn, which are zero where it is not finite. One kernel serves all shapes.
+    """
+    groups = [*estimated, known]
+    arrays, counts = [array for group in groups for array in group], tuple(map(len, groups))
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    cells = int(np.prod(shape))
+    inputs = np.empty((len(arrays), -(-cells // _MANY_CELLS) * _MANY_CELLS))
+    inputs[:, cells:] = 1
+    for row, array in zip(inputs, arrays, strict=True):
+        row[:cells].reshape(shape)[...] = array
+    results = np.empty((1 + len(arrays) - len(known), inputs.shape[1]))
+    with jax.enable_x64(True):
+        for run in (slice(at, at + _MANY_CELLS) for at in range(0, cells, _MANY_CELLS)):
+            for row, found in zip(results, _elementwise(rule, counts, inputs[:, run]), strict=True):
+                row[run] = found
+    results = results[:, :cells].reshape(len(results), *shape)
+    return results[0], results[1:]
 
 
 @kernel()

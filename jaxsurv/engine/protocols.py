@@ -190,6 +190,10 @@ class Evaluation(Point, Protocol):
     def score_block(self, block: Block) -> PyTree:
         """The score's derivative in each row's weight: ``[size, p]``, perhaps padded."""
 
+    def row_scores(self, times: np.ndarray) -> np.ndarray:
+        """The same for all rows, in input order, multiplied on the right by `times`."""
+        return self.rows.map(self.score_block, times)
+
     @cached_property
     def score_totals(self) -> np.ndarray:
         """What a sandwich needs of the scores."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import fields, is_dataclass
 from functools import lru_cache, partial, update_wrapper, wraps
 from threading import RLock
+from types import FunctionType
 
 import jax
 import jax.numpy as jnp
@@ -117,8 +118,14 @@ class Kernel:
             with devices.standard_settings():
                 return self.jitted(*static, suffix=suffix).lower(*shapes).compile()
 
-        name = (self.function.__module__, self.function.__qualname__)
-        return store.Stored(repr((name, static, jax.tree.flatten(shapes), _options())), compile_as)
+        name, *described = map(_by_name, (self.function, *static))
+        key = (name, described, jax.tree.flatten(shapes), _options())
+        return store.Stored(repr(key), compile_as)
+
+
+def _by_name(value: object) -> object:
+    """A function's `repr` has its address, which differs from one process to the next."""
+    return (value.__module__, value.__qualname__) if isinstance(value, FunctionType) else value
 
 
 def kernel(**options: PyTree) -> Callable[[Code], Kernel]:
