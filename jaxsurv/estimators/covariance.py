@@ -24,6 +24,7 @@ class Covariance:
     """A form needs only `apply`. The other methods may be overridden with quicker ones."""
 
     stratum: np.ndarray  # [cells]
+    lacking = ""  # why part of the covariance is not known, and the remedy
 
     def apply(self, weights: np.ndarray) -> np.ndarray:
         """Multiply ``[cells, m]`` weights by the covariance."""
@@ -68,6 +69,10 @@ class Covariance:
             found = self.variance_of(columns.reshape(len(weights), variance[run].size))
             variance[run] = found.reshape(-1, weights.shape[1])
         return variance
+
+    def diagonal(self) -> np.ndarray:
+        """Give each increment's variance. Only the forms of a pooled baseline need it."""
+        return np.full(len(self.stratum), np.nan)
 
     def among(self, cells: np.ndarray) -> "Covariance":
         """Take some different cells, in this order, as those of a single stratum."""
@@ -146,9 +151,11 @@ class ModelBased(Covariance):
             variance -= np.einsum("km,km->m", together, together)
         return variance
 
+    def diagonal(self) -> np.ndarray:
+        return self.variance if self.shared is None else self.variance - self.shared**2
+
     def running(self, weights: np.ndarray) -> np.ndarray:
-        own = self.variance if self.shared is None else self.variance - self.shared**2
-        return totals_within(weights**2 * own, self.stratum)
+        return totals_within(weights**2 * self.diagonal(), self.stratum)
 
     def of_totals(self, weights: np.ndarray, readout: Totals) -> np.ndarray:
         if self.shared is not None:
@@ -315,6 +322,9 @@ class Factored(Covariance):
             warn(f"These limits are NaN. {self.lacking}")
             product[:, strata > 1] = np.nan
         return product
+
+    def diagonal(self) -> np.ndarray:
+        return np.sum(self.root**2, axis=0)
 
     def running(self, weights: np.ndarray) -> np.ndarray:
         return np.sum(totals_within((self.root * weights).T, self.stratum) ** 2, axis=1)

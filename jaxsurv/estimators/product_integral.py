@@ -48,11 +48,11 @@ class Course(NamedTuple):
         value = np.sum(np.where(lengths > 0, self.value, 0) * lengths, axis=0, keepdims=True)
         return Course(value, [[total(term) for term in own] for own in self.terms])
 
-    def slopes(self, kind: int, times: slice, scale: np.ndarray) -> np.ndarray:
+    def slopes(self, kind: int, scale: np.ndarray) -> np.ndarray:
         """Give the ``[steps, times, patients]`` derivatives, each multiplied by its `scale`."""
         total: Any = 0
         for readout, factor, slope in self.terms[kind]:
-            part = readout.take(times).weights()[:, :, None] * factor[times]
+            part = readout.weights()[:, :, None] * factor
             part *= (slope * scale)[:, None]
             part += total
             total = part

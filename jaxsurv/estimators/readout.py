@@ -1,5 +1,7 @@
 """How the increments of a hazard add up to its values at some times."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -13,8 +15,6 @@ class Readout(Protocol):
 
     def weights(self) -> np.ndarray:
         """Give the map as ``[steps, m]``."""
-
-    def take(self, times: slice) -> "Readout": ...
 
 
 def along_first(values: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -46,10 +46,22 @@ class Totals(NamedTuple):
     def take(self, times: slice) -> "Totals":
         return Totals(self.passed[times], self.share[times], self.steps)
 
+    @property
+    def _cuts(self) -> np.ndarray:
+        """The numbers of steps after which a total is needed."""
+        return np.unique(np.r_[0, self.passed, self.passed[self.share != 0] + 1])
+
     def read(self, values: np.ndarray) -> np.ndarray:
+        if len(self.passed) * 4000 < values.size:  # sums are much quicker than running sums
+            return self._read_runs(lambda run: values[run].sum(axis=0))
         totals = np.zeros((self.steps + 1, *values.shape[1:]))
         np.cumsum(values, axis=0, out=totals[1:])
         return self.of_running(totals)
+
+    def _read_runs(self, total_of: Callable[[slice], np.ndarray]) -> np.ndarray:
+        cuts = self._cuts
+        totals = np.cumsum([total_of(slice(*pair)) for pair in pairwise([0, *cuts])], axis=0)
+        return self._replace(passed=np.searchsorted(cuts, self.passed)).of_running(totals)
 
     def of_running(self, totals: np.ndarray) -> np.ndarray:
         """Interpolate in ``[steps + 1, ...]`` totals, which begin with that of no steps."""
@@ -61,14 +73,9 @@ class Totals(NamedTuple):
 
     def read_product(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Read the outer products of ``[steps, a]`` and ``[steps, b]``, as ``[m, a, b]``."""
-        cuts = np.unique(np.r_[0, self.passed, self.passed[self.share != 0] + 1])
-        if len(cuts) * 200 > left.size * right.shape[1]:  # too little work between two times
+        if len(self._cuts) * 200 > left.size * right.shape[1]:  # too little work between two times
             return self.read(left[:, :, None] * right[:, None])
-        totals = np.zeros((len(cuts), left.shape[1], right.shape[1]))
-        for at in range(1, len(cuts)):
-            between = slice(cuts[at - 1], cuts[at])
-            totals[at] = totals[at - 1] + left[between].T @ right[between]
-        return self._replace(passed=np.searchsorted(cuts, self.passed)).of_running(totals)
+        return self._read_runs(lambda run: left[run].T @ right[run])
 
     def weights(self) -> np.ndarray:
         step = np.arange(self.steps)[:, None]
@@ -91,18 +98,17 @@ def share_elapsed(time: np.ndarray, opening: np.ndarray, closing: np.ndarray) ->
 
 
 class Weighted(NamedTuple):
-    """Any weights, such as a smoother's. A time that has no estimate has a column of NaN."""
+    """Any weights, such as a smoother's."""
 
     matrix: np.ndarray  # [steps, m]
-
-    def take(self, times: slice) -> "Weighted":
-        return Weighted(self.matrix[:, times])
+    defined: np.ndarray  # [m]: whether there is an estimate at each time
 
     def read(self, values: np.ndarray) -> np.ndarray:
         finite = np.isfinite(values)
         found = np.tensordot(self.matrix.T, np.where(finite, values, 0), 1)
         for step in np.flatnonzero(~finite.all(axis=tuple(range(1, values.ndim)))):
             found[self.matrix[step] != 0] += np.where(finite[step], 0, values[step])
+        found[~self.defined] = np.nan
         return found
 
     def weights(self) -> np.ndarray:

@@ -96,7 +96,7 @@ def test_an_incidence_and_its_area_have_the_slopes_that_autodiff_gives(x64):
         ),
         (whole.area(lengths), lambda chances: product_integral(chances) @ lengths),
     ]:
-        counted, leaving = (course.slopes(kind, slice(None), np.ones((6, 1))) for kind in (0, 1))
+        counted, leaving = (course.slopes(kind, np.ones((6, 1))) for kind in (0, 1))
         close(course.value[:, 0], expected(chances))
         close([counted + leaving, leaving], np.moveaxis(jax.jacrev(expected)(chances), 0, 2))
         close(course.over_steps(1, np.ones((6, 1))), leaving.sum(axis=0))
