@@ -186,22 +186,27 @@ class People:
         nowhere = np.full(len(self.table), -1)
         if (sample := self._sample) is None:
             return nowhere
-        mine, theirs = self._fingerprints()
-        trials = []
+        pairs, trials = self._columns_on_both_sides(), []
         if sample.index.is_unique and self.labels.is_unique:
             trials.append(sample.labels.get_indexer(self.labels))
         if len(self.table) == len(sample.kept):
             trials.append(np.where(sample.kept, np.cumsum(sample.kept) - 1, -1))
         for trial in trials:
             position = np.where(self.complete, trial, -1)
-            paired = position >= 0
-            if paired.any() and np.array_equal(mine[paired], theirs[position[paired]]):
+            paired = np.flatnonzero(position >= 0)
+            in_place = np.array_equal(position, np.arange(len(sample.stop)))
+            rows = (slice(None), slice(None)) if in_place else (paired, position[paired])
+            if len(paired) and all(_agree(a.iloc[rows[0]], b.iloc[rows[1]]) for a, b in pairs):
                 return position
+        hashes = np.zeros(len(self.table) + len(sample.stop), np.uint64)
+        for pair in pairs:
+            hashes = pd.util.hash_array(hashes + _comparable(*pair))
+        mine, theirs = np.split(hashes, [len(self.table)])
         nowhere[self.complete] = _pair_equal(mine[self.complete], theirs)
         return nowhere
 
-    def _fingerprints(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give a hash of each of the table's rows, and of each fitted row, on the same columns."""
+    def _columns_on_both_sides(self) -> list[tuple[pd.Series, pd.Series]]:
+        """Pair each column of the table with that of the fitted rows, where they have it."""
         assert self.fitted is not None
         sample, named = self.fitted.sample, self.sampling.columns
         names = dict.fromkeys([*sample.covariates, *self.fitted.design.variables])
@@ -213,10 +218,15 @@ class People:
             for level, name in enumerate(sample.strata.levels.names):
                 if name in self.table.names:
                     columns[name] = sample.strata.levels.get_level_values(level)[sample.row_strata]
-        hashes = np.zeros(len(self.table) + len(sample.stop), np.uint64)
-        for name, fitted in columns.items():
-            hashes = pd.util.hash_array(hashes + _comparable(self.table[name], pd.Series(fitted)))
-        return hashes[: len(self.table)], hashes[len(self.table) :]
+        return [(self.table[name], pd.Series(of, copy=False)) for name, of in columns.items()]
+
+
+def _agree(given: pd.Series, fitted: pd.Series) -> bool:
+    if kind_of(given) == kind_of(fitted) == "number":
+        gap = np.abs(floats(given) - floats(fitted)).max()
+        if np.isfinite(gap):
+            return bool(gap <= 1e-7 * np.abs(floats(fitted)).max())
+    return np.array_equal(*np.split(_comparable(given, fitted), 2))
 
 
 def _comparable(given: pd.Series, fitted: pd.Series) -> np.ndarray:

@@ -37,7 +37,7 @@ def _settings(given: object, known: list[str]) -> list[dict[str, Any]]:
 class Population:
     encoder: Encoder
     frame: pd.DataFrame  # our own copy of the complete rows
-    arrays: Mapping[str, np.ndarray]  # any `strata` and `offset` that came as arrays
+    arrays: Mapping[str, np.ndarray]  # any `strata`, `offset` and `groups` that came as arrays
     settings: list[dict[str, Any]]
     share: np.ndarray  # [rows], adding to 1
     counts: np.ndarray  # [rows]: how many independent people each stands for
@@ -62,7 +62,7 @@ class Population:
         frame = pd.DataFrame({n: table[n].array for n in read if n not in chosen[0]}, labels)
         beside = {
             key: per_row(arrays[key], key, labels).to_numpy()
-            for key in ("strata", "offset")
+            for key in arrays.keys() - {"cluster"}
             if arrays.get(key) is not None
         }
         ones = np.ones(len(table))

@@ -250,15 +250,22 @@ class Sample:
 
     def take(self, rows: np.ndarray) -> "Sample":
         """Keep the rows marked. Strata, clusters and subjects keep their codes."""
+        kept = self.kept.copy()
+        kept[self.kept] = rows
+        return self._chosen(rows, kept=kept)
+
+    def repeated(self, rows: np.ndarray) -> "Sample":
+        """Take rows by their positions, any number of times, as if they were all of the input."""
+        return self._chosen(rows, kept=np.ones(len(rows), bool), index=pd.RangeIndex(len(rows)))
+
+    def _chosen(self, rows: np.ndarray, **changes: Any) -> "Sample":
         arrays = ("start", "stop", "event", "weights", "counts", "offset", "left", "background")
         parts: Any = {n: v[rows] for n in arrays if (v := getattr(self, n)) is not None}
         for name in ("strata", "cluster", "subject", "causes", "state"):
             if (groups := getattr(self, name)) is not None:
                 parts[name] = replace(groups, codes=groups.codes[rows])
-        kept = self.kept.copy()
-        kept[self.kept] = rows
         covariates = {name: values[rows] for name, values in self.covariates.items()}
-        return replace(self, kept=kept, covariates=covariates, **parts)
+        return replace(self, covariates=covariates, **parts, **changes)
 
     def bins(self) -> Bins:
         return bin_rows(self.stop, self.event, self.start, self.strata_codes, self.ranks)

@@ -1,6 +1,6 @@
 """A real pattern of covariates, for a ratio that depends on all of them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,13 @@ class UsualPatient(NamedTuple):
     values: Mapping[str, Any]  # by column: a measurement's mean, or else the commonest value
     flags: list[str]  # the columns that hold only 0 and 1
     offset: float  # the mean of the part that reads no covariate
+    means: Sequence[str] = ()  # the columns whose values are means
 
     @classmethod
     def of(cls, rows: Covariates, variables: Variables) -> "UsualPatient":
         """Each person counts once, with their weight, however their follow-up is split."""
         share, design = rows.sample.share_of_person, variables.design
-        values, flags, columns = {}, [], {}
+        values, flags, means, columns = {}, [], [], {}
         for name, levels in design.variables.items():
             column = pd.Series(rows.column(name))
             numeric = levels is None and kind_of(column) == "number"
@@ -36,6 +37,7 @@ class UsualPatient(NamedTuple):
             if numeric and not coded and column.nunique() > _MOST_CODES:
                 present = column.notna().to_numpy()
                 values[name] = float(np.average(column[present], weights=share[present]))
+                means.append(name)
             else:
                 totals = pd.Series(share / share.sum()).groupby(column.to_numpy()).sum()
                 values[name] = totals.index.tolist()[int(np.argmax(totals.round(9)))]
@@ -46,7 +48,19 @@ class UsualPatient(NamedTuple):
         if rows.sample.offset is not None and columns:
             tied = variables.offset(variables.offsets, columns)
             offset = float(np.average(rows.sample.offset - tied, weights=share))
-        return cls(values, flags, offset)
+        return cls(values, flags, offset, means)
+
+    def rounded(self) -> "UsualPatient":
+        """An exact mean may be one patient's value, divided by their number."""
+
+        def short(value: float) -> float:
+            return float(round(value) if abs(value) >= 100 else f"{value:.3g}")
+
+        values = {
+            name: short(value) if name in self.means else value
+            for name, value in self.values.items()
+        }
+        return self._replace(values=values, offset=short(self.offset))
 
     @classmethod
     def from_means(cls, means: np.ndarray, encoder: Encoder) -> "UsualPatient | None":
