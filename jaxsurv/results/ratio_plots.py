@@ -30,11 +30,14 @@ class Drawn(Protocol):
     def reference(self) -> bool: ...
 
 
-def _axis_limits(lines: Sequence[Drawn | None], limits: Any) -> tuple[float, float]:
+def _axis_limits(lines: Sequence[Drawn | None], limits: Any, ratios: bool) -> tuple[float, float]:
     if limits is not None:
-        return plots.checked_limits(limits, "limits", positive=True)
+        return plots.checked_limits(limits, "limits", positive=ratios)
     sound = [f for line in lines if line for f in line.figures.values() if f["status"] == "ok"]
-    ends = np.clip([1, *(own[end] for own in sound for end in ("lower", "upper"))], *_WIDEST_AXIS)
+    shown = [figures[end] for figures in sound for end in ("lower", "upper")]
+    if not ratios:
+        return 1.1 * np.nanmin([0, *shown]), 1.1 * np.nanmax([0, *shown])
+    ends = np.clip([1, *shown], *_WIDEST_AXIS)
     low, high = np.nanmin(ends), np.nanmax(ends)
     margin = max((high / low) ** 0.06, 1.01)
     return low / margin, high * margin
@@ -57,26 +60,28 @@ def plot_ratio_forest(
     axis: str,
     ax: Axes | None,
     limits: tuple[float, float] | None,
+    ratios: bool,
 ) -> Axes:
     """The first `left` columns of the `sheet` stand left of the axes, and the rest to the right."""
     if len(lines) > _MOST_ROWS:
         raise DataError(
             f"A forest plot holds {_MOST_ROWS} rows, not {len(lines):,}. Save the table."
         )
-    span, own_figure = _axis_limits(lines, limits), ax is None
+    span, own_figure = _axis_limits(lines, limits, ratios), ax is None
+    no_effect = 1 if ratios else 0
     crude = any(line and len(line.figures) > 1 for line in lines)
     labels = [plots.literal(row.cells[0], _LABEL_WIDTH) for row in sheet.rows]
     heights = np.array([1 + 0.75 * label.count("\n") for label in labels]) + 0.15 * crude
     middle, bottom = np.cumsum(heights) - heights / 2, heights.sum()
     ax = plots.new_axes(ax)
-    ax.set(xscale="log", xlim=span, ylim=(bottom + 0.2, -1.5), yticks=[])
+    ax.set(xscale="log" if ratios else "linear", xlim=span, ylim=(bottom + 0.2, -1.5), yticks=[])
     ax.set_xlabel(plots.literal(axis, 60), fontsize=9)
     ax.tick_params(labelsize=9)
     ax.spines[["left", "top", "right"]].set_visible(False)
-    ax.plot([1, 1], [-0.1, bottom + 0.2], color="0.6", linewidth=0.8, zorder=0)
+    ax.plot([no_effect, no_effect], [-0.1, bottom + 0.2], color="0.6", linewidth=0.8, zorder=0)
     for y, line in zip(middle, lines, strict=True):
         if line is not None and line.reference:
-            ax.plot(1, y, marker="D", color="0.5", markersize=3)
+            ax.plot(no_effect, y, marker="D", color="0.5", markersize=3)
         for prefix, own in () if line is None or line.reference else line.figures.items():
             if own["status"] == "ok":
                 _mark(ax, y + crude * (-0.18 if prefix else 0.18), own, _MARKS[prefix])
@@ -103,7 +108,8 @@ def plot_ratio_forest(
         ax.figure.figure.set_size_inches((sum(reach) + _PANEL) / 72, height / 72)
     plots.make_room(ax, left=reach[0], right=reach[1])
     narrow = not own_figure and ax.bbox.width < 2.5 * ax.figure.dpi
-    plots.plain_log_axis(ax.xaxis, 2 if narrow else 6)
+    if ratios:
+        plots.plain_log_axis(ax.xaxis, 2 if narrow else 6)
     return ax
 
 
@@ -125,12 +131,12 @@ def _column(
 
 
 def plot_ratio_curves(
-    curves: Mapping[Any, pd.DataFrame], xlabel: str, ylabel: str, ax: Axes | None
+    curves: Mapping[Any, pd.DataFrame], xlabel: str, ylabel: str, ax: Axes | None, ratios: bool
 ) -> Axes:
     """Each table has ``x``, ``estimate``, ``lower``, ``upper`` and ``status``."""
     plots.require_few(len(curves))
     ax = plots.new_axes(ax)
-    ax.axhline(1, color="0.6", linewidth=0.8)
+    ax.axhline(1 if ratios else 0, color="0.6", linewidth=0.8)
     for at, (label, table) in enumerate(curves.items()):
         table = table.sort_values("x")
         shown = table[["estimate", "lower", "upper"]].where(table["status"] == "ok")
@@ -139,8 +145,10 @@ def plot_ratio_curves(
         if len(curves) <= 6:
             shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.17, "linewidth": 0}
             ax.fill_between(x, shown["lower"], shown["upper"], **shade)
-    ax.set(yscale="log", xlabel=plots.literal(xlabel), ylabel=plots.literal(ylabel, 50))
-    plots.plain_log_axis(ax.yaxis)
+    ax.set(xlabel=plots.literal(xlabel), ylabel=plots.literal(ylabel, 50))
+    if ratios:
+        ax.set_yscale("log")
+        plots.plain_log_axis(ax.yaxis)
     if 1 < len(curves) <= plots.MOST_IN_LEGEND:
         plots.add_legend(ax)
     return ax

@@ -35,6 +35,11 @@ def ratio_name(ratio: str) -> str:
     return ratio.replace("_", " ").capitalize()
 
 
+def is_ratio(effect: str | None) -> bool:
+    """Whether an effect of this name is exp(coef). A difference is the coefficient itself."""
+    return effect is not None and not effect.endswith("_difference")
+
+
 def p_text(p: float | None) -> str:
     return "" if p is None or np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
@@ -44,7 +49,7 @@ def p_statement(p: float) -> str:
     return "P not available" if not text else "P < 0.001" if text[0] == "<" else f"P = {text}"
 
 
-def interval_text(figures: Mapping[str, Any]) -> str:
+def interval_text(figures: Mapping[str, Any], of_ratio: bool = True) -> str:
     """Use two decimals, or as many as tell the limits apart and from zero."""
     estimate, lower, upper = (figures[name] for name in FIGURES[:3])
     if figures["status"] != "ok":
@@ -52,7 +57,7 @@ def interval_text(figures: Mapping[str, Any]) -> str:
             figures["status"], figures["status"]
         )
     smallest = min(upper - lower or 1, 2 * lower)
-    if not (upper < 1e6 and smallest > 1e-7):
+    if not (of_ratio and upper < 1e6 and smallest > 1e-7):
         return f"{estimate:.3g} ({lower:.3g} to {upper:.3g})"
     places = max(2, int(np.ceil(-np.log10(smallest / 2))))
     return f"{estimate:.{places}f} ({lower:.{places}f} to {upper:.{places}f})"
@@ -118,9 +123,8 @@ class RatioTable(Reported):
             f"{ratio_name(self._ratio)} ({100 * self._level:g}% CI)"
             + f", {self._contrast}" * bool(self._contrast)
         )
-        return plot_ratio_forest(
-            sheet, figures, 3 if self._has("patients") else 1, axis, ax, limits
-        )
+        left = 3 if self._has("patients") else 1
+        return plot_ratio_forest(sheet, figures, left, axis, ax, limits, is_ratio(self._ratio))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table as ``.docx``, ``.xlsx``, ``.html``, ``.tex``, ``.md`` or ``.csv``.
@@ -135,9 +139,13 @@ class RatioTable(Reported):
     def _cells(self, line: Line) -> list[str]:
         counts = (line.patients, line.events) if self._has("patients") else ()
         cells = ["" if count is None else f"{count:,}" for count in counts]
-        for own in line.figures.values():
-            p = p_text(own["p"]) if own["status"] == "ok" else ""
-            cells += ["1 (reference)", ""] if line.reference else [interval_text(own), p]
+        of_ratio = is_ratio(self._ratio)
+        for figures in line.figures.values():
+            if line.reference:
+                cells += ["1 (reference)" if of_ratio else "0 (reference)", ""]
+            else:
+                p = p_text(figures["p"]) if figures["status"] == "ok" else ""
+                cells += [interval_text(figures, of_ratio), p]
         return cells
 
     def _laid_out(self) -> tuple[Sheet, list[Line | None]]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv.data.formula.variables import Variable
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.meaning.contrasts import (
+from jaxsurv.fitting.ratios.contrasts import (
     QUARTILES,
     Contrasts,
     Grid,
@@ -21,7 +21,7 @@ from jaxsurv.fitting.meaning.contrasts import (
     spelt,
 )
 from jaxsurv.results.curves import read_times
-from jaxsurv.results.ratio_table import FIGURES, Line, RatioTable, ratio_name
+from jaxsurv.results.ratio_table import FIGURES, Line, RatioTable, is_ratio, ratio_name
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test
 
@@ -194,7 +194,8 @@ class HazardRatios(Reported):
         elif len(curves) == 1:
             title += f", {self._name} {next(iter(curves))}"
         axis = "Time" if along == "time" else self._name
-        return plot_ratio_curves(curves, axis, f"{title} ({100 * self._level:g}% CI)", ax)
+        title += f" ({100 * self._level:g}% CI)"
+        return plot_ratio_curves(curves, axis, title, ax, is_ratio(self._ratio))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table, in a format that `RatioTable.save` knows by its suffix."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.data.formula.terms import term_label
 from jaxsurv.data.formula.variables import Variable
 from jaxsurv.errors import DataError, require_choice
-from jaxsurv.fitting.meaning.contrasts import (
+from jaxsurv.fitting.ratios.contrasts import (
     QUARTILES,
     Contrasts,
     Grid,
@@ -18,7 +18,7 @@ from jaxsurv.fitting.meaning.contrasts import (
     combinations,
     spelt,
 )
-from jaxsurv.fitting.meaning.hazard_ratio import checked_step
+from jaxsurv.fitting.ratios.hazard_ratio import checked_step
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.labels import Labels
 from jaxsurv.results.ratio_table import Line, RatioTable, p_statement

@@ -17,6 +17,7 @@ from jaxsurv.data.formula.variables import Variable, Variables
 from jaxsurv.errors import DataError, listing
 from jaxsurv.memory import require_memory
 from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.ratio_table import is_ratio
 from jaxsurv.results.testing import Test
 
 QUARTILES = (0.25, 0.5, 0.75)
@@ -206,6 +207,8 @@ class Contrasts:
     ) -> pd.DataFrame:
         rows = contrast.reshape(-1, contrast.shape[-1])
         table = (evidence or self.evidence).intervals(rows[:, :-1], level, known=rows[:, -1])
+        if not is_ratio(self.ratio):
+            return table[["estimate", "lower", "upper", "p", "status"]]
         with np.errstate(over="ignore"):
             return np.exp(table[["estimate", "lower", "upper"]]).join(table[["p", "status"]])
 
