@@ -51,6 +51,7 @@ class About(NamedTuple):
     net: bool = False  # whether other ways to fail are taken away
     interpolated: bool = False  # whether they come from a file that pools events
     condition: str = "no event by"  # what holds at a time that is `given`
+    excess: bool = False  # whether the hazard is that beyond a population's, which makes it net
 
     def lines(self) -> list[str]:
         lines = []
@@ -65,7 +66,7 @@ class About(NamedTuple):
                 lines.append(f"From the first entry, at {time}. `given` starts them later.")
         if self.weighted:
             lines.append("Weighted: for the population that the sampling weights describe")
-        if self.net:
+        if self.net or self.excess:
             lines.append("Net: as if nothing else could happen first")
         if self.interpolated:
             lines.append("From a file that pools events: interpolated between its saved times")
@@ -220,7 +221,10 @@ class Curves(Bands, Reported):
             return source.finer(curve, times)._as_survival(0)
 
         if source.jumps is None or source.end is None:
-            return crossings.smooth_crossings(self.time, bands, target, evaluate)
+            time, origin = self.time, self._about.origin
+            if origin is not None and -np.inf < origin[curve] < time[0]:
+                time, bands = np.r_[origin[curve], time], np.c_[np.ones(3), bands]
+            return crossings.smooth_crossings(time, bands, target, evaluate)
         steps = (source.end[curve], evaluate, source.jumps)
         return crossings.step_crossings(self.time, bands, target, *steps)
 

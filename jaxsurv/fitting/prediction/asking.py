@@ -1,0 +1,106 @@
+"""Read what a user asks a fit to predict for: some rows, or a population."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data.covariates import Covariates
+from jaxsurv.data.given import Column, Data
+from jaxsurv.data.new_rows import Encoder, per_row
+from jaxsurv.data.population import Population
+from jaxsurv.data.tables.columns import numbers
+from jaxsurv.errors import DataError, refuse_rows, require_choice
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.predictor import Predictor
+from jaxsurv.fitting.prediction.standardised import Comparison
+from jaxsurv.results.curves import About, Target
+from jaxsurv.results.testing import critical_value
+
+Result = TypeVar("Result", bound=Comparison)
+
+
+class PerRow(NamedTuple):
+    """The options that may have a value for each row."""
+
+    given: Column = None
+    strata: Column = None
+    offset: Column = None
+    weights: Column = None
+    cluster: Column = None
+    groups: Column = None
+
+
+def read_given(
+    given: Column, reader: Encoder, newdata: Data, labels: pd.Index
+) -> np.ndarray | None:
+    """Read a time, a time for each row, or the name of a column of them. Missing ones are NaN."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        if newdata is None:
+            raise DataError(f"`given` names the column `{given}`, so pass `newdata` with it.")
+        values = reader.table(newdata)[given]
+    else:
+        values = per_row(given, "given", labels)
+    present, times = values.notna().to_numpy(), np.full(len(labels), np.nan)
+    times[present] = numbers(values[present], "given", labels[present])
+    return times
+
+
+def prediction(
+    fit: Fit,
+    model: Predictor,
+    reader: Encoder,
+    newdata: Data,
+    options: PerRow,
+    about: About,
+    target: Target | None = None,
+) -> Prediction:
+    fit._warn_if_unusual()
+    rows = reader.encode_lazily(newdata, options.strata, options.offset)
+    patients = with_given(
+        model.patients(rows), read_given(options.given, reader, newdata, rows.labels)
+    )
+    return Prediction(model, patients, about, target, fit._devices, fit._times)
+
+
+def population(
+    fit: Fit,
+    reader: Encoder,
+    fitted: Covariates | None,
+    data: Data,
+    settings: object,
+    options: PerRow,
+) -> tuple[Population, np.ndarray | None]:
+    """Give the rows to average over, and any times that they are `given`."""
+    fit._warn_if_unusual()
+    arrays = {name: getattr(options, name) for name in ("strata", "offset", "cluster", "groups")}
+    found = Population.of(reader, fitted, data, settings, options.weights, arrays)
+    if options.given is None:
+        return found, None
+    table = reader.table(data)
+    labels = pd.RangeIndex(len(table)) if table.index is None else table.index
+    given = np.asarray(read_given(options.given, reader, data, labels))
+    refuse_rows(np.isnan(given) & found.kept, "`given` is missing", "Drop those rows.", labels)
+    return found, given[found.kept]
+
+
+def standardised(
+    result: type[Result],
+    fit: Fit,
+    make_model: Callable[[], Predictor],
+    rows: tuple[Population, np.ndarray | None],
+    level: float,
+    extend: bool,
+    about: About,
+    **more: Any,
+) -> Result:
+    critical_value(level)
+    require_choice("extend", extend, (True, False))
+    about = about._replace(
+        weighted=about.weighted or bool(np.ptp(rows[0].share / rows[0].counts) > 1e-15)
+    )
+    return result(make_model, *rows, level, extend, fit._alerts, about, fit._devices, **more)
