@@ -1,34 +1,28 @@
 """Open a saved model of any kind."""
 
 import os
+from importlib import import_module
 from typing import Any
 
 from jaxsurv.errors import DataError, quoted
-from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Supplied
-from jaxsurv.fitting.restoring import plain_fit
-from jaxsurv.models.continuous.fit import ContinuousFit
+from jaxsurv.fitting.fit import KINDS
+from jaxsurv.fitting.saving.formulas import Supplied
 from jaxsurv.models.counting.restoring import ESTIMATES, restore_estimate
-from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.discrete.fit import DiscreteFit
-from jaxsurv.models.fine_gray.fit import FineGrayFit
-from jaxsurv.models.frailty.fit import FrailtyFit
 from jaxsurv.models.path.fit import PathFit
 from jaxsurv.models.profiling.ratios import StandardisedRatios
-from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
-from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.results import archive
 
-_KINDS: dict[str, type[Fit]] = {
-    "cox": CoxFit,
-    "continuous": ContinuousFit,
-    "discrete": DiscreteFit,
-    "likelihood": Fit,
-    "fine-gray": FineGrayFit,
-    "cause-specific": CauseSpecificFit,
-    "multistate": MultistateFit,
-    "frailty": FrailtyFit,
-}
+# Importing a family lists its kind.
+for _family in (
+    "continuous.fit",
+    "cox.fit",
+    "discrete.fit",
+    "fine_gray.fit",
+    "frailty.fit",
+    "transitions.cause_specific",
+    "transitions.multistate",
+):
+    import_module(f"jaxsurv.models.{_family}")
 
 
 def load(path: str | os.PathLike[str], **functions: object) -> Any:
@@ -62,7 +56,7 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
         elif kind == "checkpoint":
             raise DataError(f"{path} is a checkpoint. Pass it to `train`, as `checkpoint`.")
         else:
-            fit = _KINDS[kind]._restored(plain_fit(saved, supplied), saved, supplied)
+            fit = KINDS[kind]._load(saved, supplied)
     except DataError:
         raise
     except Exception as error:

@@ -180,13 +180,15 @@ class StandardisedRatios(Reported):
         limits = {f"{100 * v:g}% limits": nulls.control_limits(grid, variance, v) for v in levels}
         return plot_funnel(shown, grid, limits, self._flagged().index[:names], ax)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, exact: bool = False) -> None:
         """Write a document, by a suffix that `RatioTable.save` knows, or else a file for `load`.
 
-        Neither holds a patient's row, or a suppressed facility's figures.
+        Neither holds a patient's row, or a suppressed facility's figures. The file is the whole
+        table, so `exact` only keeps others from reading it.
         """
         if (suffix := Path(path).suffix.lower()) in (".png", ".pdf", ".svg"):
             raise DataError("`save` writes the table. For the funnel, use `plot().figure.savefig`.")
+        require_choice("exact", exact, (False,) if suffix in SUFFIXES else (True, False))
         if suffix in SUFFIXES:
             counts = dict.fromkeys(self._table.columns[:2], "Int64")
             write_sheet(self._sheet(self._table), self._table.astype(counts).reset_index(), path)
@@ -206,7 +208,7 @@ class StandardisedRatios(Reported):
         saved = {"kind": "smr", "index": self._table.index, "table": columns, "own": own}
         if self._dispersion is not None:
             saved["dispersion"] = self._dispersion
-        archive.write(path, saved)
+        archive.write(path, saved, private=exact)
 
     @classmethod
     def _restored(cls, saved: dict[str, Any]) -> "StandardisedRatios":

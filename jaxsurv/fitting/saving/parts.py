@@ -1,18 +1,21 @@
 """What the files of all models have in common. Every key here is part of the file format."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsurv.data.new_rows import Encoder, Sampling
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.probing import probe_points
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, load_encoder
+from jaxsurv.fitting.saving.probing import probe_points
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.low_rank import LowRank
+from jaxsurv.results.testing import Test
 
 _COUNTS = ("n", "n_events", "n_dropped", "n_iter")
 PUBLIC = ("loglik", "loglik_null", "df", *_COUNTS, "converged", "robust")
@@ -29,6 +32,35 @@ def dump_estimates(estimates: Estimates) -> Saved:
 def load_estimates(saved: Saved) -> Estimates:
     factored = {n: LowRank(**saved[n]) for n in ("cov", "model_cov") if isinstance(saved[n], dict)}
     return Estimates(**{**saved, **factored})
+
+
+def load_common(saved: Saved, supplied: Supplied) -> dict[str, Any]:
+    """Give the fields that every fit has."""
+    estimates, layout = load_estimates(saved["estimates"]), saved["layout"]
+    # Before format 3, the formula was only in the printout.
+    formula = next((line for line in saved["header"][:1] if "~" in line), None)
+    return {
+        **{name: saved[name] for name in PUBLIC},
+        **{f"_{name}": saved[name] for name in PRIVATE},
+        "_estimates": estimates,
+        "_tests": {name: Test(*test) for name, test in saved["tests"].items()},
+        "_layout": layout and load_layout(layout, estimates, supplied),
+        "_encoder": _load_fitted_encoder(saved, supplied) if "encoder" in saved else None,
+        "_formula": saved.get("formula", formula),
+        "_times": saved.get("times"),
+        "_smooths": saved.get("smooths", {}),
+    }
+
+
+def _load_fitted_encoder(saved: Saved, supplied: Supplied) -> Encoder:
+    encoder = load_encoder(saved["encoder"], supplied)
+    if "sampling" in saved["encoder"]:
+        return encoder
+    # Early files name no columns. Their header tells whether there were weights or clusters.
+    facts = " ".join(saved["header"])
+    had = {"weights": saved["weighted"], "cluster": ", clusters = " in facts}
+    unnamed = dict.fromkeys(key for key, present in had.items() if present)
+    return replace(encoder, sampling=Sampling(unnamed, saved["n"]))
 
 
 def dump_layout(layout: Layout) -> Saved:
