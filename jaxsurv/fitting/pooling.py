@@ -1,32 +1,48 @@
 """Rubin's rules."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.variables import Variables
+from jaxsurv.data.given import Numbers
 from jaxsurv.errors import ConvergenceError, DataError, quoted, warn
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.meaning.anova import anova
-from jaxsurv.fitting.meaning.contrasts import Contrasts
-from jaxsurv.fitting.meaning.methods import Interpreted
+from jaxsurv.fitting.ratios import manuscript
+from jaxsurv.fitting.ratios.anova import anova
+from jaxsurv.fitting.ratios.contrasts import Contrasts
+from jaxsurv.fitting.ratios.hazard_ratio import HazardRatios, hazard_ratio
+from jaxsurv.fitting.ratios.sections import Sections
+from jaxsurv.fitting.regression import Regression
+from jaxsurv.results.curves import Curves
 from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.report import Report, Reported
+from jaxsurv.results.rubin import pool_curves, pool_tables
 
 
-def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit":
-    """Combine the fits of one model to m imputed data sets, by Rubin's rules.
+def pool(
+    fits: Iterable[Any], *, df_complete: float | None = None, level: float | None = None
+) -> Any:
+    """Combine one analysis of m imputed data sets, by Rubin's rules.
 
     Args:
         fits: two or more, with the same coefficients. A spline or `scale` of an imputed column
-            must have its knots or constants stated, so that all the fits share them.
+            must have its knots or constants stated, so that all the fits share them. Or else each
+            data set's `Curves` at the same times, or its table of ``estimate`` and ``se``, such as
+            that of `restricted_mean` or `delta`.
         df_complete: the degrees of freedom without missing values. By default the events less the
             parameters, as R's mice takes for a Cox fit, and for several causes each one's own.
-            Infinity gives Rubin's of 1987.
+            Infinity, the default for curves and tables, gives Rubin's of 1987.
+        level: for curves, by default their own; for tables, by default 0.95.
+
+    Returns:
+        A `PooledFit`, or else curves or a table like the others. Their estimates are the means. The
+        limits of a probability are symmetric on the log-log scale.
 
     Example:
         >>> imputed = [cohort.assign(bmi=cohort.bmi + noise) for noise in np.eye(3, len(cohort))]
@@ -36,8 +52,19 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit
         Barnard and Rubin (1999), Biometrika 86, 948-955.
     """
     listed = list(fits) if np.iterable(fits) else []
+    if not (df_complete is None or (isinstance(df_complete, Real) and df_complete > 0)):
+        raise DataError(f"`df_complete` must be a positive number; got {df_complete!r}.")
+    for kind, combine in ((Curves, pool_curves), (pd.DataFrame, pool_tables)):
+        if len(listed) > 1 and all(isinstance(result, kind) for result in listed):
+            return combine(listed, df_complete or np.inf, level)
     if len(listed) < 2 or not all(isinstance(fit, Fit) for fit in listed):
-        raise DataError("`pool` needs a list of two or more fits: one to each imputed data set.")
+        raise DataError(
+            "`pool` needs a list of two or more fits, curves or tables: one for each imputation."
+        )
+    if level is not None:
+        raise DataError(
+            "For pooled fits, pass `level` to `summary` or to the table that you ask for."
+        )
     first = listed[0]
     for number, fit in enumerate(listed, start=1):
         _require_alike(first, fit, number)
@@ -45,10 +72,8 @@ def pool(fits: Iterable[Fit], *, df_complete: float | None = None) -> "PooledFit
         warn("The fits differ in their numbers of rows. Check that every gap was imputed.")
     if df_complete is None:
         complete = np.maximum(np.mean([_residual_df(fit) for fit in listed], axis=0), 1.0)
-    elif isinstance(df_complete, Real) and df_complete > 0:
-        complete = np.full(len(first.coef), float(df_complete))
     else:
-        raise DataError(f"`df_complete` must be a positive number; got {df_complete!r}.")
+        complete = np.full(len(first.coef), float(df_complete))
     return PooledFit(len(listed), float(complete.min(initial=np.inf)), tuple(listed), complete)
 
 
@@ -60,7 +85,7 @@ def _residual_df(fit: Fit) -> np.ndarray:
 
 
 def _require_alike(first: Fit, fit: Fit, number: int) -> None:
-    if fit._title != first._title or (fit.robust, fit._weighted) != (first.robust, first._weighted):
+    if fit._kind_of_model() != first._kind_of_model():
         raise DataError(
             f"Fit {number} is another kind of model than the first, or has other weights or "
             "errors. Fit one model."
@@ -71,7 +96,7 @@ def _require_alike(first: Fit, fit: Fit, number: int) -> None:
             f"Fit {number} has other coefficients than the first ({quoted(odd) or 'their order'}). "
             "Use one formula, and pool any level that some imputations lack."
         )
-    if fit._header[:1] != first._header[:1] and "~" in first._header[0]:
+    if fit._formula != first._formula:
         raise DataError(f"Fit {number} has another formula than the first. Use one for all.")
     mine, theirs = first._learnt(), fit._learnt()
     if odd := [call for call in mine if mine[call] != theirs.get(call)]:
@@ -85,8 +110,8 @@ def _require_alike(first: Fit, fit: Fit, number: int) -> None:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PooledFit(Reported, Interpreted):
-    """What `pool` returns. It has a fit's `hazard_ratio`, `report`, `subgroups` and `anova` too.
+class PooledFit(Reported):
+    """What `pool` returns. After several causes or transitions, its tables take their key too.
 
     Its tests of several coefficients at once are the D1 of Li, Raghunathan and Rubin (1991).
 
@@ -101,7 +126,7 @@ class PooledFit(Reported, Interpreted):
     _df_by_coefficient: np.ndarray
     _INSTEAD: ClassVar = dict.fromkeys(
         ("survival", "incidence", "standardise", "save"),
-        "Only coefficients are pooled. Call it on each imputation's fit.",
+        "Call it on each imputation's fit, and `pool` any curves or tables that come of that.",
     )
 
     @property
@@ -129,18 +154,84 @@ class PooledFit(Reported, Interpreted):
             A row per coefficient: ``coef``, ``se``, ``t``, ``df``, ``p``, ``lower``, ``upper``,
             ``fmi`` (the fraction of missing information), then exp(coef) with its limits.
         """
-        estimates, ratio = self._evidence.first, self._fits[0]._ratio
+        estimates, ratio = self._evidence.first, self._fits[0]._exp_coef
         found = self._evidence.intervals(np.eye(len(estimates.names)), level)
         found = found.rename(columns={"estimate": "coef", "z": "t"}).set_axis(list(estimates.names))
         table = found[["coef", "se", "t", "df", "p", "lower", "upper"]].assign(
             fmi=found["share"] + 2 * (1 - found["share"]) / (found["df"] + 3)
         )
-        for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")) * bool(
-            ratio
-        ):
-            with np.errstate(over="ignore"):
-                table[f"{ratio}{suffix}"] = np.exp(table[column].where(estimates.effects))
+        if ratio is not None:
+            for suffix, column in (("", "coef"), ("_lower", "lower"), ("_upper", "upper")):
+                with np.errstate(over="ignore"):
+                    table[f"{ratio}{suffix}"] = np.exp(table[column].where(estimates.effects))
         return table if (found["status"] == "ok").all() else table.join(found["status"])
+
+    def hazard_ratio(
+        self,
+        variable: str,
+        values: Any = None,
+        *,
+        reference: Any = None,
+        per: float | None = None,
+        by: Any = None,
+        times: Numbers = None,
+        level: float = 0.95,
+        **key: Any,
+    ) -> HazardRatios:
+        """Do as `Regression.hazard_ratio`."""
+        options = {"reference": reference, "per": per, "by": by, "times": times, "level": level}
+        if found := self._sections(key):
+            return found[0].hazard_ratio(found[1], variable, values, **options)
+        return hazard_ratio(self._contrasts(of_hazards=True), variable, values, **options)
+
+    def report(
+        self,
+        *,
+        crude: bool = False,
+        labels: Mapping[Any, str] | None = None,
+        per: Mapping[str, float] | None = None,
+        level: float = 0.95,
+        **key: Any,
+    ) -> RatioTable:
+        """Do as `Regression.report`."""
+        if found := self._sections(key):
+            return found[0].report(found[1], labels, per, crude=crude, level=level)
+        return manuscript.report(self._contrasts(), crude, labels, per, level)
+
+    def subgroups(
+        self,
+        variable: str,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        per: float | None = None,
+        level: float = 0.95,
+        **key: Any,
+    ) -> RatioTable:
+        """Do as `Regression.subgroups`."""
+        if found := self._sections(key):
+            return found[0].subgroups(found[1], variable, labels=labels, per=per, level=level)
+        return manuscript.subgroups(self._contrasts(), variable, labels, per, level)
+
+    def anova(self) -> pd.DataFrame:
+        """Do as `Fit.anova`."""
+        encoder = self._fits[0]._encoder
+        return anova(self._evidence, None if encoder is None else Variables(encoder.design))
+
+    def _sections(self, key: dict[str, Any]) -> tuple[Sections, Any] | None:
+        """For several causes or transitions, pool each one's fits, and read which is asked for."""
+        parts = [fit._sections() for fit in self._fits]
+        if unknown := key.keys() - {parts[0] and parts[0].noun}:
+            raise DataError(f"These fits take no {quoted(sorted(unknown))}. Leave it out.")
+        if parts[0] is None:
+            return None
+        pools = []
+        for at, columns in enumerate(parts[0].columns):
+            fits, df = (
+                [cast(Sections, part).fits[at] for part in parts],
+                self._df_by_coefficient[columns],
+            )
+            pools.append(PooledFit(self.m, float(df.min(initial=np.inf)), fits, df))
+        return replace(parts[0], answering=pools), key.get(parts[0].noun)
 
     @property
     def _evidence(self) -> Evidence:
@@ -155,7 +246,9 @@ class PooledFit(Reported, Interpreted):
         return Evidence([part.first for part in parts], converged, self._df_by_coefficient)
 
     def _contrasts(self, of_hazards: bool = False) -> Contrasts:
-        parts = [fit._contrasts(of_hazards) for fit in self._fits]
+        if not isinstance(self._fits[0], Regression):
+            raise DataError("A ratio needs a model with covariates in a design. Use `summary`.")
+        parts = [cast(Regression, fit)._contrasts(of_hazards) for fit in self._fits]
         return replace(
             parts[0],
             evidence=self._joined([part.evidence for part in parts]),
@@ -164,18 +257,14 @@ class PooledFit(Reported, Interpreted):
             without=lambda held: self._joined([part.without(held) for part in parts]),
         )
 
-    def _anova(self) -> pd.DataFrame:
-        encoder = self._fits[0]._encoder
-        return anova(self._evidence, None if encoder is None else Variables(encoder.design))
-
     def _report(self) -> Report:
         first, table = self._fits[0], self.summary()
         notes = ["`fmi` is the fraction of missing information."]
-        if first._ratio is not None and first._time_effects is None:
+        if first._exp_coef is not None and first._time_effects is None:
             table = table.drop(columns=["lower", "upper"])
-            table.columns = table.columns.str.replace(f"{first._ratio}_", "95% ")
-        elif first._ratio is not None:
-            table = table.drop(columns=table.filter(like=first._ratio).columns)
+            table.columns = table.columns.str.replace(f"{first._exp_coef}_", "95% ")
+        elif first._exp_coef is not None:
+            table = table.drop(columns=table.filter(like=first._exp_coef).columns)
             notes.append("Effects vary with time. `hazard_ratio` and `report` give their ratios.")
         table = table.assign(df=table["df"].round())
         title = f"{first._title}, pooled over {self.m} imputations"

@@ -28,6 +28,12 @@ class _PooledTest(Test):
         return f"{self.statistic:,.2f} (F on {degrees}), p {format_p(self.p)}"
 
 
+def barnard_rubin(share: np.ndarray, m: int, complete: np.ndarray | float) -> np.ndarray:
+    """Give the degrees of freedom, from the `share` of the variance between m imputations."""
+    observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
+    return 1 / (share**2 / (m - 1) + 1 / observed)
+
+
 def _unidentified(fit: Estimates) -> np.ndarray:
     """An infinite effect takes its rows out of the likelihood, on which others may rest."""
     se = np.sqrt(np.abs(fit.model_cov.diagonal()))
@@ -94,8 +100,7 @@ class Evidence:
     def _barnard_rubin(self, share: np.ndarray, touched: np.ndarray) -> np.ndarray:
         """A contrast takes the least `df_complete` of the coefficients that it has `touched`."""
         complete = np.where(touched, self.df_complete, np.max(self.df_complete)).min(axis=-1)
-        observed = (1 - 2 / (complete + 3)) * complete * (1 - share)
-        return 1 / (share**2 / (len(self.fits) - 1) + 1 / observed)
+        return barnard_rubin(share, len(self.fits), complete)
 
     def test(self, contrast: np.ndarray, name: str = "Wald test") -> Test:
         """Test that the estimable contrasts are zero. They may repeat one another."""
