@@ -1,16 +1,19 @@
 """The bootstrap as reweighting: a resample is the same rows with other counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Scaled
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
-from jaxsurv.fitting.task import DEFAULT_STEPS, Task
+from jaxsurv.fitting.fitted_rows import FittedRows
+from jaxsurv.fitting.task import DEFAULT_STEPS
 from jaxsurv.memory import require_memory
 from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
@@ -62,6 +65,12 @@ class Bootstrap(Reported):
         return Report("Bootstrap with 95% percentile limits", header, self.summary(), [], [])
 
 
+class Resampler(NamedTuple):
+    units: str
+    # Draws one resample, and gives its coefficients; NaN if it has none.
+    refit: Callable[[np.random.Generator], np.ndarray]
+
+
 def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     """Draw each row's count in one resample."""
     if (units := sample.resampled) is None and sample.counts is not None:
@@ -72,8 +81,8 @@ def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
 
 
 def bootstrap(
-    task: Task,
-    solution: Solution,
+    fitted: FittedRows,
+    resampler: Resampler,
     coef: pd.Series,
     replicates: int,
     seed: int,
@@ -85,17 +94,13 @@ def bootstrap(
     if replicates > _MOST_REPLICATES:
         raise DataError(f"{replicates:,} replicates would take hours or days. {remedy}")
     require_memory(16 * int(replicates) * len(coef), f"{replicates:,} replicates", remedy)
-    sample = task.sample
-    if sample.grouped is not None and sample.cluster is None:
-        raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
-    sample.require_independent_rows("they would be resampled apart")
-    replace(sample, cluster=sample.resampled).require_units()
+    task, solution = fitted.task, fitted.solution
     if solution.infinite.any():
         raise ConvergenceError("An infinite estimate has no bootstrap. Refit with a `penalty`.")
     rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
     with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
         for row in values:
-            row[:] = _refit(task, solution, resample(sample, rng))
+            row[:] = resampler.refit(rng)
             bar.update()
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
@@ -107,12 +112,21 @@ def bootstrap(
             "`penalty`.",
             ConvergenceWarning,
         )
-    units = "rows" if sample.resampled is None else "clusters"
-    by_subject = sample.resampled is not None and sample.resampled is sample.subject
-    return Bootstrap(failed, coef, values, "subjects" if by_subject else units)
+    return Bootstrap(failed, coef, values, resampler.units)
 
 
-def _refit(task: Task, solution: Solution, counts: np.ndarray) -> np.ndarray:
+def by_reweighting(fitted: FittedRows) -> Resampler:
+    sample = fitted.task.sample
+    if sample.grouped is not None and sample.cluster is None:
+        raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
+    sample.require_independent_rows("they would be resampled apart")
+    replace(sample, cluster=sample.resampled).require_units()
+    units = "subjects" if sample.resampled is sample.subject else "clusters"
+    return Resampler("rows" if sample.resampled is None else units, partial(_reweighted, fitted))
+
+
+def _reweighted(fitted: FittedRows, rng: np.random.Generator) -> np.ndarray:
+    task, solution, counts = fitted.task, fitted.solution, resample(fitted.task.sample, rng)
     failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
     objective = task.objective.recounted(counts)
     if isinstance(task.penalty, Scaled):

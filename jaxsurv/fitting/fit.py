@@ -1,46 +1,76 @@
 """What every fitted regression model has in common."""
 
+import inspect
 import os
-import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from functools import partial
-from typing import Any, Self
+from dataclasses import dataclass, field, fields
+from functools import partial, wraps
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.smooths import in_smooths
+from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.formula.variables import Variables
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.sample import names_patients
-from jaxsurv.data.tables.groups import Groups
 from jaxsurv.engine import delta
+from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
-from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
-from jaxsurv.fitting import saving, sharing
-from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
+from jaxsurv.fitting.bootstrap import Bootstrap, Resampler, bootstrap, by_reweighting
 from jaxsurv.fitting.coefficients import Coefficients, printed, smooth_table
-from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder
-from jaxsurv.fitting.holding import Fitting
-from jaxsurv.fitting.meaning.anova import with_smooths
-from jaxsurv.fitting.meaning.fitted import Explained
+from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.nesting import require_same_rows
+from jaxsurv.fitting.prediction.estimate import Influence
 from jaxsurv.fitting.profile import profile_limits
+from jaxsurv.fitting.ratios.anova import anova, with_smooths
+from jaxsurv.fitting.ratios.sections import Sections
+from jaxsurv.fitting.residuals import by_coefficient
+from jaxsurv.fitting.saving import parts
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder
+from jaxsurv.fitting.saving.ids import encoder_without_ids
+from jaxsurv.fitting.saving.options import POOLED, Saving
 from jaxsurv.fitting.task import Task
+from jaxsurv.memory import require_memory
 from jaxsurv.results import archive
 from jaxsurv.results.estimates import Estimates
+from jaxsurv.results.evidence import Evidence
+from jaxsurv.results.ratio_table import is_ratio
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.testing import Test, critical_value, test_table
 
 _MOST_PRINTED, _PRINTED_OF_MANY = 1000, 30
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
+_NO_ROWS = "needs the fitted rows, which a saved model lacks. Refit it."
+# Each family's class, by the kind that its files name.
+KINDS: "dict[str, type[Fit]]" = {}
+
+
+def _on_its_devices(method: Callable[..., object]) -> Callable[..., object]:
+    @wraps(method)
+    def placed(fit: "Fit", *arguments: object, **options: object) -> object:
+        if not fit._devices:
+            return method(fit, *arguments, **options)
+        with back_on(fit._devices):
+            return method(fit, *arguments, **options)
+
+    return placed
+
+
+def _register(family: "type[Fit]") -> None:
+    """Let `load` find a family, and make its public methods run where the fit did."""
+    if "_KIND" in vars(family):
+        KINDS[family._KIND] = family
+    for name, method in list(vars(family).items()):
+        if inspect.isfunction(method) and (not name.startswith("_") or name == "_check_nests"):
+            setattr(family, name, _on_its_devices(method))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Fit(Reported, Explained):
+class Fit(Reported):
     """An immutable fitted model. Its tables are fresh copies, to change as you like.
 
     Attributes:
@@ -66,19 +96,32 @@ class Fit(Reported, Explained):
     robust: bool
     _estimates: Estimates
     _tests: Mapping[str, Test]
+    # The printout's fixed text, which nothing else reads.
     _title: str
     _header: tuple[str, ...]
     _notes: tuple[str, ...]
     _alerts: tuple[str, ...]
 
+    _formula: str | None
     _penalised: bool
     _weighted: bool
-    _fitting: Fitting | None  # None once loaded from a file
-    _ratio: str | None = None  # the name of exp(coef), where it has a meaning
+    _ratio: str | None = None  # what an effect is: "hazard_ratio", "hazard_difference", ...
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
     _encoder: Encoder | None = None  # for a model with a formula or a design
     _smooths: Mapping[str, list[float]] = field(default_factory=dict)
-    _times: np.ndarray | None = None  # the only ones, for a fit from a file to share
+    _times: np.ndarray | None = None  # those that a loaded fit was saved with
+
+    _fitted: FittedRows | None = None  # None once loaded from a file
+    _stored: Any = None  # what then stands for the analysis of the rows
+    _no_refits: str | None = None  # why not, if the estimates are not those of its own task
+    _KIND: ClassVar[str] = "likelihood"
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        """Nothing in a fit can be changed, so a copy may share it all."""
+        return type(self)(**{part.name: getattr(self, part.name) for part in fields(self)})
 
     @property
     def params(self) -> Any:
@@ -224,14 +267,15 @@ class Fit(Reported, Explained):
         Reference:
             Heinze and Schemper (2001), Biometrics 57, 114-119.
         """
-        estimates, (task, solution) = self._estimates, self._refittable("A profile")
+        estimates, fitted = self._estimates, self._refittable("A profile")
         if self.robust:
             raise DataError(
                 "Profile limits ignore a robust variance. Use `summary` or `bootstrap`."
             )
         names = estimates.names if terms is None else [terms] if isinstance(terms, str) else terms
         chosen = list(dict.fromkeys(at for name in names for at in estimates.positions(name)))
-        limits = [profile_limits(task, solution, at, critical_value(level)) for at in chosen]
+        reach = critical_value(level)
+        limits = [self._profile_limits(fitted, at, reach) for at in chosen]
         table = self.coef.iloc[chosen].to_frame()
         return table.join(pd.DataFrame(limits, table.index, ["lower", "upper"]))
 
@@ -250,21 +294,77 @@ class Fit(Reported, Explained):
         Reference:
             Efron (1981), JASA 76, 312-319.
         """
-        fitting = self._refittable("A bootstrap")
-        return bootstrap(*fitting, self.coef, replicates, seed, progress, self._has_factors())
+        fitted = self._refittable("A bootstrap")
+        return bootstrap(
+            fitted,
+            self._resampler(fitted),
+            self.coef,
+            replicates,
+            seed,
+            progress,
+            self._has_factors(),
+        )
 
-    def save(self, path: str | os.PathLike[str], *, times: Numbers = None) -> None:
-        """Write the printout and what prediction needs, for `load` to open.
+    def influence(self) -> pd.DataFrame:
+        """Give the coefficients' derivatives in a factor on each independent unit's weights.
 
-        The ordinary file has no rows, yet it can give back patients' covariates and days of death.
+        Returns:
+            A row per cluster, or else per subject or row, and a column per coefficient. The
+            columns' sums of squares are the robust variances.
+
+        Example:
+            >>> robust_se = (fit.influence() ** 2).sum() ** 0.5
+
+        Reference:
+            Reid and Crépeau (1985), Biometrika 72, 1-9.
+        """
+        self._warn_if_unusual()
+        self._with_rows("Influence")
+        influence, size = self._influence(), len(self._estimates.names)
+        influence.sample.require_independent_rows("their influence would be taken apart")
+        require_memory(16.0 * len(influence.labels) * size, "This influence", "Fit fewer columns.")
+        values = np.where(self._estimates.ordinary, influence.on(np.eye(size)), np.nan)
+        return by_coefficient(values, influence.labels, self._estimates)
+
+    def anova(self) -> pd.DataFrame:
+        """Test each term, and the non-linear part of each spline, by Wald's test.
+
+        A term that is also in an interaction is tested where the other variable is at zero or at
+        its reference. `compare` gives likelihood-ratio tests.
+
+        Returns:
+            ``statistic``, ``df`` and ``p``, in a row for each term and ``"term: non-linear"``.
+
+        Example:
+            >>> tests = js.cox("Surv(days, died) ~ ns(age, df=3) + access", cohort).anova()
+
+        Reference:
+            Harrell (2015), Regression Modeling Strategies, section 2.7.
+        """
+        self._warn_if_unconverged()
+        estimates, linear = self._estimates, self._ratio is not None
+        if not estimates.terms:
+            raise DataError("This model has no terms to test. Use `summary` or `wald`.")
+        variables = Variables(self._encoder.design) if self._encoder and linear else None
+        return with_smooths(anova(Evidence([estimates]), variables), estimates, self.smooths)
+
+    def save(
+        self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
+    ) -> None:
+        """Write the printout and what prediction needs, in a file that may be sent to anyone.
+
+        It holds no id and no patient's time. A baseline is pooled between round times, with at
+        least 11 events in each step. The loaded fit is exact at those times, and interpolates.
 
         Args:
-            times: write a file fit to share instead. It holds curves at these times only, with at
-                least 11 events between neighbouring times in each stratum, or this raises.
+            times: the times to pool between, in place of as many as the events allow.
+            exact: whether to keep the baseline whole. That file gives back patients, and only its
+                owner can read it.
+
+        Example:
+            >>> fit.save("model.jsurv", times=[90, 365, 730])
         """
-        if times is not None:
-            times = sharing.checked_times(times, self._times)
-        archive.write(path, self._contents(times))
+        archive.write(path, self._contents(Saving.of(times, exact)), private=exact)
 
     @property
     def _has_likelihood(self) -> bool:
@@ -287,71 +387,86 @@ class Fit(Reported, Explained):
         designs += [basis.design for basis in bases.values() if basis.design is not None]
         return {call: repr(state) for d in designs for call, state in d.context.state.items()}
 
-    def _anova(self) -> pd.DataFrame:
-        return with_smooths(super()._anova(), self._estimates, self.smooths)
+    def _kind_of_model(self) -> tuple:
+        """Give what fits must have in common to be of one model, besides their terms."""
+        options = (getattr(self, name, None) for name in ("ties", "family", "cause"))
+        return type(self), self._ratio, self.robust, self._weighted, *options
 
-    def _contents(self, times: np.ndarray | None) -> Saved:
-        held = self._times if times is None else times
-        saved = {name: getattr(self, name) for name in saving.PUBLIC}
-        saved |= {name: getattr(self, f"_{name}") for name in saving.PRIVATE}
-        saved["estimates"] = saving.dump_estimates(self._estimates)
+    def _contents(self, how: Saving) -> Saved:
+        saved = {name: getattr(self, name) for name in parts.PUBLIC}
+        saved |= {
+            name: getattr(self, f"_{name}") for name in (*parts.PRIVATE, "formula", "smooths")
+        }
+        saved["estimates"] = parts.dump_estimates(self._estimates)
         saved["tests"] = {name: [test.statistic, test.df] for name, test in self._tests.items()}
-        saved["smooths"] = self._smooths
-        saved["layout"] = self._layout and saving.dump_layout(self._layout)
-        saved |= self._saved(times)
-        if self._encoder is not None:
-            saved["encoder"] = dump_encoder(self._encoder_without_ids(self._encoder))
-        if held is not None:
-            saved |= {"kind": f"shared {saved['kind']}", "times": held}
-        return saved
+        saved["layout"] = self._layout and parts.dump_layout(self._layout)
+        saved["times"] = self._times if how.times is None else how.times
+        if (encoder := self._encoder) is not None:
+            if self._fitted is not None:
+                encoder = encoder_without_ids(
+                    encoder, self._fitted.task.sample, self._estimates.names
+                )
+            saved["encoder"] = dump_encoder(encoder)
+        return {"kind": self._KIND, **saved, **self._saved(how)}
 
-    def _without_ids(self, groups: Groups) -> pd.Index:
-        """Give the labels to save for groups of the fitted rows: none that names a patient."""
-        if not self._task().sample.are_people(groups):
-            return groups.levels
-        self._refuse_coefficients_by(groups.levels.name)
-        names = [f"patient {number + 1}" for number in range(len(groups.levels))]
-        return pd.Index(names, name=", ".join(map(str, groups.levels.names)))
-
-    def _encoder_without_ids(self, encoder: Encoder) -> Encoder:
-        if self._fitting is None:
-            return encoder
-        sample = self._fitting.task.sample
-        subject = [] if sample.subject is None else [sample.subject.levels.name]
-        for column in (*subject, *filter(names_patients, encoder.design.variables)):
-            self._refuse_coefficients_by(column)
-        if sample.strata is None or encoder.strata is None:
-            return encoder
-        return replace(encoder, strata=self._without_ids(sample.strata))
-
-    def _refuse_coefficients_by(self, column: object) -> None:
-        pattern = rf"\b{re.escape(str(column))}\)?\["
-        if any(re.search(pattern, name) for name in self._estimates.names):
-            raise DataError(
-                f"Coefficients are named after single patients, by `{column}`, and a file must "
-                "hold no ids. Refit with those as `cluster` or in `frailty()`."
-            )
-
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        """Give the model's `kind` and its own part of a file, to be shared if there are `times`."""
-        if times is not None:
+    def _saved(self, how: Saving) -> Saved:
+        """Give the family's own part of a file."""
+        if how.times is not None:
             raise DataError(
                 "This fit has no curves, and its file holds only estimates. Leave out `times`."
             )
-        return {"kind": "likelihood"}
+        return {}
+
+    @classmethod
+    def _load(cls, saved: Saved, supplied: Supplied) -> Self:
+        return cls._restored(Fit(**parts.load_common(saved, supplied)), saved, supplied)
 
     @classmethod
     def _restored(cls, plain: "Fit", saved: Saved, supplied: Supplied) -> Self:
         return cls._from(plain)
 
     @classmethod
-    def _from(cls, plain: "Fit", **own: Any) -> Self:
-        """Extend a plain fit by a model's `own` fields."""
-        return cls(**{part.name: getattr(plain, part.name) for part in fields(Fit)} | own)
+    def _from(cls, plain: "Fit", **more: Any) -> Self:
+        """Extend a plain fit by a family's fields."""
+        return cls(**{part.name: getattr(plain, part.name) for part in fields(Fit)} | more)
 
-    def _refuse_if_shared(self, what: str) -> None:
-        if self._times is not None:
-            sharing.refuse(what, self._times)
+    @property
+    def _analysis(self) -> Any:
+        """What the family works out from the rows, or has kept of that."""
+        return self._fitted.analysis if self._stored is None and self._fitted else self._stored
+
+    @property
+    def _devices(self) -> Addresses:
+        return () if self._fitted is None else self._fitted.devices
+
+    @property
+    def _in_memory(self) -> FittedRows | None:
+        usable = self._fitted is not None and not (self._fitted.scanned or self._no_refits)
+        return self._fitted if usable else None
+
+    @property
+    def _pooled(self) -> bool:
+        """Whether its baseline is from a file that pools events."""
+        return False
+
+    @property
+    def _time_effects(self) -> TimeEffects | None:
+        return None
+
+    def _sections(self) -> Sections | None:
+        """Give its parts, if it is made of a regression for each of several kinds of event."""
+        return None
+
+    def _influence(self) -> Influence:
+        fitted = self._with_rows("Influence")
+        bread = fitted.solution.covariance @ fitted.task.to_reported.T
+        return Influence.of_scores(fitted.evaluation, fitted.task.sample, bread)
+
+    def _profile_limits(self, fitted: FittedRows, at: int, reach: float) -> tuple[float, float]:
+        return profile_limits(fitted.task, fitted.solution, at, reach)
+
+    def _resampler(self, fitted: FittedRows) -> Resampler:
+        return by_reweighting(fitted)
 
     def _has_factors(self) -> bool:
         if (encoder := self._encoder) is None:
@@ -364,25 +479,25 @@ class Fit(Reported, Explained):
             # The first alert says why it stopped, and whether more steps could help.
             raise ConvergenceError(" ".join([f"{what} needs a converged fit.", *self._alerts[:1]]))
 
-    def _refittable(self, what: str) -> Fitting:
+    def _refittable(self, what: str) -> FittedRows:
         self._require_converged(what)
         return self._with_rows(what)
 
-    def _with_rows(self, what: str) -> Fitting:
+    def _with_rows(self, what: str) -> FittedRows:
         self._task(what).sample.require_in_memory(what)
-        assert self._fitting is not None
-        return self._fitting
+        assert self._fitted is not None
+        return self._fitted
 
     def _task(self, what: str = "A comparison") -> Task:
-        if self._fitting is None:
-            raise DataError(f"{what} needs the fitted rows, which a saved model lacks. Refit it.")
-        return self._fitting.task
+        if self._fitted is None or self._no_refits:
+            raise DataError(f"{what} {self._no_refits or _NO_ROWS}")
+        return self._fitted.task
 
     @property
     def _evaluation(self) -> Evaluation:
         """The likelihood at the estimate."""
-        assert self._fitting is not None
-        return unpenalised(self._fitting.solution.point)
+        assert self._fitted is not None
+        return self._fitted.evaluation
 
     def _warn_if_unconverged(self) -> None:
         if not self.converged and not self.infinite and self.n_iter:
@@ -405,8 +520,13 @@ class Fit(Reported, Explained):
             )
 
     @property
+    def _exp_coef(self) -> str | None:
+        """The name of exp(coef), where it has a meaning."""
+        return self._ratio if is_ratio(self._ratio) else None
+
+    @property
     def _coefficients(self) -> Coefficients:
-        about = (self._ratio, self.robust, self.converged, self._time_effects)
+        about = (self._exp_coef, self.robust, self.converged, self._time_effects)
         return Coefficients(self._estimates, *about)
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -427,7 +547,9 @@ class Fit(Reported, Explained):
                 robust = " (robust)" if self.robust else ""
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
         header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
-        ratio = self._ratio if self._estimates.effects.any() else None
+        if self._pooled:
+            notes.append(POOLED)
+        ratio = self._exp_coef if self._estimates.effects.any() else None
         table = printed(self._marked(self._coefficients.as_read(level)), ratio, self.robust, level)
         if not self._has_likelihood:
             table = table.drop(columns="model se", errors="ignore")
@@ -439,3 +561,6 @@ class Fit(Reported, Explained):
             footer.insert(0, f"... `summary()` has all {len(table):,} coefficients.")
             table = table.head(_PRINTED_OF_MANY)
         return Report(self._title, header, table, footer, notes, self._alerts)
+
+
+_register(Fit)

@@ -16,7 +16,7 @@ from jaxsurv.engine.sandwich import from_totals, sandwich
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, quoted, warn
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.holding import Fitting
+from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.penalty_option import PenaltyOption, describe, penalise
 from jaxsurv.fitting.smoothness import choose_smoothness, describe_smooths
 from jaxsurv.fitting.stalling import spikes
@@ -24,8 +24,8 @@ from jaxsurv.fitting.task import Task, reject
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_test
 
-# Stands for infinity in calculations: exp(-_FAR) is zero.
-_FAR = 1e4
+# Stands for infinity in calculations: exp(-FAR) is zero.
+FAR = 1e4
 _NO_SCORE_TEST = (
     "The score test is not available: the information at the null model is not positive "
     "definite. Use the other tests."
@@ -150,7 +150,7 @@ def estimate(
         warn(alert, ConvergenceWarning)
     if task.boundary is not None:
         at_edge = task.boundary != 0
-        values = np.where(at_edge, task.boundary * _FAR, estimates.values)
+        values = np.where(at_edge, task.boundary * FAR, estimates.values)
         estimates = replace(estimates, values=values, infinite=estimates.infinite | at_edge)
 
     tested = effects & task.free & (not smooths)  # these have tests of their own
@@ -171,7 +171,8 @@ def estimate(
                 df if penalty is None else size - np.sum(~effects & ~task.aliased),
             )
     notes += [note for test in tests.values() for note in test._notes]
-    header = [] if sample.formula is None else [" ".join(sample.formula.split())]
+    formula = sample.formula and " ".join(sample.formula.split())
+    header = [] if formula is None else [formula]
     if penalty is not None:
         header.append(describe(penalty, size))
     return Fit(
@@ -189,7 +190,8 @@ def estimate(
         _header=(*header, ", ".join(sample.facts())),
         _notes=(*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
         _alerts=tuple(alerts),
-        _fitting=Fitting(task, solution),
+        _fitted=FittedRows(task, solution),
+        _formula=formula,
         _weighted=sample.weights is not None,
         _penalised=task.penalty is not None,
         _smooths=describe_smooths(smooths, strengths, estimates) if smooths else {},

@@ -9,17 +9,17 @@ from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.penalties import Firth, unpenalised
 from jaxsurv.engine.protocols import Curvature
 from jaxsurv.engine.sandwich import from_totals, sandwich
-from jaxsurv.fitting.holding import Fitting
+from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.task import DEFAULT_STEPS
 from jaxsurv.results.estimates import Estimates
 
 
 @jax.enable_x64(True)
 def refit_without(
-    fitting: Fitting, whole: Estimates, held: np.ndarray, robust: bool
+    fitted: FittedRows, whole: Estimates, held: np.ndarray, robust: bool
 ) -> tuple[Estimates, bool]:
     """Give the estimates, and whether the solver reached them."""
-    task, kept = fitting.task, ~held
+    task, kept = fitted.task, ~held
     aliased = task.aliased & kept
     if aliased.any():  # what explained these columns may be gone
         hessian, magnitude = task.reference

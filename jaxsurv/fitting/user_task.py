@@ -20,7 +20,7 @@ from jaxsurv.engine.protocols import Block, Curvature
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import refuse_rows
-from jaxsurv.fitting.probing import coarse_ranges, require_columns_read
+from jaxsurv.fitting.saving.probing import coarse_ranges, require_columns_read
 from jaxsurv.fitting.task import Task, nudged, probe, require_finite
 
 _REMEDIES = {

@@ -28,8 +28,8 @@ from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.handover import units_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, nudged
 from jaxsurv.fitting.user_task import user_task
