@@ -61,6 +61,7 @@ def assemble(
         _time_basis=basis,
         _horizon=float(sample.stop.max()),
         _excess=excess,
+        _impossible=alerts[0] is not None,
         **own | ({"_ratio": None} if changing else {}),
     )
 

@@ -324,7 +324,7 @@ def _fit_formula(
 
 def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
     """Say whether a `finer` rule leaves the answer alone. If not, raise when `rule` is the last."""
-    task, solution = fit._with_rows("A check")
+    task, solution = fit._task(), fit._with_rows("A check").solution
     point, unit = finer(solution.theta), task.sample.mean_weight
     before = unpenalised(solution.point)
     score = point.gradient - before.gradient

@@ -14,7 +14,8 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.tables.groups import Groups, level_labels
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quietly, quoted, warn
-from jaxsurv.fitting.meaning.contrasts import spelt
+from jaxsurv.fitting.prediction.predictor import Question
+from jaxsurv.fitting.ratios.contrasts import spelt
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.flexible import flexible
@@ -99,11 +100,12 @@ class Families(Reported):
             for code in range(len(groups.levels)):
                 rows = np.flatnonzero(groups.codes == code)
                 rows = rows[:: len(rows) // _MOST_AVERAGED + 1]
-                own = NewRows(x[rows], offset[rows], sample.row_strata[rows], pd.Index(rows))
+                members = NewRows(x[rows], offset[rows], sample.row_strata[rows], pd.Index(rows))
                 share = sample.mass[rows] / sample.mass[rows].sum()
-                curve = share @ self.fits[name]._averager().average(own, share, times, False).by_row
+                model = self.fits[name]._predictor()
+                mean = model.average(model.patients(members), share, Question("chance", times))
                 look: Any = Style(greyscale=True).line(code) | {"color": f"C{at}", "linewidth": 1.1}
-                ax.plot(times, curve, label=None if code else name, **look)
+                ax.plot(times, mean.value, label=None if code else name, **look)
         ax.set(xlim=(0, times[-1]), ylim=(0, 1.02), xlabel="Time")
         ax.set_ylabel("Net survival" if best._excess else "Survival")
         plots.add_legend(ax)

@@ -1,8 +1,6 @@
 """Fitted continuous-time models: curves, quantiles and means by the delta method."""
 
 from dataclasses import dataclass, replace
-from functools import partial
-from numbers import Real
 from typing import ClassVar, Self, cast
 
 import numpy as np
@@ -10,53 +8,41 @@ import pandas as pd
 import scipy
 
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.data.new_rows import NewRows
 from jaxsurv.data.usual_patient import UsualPatient
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Dense, Standardiser
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
+from jaxsurv.estimators.round_times import round_down
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.meaning.comparison import Comparison
-from jaxsurv.fitting.meaning.contrasts import Contrasts
-from jaxsurv.fitting.meaning.standardised import StandardisedNet
-from jaxsurv.fitting.saving import dump_function, load_function
-from jaxsurv.fitting.sharing import curves_at, require_events
+from jaxsurv.fitting.ratios.contrasts import Contrasts
+from jaxsurv.fitting.regression import SurvivalFit
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.options import Saving
+from jaxsurv.fitting.saving.parts import dump_function, load_function
 from jaxsurv.models.continuous import validity
-from jaxsurv.models.continuous.hazards import (
-    Hazard,
-    Parametric,
-)
-from jaxsurv.models.continuous.predict import Predictor
-from jaxsurv.models.continuous.quantities import (
-    ContinuousAverager,
-    InTime,
-)
+from jaxsurv.models.continuous.hazards import Hazard, Parametric
+from jaxsurv.models.continuous.predict import ContinuousPredictor, Subjects
+from jaxsurv.models.continuous.quantities import InTime
 from jaxsurv.models.continuous.ratios import CurvedContrasts
 from jaxsurv.models.continuous.royston_parmar import Knots
-from jaxsurv.models.continuous.saving import dump_hazard, load_hazard, require_shareable
+from jaxsurv.models.continuous.saving import dump_hazard, load_hazard
 from jaxsurv.models.continuous.special_cases import require_predictors_within, require_special_case
 from jaxsurv.models.continuous.wrappers import Cured
 from jaxsurv.results import curves
 from jaxsurv.results.confidence import log_limits
-from jaxsurv.results.curves import Curves, probabilities, read_times
+from jaxsurv.results.curves import About, Curves, probabilities
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import critical_value
 
-_NET = {
-    "survival": "net survival",
-    "hazard": "excess hazard",
-    "cumulative hazard": "cumulative excess hazard",
-}
-
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class ContinuousFit(Fit):
+class ContinuousFit(SurvivalFit):
     """What `parametric`, `flexible` and `hazard_model` return.
 
-    `newdata`, `given`, `conf`, `level`, `strata` and `offset` are as for a Cox fit. By default
-    `times` is a grid up to the end of follow-up; later times are extrapolated from the model.
+    Its predictions take the arguments of any `SurvivalFit`. By default `times` is a grid up to the
+    end of follow-up; later times are extrapolated from the model.
     With `background`, every prediction is net of the population's mortality.
 
     Attributes:
@@ -64,50 +50,20 @@ class ContinuousFit(Fit):
     """
 
     family: str
-    _encoder: Encoder
     _hazard: Hazard
     _horizon: float
     _time_basis: InTime = None
     _excess: bool = False
+    _impossible: bool = False  # whether its hazard is none in some of the fitted rows
     _saved_patient: UsualPatient | None = None
     _scaling: Standardiser | None = None  # of those that the solver was given
+    _KIND = "continuous"
     _INSTEAD: ClassVar = {"median_survival": "Use `quantiles(newdata, probs=[0.5])`."}
 
     @property
     def knots(self) -> np.ndarray:
         """The times of a flexible baseline's knots, with the boundaries; otherwise empty."""
         return np.exp(self._time_basis.baseline if isinstance(self._time_basis, Knots) else [])
-
-    def survival(
-        self,
-        newdata: Data = None,
-        times: Numbers = None,
-        *,
-        given: Numbers = None,
-        conf: str = "log-log",
-        level: float = 0.95,
-        strata: Column = None,
-        offset: Column = None,
-    ) -> Curves:
-        """Predict ``[m, times]`` survival, with delta-method limits."""
-        return self._cumulative(
-            "survival", self._rows(newdata, strata, offset), times, given, conf, level
-        )
-
-    def cumulative_hazard(
-        self,
-        newdata: Data = None,
-        times: Numbers = None,
-        *,
-        given: Numbers = None,
-        conf: str = "log-log",
-        level: float = 0.95,
-        strata: Column = None,
-        offset: Column = None,
-    ) -> Curves:
-        """Predict the ``[m, times]`` cumulative hazard."""
-        rows = self._rows(newdata, strata, offset)
-        return self._cumulative("cumulative hazard", rows, times, given, conf, level)
 
     def hazard(
         self,
@@ -119,21 +75,15 @@ class ContinuousFit(Fit):
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
-        self._refuse_if_shared("`hazard`")
-        rows = self._rows(newdata, strata, offset)
-        times = read_times(self._predictor.grid()[1:] if times is None else times, len(rows.x))
-        rate, se = self._predictor.evaluate("hazard", rows, times)
-        self._predictor.vet(
-            rows, 0, times.max(initial=0), (np.isnan(rate) & (times > 0)).any(axis=1)
-        )
-        rate[:, times < 0] = se[:, times < 0] = np.nan
-        return self._named(curves.hazard_curves(times, rate, se, rows.labels, level))
+        prediction = self._prediction(newdata, None, strata, offset)
+        return prediction.rates(self._predictor().grid()[1:] if times is None else times, level)
 
     def quantiles(
         self,
         newdata: Data = None,
         probs: Numbers = (0.25, 0.5, 0.75),
         *,
+        given: Column = None,
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
@@ -143,10 +93,13 @@ class ContinuousFit(Fit):
         Returns:
             A row per new row and probability: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        self._refuse_if_shared("`quantiles`")
-        rows, probs = self._rows(newdata, strata, offset), probabilities(probs)
+        patients = cast(Subjects, self._prediction(newdata, given, strata, offset).patients)
+        rows = patients.rows._replace(
+            offset=np.where(patients.complete, patients.rows.offset, np.nan)
+        )
+        probs = probabilities(probs)
         curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
-        time, se = self._predictor.quantiles(rows, probs)
+        time, se = self._predictor().quantiles(rows, probs, patients.given)
         return _positive_table(time, se, level, curves.quantile_index(rows.labels, probs, "row"))
 
     def mean(
@@ -163,22 +116,19 @@ class ContinuousFit(Fit):
         Returns:
             ``estimate``, ``se``, ``lower``, ``upper``. A flexible or custom model needs `tau`.
         """
-        self._refuse_if_shared("`mean`")
-        rows = self._rows(newdata, strata, offset)
-        if tau is None and isinstance(self._hazard, Parametric):
+        if tau is not None:
+            found = self.restricted_mean(newdata, tau, level=level, strata=strata, offset=offset)
             return _positive_table(
-                *self._predictor.evaluate("mean", rows, np.ones(1)), level, rows.labels
+                found["estimate"].to_numpy(), found["se"].to_numpy(), level, found.index
             )
-        if tau is None and isinstance(self._hazard, Cured):
+        rows = self._rows(newdata, strata, offset)
+        if isinstance(self._hazard, Cured):
             return _positive_table(np.inf + rows.offset, np.nan * rows.offset, level, rows.labels)
-        if not (isinstance(tau, Real) and 0 < tau < np.inf):
-            raise DataError(
-                f"Pass `tau`, a positive time up to which to take the mean; got {tau!r}."
-            )
-        mean, se = self._predictor.evaluate("restricted mean", rows, np.array([float(tau)]))
-        impossible = self._predictor.vet(rows, 0, float(tau), np.isnan(mean[:, 0]))
-        mean[impossible] = se[impossible] = np.nan
-        return _positive_table(mean, se, level, rows.labels)
+        if not isinstance(self._hazard, Parametric):
+            raise DataError("Pass `tau`, a positive time up to which to take the mean.")
+        return _positive_table(
+            *self._predictor().evaluate("mean", rows, np.ones(1)), level, rows.labels
+        )
 
     def cured_fraction(
         self,
@@ -192,7 +142,7 @@ class ContinuousFit(Fit):
         if not isinstance(self._hazard, Cured):
             raise DataError('This model has no cured fraction. Refit it with `cure="1"`.')
         rows = self._rows(newdata, strata, offset)
-        odds, se = (part[:, 0] for part in self._predictor.evaluate("log odds", rows, np.ones(1)))
+        odds, se = (part[:, 0] for part in self._predictor().evaluate("log odds", rows, np.ones(1)))
         if (self._estimates.infinite[-len(self._hazard.columns) - 1 :]).any():
             se[:] = np.nan
         margin = critical_value(level) * se
@@ -209,7 +159,6 @@ class ContinuousFit(Fit):
         offset: Column = None,
     ) -> pd.DataFrame:
         """Give the share that never fails under a Gompertz model: zero unless the slope is < 0."""
-        self._refuse_if_shared("`surviving_fraction`")
         if isinstance(self._hazard, Cured):
             raise DataError("For a model with `cure`, use `cured_fraction`.")
         if self.family != "gompertz":
@@ -221,7 +170,7 @@ class ContinuousFit(Fit):
             )
         rows = self._rows(newdata, strata, offset)
         return curves.fraction_table(
-            *self._predictor.evaluate("total", rows, np.ones(1)), rows.labels, level
+            *self._predictor().evaluate("total", rows, np.ones(1)), rows.labels, level
         )
 
     def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -229,10 +178,6 @@ class ContinuousFit(Fit):
             status = table.get("status", pd.Series("ok", table.index))
             table["status"] = status.replace("ok", "impossible hazard")
         return table
-
-    @property
-    def _impossible(self) -> bool:
-        return any(alert.startswith(validity.IMPOSSIBLE) for alert in self._alerts)
 
     def _warn_if_unconverged(self) -> None:
         super()._warn_if_unconverged()
@@ -244,40 +189,51 @@ class ContinuousFit(Fit):
         super()._require_converged(what)
         self._warn_if_unconverged()
 
+    def _predictor(self) -> ContinuousPredictor:
+        model = (self._hazard, self._estimates, self._time_basis, self._horizon)
+        return ContinuousPredictor(*model, self._influence_if_known)
+
     @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._hazard, self._estimates, self._time_basis, self._horizon)
+    def _about(self) -> About:
+        return About(weighted=self._weighted, excess=self._excess)
+
+    def _kind_of_model(self) -> tuple:
+        return *super()._kind_of_model(), self._excess, getattr(self._hazard.core, "scale", None)
+
+    def _martingale_residuals(self, kind: str) -> np.ndarray:
+        sample = self._task().sample
+        if sample.left is not None or self._excess:
+            raise DataError(
+                "With `Between` or `background`, a row's expected events are not known. Use "
+                '"score" or "dfbeta" residuals.'
+            )
+        offset = np.zeros(len(sample.stop)) if sample.offset is None else sample.offset
+        rows = NewRows(self._fitted_design(), offset, sample.row_strata, sample.labels)
+        expected = self._predictor().evaluate(
+            "cumulative", rows, sample.stop[:, None], sample.start
+        )[0]
+        return sample.event - expected[:, 0]
 
     def _rows(self, newdata: Data, strata: Column, offset: Column) -> NewRows:
         self._warn_if_unusual()
         return self._encoder.encode(newdata, strata, offset)
 
-    def _cumulative(
-        self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
-    ) -> Curves:
-        at = partial(self._predictor.curves, quantity, rows, given=given, conf=conf, level=level)
-        return self._named(curves_at(self._times, rows, times, given, at))
-
-    def _named(self, found: Curves) -> Curves:
-        return replace(found, quantity=_NET[found.quantity]) if self._excess else found
-
-    def _comparison(self) -> type[Comparison]:
-        return StandardisedNet if self._excess else self._STANDARDISED
-
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        if times is not None:
-            require_shareable(self._time_basis)
-        if times is not None and self._times is None:
-            sample = self._task("Counting the events between `times`").sample
-            events, stratum = sample.row_counts * sample.event, sample.row_strata.astype(int)
-            require_events(times, sample.stop, events, stratum, self._encoder.strata)
-        horizon = self._horizon if times is None else float(times[-1])
+    def _saved(self, how: Saving) -> Saved:
+        """It has no baseline to pool, but its last exit and its usual patient are rounded."""
+        horizon, patient = self._horizon, self._patient
+        if not how.exact:
+            horizon, patient = round_down(horizon, horizon), patient and patient.rounded()
         hazard = dump_hazard(
             self._hazard, self._time_basis, lambda f: dump_function(f, self._estimates, horizon)
         )
-        patient = self._patient if times is None else None
-        own = {"excess": self._excess, "patient": patient and list(patient)}
-        return {"kind": "continuous", "family": self.family, "horizon": horizon, **hazard, **own}
+        flags = {"excess": self._excess, "impossible": self._impossible}
+        return {
+            "family": self.family,
+            "horizon": horizon,
+            "patient": patient and list(patient),
+            **hazard,
+            **flags,
+        }
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
@@ -293,6 +249,9 @@ class ContinuousFit(Fit):
         if saved.get("average") is not None:  # an early file has the means of the design's columns
             patient = UsualPatient.from_means(saved["average"], plain._encoder)
         own |= {"_excess": saved.get("excess", False), "_saved_patient": patient}
+        # Before format 3, only the printout said so.
+        impossible = any(alert.startswith(validity.IMPOSSIBLE) for alert in plain._alerts)
+        own["_impossible"] = saved.get("impossible", impossible)
         return cls._from(plain, **own, _hazard=hazard, _time_basis=basis)
 
     def _check_nests(self, reduced: Fit) -> None:
@@ -325,7 +284,7 @@ class ContinuousFit(Fit):
 
     def _event_times(self) -> np.ndarray:
         if self._in_memory is None:
-            return self._predictor.grid()[1:]
+            return self._predictor().grid()[1:]
         sample = self._in_memory.task.sample
         return sample.stop[sample.event & (sample.stop > 0)]
 
@@ -340,12 +299,14 @@ class ContinuousFit(Fit):
         linear = self._ratio is not None and not isinstance(self._hazard, Cured)
         constant = self._ratio == "hazard_ratio" or self.family in ("weibull", "exponential")
         if not self._encoder.design.names or (linear and (constant or not of_hazards)):
-            found = super()._contrasts(of_hazards)
+            found = super()._contrasts()
+            if of_hazards and found.ratio == "time_ratio":
+                found = Contrasts(*self._contrast_parts(self._on_hazard_scale(), "hazard_ratio"))
         elif (patient := self._patient) is None or self._encoder.strata is not None:
             raise DataError(
                 "These hazard ratios change with time and need a usual patient, which a fit lacks "
-                "if it has strata, came from a scan, or is from a file that was saved to share or "
-                "by an early release. Divide two rows' `hazard`, or use `standardise`."
+                "if it has strata, came from a scan, or is from an early "
+                "release's file. Divide two rows' `hazard`, or use `standardise`."
             )
         else:
             own: tuple = (self._hazard, self._time_basis, patient)
@@ -353,12 +314,13 @@ class ContinuousFit(Fit):
         excess = self._excess and found.ratio == "hazard_ratio"
         return replace(found, ratio="excess_hazard_ratio") if excess else found
 
-    def _averager(self) -> ContinuousAverager:
-        model = (self._estimates.values, self._hazard, self._time_basis, self._horizon)
-        return ContinuousAverager(self._estimates.cov, self._in_memory, *model)
-
     def _on_hazard_scale(self) -> Estimates:
         """A Weibull's log hazard ratios are -β/σ."""
+        if self._encoder.variables.offsets:
+            raise DataError(
+                "The offset reads a covariate, and acts on time rather than on the hazard. "
+                "`report` gives time ratios; for a hazard ratio, divide two rows' `hazard`."
+            )
         if self._encoder.strata is not None:
             raise DataError(
                 f"This {self.family} model has no constant hazard ratios. `report` gives its time "

@@ -14,7 +14,7 @@ from jaxsurv.engine.chain_rule import elementwise_curvature
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
 from jaxsurv.models.continuous.wrappers import Excess
 

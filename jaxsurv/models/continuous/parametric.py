@@ -20,7 +20,7 @@ from jaxsurv.engine.rows import MemoryRows, Units
 from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_choice, require_count, suggestion
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.handover import rows_of
+from jaxsurv.fitting.engine_rows import rows_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES

@@ -1,14 +1,17 @@
 """Evaluate a continuous-time model for new rows, and check that it is a hazard for them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self, cast
 
 import numpy as np
 
-from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.new_rows import NewRows, per_row
-from jaxsurv.data.tables.columns import numbers
-from jaxsurv.engine.delta import on_grid
-from jaxsurv.errors import ConvergenceWarning, warn
+from jaxsurv.data.given import Column
+from jaxsurv.data.new_rows import NewRows
+from jaxsurv.engine.delta import mean_on_grid, on_grid
+from jaxsurv.errors import ConvergenceWarning, DataError, warn
+from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
+from jaxsurv.fitting.prediction.predictor import Patients, Predictor, Question, one_patient
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
@@ -24,41 +27,120 @@ from jaxsurv.models.continuous.quantities import (
     shared_grid,
 )
 from jaxsurv.models.continuous.royston_parmar import RoystonParmar
-from jaxsurv.results import curves
-from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.estimates import Estimates
 
 # How many times the length of follow-up to search, before believing that a row never fails.
 _LONG_AFTER = 1e6
 
 
+_NAMES = {
+    "cumulative": "cumulative",
+    "rate": "hazard",
+    "chance": "survival",
+    "area": "restricted mean",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subjects(Patients):
+    """Such a hazard takes a row whole, and not by a few scores."""
+
+    rows: NewRows
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(super().take(rows), rows=NewRows(*(part[rows] for part in self.rows)))
+
+
 @dataclass(frozen=True)
-class Predictor:
+class ContinuousPredictor(Predictor):
+    """Each row's value at each time is differentiated in the parameters."""
+
     hazard: Hazard
     estimates: Estimates
     basis: InTime
     horizon: float
+    influence: Callable[[], Influence | None]
+    smooth = True
+
+    @property
+    def errors(self) -> Errors:  # type: ignore[override]
+        return Errors(self.estimates.cov)
 
     def grid(self) -> np.ndarray:
         return np.linspace(0, self.horizon, 201)
 
-    def evaluate(
-        self,
-        name: str,
-        rows: NewRows,
-        times: np.ndarray,
-        given: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
+    def patients(self, rows: NewRows) -> Subjects:
+        complete, strata = ~np.isnan(rows.offset), rows.stratum[:, None]
+        return Subjects(rows.labels, complete, strata, [], rows=rows._replace(x=rows.x[:]))
+
+    def follow_up(self, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(len(patients)), np.full(len(patients), np.inf)
+
+    def default_times(self, patients: Patients) -> np.ndarray:
+        return self.grid()
+
+    def _function(
+        self, name: str, rows: NewRows, times: np.ndarray, given: np.ndarray | None
+    ) -> tuple:
+        """Give what `on_grid` takes: the function, the rows, and what they share."""
         rule = area_rule(times[0], self.horizon) if name == "restricted mean" else None
+        name = "later area" if rule is not None and given is not None else name
+        given = np.zeros(len(rows.x)) if given is None else np.maximum(given, 0)
         shared = shared_grid(self.basis, times, given, self.estimates.values, rule is not None)
-        estimates, subjects = self.estimates, (Subject(*rows[:3]), given)
-        function = Quantity(self.hazard, name, rule)
-        value, se = on_grid(function, estimates.values, estimates.cov, subjects, times, shared)
-        missing = np.isnan(rows.offset + given)
+        return Quantity(self.hazard, name, rule), (Subject(*rows[:3]), given), shared
+
+    def evaluate(
+        self, name: str, rows: NewRows, times: np.ndarray, given: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        function, subjects, shared = self._function(name, rows, times, given)
+        value, se = on_grid(
+            function, self.estimates.values, self.estimates.cov, subjects, times, shared
+        )
+        missing = np.isnan(rows.offset)
         value[missing] = se[missing] = np.nan
         se[np.isinf(value)] = np.nan
         return value, se
+
+    def each(self, patients: Patients, question: Question) -> tuple[np.ndarray, np.ndarray]:
+        rows, times = cast(Subjects, patients).rows, question.times
+        rows = rows._replace(offset=np.where(patients.complete, rows.offset, np.nan))
+        value, se = self.evaluate(_NAMES[question.kind], rows, times, patients.given)
+        start = 0 if patients.given is None else np.maximum(patients.given, 0)
+        undefined = np.isnan(value) & ((times > 0) | (question.kind != "rate"))
+        negative = (value < -validity.ROUND_OFF) & (question.kind == "cumulative")
+        impossible = self.vet(
+            rows, start, times.max(initial=0), undefined.any(axis=1), negative.any(axis=1)
+        )
+        if question.kind == "rate":
+            value[:, times < 0] = se[:, times < 0] = np.nan
+        elif question.kind == "area":
+            value[impossible] = se[impossible] = np.nan
+        elif isinstance(
+            self.hazard.core, Differentiated | RoystonParmar
+        ):  # survival is never above 1
+            value[negative] = se[negative] = np.nan
+            np.maximum(value, 0, out=value)
+        return value, se
+
+    def average(self, patients: Patients, share: np.ndarray, question: Question) -> Estimate:
+        rows, times = cast(Subjects, patients).rows, question.times
+        function, subjects, shared = self._function(
+            _NAMES[question.kind], rows, times, patients.given
+        )
+        by_row, gradient = mean_on_grid(
+            function, self.estimates.values, subjects, share, times, shared
+        )
+        most = {"chance": 1.0, "area": times.max(initial=0)}.get(question.kind, np.inf)
+        _require_possible(by_row <= most * (1 + 1e-6))
+        none = np.zeros((0, len(times)))
+        return Estimate(share @ by_row, gradient.T, none, none, by_row)
+
+    def along(
+        self, pieces: Patients, start: np.ndarray, stop: np.ndarray
+    ) -> tuple[Predictor, Patients]:
+        rows = cast(Subjects, pieces).rows
+        _require_possible(~self.vet(rows, start, stop, np.zeros(len(pieces), bool)))
+        return _Path(self, Subject(*rows[:3]), np.maximum([start, stop], 0)), one_patient(None)
 
     def vet(
         self,
@@ -80,7 +162,7 @@ class Predictor:
         faults = validity.find_faults(
             hazard, self.estimates.values, subjects, start, stop, self.basis
         )
-        faults[validity.UNDEFINED] |= undefined & ~np.isnan(rows.offset + start)
+        faults[validity.UNDEFINED] |= undefined & ~np.isnan(rows.offset)
         faults[validity.NEGATIVE] |= negative
         if found := validity.describe(faults, rows.labels):
             warn(
@@ -90,62 +172,96 @@ class Predictor:
             )
         return np.any([own for name, own in faults.items() if name != validity.NOT_ZERO], axis=0)
 
-    def curves(
-        self, quantity: str, rows: NewRows, times: Numbers, given: Numbers, conf: str, level: float
-    ) -> Curves:
-        times = read_times(self.grid() if times is None else times, len(rows.x))
-        if given is not None:
-            given = numbers(per_row(given, "given", rows.labels), "given", rows.labels)
-        hazard, se = self.evaluate("cumulative", rows, times, given)
-        start = 0 if given is None else np.maximum(given, 0)
-        undefined, negative = np.isnan(hazard).any(axis=1), hazard < -validity.ROUND_OFF
-        self.vet(rows, start, times.max(initial=0), undefined, negative.any(axis=1))
-        if isinstance(
-            self.hazard.core, Differentiated | RoystonParmar
-        ):  # survival is never above 1
-            hazard[negative] = se[negative] = np.nan
-            np.maximum(hazard, 0, out=hazard)
-        return curves.from_cumulative_hazard(
-            quantity, times, hazard, se, rows.labels, conf, level, overwrite=True
-        )
-
     def _bracket(
-        self, rows: NewRows, target: np.ndarray, low: np.ndarray
+        self, rows: NewRows, target: np.ndarray, low: np.ndarray, given: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Go no further past follow-up than needed, since a long integral may be a costly one."""
         high = np.full(target.shape, np.log(self.horizon))
         for step in (1, 1, 2, 4, 8, 44):
-            early = self.evaluate("cumulative", rows, np.exp(high))[0] < target
+            early = self.evaluate("cumulative", rows, np.exp(high), given)[0] < target
             if not early.any():
                 break
             low, high = np.where(early, high, low), np.where(early, high + step, high)
         return low, high
 
-    def quantiles(self, rows: NewRows, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def quantiles(
+        self, rows: NewRows, probs: np.ndarray, given: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Bisect in log time."""
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
         # A formula's splines may end with follow-up, and mean little beyond it.
         reach = 0 if isinstance(self.hazard.core, LogLinear) else 60
         low, high = (np.full(target.shape, np.log(self.horizon) + edge) for edge in (-60, reach))
         if isinstance(self.hazard.core, Integrated):
-            low, high = self._bracket(rows, target, low)
+            low, high = self._bracket(rows, target, low, given)
         for _ in range(52):
             middle = (low + high) / 2
-            early = self.evaluate("cumulative", rows, np.exp(middle))[0] < target
+            early = self.evaluate("cumulative", rows, np.exp(middle), given)[0] < target
             low, high = np.where(early, middle, low), np.where(early, high, middle)
         latest = np.minimum(np.exp(high), np.inf if reach else self.horizon)
-        reached = self.evaluate("cumulative", rows, latest)[0]
+        reached = self.evaluate("cumulative", rows, latest, given)[0]
         never, undefined = reached < target, np.isnan(reached)
         time = np.where(undefined, np.nan, np.exp(low))
         # By the implicit function theorem, the time's error is that of H over the hazard.
         with np.errstate(all="ignore"):
             se = (
-                self.evaluate("cumulative", rows, np.exp(low))[1]
+                self.evaluate("cumulative", rows, np.exp(low), given)[1]
                 / self.evaluate("hazard", rows, np.exp(low))[0]
             )
         searched = np.where(never, _LONG_AFTER * self.horizon, latest).max(axis=1, initial=0)
         negative = (reached < -validity.ROUND_OFF).any(axis=1)
-        impossible = self.vet(rows, 0, searched, undefined.any(axis=1), negative)
+        impossible = self.vet(
+            rows,
+            0 if given is None else np.maximum(given, 0),
+            searched,
+            undefined.any(axis=1),
+            negative,
+        )
         time[never], se[never | undefined] = np.inf if reach else np.nan, np.nan
         time[never & impossible[:, None]] = np.nan
         return time, se
+
+
+def _require_possible(possible: np.ndarray) -> None:
+    if not np.all(possible):
+        raise DataError(
+            "The model's hazard is negative or undefined for some of these rows. Keep to "
+            "covariates and times like those fitted; `survival` names the rows."
+        )
+
+
+@dataclass(frozen=True)
+class _Path(Predictor):
+    """The cumulative hazard of one patient, as the sum of that of each piece of its path."""
+
+    model: ContinuousPredictor
+    pieces: Subject
+    span: np.ndarray  # [2, pieces]
+    smooth = True
+
+    @property
+    def errors(self) -> Errors:  # type: ignore[override]
+        return self.model.errors
+
+    def influence(self) -> Influence | None:  # type: ignore[override]
+        return self.model.influence()
+
+    def follow_up(self, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
+        return self.span[0, :1], self.span[1, -1:]
+
+    def default_times(self, patients: Patients) -> np.ndarray:
+        return np.union1d(np.linspace(self.span.min(), self.span.max(), 201), self.span)
+
+    def average(self, patients: Patients, share: np.ndarray, question: Question) -> Estimate:
+        model, times, theta = self.model, question.times, self.model.estimates.values
+        shared = shared_grid(model.basis, times, self.span.ravel(), theta)
+        pieces, ones = (self.pieces, tuple(self.span)), np.ones(self.span.shape[1])
+        values, gradient = mean_on_grid(
+            Quantity(model.hazard, "piece"), theta, pieces, ones, times, shared
+        )
+        total, none = values.sum(axis=0), np.zeros((0, len(times)))
+        return Estimate(total, gradient.T, none, none, total[None])
+
+    def each(self, patients: Patients, question: Question) -> tuple[np.ndarray, np.ndarray]:
+        total = self.average(patients, np.ones(1), question)
+        return total.value[None], np.sqrt(self.errors.variance(total))[None]

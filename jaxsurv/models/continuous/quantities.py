@@ -1,4 +1,4 @@
-"""What a continuous-time model predicts for one subject, and its average over many."""
+"""What a continuous-time model predicts for one subject."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +10,7 @@ from jax import Array
 
 from jaxsurv.binning import bucket
 from jaxsurv.data.formula.time_basis import TimeBasis
-from jaxsurv.data.new_rows import NewRows
-from jaxsurv.engine.delta import mean_on_grid
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.meaning.averaging import Average, Averager
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.losses.quadrature import Rule, integrate, restricted_mean
 from jaxsurv.models.continuous.hazards import (
@@ -27,7 +24,7 @@ from jaxsurv.models.continuous.log_linear import Grid, gauss_points, make_grid, 
 from jaxsurv.models.continuous.royston_parmar import Knots
 from jaxsurv.models.continuous.wrappers import Cured
 
-_GRID_POINTS, _AREA_NODES = 51, 6
+_AREA_NODES = 6
 InTime = tuple[TimeBasis, Rule] | Knots | None  # what a baseline needs besides its parameters
 
 
@@ -46,11 +43,15 @@ class Quantity:
         self, theta: Array, cell: tuple[tuple[Subject, Array], Array], shared: object
     ) -> Array:
         (subject, given), t = cell
+        if self.name == "piece":  # of a path, which has a start and a stop
+            return self.hazard.between(theta, subject, given[0], jnp.clip(t, *given), shared)
         if self.name == "hazard":
             return jnp.exp(self.hazard.log_hazard(theta, subject, jnp.maximum(t, 1e-300), shared))
         if self.name in ("cumulative", "survival"):
             total = self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
             return total if self.name == "cumulative" else jnp.exp(-total)
+        if self.rule is not None and self.name == "later area":
+            return self._later_area(theta, subject, jnp.minimum(given, t), t, self.rule, shared)
         if self.rule is not None:
             return self._area(theta, subject, t, self.rule, shared)
         if isinstance(self.hazard, Cured):
@@ -61,6 +62,23 @@ class Quantity:
             return FAMILIES[self.hazard.family].mean(*arguments)
         eta, extra = arguments
         return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
+
+    def _later_area(
+        self, theta: Array, subject: Subject, given: Array, tau: Array, rule: Rule, shared: Any
+    ) -> Array:
+        """Give the area under survival from a `given` time on, for those who reach that."""
+
+        def survival(theta: Array, t: Array) -> Array:
+            return jnp.exp(
+                -self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
+            )
+
+        if isinstance(core := self.hazard.core, Differentiated | Integrated):
+            return integrate(
+                survival, theta, core.rule if isinstance(core, Integrated) else Rule(2), given, tau
+            )
+        times, weights = shared.area if isinstance(shared, Grid) else rule(given, tau)
+        return (weights * (times > given)) @ jax.vmap(survival, (None, 0))(theta, times)
 
     def _area(self, theta: Array, subject: Subject, tau: Array, rule: Rule, shared: Any) -> Array:
         def survival(theta: Array, t: Array) -> Array:
@@ -99,33 +117,10 @@ def shared_grid(
     if not area:
         edges = panel_edges(in_time, np.r_[times.ravel(), given], rule, coefficients)
         return make_grid(in_time, edges, rule)
-    edges = panel_edges(in_time, times[0] * np.array([1e-6, 1]), rule, coefficients)
+    edges = panel_edges(
+        in_time, np.r_[times[0] * np.array([1e-6, 1]), given[given < times[0]]], rule, coefficients
+    )
     edges = np.pad(edges, (0, bucket(len(edges), 256) - len(edges)), mode="edge")
     points, weights = (part.ravel() for part in gauss_points(edges, _AREA_NODES))
     grid = make_grid(in_time, np.unique(np.r_[edges, points]), rule)
     return grid._replace(area=(points, weights))
-
-
-@dataclass(eq=False)
-class ContinuousAverager(Averager):
-    theta: np.ndarray
-    hazard: Hazard
-    basis: InTime
-    horizon: float
-
-    def default_times(self, rows: NewRows) -> tuple[np.ndarray, float | None]:
-        return np.linspace(0, self.horizon, _GRID_POINTS), None
-
-    def average(self, rows: NewRows, share: np.ndarray, times: np.ndarray, area: bool) -> Average:
-        name, given = "restricted mean" if area else "survival", np.zeros(len(share))
-        subjects = (Subject(rows.x[:], rows.offset, rows.stratum), given)
-        rule = area_rule(times[0], self.horizon) if area else None
-        shared = shared_grid(self.basis, times, given[:1], self.theta, area)
-        function = Quantity(self.hazard, name, rule)
-        by_row, gradient = mean_on_grid(function, self.theta, subjects, share, times, shared)
-        if not np.all(by_row <= (times if area else 1) * (1 + 1e-6)):
-            raise DataError(
-                "The model's hazard is negative or undefined for some of these rows. Keep to "
-                "covariates and times like those fitted; `survival` names the rows."
-            )
-        return Average(by_row, gradient, np.zeros((0, len(times))))

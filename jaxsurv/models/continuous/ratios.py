@@ -17,7 +17,7 @@ from jaxsurv.engine import blocks
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.meaning.contrasts import Contrasts, Grid, Moment, Pair, combinations, spelt
+from jaxsurv.fitting.ratios.contrasts import Contrasts, Grid, Moment, Pair, combinations, spelt
 from jaxsurv.memory import require_memory
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 from jaxsurv.models.continuous.quantities import InTime, shared_grid

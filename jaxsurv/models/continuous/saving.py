@@ -1,34 +1,17 @@
 """A continuous-time model's part of a saved file. Every key here is part of the file format."""
 
-import re
 from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any, cast
 
 from jaxsurv.engine.parameters import UserFunction
-from jaxsurv.errors import DataError
-from jaxsurv.fitting.formula_format import Saved, Supplied, dump_basis, load_basis
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_basis, load_basis
 from jaxsurv.losses.quadrature import Rule
 from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Parametric
 from jaxsurv.models.continuous.log_linear import LogLinear
 from jaxsurv.models.continuous.quantities import InTime
 from jaxsurv.models.continuous.royston_parmar import Knots, RoystonParmar
 from jaxsurv.models.continuous.wrappers import Cured
-
-_LEARNS_FROM_TIMES = re.compile(r"\b(bs|ns|cr|cs|cc)\(")
-
-
-def require_shareable(in_time: InTime) -> None:
-    if isinstance(in_time, Knots):
-        raise DataError(
-            "This fit cannot be saved with `times`, as knots may be patients' own times. An "
-            "ordinary file holds nothing else of them but the last exit and the covariates' means."
-        )
-    if in_time and any(map(_LEARNS_FROM_TIMES.search, in_time[0].names)):
-        raise DataError(
-            "This fit cannot be saved with `times`, as the knots and bounds of a spline in `t` are "
-            "patients' own times. Write the terms out, as in `log(t) + t`, or use `cox`."
-        )
 
 
 def dump_hazard(hazard: Hazard, in_time: InTime, probe: Callable[[UserFunction], Saved]) -> Saved:
