@@ -1,29 +1,39 @@
 """The fitted discrete-hazard model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 from scipy import special
 
+from jaxsurv.binning import slices
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.groups import level_labels
-from jaxsurv.errors import DataError, require_choice
+from jaxsurv.engine.delta import elementwise, standard_errors
+from jaxsurv.errors import DataError, listing, require_choice, warn
+from jaxsurv.estimators.round_times import FEWEST_EVENTS
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.inference import FAR
+from jaxsurv.fitting.prediction.estimate import Errors
+from jaxsurv.fitting.prediction.predictor import Patients, Question
+from jaxsurv.fitting.prediction.stepped import Stepped
+from jaxsurv.fitting.regression import SurvivalFit
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.options import Saving, needs_exact_file
+from jaxsurv.fitting.saving.parts import dump_estimates
 from jaxsurv.models.discrete import join as joins
-from jaxsurv.models.discrete.averager import DiscreteAverager
 from jaxsurv.models.discrete.cells import stratum_rows
-from jaxsurv.models.discrete.objective import DiscreteObjective
-from jaxsurv.models.discrete.predict import Linear, Predictor
+from jaxsurv.models.discrete.objective import DiscreteEvaluation, DiscreteObjective
+from jaxsurv.models.discrete.pooled import pooled_estimates, runs_of_intervals
+from jaxsurv.models.discrete.predict import IntervalHazard
 from jaxsurv.models.discrete.saving import dump_structure, load_structure
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 from jaxsurv.results import curves
@@ -31,13 +41,23 @@ from jaxsurv.results.curves import Curves, read_times
 from jaxsurv.results.report import Report
 from jaxsurv.results.testing import Test
 
+_EXTREMES = {-1: "No events, so a hazard of 0", 1: "No survivors, so a hazard of 1"}
+_SCALES = {"hazard": "hazard", "log-survival": "cumulative", "link": "link"}
+
+
+def _for_all_time(estimated: list[Array], known: list[Array]) -> Array:
+    """Add to the cumulative hazard what a log-linear fall in the hazard has still to give."""
+    cumulative, rate, earlier_link, last_link = estimated
+    slope = (last_link - earlier_link) / known[0]
+    return jnp.where(slope < 0, cumulative - rate / slope, jnp.inf + 0 * slope)
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class DiscreteFit(Fit):
+class DiscreteFit(SurvivalFit):
     """What `discrete_hazard` returns.
 
-    `newdata`, `conf`, `level`, `strata` and `offset` are as for a Cox fit. Curves are NaN beyond
-    the last interval. A binomial survival curve steps down at the end of each interval.
+    Its predictions take the arguments of any `SurvivalFit`. By default `times` are the ends of the
+    intervals, at which a binomial survival curve steps down.
 
     Attributes:
         family: ``"logit"``, ``"cloglog"`` or ``"poisson"``.
@@ -47,52 +67,29 @@ class DiscreteFit(Fit):
 
     family: str
     deviance: float
-    _encoder: Encoder
     _structure: Structure
-    _tallies: list[tuple[np.ndarray, np.ndarray, np.ndarray]]  # events, size, expected events
-
-    def survival(
-        self,
-        newdata: Data = None,
-        times: Numbers = None,
-        *,
-        conf: str = "log-log",
-        level: float = 0.95,
-        strata: Column = None,
-        offset: Column = None,
-    ) -> Curves:
-        """Predict ``[m, times]`` survival; by default at the ends of the intervals."""
-        return self._cumulative("survival", self._rows(newdata, strata, offset), times, conf, level)
+    # For each stratum's intervals. A file to share has only the first of these.
+    _followed: list[np.ndarray]  # whether each has a hazard
+    _tallies: list[tuple[np.ndarray, np.ndarray, np.ndarray]] | None  # events, size, expected
+    _counted_events: list[np.ndarray] | None  # without weights
+    _joined: bool = False  # whether a file to share has pooled some intervals
+    _KIND = "discrete"
 
     def log_survival(
         self,
         newdata: Data = None,
         times: Numbers = None,
         *,
+        given: Column = None,
         conf: str = "log-log",
         level: float = 0.95,
+        extend: bool = False,
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
         """Predict the logarithm of `survival`."""
-        return self._cumulative(
-            "log survival", self._rows(newdata, strata, offset), times, conf, level
-        )
-
-    def cumulative_hazard(
-        self,
-        newdata: Data = None,
-        times: Numbers = None,
-        *,
-        conf: str = "log-log",
-        level: float = 0.95,
-        strata: Column = None,
-        offset: Column = None,
-    ) -> Curves:
-        """Predict minus the logarithm of `survival`."""
-        return self._cumulative(
-            "cumulative hazard", self._rows(newdata, strata, offset), times, conf, level
-        )
+        prediction = self._prediction(newdata, given, strata, offset)
+        return prediction.curves("log survival", times, conf, level, extend)
 
     def hazard(
         self,
@@ -108,12 +105,11 @@ class DiscreteFit(Fit):
         For the binomial families this is the interval's probability over its width. By default
         the times are the midpoints.
         """
-        rows = self._rows(newdata, strata, offset)
-        times = self._grid(times, rows, midpoints=True)
-        rate, se = self._predictor.predict(
-            partial(self._predictor.linear, "hazard", times), len(times), self._estimates.cov, rows
+        prediction = replace(
+            self._prediction(newdata, None, strata, offset), model=self._predictor("hazard")
         )
-        return curves.hazard_curves(times, rate, se, rows.labels, level)
+        times = self._grid(times, prediction.patients, midpoints=True)
+        return prediction.rates(times, level, self._hazard().in_interval)
 
     def difference(
         self,
@@ -130,9 +126,10 @@ class DiscreteFit(Fit):
             scale: ``"hazard"``, ``"log-survival"``, or ``"link"``, which leaves out the offset
                 for the interval's width.
         """
-        function, times, rows = self._contrast(first, second, times, scale)
-        value, se = self._predictor.predict(function, len(times), self._estimates.cov, *rows)
-        return curves.normal_curves(f"{scale} difference", times, value, se, rows[0].labels, level)
+        times, labels, value, (se,) = self._contrast(
+            first, second, times, scale, self._estimates.cov
+        )
+        return curves.normal_curves(f"{scale} difference", times, value, se, labels, level)
 
     def join_penalty(
         self,
@@ -149,20 +146,17 @@ class DiscreteFit(Fit):
             for its `difference`. Both errors are model-based.
         """
         self._require_join()
-        function, times, rows = self._contrast(newdata, versus, times, scale)
         cov, held = self._estimates.model_cov, list(self._structure.joins)
         known = cov - cov[:, held] @ np.linalg.solve(cov[np.ix_(held, held)], cov[held])
-        errors = [
-            self._predictor.predict(function, len(times), matrix, *rows)[1]
-            for matrix in (cov, known)
-        ]
+        times, labels, _, errors = self._contrast(newdata, versus, times, scale, cov, known)
         with np.errstate(invalid="ignore"):
-            return pd.DataFrame(errors[0] / errors[1], rows[0].labels, pd.Index(times, name="time"))
+            return pd.DataFrame(errors[0] / errors[1], labels, pd.Index(times, name="time"))
 
     def join_profile(self, at: Data = None) -> pd.DataFrame:
         """Give the ``deviance`` with each estimated join held `at` other times, or on a grid."""
         self._require_join()
-        (task, solution), structure = self._refittable("A profile"), self._structure
+        fitted, structure = self._refittable("A profile"), self._structure
+        task, solution = fitted.task, fitted.solution
         assert task.searched is not None
         start, held, rows = task.start.copy(), list(structure.joins), []
         start[held] = solution.theta[held]
@@ -186,6 +180,8 @@ class DiscreteFit(Fit):
             The sum of the squared deviance residuals, on the number of periods less that of the
             baseline's parameters. Its `table` has the counts and the signed residuals.
         """
+        if self._tallies is None:
+            raise needs_exact_file("counts of events")
         structure, frames = self._structure, []
         for stratum, (edges, tally) in enumerate(zip(structure.grids, self._tallies, strict=True)):
             limits = edges if periods is None else increasing(periods, "`periods`")
@@ -238,14 +234,42 @@ class DiscreteFit(Fit):
         Returns:
             A row per new row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
+        patients = self._prediction(newdata, None, strata, offset).patients
+        hazard, se = np.full((2, len(patients), 1), np.nan)
+        for stratum in np.unique(patients.strata[patients.complete]):
+            rows = np.flatnonzero(patients.complete & (patients.strata[:, 0] == stratum))
+            for run in slices(len(rows), 8 * self._structure.size):
+                hazard[rows[run], 0], se[rows[run], 0] = self._total(
+                    patients.take(rows[run]), stratum
+                )
+        return curves.fraction_table(hazard, se, patients.labels, level)
 
-        rows = self._rows(newdata, strata, offset)
-        hazard, se = self._predictor.predict(self._predictor.total, 1, self._estimates.cov, rows)
-        return curves.fraction_table(hazard, se, rows.labels, level)
+    def _total(self, patients: Patients, stratum: int) -> tuple[np.ndarray, np.ndarray]:
+        """Give the cumulative hazard for all time, if the tail goes on as it ends."""
+        times, end = self._structure.midpoints(stratum)[-3:], self._structure.grids[stratum][-1:]
+        link, link_slopes = self._gradients("link", patients, times)
+        steps = np.diff(link) / np.diff(times)
+        if (
+            self._structure.baseline == "step"
+            or len(times) < 3
+            or not np.allclose(steps[:, 0], steps[:, 1], 1e-8, 1e-14)
+        ):
+            raise DataError(
+                'The baseline does not end in a straight line. Use a `CubicLinear`, `ns` or "t".'
+            )
+        parts = [self._gradients(quantity, patients, end) for quantity in ("cumulative", "hazard")]
+        values, gradients = (
+            np.concatenate(p, axis=1)
+            for p in zip(*parts, (link[:, 1:], link_slopes[:, 1:]), strict=True)
+        )
+        total, slopes = elementwise(_for_all_time, [values.T], [np.diff(times)[1:]])  # type: ignore[list-item]
+        return total, standard_errors(
+            np.einsum("qn,nqp->np", slopes, gradients), self._estimates.cov
+        )
 
     @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._structure, self._estimates, self._tallies)
+    def _pooled(self) -> bool:
+        return self._joined
 
     @property
     def _time_effects(self) -> TimeEffects | None:
@@ -262,88 +286,179 @@ class DiscreteFit(Fit):
         return learnt
 
     def _event_times(self) -> np.ndarray:
-        return np.concatenate([*map(self._structure.midpoints, range(len(self._tallies)))])
+        return np.concatenate([*map(self._structure.midpoints, range(len(self._followed)))])
 
     def _fitted_design(self) -> np.ndarray:
         return cast(DiscreteObjective, self._task().objective).x()
 
-    def _averager(self) -> DiscreteAverager:
-        return DiscreteAverager(self._estimates.cov, self._in_memory, self._predictor)
+    def _martingale_residuals(self, kind: str) -> np.ndarray:
+        if kind == "deviance" and self._task().sample.grouped is not None:
+            raise DataError(
+                "For `Intervals`, `goodness_of_fit().table` has the deviance residuals."
+            )
+        return cast(DiscreteEvaluation, self._evaluation).martingale_residuals()
 
-    def _rows(self, newdata: Data, strata: Column = None, offset: Column = None) -> NewRows:
-        self._warn_if_unusual()
-        return self._encoder.encode(newdata, strata, offset)
+    def _hazard(self, quantity: str = "cumulative") -> IntervalHazard:
+        return IntervalHazard(self._structure, self._estimates, self._followed, quantity)
 
-    def _grid(self, times: Numbers, rows: NewRows, midpoints: bool) -> np.ndarray:
+    def _predictor(self, quantity: str = "cumulative") -> Stepped:
+        return Stepped(
+            [self._hazard(quantity)], Errors(self._estimates.cov), self._influence_if_known
+        )
+
+    def _gradients(
+        self, quantity: str, patients: Patients, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        model, question = self._predictor(quantity), Question("cumulative", times)
+        if quantity != "cumulative":
+            question = Question("rate", times, weights=self._hazard().in_interval)
+        value, gradient = model.gradients(patients, question)
+        value[times > model.follow_up(patients)[1][:, None]] = np.nan
+        return value, gradient
+
+    def _grid(self, times: Numbers, patients: Patients, midpoints: bool) -> np.ndarray:
         if times is None:
-            structure, strata = self._structure, np.unique(rows.stratum)
+            structure, strata = self._structure, np.unique(patients.strata)
             parts = [
                 structure.midpoints(s) if midpoints else structure.grids[s][1:] for s in strata
             ]
             times = np.unique(np.concatenate([[], *parts]))
-        times = read_times(times, len(rows.x))
+        times = read_times(times, len(patients))
         # Beside the results, one row at least has a derivative for each time and parameter.
-        needed = len(times) * (34.0 * len(rows.x) + 24 * self._structure.size * bool(len(rows.x)))
-        curves.require_curve_memory(len(rows.x), len(times), needed)
+        needed = len(times) * (
+            34.0 * len(patients) + 24 * self._structure.size * bool(len(patients))
+        )
+        curves.require_curve_memory(len(patients), len(times), needed)
         return times
 
     def _contrast(
-        self, first: Data, second: Data, times: Numbers, scale: str
-    ) -> tuple[Callable[..., Linear], np.ndarray, list[NewRows]]:
-        require_choice("scale", scale, ("hazard", "log-survival", "link"))
-        rows = [self._rows(first), *([] if second is None else [self._rows(second)])]
-        if len(rows[-1].x) not in (1, len(rows[0].x)):
-            raise DataError("Pass one row to compare with, or one for each of the first rows.")
-        rows[-1] = NewRows(*(part[np.arange(len(rows[0].x)) % len(part)] for part in rows[-1]))
-        times = self._grid(times, rows[0], midpoints=scale != "log-survival")
-        return partial(self._predictor.linear, scale, times), times, rows
-
-    def _cumulative(
-        self, quantity: str, rows: NewRows, times: Numbers, conf: str, level: float
-    ) -> Curves:
-        grid = self._grid(times, rows, midpoints=False)
-        span = None
-        if times is None and self.family != "poisson":
-            begin, end = np.array([edges[[0, -1]] for edges in self._structure.grids])[
-                rows.stratum
-            ].T
-            span = (begin, end)
-        function = partial(self._predictor.linear, "cumulative", grid)
-        hazard, se = self._predictor.predict(function, len(grid), self._estimates.cov, rows)
-        return curves.from_cumulative_hazard(
-            quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
+        self, first: Data, second: Data, times: Numbers, scale: str, *covariances: np.ndarray
+    ) -> tuple[np.ndarray, pd.Index, np.ndarray, np.ndarray]:
+        """Give the times, labels and values of `first` less any `second`, and their errors."""
+        require_choice("scale", scale, _SCALES)
+        one, *others = (
+            self._prediction(rows, None, None, None).patients
+            for rows in (first, second)[: 1 + (second is not None)]
         )
+        if others and len(others[0]) not in (1, len(one)):
+            raise DataError("Pass one row to compare with, or one for each of the first rows.")
+        times = self._grid(times, one, midpoints=scale != "log-survival")
+        values, errors = (
+            np.empty((len(one), len(times))),
+            np.empty((len(covariances), len(one), len(times))),
+        )
+        for run in slices(len(one), len(times) * self._structure.size // 8):
+            rows = np.arange(len(one))[run]
+            value, gradient = self._gradients(_SCALES[scale], one.take(rows), times)
+            for other in others:
+                less = self._gradients(_SCALES[scale], other.take(rows % len(other)), times)
+                with np.errstate(invalid="ignore"):
+                    value, gradient = value - less[0], gradient - less[1]
+            values[run] = -value if scale == "log-survival" else value
+            errors[:, run] = [standard_errors(gradient, cov) for cov in covariances]
+        return times, one.labels, values, np.where(np.isfinite(values), errors, np.nan)
 
     def _require_join(self) -> None:
         if not self._structure.joins:
             raise DataError("This fit has no estimated join. Use `baseline=CubicLinear()`.")
 
     def _report(self, level: float = 0.95) -> Report:
-        report = super()._report(level)
-        return report._replace(footer=[f"Deviance = {self.deviance:,.3f}", *report.footer])
+        report, estimates = super()._report(level), self._estimates
+        notes = list(report.notes)
+        in_baseline = np.arange(len(estimates.names)) < self._structure.first_effect
+        for sign, what in _EXTREMES.items() if self._structure.baseline == "step" else ():
+            extreme = in_baseline & estimates.infinite & (estimates.values == sign * FAR)
+            if extreme.any():
+                notes.append(f"{what}: {listing(estimates.named(extreme), 8)}.")
+        return report._replace(
+            footer=[f"Deviance = {self.deviance:,.3f}", *report.footer], notes=notes
+        )
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        if times is not None:
-            raise DataError(
-                "A discrete-hazard fit cannot be saved with `times`: it needs the events and "
-                "numbers at risk in each of its own intervals, as `goodness_of_fit().table` shows "
-                "them. Choose `breaks` wide enough to share those, and leave out `times`; or use "
-                "`cox`."
+    def _saved(self, how: Saving) -> Saved:
+        fit = self if how.exact else self._shareable(how.times)
+        return {
+            "estimates": dump_estimates(fit._estimates),
+            "deviance": self.deviance,
+            "followed": fit._followed,
+            "tallies": fit._tallies,
+            "counted_events": fit._counted_events,
+            "joined": fit._joined,
+            **dump_structure(self._structure),
+        }
+
+    def _shareable(self, times: np.ndarray | None) -> "DiscreteFit":
+        """Drop the counts, and pool the intervals of a step baseline that have few events."""
+        structure, without_counts = (
+            self._structure,
+            partial(replace, self, _tallies=None, _counted_events=None),
+        )
+        if structure.baseline != "step":
+            return without_counts(
+                _followed=[np.ones(len(edges) - 1, bool) for edges in structure.grids]
             )
-        own = {"kind": "discrete", "deviance": self.deviance, "tallies": self._tallies}
-        return {**own, **dump_structure(self._structure)}
+        if self._tallies is None and times is None:
+            return self
+        if self._counted_events is None:
+            raise DataError(
+                "Pooling the intervals needs their numbers of events, which this loaded fit lacks. "
+                "Save the original fit, or pass `exact=True`."
+            )
+        strata, runs = self._encoder.strata, []
+        for stratum, (edges, events) in enumerate(
+            zip(structure.grids, self._counted_events, strict=True)
+        ):
+            extreme = self._hazard().steps(stratum).known[1]
+            usable = self._followed[stratum] & (np.cumsum(extreme == np.inf) == 0)
+            name = "the fit" if strata is None else f"stratum `{level_labels(strata)[stratum]}`"
+            runs.append(runs_of_intervals(edges, events, usable, times, name))
+            if not runs[-1]:
+                warn(f"With under {FEWEST_EVENTS} events, the file keeps no baseline for {name}.")
+        usual_row = cache(self._usual_row)
+        estimates, followed = pooled_estimates(
+            structure, self._estimates, runs, self._followed, usual_row
+        )
+        joined = any(run.stop - run.start > 1 for stratum_runs in runs for run in stratum_runs)
+        return without_counts(_estimates=estimates, _followed=followed, _joined=joined)
+
+    def _usual_row(self) -> np.ndarray:
+        self._with_rows(
+            "Without `exact=True`, saving intervals with few events and effects in time"
+        )
+        return np.array([float(f"{mean:.2g}") for mean in self._fitted_design().mean(axis=0)])
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         assert plain._encoder is not None
-        structure = load_structure(saved, supplied, plain._encoder.design)
-        own = {"deviance": saved["deviance"], "_tallies": saved["tallies"]}
-        return cls._from(plain, **own, family=structure.family, _structure=structure)
+        structure, tallies = (
+            load_structure(saved, supplied, plain._encoder.design),
+            saved["tallies"],
+        )
+        if "followed" not in saved:  # before format 3, the printout held its notes on the baseline
+            counted = None if plain._weighted else [tally[0] for tally in tallies]
+            saved = {
+                **saved,
+                "followed": [tally[1] > 0 for tally in tallies],
+                "counted_events": counted,
+            }
+            notes = tuple(
+                note for note in plain._notes if not note.startswith(tuple(_EXTREMES.values()))
+            )
+            plain = replace(plain, _notes=notes)
+        return cls._from(
+            plain,
+            family=structure.family,
+            deviance=saved["deviance"],
+            _structure=structure,
+            _followed=saved["followed"],
+            _tallies=tallies,
+            _counted_events=saved["counted_events"],
+            _joined=saved.get("joined", False),
+        )
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, DiscreteFit)
         super()._check_nests(reduced)
-        totals = [sum(tally[1].sum() for tally in fit._tallies) for fit in (reduced, self)]
+        totals = [sum(tally[1].sum() for tally in fit._tallies or ()) for fit in (reduced, self)]
         if reduced.family != self.family or not np.isclose(totals[0], totals[1], rtol=1e-10):
             raise DataError(
                 "The fits differ in their family, `breaks` or `withdrawals`, so their likelihoods "

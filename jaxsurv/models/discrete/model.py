@@ -21,7 +21,6 @@ from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import (
     ConvergenceWarning,
     DataError,
-    listing,
     require_choice,
     require_count,
     warn,
@@ -145,9 +144,15 @@ def discrete_hazard(
         tallies = [
             cells.tally(own, rows, part.mass, structure.full(s)) for s, rows in enumerate(members)
         ]
-        return [tallies, part.mass @ _saturated(poisson, own.events, size)]
+        counted = [events for events, _ in tallies]
+        if part.weights is not None:
+            counted = [
+                cells.tally(own, rows, part.row_counts, structure.full(s))[0]
+                for s, rows in enumerate(members)
+            ]
+        return [tallies, counted, part.mass @ _saturated(poisson, own.events, size)]
 
-    tallies, saturated = cohort.total(count)
+    tallies, counted_events, saturated = cohort.total(count)
     if not design.names and sample.offset is None and sample.grouped is None:
         saturated = sum(_saturated(poisson, *tally).sum() for tally in tallies)
     if outside := int(sample.row_counts @ (sample.event & (spans.events == 0))):
@@ -167,6 +172,8 @@ def discrete_hazard(
         _ratio="odds_ratio" if family == "logit" else "hazard_ratio",
         _encoder=Encoder.of(design, sample),
         _structure=structure,
+        _followed=[size > 0 for _, size in tallies],
+        _counted_events=counted_events,
         _tallies=[
             (*tally, fitted[: len(tally[0])])
             for tally, fitted in zip(tallies, expected, strict=False)
@@ -234,10 +241,7 @@ def _structure(
 
 
 def _commented(fit: Fit, structure: Structure, task: Task) -> Fit:
-    estimates, notes, alerts = fit._estimates, fit._notes, fit._alerts
-    for sign, what in ((-1, "No events, so a hazard of 0"), (1, "No survivors, so a hazard of 1")):
-        if names := estimates.named(np.asarray(task.boundary) == sign):
-            notes += (f"{what}: {listing(names, 8)}.",)
+    estimates, alerts = fit._estimates, fit._alerts
     for which, position in enumerate(structure.joins):
         grid = join.candidates(structure, which)
         if len(grid) > 1 and np.isclose(estimates.values[position], grid[[0, -1]]).any():
@@ -251,7 +255,7 @@ def _commented(fit: Fit, structure: Structure, task: Task) -> Fit:
             warn(alert, ConvergenceWarning)
             alerts += (alert,)
             estimates = _on_bound(estimates, position, lower=bool(np.isclose(join_time, grid[0])))
-    return replace(fit, _estimates=estimates, _notes=notes, _alerts=alerts)
+    return replace(fit, _estimates=estimates, _alerts=alerts)
 
 
 def _on_bound(estimates: Estimates, position: int, lower: bool) -> Estimates:

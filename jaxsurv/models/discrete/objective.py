@@ -22,7 +22,7 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, Curvature, Design, Likelihood, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.losses.hazards import cell_losses, event_rate
 from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
 from jaxsurv.models.discrete.structure import Structure
@@ -100,6 +100,13 @@ def _add_expected_events(family: str, total: Array, block: Block, at: At) -> Arr
     size = _cells(block.outcome, at.shared, len(eta))[1]
     expected = size * event_rate(family, jnp.where(size > 0, eta, 0))
     return _add_at(total, block.outcome[0][0], expected @ block.weight)
+
+
+@kernel()
+def _events_less_expected(family: str, block: Block, at: At) -> Array:
+    eta = linear_predictor(block, at.beta)
+    events, size = _cells(block.outcome, at.shared, len(eta))
+    return jnp.sum(events - size * event_rate(family, jnp.where(size > 0, eta, 0)), axis=0)
 
 
 def interval_rows(
@@ -244,12 +251,20 @@ class DiscreteEvaluation(PooledEvaluation):
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         return self.curvature.hessian @ direction
 
-    def score_block(self, block: Block) -> np.ndarray:
+    def score_block(self, block: Block, times: np.ndarray | None = None) -> np.ndarray:
+        """With `times`, the scores are multiplied by it on the right, without being formed."""
         by_beta, by_time = map(np.asarray, super().score_block(block))
         _, index, slopes = self._strata[np.asarray(block.outcome[0])[0]]
+        slopes, axes = slopes[:, : by_time.shape[1]], ((0, 1), (0, 1))
+        if times is not None:
+            of_time = np.tensordot(by_time, slopes @ times[index], axes)
+            return by_beta @ (self._beta_slopes @ times) + of_time
         scores = by_beta @ self._beta_slopes
-        scores[:, index] += np.tensordot(by_time, slopes[:, : by_time.shape[1]], ((0, 1), (0, 1)))
+        scores[:, index] += np.tensordot(by_time, slopes, axes)
         return scores
+
+    def row_scores(self, times: np.ndarray) -> np.ndarray:
+        return self.rows.map(lambda block: self.score_block(block, times))
 
     def expected_events(self) -> np.ndarray:
         """By stratum and interval, both padded."""
@@ -259,3 +274,7 @@ class DiscreteEvaluation(PooledEvaluation):
             lambda: np.zeros(shape),
         )
         return np.asarray(totals)
+
+    def martingale_residuals(self) -> np.ndarray:
+        family = self.objective.likelihood.family
+        return self.rows.map(lambda block: _events_less_expected(family, block, self.at))

@@ -2,8 +2,8 @@
 
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.time_basis import TimeBasis
-from jaxsurv.fitting import formula_format
-from jaxsurv.fitting.formula_format import Saved, Supplied
+from jaxsurv.fitting.saving import formulas
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
 
 
@@ -12,17 +12,17 @@ def dump_structure(structure: Structure) -> Saved:
     return {
         "family": structure.family,
         "breaks": structure.grids,
-        "basis": formula_format.dump_basis(form) if isinstance(form, TimeBasis) else None,
+        "basis": formulas.dump_basis(form) if isinstance(form, TimeBasis) else None,
         "cubic_linear": [form.join, form.shared] if isinstance(form, CubicLinear) else None,
-        "varying": formula_format.dump_effects(structure.effects),
+        "varying": formulas.dump_effects(structure.effects),
     }
 
 
 def load_structure(saved: Saved, supplied: Supplied, design: DesignSpec) -> Structure:
     baseline: str | TimeBasis | CubicLinear = "step"
     if saved["basis"] is not None:
-        baseline = formula_format.load_basis(saved["basis"], supplied)
+        baseline = formulas.load_basis(saved["basis"], supplied)
     elif saved["cubic_linear"] is not None:
         baseline = CubicLinear(*saved["cubic_linear"])
-    effects = formula_format.load_effects(saved["varying"], design, supplied)
+    effects = formulas.load_effects(saved["varying"], design, supplied)
     return Structure(saved["family"], saved["breaks"], baseline, len(design.names), effects)

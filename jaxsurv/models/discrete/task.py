@@ -13,7 +13,7 @@ from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
-from jaxsurv.fitting.handover import rows_of
+from jaxsurv.fitting.engine_rows import rows_of
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.memory import require_memory
 from jaxsurv.models.discrete import join
