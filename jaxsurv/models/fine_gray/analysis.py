@@ -10,14 +10,14 @@ import numpy as np
 from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import invert
 from jaxsurv.engine.sandwich import from_totals
-from jaxsurv.estimators.totals import earlier_totals, totals_within
+from jaxsurv.estimators.covariance import Jackknife, RowInfluence
+from jaxsurv.estimators.totals import totals_within
 from jaxsurv.losses.cox.likelihood import Times
 from jaxsurv.losses.subdistribution import whole_times
+from jaxsurv.models.cox import influence
 from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.baseline import Increments
+from jaxsurv.models.cox.increments import Increments
 from jaxsurv.models.cox.proportionality import time_scale
-from jaxsurv.models.cox.robust import influence
-from jaxsurv.models.cox.robust.covariance import ByCluster, RowInfluence
 from jaxsurv.models.cox.state import State
 from jaxsurv.models.fine_gray.objective import FineGrayEvaluation, FineGrayObjective
 from jaxsurv.results.estimates import Estimates
@@ -33,20 +33,17 @@ class _State(State):
 class FineGrayAnalysis(Analysis):
     evaluation: FineGrayEvaluation
 
-    def __reduce__(self) -> tuple:
-        return FineGrayAnalysis, (self.evaluation, self.from_solver, self.bread)
-
     @cached_property
     def state(self) -> State:
         return _State(self.evaluation.objective.problem, self.evaluation)
 
-    def _on_increments(self, name: str) -> tuple[ByCluster, Increments]:
-        """Add to Cox's rows one for each stay after a competing event, or for each change in G.
+    def jackknife(self, method: str) -> tuple[Jackknife, Increments]:
+        """Add two ways in which a row moves the increments, beyond those of a Cox model.
 
-        Each slot of censoring has two more nodes. One drifts with G(t−). The other also carries
-        the sum by which a row, merely by being at risk, has lowered the rates of censoring.
+        After a competing event it stays at risk, with a weight that follows G. And by being
+        censored, or merely at risk, it changes G, and so the weight of everyone who stays.
         """
-        plain, increments = super()._on_increments(name)
+        plain, increments = super().jackknife(method)
         of, table, sample = self.evaluation.objective, self.table, self.problem.sample
         slots, times = of.slot_groups.shape
         influence.require_room(2 * len(sample.stop), times, 1 + 2 * slots, 0)
@@ -57,33 +54,25 @@ class FineGrayAnalysis(Analysis):
         (rows, x), staying = of.staying, np.zeros(len(last))
         score = self.evaluation.theta @ x + of.outcome.lift[rows]
         score += 0 if self.problem.offset is None else self.problem.offset[rows]
-        staying[rows] = influence.bounded_exp(
-            score - influence.typical_scores(table)[last[rows] + 1]
-        )
+        staying[rows] = influence.relative_risks(score, table, last[rows] + 1)
         by_exit, so_far, by_time = _through_g(of, staying)
         slot = _slots(of)
         drift = plain.drift * np.asarray(of.shared.uncensored)[:, :times].T
         end = table.edges[sample.row_strata + 1] - 1
 
-        def spell(chosen: np.ndarray, span: tuple, jump: Any, node: Any, risk: Any) -> RowInfluence:
+        def rows_for(chosen: np.ndarray, span: tuple, node: Any, risk: Any) -> RowInfluence:
             at = np.flatnonzero(chosen & (slot >= 0))
             risks = np.zeros((len(at), 1 + 2 * slots))
             risks[np.arange(len(at)), node[at]] = (weight * risk)[at]
-            return RowInfluence(unit[at], span[0][at], span[1][at], (weight * jump)[at], risks)
+            return RowInfluence(unit[at], span[0][at], span[1][at], np.zeros(len(at)), risks)
 
-        # An event time that a row is censored at already counts that censoring.
-        tied = (first <= last) & (table.time[last] == of.censoring.time[of.censoring.cell])
-        jump = tied * by_exit * drift[last, slot]
         parts = [
             plain.rows._replace(risk=np.pad(plain.rows.risk, [(0, 0), (0, 2 * slots)])),
-            spell(first <= last, (first, last), jump, 1 + slots + slot, 1),
-            spell(last < end, (last + 1, end), 0, 1 + slot, staying + so_far - by_exit),
+            rows_for(first <= last, (first, last), 1 + slots + slot, 1),
+            rows_for(last < end, (last + 1, end), 1 + slot, staying + so_far - by_exit),
         ]
-        whole = RowInfluence(*map(np.concatenate, zip(*parts, strict=True)))
-        order = np.argsort(whole.last, kind="stable")
-        ordered = RowInfluence(*(values[order] for values in whole))
         drifts = np.c_[plain.drift, drift, drift * by_time.T]
-        return replace(plain, rows=ordered, drift=drifts), increments
+        return replace(plain, rows=RowInfluence.joined(parts), drift=drifts), increments
 
 
 def _slots(of: FineGrayObjective) -> np.ndarray:
@@ -107,9 +96,9 @@ def _through_g(of: FineGrayObjective, staying: np.ndarray) -> tuple[np.ndarray, 
     if len(np.unique(pairs)) > len(np.unique(censoring.group)):
         return zeros, zeros, np.zeros(of.slot_groups.shape)
     through = totals_within(np.bincount(censoring.cell, sample.mass * staying), censoring.group)
-    jump, so_far = censoring.influence(earlier_totals(through, censoring.group))
+    jump, so_far = censoring.influence(through)
     reached = np.searchsorted(
-        censoring.group + 1j * censoring.time, of.slot_groups + 1j * of.problem.bins.time, "right"
+        censoring.group + 1j * censoring.time, of.slot_groups + 1j * of.problem.bins.time
     )
     by_time = np.r_[0, so_far][reached] * (np.r_[-2, censoring.group][reached] == of.slot_groups)
     return jump[censoring.cell] * censoring.censored, so_far[censoring.cell], by_time

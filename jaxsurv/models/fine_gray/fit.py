@@ -1,31 +1,63 @@
 """The fitted Fine-Gray model."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self, cast
+from functools import partial
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.outcome.causes import find
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.meaning.standardised import StandardisedIncidence
-from jaxsurv.models.cox import saving
-from jaxsurv.models.cox.analysis import Baselines
-from jaxsurv.models.cox.predict import Predictions
-from jaxsurv.models.cox.risks import Reference
-from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis, proportionality
-from jaxsurv.models.fine_gray.coarse import IncidenceAverager, ProductAverager
+from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.baseline_hazard import (
+    BaselineHazard,
+    Reference,
+    proportional_hazard,
+)
+from jaxsurv.fitting.prediction.front import Prediction
+from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.prediction.standardised import StandardisedIncidence
+from jaxsurv.fitting.prediction.stepped import Stepped
+from jaxsurv.fitting.regression import Regression
+from jaxsurv.fitting.saving.baselines import SavedBaselines, dump_hazard
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.options import Saving
+from jaxsurv.models.cox import diagnostics
+from jaxsurv.models.cox.risks import linear_predictor
+from jaxsurv.models.fine_gray.analysis import proportionality
 from jaxsurv.models.transitions.ties import is_coarse
-from jaxsurv.results.curves import Curves, Target, from_cumulative_hazard
+from jaxsurv.results.curves import Curves, Target
 from jaxsurv.results.testing import test_table
 
 
+def _log_product(scores: Sequence[Array], levels: Sequence[Array], known: Sequence[Array]) -> Array:
+    chance, pieces = proportional_hazard(scores, levels, known), known[1]
+    return -pieces * jnp.log1p(-jnp.minimum(chance / pieces, 1))
+
+
+def as_product(hazard: BaselineHazard) -> BaselineHazard:
+    """With coarse times an increment is the chance of the event, and 1 − exp(−Λ) falls short."""
+    table = hazard.baseline.table
+    pieces = np.ones(len(table.time)) if table.pieces is None else table.pieces
+    return replace(hazard, rule=_log_product, known=[pieces])
+
+
+def refuse_given(given: Column) -> None:
+    if given is not None:
+        raise DataError(
+            "The risk among those with no event by a `given` time depends on every cause, and a "
+            "Fine-Gray model has only one. Use `cause_specific`, or refit from that landmark."
+        )
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FineGrayFit(Fit):
+class FineGrayFit(Regression):
     """What `fine_gray` returns. Its ratios are subdistribution hazard ratios.
 
     Its predictions' arguments are a Cox fit's.
@@ -36,10 +68,9 @@ class FineGrayFit(Fit):
 
     cause: Any
     _competing: bool  # whether any row has another kind of event
-    _encoder: Encoder
+    _coarse: bool  # whether so many events are tied that the incidence is a product
     _reference: Reference
-    _baselines: Baselines
-    _STANDARDISED = StandardisedIncidence
+    _KIND = "fine-gray"
     _INSTEAD: ClassVar = {
         "survival": "Use `incidence`. Survival takes every cause: fit `cause_specific`."
     }
@@ -50,6 +81,7 @@ class FineGrayFit(Fit):
         times: Numbers = None,
         *,
         cause: Any = None,
+        given: Column = None,
         conf: str = "log-log",
         level: float = 0.95,
         extend: bool = False,
@@ -61,39 +93,66 @@ class FineGrayFit(Fit):
         It is 1 - exp(-Λ) or, where many events are tied, 1 - ∏(1 - dΛ).
 
         Errors count the coefficients, the baseline and the estimation of censoring. `conf` is a
-        scale of one minus the incidence. `cause` can only be the fit's own.
+        scale of one minus the incidence. `cause` can only be the fit's own. `given` needs every
+        cause, so it is refused.
         """
-        find(pd.Index([self.cause]), cause)
-        self._warn_if_unusual()
-        averager, risks = self._averager(), self._risks
-        if isinstance(averager, ProductAverager):
-            rows = self._encoder.encode_lazily(newdata, strata, offset)
-            grid, span = risks.predictor(None).grid(rows, times)
-            value, se = averager.each(rows, grid)
-            if not extend:
-                beyond = grid > self._baselines.table.end[rows.stratum, None]
-                value[beyond] = se[beyond] = np.nan
-            with np.errstate(divide="ignore", invalid="ignore"):
-                hazard, se = -np.log1p(-np.minimum(value, 1)), se / (1 - value)
-            curves = from_cumulative_hazard(
-                "distribution", grid, hazard, se, rows.labels, conf, level, span
-            )
-        else:
-            rows = risks.rows(newdata, strata, offset)
-            curves = risks.cumulative("distribution", rows, times, None, None, conf, level, extend)
-        return replace(curves, quantity="cumulative incidence", _target=averager.target)
+        prediction = self._prediction(newdata, cause, asking.PerRow(given, strata, offset))
+        found = prediction.curves("distribution", times, conf, level, extend)
+        return replace(found, quantity="cumulative incidence")
+
+    def time_lost(
+        self,
+        newdata: Data = None,
+        tau: float | None = None,
+        *,
+        cause: Any = None,
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> pd.DataFrame:
+        """Predict each row's mean time lost to the cause by `tau`, with its error and limits."""
+        prediction = self._prediction(newdata, cause, asking.PerRow(None, strata, offset))
+        return prediction.means(tau, level, extend, of_risk=True)
 
     def standardise(
-        self, data: Data, settings: Any = None, *, cause: Any = None, **options: Any
+        self,
+        data: Data,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        cause: Any = None,
+        given: Column = None,
+        weights: Column = None,
+        level: float = 0.95,
+        extend: bool = False,
+        strata: Column = None,
+        offset: Column = None,
+        cluster: Column = None,
     ) -> StandardisedIncidence:
-        """Average the incidence, as `Fit.standardise` does survival."""
+        """Average the incidence, as `SurvivalFit.standardise` does survival."""
         find(pd.Index([self.cause]), cause)
-        return super().standardise(data, settings, **options)
+        refuse_given(given)
+        per_row = asking.PerRow(None, strata, offset, weights, cluster)
+        rows = asking.population(self, self._encoder, self._covariates(), data, settings, per_row)
+        options = (self._predictor, rows, level, extend, self._about)
+        return asking.standardised(
+            StandardisedIncidence, self, *options, _target=self._target, _check_given=refuse_given
+        )
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Give a Cox fit's residuals, but for ``"deviance"``, for the subdistribution hazard.
+
+        Those from scores count the estimation of censoring.
+        """
+        require_choice("kind", kind, [name for name in diagnostics.RESIDUALS if name != "deviance"])
+        self._warn_if_unusual()
+        return diagnostics.residuals(self._with_rows("A residual").analysis, self._estimates, kind)
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred."""
         self._warn_if_unusual()
-        return self._risks.linear_predictor(newdata, offset)
+        rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
+        return linear_predictor(rows, self._estimates.values)
 
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test that the subdistribution hazards are proportional, by a robust score test.
@@ -107,39 +166,60 @@ class FineGrayFit(Fit):
         self._warn_if_unusual()
         if not self._estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
-        point = cast(FineGrayAnalysis, self._baselines).evaluation
-        return test_table(proportionality(point, transform, self._estimates))
+        return test_table(proportionality(self._analysis.evaluation, transform, self._estimates))
 
     @property
-    def _risks(self) -> Predictions:
-        parts = (self._encoder, self._reference, None, None, self._baselines)
-        return Predictions(self._estimates, *parts, "breslow", True)
+    def _target(self) -> Target:
+        return Target(self.cause, self._competing)
 
-    def _fitted_design(self) -> np.ndarray:
-        return cast(FineGrayAnalysis, self._baselines).design()
+    @property
+    def _pooled(self) -> bool:
+        return self._stored is not None and self._stored.table.pooled
 
     @property
     def _has_likelihood(self) -> bool:
         return False
 
-    def _averager(self) -> IncidenceAverager:
-        table, target = self._baselines.table, Target(self.cause, self._competing)
-        kind = ProductAverager if is_coarse(table.events, table.at_risk) else IncidenceAverager
-        return kind(self._estimates.cov, self._in_memory, self._risks, target)
+    def _fitted_design(self) -> np.ndarray:
+        return self._analysis.design()
+
+    def _hazard(self, method: str = "breslow", errors: bool = True) -> BaselineHazard:
+        baseline = self._analysis.baseline(method, errors)
+        return BaselineHazard(baseline, self._estimates.values, self._reference)
+
+    def _predictor(self) -> Stepped:
+        hazard, cov = (
+            as_product(self._hazard()) if self._coarse else self._hazard(),
+            self._estimates.cov,
+        )
+        if self._in_memory is None:
+            return predictor_for(hazard, cov)
+        return predictor_for(hazard, cov, partial(self._analysis.influence, "breslow"))
+
+    def _prediction(self, newdata: Data, cause: Any, per_row: asking.PerRow) -> Prediction:
+        find(pd.Index([self.cause]), cause)
+        refuse_given(per_row.given)
+        about = (newdata, per_row, self._about, self._target)
+        return asking.prediction(self, self._predictor(), self._encoder, *about)
 
     def _check_nests(self, reduced: Fit) -> None:
         raise DataError("A pseudo-likelihood has no likelihood-ratio test. Use `full.wald(terms)`.")
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        if times is not None:
-            raise DataError("A Fine-Gray fit has no file to share. Share its `incidence` instead.")
-        own = {"kind": "fine-gray", "cause": self.cause, "competing": self._competing}
-        return {**saving.dump(self._risks, ["breslow"]), **own}
+    def _saved(self, how: Saving) -> Saved:
+        flags = {"cause": self.cause, "competing": self._competing, "coarse": self._coarse}
+        return {**dump_hazard(self, self._hazard, "breslow", how), **flags}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
-        own = saving.restore(plain, saved, supplied)
-        parts = {"_reference": own.reference, "_baselines": own.baselines}
+        stored = SavedBaselines.load(saved)
+        table = stored.table
         return cls._from(
-            plain, cause=saved["cause"], _competing=saved.get("competing", True), **parts
+            plain,
+            cause=saved["cause"],
+            _competing=saved.get("competing", True),
+            _coarse=saved["coarse"]
+            if "coarse" in saved
+            else is_coarse(table.events, table.at_risk),
+            _reference=Reference(*saved["reference"]),
+            _stored=stored,
         )

@@ -17,9 +17,9 @@ from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.errors import DataError, require_count, warn
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.prediction.baseline_hazard import Reference
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, Task
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.risks import Reference
 from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis
 from jaxsurv.models.fine_gray.fit import FineGrayFit
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
@@ -136,7 +136,7 @@ def fine_gray(
         )
         plain = inference.estimate(task, task.from_reported(init), max_iter, True, penalty)
     rivals = f", competing events = {int(sample.row_counts @ competing):,}"
-    header = [line + rivals if line.startswith("n = ") else line for line in plain._header]
+    *described, facts = plain._header
     notes = list(plain._notes)
     if groups is not None:
         notes.append(f"Censoring is estimated in {len(groups.levels):,} groups.")
@@ -144,11 +144,13 @@ def fine_gray(
         notes.append("Censoring is estimated in all strata together.")
     if objective.coarse:
         notes.append(_COARSE)
+    analysis = FineGrayAnalysis(plain._evaluation, np.diag(scale), plain._estimates.model_cov, True)
     return FineGrayFit._from(
         plain,
         cause=kinds.levels.tolist()[code],
         _title=f"Fine-Gray model for the cumulative incidence of {kinds.levels[code]}",
-        _header=tuple(header),
+        _header=(*described, facts + rivals),
+        _coarse=objective.coarse,
         _notes=tuple(notes),
         _competing=bool(competing.any()),
         _ratio="subdistribution_hazard_ratio",
@@ -156,5 +158,5 @@ def fine_gray(
         _reference=Reference(
             problem.standardiser.centre, problem.offset_centre, sample.mean_weight
         ),
-        _baselines=FineGrayAnalysis(plain._evaluation, np.diag(scale), plain._estimates.model_cov),
+        _fitted=plain._with_rows("A fit").analysed_by(analysis),
     )

@@ -1,36 +1,44 @@
 """What the fits to several causes, and to several transitions, have in common."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.covariates import Covariates
-from jaxsurv.data.given import Data, Numbers
+from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder
-from jaxsurv.data.population import Population
-from jaxsurv.errors import DataError, listing, require_choice
+from jaxsurv.errors import DataError, listing
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios, stack_ratios
-from jaxsurv.fitting.restoring import plain_fit
-from jaxsurv.models.cox.baseline import Increments
+from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard
+from jaxsurv.fitting.prediction.estimate import Errors
+from jaxsurv.fitting.prediction.front import Prediction
+from jaxsurv.fitting.prediction.standardised import Comparison
+from jaxsurv.fitting.prediction.stepped import Stepped
+from jaxsurv.fitting.ratios.sections import Sections
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.options import Saving
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.objective import CoxObjective
-from jaxsurv.models.transitions.chains import Request
+from jaxsurv.models.transitions import saving
 from jaxsurv.models.transitions.graph import Graph
+from jaxsurv.models.transitions.hazards import JointBaselines, TransitionHazard
 from jaxsurv.models.transitions.joint import JointObjective, label_of
-from jaxsurv.models.transitions.predict import Combined, JointEncoder
-from jaxsurv.models.transitions.ties import analyses_of, is_coarse
-from jaxsurv.results.confidence import CONF
-from jaxsurv.results.curves import Curves, Target, probability_curves, read_times
-from jaxsurv.results.means import mean_table
-from jaxsurv.results.ratio_table import RatioTable
-from jaxsurv.results.testing import critical_value
+from jaxsurv.models.transitions.new_rows import JointEncoder
+from jaxsurv.results.curves import About, Curves, Target
+
+
+def risk_sets(strata: Sequence[pd.Index | None], graph: Graph) -> list[int]:
+    """Give one number to the transitions that leave one state, and have the same strata."""
+    keys = [
+        (origin, None if levels is None else (*levels.names, *levels))
+        for origin, levels in zip(graph.edges[:, 0], strata, strict=True)
+    ]
+    return [keys.index(key) for key in keys]
 
 
 def with_targets(fits: Sequence[CoxFit], graph: Graph) -> list[CoxFit]:
@@ -62,8 +70,9 @@ class _ByKey(Mapping[Any, CoxFit]):
 class TransitionsFit(Fit):
     """Its `coef` and `cov` are those of all the Cox models together, named as in ``"age [death]"``.
 
-    Predictions take `newdata`, `level`, `extend`, `strata` and `offset` as a Cox fit's do, and
-    `conf` as a scale of the probability. By default `times` are up to 256 of the event times.
+    Predictions take `newdata`, `given`, `level`, `extend`, `strata` and `offset` as a Cox fit's do,
+    and `conf` as a scale of the probability. By default `times` are up to 256 of the event times,
+    and `tau` is the last time to which every row is followed.
     Errors count every model's coefficients and baseline; for a robust fit, by the jackknife.
 
     Attributes:
@@ -74,7 +83,7 @@ class TransitionsFit(Fit):
     _fits: Sequence[CoxFit]
     _columns: Sequence[np.ndarray]
     _graph: Graph
-    _saved_increments: Sequence[Increments] | None = None
+    _turns: bool  # whether predictions take tied events in turns
     _INSTEAD: ClassVar = dict.fromkeys(
         ("test_ph", "residuals", "baseline", "concordance"), "Each Cox fit in `fits` has it."
     )
@@ -88,49 +97,22 @@ class TransitionsFit(Fit):
     def _noun(self) -> str:
         return "transition" if self._graph.named else "cause"
 
-    def _chosen(self, key: Any, variable: str | None = None) -> list[tuple[Any, CoxFit]]:
-        """Give one fit or else all that have the `variable`, each with the key to show."""
-        keys = [label_of(own) if self._graph.named else own for own in self._graph.keys]
-        pairs = list(zip(keys, self._fits, strict=True))
-        if key is not None:
-            return [pairs[self._graph.locate(key)]]
-        pairs = [pair for pair in pairs if pair[1]._encoder.design.names] or pairs
-        return [pair for pair in pairs if variable is None or pair[1]._knows(variable)] or pairs
-
-    def _ratios(self, key: Any, variable: str, *values: Any, **options: Any) -> HazardRatios:
-        chosen = self._chosen(key, variable)
-        found = {own: fit.hazard_ratio(variable, *values, **options) for own, fit in chosen}
-        return self._with_sharing(stack_ratios(found, self._noun))
-
-    def _tables(
-        self, key: Any, make: Callable[[CoxFit], RatioTable], variable: str | None = None
-    ) -> RatioTable:
-        tables = {own: make(fit) for own, fit in self._chosen(key, variable)}
-        return self._with_sharing(RatioTable._stacked(tables, self._noun))
-
-    def _with_sharing(self, table: Any) -> Any:
-        names = self._estimates.names
+    def _sections(self) -> Sections:
+        names, graph = self._estimates.names, self._graph
         shared = self._estimates.named(
             np.bincount(np.concatenate(self._columns), None, len(names)) > 1
         )
         note = f"Shared by several transitions, and fitted to all their events: {listing(shared)}."
-        return replace(table, _notes=[*table._notes, note]) if shared else table
-
-    def _report_table(self, key: Any, labels: Any, per: Any, **options: Any) -> RatioTable:
-        def make(fit: CoxFit) -> RatioTable:
-            def own(given: Any) -> Any:
-                """Leave out what belongs to other models' terms alone."""
-                if not isinstance(given, Mapping):
-                    return given
-                names = {k: k[0] if isinstance(k, tuple) else k for k in given}
-                elsewhere = {k for k in given if any(f._knows(names[k]) for f in self._fits)}
-                return {
-                    k: v for k, v in given.items() if k not in elsewhere or fit._knows(names[k])
-                }
-
-            return fit.report(labels=own(labels), per=own(per), **options)
-
-        return self._tables(key, make)
+        keys = [label_of(key) if graph.named else key for key in graph.keys]
+        return Sections(
+            self._noun,
+            keys,
+            self._fits,
+            self._fits,
+            self._columns,
+            graph.locate,
+            [note] if shared else [],
+        )
 
     def _learnt(self) -> dict[str, str]:
         return {
@@ -148,104 +130,77 @@ class TransitionsFit(Fit):
     @property
     def _reader(self) -> Encoder:
         """Says which columns a prediction may read."""
-        return cast(Encoder, self._reader_for(Request(np.zeros(0), 0, False, 0, None), None))
+        return cast(Encoder, self._reader_for(0, 0, None))
 
-    def _reader_for(self, request: Request, newdata: Data, settings: Any = None) -> JointEncoder:
-        return JointEncoder([fit._encoder for fit in self._fits], self._graph, request)
+    def _reader_for(
+        self, target: int, initial: int, newdata: Data, settings: Any = None
+    ) -> JointEncoder:
+        return JointEncoder([fit._encoder for fit in self._fits], self._graph, target, initial)
 
-    @cached_property
-    def _increments(self) -> Sequence[Increments] | None:
-        """Give those of `TurnsAnalysis`, or None where each increment is a probability as it is.
+    @property
+    def _pooled(self) -> bool:
+        return self._fits[0]._pooled
 
-        A file without them keeps the figures that it gave, unless its ties bias those. Efron's own
-        increments then stand in.
-        """
-        if self.ties != "efron":
-            return None
-        if self._fitting is not None:
-            return [analysis.increments("efron") for analysis in analyses_of(self._fitting)]
-        if self._saved_increments is not None:
-            return self._saved_increments
-        baselines = [fit._baselines for fit in self._fits]
-        if any(is_coarse(own.table.events, own.table.at_risk) for own in baselines):
-            return [own.increments("efron") for own in baselines]
-        return None
+    @property
+    def _joint(self) -> JointBaselines:
+        return self._analysis.joint if self._stored is None else self._stored
 
-    def _combined(self, request: Request) -> Combined:
-        parts = ([fit._risks for fit in self._fits], self._columns, self._graph, request)
-        cov, bread = self._estimates.cov, self._estimates.model_cov
-        return Combined(cov, self._in_memory, *parts, bread, self._increments)
-
-    def _predicted(
-        self, request: Request, newdata: Data, times: Numbers, extend: bool, arrays: tuple
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, pd.Index, Any]:
-        """Give the times, the estimates, their errors, the rows' labels, and any span."""
-        require_choice("extend", extend, (True, False))
-        self._warn_if_unusual()
-        rows, model, begin = (
-            self._reader_for(request, newdata).encode_lazily(newdata, *arrays),
-            self._combined(request),
-            None,
+    def _predictor(self) -> Stepped:
+        joint = self._joint
+        pairs = zip(self._fits, joint.baselines, strict=True)
+        coxes = [
+            BaselineHazard(baseline, fit._estimates.values, fit._reference)
+            for fit, baseline in pairs
+        ]
+        hazards = TransitionHazard.of_all(coxes, self._turns, self._columns)
+        model = Stepped(
+            hazards, Errors(self._estimates.cov, joint.noise, joint.cross), edges=self._graph.edges
         )
-        if times is None:
-            times, begin = model.default_times(rows)
-            times = times if begin is None or not self._graph.named else np.r_[begin, times]
-        grid, end = read_times(times, len(rows.offset)), model.ends(rows)
-        if request.area and not (len(grid) == 1 and model.begin < grid[0] < np.inf):
-            raise DataError(f"`tau` must be one finite time after the start; got {times!r}.")
-        model = replace(model, request=request._replace(times=grid))
-        if self.robust:
-            model.warn_if_without_rows()
-        value, se = model.each(rows, model.jackknife if self.robust else None)
-        if not extend:
-            value[grid > end[:, None]] = se[grid > end[:, None]] = np.nan
-        span = None if begin is None else (np.full(len(end), begin), end)
-        return grid, value, se, rows.labels, span
+        return (
+            model if self._in_memory is None else replace(model, influence=self._analysis.influence)
+        )
 
-    def _curves(
-        self, quantity: str, conf: str, level: float, request: Request, *given: Any
+    def _prediction(
+        self, target: int, initial: int, newdata: Data, per_row: asking.PerRow
+    ) -> Prediction:
+        reader = cast(Encoder, self._reader_for(target, initial, newdata))
+        about = (About(weighted=self._weighted), self._graph.target(target))
+        return asking.prediction(self, self._predictor(), reader, newdata, per_row, *about)
+
+    def _along(
+        self,
+        quantity: str,
+        states: tuple[int, int],
+        path: Data,
+        times: Numbers,
+        span: tuple[Column, Column],
+        per_row: asking.PerRow,
+        conf: str,
+        level: float,
     ) -> Curves:
-        require_choice("conf", conf, CONF)
-        critical_value(level)
-        times, value, se, labels, span = self._predicted(request, *given)
-        curves = probability_curves(quantity, times, value, se, labels, conf, level, span)
-        return replace(curves, _target=self._graph.target(request.target))
-
-    def _means(
-        self, level: float, request: Request, newdata: Data, tau: Any, *rest: Any
-    ) -> pd.DataFrame:
-        critical_value(level)
-        if tau is None:
-            raise DataError("Pass `tau`: the time up to which the mean is taken.")
-        tau, value, se, labels, _ = self._predicted(request, newdata, [tau], *rest)
-        return mean_table(value[:, 0], se[:, 0], tau[0], labels, level)
+        """`states` are the target and the initial one, and `span` the rows' starts and stops."""
+        patient = self._prediction(*states, path, per_row).along(
+            self._fits[0]._encoder, path, *span
+        )
+        return patient.curves(quantity, times, conf, level, state=states[0])
 
     def _standardised(
         self,
-        request: Request,
+        result: type[Comparison],
+        states: tuple[int, int],
         data: Data,
         settings: Any,
-        weights: Any,
+        per_row: asking.PerRow,
         level: float,
         extend: bool,
-        arrays: Any,
     ) -> Any:
-        critical_value(level)
-        require_choice("extend", extend, (True, False))
-        self._warn_if_unusual()
-        reader: Any = self._reader_for(request, data, settings)._replace(averages=True)
-        population = Population.of(reader, self._covariates(), data, settings, weights, arrays)
-        make = partial(self._combined, request)
-        return self._STANDARDISED(make, population, level, extend, self._alerts, self._devices)
-
-    def _covariates(self) -> Covariates | None:
-        """These have only the few columns by which the fitted rows are recognised."""
-        return None if self._in_memory is None else Covariates(self._in_memory.task.sample)
-
-    def _with_design(self, what: str) -> Encoder:
-        raise DataError(
-            f"{what} belongs to one {self._noun}'s model. Take that from `fits`, before any `pool`."
-        )
+        reader = cast(Encoder, self._reader_for(*states, data, settings)._replace(averages=True))
+        # The fitted rows have here only the few columns by which they are recognised.
+        fitted = None if self._in_memory is None else Covariates(self._in_memory.task.sample)
+        rows = asking.population(self, reader, fitted, data, settings, per_row)
+        options = (self._predictor, rows, level, extend, About(weighted=self._weighted))
+        target = self._graph.target(states[0])
+        return asking.standardised(result, self, *options, _target=target, _state=states[0])
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, TransitionsFit)
@@ -261,16 +216,10 @@ class TransitionsFit(Fit):
             gap = nesting.offset_gap(inner.sample, outer.sample)
             nesting.require_spanned(np.c_[inner.x(), gap], outer.x(), outer.sample.strata_codes)
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        if times is not None:
-            raise DataError("This fit has no file to share. Share its predictions instead.")
-        return {
-            "kind": "multistate" if self._graph.named else "cause-specific",
-            "fits": [fit._contents(None) for fit in self._fits],
-            "columns": list(self._columns),
-            "graph": list(self._graph),
-            "increments": [list(own) for own in self._increments or []],
-        }
+    def _saved(self, how: Saving) -> Saved:
+        about = {"columns": list(self._columns), "graph": list(self._graph), "turns": self._turns}
+        how = how._replace(with_tail=len(set(self._graph.edges[:, 0])) > 1)
+        return {**about, **saving.dump_joint(self._fits, self._joint, how)}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
@@ -278,12 +227,15 @@ class TransitionsFit(Fit):
 
     @classmethod
     def _restored_fields(cls, saved: Saved, supplied: Supplied) -> dict[str, Any]:
-        fits = [CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["fits"]]
+        fits = [CoxFit._load(part, supplied) for part in saved["fits"]]
         graph = Graph(*saved["graph"])
         return {
             "ties": fits[0].ties,
             "_fits": with_targets(fits, graph),
             "_columns": saved["columns"],
             "_graph": graph,
-            "_saved_increments": [Increments(*own) for own in saved.get("increments", [])] or None,
+            "_turns": saving.takes_turns(fits, saved),
+            "_stored": saving.load_joint(
+                fits, saved, risk_sets([fit._encoder.strata for fit in fits], graph)
+            ),
         }

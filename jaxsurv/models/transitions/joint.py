@@ -58,19 +58,23 @@ class JointEvaluation(Evaluation):
     def score_block(self, block: Any) -> Any:
         raise NotImplementedError("Each transition has its own blocks.")
 
+    def row_scores(self, times: np.ndarray) -> np.ndarray:
+        """A row is at risk of several transitions, so their scores add before they are squared."""
+        scores = np.zeros((len(self.objective.sample.stop), times.shape[1]))
+        for (_, rows, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
+            scores[rows] += point.row_scores(factor[:, None] * times[columns])
+        return scores
+
     @cached_property
     def score_totals(self) -> np.ndarray:
-        """A row is at risk of several transitions, so their scores add before they are squared."""
         sample = self.objective.sample
-        scores = np.zeros((sample.clustering[1] or len(sample.stop), len(self.theta)))
-        for (_, rows, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
-            if sample.cluster is None:
-                scores[np.ix_(rows, columns)] += point.rows.map(point.score_block, np.diag(factor))
-            else:
-                scores[:, columns] += point.score_totals[: len(scores), : len(factor)] * factor
-        if sample.cluster is not None:
-            return scores
-        return (scores.T * (sample.mass * sample.row_weights)) @ scores
+        if sample.cluster is None:
+            scores = self.row_scores(np.eye(len(self.theta)))
+            return (scores.T * (sample.mass * sample.row_weights)) @ scores
+        scores = np.zeros((sample.clustering[1], len(self.theta)))
+        for (_, _, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
+            scores[:, columns] += point.score_totals[: len(scores), : len(factor)] * factor
+        return scores
 
 
 def label_of(key: Any) -> str:

@@ -22,13 +22,14 @@ from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.models.transitions.cause_specific import CauseSpecificFit
-from jaxsurv.models.transitions.fit import with_targets
+from jaxsurv.models.transitions.fit import risk_sets, with_targets
 from jaxsurv.models.transitions.graph import Graph
+from jaxsurv.models.transitions.hazards import JointAnalysis
 from jaxsurv.models.transitions.joint import JointEvaluation, joint_task, label_of, read_sharing
 from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.models.transitions.rows import Chosen, Given, Transition, choose_rows
 from jaxsurv.models.transitions.shared import sharing_view
-from jaxsurv.models.transitions.ties import analyses_of, score_covariance
+from jaxsurv.models.transitions.ties import score_covariance
 
 _CORRELATED = "Many events are tied, so `cov` counts the correlation between the fits."
 
@@ -153,6 +154,13 @@ def _fitted(chosen: Chosen, options: _Options) -> tuple[Fit, dict[str, Any]]:
         fit = inference.estimate(task, None, options.max_iter, robust)
         for key, transition in zip(graph.keys, transitions, strict=True):
             _require_clusters(key, transition)
+        point, bread = cast(JointEvaluation, fit._evaluation), fit._estimates.model_cov
+        strata = [
+            None if own.sample.strata is None else own.sample.strata.levels for own in transitions
+        ]
+        about = (options.ties, robust, risk_sets(strata, graph))
+        analysis = JointAnalysis(point, task.to_reported.diagonal(), bread, *about)
+        fit = replace(fit, _fitted=fit._with_rows("A fit").analysed_by(analysis))
         if options.ties == "efron" and fit.converged and not robust:
             fit = _with_correlated_scores(fit, graph)
         estimate = partial(inference.estimate, robust=robust)
@@ -160,9 +168,10 @@ def _fitted(chosen: Chosen, options: _Options) -> tuple[Fit, dict[str, Any]]:
     events = [
         f"{label_of(key)}: {own.n_events:,}" for key, own in zip(graph.keys, fits, strict=True)
     ]
-    columns = [part.columns for part in cast(JointEvaluation, fit._evaluation).objective.parts]
+    columns = [part.columns for part in point.objective.parts]
     fit = replace(fit, _ratio="hazard_ratio", _notes=(f"Events: {'; '.join(events)}.", *fit._notes))
-    return fit, {"ties": options.ties, "_fits": fits, "_columns": columns, "_graph": graph}
+    ties = {"ties": options.ties, "_turns": options.ties == "efron"}
+    return fit, {**ties, "_fits": fits, "_columns": columns, "_graph": graph}
 
 
 def _require_clusters(key: Any, transition: Transition) -> None:
@@ -182,9 +191,8 @@ def _require_clusters(key: Any, transition: Transition) -> None:
 
 def _with_correlated_scores(fit: Fit, graph: Graph) -> Fit:
     """Allow, in the covariance, for a patient taking only one of the ways out of a state."""
-    assert fit._fitting is not None
     parts, estimates = cast(JointEvaluation, fit._evaluation).objective.parts, fit._estimates
-    between = score_covariance(analyses_of(fit._fitting), parts, graph.edges[:, 0], len(fit.coef))
+    between = score_covariance(fit._analysis.analyses, parts, graph.edges[:, 0], len(fit.coef))
     if between is None or not between.any():
         return fit
     cov = estimates.model_cov + sandwich(estimates.model_cov, between)

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.outcome.states import INITIAL
 from jaxsurv.errors import DataError, listing
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.meaning.hazard_ratio import HazardRatios
-from jaxsurv.fitting.meaning.standardised import StandardisedState
-from jaxsurv.models.transitions.chains import Request
+from jaxsurv.fitting.prediction.asking import PerRow
+from jaxsurv.fitting.prediction.standardised import StandardisedState
+from jaxsurv.fitting.ratios.hazard_ratio import HazardRatios
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.options import Saving
 from jaxsurv.models.transitions.fit import TransitionsFit
-from jaxsurv.models.transitions.predict import JointEncoder
+from jaxsurv.models.transitions.new_rows import JointEncoder
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.ratio_table import RatioTable
 
@@ -32,7 +31,7 @@ class MultistateFit(TransitionsFit):
 
     _starts: list[int] | None  # the states that subjects started in, unless a file lacks them
     _state_column: str | None
-    _STANDARDISED = StandardisedState
+    _KIND = "multistate"
 
     @property
     def states(self) -> list[Any]:
@@ -46,7 +45,7 @@ class MultistateFit(TransitionsFit):
         times: Numbers = None,
         *,
         initial: Any = None,
-        given: float | None = None,
+        given: Column = None,
         conf: str = "log-log",
         level: float = 0.95,
         extend: bool = False,
@@ -54,8 +53,30 @@ class MultistateFit(TransitionsFit):
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` chance of being in a state, by the product integral."""
-        asked = (self._request(state, initial, given), newdata, times, extend, (strata, offset))
-        return self._curves("probability", conf, level, *asked)
+        states = self._states(state, initial)
+        prediction = self._prediction(*states, newdata, PerRow(given, strata, offset))
+        return prediction.curves("probability", times, conf, level, extend, states[0])
+
+    def probability_along(
+        self,
+        path: Data,
+        state: Any = None,
+        times: Numbers = None,
+        *,
+        initial: Any = None,
+        start: Column = None,
+        stop: Column = None,
+        conf: str = "log-log",
+        level: float = 0.95,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> Curves:
+        """Predict one subject's chance of a state, on a path as in `SurvivalFit.survival_along`.
+
+        Only the first row's state counts: it is the one that the subject starts in.
+        """
+        asked = (path, times, (start, stop), PerRow(None, strata, offset), conf, level)
+        return self._along("probability", self._states(state, initial), *asked)
 
     def time_in_state(
         self,
@@ -64,15 +85,16 @@ class MultistateFit(TransitionsFit):
         tau: float | None = None,
         *,
         initial: Any = None,
-        given: float | None = None,
+        given: Column = None,
         level: float = 0.95,
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
     ) -> pd.DataFrame:
         """Predict each row's mean time in a state up to `tau`, with its error and limits."""
-        request = self._request(state, initial, given)._replace(area=True)
-        return self._means(level, request, newdata, tau, extend, (strata, offset))
+        states = self._states(state, initial)
+        prediction = self._prediction(*states, newdata, PerRow(given, strata, offset))
+        return prediction.means(tau, level, extend, states[0])
 
     def standardise(
         self,
@@ -81,6 +103,7 @@ class MultistateFit(TransitionsFit):
         *,
         state: Any = None,
         initial: Any = None,
+        given: Column = None,
         weights: Column = None,
         level: float = 0.95,
         extend: bool = False,
@@ -88,44 +111,42 @@ class MultistateFit(TransitionsFit):
         offset: Column = None,
         cluster: Column = None,
     ) -> StandardisedState:
-        """Average the chance of being in a state, as `Fit.standardise` does survival.
+        """Average the chance of being in a state, as `SurvivalFit.standardise` does survival.
 
         Pass one row for each subject, such as the first. Each starts in its own state.
         """
-        request = self._request(state, initial, None)
-        arrays = {"strata": strata, "offset": offset, "cluster": cluster}
-        return self._standardised(request, data, settings, weights, level, extend, arrays)
+        asked = (data, settings, PerRow(given, strata, offset, weights, cluster), level, extend)
+        return self._standardised(StandardisedState, self._states(state, initial), *asked)
 
     def hazard_ratio(
         self, variable: str, values: Any = None, *, transition: Any = None, **options: Any
     ) -> HazardRatios:
-        """Do as `Fit.hazard_ratio`, for one pair of states or for all that have the variable."""
-        return self._ratios(transition, variable, values, **options)
+        """Do as `Regression.hazard_ratio`, for one pair of states or all with the variable."""
+        return self._sections().hazard_ratio(transition, variable, values, **options)
 
     def report(
         self, *, transition: Any = None, labels: Any = None, per: Any = None, **options: Any
     ) -> RatioTable:
-        """Do as `Fit.report`, for one pair of states or with a section for each."""
-        return self._report_table(transition, labels, per, **options)
+        """Do as `Regression.report`, for one pair of states or with a section for each."""
+        return self._sections().report(transition, labels, per, **options)
 
     def subgroups(self, variable: str, *, transition: Any = None, **options: Any) -> RatioTable:
-        """Do as `Fit.subgroups`, for one pair of states or for all that have the variable."""
-        return self._tables(transition, lambda fit: fit.subgroups(variable, **options), variable)
+        """Do as `Regression.subgroups`, for one pair of states or all with the variable."""
+        return self._sections().subgroups(transition, variable, **options)
 
-    def _request(self, state: Any, initial: Any, given: Any) -> Request:
-        if not (given is None or (isinstance(given, Real) and np.isfinite(float(given)))):
-            raise DataError(f"`given` must be one finite time; got {given!r}.")
-        graph = self._graph
-        first = -1 if initial is None else graph.state(initial, "initial")
-        return Request(
-            np.zeros(0), graph.state(state), False, first, None if given is None else float(given)
+    def _states(self, state: Any, initial: Any) -> tuple[int, int]:
+        """Find the target, and the initial state; that is -1 if the rows are to say."""
+        return self._graph.state(state), -1 if initial is None else self._graph.state(
+            initial, "initial"
         )
 
-    def _reader_for(self, request: Request, newdata: Data, settings: Any = None) -> JointEncoder:
-        reader = super()._reader_for(request, newdata)
+    def _reader_for(
+        self, target: int, initial: int, newdata: Data, settings: Any = None
+    ) -> JointEncoder:
+        reader = super()._reader_for(target, initial, newdata)
         column = self._state_column
         is_set = isinstance(settings, Mapping) and column in settings
-        if request.initial >= 0:
+        if initial >= 0:
             if is_set:
                 raise DataError(f"`initial` and the settings of `{column}` conflict. Pass one.")
             return reader
@@ -140,7 +161,7 @@ class MultistateFit(TransitionsFit):
             )
         if column is None and newdata is not None and INITIAL not in self._graph.states:
             self._refuse_other_states(reader, newdata)
-        return reader._replace(request=request._replace(initial=self._graph.initial))
+        return reader._replace(initial=self._graph.initial)
 
     def _refuse_other_states(self, reader: JointEncoder, newdata: Data) -> None:
         """A fit to an array of states, or from an early file, knows no name for their column."""
@@ -154,9 +175,9 @@ class MultistateFit(TransitionsFit):
                     "Pass `initial`, or refit with the column's name as `state`."
                 )
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
+    def _saved(self, how: Saving) -> Saved:
         own = {"starts": self._starts, "state_column": self._state_column}
-        return {**super()._saved(times), **own}
+        return {**super()._saved(how), **own}
 
     @classmethod
     def _restored_fields(cls, saved: Saved, supplied: Supplied) -> dict[str, Any]:

@@ -6,16 +6,17 @@ event, and tends to 1 − exp(−h) for many.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
-from jaxsurv.engine.penalties import unpenalised
-from jaxsurv.fitting.holding import Fitting
+from jaxsurv.estimators.baseline import Baseline
+from jaxsurv.estimators.covariance import ModelBased
+from jaxsurv.fitting.prediction.baseline_hazard import proportional_hazard
 from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.baseline import Increments, RiskTable
-from jaxsurv.models.transitions.joint import JointEvaluation, Part
+from jaxsurv.models.transitions.joint import Part
 
 # The share of a risk set that fails together, beyond which the transitions' scores are correlated
 # enough to move an error by a few percent.
@@ -35,96 +36,41 @@ def is_coarse(events: np.ndarray, at_risk: np.ndarray) -> bool:
     return bool(tied_share(events, at_risk) / 2 > max(0.005, 0.75 / np.sqrt(events.sum())))
 
 
-def chance_in_turns(hazard: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """Give 1 − (1 − h/d)^d for ``[patients, times]`` h and ``[times]`` d, and its slope in h.
+def chance_in_turns(
+    scores: Sequence[Array], levels: Sequence[Array], known: Sequence[Array]
+) -> Array:
+    """The rule of a transition's hazard. The second constant is the number of turns."""
+    hazard, turns = proportional_hazard(scores, levels, known), known[1]
+    in_one_turn = jnp.minimum(hazard / turns, 1 - 1e-16)
+    return jnp.where(turns > 1, -jnp.expm1(turns * jnp.log1p(-in_one_turn)), hazard)
 
-    Without ties the slope is 1, and is given as None.
+
+def model_based_noise(
+    baselines: Sequence[Baseline], stratum: np.ndarray, risk_sets: Sequence[int] | None
+) -> ModelBased:
+    """Give the covariance of all transitions' increments, with the coefficients held fixed.
+
+    Transitions with the same number in `risk_sets` leave one state, and have the same strata.
+    Without those, ties are taken as Poisson counts.
     """
-    if not (tied := turns > 1).any():
-        return hazard, None
-    in_one_turn = np.minimum(hazard / turns, 1 - 1e-16)
-    later = np.expm1((turns - 1) * np.log1p(-in_one_turn))  # minus the chance in the other turns
-    return np.where(tied, in_one_turn - later * (1 - in_one_turn), hazard), 1 + later
-
-
-class TurnsAnalysis(Analysis):
-    """Its increments give a row of the failing rows' mean risk their share of the risk set.
-
-    Without covariates, predictions are then Aalen and Johansen's. The increments are within about
-    f³/24d of Efron's own, where f is that share.
-    """
-
-    def increments(self, name: str) -> Increments:
-        plain, sums, table = super().increments("breslow"), self._sums, self.table
-        if name == "breslow" or sums.failing is None:
-            return plain
-        tied = np.flatnonzero(table.events > 1)
-        turns, weight = table.events[tied], table.event_weight[tied]
-        all_fail = turns == table.at_risk[tied]
-        share = np.where(all_fail, 1, np.clip(sums.failing[0][tied], 1e-300, 1))
-        log_rest = np.log1p(-np.minimum(share, 1 - 1e-15))
-        hazard = weight * turns * np.where(all_fail, 1, -np.expm1(log_rest / turns)) / share
-        # Minus the increment's slope in the sum at risk, and its slope in the sum that fails.
-        by_at_risk = np.where(all_fail, hazard, weight * np.exp(log_rest * (1 / turns - 1)))
-        by_failing = (by_at_risk - hazard) / share
-        moment = by_at_risk[:, None] * sums.mean[tied] - by_failing[:, None] * sums.failing[1][tied]
-        found = Increments(*(values.copy() for values in plain))
-        found.hazard[tied], found.variance[tied] = hazard, by_at_risk
-        found.moment[tied] = moment @ self.from_solver
-        return found
-
-
-def analyses_of(fitting: Fitting) -> list[TurnsAnalysis]:
-    """Analyse each transition at the joint estimate, with scores in place of dfbetas."""
-    point = cast(JointEvaluation, unpenalised(fitting.solution.point))
-    units = fitting.task.to_reported.diagonal()
-    return [
-        TurnsAnalysis(own, np.diag(part.factor / units[part.columns]), np.eye(len(own.theta)))
-        for part, own in zip(point.objective.parts, point.own, strict=True)
-    ]
-
-
-class Noise(NamedTuple):
-    """The model-based covariance of all transitions' increments, with the coefficients fixed.
-
-    It is diag(`variance`), less the outer product of `shared` within each `occasion`.
-    """
-
-    variance: np.ndarray
-    shared: np.ndarray
-    occasion: np.ndarray  # numbers the pairs of a time and a risk set
-
-    @classmethod
-    def poisson(cls, variance: np.ndarray) -> "Noise":
-        return cls(variance, np.zeros(len(variance)), np.arange(len(variance)))
-
-    @classmethod
-    def multinomial(
-        cls, variance: np.ndarray, tables: Sequence[RiskTable], risk_sets: Sequence[int]
-    ) -> "Noise":
-        """Where several leave a state at once, those who go one way cannot go another.
-
-        Transitions with the same number in `risk_sets` leave one state, and have the same strata.
-        """
-        rows = pd.concat(
-            pd.DataFrame(
-                {"set": number, "stratum": table.stratum, "time": table.time}
-                | {"events": table.events, "share": table.events / table.at_risk}
-            )
-            for number, table in zip(risk_sets, tables, strict=True)
+    variance = np.concatenate([baseline.noise.diagonal() for baseline in baselines])
+    if risk_sets is None:
+        return ModelBased(stratum, variance)
+    tables = [baseline.table for baseline in baselines]
+    rows = pd.concat(
+        pd.DataFrame(
+            {"set": number, "stratum": table.stratum, "time": table.time}
+            | {"events": table.events, "share": table.events / table.at_risk}
         )
-        occasion = rows.groupby(["set", "stratum", "time"], sort=False).ngroup().to_numpy()
-        events, share = rows["events"].to_numpy(), rows["share"].to_numpy()
-        tied = np.bincount(occasion, events)[occasion] > 1
-        # Without covariates, this is Greenwood's variance.
-        factor = np.where(share < 1, np.maximum(1 - share, 1e-300) ** (1 / events - 1), 0)
-        variance = np.where(tied, variance * factor, variance)
-        return cls(variance, np.where(tied, np.sqrt(variance * share), 0), occasion)
-
-    def variance_of(self, slopes: np.ndarray) -> np.ndarray:
-        """Give the variance of m sums of the increments, from their ``[increments, m]`` slopes."""
-        together = pd.DataFrame(slopes * self.shared[:, None]).groupby(self.occasion).sum()
-        return np.maximum(self.variance @ slopes**2 - np.sum(together.to_numpy() ** 2, axis=0), 0)
+        for number, table in zip(risk_sets, tables, strict=True)
+    )
+    occasion = rows.groupby(["set", "stratum", "time"], sort=False).ngroup().to_numpy()
+    events, share = rows["events"].to_numpy(), rows["share"].to_numpy()
+    tied = np.bincount(occasion, events)[occasion] > 1
+    # Without covariates, this is Greenwood's variance.
+    factor = np.where(share < 1, np.maximum(1 - share, 1e-300) ** (1 / events - 1), 0)
+    variance = np.where(tied, variance * factor, variance)
+    return ModelBased(stratum, variance, np.where(tied, np.sqrt(variance * share), 0), occasion)
 
 
 def score_covariance(
@@ -150,16 +96,16 @@ def score_covariance(
     deviations = []
     for at, (analysis, problem, part) in enumerate(zip(analyses, problems, parts, strict=True)):
         sample, table, (first, last, *_) = problem.sample, analysis.table, problem.bins
-        increments, x = analysis.increments("efron"), problem.x()
+        baseline, x = analysis.baseline("efron", errors=False), problem.x()
         score = x @ analysis.evaluation.theta + (0 if problem.offset is None else problem.offset)
-        hazard = increments.hazard[last] * np.exp(
+        hazard = baseline.increment[last] * np.exp(
             np.minimum(score - table.log_effective[last], 300)
         )
         hazard = np.maximum(hazard, 1e-300)
         at_risk[at, part.rows] = hazard * ((first <= last) & (table.time[last] == sample.stop))
         leaving[at, part.rows] = sample.mass * sample.event * hazard / -np.expm1(-hazard)
         deviation = np.zeros((len(part.rows), len(part.columns)))
-        mean = increments.moment / increments.hazard[:, None]
+        mean = -baseline.slopes / baseline.increment[:, None]
         deviation[part.rows] = x @ analysis.from_solver - mean[last]
         deviations.append(deviation)
     covariance = np.zeros((size, size))
