@@ -1,50 +1,63 @@
 """The fitted shared-frailty model."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self, cast
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder, NewRows, per_row
+from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.tables import groups as tables
-from jaxsurv.data.tables.comparisons import positions
 from jaxsurv.engine.devices import back_on
-from jaxsurv.errors import DataError, listing, quietly, refuse_rows, require_choice
+from jaxsurv.errors import DataError, quietly, require_choice
+from jaxsurv.estimators.round_times import FEWEST_EVENTS
 from jaxsurv.fitting import inference, nesting
+from jaxsurv.fitting.bootstrap import Resampler
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.holding import Fitting
+from jaxsurv.fitting.fitted_rows import FittedRows
+from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.baseline_hazard import Reference
+from jaxsurv.fitting.prediction.estimate import Influence
+from jaxsurv.fitting.prediction.front import Prediction
+from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.prediction.standardised import Standardised
+from jaxsurv.fitting.prediction.stepped import Stepped
+from jaxsurv.fitting.regression import SurvivalFit
+from jaxsurv.fitting.saving.baselines import SavedBaselines, dump_hazard
+from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.ids import labels_without_ids
+from jaxsurv.fitting.saving.older_formats import upgraded_baseline, upgraded_table
+from jaxsurv.fitting.saving.options import Saving
 from jaxsurv.fitting.task import DEFAULT_STEPS
 from jaxsurv.models.cox.assembly import assemble
-from jaxsurv.models.cox.baseline import Increments, RiskTable
 from jaxsurv.models.cox.fit import CoxFit
-from jaxsurv.models.cox.hazard_sums import Predictor
-from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.risks import Reference
+from jaxsurv.models.cox.risks import linear_predictor
 from jaxsurv.models.cox.task import linear_task
+from jaxsurv.models.frailty import refits
 from jaxsurv.models.frailty.distributions import DISTRIBUTIONS
 from jaxsurv.models.frailty.effects import Frailty, Groups
-from jaxsurv.models.frailty.solving import solve, with_frailty
-from jaxsurv.models.frailty.state import Baseline, Fitted, Loaded, Uncertainty
-from jaxsurv.results import curves
+from jaxsurv.models.frailty.prediction import FrailtyHazard, GroupEncoder
+from jaxsurv.models.frailty.solving import with_frailty
+from jaxsurv.models.frailty.state import Fitted, Loaded, Uncertainty, padded_scale
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.report import Report
 
 _KINDS = ("known", "typical", "averaged")
-_OTHERS = 'For a patient of no known group, pass `frailty="averaged"` or `frailty="typical"`.'
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FrailtyFit(Fit):
+class FrailtyFit(SurvivalFit):
     """What `cox` returns for a model with a frailty.
 
     Its hazard ratios compare patients within a group, and `loglik` is the marginal likelihood.
-    Errors take the frailty's variance as known. Predictions take a Cox fit's arguments, and:
+    Errors take the frailty's variance as known. The bootstrap and `influence` take the groups as
+    the independent units. Predictions take the arguments of any `SurvivalFit`, and:
 
     - `frailty`: ``"known"`` for each row's own group, which must be among those fitted;
       ``"typical"`` for a group whose effect is zero; or ``"averaged"`` over all possible groups.
@@ -55,11 +68,9 @@ class FrailtyFit(Fit):
     """
 
     ties: str
-    _encoder: Encoder
     _reference: Reference
-    _scale: np.ndarray
     _groups: Groups
-    _baselines: Fitted | Loaded
+    _KIND = "frailty"
 
     @property
     def frailty(self) -> Frailty:
@@ -71,6 +82,7 @@ class FrailtyFit(Fit):
         newdata: Data = None,
         times: Numbers = None,
         *,
+        given: Column = None,
         frailty: str = "known",
         conf: str = "log",
         level: float = 0.95,
@@ -80,14 +92,15 @@ class FrailtyFit(Fit):
         offset: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival. Limits count the errors of the groups' effects too."""
-        rows, own = self._new_rows(newdata, frailty, groups, strata, offset)
-        return self._cumulative("survival", rows, own, times, frailty, conf, level, extend)
+        prediction = self._prediction(newdata, given, strata, offset, frailty, groups)
+        return prediction.curves("survival", times, conf, level, extend)
 
     def cumulative_hazard(
         self,
         newdata: Data = None,
         times: Numbers = None,
         *,
+        given: Column = None,
         frailty: str = "known",
         conf: str = "log",
         level: float = 0.95,
@@ -97,17 +110,61 @@ class FrailtyFit(Fit):
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
-        rows, own = self._new_rows(newdata, frailty, groups, strata, offset)
-        return self._cumulative("cumulative hazard", rows, own, times, frailty, conf, level, extend)
+        prediction = self._prediction(newdata, given, strata, offset, frailty, groups)
+        return prediction.curves("cumulative hazard", times, conf, level, extend)
+
+    def survival_along(
+        self,
+        path: Data,
+        times: Numbers = None,
+        *,
+        start: Column = None,
+        stop: Column = None,
+        frailty: str = "known",
+        conf: str = "log",
+        level: float = 0.95,
+        groups: Column = None,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> Curves:
+        """Do as `SurvivalFit.survival_along`. The subject's group may change too."""
+        pieces = self._prediction(path, None, strata, offset, frailty, groups)
+        return pieces.along(self._encoder, path, start, stop).curves("survival", times, conf, level)
+
+    def standardise(
+        self,
+        data: Data,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        given: Column = None,
+        frailty: str = "known",
+        weights: Column = None,
+        level: float = 0.95,
+        extend: bool = False,
+        groups: Column = None,
+        strata: Column = None,
+        offset: Column = None,
+        cluster: Column = None,
+    ) -> Standardised:
+        """Do as `SurvivalFit.standardise`: by default, for the very groups that the rows are in.
+
+        Errors take the population as independent of the fit.
+        """
+        per_row = asking.PerRow(given, strata, offset, weights, cluster, groups)
+        rows = asking.population(
+            self, self._reader_for(frailty, groups), self._covariates(), data, settings, per_row
+        )
+        options = (partial(self._predictor, frailty), rows, level, extend, self._about)
+        return asking.standardised(Standardised, self, *options)
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred, and without its group's effect."""
         self._warn_if_unusual()
-        x, own, _, labels = self._encoder.encode(newdata, offset=offset, needs=["offset"])
-        return pd.Series(x @ self._estimates.values + own, labels, name="linear_predictor")
+        rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
+        return linear_predictor(rows, self._estimates.values)
 
     def report(self, **options: Any) -> RatioTable:
-        """Do as `Fit.report`, with a note on the frailty."""
+        """Do as `Regression.report`, with a note on the frailty."""
         table, frailty = super().report(**options), self.frailty
         about = f"{frailty._report_title()}, with variance {frailty.variance:.3g}"
         return replace(table, _notes=[*table._notes, f"{about}. Ratios are within groups."])
@@ -123,88 +180,59 @@ class FrailtyFit(Fit):
 
     def _variance_limits(self, level: float) -> tuple[float, float]:
         with back_on(self._devices):
-            return self._baselines.limits(level)
+            return self._analysis.limits(level)
 
     def _uncertainty(self) -> Uncertainty:
         with back_on(self._devices):
-            return self._baselines.uncertainty
+            return self._analysis.uncertainty
 
-    def _codes(self, newdata: Data, groups: Column, labels: pd.Index) -> np.ndarray:
-        """Look up each row's group; -1 where it is missing."""
-        column, levels = self._groups.column, self._groups.levels
-        if (groups is None) == (column is None):
-            problem = (
-                "Pass the rows' `groups`." if groups is None else f"Put `{column}` in `newdata`."
+    @property
+    def _pooled(self) -> bool:
+        return self._stored is not None and self._stored.baseline.table.pooled
+
+    def _kind_of_model(self) -> tuple:
+        return *super()._kind_of_model(), self._groups.distribution
+
+    def _hazard(self, method: str | None = None, errors: bool = True) -> FrailtyHazard:
+        baseline, loadings = self._analysis.baseline, self._uncertainty().loadings
+        theta = np.pad(self._estimates.values, (0, loadings.shape[1] - len(self._estimates.values)))
+        of_groups = {"effects_of_groups": self._groups.effects, "loadings": loadings}
+        return FrailtyHazard(baseline, theta, self._reference, **of_groups)  # type: ignore[arg-type]
+
+    def _predictor(self, frailty: str = "known") -> Stepped:
+        hazard, groups, (cov, _, variances) = self._hazard(), self._groups, self._uncertainty()
+        if frailty == "averaged" and groups.variance:
+            hazard = replace(
+                hazard, marginal=DISTRIBUTIONS[groups.distribution](groups.variance).averaged
             )
-            raise DataError(f"{problem} {_OTHERS}")
-        if column is not None and (
-            newdata is None or column not in self._encoder.table(newdata).names
-        ):
-            raise DataError(f"`newdata` has no column `{column}`. {_OTHERS}")
-        given = (
-            per_row(groups, "groups", labels)
-            if column is None
-            else self._encoder.table(newdata)[column]
-        )
-        codes, present = np.full(len(labels), -1), given.notna().to_numpy()
-        codes[present] = positions(given[present], levels.tolist()) if present.any() else -1
-        unseen = listing(map(repr, given[present & (codes < 0)].unique().tolist()))
-        problem = f"`{levels.name}` has a group unseen in the fit ({unseen})"
-        refuse_rows(present & (codes < 0), problem, _OTHERS, labels)
-        return codes
+        return predictor_for(hazard, cov, groups=np.nan_to_num(variances))
 
-    def _new_rows(
-        self, newdata: Data, frailty: str, groups: Column, strata: Column, offset: Column
-    ) -> tuple[NewRows, np.ndarray]:
-        """Give rows whose offset is their whole score, and whose `x` is its derivative."""
+    def _reader_for(self, frailty: str, groups: Column) -> Encoder:
         require_choice("frailty", frailty, _KINDS)
-        if groups is not None and frailty != "known":
-            raise DataError('`groups` goes with `frailty="known"`. Leave it out.')
-        self._warn_if_unusual()
-        rows, (_, loadings, own) = (
-            self._encoder.encode(newdata, strata, offset),
-            self._uncertainty(),
-        )
-        x = rows.x - self._reference.centre
-        score = x @ self._estimates.values + rows.offset - self._reference.offset
-        slopes, variance = np.zeros((len(x), loadings.shape[1])), np.zeros(len(x))
         if frailty == "known":
-            codes = self._codes(newdata, groups, rows.labels)
-            slopes, variance = loadings[codes], own[codes]
-            score += np.r_[self._groups.effects, np.nan][codes]
-        slopes[:, : x.shape[1]] += x / self._scale
-        return rows._replace(x=slopes, offset=score), variance
+            return GroupEncoder(
+                *(getattr(self._encoder, p.name) for p in fields(Encoder)), self._groups, groups
+            )  # type: ignore[call-arg]
+        if groups is not None:
+            raise DataError('`groups` goes with `frailty="known"`. Leave it out.')
+        return self._encoder
 
-    def _cumulative(
+    def _prediction(
         self,
-        quantity: str,
-        rows: NewRows,
-        own: np.ndarray,
-        times: Numbers,
-        frailty: str,
-        conf: str,
-        level: float,
-        extend: bool,
-    ) -> Curves:
-        (table, increments), cov = self._baselines.baseline, self._uncertainty().cov
-        predictor = Predictor(table, increments, increments.hazard, np.zeros(len(cov)), cov)
-        grid, span = predictor.grid(rows, times)
-        hazard, se = predictor.cumulative(rows, grid, None)
-        se = np.hypot(se, hazard * np.sqrt(own[:, None]))
-        if frailty == "averaged" and self._groups.variance:
-            frailties = DISTRIBUTIONS[self._groups.distribution](self._groups.variance)
-            hazard, slope = frailties.averaged(hazard)
-            se *= slope
-        end = table.end[rows.stratum]
-        if not extend:
-            hazard[grid > end[:, None]] = se[grid > end[:, None]] = np.nan
-        return curves.from_cumulative_hazard(
-            quantity, grid, hazard, se, rows.labels, conf, level, span, overwrite=True
+        newdata: Data,
+        given: Column,
+        strata: Column,
+        offset: Column,
+        frailty: str = "known",
+        groups: Column = None,
+    ) -> Prediction:
+        reader, per_row = self._reader_for(frailty, groups), asking.PerRow(given, strata, offset)
+        return asking.prediction(
+            self, self._predictor(frailty), reader, newdata, per_row, self._about
         )
 
     def _state(self, what: str) -> Fitted:
-        self._with_rows(what)
-        return cast(Fitted, self._baselines)
+        return self._with_rows(what).analysis
 
     @jax.enable_x64(True)
     def _given_effects(self, what: str) -> CoxFit:
@@ -216,36 +244,36 @@ class FrailtyFit(Fit):
         offset = effects if problem.offset is None else effects + problem.offset
         task = linear_task(replace(problem, offset=offset), design, None)
         with quietly():
-            start = self._estimates.values * self._scale
+            start = self._estimates.values * problem.standardiser.scale
             return assemble(inference.estimate(task, start, DEFAULT_STEPS, False), design)
 
-    def _problem(self) -> Problem:
-        return self._state("This").marginal.problem
-
     def _fitted_design(self) -> np.ndarray:
-        return self._problem().x() * self._scale + self._reference.centre
+        problem = self._state("This").marginal.problem
+        return problem.x() * problem.standardiser.scale + self._reference.centre
 
     def _without(self, held: np.ndarray) -> Evidence:
-        """The frailty stays in a crude model, and its variance is estimated afresh."""
-        marginal, own = self._state("A crude or subgroup ratio").marginal, self._groups
+        """The frailty stays in a crude model."""
+        codes = self._state("A crude or subgroup ratio").marginal.codes
         task = replace(self._task(), aliased=self._task().aliased | held)
         with back_on(self._devices), jax.enable_x64(True):
-            plain = task.maximise(task.start, task.free, DEFAULT_STEPS, task.start_point)
-            variance = None if own.estimated else own.variance
-            state = solve(task, plain, marginal.codes, own.distribution, variance, DEFAULT_STEPS)
+            state = refits.refit(task, task.start, codes, self._groups)
             estimates = with_frailty(self._estimates, state)
         return Evidence(
             [replace(estimates, aliased=estimates.aliased & ~held)], state.peak.converged
         )
 
-    def _refittable(self, what: str) -> Fitting:
-        raise DataError(f"{what} is not available with a frailty. Use `summary` and `frailty`.")
-
-    def _averager(self) -> NoReturn:
-        raise DataError(
-            "`standardise` is not available with a frailty. For a population's risks, fit the "
-            "groups as `cluster`."
+    def _resampler(self, fitted: FittedRows) -> Resampler:
+        return Resampler(
+            "groups", partial(refits.resampled, fitted.analysis, self._groups, self._encoder.design)
         )
+
+    @jax.enable_x64(True)
+    def _profile_limits(self, fitted: FittedRows, at: int, reach: float) -> tuple[float, float]:
+        return refits.profile_limits(fitted.task, fitted.analysis, self._groups, at, reach)
+
+    @jax.enable_x64(True)
+    def _influence(self) -> Influence:
+        return refits.influence(self._analysis, self._groups)
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, FrailtyFit)
@@ -271,38 +299,57 @@ class FrailtyFit(Fit):
     def _report(self, level: float = 0.95) -> Report:
         report, frailty = super()._report(level), self.frailty
         usable = self.converged or self.infinite
-        lines = frailty._lines(level if self._fitting else 0.95) if usable else []
+        lines = frailty._lines(level if self._fitted else 0.95) if usable else []
         footer = [*lines, f"Marginal l{report.footer[0][1:]}", *report.footer[1:]]
         return report._replace(footer=footer, notes=[*frailty._notes(), *report.notes])
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        if times is not None:
-            raise DataError("A frailty fit has no file to share. Share its predictions instead.")
-        (table, increments), reference = self._baselines.baseline, self._reference
-        limited = self._groups.estimated and (self.converged or self.infinite)
-        groups = self._groups
-        if isinstance(self._baselines, Fitted):
-            fitted = tables.Groups(self._baselines.marginal.codes, groups.levels)
-            groups = groups._replace(levels=self._without_ids(fitted))
+    def _saved(self, how: Saving) -> Saved:
+        groups, uncertainty = self._groups, self._uncertainty()
+        if self._fitted is not None:
+            fitted, sample = (
+                tables.Groups(self._analysis.marginal.codes, groups.levels),
+                self._task().sample,
+            )
+            groups = groups._replace(
+                levels=labels_without_ids(fitted, sample, self._estimates.names)
+            )
+        if not (how.exact or self._pooled):
+            groups, uncertainty = _without_small_groups(groups, uncertainty)
+        limited = groups.estimated and (self.converged or self.infinite)
         return {
-            "kind": "frailty",
             "ties": self.ties,
-            "reference": [reference.centre, reference.offset, reference.mean_weight],
-            "scale": self._scale,
             "groups": list(groups),
-            "uncertainty": list(self._uncertainty()),
-            "table": vars(table),
-            "increments": list(increments),
+            "uncertainty": list(uncertainty),
             "limits": self._variance_limits(0.95) if limited else None,
+            **dump_hazard(self, self._hazard, self.ties, how),
         }
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
-        baseline = Baseline(RiskTable(**saved["table"]), Increments(*saved["increments"]))
-        own: Any = {
-            "_reference": Reference(*saved["reference"]),
-            "_scale": saved["scale"],
-            "_groups": Groups(*saved["groups"]),
-            "_baselines": Loaded(Uncertainty(*saved["uncertainty"]), baseline, saved["limits"]),
-        }
-        return cls._from(plain, ties=saved["ties"], **own)
+        uncertainty = Uncertainty(*saved["uncertainty"])
+        if "scale" in saved:  # format 2 has standardised coefficients
+            baseline = upgraded_baseline(upgraded_table(saved["table"]), saved["increments"])
+            factor = padded_scale(saved["scale"], len(uncertainty.cov))
+            baseline = replace(baseline, slopes=baseline.slopes * factor)
+            uncertainty = uncertainty.rescaled(saved["scale"])
+        else:
+            baseline = SavedBaselines.load(saved).baseline(saved["ties"])
+        return cls._from(
+            plain,
+            ties=saved["ties"],
+            _reference=Reference(*saved["reference"]),
+            _groups=Groups(*saved["groups"]),
+            _stored=Loaded(uncertainty, baseline, saved["limits"]),
+        )
+
+
+def _without_small_groups(groups: Groups, uncertainty: Uncertainty) -> tuple[Groups, Uncertainty]:
+    """Blank those with few events, and more until what the totals give away is of enough."""
+    hidden = groups.events < FEWEST_EVENTS
+    if hidden.any() and groups.events[hidden].sum() < FEWEST_EVENTS:
+        hidden[np.argmin(np.where(hidden, np.inf, groups.events))] = True
+    blank = np.where(hidden, np.nan, 0)
+    kept = groups._replace(effects=groups.effects + blank, events=groups.events + blank)
+    return kept, Uncertainty(
+        uncertainty.cov, uncertainty.loadings + blank[:, None], uncertainty.own + blank
+    )

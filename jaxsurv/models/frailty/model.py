@@ -56,7 +56,8 @@ def _check_nesting(plain: CoxFit, groups: tables.Groups, term: FrailtyTerm) -> l
 
 
 def add_frailty(plain: CoxFit, rows: Inputs, term: FrailtyTerm, max_iter: int) -> FrailtyFit:
-    groups, (task, solution) = read_groups(rows), plain._with_rows("A frailty")
+    groups, fitted = read_groups(rows), plain._with_rows("A frailty")
+    task, solution = fitted.task, fitted.solution
     nested = _check_nesting(plain, groups, term)
     state = solve(task, solution, groups.codes, term.distribution, term.variance, max_iter)
     peak, estimates, marginal = state.peak, with_frailty(plain._estimates, state), state.marginal
@@ -97,6 +98,5 @@ def add_frailty(plain: CoxFit, rows: Inputs, term: FrailtyTerm, max_iter: int) -
         _header=(*plain._header[:-1], f"{plain._header[-1]}, groups = {len(groups.levels):,}"),
         _notes=(*plain._notes, *nested, *[_APPROXIMATE] * approximate),
     )
-    scale = marginal.problem.standardiser.scale
-    parts = {"_reference": plain._reference, "_scale": scale, "_groups": own, "_baselines": state}
+    parts = {"_reference": plain._reference, "_groups": own, "_fitted": fitted.analysed_by(state)}
     return FrailtyFit._from(changed, ties=plain.ties, **parts)

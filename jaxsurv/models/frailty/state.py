@@ -10,9 +10,9 @@ import numpy as np
 from jaxsurv.engine import chain_rule
 from jaxsurv.engine.linalg import invert
 from jaxsurv.errors import DataError
+from jaxsurv.estimators.baseline import Baseline
 from jaxsurv.memory import require_memory
-from jaxsurv.models.cox import baseline
-from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.models.cox.increments import Increments, efron, risk_table
 from jaxsurv.models.cox.state import RiskSums
 from jaxsurv.models.frailty.search import Marginal, Peak
 from jaxsurv.models.frailty.spectrum import leading
@@ -23,23 +23,29 @@ class Uncertainty(NamedTuple):
     """The errors of the coefficients, and then of some directions among the groups' effects.
 
     A group's effect is off by its row of `loadings` times those, plus an error of its `own`. The
-    coefficients are the standardised ones. The fields' order is part of the file format.
+    fields' order is part of the file format.
     """
 
     cov: np.ndarray  # [k, k]
     loadings: np.ndarray  # [groups, k]
     own: np.ndarray  # [groups]: variances
 
+    def rescaled(self, scale: np.ndarray) -> "Uncertainty":
+        """Convert from coefficients that are multiplied by `scale`."""
+        factor = padded_scale(scale, len(self.cov))
+        return Uncertainty(self.cov / np.outer(factor, factor), self.loadings * factor, self.own)
 
-class Baseline(NamedTuple):
-    table: RiskTable
-    increments: Increments  # with moments in the k errors of `Uncertainty`
+
+def padded_scale(scale: np.ndarray, size: int) -> np.ndarray:
+    return np.r_[scale, np.ones(size - len(scale))]
 
 
 @dataclass(eq=False)
 class Fitted:
     marginal: Marginal
     peak: Peak
+
+    mean = None  # a Cox analysis has that of the design
 
     def __post_init__(self) -> None:
         self._limits: dict[float, tuple[float, float]] = {}
@@ -59,8 +65,12 @@ class Fitted:
         return invert(point.eliminated(point.explained), marginal.free), point.explained
 
     @cached_property
-    @jax.enable_x64(True)
     def uncertainty(self) -> Uncertainty:
+        return self._standardised.rescaled(self.marginal.problem.standardiser.scale)
+
+    @cached_property
+    @jax.enable_x64(True)
+    def _standardised(self) -> Uncertainty:
         cov, explained = self.conditional
         if not self.peak.variance:
             return Uncertainty(cov, explained, np.zeros(len(explained)))
@@ -76,7 +86,8 @@ class Fitted:
     @cached_property
     @jax.enable_x64(True)
     def baseline(self) -> Baseline:
-        problem, loadings = self.marginal.problem, self.uncertainty.loadings
+        """Its slopes are in all that `uncertainty` covers."""
+        problem, loadings = self.marginal.problem, self._standardised.loadings
         point, p = self.marginal.evaluate(self.peak.theta), len(self.marginal.free)
         of = point.objective
         require_memory(
@@ -93,8 +104,10 @@ class Fitted:
             (len(problem.bins.time), loadings.shape[1]),
         )
         sums = RiskSums.of(point.totals.sums, moments, of.shared.scale.time, shape, of.shared.tied)
-        risks = RiskTable.of(problem, sums)
-        return Baseline(risks, baseline.efron_increments(risks, sums, problem))
+        risks = risk_table(problem, sums)
+        found = Increments.of(efron, risks, sums)
+        factor = padded_scale(problem.standardiser.scale, loadings.shape[1])
+        return found._replace(by_coefficient=found.by_coefficient * factor).baseline(risks)
 
     @jax.enable_x64(True)
     def limits(self, level: float) -> tuple[float, float]:
@@ -108,6 +121,7 @@ class Loaded:
     uncertainty: Uncertainty
     baseline: Baseline
     held: tuple[float, float] | None  # the 95% limits
+    mean = None
 
     def limits(self, level: float) -> tuple[float, float]:
         if level != 0.95 or self.held is None:
