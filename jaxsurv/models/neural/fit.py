@@ -15,8 +15,11 @@ from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import DataError, quietly
-from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder, load_encoder
-from jaxsurv.fitting.restoring import plain_fit
+from jaxsurv.fitting.prediction.asking import read_given
+from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.stepped import JointDesign
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder, load_encoder
+from jaxsurv.fitting.saving.options import POOLED, Saving
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.neural import recognition
@@ -27,7 +30,7 @@ from jaxsurv.models.neural.objective import Objective
 from jaxsurv.models.neural.scorer import Scorer
 from jaxsurv.models.neural.storage import dump_tree, load_tree
 from jaxsurv.results import archive, curves
-from jaxsurv.results.curves import Curves, read_times
+from jaxsurv.results.curves import About, Curves, read_times
 from jaxsurv.results.report import Report, Reported
 
 
@@ -84,16 +87,28 @@ class TrainedModel(Reported):
         return self._cox[find(self.causes, cause)].baseline(method)
 
     def survival(
-        self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
+        self,
+        newdata: Data,
+        times: Numbers = None,
+        *,
+        given: Column = None,
+        extend: bool = False,
+        strata: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival, free of any event. Arguments are as for a Cox fit."""
-        return self._curves("survival", newdata, times, extend, strata)
+        return self._curves("survival", newdata, times, given, extend, strata)
 
     def cumulative_hazard(
-        self, newdata: Data, times: Numbers = None, *, extend: bool = False, strata: Column = None
+        self,
+        newdata: Data,
+        times: Numbers = None,
+        *,
+        given: Column = None,
+        extend: bool = False,
+        strata: Column = None,
     ) -> Curves:
         """Predict minus the logarithm of `survival`."""
-        return self._curves("cumulative hazard", newdata, times, extend, strata)
+        return self._curves("cumulative hazard", newdata, times, given, extend, strata)
 
     def incidence(
         self,
@@ -101,18 +116,24 @@ class TrainedModel(Reported):
         cause: Any = None,
         times: Numbers = None,
         *,
+        given: Column = None,
         extend: bool = False,
         strata: Column = None,
     ) -> Curves:
         """Predict one cause's ``[m, times]`` cumulative incidence. All, with `survival`, make 1."""
         code = find(self.causes, cause)
         if len(self.causes) > 1:
-            return self._curves("cumulative incidence", newdata, times, extend, strata, code)
-        failed = self._curves("distribution", newdata, times, extend, strata)
+            return self._curves("cumulative incidence", newdata, times, given, extend, strata, code)
+        failed = self._curves("distribution", newdata, times, given, extend, strata)
         return replace(failed, quantity="cumulative incidence")
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the weights and the baseline, without pickle, for ``load(path, model=...)``."""
+    def save(
+        self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
+    ) -> None:
+        """Write the weights, and any baseline as `Fit.save` does, for ``load(path, model=...)``."""
+        how = Saving.of(times, exact)
+        if how.times is not None and not self._cox:
+            raise DataError("A discrete-hazard network has no baseline to pool. Leave out `times`.")
         example = _example(self._form, self._encoder)
         with jax.enable_x64(self._scores.trace.x64):
             trees = list(map(dump_tree, self._scores.network.as_given(self._scores.weights)))
@@ -125,14 +146,14 @@ class TrainedModel(Reported):
             "form": self._form and [dump_tree(example), self._form.columns],
             "encoder": dump_encoder(self._encoder),
             "objective": astuple(self._objective),
-            "cox": [fit._contents(None) for fit in self._cox],
+            "cox": [fit._contents(how) for fit in self._cox],
             "history": {name: own.to_numpy() for name, own in self._history.items()},
             "about": {n: getattr(self, n) for n in ("best_epoch", "causes", "_facts", "_notes")},
         }
         if self._ranges is not None:
             saved["probed_ranges"] = self._ranges
             saved["probed_values"] = recognition.within_ranges(self._scores, example, self._ranges)
-        archive.write(path, saved)
+        archive.write(path, saved, private=exact)
 
     @classmethod
     def _restored(cls, saved: Saved, supplied: Supplied) -> Self:
@@ -159,7 +180,7 @@ class TrainedModel(Reported):
                 raise DataError(f"This `model` fails on the saved weights: {error!r}.") from error
         if not same:
             raise DataError("This `model` gives other values than the one trained. Pass that one.")
-        fits = (CoxFit._restored(plain_fit(own, supplied), own, supplied) for own in saved["cox"])
+        fits = (CoxFit._load(own, supplied) for own in saved["cox"])
         own = {"_encoder": encoder, "_form": form, "_objective": objective, "_cox": tuple(fits)}
         own |= {"_ranges": ranges, "converged": saved.get("converged")}
         history = pd.DataFrame(saved["history"]).rename_axis("epoch")
@@ -194,46 +215,62 @@ class TrainedModel(Reported):
         quantity: str,
         newdata: Data,
         times: Numbers,
+        given: Column,
         extend: bool,
         strata: Column,
         cause: int | None = None,
     ) -> Curves:
         rows, scores = self._scored(newdata, strata)
+        if self._form is not None and isinstance(given, str):
+            raise DataError("These inputs are no table, so pass the times themselves as `given`.")
+        starts = read_given(given, self._encoder, newdata, rows.labels)
+        if not self._cox:
+            return self._in_intervals(quantity, rows.labels, scores, times, starts, extend, cause)
+        none = np.zeros((len(scores), 0))
+        by_cause = [
+            rows._replace(x=none, offset=column)
+            for column in scores.reshape(len(none), len(self._cox)).T
+        ]
         if len(self._cox) == 1:
-            rows = self._cox[0]._risks.centred(rows._replace(x=rows.x[:, :0], offset=scores))
-            curve = self._cox[0]._cumulative(quantity, rows, times, None, None, "log", 0.95, extend)
+            model, rows, state = self._cox[0]._predictor(errors=False), by_cause[0], None
         else:
-            curve = self._without_errors(quantity, rows, scores, times, extend, cause)
-        unknown = np.full(curve.estimate.shape, np.nan)
-        return replace(curve, se=unknown, lower=unknown, upper=unknown)
+            model, state = competing(self._cox), 0 if cause is None else cause + 1
+            rows = by_cause[0]._replace(x=JointDesign(by_cause, np.zeros(len(none), int)))
+        patients = with_given(model.patients(rows), starts)
+        prediction = Prediction(
+            model, patients, self._cox[0]._about, saved_times=self._cox[0]._times
+        )
+        if times is None and state is not None:  # without errors, all of the jumps cost little
+            prediction = replace(prediction, most_times=np.inf)
+        if quantity != "cumulative hazard" or state is None:
+            return prediction.curves(quantity, times, "log", 0.95, extend, state)
+        found = prediction.curves("survival", times, "log", 0.95, extend, state)
+        with np.errstate(divide="ignore"):
+            return replace(found, estimate=-np.log(found.estimate), quantity=quantity)
 
-    def _without_errors(
+    def _in_intervals(
         self,
         quantity: str,
-        rows: NewRows,
+        labels: pd.Index,
         scores: np.ndarray,
         times: Numbers,
+        given: np.ndarray | None,
         extend: bool,
         cause: int | None,
     ) -> Curves:
-        edges, tables = self._objective.edges, [fit._risks.baselines.table for fit in self._cox]
-        jumps = edges[1:] or np.unique(np.concatenate([table.time for table in tables]))
-        grid = read_times(jumps if times is None else times, len(scores))
-        if edges:
-            values = in_intervals(self._objective, scores, grid, cause)
-            span = np.full(len(scores), edges[0]), np.full(len(scores), edges[-1])
-        else:
-            values = competing(
-                self._cox, scores, rows.stratum, grid, 0 if cause is None else cause + 1
-            )
-            with np.errstate(divide="ignore"):
-                values = -np.log(values) if cause is None else values
-            span = tables[0].begin[rows.stratum], tables[0].end[rows.stratum]
-        values[(grid > span[1][:, None]) & (not extend)] = np.nan
-        steps = span if times is None and self._objective.family != "poisson" else None
+        edges, rows = self._objective.edges, len(scores)
+        grid = read_times(edges[1:] if times is None else times, rows)
+        values = in_intervals(self._objective, scores, grid, given, cause)
+        if not extend:
+            values[:, grid > edges[-1]] = np.nan
+        origin = np.full(rows, edges[0]) if given is None else given
+        steps = times is None and self._objective.family != "poisson"
+        span = (origin, np.full(rows, edges[-1])) if steps else None
         build = curves.from_cumulative_hazard if cause is None else curves.probability_curves
-        return build(
-            quantity, grid, values, np.zeros(values.shape), rows.labels, "log", 0.95, steps
+        unknown = np.full(values.shape, np.nan)
+        found = build(quantity, grid, values, unknown, labels, "log", 0.95, span)
+        return replace(
+            found, se=unknown, lower=unknown, upper=unknown, _about=About(origin, given is not None)
         )
 
     def _report(self) -> Report:
@@ -250,7 +287,8 @@ class TrainedModel(Reported):
             f"Trained {self._objective.family} model",
             self._history.loc[[self.best_epoch]],
         )
-        return Report(title, lines, best, [], list(self._notes), alerts)
+        notes = [*self._notes, POOLED] if self._cox and self._cox[0]._pooled else list(self._notes)
+        return Report(title, lines, best, [], notes, alerts)
 
 
 def _example(form: Form | None, encoder: Encoder) -> Any:

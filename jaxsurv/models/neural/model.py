@@ -29,7 +29,7 @@ from jaxsurv.errors import (
     require_count,
     warn,
 )
-from jaxsurv.fitting.probing import require_columns_read
+from jaxsurv.fitting.saving.probing import require_columns_read
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.memory import require_memory
@@ -45,7 +45,6 @@ from jaxsurv.models.neural.networks import Weights, read_network
 from jaxsurv.models.neural.objective import Objective, Targets
 from jaxsurv.models.neural.recognition import input_ranges
 from jaxsurv.models.neural.scorer import Scorer
-from jaxsurv.models.transitions.ties import TurnsAnalysis
 
 
 def train(
@@ -292,5 +291,9 @@ def _baselines(sample: Sample, scores: np.ndarray, ties: str) -> tuple[CoxFit, .
     if len(fits) == 1:
         return fits
     # Several causes meet in a product, which takes tied events as `cause_specific` does.
-    none = np.zeros((0, 0))
-    return tuple(replace(fit, _baselines=TurnsAnalysis(fit._evaluation, none)) for fit in fits)
+    return tuple(
+        replace(
+            fit, _fitted=fit._with_rows("A fit").analysed_by(replace(fit._analysis, in_turns=True))
+        )
+        for fit in fits
+    )

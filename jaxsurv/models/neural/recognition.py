@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.engine.protocols import PyTree
-from jaxsurv.fitting.probing import coarse_ranges, probe_points
+from jaxsurv.fitting.saving.probing import coarse_ranges, probe_points
 from jaxsurv.models.neural.inputs import Inputs
 from jaxsurv.models.neural.scorer import Scorer
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.formula_format import Saved
+from jaxsurv.fitting.saving.formulas import Saved
 from jaxsurv.models.neural.networks import modules_in
 from jaxsurv.models.neural.scorer import is_key
 

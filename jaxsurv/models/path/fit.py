@@ -12,12 +12,20 @@ from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
-from jaxsurv.fitting.formula_format import Saved, Supplied, dump_encoder, load_encoder
-from jaxsurv.models.cox.baseline import Increments, RiskTable
-from jaxsurv.models.cox.hazard_sums import Predictor
+from jaxsurv.estimators.baseline import Baseline, RiskTable
+from jaxsurv.estimators.covariance import ModelBased
+from jaxsurv.fitting.prediction.asking import PerRow, read_given
+from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard, Reference
+from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.saving.baselines import dump_table
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder, load_encoder
+from jaxsurv.fitting.saving.options import POOLED, Saving
+from jaxsurv.fitting.saving.pooled import shareable
+from jaxsurv.models.fine_gray.fit import as_product, refuse_given
 from jaxsurv.models.transitions.ties import is_coarse
-from jaxsurv.results import archive, curves
-from jaxsurv.results.curves import Curves, Target
+from jaxsurv.results import archive
+from jaxsurv.results.curves import About, Curves, Target
 from jaxsurv.results.report import Report, Reported
 
 UNSOLVED = "This solution misses the conditions of optimality. Raise `max_iter`, or the penalty."
@@ -50,6 +58,9 @@ class PathFit(Reported):
     _header: list[str]
     _table: RiskTable
     _reader: Encoder
+    _coarse: bool  # whether an incidence is a product, as in `fine_gray`
+    _weighted: bool = False
+    _times: np.ndarray | None = None  # those that a loaded fit was saved with
 
     @property
     def coef(self) -> pd.Series:
@@ -66,6 +77,7 @@ class PathFit(Reported):
         newdata: Data,
         times: Numbers = None,
         *,
+        given: Column = None,
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
@@ -73,36 +85,57 @@ class PathFit(Reported):
         """Predict ``[m, times]`` survival."""
         if self.cause is not None:
             raise DataError("A Fine-Gray model predicts no survival. Use `incidence`.")
-        return self._curves("survival", newdata, times, extend, strata, offset)
+        return self._curves("survival", newdata, times, extend, PerRow(given, strata, offset))
 
     def incidence(
         self,
         newdata: Data,
         times: Numbers = None,
         *,
+        given: Column = None,
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` chance of having had the event."""
-        found = self._curves("distribution", newdata, times, extend, strata, offset)
+        found = self._curves("distribution", newdata, times, extend, PerRow(given, strata, offset))
         target = None if self.cause is None else Target(self.cause, competing=True)
         return replace(found, quantity="cumulative incidence", _target=target)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file for `load`. Beside the coefficients, it has sums at each event time."""
-        own = {part.name: getattr(self, part.name) for part in fields(self)}
-        own |= {"_table": vars(self._table), "_reader": dump_encoder(self._reader)}
-        archive.write(path, {"kind": "path", "fit": own})
+    def save(
+        self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
+    ) -> None:
+        """Write a file for `load`, as `Fit.save` does."""
+        how = Saving.of(times, exact)
+        hazard = shareable(
+            self._baseline_hazard, how, self._reader.strata, False, np.zeros(0, bool)
+        )
+        parts = {part.name: getattr(self, part.name) for part in fields(self)} | {
+            "_level": hazard.reference.offset,
+            "_hazard": hazard.baseline.increment,
+            "_table": dump_table(hazard.baseline.table),
+            "_reader": dump_encoder(self._reader),
+            "_times": self._times if how.times is None else how.times,
+        }
+        archive.write(path, {"kind": "path", "fit": parts}, private=exact)
 
     @classmethod
     def _restored(cls, saved: Saved, supplied: Supplied) -> "PathFit":
-        own = saved["fit"]
-        parts = {
-            "_table": RiskTable(**own["_table"]),
-            "_reader": load_encoder(own["_reader"], supplied),
-        }
-        return cls(**own | parts)
+        parts = dict(saved["fit"])
+        parts["_table"] = table = RiskTable(**parts["_table"])
+        parts["_reader"] = load_encoder(parts["_reader"], supplied)
+        if "_coarse" not in parts:
+            parts["_coarse"] = parts["cause"] is not None and is_coarse(table.events, table.at_risk)
+        return cls(**parts)
+
+    @property
+    def _baseline_hazard(self) -> BaselineHazard:
+        """A row's whole score is its offset."""
+        size, table = len(self._hazard), self._table
+        baseline = Baseline(
+            table, self._hazard, np.zeros((size, 0)), ModelBased(table.stratum, np.zeros(size))
+        )
+        return BaselineHazard(baseline, np.zeros(0), Reference(np.zeros(0), self._level, 1.0))
 
     def _scored(self, rows: NewRows) -> NewRows:
         if not self.converged:
@@ -116,28 +149,21 @@ class PathFit(Reported):
         return rows._replace(x=np.zeros((len(score), 0)), offset=score)
 
     def _curves(
-        self, quantity: str, newdata: Data, times: Numbers, extend: bool, *arrays: Any
+        self, quantity: str, newdata: Data, times: Numbers, extend: bool, per_row: PerRow
     ) -> Curves:
-        rows, table = self._scored(self._reader.encode_lazily(newdata, *arrays)), self._table
-        increments = Increments(self._hazard, 0 * self._hazard, np.zeros((len(self._hazard), 0)))
-        predictor = Predictor(table, increments, self._hazard, np.zeros(0), np.zeros((0, 0)))
-        grid, span = predictor.grid(rows, times)
-        rows = rows._replace(offset=rows.offset - self._level)
-        hazard, se = predictor.cumulative(rows, grid, None)
-        if self.cause is not None and is_coarse(table.events, table.at_risk):
-            # As in `fine_gray`, each increment is then the chance of the event at that time.
-            steps = np.unique(table.time)
-            chances = np.diff(predictor.cumulative(rows, steps, None)[0], prepend=0)
-            with np.errstate(divide="ignore"):
-                totals = -np.cumsum(np.log1p(-np.minimum(chances, 1)), axis=1)
-            hazard = np.c_[0 * rows.offset, totals][:, np.searchsorted(steps, grid, "right")]
-        if not extend:
-            hazard[grid > table.end[rows.stratum, None]] = np.nan
-        found = curves.from_cumulative_hazard(
-            quantity, grid, hazard, se, rows.labels, "log", 0.95, span
+        if self.cause is not None:
+            refuse_given(per_row.given)
+        rows = self._scored(self._reader.encode_lazily(newdata, per_row.strata, per_row.offset))
+        model = predictor_for(
+            as_product(self._baseline_hazard) if self._coarse else self._baseline_hazard, None
         )
-        unknown = np.broadcast_to(np.nan, se.shape)
-        return replace(found, se=unknown, lower=unknown, upper=unknown)
+        patients = with_given(
+            model.patients(rows), read_given(per_row.given, self._reader, newdata, rows.labels)
+        )
+        prediction = Prediction(
+            model, patients, About(weighted=self._weighted), saved_times=self._times
+        )
+        return prediction.curves(quantity, times, "log", 0.95, extend)
 
     def _report(self) -> Report:
         kept = self.coef[self._values != 0]
@@ -149,4 +175,5 @@ class PathFit(Reported):
         ]
         footer += ["... `coef` has them all."] * (len(kept) > _MOST_PRINTED)
         alerts = (UNSOLVED,) * (not self.converged)
-        return Report(self._title, self._header, table, footer, [_NO_ERRORS], alerts)
+        notes = [_NO_ERRORS, POOLED] if self._table.pooled else [_NO_ERRORS]
+        return Report(self._title, self._header, table, footer, notes, alerts)

@@ -17,7 +17,7 @@ from jaxsurv.engine.proximal import Points
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.pickling import Dormant
 from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.baseline import baseline_name
+from jaxsurv.models.cox.baseline import default_method
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.fine_gray.analysis import FineGrayAnalysis
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
@@ -86,12 +86,15 @@ class CoxPath(Reported):
             if not (solved := bool(rows.violations(lambdas, point)[0] <= rows.tolerance)):
                 warn(UNSOLVED, ConvergenceWarning)
             baselines, outcome = _baselines(rows, point.theta), rows.outcome
-            hazard = baselines.increments(baseline_name(None, outcome.ties)).hazard
+            hazard = baselines.baseline(default_method(outcome.ties)).increment
+            coarse = isinstance(of := rows.likelihood.objective, FineGrayObjective) and of.coarse
         values = point.theta[0] / self._scale + 0.0
         level = float(rows.standardiser.centre @ values + outcome.offset_centre)
         facts = (float(lam), float(-point.loss[0] * rows.solver.total), solved, self._cause)
         shown = (self._title, self._header, baselines.table, self._encoder)
-        return PathFit(*facts, values, level, hazard, *shown)
+        return PathFit(
+            *facts, values, level, hazard, *shown, coarse, outcome.sample.weights is not None
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for each λ.
@@ -190,4 +193,4 @@ def _baselines(rows: Penalised, theta: np.ndarray) -> Analysis:
     if isinstance(of, FineGrayObjective):
         objective = of.of(problem, of.competing, of.groups, of.coarse)
         return FineGrayAnalysis(objective(np.zeros(0)), none, none)
-    return Analysis(CoxObjective.of(problem)(np.zeros(0)), none)
+    return Analysis(CoxObjective.of(problem)(np.zeros(0)), none, none)
