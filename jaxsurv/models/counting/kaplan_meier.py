@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.models.counting.accumulation import Accumulation
 from jaxsurv.models.counting.estimate import GroupEstimate, Key
@@ -346,15 +345,6 @@ class KaplanMeier(GroupEstimate):
     @cached_property
     def _subjects(self) -> Subjects:
         return Subjects(self._histories("This summary"))
-
-    @property
-    def _groups(self) -> Groups:
-        rows = self._histories("This summary")
-        return Groups(rows.group, rows.levels)
-
-    @property
-    def _labels(self) -> pd.Index:
-        return self._rows.groups
 
     def _keys(self) -> list[Key]:
         return ["survival", "cumulative hazard"]

@@ -1,8 +1,8 @@
 """A fit's baselines, worked out from its rows when they are first asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -11,37 +11,21 @@ from jaxsurv.data.clusters import few_clusters_in_strata
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import DataError
-from jaxsurv.models.cox import baseline
-from jaxsurv.models.cox.baseline import Increments, RiskTable
+from jaxsurv.estimators.baseline import Baseline, RiskTable
+from jaxsurv.estimators.covariance import Jackknife, Unknown
+from jaxsurv.fitting.prediction.estimate import Influence
+from jaxsurv.models.cox import increments, influence
+from jaxsurv.models.cox.baseline import default_method
 from jaxsurv.models.cox.exact import ExactObjective, ExactState
+from jaxsurv.models.cox.increments import Increments
+from jaxsurv.models.cox.influence import Contributions
 from jaxsurv.models.cox.log_risk import Tangent
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.robust import contributions, influence
-from jaxsurv.models.cox.robust.covariance import ByCluster
-from jaxsurv.models.cox.robust.influence import Contributions, Influence
 from jaxsurv.models.cox.state import RiskSums, State
 from jaxsurv.models.cox.varying import VaryingEvaluation, VaryingState
 
-
-class Baselines(Protocol):
-    """What predictions need: from the rows, or from a saved file."""
-
-    @property
-    def table(self) -> RiskTable: ...
-
-    @property
-    def mean(self) -> np.ndarray | None:
-        """The weighted mean of the design, less its centre."""
-
-    def increments(self, name: str) -> Increments:
-        """Those of "breslow" or "efron"."""
-
-    @property
-    def kalbfleisch_prentice(self) -> np.ndarray: ...
-
-    def influence(self, name: str) -> Influence | None:
-        """What a robust fit's errors need of one of these three baselines."""
+_PRODUCT = "kalbfleisch-prentice"
 
 
 def _state_of(evaluation: Evaluation) -> State:
@@ -59,23 +43,34 @@ class Analysis:
     evaluation: Evaluation
     # Converts derivatives in the state's parameters to the reported ones, on the right.
     from_solver: np.ndarray
-    bread: np.ndarray | None = None  # for a robust fit, the reported inverse information
+    bread: np.ndarray  # the reported inverse information
+    robust: bool = False
+    in_turns: bool = False  # whether Efron's increments are to be those for several transitions
     scan: Cohort | None = None
 
     def __post_init__(self) -> None:
-        self._baselines: dict[str, Increments] = {}
-        self._influences: dict[str, Influence] = {}
+        self._baselines: dict[tuple[str, bool], Baseline] = {}
         if self.scan is not None:  # the files may change, or go
             _ = self.mean, self._sums
 
     def __reduce__(self) -> tuple:
         if not self.problem.sample.scanned:
-            return Analysis, (self.evaluation, self.from_solver, self.bread)
+            return type(self), (
+                self.evaluation,
+                self.from_solver,
+                self.bread,
+                self.robust,
+                self.in_turns,
+            )
         # A pickle cannot read the files again.
-        kept = ["problem", "from_solver", "bread", "_sums", "mean"]
-        kept += ["contributions"] * (self.bread is not None)
-        state = {name: getattr(self, name) for name in kept}
-        return object.__new__, (Analysis,), state | {"_baselines": {}, "_influences": {}}
+        kept = ["problem", "from_solver", "bread", "robust", "in_turns", "_sums", "mean"]
+        if self.robust:
+            kept.append("contributions")
+        return (
+            object.__new__,
+            (Analysis,),
+            {name: getattr(self, name) for name in kept} | {"_baselines": {}},
+        )
 
     @cached_property
     def state(self) -> State:
@@ -97,10 +92,11 @@ class Analysis:
 
     @cached_property
     def table(self) -> RiskTable:
-        return RiskTable.of(self.problem, self._sums)
+        return increments.risk_table(self.problem, self._sums)
 
     @cached_property
     def mean(self) -> np.ndarray:
+        """The weighted mean of the design, less its centre."""
         if (problem := self.problem).sample.scanned:
             total = self.state.design_total(lambda block: block.weight)
             return total / problem.sample.mass.sum() * problem.standardiser.scale
@@ -113,7 +109,9 @@ class Analysis:
         if isinstance(self.evaluation, Tangent):  # whose problem holds the slopes of `log_risk`
             return self.evaluation.objective.x.copy()
         centre, scale = self.problem.standardiser
-        return self.problem.x() * scale + centre
+        x = self.problem.x() * scale
+        x += centre
+        return x
 
     @cached_property
     def _efron_sums(self) -> RiskSums:
@@ -123,78 +121,77 @@ class Analysis:
         with jax.enable_x64(True):
             return self.state.efron_sums()
 
-    @jax.enable_x64(True)
-    def increments(self, name: str) -> Increments:
-        if name not in self._baselines:
-            self._baselines[name] = self._reported(
-                baseline.efron_increments(self.table, self._efron_sums, self.problem)
-                if name == "efron"
-                else baseline.breslow_increments(self.table, self._sums)
-            )
-        return self._baselines[name]
+    def _increments(self, method: str) -> Increments:
+        if method == "efron":
+            rule = increments.in_turns if self.in_turns else increments.efron
+            return self._reported(Increments.of(rule, self.table, self._efron_sums))
+        return self._reported(Increments.of(increments.breslow, self.table, self._sums))
+
+    def _reported(self, found: Increments) -> Increments:
+        return found._replace(by_coefficient=found.by_coefficient @ self.from_solver)
 
     @cached_property
-    def kalbfleisch_prentice(self) -> np.ndarray:
+    def _product_increments(self) -> np.ndarray:
         self.problem.sample.require_in_memory("The Kalbfleisch-Prentice baseline")
         scores = np.concatenate([x @ self.state.theta for x, _ in self.state.events()])
         offset = self.problem.offset
         scores += 0 if offset is None else offset[self.problem.sample.event]
-        return baseline.kalbfleisch_prentice(self.table, self.problem, scores)
+        return increments.kalbfleisch_prentice(self.table, self.problem, scores)
 
-    def influence(self, name: str) -> Influence:
-        if name not in self._influences:
-            self._influences[name] = self._influence(name)
-        return self._influences[name]
+    def baseline(self, method: str, errors: bool = True) -> Baseline:
+        """Without `errors`, a robust fit is spared the work for its own, and has the model's."""
+        key = method, errors and self.robust
+        if key not in self._baselines:
+            self._baselines[key] = self._robust(method) if key[1] else self._model_based(method)
+        return self._baselines[key]
 
-    def by_cluster(self, name: str) -> tuple[ByCluster, np.ndarray] | None:
-        """Give the clusters' influence on the increments, and on the coefficients."""
+    def _model_based(self, method: str) -> Baseline:
+        if method != _PRODUCT:
+            return self._increments(method).baseline(self.table)
+        usual = self.baseline(default_method(self.problem.ties), errors=False)
+        return replace(usual, estimate=self._product_increments)
+
+    def _robust(self, method: str) -> Baseline:
+        plain = self.baseline(method, errors=False)
+        if isinstance(self.contributions, str):
+            return replace(plain, noise=Unknown(self.table.stratum, self.contributions))
+        noise, found = self.jackknife(method)
+        cross = noise.covariance_with(self.contributions[0].dfbeta[noise.units])
+        return Baseline(self.table, found.value, found.by_coefficient, noise, cross, plain.estimate)
+
+    def jackknife(self, method: str) -> tuple[Jackknife, Increments]:
+        """Give the units' influence on the increments, with the coefficients held fixed."""
+        assert not isinstance(self.contributions, str)
+        (rows, shares), sample = self.contributions, self.problem.sample
+        if method != _PRODUCT:
+            found = self._increments(method)
+            return rows.on(found, self.table, shares), found
+        x = np.concatenate([x for x, _ in self.state.events()])
+        events = (self._product_increments, self._sums.mean, x, sample.mass[sample.event])
+        jump, found = influence.product_form(rows, shares, *events)
+        return rows.with_jumps(jump, found, self.table, shares), self._reported(found)
+
+    def influence(self, method: str) -> Influence | None:
         if isinstance(self.contributions, str):
             return None
-        return self._on_increments(name)[0], self.contributions[0].dfbeta
-
-    def _influence(self, name: str) -> Influence:
-        if isinstance(self.contributions, str):
-            increments = self.increments("breslow" if name == "kalbfleisch_prentice" else name)
-            return Influence.unknown(increments, self.contributions)
-        (whole, increments), dfbeta = self._on_increments(name), self.contributions[0].dfbeta
-        multipliers = None if self.problem.sample.scanned else self.state.multipliers
-        return influence.assemble(whole, dfbeta, self.table, increments, multipliers)
-
-    def _on_increments(self, name: str) -> tuple[ByCluster, Increments]:
-        assert not isinstance(self.contributions, str)
-        table, sample, product = self.table, self.problem.sample, name == "kalbfleisch_prentice"
-        increments = self.increments("breslow" if product else name)
-        rows, shares = self.contributions
-        if product:
-            hazard = self.kalbfleisch_prentice
-            x = np.concatenate([x for x, _ in self.state.events()])
-            jump, own = influence.product_form(
-                rows, shares, hazard, self._sums.mean, x, sample.mass[sample.event]
-            )
-            increments = self._reported(own)
-        else:
-            failing = self._efron_sums.failing if name == "efron" else None
-            jump = influence.pooled_jumps(rows, shares, table, increments, failing and failing[0])
-        return influence.by_cluster(rows, jump, shares, table, increments), increments
+        dfbeta = self.contributions[0].dfbeta
+        noise = self.baseline(method).noise if self.robust else self.jackknife(method)[0]
+        return Influence(self.problem.sample, dfbeta.__matmul__, cast(Jackknife, noise))
 
     @cached_property
     @jax.enable_x64(True)
     def contributions(self) -> tuple[Contributions, np.ndarray] | str:
         """The rows, and what turns their risks into shares; or why they cannot be had."""
-        assert self.bread is not None
         state, table, bread = self.state, self.table, self.from_solver @ self.bread
         if obstacle := influence.obstacle(table) or few_clusters_in_strata(self.problem.sample):
             return obstacle
-        shares = influence.typical_units(table)[:, None] * state.nodes()[1]
+        shares = table.unit[:, None] * state.nodes()[1]
         if self.scan is None:
-            return contributions.in_memory(state, table, bread), shares
+            return influence.in_memory(state, table, bread), shares
         try:
-            return contributions.scanned(state, self.scan, table, bread), shares
+            return influence.scanned(state, self.scan, table, bread), shares
         except (DataError, OSError) as error:
             return (
                 "A robust fit reads its scan once more for the errors of its curves, and "
                 f"that failed: {error} Refit, and predict or save before the files change."
             )
-
-    def _reported(self, increments: Increments) -> Increments:
-        return increments._replace(moment=increments.moment @ self.from_solver)

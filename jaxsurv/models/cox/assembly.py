@@ -8,11 +8,11 @@ from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.prediction.baseline_hazard import Reference
 from jaxsurv.losses.cox.loss import EXACT_LOSSES
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.log_risk import Tangent
-from jaxsurv.models.cox.risks import Reference
 
 
 def assemble(
@@ -23,12 +23,15 @@ def assemble(
     scan: Cohort | None = None,
     analysed: type[Analysis] = Analysis,
 ) -> CoxFit:
-    evaluation, bread = plain._evaluation, plain._estimates.model_cov if plain.robust else None
+    assert plain._fitted is not None
+    evaluation = plain._evaluation
     if isinstance(evaluation, Tangent):
         from_solver = np.diag(evaluation.scale)
     else:
         from_solver = plain._task().to_solver()
-    analysis = analysed(evaluation, from_solver, bread, scan)
+    analysis = analysed(
+        evaluation, from_solver, plain._estimates.model_cov, plain.robust, scan=scan
+    )
     problem = analysis.problem
     sample, ties = problem.sample, problem.ties
     kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
@@ -43,5 +46,5 @@ def assemble(
         ),
         _effects=effects,
         _log_risk=log_risk,
-        _baselines=analysis,
+        _fitted=plain._fitted.analysed_by(analysis),
     )

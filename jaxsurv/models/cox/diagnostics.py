@@ -1,42 +1,25 @@
-"""What needs the fitted rows: residuals, their trend, and checks of nesting."""
-
-from typing import cast
+"""What needs the fitted rows: residuals, and their trend."""
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.binning import slices
 from jaxsurv.engine import blocks
 from jaxsurv.engine.delta import standard_errors
 from jaxsurv.errors import DataError
-from jaxsurv.fitting import nesting
+from jaxsurv.fitting.residuals import (
+    OF_ROWS,
+    OF_SCORES,
+    by_coefficient,
+    row_residuals,
+    score_residuals,
+)
 from jaxsurv.models.cox.analysis import Analysis
-from jaxsurv.models.cox.risks import Risks
 from jaxsurv.models.cox.state import State
 from jaxsurv.results.curves import Curves, normal_curves
 from jaxsurv.results.estimates import Estimates
 
-_MOST_COMPARED = 1 << 27  # cells; past this, columns of one name are taken to be the same
-RESIDUALS = (
-    "martingale",
-    "deviance",
-    "score",
-    "schoenfeld",
-    "scaled-schoenfeld",
-    "dfbeta",
-    "dfbetas",
-)
-
-
-def _deviance(martingale: np.ndarray, event: np.ndarray) -> np.ndarray:
-    """Overwrite the martingale residuals."""
-    for run in slices(len(event), 8):
-        own = martingale[run]
-        with np.errstate(divide="ignore"):
-            square = -2 * (own + np.log(np.maximum(1 - event[run] * own, 0)))
-        np.copysign(np.sqrt(np.maximum(square, 0)), own, out=own)
-    return martingale
+RESIDUALS = (*OF_ROWS, *OF_SCORES, "schoenfeld", "scaled-schoenfeld")
 
 
 def _schoenfeld(state: State, times: np.ndarray | None = None) -> np.ndarray:
@@ -47,28 +30,20 @@ def _schoenfeld(state: State, times: np.ndarray | None = None) -> np.ndarray:
 
 @jax.enable_x64(True)
 def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series | pd.DataFrame:
-    sample, cov = analysis.problem.sample, estimates.model_cov
-    if kind in ("martingale", "deviance"):
-        values = analysis.by_scores.martingale_residuals()
-        values = values if kind == "martingale" else _deviance(values, sample.event)
-        return pd.Series(sample.spread(values), sample.index, name=kind)
-    state, convert = analysis.state, analysis.from_solver @ np.eye(len(cov))
+    sample = analysis.problem.sample
+    if kind in OF_ROWS:
+        return row_residuals(analysis.by_scores.martingale_residuals(), sample, kind)
+    state, convert = analysis.state, analysis.from_solver @ np.eye(len(estimates.names))
+    if kind in OF_SCORES:
+        return score_residuals(
+            lambda times: state.score_residuals(convert @ times), sample, estimates, kind
+        )
     if kind == "schoenfeld":
-        values, index = _schoenfeld(state, convert), sample.labels[sample.event]
-    elif kind == "scaled-schoenfeld":
-        values = _schoenfeld(state, convert @ cov * (sample.mass @ sample.event))
-        index = sample.labels[sample.event]
-        values += estimates.values
+        values = _schoenfeld(state, convert)
     else:
-        if kind == "dfbetas":
-            cov = cov / np.where(estimates.aliased, 1, np.sqrt(np.diag(cov) * sample.mean_weight))
-        values = state.score_residuals(convert if kind == "score" else convert @ cov)
-        index = sample.index
-        if kind != "score" and sample.weights is not None:
-            values *= sample.weights[:, None]
-        values = sample.spread(values)
-    values[:, estimates.aliased] = np.nan
-    return pd.DataFrame(values, index, list(estimates.names), copy=False)
+        values = _schoenfeld(state, convert @ estimates.model_cov * (sample.mass @ sample.event))
+        values += estimates.values
+    return by_coefficient(values, sample.labels[sample.event], estimates)
 
 
 def scores(state: State) -> np.ndarray:
@@ -110,26 +85,3 @@ def schoenfeld_trend(
     labels = pd.Index([estimates.names[column]])
     smooth = normal_curves("log hazard ratio", grid, (shown @ trend)[None], se[None], labels, 0.95)
     return time, residual, smooth, coef
-
-
-def require_nested(reduced: Risks, full: Risks) -> None:
-    analyses = [cast(Analysis, own.baselines) for own in (reduced, full)]
-    inner, outer = (own.problem for own in analyses)
-    if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
-        raise DataError(
-            "The fits differ in their `ties` or strata, so their partial likelihoods are on "
-            "different scales. Use the same for both."
-        )
-    if full.log_risk is not None or reduced.log_risk is not None or outer.sample.scanned:
-        return
-    gap = nesting.offset_gap(inner.sample, outer.sample)
-    large = len(gap) * len(full.encoder.design.names) > _MOST_COMPARED
-    if large and not gap.any() and set(reduced.estimates.names) <= set(full.estimates.names):
-        return
-    designs = [own.state.problem.x() for own in analyses]
-    if reduced.effects is not None:
-        # Compare the columns at an arbitrary event time for each row.
-        times = np.random.default_rng(0).choice(outer.bins.time, len(gap))
-        pairs = zip(designs, (reduced.multipliers(times), full.multipliers(times)), strict=True)
-        designs = [x[:, columns] * values for x, (columns, values) in pairs]
-    nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)

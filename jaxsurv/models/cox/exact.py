@@ -20,7 +20,7 @@ from jaxsurv.engine.protocols import Block, Evaluation, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.losses.cox import exact_marginal
 from jaxsurv.losses.cox.likelihood import sum_over_events
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, exact_bound

@@ -1,68 +1,90 @@
 """The fitted Cox model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self, cast
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
-from jaxsurv.data.new_rows import Encoder, NewRows
+from jaxsurv.data.new_rows import NewRows
+from jaxsurv.data.tables.groups import level_labels
+from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.formula_format import Saved, Supplied
-from jaxsurv.fitting.sharing import curves_at
+from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.baseline_hazard import (
+    BaselineHazard,
+    Reference,
+    proportional_hazard,
+)
+from jaxsurv.fitting.prediction.estimate import Influence
+from jaxsurv.fitting.prediction.front import Prediction
+from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.prediction.smoothed import smoothed_hazard
+from jaxsurv.fitting.prediction.stepped import Stepped
+from jaxsurv.fitting.regression import SurvivalFit
+from jaxsurv.fitting.saving.baselines import SavedBaselines, dump_hazard
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_effects, load_effects
+from jaxsurv.fitting.saving.options import Saving
+from jaxsurv.fitting.saving.parts import dump_function, load_function
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.models.counting.concordance import concordance
-from jaxsurv.models.cox import diagnostics, saving, sharing
-from jaxsurv.models.cox.analysis import Analysis, Baselines
-from jaxsurv.models.cox.averager import CoxAverager
-from jaxsurv.models.cox.baseline import baseline_name
-from jaxsurv.models.cox.predict import Predictions
+from jaxsurv.models.cox import diagnostics
+from jaxsurv.models.cox.analysis import Analysis
+from jaxsurv.models.cox.baseline import METHODS, baseline_frame, default_method
+from jaxsurv.models.cox.log_risk import linearise
 from jaxsurv.models.cox.problem import without_columns
 from jaxsurv.models.cox.proportionality import proportionality
-from jaxsurv.models.cox.risks import Reference
+from jaxsurv.models.cox.risks import linear_predictor, reference_rows
 from jaxsurv.models.cox.screening import score_tests
-from jaxsurv.results.curves import Curves, Target
+from jaxsurv.results.curves import About, Curves, Target
 from jaxsurv.results.testing import test_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_COMPARED = 1 << 27  # cells; past this, columns of one name are taken to be the same
+_MOST_DRAWN = 2000
+
+
+def _chance(scores: Sequence[Array], levels: Sequence[Array], known: Sequence[Array]) -> Array:
+    return -jnp.expm1(-proportional_hazard(scores, levels, known))
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class CoxFit(Fit):
-    """What `cox` returns. Its predictions share these arguments:
+class CoxFit(SurvivalFit):
+    """What `cox` returns.
 
-    - `newdata`: a table of m rows, or an ``[m, p]`` array for a fit to an array. A row with a
-      missing value gives NaN. Without covariates it may be left out, for a curve per stratum.
-    - `times`: where to evaluate; by default at every event time.
-    - `strata`, `offset`: values for the new rows, if the fit was given these as arrays.
-    - `method`: the baseline's; by default Efron's for Efron ties and otherwise Breslow's.
-    - `conf`, `level`: the scale of survival on which limits are symmetric, and their level.
-    - `extend`: whether to carry a curve past its stratum's last follow-up, or give NaN there.
-
-    A robust fit's errors come from the influence function of the baseline and the coefficients.
+    Its predictions take the arguments of any `SurvivalFit`, and `method`: the baseline's, which by
+    default is Efron's for Efron ties and otherwise Breslow's. A robust fit's errors come from the
+    influence function of the baseline and the coefficients.
 
     Attributes:
         ties: the method used for tied event times.
     """
 
     ties: str
-    _encoder: Encoder
     _reference: Reference
-    _baselines: Baselines
     _effects: TimeEffects | None = None
     _log_risk: UserFunction | None = None
     _target: Target | None = None  # the cause or transition, for a part of a larger fit
+    _KIND = "cox"
     _INSTEAD: ClassVar = {"quantiles": "Use `median_survival`, or read them from `survival`."}
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred: zero covariates score zero."""
-        return self._predict.linear_predictor(newdata, offset)
+        self._require_constant_effects("A linear predictor")
+        rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
+        return linear_predictor(self._tangent(rows), self._estimates.values)
 
     def relative_risk(
         self, newdata: Data, *, reference: Data = None, offset: Column = None
@@ -72,9 +94,10 @@ class CoxFit(Fit):
         The ratio holds within a stratum. `offset` is that of `newdata`: if the fit was given an
         array, a reference row has none.
         """
-        if isinstance(reference, str) and reference == "mean":
-            self._refuse_if_shared('"mean" row')
-        return self._predict.relative_risk(newdata, reference, offset)
+        score = self.linear_predictor(newdata, offset=offset)
+        row = self._reference_rows(reference, by_stratum=False)
+        base = (row.x[0] + self._reference.centre) @ self._estimates.values
+        return np.exp(score - base - row.offset[0] - self._reference.offset).rename("relative_risk")
 
     def baseline(self, method: str | None = None, *, at: Data = None) -> pd.DataFrame:
         """Tabulate the baseline at each event time of each stratum.
@@ -88,21 +111,33 @@ class CoxFit(Fit):
         Returns:
             ``time``, ``at_risk``, ``effective_at_risk`` (n′, the risk set counted in subjects like
             `at`), ``events``, ``increment`` (a jump, not a rate; for the two product forms a
-            probability), ``cumulative_hazard`` and ``survival``, and any ``stratum``.
+            probability), ``cumulative_hazard`` and ``survival``, and any ``stratum``. A file to
+            share has no counts.
 
         References:
             Breslow (1972), JRSS B 34, 216-217. Kalbfleisch and Prentice (1973), Biometrika 60,
             267-278. Hanley (2008), Epidemiology 19, 101-102.
         """
-        self._refuse_if_shared("`baseline`")
-        return self._predict.baseline(method, at)
+        require_choice("method", method, (None, *METHODS))
+        self._warn_if_unusual()
+        hazard = self._hazard("breslow" if method == "product-limit" else method, errors=False)
+        baseline, rows = hazard.baseline, self._reference_rows(at)
+        chosen = baseline.table.stratum if len(rows.x) > 1 else np.zeros(1, int)
+        x = rows.x[:][chosen][:, slice(None) if self._effects is None else self._effects.columns]
+        x = x if self._effects is None else x * hazard.multipliers
+        score = np.broadcast_to(x @ hazard.theta + rows.offset[chosen], len(baseline.increment))
+        increments = baseline.increment if baseline.estimate is None else baseline.estimate
+        frame = baseline_frame(
+            baseline.table, increments, score, method or "", self._encoder.strata
+        )
+        return frame[~np.isnan(score)].reset_index(drop=True) if np.isnan(score).any() else frame
 
     def survival(
         self,
         newdata: Data = None,
         times: Numbers = None,
         *,
-        given: Numbers = None,
+        given: Column = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
@@ -112,24 +147,21 @@ class CoxFit(Fit):
     ) -> Curves:
         """Predict ``[m, times]`` survival, with limits that include the error in β.
 
-        `given`, one time or ``[m]``, makes it conditional on having survived beyond that time.
-        `times` still count from the origin.
-
         Example:
             >>> curves = fit.survival(cohort[:2], [365, 730], given=90)
 
         Reference:
             Tsiatis (1981), Annals of Statistics 9, 93-108.
         """
-        rows = self._risks.rows(newdata, strata, offset)
-        return self._cumulative("survival", rows, times, given, method, conf, level, extend)
+        prediction = self._prediction(newdata, given, strata, offset, method)
+        return prediction.curves("survival", times, conf, level, extend)
 
     def cumulative_hazard(
         self,
         newdata: Data = None,
         times: Numbers = None,
         *,
-        given: Numbers = None,
+        given: Column = None,
         method: str | None = None,
         conf: str = "log",
         level: float = 0.95,
@@ -138,10 +170,8 @@ class CoxFit(Fit):
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
-        rows = self._risks.rows(newdata, strata, offset)
-        return self._cumulative(
-            "cumulative hazard", rows, times, given, method, conf, level, extend
-        )
+        prediction = self._prediction(newdata, given, strata, offset, method)
+        return prediction.curves("cumulative hazard", times, conf, level, extend)
 
     def hazard(
         self,
@@ -165,23 +195,37 @@ class CoxFit(Fit):
         Reference:
             Müller and Wang (1994), Biometrics 50, 61-76.
         """
-        self._refuse_if_shared("`hazard`")
-        rows = self._risks.rows(newdata, strata, offset)
-        return self._predict.hazard(rows, times, bandwidth, kernel, method, level)
+        prediction, table = (
+            self._prediction(newdata, None, strata, offset, method),
+            self._analysis.table,
+        )
+        if method == "kalbfleisch-prentice":
+            hazard = self._hazard(method)
+            chances = predictor_for(
+                replace(hazard, rule=_chance), self._estimates.cov, prediction.model.influence
+            )
+            # Model-based errors stay those of the increments.
+            model = (
+                chances
+                if self.robust
+                else replace(self._predictor(method), estimate=chances.estimate)
+            )
+            prediction = replace(prediction, model=model)
+        return smoothed_hazard(prediction, table, times, bandwidth, kernel, level)
 
     def median_survival(
         self,
         newdata: Data = None,
         *,
+        given: Column = None,
         method: str | None = None,
         strata: Column = None,
         offset: Column = None,
     ) -> pd.Series:
         """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
-        self._refuse_if_shared("`median_survival`")
-        rows = self._risks.rows(newdata, strata, offset)
-        medians = self._predict.predictor(method).median(rows)
-        return pd.Series(medians, rows.labels, name="median_survival")
+        model, per_row = self._predictor(method, errors=False), asking.PerRow(given, strata, offset)
+        patients = asking.prediction(self, model, self._encoder, newdata, per_row, About()).patients
+        return pd.Series(model.median(patients), patients.labels, name="median_survival")
 
     def survival_along(
         self,
@@ -196,27 +240,35 @@ class CoxFit(Fit):
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
-        """Predict one subject's survival from entry, as covariates change over (start, stop] rows.
-
-        `start` and `stop` are columns of `path` or arrays; by default, those of the formula. The
-        rows must join up in time. This is a probability only if the path is fixed in advance.
-
-        Reference:
-            Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
-        """
-        self._refuse_if_shared("`survival_along`")
-        rows = self._risks.rows(path, strata, offset)
-        return self._predict.along(rows, path, times, start, stop, method, conf, level)
+        """Do as `SurvivalFit.survival_along`, with any `method` for the baseline."""
+        pieces = self._prediction(path, None, strata, offset, method)
+        return pieces.along(self._encoder, path, start, stop).curves("survival", times, conf, level)
 
     def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Data = "mean") -> "Axes":
         """Draw each stratum's log cumulative hazard against log time, with `at` as in `baseline`.
 
         The lines are parallel if the strata's hazards are proportional. Returns the axes.
         """
-        self._refuse_if_shared("`plot_log_minus_log`")
         from jaxsurv.results.plots import plot_log_minus_log
 
-        return plot_log_minus_log(self._predict.of_strata(at), ax, band=False)
+        if (levels := self._encoder.strata) is None:
+            raise DataError("This plot compares strata. Refit with the factor in `strata(...)`.")
+        self._warn_if_unusual()
+        x, offset, _, _ = self._reference_rows(at)
+        shown = np.flatnonzero(~np.isnan(np.broadcast_to(offset, len(levels))))
+        row, labels = shown if len(x) > 1 else 0 * shown, level_labels(levels)[shown]
+        centred = Reference(np.zeros(x.shape[1]), 0.0, 1.0)
+        model = predictor_for(
+            replace(self._hazard(None, False), reference=centred, tangent=None), None
+        )
+        times = np.unique(self._analysis.table.time)
+        if len(times) > _MOST_DRAWN:
+            times = times[np.unique(np.geomspace(1, len(times), _MOST_DRAWN).astype(int) - 1)]
+        patients = model.patients(NewRows(x[row], offset[row], shown, labels))
+        curves = Prediction(model, patients, About()).curves(
+            "cumulative hazard", times, "log", 0.95
+        )
+        return plot_log_minus_log(curves, ax, band=False)
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
         """Give residuals in input order, with the input's index and NaN for dropped rows.
@@ -234,7 +286,7 @@ class CoxFit(Fit):
         """
         require_choice("kind", kind, diagnostics.RESIDUALS)
         constant = "A scaled Schoenfeld residual" if kind == "scaled-schoenfeld" else None
-        return diagnostics.residuals(self._analysis(constant), self._estimates, kind)
+        return diagnostics.residuals(self._of_rows(constant), self._estimates, kind)
 
     def test_ph(self, transform: object = "km") -> pd.DataFrame:
         """Test proportional hazards, as R's ``cox.zph`` does. A robust fit's test is robust.
@@ -255,7 +307,7 @@ class CoxFit(Fit):
         Reference:
             Grambsch and Therneau (1994), Biometrika 81, 515-526.
         """
-        analysis = self._analysis(None, reads_scan=True)
+        analysis = self._of_rows(None, reads_scan=True)
         state, estimates = analysis.state, self._estimates
         if not estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
@@ -284,7 +336,7 @@ class CoxFit(Fit):
             Rao (1948), Proceedings of the Cambridge Philosophical Society 44, 50-57.
         """
         self._require_converged("A score test")
-        analysis = self._analysis("A score test")
+        analysis = self._of_rows("A score test")
         if self._penalised or self._log_risk or self.infinite or self.ties not in POOLED_TIES:
             raise DataError(
                 "`score_test` needs a finite, linear fit without a penalty or `s(...)`, and "
@@ -306,68 +358,96 @@ class CoxFit(Fit):
         Reference:
             Harrell et al. (1982), JAMA 247, 2543-2546.
         """
-        state = self._analysis("Concordance").by_scores
+        state = self._of_rows("Concordance").by_scores
         return concordance(diagnostics.scores(state), state.problem.sample, state.problem.bins)
 
     def plot_schoenfeld(self, name: str, ax: "Axes | None" = None) -> "Axes":
         """Draw one coefficient's scaled Schoenfeld residuals, and a spline that estimates β(t)."""
         from jaxsurv.results.plots import plot_residual_trend
 
-        analysis = self._analysis("A scaled Schoenfeld residual")
+        analysis = self._of_rows("A scaled Schoenfeld residual")
         trend = diagnostics.schoenfeld_trend(analysis, self._estimates, name)
         return plot_residual_trend(*trend, ax)
-
-    @property
-    def _risks(self) -> Predictions:
-        parts = (self._encoder, self._reference, self._effects, self._log_risk, self._baselines)
-        return Predictions(self._estimates, *parts, self.ties, self.robust)
-
-    @property
-    def _predict(self) -> Predictions:
-        self._warn_if_unusual()
-        return self._risks
 
     @property
     def _time_effects(self) -> TimeEffects | None:
         return self._effects
 
+    @property
+    def _pooled(self) -> bool:
+        return self._stored is not None and self._stored.table.pooled
+
+    @property
+    def _about(self) -> About:
+        return About(weighted=self._weighted, net=self._target is not None)
+
     def _event_times(self) -> np.ndarray:
         if self._effects is None:
             return super()._event_times()
-        table = self._baselines.table
+        table = self._analysis.table
         return np.repeat(table.time, table.events.astype(int))
 
     def _fitted_design(self) -> np.ndarray:
-        return cast(Analysis, self._baselines).design()
+        assert self._fitted is not None
+        return self._fitted.analysis.design()
 
-    def _averager(self) -> CoxAverager:
-        return CoxAverager(self._estimates.cov, self._in_memory, self._risks)
+    def _influence(self) -> Influence:
+        state, convert = self._analysis.state, self._analysis.from_solver
+        bread = convert @ self._estimates.model_cov
+        return Influence.of_scores(state.evaluation, state.problem.sample, bread)
 
-    def _cumulative(
+    def _tangent(self, rows: NewRows) -> NewRows:
+        """With `log_risk`, give the rows of the linear model that touches it at the estimate."""
+        if self._log_risk is None:
+            return rows
+        slopes, rest = linearise(self._log_risk, self._estimates.values, rows.x[:])
+        return rows._replace(x=slopes, offset=rows.offset + rest)
+
+    def _reference_rows(self, at: Data, by_stratum: bool = True) -> NewRows:
+        def centred(rows: NewRows) -> NewRows:
+            return self._reference.centred(self._tangent(rows))
+
+        return reference_rows(at, self._encoder, centred, lambda: self._analysis.mean, by_stratum)
+
+    def _hazard(self, method: str | None = None, errors: bool = True) -> BaselineHazard:
+        require_choice("method", method, (None, *METHODS[:3]))
+        baseline = self._analysis.baseline(method or default_method(self.ties), errors)
+        about = (self._estimates.values, self._reference, self._effects)
+        return BaselineHazard(baseline, *about, tangent=self._tangent)
+
+    def _predictor(self, method: str | None = None, errors: bool = True) -> Stepped:
+        hazard, cov = self._hazard(method, errors), self._estimates.cov if errors else None
+        if self._in_memory is None:
+            return predictor_for(hazard, cov)
+        return predictor_for(
+            hazard, cov, partial(self._analysis.influence, method or default_method(self.ties))
+        )
+
+    def _prediction(
         self,
-        quantity: str,
-        rows: NewRows,
-        times: Numbers,
-        given: Numbers,
-        method: str | None,
-        conf: str,
-        level: float,
-        extend: bool,
-    ) -> Curves:
-        if method not in (None, own := baseline_name(None, self.ties)):
-            self._refuse_if_shared(f"{method!r} baseline, but only {own!r}")
-        predict = self._predict
+        newdata: Data,
+        given: Column,
+        strata: Column,
+        offset: Column,
+        method: str | None = None,
+    ) -> Prediction:
+        model, per_row = self._predictor(method), asking.PerRow(given, strata, offset)
+        return asking.prediction(
+            self, model, self._encoder, newdata, per_row, self._about, self._target
+        )
 
-        def at(times: Numbers) -> Curves:
-            found = predict.cumulative(quantity, rows, times, given, method, conf, level, extend)
-            return replace(found, _target=self._target)
-
-        return curves_at(self._times, rows, times, given, at)
-
-    def _analysis(self, needs_constant_effects: str | None, reads_scan: bool = False) -> Analysis:
-        if needs_constant_effects:
-            self._risks.require_constant_effects(needs_constant_effects)
+    def _require_constant_effects(self, what: str) -> None:
+        if self._effects is not None:
+            raise DataError(
+                f"{what} needs effects that are constant in time. Refit without `varying`."
+            )
         self._warn_if_unusual()
+
+    def _of_rows(self, needs_constant_effects: str | None, reads_scan: bool = False) -> Analysis:
+        if needs_constant_effects:
+            self._require_constant_effects(needs_constant_effects)
+        else:
+            self._warn_if_unusual()
         if not (reads_scan and self._task("A diagnostic").sample.scanned):
             self._with_rows("A diagnostic")
         elif self._task().objective is None:
@@ -375,18 +455,53 @@ class CoxFit(Fit):
                 "The test of proportional hazards reads the scan again, which an unpickled fit "
                 "cannot. Call it before pickling, or refit."
             )
-        return cast(Analysis, self._baselines)
+        return self._analysis
 
     def _check_nests(self, reduced: Fit) -> None:
         assert isinstance(reduced, CoxFit)
         super()._check_nests(reduced)
-        diagnostics.require_nested(reduced._risks, self._risks)
+        inner, outer = reduced._analysis.problem, self._analysis.problem
+        if inner.ties != outer.ties or not nesting.same_partition(inner.sample, outer.sample):
+            raise DataError(
+                "The fits differ in their `ties` or strata, so their partial likelihoods are on "
+                "different scales. Use the same for both."
+            )
+        if self._log_risk is not None or reduced._log_risk is not None or outer.sample.scanned:
+            return
+        gap = nesting.offset_gap(inner.sample, outer.sample)
+        large = len(gap) * len(self._encoder.design.names) > _MOST_COMPARED
+        if large and not gap.any() and set(reduced._estimates.names) <= set(self._estimates.names):
+            return
+        # If effects vary, compare the columns at an arbitrary event time for each row.
+        times, designs = np.random.default_rng(0).choice(outer.bins.time, len(gap)), []
+        for fit in (reduced, self):
+            x, effects = fit._analysis.state.problem.x(), reduced._effects and fit._effects
+            designs.append(
+                x if effects is None else x[:, effects.columns] * effects.multipliers(times)
+            )
+        nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)
 
-    def _saved(self, times: np.ndarray | None) -> Saved:
-        return saving.dump(self._risks if times is None else sharing.pooled(self._risks, times))
+    def _saved(self, how: Saving) -> Saved:
+        saved = dump_hazard(self, self._hazard, default_method(self.ties), how, METHODS[:3])
+        probe = (
+            dump_function(self._log_risk, self._estimates, None)
+            if self._log_risk
+            else {"probe": None}
+        )
+        return {"ties": self.ties, "varying": dump_effects(self._effects), **saved, **probe}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
-        own = saving.restore(plain, saved, supplied)
-        parts = {"_reference": own.reference, "_effects": own.effects, "_log_risk": own.log_risk}
-        return cls._from(plain, ties=saved["ties"], _baselines=own.baselines, **parts)
+        assert plain._encoder is not None
+        design, log_risk = plain._encoder.design, None
+        if saved["probe"] is not None:
+            about = (plain._estimates, plain._layout, Names.of(design.names, design.terms))
+            log_risk = load_function("log_risk", saved, supplied, *about)
+        return cls._from(
+            plain,
+            ties=saved["ties"],
+            _reference=Reference(*saved["reference"]),
+            _effects=load_effects(saved["varying"], design, supplied),
+            _log_risk=log_risk,
+            _stored=SavedBaselines.load(saved),
+        )

@@ -24,7 +24,6 @@ from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
 from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
-from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.log_risk import fit_log_risk
@@ -177,7 +176,7 @@ def cox(
             return add_frailty(fit, cohort.rows, term, max_iter)
         if robust and isinstance(data, Scan) and data._distributed:
             # Every process must join in this pass, and later only one may predict or save.
-            _ = cast(Analysis, fit._baselines).contributions
+            _ = fit._analysis.contributions
     return fit
 
 

@@ -17,7 +17,7 @@ from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.protocols import Block, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting.handover import scanned_rows, units_of
+from jaxsurv.fitting.engine_rows import scanned_rows, units_of
 from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.recurrences import lowest

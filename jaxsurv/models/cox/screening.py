@@ -20,7 +20,7 @@ from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.engine.runtime.lanes import in_lanes
 from jaxsurv.engine.sparse import by_unit
 from jaxsurv.errors import DataError, warn
-from jaxsurv.fitting.handover import units_of
+from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.results.tails import two_sided_p

@@ -22,9 +22,9 @@ from jaxsurv.errors import DataError
 from jaxsurv.fitting.task import Task
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.analysis import Analysis
+from jaxsurv.models.cox.influence import Contributions
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem, without_columns
-from jaxsurv.models.cox.robust.influence import Contributions
 from jaxsurv.models.cox.state import RiskSums, State
 
 # With fewer cells, or more of them filled, the dense design costs no more.
@@ -96,9 +96,6 @@ class _Design:
 
 class SparseAnalysis(Analysis):
     evaluation: HostEvaluation
-
-    def __reduce__(self) -> tuple:
-        return SparseAnalysis, (self.evaluation, self.from_solver, self.bread)
 
     @property
     def _objective(self) -> SparseCox:

@@ -5,30 +5,14 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsurv.engine.blocks import widen
-from jaxsurv.engine.chain_rule import elementwise_curvature
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Block, Evaluation, PyTree, Sums
-from jaxsurv.engine.runtime.kernels import inlined, kernel
-from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
-from jaxsurv.losses.cox.pooling import Pooling, Scale
+from jaxsurv.losses.cox.likelihood import Tied, Times
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
-
-
-@kernel(static=0)
-@inlined()
-def _efron_derivatives(share: Array, count: Array) -> tuple[list[Array], Array]:
-    efron = Cox(Pooling("nested", len(count)), True)
-    times = Times(None, count, Scale(None, count, None))
-    sums = [[jnp.ones_like(share), share]]
-    _, slopes, curvature = elementwise_curvature(lambda sums: efron.head(sums, times).sum(), sums)
-    return slopes[0], curvature[0]
 
 
 class RiskSums(NamedTuple):
@@ -58,13 +42,6 @@ class RiskSums(NamedTuple):
         unit = (place >= 0) / at_risk
         share, moment = np.asarray(sums[-1][1])[place], np.asarray(moments[-1][1])[place, columns]
         return cls(log_at_risk, mean, (share * unit, moment * unit[:, None]))
-
-    def efron_terms(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        """Differentiate the log denominator in the two sums: ``[2, times]``, ``[2, 2, times]``."""
-        assert self.failing is not None
-        share, count = self.failing[0], problem.event_count
-        slopes, curvature = _efron_derivatives(widen(share, len(count)), count)
-        return np.array(slopes)[:, : len(share)], np.asarray(curvature)[..., : len(share)]
 
 
 class State:
@@ -116,7 +93,7 @@ class State:
 
     def score_residuals(self, times: np.ndarray) -> np.ndarray:
         """Give them multiplied on the right by `times`."""
-        return self.evaluation.rows.map(self.evaluation.score_block, times)
+        return self.evaluation.row_scores(times)
 
     def emphasised(self, emphasis: np.ndarray) -> Evaluation:
         """Evaluate with each time's risk set multiplied by its ``[padded times]`` emphasis."""
@@ -126,8 +103,3 @@ class State:
     def nodes(self) -> tuple[np.ndarray, np.ndarray]:
         """Give ``[nodes, p]`` coefficients, and the ``[times, nodes]`` weights that mix them."""
         return self.theta[None], np.ones((self.shape[0], 1))
-
-    @property
-    def multipliers(self) -> np.ndarray | None:
-        """With effects that vary, each parameter's at each time."""
-        return None

@@ -12,12 +12,14 @@ from jax import Array
 from jaxsurv.engine import blocks, chain_rule
 from jaxsurv.engine.assembly import add_to_cells
 from jaxsurv.engine.chain_rule import At
+from jaxsurv.engine.delta import elementwise
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation, SecondOrder, curvature_pass
 from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.losses.cox.likelihood import Cox, Times
 from jaxsurv.losses.cox.varying import Course, VaryingCox
+from jaxsurv.models.cox.increments import log_denominator
 from jaxsurv.models.cox.nodes import Interpolator, Nodes
 from jaxsurv.models.cox.objective import CoxObjective, evaluate_safely
 from jaxsurv.models.cox.problem import Problem
@@ -198,8 +200,9 @@ class VaryingState(State):
     def event_means(self) -> np.ndarray:
         if (sums := self.risk_sums()).failing is None:
             return sums.mean
-        slopes = sums.efron_terms(self.problem)[0][..., None]
-        return slopes[0] * sums.mean + slopes[1] * sums.failing[1]
+        (share, moment), events = sums.failing, self.problem.event_count[: len(sums.mean)]
+        _, slopes = elementwise(log_denominator, [[np.ones(1), share]], [events])
+        return slopes[0][:, None] * sums.mean + slopes[1][:, None] * moment
 
     def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         columns = self._objective.varying.columns

@@ -1,6 +1,6 @@
 """A ridge fit with more columns than rows. Its coefficients lie in the span of the rows."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,14 +8,13 @@ import numpy as np
 from jaxsurv.data.formula.design_spec import DesignSpec, plain_design
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
-from jaxsurv.errors import DataError
 from jaxsurv.fitting import inference
-from jaxsurv.fitting.task import Task
+from jaxsurv.fitting.saving.baselines import SavedBaselines
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.assembly import assemble
+from jaxsurv.models.cox.baseline import METHODS
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.saving import in_other_parameters
 from jaxsurv.models.cox.task import linear_task
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.low_rank import LowRank
@@ -55,18 +54,15 @@ class Reduced(NamedTuple):
         none = np.zeros(len(basis), bool)
         parts = (self.coefficients, cov, model_cov, none, none, ~none)
         wald = fit._tests["wald"]
+        by_method = {method: fit._analysis.baseline(method) for method in METHODS[:3]}
+        stored = SavedBaselines(fit._analysis.table, fit._analysis.mean, by_method)
         changed: Any = {
             "_estimates": Estimates(design.names, design.terms, *parts),
             "_tests": {**fit._tests, "wald": wald if fit.robust else replace(wald, df=len(basis))},
             "_encoder": Encoder.of(design, fit._task().sample),
-            "_reference": replace(fit._reference, centre=self.mean + basis @ fit._reference.centre),
-            "_baselines": in_other_parameters(fit._baselines, fit.robust, basis),
-            "_fitting": None,
+            "_reference": fit._reference._replace(centre=self.mean + basis @ fit._reference.centre),
+            "_stored": stored.in_other_parameters(basis),
+            "_fitted": None,
+            "_no_refits": "is not available with so many columns. Fit fewer.",
         }
-        return WideFit(**{part.name: getattr(fit, part.name) for part in fields(CoxFit)} | changed)
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class WideFit(CoxFit):
-    def _task(self, what: str = "A comparison") -> Task:
-        raise DataError(f"{what} is not available with so many columns. Fit fewer.")
+        return replace(fit, **changed)

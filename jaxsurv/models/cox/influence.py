@@ -1,7 +1,10 @@
-"""Reduce a robust fit's rows, in memory or scanned, to what they contribute to its baseline."""
+"""How each independent unit moves a Cox fit's baseline: the infinitesimal jackknife.
+
+A row adds to a few sums at each time, and the increments are functions of those sums.
+"""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -10,17 +13,97 @@ from jaxsurv.binning import count_at_risk
 from jaxsurv.data.cohort import Cohort, add
 from jaxsurv.engine.design import Dense
 from jaxsurv.errors import DataError
-from jaxsurv.models.cox.baseline import RiskTable
+from jaxsurv.estimators.baseline import RiskTable
+from jaxsurv.estimators.covariance import Jackknife, RowInfluence
+from jaxsurv.memory import require_memory
+from jaxsurv.models.cox.increments import Increments
 from jaxsurv.models.cox.objective import scanned_parts
-from jaxsurv.models.cox.robust.influence import (
-    Contributions,
-    bounded_exp,
-    require_room,
-    typical_scores,
-)
 from jaxsurv.models.cox.state import State
 
 _KEYS = ["cluster", "first", "last", "event"]
+# Squares of risks stay finite.
+_LARGEST_EXPONENT = 300
+# Late entry subtracts, and so magnifies round-off by as much as a risk set's score has grown.
+_LARGEST_LOG_GROWTH = 25
+
+
+class Contributions(NamedTuple):
+    """What the rows add to the sums. Without `cluster`, each is a unit."""
+
+    unit: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    event: np.ndarray
+    weight: np.ndarray
+    risk: np.ndarray  # [rows, nodes]: weight × exp(score), relative to the stratum's typical score
+    dfbeta: np.ndarray  # [units, p]
+
+    def on(self, increments: Increments, table: RiskTable, shares: np.ndarray) -> Jackknife:
+        """`shares` is ``[times, nodes]``, and turns a risk into its share of the risk set."""
+        jump = self.weight * increments.by_event_weight[self.last]
+        jump += increments.by_failing[self.last] * np.sum(self.risk * shares[self.last], axis=1)
+        return self.with_jumps(np.where(self.event, jump, 0), increments, table, shares)
+
+    def with_jumps(
+        self, jump: np.ndarray, increments: Increments, table: RiskTable, shares: np.ndarray
+    ) -> Jackknife:
+        rows = RowInfluence.joined(
+            [RowInfluence(self.unit, self.first, self.last, jump, self.risk)]
+        )
+        return Jackknife(table.stratum, rows, -increments.by_at_risk[:, None] * shares)
+
+
+def require_room(rows: int, times: int, nodes: int, parameters: int) -> None:
+    numbers = rows * (50 + 20 * nodes + 3 * parameters) + 4 * times * nodes * (parameters + 3)
+    require_memory(
+        8 * numbers,
+        "The robust errors of this fit's curves",
+        "`baseline` and `median_survival` need none. Or round the times, or fit fewer rows.",
+    )
+
+
+def obstacle(table: RiskTable) -> str:
+    """Say why round-off or overflow would spoil the errors; empty if they would not."""
+    score = table.log_effective
+    growth = score - pd.Series(score).groupby(table.stratum).cummin().to_numpy()
+    spread = np.abs(score - table.typical[table.stratum]).max()
+    if growth.max() <= _LARGEST_LOG_GROWTH and spread <= _LARGEST_EXPONENT / 2:
+        return ""
+    return (
+        "The risks differ too much from one time to another for robust errors of curves. Take out "
+        "of the covariates and the offset any trend that all subjects share, and refit."
+    )
+
+
+def relative_risks(scores: np.ndarray, table: RiskTable, time: np.ndarray) -> np.ndarray:
+    """Give exp(score), relative to the typical score of the stratum that has each `time`."""
+    typical = table.typical[table.stratum[time]]
+    return np.exp(np.minimum(scores.T - typical, _LARGEST_EXPONENT).T)
+
+
+def product_form(
+    rows: Contributions,
+    shares: np.ndarray,
+    hazard: np.ndarray,
+    mean: np.ndarray,
+    x: np.ndarray,
+    mass: np.ndarray,
+) -> tuple[np.ndarray, Increments]:
+    """Differentiate Kalbfleisch and Prentice's equation, given the events' design `x` and `mass`.
+
+    It has a term for each event, so each has a jump of its own. An infinite increment stays put.
+    """
+    when, weight = rows.last[rows.event], rows.weight[rows.event]
+    share = np.maximum(np.sum(rows.risk[rows.event] * shares[when], axis=1) / weight, 1e-200)
+    odds = share / np.expm1(np.minimum(share * hazard[when], 700))
+    term, finite = mass * (odds + share), np.isfinite(hazard)
+    steepness = np.bincount(when, term * odds)
+    slope = np.where(finite, 1 / np.where(finite, steepness, 1), 0)
+    hazard, moment = np.where(finite, hazard, 0), mean.copy()
+    np.subtract.at(moment, when, (term * (1 - hazard[when] * odds))[:, None] * x)
+    jump, unused = np.zeros(len(rows.last)), np.zeros(len(hazard))
+    jump[rows.event] = weight * (odds + share) * slope[when]
+    return jump, Increments(hazard, -slope[:, None] * moment, -slope, unused, unused)
 
 
 def in_memory(state: State, table: RiskTable, bread: np.ndarray) -> Contributions:
@@ -38,20 +121,20 @@ def in_memory(state: State, table: RiskTable, bread: np.ndarray) -> Contribution
     else:
         weight = sample.mass
         dfbeta = state.evaluation.score_totals[:clusters, : len(bread)] @ bread
-    risk = weight[:, None] * bounded_exp(scores - typical_scores(table)[last, None])
-    parts = (cluster, first.astype(np.int64), last.astype(np.int64), sample.event, weight, risk)
-    return Contributions._make([*(values[first <= last] for values in parts), dfbeta])
+    risk = weight[:, None] * relative_risks(scores, table, last)
+    bins = (first.astype(np.int64), last.astype(np.int64))
+    return Contributions(cluster, *bins, sample.event, weight, risk, dfbeta)
 
 
 def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> Contributions:
     """Read the scan once more, pooling the rows that enter and leave together."""
     whole, point = state.problem, state.evaluation
-    size, typical = len(bread), typical_scores(table)
+    size = len(bread)
 
     def tables() -> Iterator[tuple[pd.DataFrame, list[np.ndarray]]]:
         for sample, bins, rows in scanned_parts(whole, scan):
             scores = rows.map(lambda b: state.theta @ cast(Dense, b.design).x[:size] + b.offset)
-            risk, cluster = bounded_exp(scores - typical[bins.last]), sample.clustering[0]
+            risk, cluster = relative_risks(scores, table, bins.last), sample.clustering[0]
             if cluster is None:
                 dfbeta, ones = rows.map(point.score_block, bread), np.ones(len(risk))
                 terms = np.c_[ones, risk, risk**2, dfbeta, risk[:, None] * dfbeta]
@@ -73,7 +156,7 @@ def scanned(state: State, scan: Cohort, table: RiskTable, bread: np.ndarray) -> 
             # Pooling only when the backlog has doubled keeps the total work linear.
             if sum(map(len, frames)) > 2 * len(frames[0]):
                 frames = [_pooled(frames)]
-                require_room(2 * len(frames[0]), len(typical), 1, size)
+                require_room(2 * len(frames[0]), len(table.time), 1, size)
         if frames:
             yield frames, total
 
