@@ -13,6 +13,13 @@ LOOKS = ("xlabel", "ylabel", "xlim", "landmark", "percent", "greyscale")
 _MOST_IN_RANGE = 1_000_000
 
 
+def time_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def numbers(text: str) -> list[float]:
     """Read `0,30,90`, in which an item may be a range `first:last:step`."""
     values: list[float] = []
@@ -97,7 +104,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "precision": {"help": "float64 (default) or mixed"},
     "conf": {"help": "log-log, log, plain, logit or arcsine"},
     "level": {"type": float, "help": "the confidence level (0.95)"},
-    "given": {"type": float, "metavar": "TIME", "help": "condition on surviving beyond this time"},
+    "given": {
+        "type": time_or_column,
+        "metavar": "TIME",
+        "help": "condition on no event by this time; for predict, also a column",
+    },
     "times": {"type": numbers, "help": "such as 365,730 or 0:1825:365"},
     "breaks": {"type": numbers, "help": "limits of the intervals, such as 0,90,365 or 0:1825:365"},
     "withdrawals": {"help": "half, full or none of the interval at risk"},
@@ -199,6 +210,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "replicates": {"type": int, "help": "bootstrap the bands"},
     "id": {"metavar": "COLUMN", "help": "keep this column beside the results"},
     "save": {"metavar": "MODEL", "help": "keep the result; `jaxsurv predict` takes a regression's"},
+    "exact": {
+        "action": "store_true",
+        "help": "with --save: keep the whole baseline, in a file not to share",
+    },
     "cache": {
         "action": argparse.BooleanOptionalAction,
         "help": "keep compiled code between runs (default)",
@@ -214,22 +229,22 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _REGRESSION = (
     "strata offset cluster weights counts subject robust penalty init max_iter device level plot "
-    "dpi report crude per label save cache"
+    "dpi report crude per label save exact cache"
 )
 _BY_GROUP = (
-    "times extend weights counts cluster subject level merge_times save plot dpi label xlabel "
-    "ylabel xlim greyscale"
+    "times extend given weights counts cluster subject level merge_times save exact plot dpi "
+    "label xlabel ylabel xlim greyscale"
 )
 _TRANSITIONS = (
     "terms ties strata offset cluster weights counts subject robust max_iter merge_times device "
-    "level plot dpi report crude per label save cache"
+    "level plot dpi report crude per label save exact cache"
 )
 _COMMANDS = {
     "cox": ("fit a Cox model", f"ties varying test_ph effects {_REGRESSION} merge_times precision"),
     "km": (
         "estimate Kaplan-Meier curves",
         "times extend restricted_mean weights counts cluster subject robust conf level given "
-        "merge_times plot dpi label xlabel ylabel xlim landmark percent greyscale",
+        "merge_times save exact plot dpi label xlabel ylabel xlim landmark percent greyscale",
     ),
     "lifetable": (
         "build an actuarial life table",
@@ -247,12 +262,13 @@ _COMMANDS = {
     ),
     "families": (
         "rank parametric families by AIC",
-        "families cure background offset counts subject until max_iter device plot dpi save cache",
+        "families cure background offset counts subject until max_iter device plot dpi save "
+        "exact cache",
     ),
     "turnbull": (
         "estimate survival from interval-censored rows",
-        "times weights counts cluster replicates seed level max_iter save plot dpi label xlabel "
-        "ylabel xlim percent greyscale",
+        "times weights counts cluster replicates seed level max_iter save exact plot dpi label "
+        "xlabel ylabel xlim percent greyscale",
     ),
     "incidence": (
         "estimate the cumulative incidence of competing events",
@@ -262,7 +278,7 @@ _COMMANDS = {
     "finegray": (
         "fit a Fine-Gray model",
         "cause censoring test_ph strata offset cluster weights counts penalty init max_iter "
-        "merge_times device level plot dpi report crude per label save cache",
+        "merge_times device level plot dpi report crude per label save exact cache",
     ),
     "causespecific": ("fit a Cox model to each cause", _TRANSITIONS),
     "states": (
@@ -275,12 +291,12 @@ _COMMANDS = {
     "smr": (
         "compare facilities by standardised mortality ratios",
         "by ties strata offset counts subject null level min_expected min_patients max_iter "
-        "merge_times device plot dpi report save cache",
+        "merge_times device plot dpi report save exact cache",
     ),
     "path": (
         "select covariates by the lasso or the elastic net",
         "l1_ratio lambdas min_ratio unpenalised standardise folds seed at ties cause strata offset "
-        "cluster weights counts subject tolerance max_iter merge_times plot dpi save cache",
+        "cluster weights counts subject tolerance max_iter merge_times plot dpi save exact cache",
     ),
     "predict": (
         "predict from a saved model",

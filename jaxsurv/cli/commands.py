@@ -94,7 +94,7 @@ def regression(model: Any, options: Options) -> Result:
         options["varying"] = dict(options["varying"])
     fit, notes = analysed(model, options)
     if save is not None:
-        fit.save(save)
+        save(fit)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
     if hasattr(fit, "frailty"):
         facts["frailty"] = _frailty_facts(fit, level)
@@ -184,12 +184,14 @@ def discrete(options: Options) -> Result:
 
 
 def smr(options: Options) -> Result:
-    paths = [*options.pop("report", []), *take(options, "save").values()]
+    paths, save = options.pop("report", []), options.pop("save", None)
     formula = options.pop("formula")
     data, notes = read_data(options, {options["by"]})  # a code keeps its leading zeros
     ratios = js.smr(formula, data, **options)
     for path in paths:
         ratios.save(path)
+    if save is not None:
+        save(ratios)
     facts = {"null_variance": ratios.null_variance, "variance": ratios.variance}
     table = ratios.to_frame().rename_axis("facility").reset_index()
     output = Output(table, repr(ratios), facts, ratios._report().notes)
@@ -206,7 +208,7 @@ def path(options: Options) -> Result:
     found, notes = analysed(js.cox_path, options)
     fit = getattr(found, named) if named else found.at(lam)
     if save is not None:
-        fit.save(save)
+        save(fit)
     steps = found.to_frame().reset_index()
     facts = {"lambda": fit.penalty, "loglik": fit.loglik, "path": steps.to_dict("records")}
     facts["converged"] = fit.converged and steps["converged"].all()
@@ -220,13 +222,16 @@ def km(options: Options) -> Result:
     looks, labels = take(options, *LOOKS), options.pop("label", [])
     if at and tau is not None:
         raise DataError("--restricted-mean and --times give different tables. Run each alone.")
+    save = options.pop("save", None)
     fit, notes = analysed(js.kaplan_meier, options)
-    comparable = len(fit._groups.levels) > 1 and not fit.robust and fit.n_events > 0
+    if save is not None:
+        save(fit)
+    comparable = len(fit._rows.groups) > 1 and not fit.robust and fit.n_events > 0
     output = Output(fit.survival(**at).to_frame()) if at else Output(fit.table(), repr(fit))
     output = output if tau is None else _restricted_means(fit, tau)
     facts = {"n": fit.n, "n_events": fit.n_events}
     output = with_notes(output._replace(facts=facts, notes=fit._report().notes), notes)
-    looks |= legend_options(labels, fit._labels.name)
+    looks |= legend_options(labels, fit._rows.groups.name)
     return output, lambda: fit.plot(logrank=comparable, **looks)
 
 
@@ -275,6 +280,7 @@ def tested(model: Any, options: Options) -> Result:
 
 def predict(options: Options) -> Result:
     from jaxsurv.fitting.fit import Fit
+    from jaxsurv.fitting.saving.options import POOLED
     from jaxsurv.models.path.fit import PathFit
 
     fit, key = js.load(options.pop("model")), options.pop("id", None)
@@ -301,9 +307,13 @@ def predict(options: Options) -> Result:
         name = f"id_{key}" if key in table else key
         table.insert(0, name, ids.array.repeat(len(curves.time)))
         curves = replace(curves, labels=pd.Index(ids, name=key))
-    blank = int(np.isnan(curves.estimate).all(axis=1).sum())
-    note = f"Rows without a prediction, for missing values or times past follow-up: {blank:,}."
-    return Output(table, notes=notes + [note] * bool(blank)), curves.plot
+    if blank := np.isnan(curves.estimate).all(axis=1).sum():
+        notes.append(
+            f"Rows without a prediction, for missing values or times past follow-up: {blank:,}."
+        )
+    if curves._about.interpolated:
+        notes.append(POOLED)
+    return Output(table, notes=notes), curves.plot
 
 
 def benchmark(options: Options) -> Result:

@@ -40,7 +40,7 @@ def _estimate(
         raise DataError(f"--{str(area).replace('_', '-')} and --times give different tables.")
     fit, notes = analysed(model, options)
     if save is not None:
-        fit.save(save)
+        save(fit)
     kinds = [None] if noun is None else [*chosen.values()] or getattr(fit, f"{noun}s")
     frames = []
     for kind in kinds:

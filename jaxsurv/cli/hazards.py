@@ -21,7 +21,7 @@ def families(options: Options) -> Result:
     save, looks = options.pop("save", None), take(options, "until")
     ranked, notes = analysed(js.compare_families, options)
     if save is not None:
-        ranked.best.save(save)
+        save(ranked.best)
     table = ranked.to_frame().reset_index()
     output = Output(
         table, repr(ranked), {"converged": table["aic"].notna().any()}, ranked._report().notes
@@ -41,7 +41,7 @@ def turnbull(options: Options) -> Result:
     fit, notes = analysed(js.turnbull, options)
     fit = fit.bootstrap(**resampling) if resampling else fit
     if save is not None:
-        fit.save(save)
+        save(fit)
     table = fit.survival(**at).to_frame() if at else fit.to_frame()
     facts = {"loglik": fit.loglik.sum(), "converged": fit.converged}
     output = Output(table, None if at else repr(fit), facts, fit._report().notes)

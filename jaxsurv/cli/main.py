@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from operator import methodcaller
 from typing import Any
 
 from jaxsurv.cli.arguments import LOOKS, REGRESSIONS, parser
@@ -85,7 +86,7 @@ def _require_use(options: dict[str, Any], command: str, plot: str | None) -> Non
 
 def _run(options: dict[str, Any]) -> int:
     from jaxsurv.cli import commands, competing, hazards, output
-    from jaxsurv.errors import printable
+    from jaxsurv.errors import DataError, printable
 
     name, form = options.pop("command"), options.pop("format", "table")
     plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
@@ -93,6 +94,11 @@ def _run(options: dict[str, Any]) -> int:
     inputs = [options[key] for key in ("file", "model") if key in options]
     output.check_targets(plot, options.get("save", record), options.get("report", []), inputs)
     _require_use(options, name, plot)
+    exact = options.pop("exact", False)
+    if exact and "save" not in options:
+        raise DataError("--exact needs --save.")
+    if "save" in options:
+        options["save"] = methodcaller("save", options["save"], exact=exact)
     dpi = options.pop("dpi", 150)
     evaluating = options.get("max_iter") == 0
     with _storing_kernels(options.pop("cache", False if name == "benchmark" else None)):

@@ -55,6 +55,7 @@ def test_cox_saves_plots_and_predicts(folder):
         "0.9",
         "--save",
         "fit",
+        "--exact",
         "--plot",
         "a.svg",
     )
@@ -78,7 +79,7 @@ def test_predict_keeps_codes_that_look_like_numbers_as_text(tmp_path, capsys, na
         arm=d.treated.map({0: "TRUE", 1: "unknown"}),
     )
     fit = js.cox("Surv(time, event) ~ age + stage + strata(site) + offset(arm == 'TRUE')", d)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     new = pd.DataFrame({"age": 60, "stage": ["01", "1"], "site": "007", "arm": "TRUE"})
     (new.to_csv if name == "new.csv" else new.to_excel)(tmp_path / name, index=False)
     files = [str(tmp_path / "fit"), str(tmp_path / name)]

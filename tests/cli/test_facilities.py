@@ -19,7 +19,8 @@ def test_frailties_and_ratios_from_a_file(tmp_path, monkeypatch, capsys):
     data.to_csv("d.csv", index=False)
     shared = f"{FORMULA} + frailty(family, variance=0.4)"
     fit, reading = js.cox(shared, data), ("--text", "family")
-    found = table("cox", "d.csv", shared, *reading, "--effects", "--save", "m", "--plot", "c.png")
+    writing = ("--save", "m", "--exact", "--plot", "c.png")
+    found = table("cox", "d.csv", shared, *reading, "--effects", *writing)
     close(found["upper"], fit.frailty.to_frame()["upper"])
     for kind in ("known", "averaged"):
         found = table("predict", "m", "d.csv", "--times", "9", "--frailty", kind)

@@ -20,7 +20,8 @@ def test_a_path_from_a_file(tmp_path, monkeypatch, capsys):
     command = ["path", "d.csv", FORMULA, "--lambdas", "6", "--unpenalised", "u2", "--folds", "3"]
     close(table(*command, "--at", "1se")["coef"], path.best_1se.coef)
     close(table(*command, "--at", "0.02", "--plot", "p.png")["coef"], path.at(0.02).coef)
-    assert main([*command, "--save", "m"]) == 0 and "The chosen fit" in capsys.readouterr().out
+    assert main([*command, "--save", "m", "--exact"]) == 0
+    assert "The chosen fit" in capsys.readouterr().out
     found = table("predict", "m", "d.csv", "--times", "9")["survival"]
     close(found, path.best.survival(data, [9]).estimate[:, 0])
     assert main([*command, "--at", "worst"]) == 2
