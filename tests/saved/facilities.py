@@ -1,7 +1,6 @@
-"""The models for facilities. Run as a module, it adds them to the current fixtures."""
+"""The models for facilities. Their files are in format 2."""
 
 import jaxsurv as js
-from tests.saved.several_events import add_fixtures
 from tests.support import families
 
 FORMULA = "Surv(time, event) ~ age + strata(site)"
@@ -16,7 +15,3 @@ def figures(fit):
         return fit.to_frame().dropna().drop(columns="flag").sum().tolist()
     limits = fit.frailty.interval()["upper"]
     return [*fit.survival(families()[:2], [9]).upper[:, 0], *limits, fit.frailty.test.p]
-
-
-if __name__ == "__main__":
-    add_fixtures("facilities", {name: make() for name, make in MODELS.items()}, figures)

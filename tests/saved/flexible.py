@@ -1,10 +1,9 @@
-"""Flexible hazards and a network. Run as a module, it adds them to the current fixtures."""
+"""Flexible hazards and a network. Their files are in format 2."""
 
 import numpy as np
 import optax
 
 import jaxsurv as js
-from tests.saved.several_events import add_fixtures
 from tests.support import visits
 
 
@@ -43,7 +42,3 @@ def figures(fit):
         if hasattr(fit, "history")
         else [*found, *fit.hazard_ratio("treated", [1], reference=0, times=9).to_frame()["upper"]]
     )
-
-
-if __name__ == "__main__":
-    add_fixtures("flexible", {name: make() for name, make in MODELS.items()}, figures)

@@ -1,9 +1,5 @@
-"""One model of each kind. Run as a module, it writes the fixtures of the current format version.
+"""The models whose files formats 1 and 2 left in their folders. Those are never written again."""
 
-The files of a released version must never be written again.
-"""
-
-import json
 from contextlib import nullcontext
 
 import jax.numpy as jnp
@@ -11,8 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.results.archive import VERSION
-from tests.support import HERE, cohort
+from tests.support import cohort
 
 
 def log_hazard(p, t, x):
@@ -104,11 +99,6 @@ def write(folder):
     folder.mkdir()
     fits = {name: make(cohort()) for name, make in MODELS.items()}
     for name, fit in fits.items():
-        fit.save(folder / f"{name}.jsurv", times=TIMES if name.startswith("shared") else None)
+        how = {"times": TIMES} if name.startswith("shared") else {"exact": True}
+        fit.save(folder / f"{name}.jsurv", **how)
     return fits
-
-
-if __name__ == "__main__":
-    folder = HERE / "saved" / f"v{VERSION}"
-    expected = {name: figures(name, fit) for name, fit in write(folder).items()}
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -1,10 +1,7 @@
-"""The models for several kinds of event. Run as a module, it adds them to the current fixtures."""
-
-import json
+"""The models for several kinds of event. Their files are in format 2."""
 
 import jaxsurv as js
-from jaxsurv.results.archive import VERSION
-from tests.support import HERE, competing_cohort, state_histories
+from tests.support import competing_cohort
 
 RISKS, STATES = "Surv(time, cause, censored=0) ~ ", "Surv(start, stop, to, censored='none') ~ "
 WHO = {"subject": "id", "state": "now"}
@@ -29,16 +26,3 @@ def figures(fit):
         "MeanCount": lambda: fit.count([9]),
     }[type(fit).__name__]()
     return [*curves.estimate[:, 0], *curves.upper[:, 0]]
-
-
-def add_fixtures(family, fits, figures):
-    folder = HERE / "saved" / f"v{VERSION}"
-    with (folder / f"{family}.json").open("x") as record:  # never written twice
-        for name, fit in fits.items():
-            fit.save(folder / f"{name}.jsurv")
-        print(json.dumps({name: figures(fit) for name, fit in fits.items()}), file=record)
-
-
-if __name__ == "__main__":
-    made = {name: make(competing_cohort(), state_histories()) for name, make in MODELS.items()}
-    add_fixtures("several_events", made, figures)

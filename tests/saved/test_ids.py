@@ -15,7 +15,7 @@ def rows():
 
 
 def saved(fit, path):
-    fit.save(path)
+    fit.save(path, exact=True)
     with zipfile.ZipFile(path) as file:
         assert not [name for name in file.namelist() if b"MRN" in file.read(name)]
     return js.load(path)

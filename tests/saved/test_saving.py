@@ -73,7 +73,7 @@ def test_a_checkpoint_of_an_earlier_release_resumes(tmp_path, monkeypatch):
 
 
 def test_a_robust_fit_from_format_1_still_warns_when_saved_again(tmp_path):
-    js.load(V1 / "cox.jsurv").save(tmp_path / "again")
+    js.load(V1 / "cox.jsurv").save(tmp_path / "again", exact=True)
     fit = js.load(tmp_path / "again")
     with models.warning_if_robust(fit):
         close(models.figures("cox", fit), expected_today(V1, "cox", fit), 1e-8)
@@ -99,7 +99,7 @@ def test_a_new_process_predicts_and_prints_identically(tmp_path):
 def test_a_file_holds_no_rows_and_says_what_that_rules_out(tmp_path):
     d, sizes = cohort(), []
     for copies in (1, 15):
-        js.cox(models.SIMPLE, d.loc[d.index.repeat(copies)]).save(tmp_path / "fit")
+        js.cox(models.SIMPLE, d.loc[d.index.repeat(copies)]).save(tmp_path / "fit", exact=True)
         sizes.append(
             sum(member.file_size for member in zipfile.ZipFile(tmp_path / "fit").infolist())
         )
@@ -108,7 +108,7 @@ def test_a_file_holds_no_rows_and_says_what_that_rules_out(tmp_path):
     for call in (loaded.residuals, loaded.concordance, loaded.bootstrap):
         with pytest.raises(js.DataError, match="saved model lacks"):
             call()
-    loaded.save(tmp_path / "again")
+    loaded.save(tmp_path / "again", exact=True)
     close(
         js.load(tmp_path / "again").baseline("kalbfleisch-prentice"),
         loaded.baseline("kalbfleisch-prentice"),
@@ -188,5 +188,5 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 
     monkeypatch.setattr(np, "save", full_disk)
     with pytest.raises(js.DataError, match="No space"):
-        fit.save(path)
+        fit.save(path, exact=True)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit", "old")]

@@ -1,10 +1,9 @@
-"""What an ordinary file gives back, and what a file saved with `times` does not."""
+"""What an exact file gives back, and what an ordinary one does not."""
 
 import io
 import json
 import pickle
 import re
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import jaxsurv as js
 from jaxsurv.cli.main import main
 from jaxsurv.results import archive
 from tests.saved import models
-from tests.support import HERE, close, cohort
+from tests.support import HERE, close, cohort, numbers_in
 
 TIMES = [5, 20, 1000]
 LATE = "Surv(entry, time, event) ~ age + treated + strata(copies > 2) + offset(shift + 900)"
@@ -44,13 +43,12 @@ def untied():
 def ages_by_subtraction(path):
     """Where one patient left between neighbouring times, the sums differ by that patient."""
     saved = archive.read(path)
-    hazard, _, moment = next(iter(saved["baselines"].values()))
-    risk = np.exp(saved["table"]["log_effective"])
-    total = risk * moment[:, 0] / hazard
+    baseline, risk = saved["hazards"]["efron"], np.exp(saved["table"]["log_effective"])
+    total = -risk * baseline["slopes"][:, 0] / baseline["increment"]
     return np.diff(total) / np.diff(risk) + saved["reference"][0][0], saved["table"]["time"][:-1]
 
 
-def test_subtraction_gives_back_patients_from_an_ordinary_file_but_not_a_shared_one(tmp_path):
+def test_subtraction_gives_back_patients_only_from_an_exact_file(tmp_path):
     d = untied()
     fit = js.cox(models.SIMPLE, d)
 
@@ -61,15 +59,9 @@ def test_subtraction_gives_back_patients_from_an_ordinary_file_but_not_a_shared_
         close(days[position], d.time[patient])
         return len(patient)
 
-    assert patients_found() > d.event.sum() / 3
+    assert patients_found(exact=True) > d.event.sum() / 3
+    assert patients_found() == 0
     assert patients_found(times=np.sort(d.time[d.event == 1])[10::11]) == 0
-
-
-def numbers_in(path):
-    with zipfile.ZipFile(path) as file:
-        found = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", file.read("manifest.json").decode())
-        arrays = [np.load(io.BytesIO(file.read(n))) for n in file.namelist() if n[-3:] == "npy"]
-    return np.concatenate([np.array(found, float), *(array.ravel() for array in arrays)])
 
 
 @pytest.mark.parametrize("model", [js.cox, js.parametric])
@@ -83,8 +75,53 @@ def test_no_time_mean_or_total_of_the_rows_is_in_a_shared_file(tmp_path, model):
         fit.save(tmp_path / "fit", **options)
         return np.isclose(numbers_in(tmp_path / "fit")[:, None], private, 1e-10, 0).sum()
 
-    assert disclosed() > 0
-    assert disclosed(times=TIMES) == 0
+    assert disclosed(exact=True) > 0
+    assert disclosed() == disclosed(times=TIMES) == 0
+
+
+def test_only_its_owner_can_read_an_exact_file(tmp_path):
+    fit = js.cox(models.SIMPLE, cohort())
+    fit.save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_mode & 0o044
+    fit.save(tmp_path / "fit", exact=True)
+    assert (tmp_path / "fit").stat().st_mode & 0o777 == 0o600
+    with pytest.raises(js.DataError, match="Leave one out"):
+        fit.save(tmp_path / "fit", exact=True, times=TIMES)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "family"}])
+def test_steps_are_round_hold_eleven_events_and_are_interpolated(tmp_path, options):
+    d = untied()
+    fit = js.cox(models.SIMPLE, d, **options)
+    loaded = shared(fit, tmp_path, None)
+    times = loaded.survival(NEW).time
+    events = np.histogram(d.time[d.event == 1], np.r_[0, times[:-1], np.inf])[0]
+    assert events.min() >= 11 and len(events) > d.event.sum() / 22
+    close(times, times.round(1))
+    same_curves(loaded, fit, times[:-1])
+    ends = fit.cumulative_hazard(NEW, times[2:4]).estimate
+    between = loaded.cumulative_hazard(NEW, [0.75 * times[2] + 0.25 * times[3]])
+    close(between.estimate[:, 0], ends @ [0.75, 0.25])
+    assert "interpolated" in repr(loaded) and "interpolated" in repr(between)
+    close(loaded.median_survival(NEW[:2]), fit.median_survival(NEW[:2]), 0.1)
+
+
+def test_the_last_few_patients_do_not_bend_the_last_step(tmp_path):
+    d = cohort().assign(event=lambda d: d.event | (d.time > 25))
+    fit, times = js.cox(models.SIMPLE + " + strata(site)", d), np.arange(20, 60)
+    found, expected = (one.survival(d[:20], times) for one in (shared(fit, tmp_path, None), fit))
+    assert np.nanmax(np.abs(found.estimate - expected.estimate)) < 0.1
+    assert np.isfinite(found.estimate[expected.estimate > 0.3]).all()
+
+
+def test_a_stratum_with_too_few_events_keeps_no_baseline(tmp_path):
+    d = untied().assign(rare=lambda d: d.index < 12)
+    fit = js.cox(models.SIMPLE + " + strata(rare)", d)
+    with pytest.warns(UserWarning, match="keeps no baseline for the strata True"):
+        loaded = shared(fit, tmp_path, [20])
+    with pytest.warns(UserWarning, match="NaN: too few events"):
+        curves = loaded.survival(d[11:13], [20])
+    close(curves.estimate[:, 0], [np.nan, fit.survival(d[12:13], [20]).estimate[0, 0]])
 
 
 def test_later_follow_up_and_aliased_columns_leave_no_trace(tmp_path):
@@ -93,7 +130,9 @@ def test_later_follow_up_and_aliased_columns_leave_no_trace(tmp_path):
             fit = js.cox("Surv(time, event) ~ treated + twin", d, init=[0.5, 0], max_iter=0)
         fit.save(tmp_path / "fit", times=[5, 20])
         saved = archive.read(tmp_path / "fit")
-        return np.hstack([*map(np.ravel, saved["baselines"]["efron"]), *saved["table"].values()])
+        baseline = saved["hazards"]["efron"]
+        parts = [baseline["slopes"], baseline["noise"]["variance"], *saved["table"].values()]
+        return np.hstack([np.ravel(part) for part in parts if part is not None])
 
     d = cohort().assign(twin=lambda d: 3.0 * d.treated)
     other = d.assign(time=d.time.where(d.time <= 20, 99), twin=7.0 * d.treated)
@@ -115,13 +154,13 @@ def test_later_follow_up_and_aliased_columns_leave_no_trace(tmp_path):
 def test_a_shared_fit_prints_tests_and_predicts_as_the_fit_does(tmp_path, options):
     fit, own = js.cox(LATE, cohort(), **options), {k: options[k] for k in {"log_risk"} & {*options}}
     loaded = shared(fit, tmp_path, **own)
-    assert repr(loaded) == repr(fit)
+    assert repr(loaded).startswith(repr(fit)) and "pooled between round times" in repr(loaded)
     close(loaded.wald(list(fit.coef.index)).p, fit.wald(list(fit.coef.index)).p)
     same_curves(loaded, fit)
     same_curves(loaded, fit, extend=True, method=fit.ties, conf="log-log")
     assert loaded.survival(NEW).time.tolist() == TIMES
 
-    fit.save(tmp_path / "whole")
+    fit.save(tmp_path / "whole", exact=True)
     same_curves(shared(js.load(tmp_path / "whole", **own), tmp_path, **own), fit, extend=True)
     same_curves(shared(loaded, tmp_path, None, **own), fit)
     if "varying" not in options:
@@ -139,35 +178,21 @@ def test_a_scan_and_a_fit_without_covariates_can_be_shared(tmp_path):
         same_curves(shared(fit, tmp_path), fit)
 
 
-def test_a_shared_fit_refuses_all_else_by_name(tmp_path):
+def test_a_shared_fit_names_what_only_an_exact_file_has(tmp_path):
     loaded = shared(js.cox(LATE, cohort()), tmp_path)
     calls = {
-        "`times` of 6, 20.5": lambda: loaded.survival(NEW, [5, 6, 20.5]),
-        "`given` of 2": lambda: loaded.cumulative_hazard(NEW, given=2),
-        "'breslow' baseline": lambda: loaded.survival(NEW, method="breslow"),
-        "`quantiles`": lambda: loaded.survival(NEW).quantiles(),
+        "no 'breslow' baseline": lambda: loaded.survival(NEW, method="breslow"),
         '"mean" row': lambda: loaded.relative_risk(NEW, reference="mean"),
-        "`times` of 7": lambda: loaded.save(tmp_path / "again", times=[7]),
+        "not exact at 7": lambda: loaded.save(tmp_path / "again", times=[7]),
     }
-    for name in [
-        "baseline",
-        "hazard",
-        "median_survival",
-        "survival_along",
-        "standardise",
-        "plot_log_minus_log",
-    ]:
-        calls[f"`{name}`"] = lambda name=name: getattr(loaded, name)(NEW)
     for what, call in calls.items():
-        with pytest.raises(js.DataError, match=f"has no .*{what}.* times 5, 20, 1000 only"):
+        with pytest.raises(js.DataError, match=f"saved to share.*{what}"):
             call()
 
 
-@pytest.mark.parametrize("model", [js.cox, js.parametric])
-@pytest.mark.parametrize("times", [[5, 5.5, 6, 20, 21], [0.5]])
-def test_too_few_events_are_named_with_times_that_would_do(tmp_path, model, times):
-    d = cohort()
-    fit = model("Surv(time, event) ~ age + strata(site)", d, weights=100 * d.w)
+def test_too_few_events_are_named_with_times_that_would_do(tmp_path):
+    d, times = cohort(), [5, 5.5, 6, 20, 21]
+    fit = js.cox("Surv(time, event) ~ age + strata(site)", d, weights=100 * d.w)
     with pytest.raises(js.DataError) as raised:
         fit.save(tmp_path / "fit", times=times)
     assert not (tmp_path / "fit").exists()
@@ -192,31 +217,24 @@ def test_eleven_events_are_enough_and_counts_are_events(tmp_path):
     ):
         with pytest.raises(js.DataError, match=message):
             fit.save(tmp_path / "fit", times=times)
-    with pytest.raises(js.DataError, match="No times would do, as stratum `True` has 10 in all"):
-        js.cox("Surv(t, e) ~ strata(t > 2)", d, counts="k").save(tmp_path / "fit", times=[9])
 
 
 @pytest.mark.parametrize("name", ["halve", "log_hazard"])
-def test_a_continuous_fit_is_held_to_its_times(tmp_path, name):
+def test_a_continuous_fit_keeps_its_whole_curve(tmp_path, name):
     fit, times = models.MODELS[name](cohort()), [10, 1000]
     loaded = shared(fit, tmp_path, times, **{name: models.FUNCTIONS[name]})
     same_curves(loaded, fit, times)
     assert repr(loaded) == repr(fit)
-    for call in (loaded.hazard, loaded.quantiles, loaded.mean, lambda d: loaded.survival(d, [6])):
-        with pytest.raises(js.DataError, match="saved to share"):
-            call(NEW)
+    assert loaded.survival(NEW).time.tolist() == times
+    close(loaded.hazard(NEW, [6]).to_frame(), fit.hazard(NEW, [6]).to_frame())
 
 
 @pytest.mark.parametrize(
     ("file", "message"),
     [
-        ("v1/step", "discrete-hazard fit cannot be saved with `times`"),
         ("v1/likelihood", "has no curves"),
-        ("v1/log_linear", "knots and bounds of a spline"),
         ("v1/varying", "cut points of `varying`. Add 10"),
         ("release/varying_spline", "follow a formula in `t`"),
-        ("release/exponential", "needs the fitted rows"),
-        ("release/robust", "format 1"),
     ],
 )
 def test_fits_that_cannot_honour_times_say_why(tmp_path, file, message):
@@ -232,6 +250,5 @@ def test_the_command_line_predicts_from_a_shared_file(tmp_path, capsys):
     assert main([*command, "--format", "csv"]) == 0
     table = pd.read_csv(io.StringIO(capsys.readouterr().out))
     close(table.se, fit.survival(cohort()[:3], [5, 20]).se.ravel())
-    for more in (["--times", "6"], ["--quantity", "hazard", "--times", "5"]):
-        assert main(command + more) == 2
-        assert "saved to share" in capsys.readouterr().err
+    assert main([*command, "--times", "6"]) == 0
+    assert "interpolated" in "".join(capsys.readouterr())

@@ -1,11 +1,10 @@
-"""Penalised models. Run as a module, it adds them to the current fixtures."""
+"""Penalised models. Their files are in format 2."""
 
 from unittest import mock
 
 import numpy as np
 
 import jaxsurv as js
-from tests.saved.several_events import add_fixtures
 from tests.support import curved
 
 WIDE = np.sin(np.arange(6 * 201).reshape(6, 201) ** 2)
@@ -28,7 +27,3 @@ def figures(fit):
     if not hasattr(fit, "smooths"):
         return curves.estimate[:, 0].tolist()
     return [*curves.upper[:, 0], *fit.smooths["edf"]]
-
-
-if __name__ == "__main__":
-    add_fixtures("wide", {name: make() for name, make in MODELS.items()}, figures)
