@@ -1,8 +1,11 @@
 """Data, stored answers and brute-force oracles that several test files share."""
 
+import io
 import json
+import re
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -197,3 +200,11 @@ def visits():
 def curved():
     """The cohort, with six more columns, and a hazard that bends in `age` and `u1`."""
     return pd.read_csv(HERE / "reference" / "curved.csv")
+
+
+def numbers_in(path):
+    """List every number in a saved file."""
+    with zipfile.ZipFile(path) as file:
+        found = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", file.read("manifest.json").decode())
+        arrays = [np.load(io.BytesIO(file.read(n))) for n in file.namelist() if n[-3:] == "npy"]
+    return np.concatenate([np.array(found, float), *(array.ravel() for array in arrays)])

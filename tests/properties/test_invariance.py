@@ -2,7 +2,6 @@
 
 import inspect
 import zipfile
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pytest
 
 import jaxsurv as js
 from tests.properties.table import MODELS, assert_same, figures, original, rows_for
+from tests.support import close, numbers_in
 
 NEED_THE_ROWS = {"report", "test_ph", "concordance", "residuals"}
 
@@ -68,8 +68,7 @@ def test_rescaling_time(name):
 @each_model("save")
 def test_saving_and_loading(name, tmp_path):
     model, (fit, expected) = MODELS[name], original(name)
-    exact = "exact" in inspect.signature(fit.save).parameters
-    fit.save(tmp_path / "fit.jsurv", **({"exact": True} if exact else {}))
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     loaded = js.load(tmp_path / "fit.jsurv", **(model.functions or {}))
     found = figures(loaded, rows_for(model), names=expected.keys() - NEED_THE_ROWS)
     if "standardise" in found:
@@ -88,11 +87,30 @@ def test_no_saved_file_holds_an_id(name, tmp_path):
         rows = rows.drop(rows.index[(rows.start == 0.6) & (rows.stop == 1.1)][:1])
     rows.index = [f"MRN-row-{number}" for number in range(len(rows))]
     fit = model.fit(rows)
-    fit.save(tmp_path / "whole.jsurv")
-    if "times" in inspect.signature(fit.save).parameters:
-        with suppress(js.DataError):  # not every model has a file to share
-            fit.save(tmp_path / "shared.jsurv", times=[2, 4])
+    fit.save(tmp_path / "whole.jsurv", exact=True)
+    fit.save(tmp_path / "shared.jsurv")
     for path in tmp_path.iterdir():
         with zipfile.ZipFile(path) as file:
             content = b"".join(map(file.read, file.namelist()))
         assert b"MRN" not in content.replace(b"\0", b"")
+
+
+@each_model("save")
+def test_an_ordinary_file_holds_no_patients_time_and_is_close_to_the_fit(name, tmp_path):
+    model = MODELS[name]
+    rows = rows_for(model, 1200)
+    apart = rows.id.str[3:].astype(int) / 79193  # gives each patient times of their own
+    rows = rows.assign(**{c: rows[c] + apart for c in ("start", "stop", "left", "right")})
+    fit = model.fit(rows)
+    fit.save(tmp_path / "fit.jsurv")
+    times = rows[["start", "stop", "left", "right"]][apart > 0].to_numpy()
+    knots = 3 * (name == "flexible")  # which are part of that model
+    assert np.isin(np.unique(numbers_in(tmp_path / "fit.jsurv")), times).sum() <= knots
+    loaded = js.load(tmp_path / "fit.jsurv", **(model.functions or {}))
+    curves = {"survival", "incidence", "probability", "count"} & original(name)[1].keys()
+    found, expected = (figures(one, rows, names=curves) for one in (loaded, fit))
+    for method, (estimate, se) in expected.items():
+        known = ~np.isnan(estimate)  # Turnbull's estimate has gaps
+        allowed = np.nan_to_num(se) + 0.01  # and some models have no errors
+        assert (np.abs(found[method][0] - estimate) <= allowed)[known].all(), method
+        close(found[method][1][known], se[known], 0.2)
