@@ -6,7 +6,6 @@ import pytest
 from hypothesis import given
 
 import jaxsurv as js
-from jaxsurv.models.cox.laplace import laplace_sums
 from tests.support import close, cohort, frames, leaving, r_answers, random_frame, split_follow_up
 
 R = r_answers("meaning")
@@ -76,7 +75,7 @@ def test_one_row_has_its_own_curves_errors_after_loading(robust, varying, tmp_pa
     fit = js.cox(
         "Surv(time, event) ~ age + treated + strata(site)", cohort(), robust=robust, varying=varying
     )
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     row = cohort().head(1).assign(treated=1)
     expected = fit.survival(row, TIMES)
     found = js.load(tmp_path / "fit.jsurv").standardise(row).survival(TIMES)
@@ -98,12 +97,6 @@ def test_many_times_of_a_smooth_effect_are_interpolated_closely():
     times = [100, 500, 1200]
     expected = fit.survival(data, times).estimate.mean(axis=0)
     close(fit.standardise(data).survival(times).estimate[0], expected, 1e-6)
-
-
-def test_long_sums_of_exponentials_are_interpolated_on_both_sides():
-    rng = np.random.default_rng(0)
-    risk, hazard, values = rng.uniform(1, 3, 2000), rng.uniform(0.2, 1, 3000), rng.random((2000, 2))
-    close(laplace_sums(risk, values, hazard), np.exp(-np.outer(hazard, risk)) @ values, 1e-10)
 
 
 def figures(fit, data):
@@ -155,7 +148,7 @@ def test_doubtful_requests_warn_and_bad_ones_raise():
         (lambda: fit.standardise(data, weights=-1), "negative or missing"),
         (lambda: fit.standardise(data.head(0)), "no complete row"),
         (lambda: fit.standardise(data).difference(), "two or more settings"),
-        (lambda: fit.standardise(data).restricted_mean(-1), "positive, finite time"),
+        (lambda: fit.standardise(data).restricted_mean(-1), "one finite time after"),
     ):
         with pytest.raises(js.DataError, match=message):
             call()

@@ -124,7 +124,7 @@ def test_a_formula_gives_one_design_and_outcome(tmp_path_factory, formula, frame
 
     # A ridge leaves no column aliased, so that each shows in the linear predictor.
     fit, path = js.cox(formula, repeated, penalty=5), tmp_path_factory.mktemp("fit") / "fit.jsurv"
-    fit.save(path)
+    fit.save(path, exact=True)
     used = repeated[fit.residuals().notna()]
     scores = (
         expected[:, -len(names) :] @ fit.coef + ("offset" in formula) * expected[:, -len(names) - 1]

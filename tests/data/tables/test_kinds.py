@@ -22,7 +22,7 @@ def expected(terms="rx"):
 @pytest.mark.parametrize(("terms", "plain"), [("C(rx)", "rx"), ("strata(rx == 1)", "strata(rx)")])
 def test_flags_and_zeros_and_ones_predict_alike(fitted, terms, plain, tmp_path):
     fit = js.cox(f"Surv(weeks, relapse) ~ {terms}", trial().astype({"rx": fitted}))
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     news = [pd.DataFrame({"rx": [False, True]}).astype(dtype) for dtype in STORAGE]
     news += [{"rx": [False, True, None]}, {"rx": pd.Categorical([0, 1])}]
     for model in (fit, js.load(tmp_path / "fit")):

@@ -137,10 +137,10 @@ def test_it_takes_arrays_and_saves_and_pickles(tmp_path):
     data = competing_cohort()
     outcome, x = js.Surv(data["time"], data["cause"], censored=0), data[["age", "w"]].to_numpy()
     fit = js.cause_specific(outcome, x, strata=data["site"].to_numpy())
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     expected = js.cause_specific(f"{OUTCOME} ~ age + w + strata(site)", data).incidence(data[:2], 2)
     for other in (fit, js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         close(other.incidence(x[:2], 2, strata=data["site"][:2].to_numpy()).upper, expected.upper)
-    js.cause_specific(outcome, x, robust=True).save(tmp_path / "fit.jsurv")
-    with pytest.warns(UserWarning, match="robust errors need the fitted rows"):
-        assert np.isnan(js.load(tmp_path / "fit.jsurv").incidence(x[:1], 1, [9]).se)
+    robust = js.cause_specific(outcome, x, robust=True)
+    robust.save(tmp_path / "fit.jsurv", exact=True)
+    close(*(f.incidence(x[:1], 1, [9]).se for f in (js.load(tmp_path / "fit.jsurv"), robust)))

@@ -99,7 +99,7 @@ def test_robust_errors_are_the_jackknifes(model):
 def test_a_saved_fit_predicts_the_same(model, tmp_path):
     data = yearly(400)
     fit = model(f"{OUTCOME} ~ x", data, **({"cause": 1} if model is js.fine_gray else {}))
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     expected = fit.incidence(GROUPS, cause=1)
     average = fit.standardise(data, GROUPS, cause=1).incidence(YEARS)
     close(average.estimate, fit.incidence(GROUPS, times=YEARS, cause=1).estimate)

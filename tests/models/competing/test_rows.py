@@ -90,7 +90,7 @@ def test_each_new_row_starts_in_the_state_that_it_names(tmp_path):
     fit = js.multistate(f"{MOVES} ~ x", data, **WHO)
     ill, well = (fit.probability({"x": [0.5]}, "dead", [5], initial=s) for s in ("ill", "well"))
     assert ill.lower > well.estimate
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     for own in (fit, js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         found = own.probability(rows, "dead", [5])
         close(found.upper[:, 0], [ill.upper.item(), well.upper.item(), 1, np.nan])

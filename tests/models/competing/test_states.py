@@ -192,7 +192,7 @@ def test_a_shared_fit_reports_compares_saves_and_refuses_to_be_refitted_in_part(
     events = fit.report().to_frame().query("variable == 'x'")["events"]
     assert events.tolist() == [own.n_events for own in apart.fits.values()]
     assert js.compare(fit, apart).df == 1 and "Transition: ill → dead" in repr(fit.report())
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     expected = fit.probability({"x": [0], "arm": [1], "now": ["ill"]}, "dead")
     for other in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         close(

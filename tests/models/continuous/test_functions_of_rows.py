@@ -29,7 +29,7 @@ def exponential(p, t, x):
 def test_columns_are_found_by_name_wherever_the_formula_put_them(tmp_path):
     fit, linear = js.cox(MIXED, D, log_risk=by_name, init=START), js.cox(MIXED, D)
     close(fit.coef, linear.coef[["treated:w", "grade[T.b]", "grade[T.c]", "age"]], 1e-7)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     loaded = js.load(tmp_path / "fit", log_risk=jax.jit(by_name))
     for each in (fit, loaded, pickle.loads(pickle.dumps(fit))):
         assert "x[0] = grade[T.b], x[1] = grade[T.c], x[2] = age, x[3] = treated:w" in repr(each)

@@ -24,7 +24,7 @@ def usual(**changes):
     ("name", "pair", "by"), [("treated", [0, 1], {}), ("age", [50, 70], {"stage": ["II"] * 2})]
 )
 def test_the_ratio_is_of_two_hazards_also_after_loading(fit, name, pair, by, tmp_path):
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     hazards = fit.hazard(usual(**{name: pair}, **by), [10]).estimate[:, 0]
     for either in (fit, js.load(tmp_path / "fit")):
         found = either.hazard_ratio(name, pair[1], reference=pair[0], by=by or None, times=10)

@@ -83,7 +83,7 @@ def test_standardised_curve_and_its_error_by_brute_force(tmp_path):
         hazard = table[table.time <= 6].groupby("stratum").increment.sum()[d.g].to_numpy()
         return np.average(np.exp(-np.exp(d[["x", "z"]] @ beta) * hazard), weights=d.w)
 
-    fit.save(tmp_path / "fit")  # whose errors are the model's, and not the jackknife's
+    fit.save(tmp_path / "fit", exact=True)  # whose errors are the model's, not the jackknife's
     curve = js.load(tmp_path / "fit").standardise(d, weights="w").survival([6])
     estimate, se = brute_force_delta(d, fit, average)
     sampling = d.w / d.w.sum() * (fit.survival(d, [6]).estimate[:, 0] - estimate)

@@ -1,7 +1,6 @@
 """A robust fit's curves take their errors from the influence function."""
 
 import pickle
-from contextlib import nullcontext
 from functools import cache
 
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import memory
-from jaxsurv.models.cox import saving
+from jaxsurv.fitting.saving import pooled
 from tests.support import close, cohort, random_frame, split_follow_up
 
 FULL = "Surv(s, t, e) ~ x + z + strata(g) + offset(k / 5)"
@@ -209,43 +208,22 @@ def test_a_scan_that_has_changed_gives_no_limits(tmp_path, deleted):
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_loaded_or_unpickled_fit_gives_the_same_errors(tmp_path, case):
-    fitted(case).save(tmp_path / "fit")
-    js.load(tmp_path / "fit").save(tmp_path / "again")
+    fitted(case).save(tmp_path / "fit", exact=True)
+    js.load(tmp_path / "fit").save(tmp_path / "again", exact=True)
     loaded, expected = js.load(tmp_path / "again"), errors(fitted(case))
     for fit in (loaded, *pickle.loads(pickle.dumps([loaded, fitted(case)]))):
         close(errors(fit), expected)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_a_file_too_large_for_all_covariances_gives_the_right_error_or_none(
-    tmp_path, monkeypatch, case
-):
-    monkeypatch.setattr(saving, "MOST_CELLS", 0)
-    fitted(case).save(tmp_path / "fit")
-    loaded, expected = js.load(tmp_path / "fit"), errors(fitted(case))
-    if case == "independent":
-        return close(errors(loaded), expected)
-    with pytest.warns(UserWarning, match=r"limits are NaN.*save\(path, times=\.\.\.\)"):
-        found = errors(loaded)
-    assert np.isnan(found).any()
-    close(found, np.where(np.isnan(found), np.nan, expected))
-    close(loaded.survival(NEW).se, fitted(case).survival(NEW).se)
-
-
-@pytest.mark.parametrize("spanning", [False, True])
-def test_a_file_with_room_only_within_strata_lacks_only_what_spans_them(
-    tmp_path, monkeypatch, spanning
-):
-    d = rows()
-    fit = js.cox(FULL, d, cluster=d.index // 2 if spanning else None, weights="w")
-    monkeypatch.setattr(saving, "MOST_CELLS", len(fit.baseline()) ** 2 // 3)
-    fit.save(tmp_path / "fit")
-    expected = list(every_curve(fit, [None]))
-    with pytest.warns(UserWarning, match="limits are NaN") if spanning else nullcontext():
-        found = list(every_curve(js.load(tmp_path / "fit"), [None]))
-    kept = 4 if spanning else 5
-    close(flat(found[:kept], "se"), flat(expected[:kept], "se"))
-    assert all(np.isnan(curve.se[0, -1]) for curve in found[kept:])
+def test_a_file_with_too_many_steps_to_link_lacks_only_what_spans_strata(tmp_path, monkeypatch):
+    d, times = rows(), [3, 9]
+    fit = js.cox(FULL, d, cluster=d.index // 2, weights="w")
+    monkeypatch.setattr(pooled, "_MOST_LINKED", 0)
+    fit.save(tmp_path / "fit", times=times)
+    loaded = js.load(tmp_path / "fit")
+    close(loaded.survival(NEW, times).se, fit.survival(NEW, times).se)
+    with pytest.warns(UserWarning, match="limits are NaN.*between strata"):
+        assert np.isnan(loaded.standardise(d, cluster=d.index).survival(times).se).all()
 
 
 def test_errors_that_cannot_fit_in_memory_are_refused_when_asked_for(monkeypatch):

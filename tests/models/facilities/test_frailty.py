@@ -162,7 +162,7 @@ def test_arrays_files_and_pickles_give_the_same(tmp_path):
     plain = js.cox(js.Surv(data.time, data.event), x, frailty=data.family.to_numpy())
     expected = fit.survival(data[:3], [9])
     close(plain.survival(x[:3], [9], groups=data.family[:3].to_numpy()).upper, expected.upper)
-    fit.save(tmp_path / "fit.jsurv")
+    fit.save(tmp_path / "fit.jsurv", exact=True)
     for copy in (js.load(tmp_path / "fit.jsurv"), pickle.loads(pickle.dumps(fit))):
         assert repr(copy) == repr(fit)
         close(copy.survival(data[:3], [9]).upper, expected.upper)

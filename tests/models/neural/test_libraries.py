@@ -55,7 +55,7 @@ def test_an_nnx_module_trains_as_in_flax_and_is_saved_without_pickle(tmp_path):
     expected = by_hand(net)  # so the user's own module was left as it was
     close(trained.predict(X), expected, 1e-3, 1e-5)
     close(trained.params(X)[:, 0], expected, 1e-3, 1e-5)
-    trained.save(tmp_path / "net")
+    trained.save(tmp_path / "net", exact=True)
     for copy in (js.load(tmp_path / "net", model=Nnx(0.3, 5)), pickle.loads(pickle.dumps(trained))):
         close(copy.survival(X[:3]).estimate, trained.survival(X[:3]).estimate)
     with pytest.raises(js.DataError, match="differ"):

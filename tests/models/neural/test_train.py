@@ -96,7 +96,7 @@ CAUSES, LBFGS = (
 def test_competing_cox_hazards_are_the_cause_specific_fits(x64, tmp_path):
     d, formula, times = competing_cohort(), CAUSES + " + scale(age) + strata(site)", [3, 20, 45, 99]
     trained = js.train(formula, d, model=linear, init=np.zeros((2, 3)), **LBFGS)
-    trained.save(tmp_path / "model")
+    trained.save(tmp_path / "model", exact=True)
     fit, loaded = js.cause_specific(formula, d), js.load(tmp_path / "model", model=linear)
     for cause in (1, 3):
         expected = fit.incidence(d[:6], cause, times).estimate
@@ -165,7 +165,7 @@ def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
     monkeypatch.setattr("jaxsurv.models.neural.batches._BYTES_AT_ONCE", 9000)
     close(run(6).history, whole.history, 1e-6)
 
-    whole.save(tmp_path / "model")
+    whole.save(tmp_path / "model", exact=True)
     loaded, swapped = js.load(tmp_path / "model", model=noisy), data["table"][["w", "age"]]
     close(
         loaded.survival(data | {"table": swapped}, [9]).estimate, whole.survival(data, [9]).estimate

@@ -122,7 +122,7 @@ def test_curves_are_those_of_a_cox_model_at_these_coefficients(tmp_path):
     d, found = curved(), path(RICH, weights="w")
     fit = found.at(0.04)
     plain = js.cox(RICH, d, weights="w", init=fit.coef, max_iter=0)
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     copies = [js.load(tmp_path / "fit"), pickle.loads(pickle.dumps(found)).at(0.04)]
     expected = plain.survival(d[:5], [3, 20, 900]).estimate
     for own in (fit, *copies):

@@ -26,7 +26,7 @@ def curve(fit):
 @pytest.mark.parametrize("name", MODELS)
 def test_smooths_are_mgcvs(name, tmp_path):
     fit, r = MODELS[name](), r_answers("wide")[name]
-    fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit", exact=True)
     for own in (fit, js.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         close(own.smooths["edf"], r["edf"], 1e-3)
         close(own.coef["treated"], r["treated"], 1e-4)

@@ -77,7 +77,7 @@ def test_all_that_follows_a_fit(both, tmp_path):
         lambda fit: pickle.loads(pickle.dumps(fit)).residuals("martingale"),
     ):
         close(use(found), use(dense), 1e-6, 1e-9)
-    found.save(tmp_path / "fit")
+    found.save(tmp_path / "fit", exact=True)
     close(js.load(tmp_path / "fit").survival(d[:2], [9]).se, dense.survival(d[:2], [9]).se, 1e-7)
 
 
@@ -116,7 +116,7 @@ def test_a_wide_ridge_through_the_small_side(robust, monkeypatch, tmp_path):
     whole = js.cox(outcome, x, **options)
     monkeypatch.setattr(model, "MOST_COLUMNS", 205)
     small = js.cox(outcome, x, **options)
-    small.save(tmp_path / "fit")
+    small.save(tmp_path / "fit", exact=True)
     for fit in (small, js.load(tmp_path / "fit"), pickle.loads(pickle.dumps(small))):
         close(fit.summary(), whole.summary(), 1e-6, 1e-9)
         close([fit.df, fit.loglik], [whole.df, whole.loglik], 1e-7)
