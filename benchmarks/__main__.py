@@ -18,6 +18,7 @@ from benchmarks import (
     competing,
     counting,
     cox,
+    curves,
     facilities,
     files,
     flexible,
@@ -35,6 +36,7 @@ from benchmarks import (
 WORKLOADS = (
     cox.WORKLOADS
     | after_cox.WORKLOADS
+    | curves.WORKLOADS
     | cliffs.WORKLOADS
     | counting.WORKLOADS
     | competing.WORKLOADS

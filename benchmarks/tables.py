@@ -6,7 +6,7 @@ from typing import Any
 # A workload goes under the first question with a pattern that matches it.
 QUESTIONS = {
     "How fast is a Cox fit?": "cox-* bootstrap text-dates",
-    "How fast is all that follows one?": "after-cox matched-pairs auc",
+    "How fast is all that follows one?": "after-cox curves matched-pairs auc",
     "How long does a whole script take?": "process-*",
     "What if the data is on disk?": "read-* scan-*",
     "How fast is a cohort described?": "split time-updated rates km-* logrank-* many-groups",
