@@ -29,11 +29,9 @@ def _estimate(
     model: Callable[..., Any], options: Options, noun: str | None, curves: str, area: str | None
 ) -> Result:
     """`noun` says what there are several of; `curves` and `area` name the result's methods."""
-    at, tau, save = (
-        take(options, "times", "extend"),
-        options.pop(str(area), None),
-        options.pop("save", None),
-    )
+    at = take(options, "times", "extend")
+    tau = options.pop(str(area), None)
+    save = options.pop("save", None)
     chosen, looks = take(options, str(noun)), take(options, *LOOKS, "stacked")
     labels = options.pop("label", [])
     if at and tau is not None:

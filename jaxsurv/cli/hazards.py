@@ -30,11 +30,9 @@ def families(options: Options) -> Result:
 
 
 def turnbull(options: Options) -> Result:
-    at, save, resampling = (
-        take(options, "times"),
-        options.pop("save", None),
-        take(options, "replicates", "seed", "level"),
-    )
+    at = take(options, "times")
+    save = options.pop("save", None)
+    resampling = take(options, "replicates", "seed", "level")
     looks, labels = take(options, *LOOKS), options.pop("label", [])
     if "replicates" not in resampling and (resampling or "cluster" in options):
         raise DataError("--seed, --level and --cluster need --replicates.")

@@ -546,7 +546,8 @@ class Fit(Reported):
             if test.df and not (self.robust and key == "likelihood_ratio"):
                 robust = " (robust)" if self.robust else ""
                 footer.append(f"{_TEST_NAMES[key]} test{robust}: {test._line()}")
-        header, notes = list(self._header), [*self._coefficients.notes(), *self._notes]
+        header = list(self._header)
+        notes = [*self._coefficients.notes(), *self._notes]
         if self._pooled:
             notes.append(POOLED)
         ratio = self._exp_coef if self._estimates.effects.any() else None

@@ -99,10 +99,8 @@ def estimate(
     if smooths:
         reject(**{"s(...)": smooths}, penalty=penalty)
         task, start, strengths, settled = choose_smoothness(task, smooths)
-        task, init = (
-            replace(task, takes_penalty=False),
-            start if init is None and max_iter else init,
-        )
+        task = replace(task, takes_penalty=False)
+        init = start if init is None and max_iter else init
     elif penalty is not None:
         sampled = robust and task.sample.weights is not None
         task = penalise(task, penalty, layout, task.sample.mean_weight if sampled else None)

@@ -226,10 +226,8 @@ class PooledFit(Reported):
             return None
         pools = []
         for at, columns in enumerate(parts[0].columns):
-            fits, df = (
-                [cast(Sections, part).fits[at] for part in parts],
-                self._df_by_coefficient[columns],
-            )
+            fits = [cast(Sections, part).fits[at] for part in parts]
+            df = self._df_by_coefficient[columns]
             pools.append(PooledFit(self.m, float(df.min(initial=np.inf)), fits, df))
         return replace(parts[0], answering=pools), key.get(parts[0].noun)
 

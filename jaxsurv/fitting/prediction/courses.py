@@ -62,7 +62,8 @@ def _cumulative(
     # Steps that are over are left out, unless they tell which frailties have survived.
     elapsed = steps.elapsed(given)
     counted = ~(elapsed >= 1) | (hazard.marginal is not None)
-    increments, before = np.where(counted, increments, 0), np.where(counted, elapsed, 0)
+    increments = np.where(counted, increments, 0)
+    before = np.where(counted, elapsed, 0)
     until, until_slope = transform(readout.read(increments))
     with np.errstate(invalid="ignore"):
         since, since_slope = transform(np.sum(increments * before, axis=0, where=before != 0))
@@ -175,13 +176,17 @@ class Transitions:
     ) -> Dense:
         """Each pair of a time and a patient is one column of the kernel."""
         kinds, steps, patients = moving.shape
-        times, length = 1 if lengths is not None else len(readout.passed), bucket(steps, 256)
-        width, states = max(_CELLS_AT_ONCE // length // 8, 16), np.eye(self._edges.max() + 1)
+        times = 1 if lengths is not None else len(readout.passed)
+        length = bucket(steps, 256)
+        width = max(_CELLS_AT_ONCE // length // 8, 16)
+        states = np.eye(self._edges.max() + 1)
         edges = tuple(map(tuple, self._edges.tolist()))
-        value, slopes = np.empty(times * patients), np.empty((kinds, steps, times * patients))
+        value = np.empty(times * patients)
+        slopes = np.empty((kinds, steps, times * patients))
         for begin in range(0, len(value), width):
             time, patient = np.divmod(np.arange(begin, min(begin + width, len(value))), patients)
-            chances, worth = np.zeros((length, kinds, width)), np.zeros((length + 1, width))
+            chances = np.zeros((length, kinds, width))
+            worth = np.zeros((length + 1, width))
             chances[:steps, :, : len(time)] = moving[:, :, patient].swapaxes(0, 1)
             if lengths is None:
                 worth[readout.passed[time], np.arange(len(time))] = 1

@@ -101,7 +101,8 @@ class Influence:
 
     def on(self, by_parameter: np.ndarray, by_increment: np.ndarray | None = None) -> np.ndarray:
         """Give ``[units, m]``."""
-        influence, jackknife = self.through_parameters(by_parameter), self.on_increments
+        influence = self.through_parameters(by_parameter)
+        jackknife = self.on_increments
         if jackknife is not None and by_increment is not None:
             every = len(jackknife.units) == len(influence)
             influence[slice(None) if every else jackknife.units] += jackknife.influence(

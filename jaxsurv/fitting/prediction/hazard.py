@@ -104,7 +104,8 @@ class VaryingEffects(NamedTuple):
         levels = []
         for column, reach in zip(np.unique(self._columns), self.reach, strict=False):
             from_end = np.flatnonzero(self._columns == column) - len(self._columns)
-            slopes, parameters = multipliers[:, from_end] / reach, len(self.theta) + from_end
+            slopes = multipliers[:, from_end] / reach
+            parameters = len(self.theta) + from_end
             levels.append(Linear(slopes @ self.theta[parameters], slopes, parameters))
         return levels
 

@@ -67,7 +67,10 @@ class Profiles:
         graph: tuple[np.ndarray, int, float] | None,
     ) -> None:
         """`graph` has the edges of several transitions, the initial state, and an area's origin."""
-        self.hazards, self.strata, self.question, self.errors = hazards, strata, question, errors
+        self.hazards = hazards
+        self.strata = strata
+        self.question = question
+        self.errors = errors
         self.steps = [self._needed(h.steps(s)) for h, s in zip(hazards, strata, strict=True)]
         self._transitions = graph and Transitions(graph[0], graph[1], self.steps, graph[2])
         self._size = sum(len(steps.time) for steps in self.steps) + 1

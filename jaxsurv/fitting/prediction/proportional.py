@@ -109,7 +109,9 @@ class Proportional(Stepped):
         return distinct, self._baseline.table.stratum * (len(distinct) + 1) + position + 1
 
     def _place(self, strata: np.ndarray, times: np.ndarray) -> _Place:
-        table, (distinct, keys), strata = self._baseline.table, self._keys, strata[:, None]
+        table = self._baseline.table
+        distinct, keys = self._keys
+        strata = strata[:, None]
         wanted = strata * (len(distinct) + 1) + np.searchsorted(distinct, times, "right")
         passed = np.searchsorted(keys, wanted, "right")
         if not (table.pooled and len(keys)):
@@ -120,7 +122,8 @@ class Proportional(Stepped):
 
     def _runs(self, patients: Patients, times: int) -> Iterator[tuple[np.ndarray, list]]:
         """Yield strata, and runs of complete rows: all in that one stratum, or one in each."""
-        strata, width = patients.strata[:, 0], times + patients.scores[0][0].slopes.shape[1]
+        strata = patients.strata[:, 0]
+        width = times + patients.scores[0][0].slopes.shape[1]
         if patients.complete.all() and len(strata) and not np.ptp(strata):
             yield strata[:1], list(slices(len(strata), width))
             return
@@ -177,10 +180,8 @@ class Proportional(Stepped):
         if place.share is None:
             return found
         # Part of a step has the square of that part of its variance.
-        baseline, cross = (
-            self._baseline,
-            0 if self._baseline.cross is None else self._baseline.cross,
-        )
+        baseline = self._baseline
+        cross = 0 if self._baseline.cross is None else self._baseline.cross
         of_step = np.sum((baseline.slopes @ self.errors.cov + 2 * cross) * baseline.slopes, axis=1)
         of_step = (of_step + baseline.noise.diagonal()) * baseline.table.unit**2
         following = np.r_[self._with_zeros(of_step), 0][place.position + 1]
@@ -190,12 +191,11 @@ class Proportional(Stepped):
     def _noise_between(self, patients: Patients, times: np.ndarray) -> np.ndarray:
         """Give the covariance of the noise up to `given` with that up to each time."""
         assert patients.given is not None
-        table, noise, strata = (
-            self._baseline.table,
-            self._baseline.noise.apart(),
-            patients.strata[:, 0],
-        )
-        found, since = np.zeros((len(patients), len(times))), self._since(patients, slice(None))
+        table = self._baseline.table
+        noise = self._baseline.noise.apart()
+        strata = patients.strata[:, 0]
+        found = np.zeros((len(patients), len(times)))
+        since = self._since(patients, slice(None))
         assert since is not None
         late = np.flatnonzero(patients.complete & (since.read(self._hazard[0])[:, 0] != 0))
         starts, start = np.unique(patients.given[late], return_inverse=True)
@@ -231,7 +231,8 @@ class Proportional(Stepped):
                 if errors is None or at_end is None:
                     continue
                 score = patients.scores[0][0].take(rows)
-                with_score, variance = _inner(score.slopes, at_end.covariance), at_end.variance
+                with_score = _inner(score.slopes, at_end.covariance)
+                variance = at_end.variance
                 if since is not None:
                     start = self._errors_at(since)
                     with_score -= _inner(score.slopes, start.covariance)
@@ -247,10 +248,8 @@ class Proportional(Stepped):
         if question.kind not in ("cumulative", "chance"):
             return super().average(patients, share, question)
         times, table = question.times, self._baseline.table
-        total, by_total = (
-            self.nothing(patients, len(times)),
-            np.zeros((len(self._hazard[0]), len(times))),
-        )
+        total = self.nothing(patients, len(times))
+        by_total = np.zeros((len(self._hazard[0]), len(times)))
         for strata, runs in self._runs(patients, len(times)):
             until = self._place(strata, times[None])
             for rows in runs:
@@ -285,10 +284,8 @@ class Proportional(Stepped):
         stratum = np.repeat(np.arange(len(table.end)), np.diff(table.edges) + 1)
         totals = np.where(certain > 0, np.finfo(float).max, finite)
         scale = np.exp(table.typical[strata] - np.nan_to_num(patients.scores[0][0].value))
-        time, last = (
-            np.insert(table.time, table.edges[:-1], table.begin),
-            table.edges[strata + 1] + strata,
-        )
+        time = np.insert(table.time, table.edges[:-1], table.begin)
+        last = table.edges[strata + 1] + strata
 
         def first_above(hazard: float) -> np.ndarray:
             """Complex numbers sort by their real part first."""

@@ -34,7 +34,9 @@ class _Kernel:
     def __init__(
         self, table: RiskTable, middles: np.ndarray, bandwidth: float | None, kernel: str
     ) -> None:
-        self._table, self._middles, self._options = table, middles, (kernel, bandwidth)
+        self._table = table
+        self._middles = middles
+        self._options = (kernel, bandwidth)
         self._smoother = cache(self._of_stratum)
 
     def _of_stratum(self, stratum: int) -> Smoother:

@@ -59,10 +59,8 @@ class _Averages:
     ) -> Iterator[tuple[slice, list[Estimate]]]:
         """Yield runs of times, with each setting's average or else its `complement`, less that."""
         assert self.model.errors is not None
-        share, fitted = (
-            self.population.share,
-            0 if self.influence is None else len(self.influence.labels),
-        )
+        share = self.population.share
+        fitted = 0 if self.influence is None else len(self.influence.labels)
         width = len(self.settings) * max(len(share), fitted, len(self.model.errors.noise.stratum))
         for run in slices(len(question.times), width // 32):
             averages = []
@@ -185,7 +183,9 @@ class Comparison(Reported):
         self, quantity: str, times: Numbers, summary: Summary, conf: str = "log-log"
     ) -> Curves:
         require_choice("conf", conf, CONF)
-        labels, model, (begin, end) = self._labels(summary), self._averages.model, self._span
+        labels = self._labels(summary)
+        model = self._averages.model
+        begin, end = self._span
         span, source, count = None, Source(), len(labels)
         if times is None:
             jumps = np.unique(np.concatenate([*map(model.default_times, self._averages.settings)]))
@@ -228,7 +228,8 @@ class Comparison(Reported):
         return self._averages.settings[0].initial is None
 
     def _one_curve(self, quantity: str, conf: str, setting: int, times: np.ndarray) -> Curves:
-        found, chosen = self._curves(quantity, times, list, conf), slice(setting, setting + 1)
+        found = self._curves(quantity, times, list, conf)
+        chosen = slice(setting, setting + 1)
         parts = {
             name: getattr(found, name)[chosen] for name in ("estimate", "se", "lower", "upper")
         }
@@ -253,11 +254,9 @@ class Comparison(Reported):
         return values[np.r_[: len(labels) - len(others), others]], labels
 
     def _means(self, tau: float | None, summary: Summary) -> pd.DataFrame:
-        model, patients, labels = (
-            self._averages.model,
-            self._averages.settings[0],
-            self._labels(summary),
-        )
+        model = self._averages.model
+        patients = self._averages.settings[0]
+        labels = self._labels(summary)
         origin = (
             model.area_origin() if self._given is None else self._population.share @ self._given
         )

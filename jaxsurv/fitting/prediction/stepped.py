@@ -60,7 +60,8 @@ class Stepped(Predictor):
     def patients(self, rows: NewRows) -> Patients:
         parts, initial = ([rows], None) if self.edges is None else rows.x
         scores = [hazard.scores(part) for hazard, part in zip(self.hazards, parts, strict=True)]
-        strata, complete = np.array([part.stratum for part in parts]).T, ~np.isnan(rows.offset)
+        strata = np.array([part.stratum for part in parts]).T
+        complete = ~np.isnan(rows.offset)
         patients = Patients(rows.labels, complete, strata, scores, None, initial)
         if self.pooled and (lacking := np.isnan(self.follow_up(patients)[1]) & complete).any():
             warn(
@@ -199,10 +200,8 @@ class Stepped(Predictor):
         """Give ``[rows, times]`` predictions, and their ``[rows, times, p]`` derivatives."""
         assert self.errors is not None
         value = np.full((len(patients), len(question.times)), np.nan)
-        gradient, (linear, scores) = (
-            np.zeros((*value.shape, len(self.errors.cov))),
-            _all_scores(patients),
-        )
+        gradient = np.zeros((*value.shape, len(self.errors.cov)))
+        linear, scores = _all_scores(patients)
         for members, profiles in self._groups(patients, question):
             for at, run in profiles.batches(len(members), with_errors=True):
                 rows = members[run]
@@ -211,7 +210,8 @@ class Stepped(Predictor):
                 for score, slope in zip(linear, found.by_score, strict=True):
                     if score.slopes is not None:
                         found.gradient[..., score.columns] += slope[..., None] * score.slopes[rows]
-                value[rows, at], gradient[rows, at] = found.value.T, found.gradient.swapaxes(0, 1)
+                value[rows, at] = found.value.T
+                gradient[rows, at] = found.gradient.swapaxes(0, 1)
         return value, gradient
 
     def nothing(self, patients: Patients, times: int) -> Estimate:
@@ -222,7 +222,8 @@ class Stepped(Predictor):
         return Estimate(np.zeros(times), *(np.zeros((size, times)) for size in sizes))
 
     def average(self, patients: Patients, share: np.ndarray, question: Question) -> Estimate:
-        total, (linear, scores) = self.nothing(patients, len(question.times)), _all_scores(patients)
+        total = self.nothing(patients, len(question.times))
+        linear, scores = _all_scores(patients)
         for members, profiles in self._groups(patients, question):
             evaluate = partial(_values_and_slopes, profiles, None, None)
             for box in self._boxes(scores, patients.given, members, evaluate):
@@ -244,7 +245,8 @@ class Stepped(Predictor):
 
     def median(self, patients: Patients) -> np.ndarray:
         """Find where survival reaches one half; the middle of a plateau at exactly one half."""
-        without_errors, medians = replace(self, errors=None), np.full(len(patients), np.nan)
+        without_errors = replace(self, errors=None)
+        medians = np.full(len(patients), np.nan)
         times, (begin, end) = self.default_times(patients), self.follow_up(patients)
         begin = begin if patients.given is None else patients.given
         for run in slices(len(patients), len(times) // 8):

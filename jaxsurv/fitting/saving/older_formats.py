@@ -104,15 +104,14 @@ def upgraded_baseline(table: RiskTable, increments: list[np.ndarray]) -> Baselin
 
 
 def upgraded_baselines(saved: Saved) -> tuple[RiskTable, np.ndarray | None, dict[str, Baseline]]:
-    table, held = upgraded_table(saved["table"], "times" in saved), saved["baselines"]
+    table = upgraded_table(saved["table"], "times" in saved)
+    held = saved["baselines"]
     by_method = {}
     for name, increments in held.items():
         influence, estimate = saved.get("influences", {}).get(name), None
         if name == "kalbfleisch_prentice":
-            estimate, increments = (
-                increments,
-                held["efron" if saved["ties"] == "efron" else "breslow"],
-            )
+            estimate = increments
+            increments = held["efron" if saved["ties"] == "efron" else "breslow"]
         baseline = upgraded_baseline(table, (influence and influence["increments"]) or increments)
         if influence is not None:
             baseline = replace(

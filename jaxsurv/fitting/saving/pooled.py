@@ -189,7 +189,8 @@ def pooled_noise(
         return Unknown(stratum, noise.reason)
     if isinstance(noise, ModelBased):
         return _pooled_model_based(noise, weights, stratum)
-    whole, apart = len(stratum) <= _MOST_LINKED and not noise.lacking, noise.apart()
+    whole = len(stratum) <= _MOST_LINKED and not noise.lacking
+    apart = noise.apart()
     position = np.arange(len(stratum)) - (0 if whole else np.searchsorted(stratum, stratum))
     columns = np.arange(position.max(initial=-1) + 1)
     matrix = np.empty((len(stratum), len(columns)))
@@ -219,7 +220,8 @@ def _pooled_model_based(
 def pooled_hazard(hazard: BaselineHazard, pooling: Pooling, unused: np.ndarray) -> BaselineHazard:
     """`unused` marks the aliased parameters, whose columns leave no trace."""
     old, (table, weights) = hazard.baseline, pooling
-    increment, slopes = weights @ old.increment, np.where(unused, 0, weights @ old.slopes)
+    increment = weights @ old.increment
+    slopes = np.where(unused, 0, weights @ old.slopes)
     multipliers, reference = None, hazard.reference
     if hazard.effects is not None:
         multipliers = weights @ (old.increment[:, None] * hazard.multipliers) / increment[:, None]
@@ -236,7 +238,8 @@ def pooled_hazard(hazard: BaselineHazard, pooling: Pooling, unused: np.ndarray) 
             shift[:] = (centre - reference.centre)[hazard.effects.columns] * multipliers
         slopes = np.where(unused, 0, slopes + shift)
         log_effective = table.log_effective - shift @ hazard.theta + reference.offset
-        table, reference = replace(table, log_effective=log_effective), Reference(centre, 0.0, 1.0)
+        table = replace(table, log_effective=log_effective)
+        reference = Reference(centre, 0.0, 1.0)
     noise = pooled_noise(old.noise, weights, table.stratum)
     cross = None if old.cross is None else weights @ old.cross
     baseline = Baseline(table, increment, slopes, noise, cross, None, multipliers)

@@ -222,7 +222,8 @@ class ContinuousFit(SurvivalFit):
         """It has no baseline to pool, but its last exit and its usual patient are rounded."""
         horizon, patient = self._horizon, self._patient
         if not how.exact:
-            horizon, patient = round_down(horizon, horizon), patient and patient.rounded()
+            horizon = round_down(horizon, horizon)
+            patient = patient and patient.rounded()
         hazard = dump_hazard(
             self._hazard, self._time_basis, lambda f: dump_function(f, self._estimates, horizon)
         )
@@ -328,7 +329,8 @@ class ContinuousFit(SurvivalFit):
             )
         estimates, effects = self._estimates, self._estimates.effects
         factor = -np.exp(-estimates.values[-1] * (self.family == "weibull"))
-        values, slopes = estimates.values * factor * effects, np.diag(factor * effects)
+        values = estimates.values * factor * effects
+        slopes = np.diag(factor * effects)
         slopes[:, -1] -= values * (self.family == "weibull")
         return replace(estimates, values=values, cov=slopes @ estimates.cov @ slopes.T)
 

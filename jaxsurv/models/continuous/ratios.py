@@ -134,11 +134,9 @@ class CurvedContrasts(Contrasts):
     def ratios(
         self, contrast: np.ndarray, level: float, evidence: Evidence | None = None
     ) -> pd.DataFrame:
-        evidence, cells, tables = (
-            evidence or self.evidence,
-            contrast.reshape(-1, contrast.shape[-1]),
-            [],
-        )
+        evidence = evidence or self.evidence
+        cells = contrast.reshape(-1, contrast.shape[-1])
+        tables = []
         for begin in range(0, len(cells), 8 * _AT_ONCE):
             fits = []
             for fit in evidence.fits:

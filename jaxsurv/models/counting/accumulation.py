@@ -83,10 +83,8 @@ class Accumulation(StepCurve):
         first, last = self.rows.bins.first, self.rows.bins.last
         derivatives, drift = np.zeros((len(last), slopes.shape[1])), np.zeros_like(slopes)
         for kind, slope in self._rate_slopes(slopes).items():
-            jump, events = (
-                slope / self.rows.table.at_risk[:, None],
-                np.flatnonzero(self._marks[kind]),
-            )
+            jump = slope / self.rows.table.at_risk[:, None]
+            events = np.flatnonzero(self._marks[kind])
             derivatives[events] += jump.take(last[events], axis=0)
             drift[1:] += np.cumsum(jump * self._rates[kind][:, None], axis=0)
         derivatives -= drift.take(last + 1, axis=0)

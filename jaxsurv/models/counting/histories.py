@@ -170,10 +170,8 @@ class Histories:
         """Give ``[units, groups, times]`` zeros, and the labels of the units."""
         if self.in_pieces:
             refuse_split_rows("each piece would get an influence of its own")
-        units, groups = (
-            len(self.stop) if self.unit is None else self.unit.max() + 1,
-            len(self.groups),
-        )
+        units = len(self.stop) if self.unit is None else self.unit.max() + 1
+        groups = len(self.groups)
         require_memory(
             32.0 * units * groups * times,
             f"The influence of {units:,} units on {groups:,} curves at {times:,} times",

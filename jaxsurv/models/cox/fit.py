@@ -195,10 +195,8 @@ class CoxFit(SurvivalFit):
         Reference:
             Müller and Wang (1994), Biometrics 50, 61-76.
         """
-        prediction, table = (
-            self._prediction(newdata, None, strata, offset, method),
-            self._analysis.table,
-        )
+        prediction = self._prediction(newdata, None, strata, offset, method)
+        table = self._analysis.table
         if method == "kalbfleisch-prentice":
             hazard = self._hazard(method)
             chances = predictor_for(
@@ -223,7 +221,8 @@ class CoxFit(SurvivalFit):
         offset: Column = None,
     ) -> pd.Series:
         """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
-        model, per_row = self._predictor(method, errors=False), asking.PerRow(given, strata, offset)
+        model = self._predictor(method, errors=False)
+        per_row = asking.PerRow(given, strata, offset)
         patients = asking.prediction(self, model, self._encoder, newdata, per_row, About()).patients
         return pd.Series(model.median(patients), patients.labels, name="median_survival")
 
@@ -256,7 +255,8 @@ class CoxFit(SurvivalFit):
         self._warn_if_unusual()
         x, offset, _, _ = self._reference_rows(at)
         shown = np.flatnonzero(~np.isnan(np.broadcast_to(offset, len(levels))))
-        row, labels = shown if len(x) > 1 else 0 * shown, level_labels(levels)[shown]
+        row = shown if len(x) > 1 else 0 * shown
+        labels = level_labels(levels)[shown]
         centred = Reference(np.zeros(x.shape[1]), 0.0, 1.0)
         model = predictor_for(
             replace(self._hazard(None, False), reference=centred, tangent=None), None
@@ -343,10 +343,8 @@ class CoxFit(SurvivalFit):
                 "Efron's or Breslow's ties. Refit it so."
             )
         problem, scores = analysis.state.problem, diagnostics.scores(analysis.state)
-        x, outcome = (
-            problem.x()[:, self._estimates.ordinary],
-            without_columns(problem.sample, self.ties),
-        )
+        x = problem.x()[:, self._estimates.ordinary]
+        outcome = without_columns(problem.sample, self.ties)
         return score_tests(outcome, scores, x, self.robust, candidates)
 
     def concordance(self) -> pd.Series:
@@ -416,7 +414,8 @@ class CoxFit(SurvivalFit):
         return BaselineHazard(baseline, *about, tangent=self._tangent)
 
     def _predictor(self, method: str | None = None, errors: bool = True) -> Stepped:
-        hazard, cov = self._hazard(method, errors), self._estimates.cov if errors else None
+        hazard = self._hazard(method, errors)
+        cov = self._estimates.cov if errors else None
         if self._in_memory is None:
             return predictor_for(hazard, cov)
         return predictor_for(
@@ -431,7 +430,8 @@ class CoxFit(SurvivalFit):
         offset: Column,
         method: str | None = None,
     ) -> Prediction:
-        model, per_row = self._predictor(method), asking.PerRow(given, strata, offset)
+        model = self._predictor(method)
+        per_row = asking.PerRow(given, strata, offset)
         return asking.prediction(
             self, model, self._encoder, newdata, per_row, self._about, self._target
         )
@@ -473,9 +473,11 @@ class CoxFit(SurvivalFit):
         if large and not gap.any() and set(reduced._estimates.names) <= set(self._estimates.names):
             return
         # If effects vary, compare the columns at an arbitrary event time for each row.
-        times, designs = np.random.default_rng(0).choice(outer.bins.time, len(gap)), []
+        times = np.random.default_rng(0).choice(outer.bins.time, len(gap))
+        designs = []
         for fit in (reduced, self):
-            x, effects = fit._analysis.state.problem.x(), reduced._effects and fit._effects
+            x = fit._analysis.state.problem.x()
+            effects = reduced._effects and fit._effects
             designs.append(
                 x if effects is None else x[:, effects.columns] * effects.multipliers(times)
             )

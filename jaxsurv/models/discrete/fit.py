@@ -206,7 +206,9 @@ class DiscreteFit(SurvivalFit):
                 frame.insert(0, "stratum", level_labels(self._encoder.strata)[stratum])
             frames.append(frame[sums[0] > 0])
         table = pd.concat(frames, ignore_index=True)
-        seen, expected, size = table["observed"], table["expected"], table[size_name]
+        seen = table["observed"]
+        expected = table["expected"]
+        size = table[size_name]
         half = special.kl_div(seen, expected)
         if self.family != "poisson":
             half += special.kl_div(np.maximum(size - seen, 0), np.maximum(size - expected, 0))
@@ -214,7 +216,8 @@ class DiscreteFit(SurvivalFit):
         df = len(table) - int(np.count_nonzero(~self._estimates.aliased[: structure.first_effect]))
         statistic, notes = float(2 * half.sum()), []
         if self.robust and self._weighted:
-            statistic, notes = np.nan, ["With sampling weights, the deviance is not chi-squared."]
+            statistic = np.nan
+            notes = ["With sampling weights, the deviance is not chi-squared."]
         name = "Observed against expected events"
         return Test(statistic, max(df, 0), name, _table=table, _notes=tuple(notes))
 
@@ -246,7 +249,8 @@ class DiscreteFit(SurvivalFit):
 
     def _total(self, patients: Patients, stratum: int) -> tuple[np.ndarray, np.ndarray]:
         """Give the cumulative hazard for all time, if the tail goes on as it ends."""
-        times, end = self._structure.midpoints(stratum)[-3:], self._structure.grids[stratum][-1:]
+        times = self._structure.midpoints(stratum)[-3:]
+        end = self._structure.grids[stratum][-1:]
         link, link_slopes = self._gradients("link", patients, times)
         steps = np.diff(link) / np.diff(times)
         if (
@@ -343,10 +347,8 @@ class DiscreteFit(SurvivalFit):
         if others and len(others[0]) not in (1, len(one)):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         times = self._grid(times, one, midpoints=scale != "log-survival")
-        values, errors = (
-            np.empty((len(one), len(times))),
-            np.empty((len(covariances), len(one), len(times))),
-        )
+        values = np.empty((len(one), len(times)))
+        errors = np.empty((len(covariances), len(one), len(times)))
         for run in slices(len(one), len(times) * self._structure.size // 8):
             rows = np.arange(len(one))[run]
             value, gradient = self._gradients(_SCALES[scale], one.take(rows), times)
@@ -388,10 +390,8 @@ class DiscreteFit(SurvivalFit):
 
     def _shareable(self, times: np.ndarray | None) -> "DiscreteFit":
         """Drop the counts, and pool the intervals of a step baseline that have few events."""
-        structure, without_counts = (
-            self._structure,
-            partial(replace, self, _tallies=None, _counted_events=None),
-        )
+        structure = self._structure
+        without_counts = partial(replace, self, _tallies=None, _counted_events=None)
         if structure.baseline != "step":
             return without_counts(
                 _followed=[np.ones(len(edges) - 1, bool) for edges in structure.grids]
@@ -429,10 +429,8 @@ class DiscreteFit(SurvivalFit):
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         assert plain._encoder is not None
-        structure, tallies = (
-            load_structure(saved, supplied, plain._encoder.design),
-            saved["tallies"],
-        )
+        structure = load_structure(saved, supplied, plain._encoder.design)
+        tallies = saved["tallies"]
         if "followed" not in saved:  # before format 3, the printout held its notes on the baseline
             counted = None if plain._weighted else [tally[0] for tally in tallies]
             saved = {

@@ -46,10 +46,8 @@ def pooled_estimates(
 
     The total is that of the odds for the logit family and, if effects vary, that of a usual row.
     """
-    theta, change = (
-        estimates.values.copy(),
-        scipy.sparse.eye_array(len(estimates.names), format="lil"),
-    )
+    theta = estimates.values.copy()
+    change = scipy.sparse.eye_array(len(estimates.names), format="lil")
     pooled, kept = np.zeros(structure.starts[-1], bool), []
     for stratum, (stratum_runs, has_hazard) in enumerate(zip(runs, followed, strict=True)):
         kept.append(np.zeros(len(has_hazard), bool))
@@ -66,7 +64,8 @@ def pooled_estimates(
                 slopes[:, structure.first_effect :] = (
                     columns * structure.multipliers[stratum][intervals]
                 )
-            shift, width = slopes @ estimates.values, structure.widths(stratum)[intervals]
+            shift = slopes @ estimates.values
+            width = structure.widths(stratum)[intervals]
             terms = estimates.values[at] + shift + np.log(width / width.sum())
             theta[at] = scipy.special.logsumexp(terms) - shift
             of_mean = scipy.special.softmax(terms) @ slopes

@@ -63,7 +63,8 @@ class IntervalHazard(Hazard):
 
     @cached_property
     def _varying(self) -> VaryingEffects | None:
-        effects, multipliers = self.structure.effects, np.concatenate(self.structure.multipliers)
+        effects = self.structure.effects
+        multipliers = np.concatenate(self.structure.multipliers)
         if effects is None:
             return None
         return VaryingEffects.of(effects, self.estimates.values, multipliers)

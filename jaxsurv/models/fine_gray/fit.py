@@ -188,10 +188,8 @@ class FineGrayFit(Regression):
         return BaselineHazard(baseline, self._estimates.values, self._reference)
 
     def _predictor(self) -> Stepped:
-        hazard, cov = (
-            as_product(self._hazard()) if self._coarse else self._hazard(),
-            self._estimates.cov,
-        )
+        hazard = as_product(self._hazard()) if self._coarse else self._hazard()
+        cov = self._estimates.cov
         if self._in_memory is None:
             return predictor_for(hazard, cov)
         return predictor_for(hazard, cov, partial(self._analysis.influence, "breslow"))

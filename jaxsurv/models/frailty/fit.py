@@ -200,7 +200,9 @@ class FrailtyFit(SurvivalFit):
         return FrailtyHazard(baseline, theta, self._reference, **of_groups)  # type: ignore[arg-type]
 
     def _predictor(self, frailty: str = "known") -> Stepped:
-        hazard, groups, (cov, _, variances) = self._hazard(), self._groups, self._uncertainty()
+        hazard = self._hazard()
+        groups = self._groups
+        cov, _, variances = self._uncertainty()
         if frailty == "averaged" and groups.variance:
             hazard = replace(
                 hazard, marginal=DISTRIBUTIONS[groups.distribution](groups.variance).averaged
@@ -226,7 +228,8 @@ class FrailtyFit(SurvivalFit):
         frailty: str = "known",
         groups: Column = None,
     ) -> Prediction:
-        reader, per_row = self._reader_for(frailty, groups), asking.PerRow(given, strata, offset)
+        reader = self._reader_for(frailty, groups)
+        per_row = asking.PerRow(given, strata, offset)
         return asking.prediction(
             self, self._predictor(frailty), reader, newdata, per_row, self._about
         )
@@ -306,10 +309,8 @@ class FrailtyFit(SurvivalFit):
     def _saved(self, how: Saving) -> Saved:
         groups, uncertainty = self._groups, self._uncertainty()
         if self._fitted is not None:
-            fitted, sample = (
-                tables.Groups(self._analysis.marginal.codes, groups.levels),
-                self._task().sample,
-            )
+            fitted = tables.Groups(self._analysis.marginal.codes, groups.levels)
+            sample = self._task().sample
             groups = groups._replace(
                 levels=labels_without_ids(fitted, sample, self._estimates.names)
             )

@@ -39,11 +39,9 @@ def read_groups(rows: Inputs) -> tables.Groups:
 
 def _check_nesting(plain: CoxFit, groups: tables.Groups, term: FrailtyTerm) -> list[str]:
     """Refuse groups that the model already tells apart; note those that share small strata."""
-    strata, design, count = (
-        plain._task().sample.row_strata,
-        plain._encoder.design,
-        len(groups.levels),
-    )
+    strata = plain._task().sample.row_strata
+    design = plain._encoder.design
+    count = len(groups.levels)
     pairs, size = len(np.unique(strata.astype(np.int64) * count + groups.codes)), strata.max() + 1
     as_term = groups.levels.name in design.variables and len(design.names) >= count - 1 > 1
     if pairs == size or as_term:

@@ -30,7 +30,9 @@ def resampled(
     state: Fitted, groups: Groups, design: DesignSpec, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw groups. Each draw of one is a group of its own, with its own effect."""
-    problem, codes, count = state.marginal.problem, state.marginal.codes, len(groups.levels)
+    problem = state.marginal.problem
+    codes = state.marginal.codes
+    count = len(groups.levels)
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     drawn = [members[group] for group in rng.integers(count, size=count)]
     rows, failure = np.concatenate(drawn), np.full(len(design.names), np.nan)
@@ -52,14 +54,16 @@ def profile_limits(
     task: Task, state: Fitted, groups: Groups, at: int, reach: float
 ) -> tuple[float, float]:
     """Find where the marginal likelihood, with one coefficient held, has fallen by `reach`²/2."""
-    theta, held = state.peak.theta[: len(task.names)], np.arange(len(task.names)) == at
+    theta = state.peak.theta[: len(task.names)]
+    held = np.arange(len(task.names)) == at
     if not task.free[at]:
         return np.nan, np.nan
     if state.peak.infinite.any():
         raise ConvergenceError(
             "With a frailty, a profile needs finite coefficients. Fit fewer terms."
         )
-    se, fixed = np.sqrt(state.conditional[0][at, at]), replace(task, aliased=task.aliased | held)
+    se = np.sqrt(state.conditional[0][at, at])
+    fixed = replace(task, aliased=task.aliased | held)
 
     def excess(errors: float) -> float:
         loglik = refit(fixed, theta + held * errors * se, state.marginal.codes, groups).peak.loglik
@@ -81,11 +85,9 @@ def influence(state: Fitted, groups: Groups) -> Influence:
     The effects take up part of each column. The group's scores are those of what is left, and of
     that part again in so far as the penalty on its effect holds the group back.
     """
-    problem, codes, (cov, explained) = (
-        state.marginal.problem,
-        state.marginal.codes,
-        state.conditional,
-    )
+    problem = state.marginal.problem
+    codes = state.marginal.codes
+    cov, explained = state.conditional
     x, sample = problem.x(), problem.sample
     score = x @ state.peak.theta[: len(cov)] + groups.effects[codes]
     score += 0 if problem.offset is None else problem.offset

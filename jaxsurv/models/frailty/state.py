@@ -99,10 +99,8 @@ class Fitted:
         table[:, :-1] = point.table_along(loadings)
         table[:, :p] += np.asarray(point.second_order.table)[:, :p]
         assert point.totals is not None
-        moments, shape = (
-            chain_rule.pool(of.likelihood, table, of.shared),
-            (len(problem.bins.time), loadings.shape[1]),
-        )
+        moments = chain_rule.pool(of.likelihood, table, of.shared)
+        shape = (len(problem.bins.time), loadings.shape[1])
         sums = RiskSums.of(point.totals.sums, moments, of.shared.scale.time, shape, of.shared.tied)
         risks = risk_table(problem, sums)
         found = Increments.of(efron, risks, sums)

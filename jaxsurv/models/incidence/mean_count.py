@@ -116,10 +116,8 @@ class MeanCount(GroupEstimate):
         fit = self._beyond(given)
         fit._require_comparable()
         times = np.array([fit._horizon("count", time, extend, "time")])
-        (value, variance), shared = (
-            fit._read("count", times, extend),
-            fit._with_first("count", times),
-        )
+        value, variance = fit._read("count", times, extend)
+        shared = fit._with_first("count", times)
         return compare_means(
             value[:, 0], variance[:, 0], shared[:, 0], fit._rows.groups, self.level
         )

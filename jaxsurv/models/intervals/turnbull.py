@@ -103,11 +103,9 @@ class Turnbull(Reported):
                 )
             return read(slice(at, at + 1), times)
 
-        origin, span, source = (
-            np.full(len(labels), max(given or 0.0, 0.0)),
-            None,
-            Source(_no_influence),
-        )
+        origin = np.full(len(labels), max(given or 0.0, 0.0))
+        span = None
+        source = Source(_no_influence)
         if times is None:
             ends = np.unique(np.hstack([[s.left[s.falls], s.right[s.falls]] for s in groups]))
             times, source = ends[np.isfinite(ends)], Source(_no_influence, finer)

@@ -157,7 +157,9 @@ class TrainedModel(Reported):
 
     @classmethod
     def _restored(cls, saved: Saved, supplied: Supplied) -> Self:
-        model, encoder, form = supplied("model"), load_encoder(saved["encoder"], supplied), None
+        model = supplied("model")
+        encoder = load_encoder(saved["encoder"], supplied)
+        form = None
         if saved["form"]:
             form = Form(load_tree(saved["form"][0], partial(supplied, "inputs")), saved["form"][1])
         objective, example = Objective(*saved["objective"]), _example(form, encoder)
@@ -232,7 +234,9 @@ class TrainedModel(Reported):
             for column in scores.reshape(len(none), len(self._cox)).T
         ]
         if len(self._cox) == 1:
-            model, rows, state = self._cox[0]._predictor(errors=False), by_cause[0], None
+            model = self._cox[0]._predictor(errors=False)
+            rows = by_cause[0]
+            state = None
         else:
             model, state = competing(self._cox), 0 if cause is None else cause + 1
             rows = by_cause[0]._replace(x=JointDesign(by_cause, np.zeros(len(none), int)))
@@ -283,10 +287,8 @@ class TrainedModel(Reported):
         alerts: tuple[str, ...] = ()
         if self.converged is False:
             alerts = ("Training was cut short before the loss had settled.",)
-        title, best = (
-            f"Trained {self._objective.family} model",
-            self._history.loc[[self.best_epoch]],
-        )
+        title = f"Trained {self._objective.family} model"
+        best = self._history.loc[[self.best_epoch]]
         notes = [*self._notes, POOLED] if self._cox and self._cox[0]._pooled else list(self._notes)
         return Report(title, lines, best, [], notes, alerts)
 
