@@ -64,3 +64,16 @@ def test_fits_whose_coefficients_differ_in_meaning_are_refused(fits):
             call()
     with pytest.raises(js.ConvergenceError, match="Fit 2 did not converge"):
         js.pool([fits[0], js.cox(FORMULA, cohort(), max_iter=0)])
+
+
+def test_tables_are_pooled_as_curves_are():
+    d = cohort()
+    noise = np.random.default_rng(0).normal(0, 5, (3, len(d)))
+    fits = [js.cox("Surv(time, event) ~ age", d.assign(age=d.age + e)) for e in noise]
+    means = [fit.restricted_mean(d[:2], 20) for fit in fits]
+    each, pooled = np.array([table[["estimate", "se"]] for table in means]), js.pool(means)
+    close(pooled["estimate"], each[..., 0].mean(axis=0))
+    between = each[..., 0].var(axis=0, ddof=1)
+    close(pooled["se"] ** 2, (each[..., 1] ** 2).mean(axis=0) + 4 / 3 * between)
+    with pytest.raises(js.DataError, match="tau"):
+        js.pool([means[0], fits[1].restricted_mean(d[:2], 10)])
