@@ -131,6 +131,16 @@ def test_the_result_keeps_its_own_rows_and_pickles():
     assert np.isnan(adjusted.ratio([0]).estimate).all()
 
 
+def test_a_contrast_is_nan_only_at_the_times_past_follow_up():
+    adjusted = js.cox("Surv(time, event) ~ treated", cohort()).standardise(
+        cohort(), {"treated": [0, 1]}
+    )
+    for contrast in (adjusted.difference, adjusted.ratio):
+        with pytest.warns(UserWarning, match="later results are NaN"):
+            found = contrast([900, 5, 10]).upper
+        close(found, np.c_[np.nan, contrast([5, 10]).upper])
+
+
 def test_doubtful_requests_warn_and_bad_ones_raise():
     data = cohort()
     fit = js.cox("Surv(time, event) ~ age + stage", data)

@@ -291,10 +291,10 @@ class Comparison(Reported):
             )
         value, se = np.full((2, count, len(question.times)), np.nan)
         known = np.flatnonzero(question.times <= end)
+        question = question._replace(times=question.times[known])
+        complement = None if complement is None else complement[known]
         with back_on(self._devices):
-            for run, found in self._averages.at(
-                question._replace(times=question.times[known]), complement
-            ):
+            for run, found in self._averages.at(question, complement):
                 for at, result in enumerate(summary(found)):
                     value[at, known[run]] = result.value
                     se[at, known[run]] = np.sqrt(self._averages.variance(result))
