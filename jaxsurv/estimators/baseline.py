@@ -27,6 +27,7 @@ class RiskTable:
     end: np.ndarray  # [strata]: the last exit
     followed_to_end: np.ndarray | None = None  # [strata]: how many leave at that last time
     pieces: np.ndarray | None = None  # how many equal jumps each pooled step is like
+    at_once: np.ndarray | None = None  # the pooled steps whose events share their closing time
 
     @property
     def pooled(self) -> bool:
@@ -41,6 +42,17 @@ class RiskTable:
         """The time before each in its stratum, or else the stratum's first entry."""
         opens = np.arange(len(self.time)) == self.edges[self.stratum]
         return np.where(opens, self.begin[self.stratum], np.roll(self.time, 1))
+
+    @cached_property
+    def opening(self) -> np.ndarray | None:
+        """The time from which each step is spread; None if all of them are jumps."""
+        if not self.pooled or (self.at_once is not None and self.at_once.all()):
+            return None
+        return (
+            self.previous
+            if self.at_once is None
+            else np.where(self.at_once, self.time, self.previous)
+        )
 
     @cached_property
     def typical(self) -> np.ndarray:

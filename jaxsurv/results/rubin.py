@@ -38,11 +38,14 @@ def pool_curves(curves: Sequence[Curves], df_complete: float, level: float | Non
     first = curves[0]
     for number, other in enumerate(curves, start=1):
         alike = (other.quantity, other._target) == (first.quantity, first._target)
+        if first._about.conditional or other._about.conditional:
+            origins = [np.asarray(one._about.origin, float) for one in (other, first)]
+            alike &= np.array_equal(origins[0], origins[1], equal_nan=True)
         if not (
             alike and np.array_equal(other.time, first.time) and other.labels.equals(first.labels)
         ):
             raise DataError(
-                f"Curves {number} differ from the first in quantity, times or labels. {_SAME}"
+                f"Curves {number} differ from the first in quantity, times, `given` or labels. {_SAME}"
             )
     level = first.level if level is None else level
     estimates, errors = np.array([c.estimate for c in curves]), np.array([c.se for c in curves])

@@ -153,6 +153,9 @@ def test_any_estimate_is_pooled_by_rubins_rules(name):
     close(pooled.estimate, each[:, 0].mean(axis=0))
     close(pooled.se**2, (each[:, 1] ** 2).mean(axis=0) + 4 / 3 * each[:, 0].var(axis=0, ddof=1))
     assert ((pooled.lower > 0) & (pooled.lower < pooled.estimate) & (pooled.upper < 1)).all()
+    if name != "fine_gray":
+        with pytest.raises(js.DataError, match="given"):
+            js.pool([curves[0], curve(fits[1], NEW, TIMES, given=2)])
     with pytest.raises(js.DataError, match="times"):
         js.pool([curves[0], replace(curves[1], time=TIMES + 1)])
     close(

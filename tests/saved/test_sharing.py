@@ -12,6 +12,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.cli.main import main
 from jaxsurv.results import archive
+from tests.properties.table import MODELS, rows_for
 from tests.saved import models
 from tests.support import HERE, close, cohort, numbers_in
 
@@ -107,11 +108,43 @@ def test_steps_are_round_hold_eleven_events_and_are_interpolated(tmp_path, optio
 
 
 def test_the_last_few_patients_do_not_bend_the_last_step(tmp_path):
-    d = cohort().assign(event=lambda d: d.event | (d.time > 25))
-    fit, times = js.cox(models.SIMPLE + " + strata(site)", d), np.arange(20, 60)
-    found, expected = (one.survival(d[:20], times) for one in (shared(fit, tmp_path, None), fit))
+    d = cohort()
+    fit, times = js.cox("Surv(time, event) ~ age + strata(site)", d), np.arange(20, 60)
+    found, expected = (one.survival(d[:1], times) for one in (shared(fit, tmp_path, None), fit))
     assert np.nanmax(np.abs(found.estimate - expected.estimate)) < 0.1
     assert np.isfinite(found.estimate[expected.estimate > 0.3]).all()
+
+
+@pytest.mark.parametrize("stragglers", [0, 3])
+def test_whole_years_stay_jumps(tmp_path, stragglers):
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame({"x": rng.normal(size=3000), "death": np.ceil(rng.exponential(4, 3000))})
+    d = d.assign(t=d.death.clip(upper=5), e=d.death <= 5)
+    d.loc[: stragglers - 1, ["t", "e"]] = 6, True
+    fit = js.cox("Surv(t, e) ~ x", d)
+    loaded = shared(fit, tmp_path, None)
+    close(*(one.restricted_mean(d[:3], 5) for one in (loaded, fit)))
+    close(*(one.survival(d[:3], [2.5, 5]).to_frame() for one in (loaded, fit)))
+    close(*(one.median_survival(d[:3]) for one in (loaded, fit)))
+
+    fit = js.discrete_hazard("Surv(t, e) ~ x", d, breaks=range(6 + bool(stragglers)))
+    close(*(one.survival(d[:3], [4, 5]).to_frame() for one in (shared(fit, tmp_path, None), fit)))
+
+
+def test_a_stated_time_is_exact_however_near_the_end_of_follow_up(tmp_path):
+    fit = js.cox(models.SIMPLE, untied())
+    times = [5, untied().time.max() - 0.001]
+    same_curves(shared(fit, tmp_path, times), fit, times)
+
+
+def test_states_are_cut_between_the_stated_times_too(tmp_path):
+    model = MODELS["multistate"]
+    fit = model.fit(rows_for(model, 1500))
+    rows = {"x": [0], "z": [1], "now": ["ill"]}
+    loaded = shared(fit, tmp_path, [2, 4]).probability(rows, "dead")
+    expected = fit.probability(rows, "dead", loaded.time)
+    assert loaded.time.tolist() == [0, 2, 4]
+    close([loaded.estimate, loaded.se], [expected.estimate, expected.se], 0.02)
 
 
 def test_a_stratum_with_too_few_events_keeps_no_baseline(tmp_path):

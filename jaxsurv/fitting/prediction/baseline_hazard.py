@@ -61,7 +61,7 @@ class BaselineHazard(Hazard):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
-        return self.pooled
+        return self.baseline.table.opening is not None
 
     @cached_property
     def multipliers(self) -> np.ndarray:
@@ -97,9 +97,8 @@ class BaselineHazard(Hazard):
         if self._varying is not None:
             levels += self._varying.levels(self.multipliers[part])
         known = [values[part] for values in (table.log_effective, *self.known)]
-        return Steps(
-            table.time[part], table.previous[part] if table.pooled else None, levels, known
-        )
+        opening = None if table.opening is None else table.opening[part]
+        return Steps(table.time[part], opening, levels, known)
 
     def follow_up(self) -> tuple[np.ndarray, np.ndarray]:
         return self.baseline.table.begin, self.baseline.table.end

@@ -114,10 +114,10 @@ class Proportional(Stepped):
         strata = strata[:, None]
         wanted = strata * (len(distinct) + 1) + np.searchsorted(distinct, times, "right")
         passed = np.searchsorted(keys, wanted, "right")
-        if not (table.pooled and len(keys)):
+        if table.opening is None or not len(keys):
             return _Place(passed + strata, None)
         step = np.minimum(passed, len(keys) - 1)
-        share = share_elapsed(times, table.previous[step], table.time[step])
+        share = share_elapsed(times, table.opening[step], table.time[step])
         return _Place(passed + strata, np.where(passed < table.edges[strata + 1], share, 0))
 
     def _runs(self, patients: Patients, times: int) -> Iterator[tuple[np.ndarray, list]]:
@@ -199,7 +199,7 @@ class Proportional(Stepped):
         assert since is not None
         late = np.flatnonzero(patients.complete & (since.read(self._hazard[0])[:, 0] != 0))
         starts, start = np.unique(patients.given[late], return_inverse=True)
-        opening = table.previous if table.pooled else table.time
+        opening = table.time if table.opening is None else table.opening
         # Each of the starts, or else each of the times, takes one product with the covariance.
         ends = starts if len(starts) <= len(times) else times
         for run in noise.batches(len(ends)):
@@ -297,10 +297,11 @@ class Proportional(Stepped):
 
         reached = first_above(np.log(2) - 2e-9)
         at = np.minimum(reached, last)
-        if table.pooled:
+        if table.opening is not None:
+            opening = np.insert(table.opening, table.edges[:-1], table.begin)
             with np.errstate(invalid="ignore", divide="ignore"):
                 rest = (totals[at] - np.log(2) * scale) / (totals[at] - totals[at - 1])
-                medians = time[at] - rest * (time[at] - time[at - 1])
+                medians = time[at] - rest * (time[at] - opening[at])
         else:
             below = first_above(np.log(2) + 2e-9)
             medians = (

@@ -26,7 +26,7 @@ def smoothed_hazard(
         last = table.time.max(initial=0)
         begin = table.begin[prediction.patients.strata[:, 0]].min(initial=last)
         times = np.linspace(begin, last, GRID_POINTS)
-    middles = (table.previous + table.time) / 2 if table.pooled else table.time
+    middles = table.time if table.opening is None else (table.opening + table.time) / 2
     return prediction.rates(times, level, _Kernel(table, middles, bandwidth, kernel).weights)
 
 

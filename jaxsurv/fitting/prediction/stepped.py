@@ -249,6 +249,8 @@ class Stepped(Predictor):
         medians = np.full(len(patients), np.nan)
         times, (begin, end) = self.default_times(patients), self.follow_up(patients)
         begin = begin if patients.given is None else patients.given
+        if self.smooth:  # among steps that are spread, some may be jumps
+            times = np.union1d(times, np.nextafter(times, -np.inf))
         for run in slices(len(patients), len(times) // 8):
             rows = np.arange(len(patients))[run]
             hazards = without_errors.each(patients.take(rows), Question("cumulative", times))[0]

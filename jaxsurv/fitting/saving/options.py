@@ -19,6 +19,8 @@ class Saving(NamedTuple):
     most_steps: int | None = None  # in each stratum, if several baselines must agree on that
     # Whether to go on when few are left at risk, as one must if other states' baselines do.
     with_tail: bool = False
+    # Whether to cut between the `times` too, since the order of events within a step matters.
+    finer: bool = False
 
     @classmethod
     def of(cls, times: object, exact: bool) -> "Saving":

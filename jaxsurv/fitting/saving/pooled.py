@@ -25,7 +25,7 @@ from jaxsurv.fitting.saving.options import Saving
 # Finer steps would change no curve by a twentieth of its error.
 _MOST_STEPS, _MOST_ROBUST_STEPS = 4096, 512
 _MOST_LINKED, _MOST_PIECES = 2048, 64
-_FEWEST_AT_RISK = 5
+_FEWEST_AT_RISK, _NEARLY_ALL = 5, 0.8
 _BETWEEN_STRATA = (
     "They need the covariances between strata, which were too many for a file to share. Use the "
     "fit, or save it with `exact=True`."
@@ -66,12 +66,17 @@ class Pooling(NamedTuple):
         squares /= 1 if table.pieces is None else table.pieces[cells]
         pieces = np.clip(np.round(1 / np.bincount(step, squares, steps)), 1, _MOST_PIECES)
         # Exact counts, taken from the printout's total, would leave those of the few left out.
-        events = 5 * np.round(np.bincount(step, table.events[cells], steps) / 5)
+        counted = np.bincount(step, table.events[cells], steps)
+        events = 5 * np.round(counted / 5)
         time, nothing = np.concatenate([[], *cuts.values()]), np.zeros(steps)
-        if how.times is not None:
-            time = np.minimum(time, end.repeat(np.diff(edges)))
+        closes = table.time[cells] == time[step]
+        if table.pooled:
+            closes &= False if table.at_once is None else table.at_once[cells]
+        together = np.bincount(step, closes * table.events[cells], steps)
+        at_once = together >= np.maximum(FEWEST_EVENTS, _NEARLY_ALL * counted)
+        pieces[at_once] = 1
         coarse = RiskTable(
-            time, edges, nothing, events, nothing, -log_total, begin, end, None, pieces
+            time, edges, nothing, events, nothing, -log_total, begin, end, None, pieces, at_once
         )
         unit = np.exp(-log_total[step] - table.log_effective[cells])
         return cls(coarse, scipy.sparse.csr_array((unit, (step, cells)), (steps, len(increment))))
@@ -98,11 +103,11 @@ def _cuts(
                 span = _without_tail(events[at], table.at_risk[table.part(at)], *span)
             chosen = _chosen(events[at], span, _periods(hazard), most)
         else:
-            chosen = times
             _require_known(table, at, times)
-            # The last step closes with follow-up, unless rounding has put that before its start.
-            last = span[1] if len(times) == 1 or span[1] > times[-2] else table.end[at]
-            span = span[0], min(times[-1], last if last == span[1] else (times[-2] + last) / 2)
+            span = span[0], _last_closing(times, span[0], table.end[at], table.pooled)
+            chosen = np.minimum(times, span[1])
+            if how.finer:
+                chosen = _chosen(events[at], span, times[:-1], most)
         if len(chosen):
             (begin[at], end[at]), cuts[at] = span, chosen
     if times is not None and events:
@@ -117,10 +122,25 @@ def _cuts(
     return begin, end, cuts
 
 
+def _last_closing(times: np.ndarray, begin: float, end: float, rounded: bool) -> float:
+    """The last step closes at its stated time or, if follow-up ends first, at a round time then."""
+    if times[-1] <= end or rounded:
+        return min(times[-1], end)
+    opening = times[-2] if len(times) > 1 else begin
+    return round_times.round_down(end, end - opening)
+
+
 def _without_tail(
     events: Events, at_risk: np.ndarray, begin: float, end: float
 ) -> tuple[float, float]:
-    """End before the last few patients, whose large jumps would bend all of their step."""
+    """End before any last few events that would bend all of the step that they joined.
+
+    They do so if almost nobody is at risk, or if they follow a heap of tied events.
+    """
+    later = events.number.sum() - np.cumsum(events.number)
+    heaps = np.flatnonzero((events.number >= 5 * FEWEST_EVENTS) & (later < FEWEST_EVENTS))
+    if len(heaps) and later[heaps[0]]:
+        return begin, events.time[heaps[0]]
     enough = np.flatnonzero(at_risk >= _FEWEST_AT_RISK)
     if not len(enough) or enough[-1] == len(at_risk) - 1:
         return begin, end

@@ -1,7 +1,7 @@
 """The fitted discrete-hazard model."""
 
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Self, cast
 
 import jax
@@ -385,6 +385,7 @@ class DiscreteFit(SurvivalFit):
             "tallies": fit._tallies,
             "counted_events": fit._counted_events,
             "joined": fit._joined,
+            "times": fit._times if how.times is None else how.times,
             **dump_structure(self._structure),
         }
 
@@ -418,7 +419,14 @@ class DiscreteFit(SurvivalFit):
             structure, self._estimates, runs, self._followed, usual_row
         )
         joined = any(run.stop - run.start > 1 for stratum_runs in runs for run in stratum_runs)
-        return without_counts(_estimates=estimates, _followed=followed, _joined=joined)
+        if joined and times is None:
+            pairs = zip(structure.grids, runs, strict=True)
+            ends = [edges[[run.stop for run in of_stratum]] for edges, of_stratum in pairs]
+            shared = reduce(np.intersect1d, [closings for closings in ends if len(closings)])
+            times = shared if len(shared) else None
+        return without_counts(
+            _estimates=estimates, _followed=followed, _joined=joined, _times=times
+        )
 
     def _usual_row(self) -> np.ndarray:
         self._with_rows(

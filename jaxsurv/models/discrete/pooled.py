@@ -22,6 +22,9 @@ def runs_of_intervals(
     if counted.number.sum() < FEWEST_EVENTS:
         return []
     first, last = np.flatnonzero(usable)[[0, -1]]
+    enough = np.flatnonzero(counted.number >= FEWEST_EVENTS)
+    if len(enough) and counted.number[enough[-1] + 1 :].sum() < FEWEST_EVENTS:
+        last = enough[-1]  # to join the few events after it would only spoil it
     if times is not None:
         if len(other := np.setdiff1d(times, edges[1:])):
             raise DataError(f"`times` must be among the `breaks`, unlike {listing(other)}.")

@@ -127,7 +127,11 @@ class FrailtyFit(SurvivalFit):
         strata: Column = None,
         offset: Column = None,
     ) -> Curves:
-        """Do as `SurvivalFit.survival_along`. The subject's group may change too."""
+        """Do as `SurvivalFit.survival_along`. The subject's group may change too.
+
+        ``"averaged"`` is over all groups as they are at entry. `given` instead averages over those
+        that have survived since the origin.
+        """
         pieces = self._prediction(path, None, strata, offset, frailty, groups)
         return pieces.along(self._encoder, path, start, stop).curves("survival", times, conf, level)
 

@@ -134,6 +134,7 @@ class TrainedModel(Reported):
         how = Saving.of(times, exact)
         if how.times is not None and not self._cox:
             raise DataError("A discrete-hazard network has no baseline to pool. Leave out `times`.")
+        how = how._replace(finer=len(self._cox) > 1 and not self._cox[0]._pooled)
         example = _example(self._form, self._encoder)
         with jax.enable_x64(self._scores.trace.x64):
             trees = list(map(dump_tree, self._scores.network.as_given(self._scores.weights)))

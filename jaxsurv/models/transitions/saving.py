@@ -22,11 +22,12 @@ _FORMAT_2 = "A robust fit saved in format 2 lacks what they need. Refit it, and 
 def dump_joint(fits: Sequence[CoxFit], joint: JointBaselines, how: Saving) -> Saved:
     """A file to share uses its Cox fits' increments: others would differ by a few tied patients."""
     robust, noise, cross = fits[0].robust, joint.noise, joint.cross
-    how = how._replace(most_steps=most_steps([part.table for part in joint.baselines], robust))
+    most = most_steps([part.table for part in joint.baselines], robust)
+    how = how._replace(most_steps=most, finer=True, times=None if fits[0]._pooled else how.times)
     saved: dict[str, object] = {"fits": [fit._contents(how) for fit in fits], "in_turns": None}
     if how.exact and not fits[0]._pooled:
         saved["in_turns"] = [[part.increment, part.slopes] for part in joint.baselines]
-    elif how.times is not None or not fits[0]._pooled:
+    elif not fits[0]._pooled:
         with quietly():  # each fit has warned already
             poolings = [
                 Pooling.of(fit._hazard(errors=False), how, fit._encoder.strata, robust)
