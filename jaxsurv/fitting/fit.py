@@ -31,7 +31,7 @@ from jaxsurv.fitting.ratios.sections import Sections
 from jaxsurv.fitting.residuals import by_coefficient
 from jaxsurv.fitting.saving import parts
 from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder
-from jaxsurv.fitting.saving.ids import encoder_without_ids
+from jaxsurv.fitting.saving.ids import encoder_without_ids, without_rare_labels
 from jaxsurv.fitting.saving.options import POOLED, Saving
 from jaxsurv.fitting.task import Task
 from jaxsurv.memory import require_memory
@@ -401,13 +401,15 @@ class Fit(Reported):
         saved["tests"] = {name: [test.statistic, test.df] for name, test in self._tests.items()}
         saved["layout"] = self._layout and parts.dump_layout(self._layout)
         saved["times"] = self._times if how.times is None else how.times
-        if (encoder := self._encoder) is not None:
-            if self._fitted is not None:
-                encoder = encoder_without_ids(
-                    encoder, self._fitted.task.sample, self._estimates.names
-                )
-            saved["encoder"] = dump_encoder(encoder)
+        if self._encoder is not None:
+            saved["encoder"] = dump_encoder(self._encoder_to_save())
         return {"kind": self._KIND, **saved, **self._saved(how)}
+
+    def _encoder_to_save(self) -> Encoder:
+        assert self._encoder is not None
+        if self._fitted is None:
+            return without_rare_labels(self._encoder, self.n)
+        return encoder_without_ids(self._encoder, self._fitted.task.sample, self._estimates.names)
 
     def _saved(self, how: Saving) -> Saved:
         """Give the family's own part of a file."""

@@ -45,7 +45,8 @@ def pool_curves(curves: Sequence[Curves], df_complete: float, level: float | Non
             alike and np.array_equal(other.time, first.time) and other.labels.equals(first.labels)
         ):
             raise DataError(
-                f"Curves {number} differ from the first in quantity, times, `given` or labels. {_SAME}"
+                f"Curves {number} differ from the first in quantity, times, `given` or labels. "
+                f"{_SAME}"
             )
     level = first.level if level is None else level
     estimates, errors = np.array([c.estimate for c in curves]), np.array([c.se for c in curves])

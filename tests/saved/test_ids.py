@@ -2,6 +2,9 @@
 
 import zipfile
 
+import numpy as np
+import optax
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -56,3 +59,39 @@ def test_sets_that_are_named_after_a_member_are_numbered(tmp_path):
     d = rows().assign(set=lambda d: d.id.groupby(d.id.factorize()[0] // 20).transform("first"))
     fit = js.cox("Surv(start, stop, to == 'dead') ~ x + strata(set)", d, subject="id")
     close(saved(fit, tmp_path / "fit").coef, fit.coef)
+
+
+@pytest.mark.parametrize("model", [js.cox, js.parametric, js.cause_specific])
+def test_text_that_only_an_expression_reads_is_not_kept(model, tmp_path):
+    d = rows().drop_duplicates("id").assign(code=lambda d: d.id.mask(d.id > "MRN5", "A" + d.id))
+    outcome = "to, censored='none'" if model is js.cause_specific else "to != 'none'"
+    fit = model(f"Surv(stop, {outcome}) ~ x + I(code > 'M5')", d)
+    close(*(one.survival(d[:9], [5]).upper for one in (saved(fit, tmp_path / "fit"), fit)))
+
+
+def test_nor_are_its_categories(tmp_path):
+    d = rows().drop_duplicates("id").assign(code=lambda d: pd.Categorical(d.id, ordered=True))
+    fit = js.cox("Surv(stop, to != 'none') ~ I(code > 'MRN5')", d)
+    with pytest.raises(js.DataError, match="categories may be patients' own"):
+        fit.save(tmp_path / "fit")
+
+
+def linear(p, x):
+    return x @ p
+
+
+@pytest.mark.filterwarnings("ignore:Subjects with rows after an event")
+@pytest.mark.parametrize("model", ["path", "network"])
+def test_paths_and_networks_keep_no_ids_either(model, tmp_path):
+    def fitted(terms, width):
+        if model == "path":
+            return js.cox_path(f"{FORMULA} + {terms}", d, subject="id", lambdas=[0.05]).at(0.05)
+        options = {"model": linear, "init": np.zeros(width), "optimizer": optax.sgd(0.01)}
+        return js.train(f"{FORMULA} + {terms}", d, subject="id", epochs=1, **options)
+
+    d = rows().assign(x=lambda d: np.sin(d.index))
+    d = d[d.id.isin(d.id.unique()[:20])]
+    fitted("strata(id)", 1).save(tmp_path / "fit", exact=True)
+    assert b"MRN" not in zipfile.ZipFile(tmp_path / "fit").read("manifest.json")
+    with pytest.raises(js.DataError, match="must hold no ids"):
+        fitted("id", 20).save(tmp_path / "fit")

@@ -221,6 +221,8 @@ class ContinuousFit(SurvivalFit):
     def _saved(self, how: Saving) -> Saved:
         """It has no baseline to pool, but its last exit and its usual patient are rounded."""
         horizon, patient = self._horizon, self._patient
+        if self._encoder_to_save().design is not self._encoder.design:
+            patient = None  # whose value of a column such as an id would be a real patient's
         if not how.exact:
             horizon = round_down(horizon, horizon)
             patient = patient and patient.rounded()

@@ -56,6 +56,7 @@ class TrainedModel(Reported):
     _history: pd.DataFrame
     _scores: Scorer
     _encoder: Encoder
+    _encoder_to_save: Encoder | DataError
     _form: Form | None  # of inputs that are no table
     _ranges: np.ndarray | None  # around the inputs; an older file has none
     _objective: Objective
@@ -132,6 +133,8 @@ class TrainedModel(Reported):
     ) -> None:
         """Write the weights, and any baseline as `Fit.save` does, for ``load(path, model=...)``."""
         how = Saving.of(times, exact)
+        if isinstance(self._encoder_to_save, DataError):
+            raise self._encoder_to_save
         if how.times is not None and not self._cox:
             raise DataError("A discrete-hazard network has no baseline to pool. Leave out `times`.")
         how = how._replace(finer=len(self._cox) > 1 and not self._cox[0]._pooled)
@@ -145,7 +148,7 @@ class TrainedModel(Reported):
             "probe": recognition.near_zero(self._scores, example),
             "converged": self.converged,
             "form": self._form and [dump_tree(example), self._form.columns],
-            "encoder": dump_encoder(self._encoder),
+            "encoder": dump_encoder(self._encoder_to_save),
             "objective": astuple(self._objective),
             "cox": [fit._contents(how) for fit in self._cox],
             "history": {name: own.to_numpy() for name, own in self._history.items()},
@@ -185,6 +188,7 @@ class TrainedModel(Reported):
             raise DataError("This `model` gives other values than the one trained. Pass that one.")
         fits = (CoxFit._load(own, supplied) for own in saved["cox"])
         own = {"_encoder": encoder, "_form": form, "_objective": objective, "_cox": tuple(fits)}
+        own |= {"_encoder_to_save": encoder}
         own |= {"_ranges": ranges, "converged": saved.get("converged")}
         history = pd.DataFrame(saved["history"]).rename_axis("epoch")
         return cls._of(scores, _history=history, **own, **saved["about"])

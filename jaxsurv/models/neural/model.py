@@ -29,6 +29,7 @@ from jaxsurv.errors import (
     require_count,
     warn,
 )
+from jaxsurv.fitting.saving.ids import encoder_or_refusal
 from jaxsurv.fitting.saving.probing import require_columns_read
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.hazards import FAMILIES
@@ -183,6 +184,7 @@ def train(
         causes=causes,
         _history=pd.DataFrame(run.history).rename_axis("epoch"),
         _encoder=encoder,
+        _encoder_to_save=encoder_or_refusal(encoder, as_given),
         _form=form,
         _ranges=input_ranges(inputs),
         _objective=objective,

@@ -59,6 +59,7 @@ class PathFit(Reported):
     _table: RiskTable
     _reader: Encoder
     _coarse: bool  # whether an incidence is a product, as in `fine_gray`
+    _reader_to_save: Encoder | DataError
     _weighted: bool = False
     _times: np.ndarray | None = None  # those that a loaded fit was saved with
 
@@ -107,6 +108,8 @@ class PathFit(Reported):
     ) -> None:
         """Write a file for `load`, as `Fit.save` does."""
         how = Saving.of(times, exact)
+        if isinstance(self._reader_to_save, DataError):
+            raise self._reader_to_save
         hazard = shareable(
             self._baseline_hazard, how, self._reader.strata, False, np.zeros(0, bool)
         )
@@ -114,16 +117,17 @@ class PathFit(Reported):
             "_level": hazard.reference.offset,
             "_hazard": hazard.baseline.increment,
             "_table": dump_table(hazard.baseline.table),
-            "_reader": dump_encoder(self._reader),
+            "_reader": dump_encoder(self._reader_to_save),
             "_times": self._times if how.times is None else how.times,
         }
+        del parts["_reader_to_save"]
         archive.write(path, {"kind": "path", "fit": parts}, private=exact)
 
     @classmethod
     def _restored(cls, saved: Saved, supplied: Supplied) -> "PathFit":
         parts = dict(saved["fit"])
         parts["_table"] = table = RiskTable(**parts["_table"])
-        parts["_reader"] = load_encoder(parts["_reader"], supplied)
+        parts["_reader"] = parts["_reader_to_save"] = load_encoder(parts["_reader"], supplied)
         if "_coarse" not in parts:
             parts["_coarse"] = parts["cause"] is not None and is_coarse(table.events, table.at_risk)
         return cls(**parts)

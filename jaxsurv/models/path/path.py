@@ -16,6 +16,7 @@ from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.proximal import Points
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.pickling import Dormant
+from jaxsurv.fitting.saving.ids import encoder_or_refusal
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.baseline import default_method
 from jaxsurv.models.cox.objective import CoxObjective
@@ -92,9 +93,9 @@ class CoxPath(Reported):
         level = float(rows.standardiser.centre @ values + outcome.offset_centre)
         facts = (float(lam), float(-point.loss[0] * rows.solver.total), solved, self._cause)
         shown = (self._title, self._header, baselines.table, self._encoder)
-        return PathFit(
-            *facts, values, level, hazard, *shown, coarse, outcome.sample.weights is not None
-        )
+        to_save = encoder_or_refusal(self._encoder, outcome.sample)
+        weighted = outcome.sample.weights is not None
+        return PathFit(*facts, values, level, hazard, *shown, coarse, to_save, weighted)
 
     def to_frame(self) -> pd.DataFrame:
         """Give a row for each λ.
