@@ -226,7 +226,8 @@ def _agree(given: pd.Series, fitted: pd.Series) -> bool:
         gap = np.abs(floats(given) - floats(fitted)).max()
         if np.isfinite(gap):
             return bool(gap <= 1e-7 * np.abs(floats(fitted)).max())
-    return np.array_equal(*np.split(_comparable(given, fitted), 2))
+    mine, theirs = np.split(_comparable(given, fitted), 2)
+    return np.array_equal(mine, theirs)
 
 
 def _comparable(given: pd.Series, fitted: pd.Series) -> np.ndarray:

@@ -179,7 +179,7 @@ class Asked(NamedTuple):
     def target(self):
         if hasattr(self.fit, "states"):
             return {"state": "ill"}
-        several = hasattr(self.fit, "causes") or hasattr(self.fit, "fits")
+        several = len(getattr(self.fit, "causes", ())) > 1 or hasattr(self.fit, "fits")
         return {"cause": "ill"} if several else {}
 
     def curves(self, name, power=0, **options):

@@ -18,6 +18,7 @@ REGRESSIONS = [
 SURVIVAL = [name for name in REGRESSIONS if MODELS[name].outcome == "event"]
 SEVERAL = [name for name in REGRESSIONS if name.startswith(("cause_specific", "multistate"))]
 WITH_ERRORS = [name for name in REGRESSIONS if not name.startswith(("train", "cox_path"))]
+WHOLE_FRONT = [name for name in REGRESSIONS if name != "train, logit"]
 NEW = pd.DataFrame({"x": [-1, 0.5], "z": [0, 1], "g": [0, 1], "facility": [0, 1], "now": "well"})
 
 
@@ -64,7 +65,7 @@ def test_fine_gray_says_why_it_has_no_given():
         curve(original("fine_gray")[0], NEW, [4], given=2)
 
 
-@pytest.mark.parametrize("name", [n for n in SURVIVAL + SEVERAL if n in WITH_ERRORS])
+@pytest.mark.parametrize("name", [n for n in SURVIVAL + SEVERAL if n in WHOLE_FRONT])
 def test_a_path_joins_the_curves_of_its_pieces(name):
     fit, period = original(name)[0], {"start": [0, 2], "stop": [2, 6]}
     steady = NEW.iloc[[1, 1]].assign(**period)
@@ -91,7 +92,7 @@ def test_influence_is_the_derivative_in_a_subjects_weights(name):
     close(np.linalg.norm(influence, axis=0), np.r_[fit.se, curves.se.ravel()], 1e-6)
 
 
-@pytest.mark.parametrize("name", [n for n in SURVIVAL if n in WITH_ERRORS])
+@pytest.mark.parametrize("name", [n for n in SURVIVAL if n in WHOLE_FRONT])
 def test_a_restricted_mean_is_the_area_under_the_curve(name):
     fit, grid = original(name)[0], np.arange(0.005, 4, 0.01)
     means = fit.restricted_mean(NEW, 4)
@@ -100,15 +101,16 @@ def test_a_restricted_mean_is_the_area_under_the_curve(name):
     close(later, 0.01 * curve(fit, NEW, grid, given=2).estimate.sum(axis=1), 1e-4)
     if name == "cox, plain errors":  # whose averages have the jackknife's errors
         return
-    alone = fit.standardise(pd.concat([NEW[:1]] * 5), weights=1, cluster=range(5))
+    apart = {"cluster": range(5)} if name in WITH_ERRORS else {}
+    alone = fit.standardise(pd.concat([NEW[:1]] * 5), weights=1, **apart)
     close(alone.restricted_mean(4)[["estimate", "se"]], means[["estimate", "se"]][:1], 1e-6)
 
 
-@pytest.mark.parametrize("name", WITH_ERRORS)
+@pytest.mark.parametrize("name", WHOLE_FRONT)
 def test_a_standardised_curve_is_the_mean_of_the_rows(name):
     model, fit = MODELS[name], original(name)[0]
     rows = rows_for(model).query("now == 'well'")
-    target = {} if name == "fine_gray" else Asked(fit, rows).target
+    target = {} if name in ("fine_gray", "train") else Asked(fit, rows).target
     given = {} if name == "fine_gray" else {"given": 2}
     adjusted = fit.standardise(rows, {"z": [1]}, **target, **given)
     [method] = {"probability", "incidence", "survival"} & {*vars(type(adjusted))}

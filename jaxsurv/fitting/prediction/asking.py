@@ -75,8 +75,14 @@ def population(
     settings: object,
     options: PerRow,
 ) -> tuple[Population, np.ndarray | None]:
-    """Give the rows to average over, and any times that they are `given`."""
     fit._warn_if_unusual()
+    return _population(reader, fitted, data, settings, options)
+
+
+def _population(
+    reader: Encoder, fitted: Covariates | None, data: Data, settings: object, options: PerRow
+) -> tuple[Population, np.ndarray | None]:
+    """Give the rows to average over, and any times that they are `given`."""
     arrays = {name: getattr(options, name) for name in ("strata", "offset", "cluster", "groups")}
     found = Population.of(reader, fitted, data, settings, options.weights, arrays)
     if options.given is None:
@@ -104,3 +110,21 @@ def standardised(
         weighted=about.weighted or bool(np.ptp(rows[0].share / rows[0].counts) > 1e-15)
     )
     return result(make_model, *rows, level, extend, fit._alerts, about, fit._devices, **more)
+
+
+def standardised_without_errors(
+    result: type[Result],
+    make_model: Callable[[], Predictor],
+    reader: Encoder,
+    data: Data,
+    settings: object,
+    options: PerRow,
+    extend: bool,
+    about: About,
+    **more: Any,
+) -> Result:
+    """For a model whose curves have no errors. It does not matter which rows are independent."""
+    require_choice("extend", extend, (True, False))
+    options = options._replace(cluster=range(len(reader.table(data))))
+    rows = _population(reader, None, data, settings, options)
+    return result(make_model, *rows, 0.95, extend, (), about, (), **more)

@@ -53,7 +53,7 @@ def required_influence(model: Predictor, cells: float) -> Influence:
     if (influence := model.influence()) is None:
         raise DataError(
             "The influence on these curves is not known. It needs a fit that holds its rows in "
-            "memory, has no frailty, and has enough clusters in each stratum."
+            "memory, has errors but no frailty, and has enough clusters in each stratum."
         )
     require_memory(
         24.0 * len(influence.labels) * cells, "This influence", "Pass fewer rows or times."

@@ -58,16 +58,14 @@ class _Averages:
         self, question: Question, complement: np.ndarray | None
     ) -> Iterator[tuple[slice, list[Estimate]]]:
         """Yield runs of times, with each setting's average or else its `complement`, less that."""
-        assert self.model.errors is not None
-        share = self.population.share
+        errors, share = self.model.errors, self.population.share
         fitted = 0 if self.influence is None else len(self.influence.labels)
-        width = len(self.settings) * max(len(share), fitted, len(self.model.errors.noise.stratum))
+        cells = 0 if errors is None else len(errors.noise.stratum)
+        width = len(self.settings) * max(len(share), fitted, cells)
         for run in slices(len(question.times), width // 32):
             averages = []
             for patients in self.settings:
-                found = self.model.average(
-                    patients, share, question._replace(times=question.times[run])
-                )
+                found = self._average(patients, question._replace(times=question.times[run]))
                 np.subtract(found.by_row, found.value, out=found.by_row)
                 if complement is not None:
                     rest = complement[run] - found.value
@@ -75,6 +73,12 @@ class _Averages:
                     found = found.mapped(np.where(rest < 1e-12 * complement[run], 0, rest), -1.0)
                 averages.append(found)
             yield run, averages
+
+    def _average(self, patients: Patients, question: Question) -> Estimate:
+        if self.model.errors is not None:
+            return self.model.average(patients, self.population.share, question)
+        by_row, none = self.model.each(patients, question)[0], np.zeros((0, len(question.times)))
+        return Estimate(self.population.share @ by_row, none, none, none, by_row)
 
     @cached_property
     def _one_row_each(self) -> bool:
@@ -92,7 +96,8 @@ class _Averages:
         return totals
 
     def variance(self, estimate: Estimate) -> np.ndarray:
-        assert self.model.errors is not None
+        if self.model.errors is None:
+            return np.full(len(estimate.value), np.nan)
         totals = self.by_unit(estimate)
         variance = np.einsum("um,um->m", totals, totals)
         return variance + (self.model.errors.variance(estimate) if self.influence is None else 0)

@@ -239,8 +239,8 @@ class Stepped(Predictor):
                 for rows, weights in box.runs(scores, len(question.times) * (1 + len(linear))):
                     add_rows(total, box.interpolate(weights), rows, share, linear)
                     weight += share[rows] @ weights
-                add = partial(_add_slopes, profiles, total, weight)
-                _at_given(add, _some(patients.given, box.members[:1]), box.grid)
+                add_slopes = partial(_add_slopes, profiles, total, weight)
+                _at_given(add_slopes, _some(patients.given, box.members[:1]), box.grid)
         return replace(total, value=share @ total.by_row)
 
     def median(self, patients: Patients) -> np.ndarray:

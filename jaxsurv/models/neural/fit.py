@@ -1,6 +1,7 @@
 """A model trained by gradient descent."""
 
 import os
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import astuple, dataclass, replace
 from functools import partial
@@ -15,8 +16,11 @@ from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import DataError, quietly
-from jaxsurv.fitting.prediction.asking import read_given
+from jaxsurv.fitting.prediction.asking import PerRow, read_given, standardised_without_errors
 from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.predictor import Predictor
+from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.prediction.standardised import Standardised
 from jaxsurv.fitting.prediction.stepped import JointDesign
 from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder, load_encoder
 from jaxsurv.fitting.saving.options import POOLED, Saving
@@ -128,6 +132,46 @@ class TrainedModel(Reported):
         failed = self._curves("distribution", newdata, times, given, extend, strata)
         return replace(failed, quantity="cumulative incidence")
 
+    def restricted_mean(
+        self,
+        newdata: Data,
+        tau: float | None = None,
+        *,
+        given: Column = None,
+        extend: bool = False,
+        strata: Column = None,
+    ) -> pd.DataFrame:
+        """Do as `SurvivalFit.restricted_mean`, for a Cox network of columns and of one event."""
+        return self._prediction(newdata, given, strata).means(tau, 0.95, extend)
+
+    def survival_along(
+        self,
+        path: Data,
+        times: Numbers = None,
+        *,
+        start: Column = None,
+        stop: Column = None,
+        strata: Column = None,
+    ) -> Curves:
+        """Do as `SurvivalFit.survival_along`, for a Cox network of columns and of one event."""
+        pieces = self._prediction(path, None, strata)
+        return pieces.along(self._encoder, path, start, stop).curves("survival", times, "log", 0.95)
+
+    def standardise(
+        self,
+        data: Data,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        given: Column = None,
+        weights: Column = None,
+        extend: bool = False,
+        strata: Column = None,
+    ) -> Standardised:
+        """Do as `SurvivalFit.standardise`, for a Cox network of columns and of one event."""
+        self._predictor()
+        asked = (data, settings, PerRow(given, strata, None, weights), extend, self._cox[0]._about)
+        return standardised_without_errors(Standardised, self._predictor, self._encoder, *asked)
+
     def save(
         self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
     ) -> None:
@@ -216,6 +260,24 @@ class TrainedModel(Reported):
         scores = self._scores(Inputs(arrays, np.arange(len(missing))))
         scores[missing] = np.nan
         return rows, scores
+
+    def _predictor(self) -> Predictor:
+        if len(self._cox) != 1 or self._form is not None:
+            raise DataError(
+                "This needs a Cox network of a table's columns, for one kind of event. For others, "
+                "work from each row's `survival` or `incidence`."
+            )
+        hazard = replace(self._cox[0]._hazard(errors=False), tangent=self._as_offsets)
+        return predictor_for(hazard, None)
+
+    def _as_offsets(self, rows: NewRows) -> NewRows:
+        scores = self._scores(Inputs.of_design(rows.x[:])).reshape(len(rows.offset))
+        return rows._replace(x=np.zeros((len(scores), 0)), offset=rows.offset + scores)
+
+    def _prediction(self, newdata: Data, given: Column, strata: Column) -> Prediction:
+        model, rows = self._predictor(), self._encoder.encode(newdata, strata)
+        starts = read_given(given, self._encoder, newdata, rows.labels)
+        return Prediction(model, with_given(model.patients(rows), starts), self._cox[0]._about)
 
     def _curves(
         self,

@@ -1,6 +1,7 @@
 """One point of a path, which predicts and saves."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
@@ -14,10 +15,12 @@ from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.estimators.baseline import Baseline, RiskTable
 from jaxsurv.estimators.covariance import ModelBased
-from jaxsurv.fitting.prediction.asking import PerRow, read_given
+from jaxsurv.fitting.prediction.asking import PerRow, read_given, standardised_without_errors
 from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard, Reference
 from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.predictor import Predictor
 from jaxsurv.fitting.prediction.proportional import predictor_for
+from jaxsurv.fitting.prediction.standardised import Standardised, StandardisedIncidence
 from jaxsurv.fitting.saving.baselines import dump_table
 from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_encoder, load_encoder
 from jaxsurv.fitting.saving.options import POOLED, Saving
@@ -84,9 +87,59 @@ class PathFit(Reported):
         offset: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival."""
-        if self.cause is not None:
-            raise DataError("A Fine-Gray model predicts no survival. Use `incidence`.")
-        return self._curves("survival", newdata, times, extend, PerRow(given, strata, offset))
+        self._require_survival()
+        prediction = self._prediction(newdata, PerRow(given, strata, offset))
+        return prediction.curves("survival", times, "log", 0.95, extend)
+
+    def survival_along(
+        self,
+        path: Data,
+        times: Numbers = None,
+        *,
+        start: Column = None,
+        stop: Column = None,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> Curves:
+        """Do as `SurvivalFit.survival_along`."""
+        self._require_survival()
+        pieces = self._prediction(path, PerRow(None, strata, offset))
+        return pieces.along(self._reader, path, start, stop).curves("survival", times, "log", 0.95)
+
+    def restricted_mean(
+        self,
+        newdata: Data,
+        tau: float | None = None,
+        *,
+        given: Column = None,
+        extend: bool = False,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> pd.DataFrame:
+        """Do as `SurvivalFit.restricted_mean`."""
+        self._require_survival()
+        return self._prediction(newdata, PerRow(given, strata, offset)).means(tau, 0.95, extend)
+
+    def standardise(
+        self,
+        data: Data,
+        settings: Mapping[str, Any] | None = None,
+        *,
+        given: Column = None,
+        weights: Column = None,
+        extend: bool = False,
+        strata: Column = None,
+        offset: Column = None,
+    ) -> Standardised | StandardisedIncidence:
+        """Do as `SurvivalFit.standardise`, or for a Fine-Gray path average the incidence."""
+        per_row = PerRow(given, strata, offset, weights)
+        asked = (self._predictor, self._reader, data, settings, per_row, extend, self._about)
+        if self.cause is None:
+            return standardised_without_errors(Standardised, *asked)
+        refuse_given(given)
+        return standardised_without_errors(
+            StandardisedIncidence, *asked, _target=self._target, _check_given=refuse_given
+        )
 
     def incidence(
         self,
@@ -99,9 +152,9 @@ class PathFit(Reported):
         offset: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` chance of having had the event."""
-        found = self._curves("distribution", newdata, times, extend, PerRow(given, strata, offset))
-        target = None if self.cause is None else Target(self.cause, competing=True)
-        return replace(found, quantity="cumulative incidence", _target=target)
+        prediction = self._prediction(newdata, PerRow(given, strata, offset))
+        found = prediction.curves("distribution", times, "log", 0.95, extend)
+        return replace(found, quantity="cumulative incidence", _target=self._target)
 
     def save(
         self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
@@ -152,22 +205,32 @@ class PathFit(Reported):
                 score[part] += rows.x[part] @ self._values
         return rows._replace(x=np.zeros((len(score), 0)), offset=score)
 
-    def _curves(
-        self, quantity: str, newdata: Data, times: Numbers, extend: bool, per_row: PerRow
-    ) -> Curves:
+    @property
+    def _about(self) -> About:
+        return About(weighted=self._weighted)
+
+    @property
+    def _target(self) -> Target | None:
+        return None if self.cause is None else Target(self.cause, competing=True)
+
+    def _require_survival(self) -> None:
+        if self.cause is not None:
+            raise DataError("A Fine-Gray model predicts no survival. Use `incidence`.")
+
+    def _predictor(self) -> Predictor:
+        hazard = replace(self._baseline_hazard, tangent=self._scored)
+        return predictor_for(as_product(hazard) if self._coarse else hazard, None)
+
+    def _prediction(self, newdata: Data, per_row: PerRow) -> Prediction:
         if self.cause is not None:
             refuse_given(per_row.given)
-        rows = self._scored(self._reader.encode_lazily(newdata, per_row.strata, per_row.offset))
-        model = predictor_for(
-            as_product(self._baseline_hazard) if self._coarse else self._baseline_hazard, None
+        rows = self._reader.encode_lazily(newdata, per_row.strata, per_row.offset)
+        model, given = (
+            self._predictor(),
+            read_given(per_row.given, self._reader, newdata, rows.labels),
         )
-        patients = with_given(
-            model.patients(rows), read_given(per_row.given, self._reader, newdata, rows.labels)
-        )
-        prediction = Prediction(
-            model, patients, About(weighted=self._weighted), saved_times=self._times
-        )
-        return prediction.curves(quantity, times, "log", 0.95, extend)
+        patients = with_given(model.patients(rows), given)
+        return Prediction(model, patients, self._about, saved_times=self._times)
 
     def _report(self) -> Report:
         kept = self.coef[self._values != 0]
