@@ -36,13 +36,11 @@ def scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-SLOW = ("gallery/index", "recipes/differentiating", "recipes/networks", "recipes/bayesian-cox")
+EXAMPLES = [name for name in PAGES if blocks(name, "python")]
+SLOW = [name for name in EXAMPLES if "/recipes/" in name or "/gallery/" in name]
 
 
-@pytest.mark.parametrize(
-    "name",
-    leaving([name for name in PAGES if blocks(name, "python")], *(f"docs/{p}.md" for p in SLOW)),
-)
+@pytest.mark.parametrize("name", leaving(EXAMPLES, *SLOW))
 def test_python_examples_run_and_show_ordinary_results(name, capsys):
     scope = {}
     for block in blocks(name, "python"):

@@ -47,6 +47,7 @@ def test_default_intervals_follow_kaplan_meier_however_coarse_the_time(unit):
     close(curves.estimate.mean(axis=0), expected, 0, 0.01)
 
 
+@pytest.mark.long
 def test_searches_run_in_two_processes():
     pipeline, folds = make_pipeline(StandardScaler(), CoxNet()), KFold(3)
     search = GridSearchCV(pipeline, {"coxnet__lam": [5.0, 0.02]}, cv=folds, n_jobs=2).fit(X, Y)

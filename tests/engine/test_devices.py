@@ -86,6 +86,7 @@ def two_processes(scenario, folder=None):
             worker.kill()
 
 
+@pytest.mark.long
 def test_two_processes_give_the_answer_of_one_and_share_an_error():
     d = cohort()
     fit = js.cox(FORMULA, d, strata="site", cluster="family")

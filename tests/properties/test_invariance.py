@@ -95,6 +95,7 @@ def test_no_saved_file_holds_an_id(name, tmp_path):
         assert b"MRN" not in content.replace(b"\0", b"")
 
 
+@pytest.mark.long
 @each_model("save")
 def test_an_ordinary_file_holds_no_patients_time_and_is_close_to_the_fit(name, tmp_path):
     model = MODELS[name]

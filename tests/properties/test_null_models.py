@@ -71,6 +71,7 @@ def test_an_exponential_hazard_is_the_crude_rate():
 NEED_COVARIATES = ("cox, ridge", "cox, steps", "cox_path", "smr", "compare_families")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [

@@ -35,6 +35,7 @@ def test_many_rows_equal_a_few_with_counts(name, copies):
     assert_same(found, expected, model.tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "levels"),
     leaving(

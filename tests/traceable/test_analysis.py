@@ -14,6 +14,7 @@ X, NEW, TIMES = D[["age", "treated"]].to_numpy(), D[:5], [0.5, 5, 20.5, 35]
 FORMULA = "Surv(entry, time, event) ~ age + treated + strata(site)"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("ties", "traced"), leaving([("efron", True), ("breslow", False)], ("breslow", False))
 )

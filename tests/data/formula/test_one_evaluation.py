@@ -109,6 +109,7 @@ def rows_seen(formula, data, counts=None):
     return cohort.design.names, np.concatenate(parts)
 
 
+@pytest.mark.long
 @given(formulas, tables, st.integers(7, 200))
 def test_a_formula_gives_one_design_and_outcome(tmp_path_factory, formula, frame, block_rows):
     repeated = frame.loc[frame.index.repeat(frame.copies)].reset_index(drop=True)

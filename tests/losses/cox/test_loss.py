@@ -43,6 +43,7 @@ def test_order_within_a_tie_does_not_matter():
         six_places(cox(np.zeros(8), risk_sets(d.t, d.e), ties="breslow"), 8.540910)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ties", TIES)
 @pytest.mark.parametrize("late", [False, True])
 def test_derivatives_survive_extreme_scores_and_padding(ties, late):

@@ -86,6 +86,7 @@ def test_spline_formulas_cover_all_of_follow_up():
         close(hazard.sum(), d.event.sum(), 1e-8)  # the score equation for the intercept
 
 
+@pytest.mark.long
 def test_a_jump_needs_its_knot_or_many_more_nodes():
     def steps(p, t, x):
         return jnp.where(t <= 7.5, p[0], p[1]) + x @ p[2]

@@ -232,6 +232,7 @@ def test_slips_of_unit_and_of_knots_are_pointed_out():
         js.flexible(RIGHT, D, knots=[8, 20])
 
 
+@pytest.mark.long
 def test_a_cure_needs_long_follow_up():
     with pytest.warns(js.ConvergenceWarning) as caught:
         fit = js.parametric(EVERYTHING, with_cure(end=7), **FEATURES)

@@ -49,6 +49,7 @@ def by_brute_force(coef, until):
     return grid, sums[0], sums
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["function", "formula"])
 def test_predictions_are_accurate_long_after_follow_up(form, tmp_path):
     options = {"log_hazard": "np.cos(6.283185307179586 * t)"}

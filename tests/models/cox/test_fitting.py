@@ -66,6 +66,7 @@ def test_closed_form_at_zero_after_one_step_and_at_the_optimum(method):
 CASES = [(m, layout) for m in ("efron", "breslow") for layout in ("right", "late", "dwarfed")]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "layout"),
     leaving(CASES, ("efron", "right"), ("breslow", "late"), ("breslow", "dwarfed")),

@@ -22,6 +22,7 @@ def test_equals_r_on_rows_split_at_every_time(case):
     assert fit.wald("treated:t").df == 2
 
 
+@pytest.mark.long
 def test_interpolation_between_nodes_equals_the_expanded_fit():
     d = random_frame(0, 400).assign(t=lambda d: (d.t + d.w) * np.exp(-0.4 * d.x), s=0.0)
     fit = js.cox(

@@ -110,6 +110,7 @@ NETWORKS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", leaving(list(NETWORKS), "equinox"))
 def test_a_network_learns_a_curved_risk_from_columns_in_any_units(name):
     rng = np.random.default_rng(0)
@@ -121,6 +122,7 @@ def test_a_network_learns_a_curved_risk_from_columns_in_any_units(name):
     assert trained.converged and np.abs(found - np.exp(-300 * rate)).mean() < 0.04
 
 
+@pytest.mark.long
 def test_a_networks_run_is_the_same_for_split_rows_and_when_resumed(tmp_path):
     pieces = js.split("Surv(time, event)", D, [2.5, 7, 31])
     options = NETWORKS["function"]() | {"batch_size": 40}

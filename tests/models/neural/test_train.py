@@ -80,6 +80,7 @@ def test_divergence_and_wrong_shapes_are_errors():
         js.train("Surv(t, e) ~ x + w", tiny(), model=lambda p, x: p * x, init=1.0)
 
 
+@pytest.mark.long
 def test_the_neural_example_beats_the_linear_model(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["neural_cox.py", "3000"])
     results = runpy.run_path(str(ROOT / "examples" / "neural_cox.py"))["results"]
@@ -93,6 +94,7 @@ CAUSES, LBFGS = (
 )
 
 
+@pytest.mark.long
 def test_competing_cox_hazards_are_the_cause_specific_fits(x64, tmp_path):
     d, formula, times = competing_cohort(), CAUSES + " + scale(age) + strata(site)", [3, 20, 45, 99]
     trained = js.train(formula, d, model=linear, init=np.zeros((2, 3)), **LBFGS)
