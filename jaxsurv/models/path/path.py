@@ -83,7 +83,7 @@ class CoxPath(Reported):
         point = Points(*(own[[nearest]] for own in self._points))
         with self._awake() as rows:
             if lam != self._lambdas[nearest]:
-                point = rows.path(lambdas, lambda _: None, point)
+                point = rows.path(lambdas, lambda _: None, (self._lambdas[nearest], point))
             if not (solved := bool(rows.violations(lambdas, point)[0] <= rows.tolerance)):
                 warn(UNSOLVED, ConvergenceWarning)
             baselines, outcome = _baselines(rows, point.theta), rows.outcome

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.errors import DataError, quoted
 from jaxsurv.models.cox.problem import Problem
 
+_LONGEST_STRIDE = 0.7  # one penalty over the one before
 _LEAST_L1_RATIO = 1e-3  # for a ridge, which no penalty takes to zero
 
 
@@ -87,10 +89,33 @@ class Penalised:
         pull = self.factors * self._spread * max(self.l1_ratio, _LEAST_L1_RATIO)
         return float(np.max(abs(self.null.gradient[0])[pull > 0] / pull[pull > 0]))
 
-    def path(self, lambdas: np.ndarray, done: Callable[[int], object], start: Any = None) -> Points:
-        events = self.outcome.sample.n_events
+    def path(
+        self,
+        lambdas: np.ndarray,
+        done: Callable[[int], object],
+        start: tuple[float, Points] | None = None,
+    ) -> Points:
+        """Solve for the falling `lambdas`, from the null model or from a λ and its solution."""
+        events, strides = self.outcome.sample.n_events, lambdas
+        above, point = start or (self.largest_lambda(), self.null)
+        # With few events for each column, a long stride lets in far too many of them at once.
+        if events <= 5 * len(self.names) and self.l1_ratio > 0:
+            strides = _in_short_strides(above, lambdas)
         with one_blas_thread():
-            return self.solver.path(lambdas, self.unit, start or self.null, events, done)
+            if len(strides) == len(lambdas):
+                return self.solver.path(lambdas, self.unit, point, events, done)
+            points = self.solver.path(strides, self.unit, point, events, lambda _: None)
+        done(len(lambdas))
+        return Points(*(part[np.isin(strides, lambdas)] for part in points))
 
     def violations(self, lambdas: np.ndarray, points: Points) -> np.ndarray:
         return self.at(lambdas).violation(points.theta, points.gradient).max(axis=1)
+
+
+def _in_short_strides(above: float, lambdas: np.ndarray) -> np.ndarray:
+    """Add penalties between falling ones, wherever one is far below the one before."""
+    strides = []
+    for high, low in pairwise([above, *lambdas]):
+        steps = int(np.ceil(np.log(max(high / low, 1)) / -np.log(_LONGEST_STRIDE)))
+        strides += [*np.geomspace(max(high, low), low, steps + 1)[1:-1], low]
+    return np.array(strides)

@@ -226,3 +226,14 @@ def test_a_fine_gray_path_with_yearly_times_ends_at_the_fit():
     close(*(fit.incidence(d[:3], [0.5, 1, 3]).estimate for fit in (last, plain)), 1e-5)
     with pytest.raises(js.DataError, match="cause"):
         js.metrics.auc(js.Surv(d.time, d.cause, censored=0), last.incidence(d, [1]), cause=2)
+
+
+def test_one_small_penalty_is_reached_with_more_columns_than_rows():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(54, 70))
+    y = js.Surv(rng.exponential(np.exp(0.5 * x[:, 1] - x[:, 0])), rng.random(54) < 0.35)
+    expected = js.cox_path(y, x, lambdas=np.geomspace(0.2, 0.005, 20)).coef.iloc[-1]
+    alone = js.cox_path(y, x, lambdas=[0.005], max_iter=20)
+    assert alone.lambdas.tolist() == [0.005]
+    close(alone.coef.iloc[0], expected, 0, 1e-3)
+    close(js.cox_path(y, x, lambdas=[0.2], max_iter=20).at(0.005).coef, expected, 0, 1e-3)
