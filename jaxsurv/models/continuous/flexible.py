@@ -1,6 +1,7 @@
 """Royston and Parmar's flexible parametric models."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -62,7 +63,8 @@ def flexible(
     hazard is negative anywhere in a row's follow-up.
 
     Args:
-        df: the spline's degrees of freedom, 3 by default. Its df + 1 knots are equally spaced
+        df: the spline's degrees of freedom: by default 3, or fewer if so many times are tied that
+            knots would coincide. Its df + 1 knots are equally spaced
             quantiles of the log event times.
         scale: ``"hazard"``, for the log cumulative hazard; ``"odds"``, for the log odds of having
             failed; or ``"normal"``, for its probit. With ``df=1`` they are the Weibull,
@@ -97,7 +99,10 @@ def flexible(
         )
     setup.check_times(sample, instant_events=False)
     events = _log_event_times(sample)
-    own = _placed(sample, events, 3 if df is None else df) if knots is None else _given(knots)
+    if knots is None:
+        own = _default_knots(sample, events) if df is None else _placed(sample, events, df)
+    else:
+        own = _given(knots)
     changing = {
         term: _placed(sample, events, size) for term, size in _varying(varying, study).items()
     }
@@ -134,6 +139,18 @@ def _log_event_times(sample: Sample) -> np.ndarray:
     """An interval stands at its midpoint."""
     times = sample.stop if sample.left is None else (sample.left + sample.stop) / 2
     return np.log(np.repeat(times[sample.event], sample.row_counts[sample.event].astype(int)))
+
+
+def _default_knots(sample: Sample, events: np.ndarray) -> np.ndarray:
+    """Take three degrees of freedom, or as many as the events' distinct times allow."""
+    with suppress(DataError):
+        return _placed(sample, events, 3)
+    try:
+        knots = _placed(sample, events, 2)
+    except DataError:
+        knots = _placed(sample, events, 1)
+    warn(f"The events have too few distinct times for 3 df, so the spline has {len(knots) - 1}.")
+    return knots
 
 
 def _placed(sample: Sample, events: np.ndarray, df: int) -> np.ndarray:

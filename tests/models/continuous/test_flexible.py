@@ -352,3 +352,13 @@ def test_a_bare_number_in_varying_is_degrees_of_freedom_in_cox_too():
         for cut in (30, 2.5):
             with pytest.raises(js.DataError, match=rf"degrees of freedom.*'treated': \[{cut}\]"):
                 model(formula, D, varying={"treated": cut})
+
+
+def test_the_default_spline_is_as_flexible_as_quarterly_visits_allow():
+    left = np.repeat([0, 90, 180, 270, 360], [60, 30, 15, 8, 7])
+    visits = {"left": left, "right": np.where(left < 360, left + 90, np.nan)}
+    with pytest.warns(UserWarning, match="so the spline has 1"):
+        fit = js.flexible("Between(left, right) ~ 1", visits)
+    close(fit.survival(times=[90, 180, 360]).estimate[0], [0.5, 0.25, 7 / 120], 0.06)
+    with pytest.raises(js.DataError, match="Lower `df`"):
+        js.flexible("Between(left, right) ~ 1", visits, df=3)
