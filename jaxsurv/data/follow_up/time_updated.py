@@ -74,7 +74,11 @@ def time_updated(
     rows, labs = FollowUp.of(outcome, patients), Table(with_named_index(measurements))
     carried = _carried(labs, values, (subject, at), repeated)
     rows.require_free(OUTCOME, "Rename that column.")
-    rows.require_free(carried, "Rename it in one of the tables, or leave it out of `values`.")
+    rows.require_free(
+        carried,
+        "If the patients' column is the value at entry, move it into the measurements, at that "
+        "time. Otherwise rename it in one of the tables, or leave it out of `values`.",
+    )
 
     owner, ids = _subjects(rows, subject)
     known = _match(ids, labs[subject], subject)

@@ -70,6 +70,12 @@ def separate_time(formula: Formula) -> tuple[Formula, dict[Term, list[Term]]]:
 
 def separate_frailty(formula: Formula) -> Formula:
     """Take out any `frailty(...)` term."""
+    for factor in (factor for term in formula.terms for factor in term):
+        if factor.column_name is None and (dotted := re.match(r"frailty\.(\w+)\(", factor.text)):
+            distribution = "gamma" if dotted[1] == "gamma" else "gaussian"
+            raise DataError(
+                f"For `{factor.text}`, write `frailty(g, distribution={distribution!r})`."
+            )
     calls = [(term, f.call()) for term in formula.terms for f in term if is_frailty(f)]
     if not calls:
         return formula

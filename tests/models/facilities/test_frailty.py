@@ -253,3 +253,9 @@ def test_a_hundred_thousand_patients_with_two_events_each():
     second = first.assign(time=np.minimum(gap, 1500), event=gap <= 1500)
     fit = js.cox("Surv(time, event) ~ x + z + frailty(g)", pd.concat([first, second]))
     close([*fit.coef, fit.frailty.variance], [0.5, -0.3, 0.5], 0, 0.02)
+
+
+@pytest.mark.parametrize("distribution", ["gamma", "gaussian"])
+def test_rs_dotted_spelling_is_answered_with_ours(distribution):
+    with pytest.raises(js.DataError, match=f"distribution='{distribution}'"):
+        js.cox(f"Surv(time, event) ~ age + frailty.{distribution}(family)", families())
