@@ -93,7 +93,8 @@ def test_a_new_process_predicts_and_prints_identically(tmp_path):
         # These are saved in another form than they are held in.
         recast = fits[name].robust or name.startswith("shared")
         close(figures, models.figures(name, fits[name]), 1e-12 * recast, 0)
-        assert text == repr(fits[name])
+        pooled = name in ("shared", "shared_robust")  # whose printouts go on to say so
+        assert text.startswith(repr(fits[name])) if pooled else text == repr(fits[name])
 
 
 def test_a_file_holds_no_rows_and_says_what_that_rules_out(tmp_path):
