@@ -44,6 +44,11 @@ def test_survival_given_a_time_is_a_ratio(name):
     close(later, np.c_[[1, 1], whole[:, 1] / whole[:, 0]], 1e-6)
 
 
+@pytest.mark.parametrize("name", REGRESSIONS)
+def test_no_rows_have_no_curves(name):
+    assert curve(original(name)[0], NEW[:0], TIMES).estimate.shape == (0, 2)
+
+
 @pytest.mark.parametrize("name", SURVIVAL + SEVERAL)
 def test_given_may_name_a_column(name):
     fit, rows = original(name)[0], pd.concat([NEW, NEW[:1]]).assign(alive=[2, 0, np.nan])

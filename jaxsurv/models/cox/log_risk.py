@@ -51,6 +51,8 @@ def linearise(
     function: UserFunction, theta: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the ``[rows, parameters]`` design and the offset of the tangent model."""
+    if not len(x):
+        return np.zeros((0, len(theta))), np.zeros(0)
     with jax.enable_x64(True), np.errstate(invalid="ignore"):
         parts = [_scores_and_slopes(function, theta, block) for block in _split(x)]
         scores, slopes = (blocks.join(part, len(x)) for part in zip(*parts, strict=True))
