@@ -79,8 +79,10 @@ def integrate(curve: Curve, theta: Array, rule: Rule, start: Array | None, stop:
     return _march(add_panel, theta, rule, start, stop, np.array([_OVERFLOWING]))[0]
 
 
-def restricted_mean(hazard: Curve, theta: Array, rule: Rule, stop: Array) -> Array:
-    """Integrate survival up to `stop`, accumulating the `hazard` along the way. See `_march`."""
+def restricted_mean(
+    hazard: Curve, theta: Array, rule: Rule, start: Array | None, stop: Array
+) -> Array:
+    """Integrate survival from `start` on, accumulating the `hazard` along the way. See `_march`."""
 
     def add_panel(theta: Array, totals: Array, times: Array, scale: Array) -> tuple[Array, Array]:
         rates = jax.vmap(hazard, (None, 0))(theta, times) * scale
@@ -91,7 +93,7 @@ def restricted_mean(hazard: Curve, theta: Array, rule: Rule, stop: Array) -> Arr
         accurate &= jnp.abs(ERROR_WEIGHTS @ survival) <= TOLERANCE * (area + 1e-6 * stop)
         return jnp.stack([cumulative[-1], area]), accurate & jnp.isfinite(area)
 
-    return _march(add_panel, theta, rule, None, stop, np.array([_CERTAIN_FAILURE, np.inf]))[1]
+    return _march(add_panel, theta, rule, start, stop, np.array([_CERTAIN_FAILURE, np.inf]))[1]
 
 
 class _Progress(NamedTuple):

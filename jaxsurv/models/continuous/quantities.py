@@ -50,10 +50,9 @@ class Quantity:
         if self.name in ("cumulative", "survival"):
             total = self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
             return total if self.name == "cumulative" else jnp.exp(-total)
-        if self.rule is not None and self.name == "later area":
-            return self._later_area(theta, subject, jnp.minimum(given, t), t, self.rule, shared)
         if self.rule is not None:
-            return self._area(theta, subject, t, self.rule, shared)
+            since = jnp.minimum(given, t) if self.name == "later area" else None
+            return self._area(theta, subject, since, t, self.rule, shared)
         if isinstance(self.hazard, Cured):
             return self.hazard.log_odds(theta, subject)
         assert isinstance(self.hazard, Parametric)
@@ -63,37 +62,33 @@ class Quantity:
         eta, extra = arguments
         return jnp.where(extra < 0, -jnp.exp(eta) / extra, jnp.inf)  # a Gompertz H(∞)
 
-    def _later_area(
-        self, theta: Array, subject: Subject, given: Array, tau: Array, rule: Rule, shared: Any
+    def _area(
+        self,
+        theta: Array,
+        subject: Subject,
+        given: Array | None,
+        tau: Array,
+        rule: Rule,
+        shared: Any,
     ) -> Array:
-        """Give the area under survival from a `given` time on, for those who reach that."""
+        """Give the area under survival: from any `given` time on, for those who reach that."""
 
         def survival(theta: Array, t: Array) -> Array:
-            return jnp.exp(
-                -self.hazard.between(theta, subject, given, jnp.maximum(t, given), shared)
-            )
-
-        if isinstance(core := self.hazard.core, Differentiated | Integrated):
-            return integrate(
-                survival, theta, core.rule if isinstance(core, Integrated) else Rule(2), given, tau
-            )
-        times, weights = shared.area if isinstance(shared, Grid) else rule(given, tau)
-        return (weights * (times > given)) @ jax.vmap(survival, (None, 0))(theta, times)
-
-    def _area(self, theta: Array, subject: Subject, tau: Array, rule: Rule, shared: Any) -> Array:
-        def survival(theta: Array, t: Array) -> Array:
-            return jnp.exp(-self.hazard.between(theta, subject, None, t, shared))
+            t = t if given is None else jnp.maximum(t, given)
+            return jnp.exp(-self.hazard.between(theta, subject, given, t, shared))
 
         if isinstance(core := self.hazard.core, Differentiated):
-            return integrate(survival, theta, Rule(2), None, tau)
+            return integrate(survival, theta, Rule(2), given, tau)
         if isinstance(core, Integrated):
             area = restricted_mean(
-                lambda theta, t: core.rate(theta, subject, t, shared), theta, core.rule, tau
+                lambda theta, t: core.rate(theta, subject, t, shared), theta, core.rule, given, tau
             )
             if not isinstance(self.hazard, Cured):
                 return area
-            return area + (tau - area) * jax.nn.sigmoid(self.hazard.log_odds(theta, subject))
-        times, weights = shared.area if isinstance(shared, Grid) else rule(None, tau)
+            cured = jax.nn.sigmoid(self.hazard.odds_at(theta, subject, given, shared))
+            return area + ((tau if given is None else tau - given) - area) * cured
+        times, weights = shared.area if isinstance(shared, Grid) else rule(given, tau)
+        weights = weights if given is None else weights * (times > given)
         return weights @ jax.vmap(survival, (None, 0))(theta, times)
 
 

@@ -30,23 +30,23 @@ class Cured(_Wrapper):
         own = theta[len(theta) - len(self.columns) - 1 :]
         return own[0] + (subject.x[jnp.array(self.columns)] @ own[1:] if self.columns else 0)
 
-    def _odds_at(self, theta: Array, subject: Subject, t: Array | None, shared: PyTree) -> Array:
+    def odds_at(self, theta: Array, subject: Subject, t: Array | None, shared: PyTree) -> Array:
         """The log odds of cure among those who reach `t`."""
         passed = 0 if t is None else self.inner.between(theta, subject, None, t, shared)
         return self.log_odds(theta, subject) + passed
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         own = (theta, subject, t, shared)
-        return log_sigmoid(-self._odds_at(*own)) + self.inner.log_hazard(*own)
+        return log_sigmoid(-self.odds_at(*own)) + self.inner.log_hazard(*own)
 
     def rate(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
         own = (theta, subject, t, shared)
-        return jnp.exp(log_sigmoid(-self._odds_at(*own))) * self.inner.rate(*own)
+        return jnp.exp(log_sigmoid(-self.odds_at(*own))) * self.inner.rate(*own)
 
     def between(
         self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
     ) -> Array:
-        odds = self._odds_at(theta, subject, start, shared)
+        odds = self.odds_at(theta, subject, start, shared)
         cured, uncured = log_sigmoid(odds), log_sigmoid(-odds)
         total = self.inner.between(theta, subject, start, stop, shared)
         failing = -jnp.exp(uncured) * jnp.expm1(-total)
@@ -56,7 +56,7 @@ class Cured(_Wrapper):
     def log_failure(
         self, theta: Array, subject: Subject, start: Array, stop: Array, shared: PyTree
     ) -> Array:
-        uncured = log_sigmoid(-self._odds_at(theta, subject, start, shared))
+        uncured = log_sigmoid(-self.odds_at(theta, subject, start, shared))
         return uncured + self.inner.log_failure(theta, subject, start, stop, shared)
 
 

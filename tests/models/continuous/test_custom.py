@@ -225,3 +225,18 @@ def test_the_bathtub_example(tmp_path, monkeypatch):
     truth = [np.log(0.5 / np.sqrt(40)), -0.5, -6 - np.log(1.5), 1 / 1.5]
     assert (np.abs(fit.coef - truth) < 3 * fit.se).all()
     assert (tmp_path / "bathtub.png").exists()
+
+
+def test_a_cured_mean_given_a_time_is_the_area_under_that_curve():
+    d = cohort()
+    d = d.assign(event=d.event * (d.family % 3 > 0), time=d.time.where(d.family % 3 > 0, 90))
+    fit = js.hazard_model(
+        "Surv(time, event) ~ treated",
+        d,
+        log_hazard=lambda p, t, x: p[0] + p[1] * jnp.log(t) + p[2] * x[0],
+        init=np.array([-3.0, 0, 0]),
+        cure="1",
+    )
+    middles = np.arange(0.25, 600, 0.5)
+    curves = fit.survival(d[:2], middles, given=10)
+    close(fit.restricted_mean(d[:2], 600, given=10)["estimate"], curves.estimate.sum(1) / 2, 1e-5)
