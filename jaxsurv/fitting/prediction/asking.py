@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxsurv.data.covariates import Covariates
 from jaxsurv.data.given import Column, Data
-from jaxsurv.data.new_rows import Encoder, per_row
+from jaxsurv.data.new_rows import Encoder, NewRows, per_row
 from jaxsurv.data.population import Population
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.errors import DataError, refuse_rows, require_choice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.prediction.front import Prediction, with_given
-from jaxsurv.fitting.prediction.predictor import Predictor
+from jaxsurv.fitting.prediction.predictor import Patients, Predictor
 from jaxsurv.fitting.prediction.standardised import Comparison
 from jaxsurv.results.curves import About, Target
 from jaxsurv.results.testing import critical_value
@@ -50,6 +50,12 @@ def read_given(
     return times
 
 
+def patients_given(
+    model: Predictor, rows: NewRows, given: Column, reader: Encoder, newdata: Data
+) -> Patients:
+    return with_given(model.patients(rows), read_given(given, reader, newdata, rows.labels))
+
+
 def prediction(
     fit: Fit,
     model: Predictor,
@@ -61,9 +67,7 @@ def prediction(
 ) -> Prediction:
     fit._warn_if_unusual()
     rows = reader.encode_lazily(newdata, options.strata, options.offset)
-    patients = with_given(
-        model.patients(rows), read_given(options.given, reader, newdata, rows.labels)
-    )
+    patients = patients_given(model, rows, options.given, reader, newdata)
     return Prediction(model, patients, about, target, fit._devices, fit._times)
 
 

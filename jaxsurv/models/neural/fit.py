@@ -16,7 +16,12 @@ from jaxsurv.data.new_rows import Encoder, NewRows
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import DataError, quietly
-from jaxsurv.fitting.prediction.asking import PerRow, read_given, standardised_without_errors
+from jaxsurv.fitting.prediction.asking import (
+    PerRow,
+    patients_given,
+    read_given,
+    standardised_without_errors,
+)
 from jaxsurv.fitting.prediction.front import Prediction, with_given
 from jaxsurv.fitting.prediction.predictor import Predictor
 from jaxsurv.fitting.prediction.proportional import predictor_for
@@ -276,8 +281,8 @@ class TrainedModel(Reported):
 
     def _prediction(self, newdata: Data, given: Column, strata: Column) -> Prediction:
         model, rows = self._predictor(), self._encoder.encode(newdata, strata)
-        starts = read_given(given, self._encoder, newdata, rows.labels)
-        return Prediction(model, with_given(model.patients(rows), starts), self._cox[0]._about)
+        patients = patients_given(model, rows, given, self._encoder, newdata)
+        return Prediction(model, patients, self._cox[0]._about)
 
     def _curves(
         self,

@@ -15,9 +15,9 @@ from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.estimators.baseline import Baseline, RiskTable
 from jaxsurv.estimators.covariance import ModelBased
-from jaxsurv.fitting.prediction.asking import PerRow, read_given, standardised_without_errors
+from jaxsurv.fitting.prediction.asking import PerRow, patients_given, standardised_without_errors
 from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard, Reference
-from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.front import Prediction
 from jaxsurv.fitting.prediction.predictor import Predictor
 from jaxsurv.fitting.prediction.proportional import predictor_for
 from jaxsurv.fitting.prediction.standardised import Standardised, StandardisedIncidence
@@ -225,11 +225,8 @@ class PathFit(Reported):
         if self.cause is not None:
             refuse_given(per_row.given)
         rows = self._reader.encode_lazily(newdata, per_row.strata, per_row.offset)
-        model, given = (
-            self._predictor(),
-            read_given(per_row.given, self._reader, newdata, rows.labels),
-        )
-        patients = with_given(model.patients(rows), given)
+        model = self._predictor()
+        patients = patients_given(model, rows, per_row.given, self._reader, newdata)
         return Prediction(model, patients, self._about, saved_times=self._times)
 
     def _report(self) -> Report:
