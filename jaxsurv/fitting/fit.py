@@ -354,8 +354,8 @@ class Fit(Reported):
         """Write the printout and what prediction needs, in a file that may be sent to anyone.
 
         It holds no id, and no patient's time but for a spline's knots. A baseline is pooled between
-        round times, with at least 11 events in each step. The loaded fit is exact at those times,
-        and interpolates between them.
+        round times, with at least 11 events in each step. The loaded fit interpolates between
+        those times. At them, a proportional hazard of one event is exact, and others are close.
 
         Args:
             times: the times to pool between, in place of as many as the events allow.

@@ -8,8 +8,8 @@ from jaxsurv.errors import DataError, require_choice
 from jaxsurv.estimators.round_times import checked_times
 
 POOLED = (
-    "From a file to share: the baseline is pooled between round times. Curves are exact at their "
-    "default times, and interpolated between them."
+    "From a file to share: the baseline is pooled between round times, and curves are interpolated "
+    "between them. At those times, a proportional hazard of one event is exact; others are close."
 )
 
 
