@@ -27,7 +27,8 @@ class Saving(NamedTuple):
         require_choice("exact", exact, (True, False))
         if exact and times is not None:
             raise DataError(
-                "`times` pools the baseline, and `exact` keeps it whole. Leave one out."
+                "`times` pools events, and `exact` keeps every one. Leave one out. Leave out "
+                "`times` only if the file is not to be shared."
             )
         return cls(exact, None if times is None else checked_times(times))
 

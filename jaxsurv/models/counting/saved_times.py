@@ -7,32 +7,30 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import names_patients
-from jaxsurv.errors import DataError, listing, require_choice, warn
+from jaxsurv.errors import DataError, listing, warn
 from jaxsurv.estimators.round_times import (
     FEWEST_EVENTS,
     Events,
-    checked_times,
     require_events,
     round_cuts,
     written,
 )
+from jaxsurv.fitting.saving.options import Saving
 
 # Says whether the step from one time to another hides every patient.
 Hides = Callable[[float, float], bool]
 MOST_STEPS = 512
 
 
-def read_save_options(times: object, exact: object, pooled: bool) -> np.ndarray | None:
+def read_save_options(times: object, exact: bool, pooled: bool) -> np.ndarray | None:
     """Give the `times`. An estimate that is `pooled` already can only be saved as it is."""
-    require_choice("exact", exact, (True, False))
-    if exact and times is not None:
-        raise DataError("`exact=True` keeps every time. Leave out `times`, or `exact`.")
+    how = Saving.of(times, exact)
     if pooled and (exact or times is not None):
         raise DataError(
             "This estimate comes from a file that pools events, and can only be saved as it is. "
             "Save the original estimate with other `times`, or with `exact=True`."
         )
-    return None if times is None else checked_times(times)
+    return how.times
 
 
 def header_without_totals(header: list[str], weighted: bool) -> list[str]:
