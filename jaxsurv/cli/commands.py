@@ -17,6 +17,7 @@ from jaxsurv.data.files.formats import read_table
 from jaxsurv.data.files.options import TextOptions
 from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.tables.columns import Table
+from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.errors import DataError, quietly
 from jaxsurv.results.ratio_table import Line, RatioTable
 from jaxsurv.results.report import Report
@@ -96,14 +97,13 @@ def regression(model: Any, options: Options) -> Result:
     if save is not None:
         save(fit)
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
-    if hasattr(fit, "frailty"):
-        facts["frailty"] = _frailty_facts(fit, level)
+    if frailties := {name: _frailty_facts(fit, name, level) for name in fit.frailties}:
+        facts["frailties"] = frailties
+        facts |= {"frailty": own for own in frailties.values() if len(frailties) == 1}
     if effects:
-        if not hasattr(fit, "frailty"):
-            raise DataError("--effects needs a `frailty(...)` term in the formula.")
-        groups = fit.frailty.to_frame(level).rename_axis("group").reset_index()
-        output = Output(groups, None, facts, fit._report(level).notes)
-        return with_notes(output, notes), lambda: fit.frailty.plot(level=level)
+        output = Output(_effects_table(fit, level), None, facts, fit._report(level).notes)
+        finest = max(fit.frailties.values(), key=lambda own: len(own.effects))
+        return with_notes(output, notes), lambda: finest.plot(level=level)
     table, report = fit.summary(level).rename_axis("term").reset_index(), fit._report(level)
     output = Output(table, report.text(), facts, report.notes)
     if transform is not None and (fit.converged or fit.infinite):
@@ -126,7 +126,7 @@ def regression(model: Any, options: Options) -> Result:
 def _printed_ratios(fit: Any, level: float) -> RatioTable:
     """Take the printout's ratios. Unlike `report`, this needs no rows, so a scan will do."""
     table = fit._marked(fit._coefficients.as_read(level))
-    table = table[fit._estimates.effects & ~in_smooths(fit._estimates.names)]
+    table = table[fit._estimates.effects & ~in_smooths(fit._smooth_columns, len(table))]
     if not len(table):
         raise DataError("This fit has only smooth terms. Add --report to draw their ratios.")
     lines = []
@@ -140,16 +140,28 @@ def _printed_ratios(fit: Any, level: float) -> RatioTable:
     return RatioTable(lines, fit._ratio, level, [], fit._alerts)
 
 
-def _frailty_facts(fit: Any, level: float) -> Options:
-    names = ("distribution", "variance", "median_hazard_ratio")
-    facts = {name: getattr(fit.frailty, name) for name in names}
-    if fit._groups.estimated and (fit.converged or fit.infinite):
-        facts |= {"p": fit.frailty.test.p, "limits": fit.frailty.interval(level).to_dict("index")}
+def _frailty_facts(fit: Any, name: str, level: float) -> Options:
+    frailty = fit.frailties[name]
+    facts = {
+        own: getattr(frailty, own) for own in ("distribution", "variance", "median_hazard_ratio")
+    }
+    if frailty._groups.estimated and (fit.converged or fit.infinite):
+        facts |= {"p": frailty.test.p, "limits": frailty.interval(level).to_dict("index")}
     return facts
 
 
+def _effects_table(fit: Any, level: float) -> pd.DataFrame:
+    """With several frailties, a first column says whose each group is."""
+    if not fit.frailties:
+        raise DataError("--effects needs a `frailty(...)` term in the formula.")
+    tables = {name: own.to_frame(level) for name, own in fit.frailties.items()}
+    tables = {name: own.set_axis(level_labels(own.index)) for name, own in tables.items()}
+    whole = pd.concat(tables).rename_axis(["frailty", "group"]).reset_index()
+    return whole if len(tables) > 1 else whole.drop(columns="frailty")
+
+
 def _without_covariates(fit: Any, level: float) -> Any:
-    if hasattr(fit, "frailty"):
+    if fit.frailties:
         return fit.survival(frailty="averaged", level=level)
     for name in ("survival", "incidence"):
         if (method := getattr(fit, name, None)) is not None:
@@ -294,9 +306,6 @@ def predict(options: Options) -> Result:
     method, encoder = getattr(fit, quantity), fit._reader
     # An id keeps its spelling, unless the model reads it too.
     spelt = {key} - {None, *encoder.columns()}
-    if hasattr(fit, "frailty"):
-        column, levels = fit._groups.column, fit._groups.levels
-        spelt = spelt - {column} | ({column} if levels.inferred_type == "string" else set())
     data, notes = read_data(options, encoder.text_columns() | spelt)
     ids = None if key is None else Table(data)[key]
     for name in options.keys() - inspect.signature(method).parameters.keys():

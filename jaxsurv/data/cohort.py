@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.data.clusters import ready_for_sandwich
 from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.frailties import FrailtyTerm
 from jaxsurv.data.inputs import Inputs, Selection, evaluated, gather
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.sample import Sample, make_design, make_sample
@@ -40,6 +41,8 @@ class Cohort:
     matrix: Columns | np.ndarray
     stream: Stream | None = None
     moved: tuple[pd.Index, np.ndarray] | None = None  # times that merge, and where they go
+    robust: bool = False
+    frailties: tuple[FrailtyTerm, ...] = ()
 
     @property
     def x(self) -> np.ndarray:
@@ -104,16 +107,22 @@ def load(
     merge_times: bool,
     robust: bool | None = None,
     wide: bool = False,
+    events: Callable[[Sample], Sample] | None = None,
     **options: Any,
 ) -> Cohort:
-    """Read and check a model's input; `options` are those of `gather`."""
+    """Read and check a model's input; `options` are those of `gather`.
+
+    `events` may choose among several kinds of event.
+    """
     if isinstance(data, Scan):
-        stream = Stream(formula, data, keywords, options.get("in_time", False))
+        passed = {name: options[name] for name in ("in_time", "check") if name in options}
+        stream = Stream(formula, data, keywords, **passed)
         rows, sample, design, examples, moved = survey(stream, merge_times)
         return Cohort(rows, sample, design, examples[:], stream, moved)
     rows = gather(formula, data, keywords, **options)
     sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)
     sample.require_events()
+    sample = sample if events is None else events(sample)
     design, matrix = make_design(rows, sample, wide)
     if robust or sample.cluster is not None or (robust is None and sample.weights is not None):
         sample = ready_for_sandwich(sample, design.names, matrix)

@@ -1,6 +1,6 @@
 """Gather every per-row input, and drop incomplete rows by one positional mask."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from jaxsurv.data.formula.context import Context, is_callers_own, resolve
 from jaxsurv.data.formula.design_spec import factors_of
 from jaxsurv.data.formula.evaluation import Evaluation, evaluate, refuse_misread
 from jaxsurv.data.formula.expressions import Expression
-from jaxsurv.data.formula.frailty_term import FrailtyTerm
+from jaxsurv.data.formula.frailty_term import FrailtyOptions
 from jaxsurv.data.formula.missing import complete_rows, find_gaps, warn_of_gaps, which_rows
 from jaxsurv.data.formula.terms import (
     Formula,
@@ -65,7 +65,7 @@ class Selection:
     finite: dict[str, np.ndarray]  # the columns of `cells` that are known to be finite floats
     value_labels: Mapping[str, Mapping[Any, str]]
     censored: tuple[object, ...]  # a formula's code for no event, if it has one
-    frailty: FrailtyTerm | None  # a formula's options for it
+    frailties: list[FrailtyOptions]  # a formula's
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -113,6 +113,7 @@ def gather(
     frailty: bool = False,
     between: bool = False,
     also: Sequence[Term] = (),
+    check: Callable[[Formula | None], None] = lambda _: None,
 ) -> Inputs:
     """Read ``(formula, table)`` or ``(Surv, covariates)``, with per-row keywords.
 
@@ -120,15 +121,17 @@ def gather(
     Only with `several` may the events be of several kinds, or with `frailty` the terms have one.
     Rows not `among` those marked are incomplete too. With `between`, the outcome may be a
     `Between`. The terms in `also`, of a model's other formulas, follow the formula's own.
+    `check` may refuse the formula before anything else is made of the rows.
     """
     chosen = select(outcome, data, keywords, grouped, in_time, among=among, also=also)
+    check(chosen.formula)
     if not between and (chosen.formula.between if chosen.formula else isinstance(outcome, Between)):
         raise DataError(
             "`Between` goes with `parametric`, `flexible`, `hazard_model` and `turnbull`. For "
             "hazard ratios with a baseline of any shape, use `flexible`."
         )
-    if chosen.frailty is not None and not frailty:
-        raise DataError("Only `cox` takes `frailty(...)`. Leave it out here.")
+    if chosen.frailties and not frailty:
+        raise DataError("Only a regression takes `frailty(...)`. Leave it out here.")
     if not len(chosen.cells):
         cause = "none has a positive weight" if len(chosen.index) else "the data is empty"
         cause = f"values are missing in {quoted(chosen.gaps)}" if chosen.gaps else cause
@@ -283,7 +286,7 @@ def select(
         finite={name: cells.array(name) for name in finite},
         value_labels={} if table is None else table.value_labels,
         censored=censored,
-        frailty=_frailty_options(formula),
+        frailties=[] if formula is None else list(map(_frailty_options, formula.frailties)),
     )
 
 
@@ -312,13 +315,11 @@ def _censoring_codes(formula: Formula | None) -> tuple[object, ...]:
     return (_constant("censored", formula.censored, "`censored='alive'`"),)
 
 
-def _frailty_options(formula: Formula | None) -> FrailtyTerm | None:
-    if formula is None or formula.frailty is None:
-        return None
-    _, given, named = formula.frailty.call() or ("", [], {})
-    options = dict(zip(FrailtyTerm._fields, given[1:], strict=False)) | named
+def _frailty_options(term: Expression) -> FrailtyOptions:
+    _, given, named = term.call() or ("", [], {})
+    options = dict(zip(FrailtyOptions._fields, given[1:], strict=False)) | named
     example = "`distribution='gaussian'`"
-    return FrailtyTerm.of({name: _constant(name, own, example) for name, own in options.items()})
+    return FrailtyOptions.of({name: _constant(name, own, example) for name, own in options.items()})
 
 
 def evaluated(chosen: Selection, given: Any = None) -> Inputs:

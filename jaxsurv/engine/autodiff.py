@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree, Rows
 from jaxsurv.engine.runtime.kernels import kernel
 
@@ -85,6 +86,20 @@ def _row_slopes(loss: Loss, block: Block, theta: Array, shared: PyTree) -> Array
     return loss.row_slopes(theta, block, shared)
 
 
+@kernel()
+def _in_offsets(loss: Loss, block: Block, theta: Array, shared: PyTree) -> tuple[Array, Array]:
+    def slopes(offset: Array) -> Array:
+        return loss.row_slopes(theta, block._replace(offset=offset), shared)
+
+    return jax.jvp(slopes, (block.offset,), (jnp.ones_like(block.offset),))
+
+
+@kernel()
+def _slope_changes(loss: Loss, block: Block, theta: Array, shared: PyTree) -> Array:
+    slopes = partial(loss.row_slopes, block=block, shared=shared)
+    return jacobian(slopes, theta, loss.directions_at_once)
+
+
 @kernel(rows=(2,), running=True)
 def _add_hessian_slope(
     loss: Loss, running: Array, block: Block, theta: Array, shared: PyTree, directions: Array
@@ -113,6 +128,9 @@ class Whole:
 
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, rows=self.rows.reweighted(counts))
+
+    def shifted(self, eta: np.ndarray) -> Self:
+        return replace(self, rows=self.rows.shifted(eta))
 
 
 class WholeEvaluation(Evaluation):
@@ -146,6 +164,18 @@ class WholeEvaluation(Evaluation):
         return self.rows.map(
             lambda b: _row_slopes(self.objective.loss, b, self.theta, self.objective.shared)
         )
+
+    @cached_property
+    def row_curvature(self) -> RowCurvature:
+        """Only for a `RowLoss`, whose rows are independent."""
+        loss, at = self.objective.loss, (self.theta, self.objective.shared)
+        assert isinstance(loss, RowLoss)
+        slopes, diagonal = self.rows.map_each(lambda block: _in_offsets(loss, block, *at))
+        return RowCurvature(slopes, diagonal)
+
+    def between(self, other: ColumnCurvature) -> np.ndarray:
+        loss, at = self.objective.loss, (self.theta, self.objective.shared)
+        return self.rows.totals_by(other.block, lambda block: _slope_changes(loss, block, *at))
 
     def score_block(self, block: Block) -> Array:
         return _scores(self.objective.loss, block, self.theta, self.objective.shared)

@@ -1,171 +1,174 @@
-"""The pooled evaluator, stopped at η, for a design that stays on the host.
+"""A likelihood's curvature in the rows' offsets, as an operator on the host.
 
-The Hessian in η is diag(c) + Tᵀ B T, where T is the table's derivative in η, with an entry or two
-for each row, and B is the loss's curvature in the table.
+Whatever adds to η beside the dense design does so through the offset: sparse columns, the effects
+of groups, or a candidate covariate. The Hessian in the offsets is diag(c) + Tᵀ B T. T is the
+table's derivative, with an entry or two for each row, and B is the loss's curvature in the table.
+Independent rows have only the diagonal.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import Array
 
-from jaxsurv.binning import aligned
-from jaxsurv.engine import chain_rule
-from jaxsurv.engine.chain_rule import At, Totals
-from jaxsurv.engine.design import Dense
-from jaxsurv.engine.mixed import Mixed
-from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import Block, Curvature, Likelihood, PyTree
-from jaxsurv.engine.rows import MemoryRows
-from jaxsurv.engine.runtime.kernels import inlined, kernel
-from jaxsurv.inverses import mirror_lower
+from jaxsurv.engine.runtime.blas import one_blas_thread
+from jaxsurv.engine.runtime.lanes import in_lanes
+
+_FEW_COLUMNS = 128  # for which one product with the identity costs less than many with vectors
+Sparse = Any  # one of SciPy's arrays
 
 
-@dataclass(frozen=True, eq=False)
-class InEta:
-    """A likelihood without covariates, as a function of what is added to its offset."""
+class Table(Protocol):
+    """How the rows meet in a likelihood's table, at one point."""
 
-    objective: Pooled  # whose rows are in memory, and in input order
+    size: int  # the number of cells
+    entries: tuple[np.ndarray, np.ndarray]  # [rows, few]: each row's cells, and its rates in them
 
-    def __reduce__(self) -> tuple:
-        return InEta, (self.objective,)
+    def bent(self, changes: np.ndarray) -> np.ndarray:
+        """Multiply ``[cells, m]`` changes in the table by B."""
 
-    @cached_property
-    def rows(self) -> MemoryRows:
-        """All in one block."""
-        whole = cast(MemoryRows, self.objective.whole().rows)
-        block = whole.blocks[0]._replace(design=Dense(np.zeros((0, whole.size))))
-        return replace(whole, blocks=[jax.device_put(block)])
+    def forms(self, changes: np.ndarray) -> np.ndarray:
+        """Give tᵀBt for each column t."""
 
-    def __call__(self, eta: np.ndarray) -> "RowDerivatives":
-        of, block, offset = self.objective, self.rows.blocks[0], aligned((self.rows.size,), float)
-        offset[: len(eta)], offset[len(eta) :] = eta, 0
-        offset += np.asarray(block.offset)
-        block = block._replace(offset=offset)
-        loss, slopes, accurate = _first(of.likelihood, block, of.shared, of.events)
-        if not np.asarray(accurate):  # the objective knows a safer form of itself
-            safe = replace(of, rows=replace(self.rows, blocks=[block]), width=0)(np.zeros(0))
-            of = safe.objective
-            loss, slopes, _ = _first(of.likelihood, block, of.shared, of.events)
-        return RowDerivatives(of, block, float(loss), np.asarray(slopes)[: len(eta)])
+    def score_parts(self, changes: np.ndarray) -> tuple[Sparse, np.ndarray]:
+        """Give K and C, where KC is what those changes add to each row's weighted slope."""
 
 
-def _totals(likelihood: Likelihood, block: Block, shared: PyTree, events: Array) -> tuple:
-    at = At(jnp.zeros(0), shared)
-    empty = (jnp.zeros(likelihood.table_size(shared)), jnp.zeros(()))
-    filled, rates = chain_rule.add_rows(likelihood, empty, block, at)
-    totals = chain_rule.totals_of(likelihood, *filled, events, shared)
-    return totals, rates, at._replace(slopes=totals.slopes)
-
-
-@kernel()
-def _first(likelihood: Likelihood, block: Block, shared: PyTree, events: Array) -> tuple:
-    totals, rates, at = _totals(likelihood, block, shared, events)
-    with inlined():
-        slopes = chain_rule.own_and_slopes(likelihood, block, at, block.offset, rates)[1]
-    return totals.loss, slopes, jnp.all(totals.accurate) & jnp.isfinite(slopes.sum())
-
-
-@kernel()
-def _second(likelihood: Likelihood, block: Block, shared: PyTree, events: Array) -> tuple:
-    totals, rates, at = _totals(likelihood, block, shared, events)
-    with inlined():
-        slopes = lambda eta: chain_rule.own_and_slopes(likelihood, block, at, eta)[1]  # noqa: E731
-        diagonal = chain_rule.elementwise(slopes, block.offset)
-        risks = chain_rule.risks_and_rates(likelihood, block, at, block.offset)[0]
-    entries = [jnp.stack(own, 1) for own in (likelihood.cells(block.outcome, shared), rates, risks)]
-    return totals, diagonal, entries, likelihood.event_time(block.outcome)
-
-
-@kernel()
-def bend(likelihood: Likelihood, table: Array, totals: Totals, shared: PyTree) -> tuple:
-    """Differentiate each cell's slope, and each time's `head`, along ``[cells, m]`` changes."""
-    moments = likelihood.pool(table, shared)
-    return chain_rule.changes_in_slopes(likelihood, moments, totals, shared)
+def by_row(cells: np.ndarray, values: np.ndarray, size: int) -> Sparse:
+    """Put each row's ``[rows, few]`` values in its cells of a sparse ``[rows, size]`` array."""
+    starts = np.arange(0, cells.size + 1, cells.shape[1], dtype=cells.dtype)
+    return scipy.sparse.csr_array((values.ravel(), cells.ravel(), starts), (len(cells), size))
 
 
 @dataclass(eq=False)
-class RowDerivatives:
-    objective: Pooled
-    block: Block
-    loss: float
-    slopes: np.ndarray  # [rows]
+class RowCurvature:
+    slopes: np.ndarray  # [rows]: the loss's derivative in each offset
+    diagonal: np.ndarray  # [rows]
+    table: Table | None = None
 
     @cached_property
-    def _parts(self) -> tuple:
-        of = self.objective
-        return _second(of.likelihood, self.block, of.shared, of.events)
-
-    @property
-    def totals(self) -> Totals:
-        return self._parts[0]
-
-    @property
-    def diagonal(self) -> np.ndarray:
-        return np.asarray(self._parts[1])[: len(self.slopes)]
-
-    def _by_cell(self, which: int) -> Any:
-        cells, values = (np.asarray(self._parts[2][at])[: len(self.slopes)] for at in (0, which))
-        parts = (values.ravel(), cells.ravel(), np.arange(0, cells.size + 1, cells.shape[1]))
-        return scipy.sparse.csr_array(parts, (len(cells), self.objective.table_shape[0]))
-
-    @cached_property
-    def to_table(self) -> Any:
+    def to_table(self) -> Sparse:
         """T, as ``[cells, rows]``."""
-        return self._by_cell(1).T
-
-    @property
-    def _width(self) -> int:
-        """As many columns of a table as stay in cache."""
-        return int(np.clip((1 << 17) // self.objective.table_shape[0], 4, 64))
-
-    def bent(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Do as `bend`, for any number of columns."""
-        of, step, size = self.objective, self._width, table.shape[1]
-        found = np.empty(table.shape), np.empty((len(of.events), size))
-        for begin in range(0, size, step):
-            part = np.zeros((len(table), step))
-            part[:, : size - begin] = table[:, begin : begin + step]
-            for whole, own in zip(
-                found, bend(of.likelihood, part, self.totals, of.shared), strict=True
-            ):
-                whole[:, begin : begin + step] = np.asarray(own)[:, : size - begin]
-        return found
-
-    def forms(self, table: np.ndarray) -> np.ndarray:
-        """Give tᵀBt for each column t."""
-        of, step, size = self.objective, 2 * self._width, table.shape[1]
-        parts = (table[:, begin : begin + step] for begin in range(0, size, step))
-        padded = (
-            p if p.shape[1] == step else np.pad(p, [(0, 0), (0, step - p.shape[1])]) for p in parts
-        )
-        found = [chain_rule.table_forms(of.likelihood, p, self.totals, of.shared) for p in padded]
-        return np.concatenate(found)[:size]
+        assert self.table is not None
+        return by_row(*self.table.entries, self.table.size).T
 
     def product(self, directions: np.ndarray) -> np.ndarray:
-        """Multiply ``[rows, m]`` by the Hessian in η."""
-        through = self.to_table.T @ self.bent(self.to_table @ directions)[0]
-        return self.diagonal[:, None] * directions + through
+        """Multiply ``[rows, m]`` by the Hessian."""
+        product = self.diagonal[:, None] * directions
+        if self.table is not None:
+            product += self.to_table.T @ self.table.bent(self.to_table @ directions)
+        return product
 
-    def curvature(self, x: Mixed) -> Curvature:
-        hessian, table, step = x.gram(self.diagonal), x.mapped(self.to_table), 4 * self._width
-        magnitude = abs(hessian.diagonal())
-        for begin in range(0, len(hessian), step):
-            run = slice(begin, begin + step)
-            hessian[run] += table.rmatvec(self.bent(table.columns(run))[0].T)
-        return Curvature(mirror_lower(hessian), magnitude)
+    def scores(self, columns: np.ndarray) -> np.ndarray:
+        """Give the rows' weighted scores for ``[rows, m]`` columns that are added to η."""
+        scores = -self.slopes[:, None] * columns
+        if self.table is not None:
+            shares, changes = self.table.score_parts(self.to_table @ columns)
+            scores -= shares @ changes
+        return scores
 
-    def score_parts(self, x: Mixed) -> tuple[Any, np.ndarray]:
-        """Give K and C, where the rows' weighted scores are -(diag(slopes) X + K C)."""
-        time, weight = (
-            np.asarray(a)[: len(self.slopes)] for a in (self._parts[3], self.block.weight)
-        )
-        failing, shape = np.flatnonzero(time >= 0), (len(time), len(self.objective.events))
-        events = scipy.sparse.csr_array((weight[failing], (failing, time[failing])), shape)
-        changes = np.vstack(self.bent(x.mapped(self.to_table).columns()))
-        return scipy.sparse.hstack([self._by_cell(2), events], "csr"), changes
+
+@dataclass(eq=False)
+class SparseBlock:
+    """Columns that are mostly zeros, in the layouts that their products need."""
+
+    by_columns: Sparse  # [rows, columns]
+
+    def __reduce__(self) -> tuple:
+        return SparseBlock, (self.by_columns,)
+
+    def __post_init__(self) -> None:
+        self._cut: list[Sparse] = []
+
+    @cached_property
+    def by_rows(self) -> Sparse:
+        return self.by_columns.tocsr()
+
+    def cut(self, positions: Callable[[], list[np.ndarray]]) -> list[Sparse]:
+        """Give its transpose for each block, whose rows have these `positions`, or -1 if spare."""
+        if not self._cut:
+            spare = scipy.sparse.csr_array((1, self.by_columns.shape[1]))
+            padded = scipy.sparse.vstack([self.by_rows, spare], "csr")
+            self._cut = [padded[rows].T for rows in positions()]
+        return self._cut
+
+
+@dataclass(eq=False)
+class ColumnCurvature:
+    """The Hessian ZᵀHZ in the coefficients of sparse columns Z, which no dense copy enters."""
+
+    rows: RowCurvature
+    block: SparseBlock
+
+    @property
+    def z(self) -> Sparse:
+        return self.block.by_columns
+
+    @cached_property
+    def weighted(self) -> Sparse:
+        """Zᵀ diag(c)."""
+        z = self.z
+        parts = (z.data * self.rows.diagonal[z.indices], z.indices, z.indptr)
+        return scipy.sparse.csr_array(parts, z.shape[::-1])
+
+    @cached_property
+    def by_column(self) -> Sparse:
+        """The table's derivative in the coefficients, as ``[columns, cells]``."""
+        table, z = self.rows.table, self.z
+        assert table is not None
+        cells, rates = (part.take(z.indices, axis=0) for part in table.entries)
+        rates *= z.data[:, None]
+        parts = (rates.ravel(), cells.ravel(), z.indptr * cells.shape[1])
+        return scipy.sparse.csr_array(parts, (z.shape[1], table.size))
+
+    @cached_property
+    def _by_cell(self) -> Sparse:
+        return self.by_column.T
+
+    @cached_property
+    def _whole_through_table(self) -> np.ndarray:
+        return self._through_table(np.eye(self.z.shape[1]))
+
+    def through_table(self, directions: np.ndarray) -> np.ndarray:
+        """Multiply ``[columns, m]`` by the Hessian's part that comes through the table."""
+        if (table := self.rows.table) is None:
+            return np.zeros(directions.shape)
+        if len(directions) <= _FEW_COLUMNS and table.size * len(directions) <= 1 << 20:
+            return self._whole_through_table @ directions
+        return self._through_table(directions)
+
+    def _through_table(self, directions: np.ndarray) -> np.ndarray:
+        table, by_column, by_cell = cast(Table, self.rows.table), self.by_column, self._by_cell
+        count = directions.shape[1]
+
+        def multiply(columns: Any) -> np.ndarray:
+            return by_column @ table.bent(by_cell @ directions[:, columns])
+
+        return np.hstack(in_lanes(multiply, range(count), by_column.nnz * count >> 19))
+
+    def product(self, directions: np.ndarray) -> np.ndarray:
+        return self.weighted @ (self.z @ directions) + self.through_table(directions)
+
+    def against(self, other: "ColumnCurvature") -> np.ndarray:
+        """Give the dense block of the Hessian between these columns and the `other`'s.
+
+        Against themselves, only the lower triangle is to be read.
+        """
+        block, table = (self.weighted @ other.z).toarray(), self.rows.table
+        if table is None:
+            return block
+        mine, theirs = self.by_column, other.by_column
+        step = int(np.clip((1 << 19) // table.size, 8, 256))
+
+        def add(begins: Any) -> None:
+            for run in (slice(begin, begin + step) for begin in begins):
+                first = run.start if other is self else 0
+                block[first:, run] += mine[first:] @ table.bent(theirs[run].T.toarray("C"))
+
+        with one_blas_thread():
+            begins = range(0, block.shape[1], step)
+            in_lanes(add, [*begins[::2], *begins[1::2]])  # which evens out the triangle
+        return block

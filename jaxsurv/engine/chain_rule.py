@@ -241,6 +241,16 @@ def row_slopes(likelihood: Likelihood, block: Block, at: At) -> Array:
 
 @kernel()
 @inlined()
+def slope_changes(likelihood: Likelihood, block: Block, at: At) -> PyTree:
+    """Differentiate each row's slope in β, with the table's slopes held fixed."""
+    eta = linear_predictor(block, at.beta)
+    return block.design.scaled(
+        elementwise(lambda eta: own_and_slopes(likelihood, block, at, eta)[1], eta)
+    )
+
+
+@kernel()
+@inlined()
 def scores(
     likelihood: Likelihood, block: Block, at: At, changes: tuple[Array, Array] | None
 ) -> PyTree:

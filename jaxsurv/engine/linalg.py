@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxsurv.engine.protocols import Curvature
-from jaxsurv.inverses import plain_inverse
 
 AnyArray = np.ndarray | jax.Array
 Same = TypeVar("Same", np.ndarray, jax.Array)
@@ -63,7 +62,7 @@ def find_aliased(curvature: Curvature) -> np.ndarray:
     """Mark each column that the columns before it explain, by a Cholesky sweep in their order."""
     size = len(curvature.magnitude)
     aliased = np.zeros(size, bool)
-    if plain_inverse(*curvature) is not None:
+    if curvature.plain_inverse is not None:
         return aliased
     factor, threshold = np.zeros((size, size)), aliasing_threshold(np, curvature.magnitude)
     for j in range(size):
@@ -75,26 +74,28 @@ def find_aliased(curvature: Curvature) -> np.ndarray:
     return aliased
 
 
-def _positive_inverse(hessian: np.ndarray, magnitude: np.ndarray) -> np.ndarray:
-    inverse = plain_inverse(hessian, magnitude)
-    return positive_inverse(np, hessian, magnitude) if inverse is None else inverse
+def _positive_inverse(curvature: Curvature) -> np.ndarray:
+    inverse = curvature.plain_inverse
+    return positive_inverse(np, *curvature) if inverse is None else inverse
 
 
 def invert(curvature: Curvature, free: np.ndarray) -> np.ndarray:
     """Invert the block of the free parameters; the rest is zero."""
     count = np.count_nonzero(free)
     if count == len(free):
-        return _positive_inverse(*curvature)
+        return _positive_inverse(curvature)
     inverse = np.zeros(curvature.hessian.shape)
     if count:
         block = np.ix_(free, free)
-        inverse[block] = _positive_inverse(curvature.hessian[block], curvature.magnitude[free])
+        inverse[block] = _positive_inverse(
+            Curvature(curvature.hessian[block], curvature.magnitude[free])
+        )
     return inverse
 
 
 def curves_down(curvature: Curvature, free: np.ndarray, unit: float) -> bool:
     """Say whether the free block has a negative eigenvalue, which `invert` would flip."""
-    if plain_inverse(*curvature) is not None:
+    if curvature.plain_inverse is not None:
         return False
     block = curvature.hessian[free][:, free]
     try:
@@ -120,9 +121,26 @@ def without_aliased(theta: np.ndarray, curvature: Curvature, aliased: np.ndarray
     return np.where(aliased, 0, theta) + invert(curvature, ~aliased) @ effect
 
 
-def secant_update(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Apply the BFGS update, which corrects the inverse Hessian from two gradients."""
-    along, predicted = step / (step @ change), inverse @ change
-    other = step + along * (change @ predicted) - predicted
-    updated = np.c_[along, predicted] @ np.array([other, -along])
-    return np.add(updated, inverse, out=updated)
+class SecantUpdate:
+    """The BFGS update, which corrects an inverse Hessian from two gradients. It copies nothing."""
+
+    def __init__(
+        self, inverse: "np.ndarray | SecantUpdate", step: np.ndarray, change: np.ndarray
+    ) -> None:
+        along, predicted = step / (step @ change), inverse @ change
+        other = step + along * (change @ predicted) - predicted
+        self._first, self._left, self._right = (
+            inverse,
+            np.array([along, predicted]),
+            np.array([other, -along]),
+        )
+        if isinstance(inverse, SecantUpdate):
+            self._first = inverse._first
+            self._left = np.vstack([inverse._left, self._left])
+            self._right = np.vstack([inverse._right, self._right])
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        return self._first @ vector + (self._right @ vector) @ self._left
+
+    def diagonal(self) -> np.ndarray:
+        return self._first.diagonal() + np.sum(self._left * self._right, axis=0)

@@ -8,7 +8,9 @@ import numpy as np
 import scipy
 
 from jaxsurv.binning import slices
+from jaxsurv.engine.by_rows import RowCurvature
 from jaxsurv.engine.design import Standardiser
+from jaxsurv.inverses import mirror_lower
 
 # A column with a larger share of entries is multiplied faster as a dense one.
 _DENSE = 0.25
@@ -101,6 +103,19 @@ class Mixed:
             )
         total[:, own] = total[own].T
         return total
+
+    def hessian(self, rows: RowCurvature) -> tuple[np.ndarray, np.ndarray]:
+        """Give a pooled likelihood's Hessian in the coefficients, and its diagonal's magnitude."""
+        assert rows.table is not None
+        hessian, table = self.gram(rows.diagonal), self.mapped(rows.to_table)
+        magnitude, step = (
+            abs(hessian.diagonal()),
+            int(np.clip((1 << 19) // rows.table.size, 16, 256)),
+        )
+        for begin in range(0, len(hessian), step):
+            run = slice(begin, begin + step)
+            hessian[run] += table.rmatvec(rows.table.bent(table.columns(run)).T)
+        return mirror_lower(hessian), magnitude
 
     def take(self, columns: np.ndarray) -> "Mixed":
         """Keep the columns marked."""

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.engine.box import Box
-from jaxsurv.engine.linalg import invert, secant_update, way_off_saddle
+from jaxsurv.engine.linalg import SecantUpdate, invert, way_off_saddle
 from jaxsurv.engine.protocols import Curvature, Point
 from jaxsurv.engine.steps import MOST_HALVINGS, Step
 from jaxsurv.errors import ConvergenceError
 
-_STEP_TOLERANCE = 1e-10
+STEP_TOLERANCE = 1e-10
 # A large fit takes a last Newton step of up to this size without another pass over the data.
 _LAST_STEP = 1e-8
+_VERY_MANY = 1000  # parameters
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ def minimise(
     unit: float = 1.0,
     spare_hessians: bool = False,
     algebra: Algebra = _DIRECT,
-    tolerance: float = _STEP_TOLERANCE,
+    tolerance: float = STEP_TOLERANCE,
     box: Box | None = None,
 ) -> Solution:
     """Minimise from `theta`, where the loss is `point`, moving only the `free` parameters.
@@ -107,6 +108,9 @@ def minimise(
         )
     allowed, spare_hessians = free, spare_hessians and box is None
 
+    # Inverting a very large Hessian costs as much as dozens of gradients.
+    slow, poor = (0.5, 0.9) if len(theta) > _VERY_MANY else (0.05, 0.25)
+
     def inverse_at(theta: np.ndarray, point: Point) -> Any:
         nonlocal free
         if box is None:
@@ -119,8 +123,8 @@ def minimise(
     infinite = np.zeros(len(theta), bool)
     while True:
         step = Step.at(np, theta, point.gradient, inverse, unit)
-        settled = step.settled(_LAST_STEP if spare_hessians else tolerance)
-        if not exact and (settled or step.decrement > 0.05 * previous or iterations == max_iter):
+        settled = step.settled(max(tolerance, _LAST_STEP * spare_hessians))
+        if not exact and (settled or step.decrement > slow * previous or iterations == max_iter):
             inverse, exact = algebra.inverse(point, free), True
             continue
         if exact:
@@ -146,10 +150,10 @@ def minimise(
         length, trial = taken
         theta = _moved(step, length, box)
         # A gradient that the step hardly reduced shows that the quadratic model is poor.
-        sound = length == 1 and abs(step.move @ trial.gradient) < 0.25 * step.decrement < np.inf
+        sound = length == 1 and abs(step.move @ trial.gradient) < poor * step.decrement < np.inf
         if spare_hessians and sound:
             change = np.where(free, trial.gradient - point.gradient, 0)
-            inverse, exact = secant_update(inverse, step.move, change), False
+            inverse, exact = SecantUpdate(inverse, step.move, change), False
         else:
             inverse, exact = inverse_at(theta, trial), True
         point, previous = trial, step.decrement

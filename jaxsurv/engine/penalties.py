@@ -57,6 +57,16 @@ class Quadratic(Penalty):
 
 
 @dataclass(frozen=True, eq=False)
+class Sum(Penalty):
+    first: Penalty
+    second: Penalty
+
+    def smooth_part(self, theta: np.ndarray, evaluation: Evaluation) -> SmoothPart:
+        one, other = (own.smooth_part(theta, evaluation) for own in (self.first, self.second))
+        return one[0] + other[0], one[1] + other[1], one[2] + other[2]
+
+
+@dataclass(frozen=True, eq=False)
 class Scaled(Penalty):
     penalty: Penalty
     factor: float

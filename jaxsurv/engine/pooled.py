@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine import assembly, blocks, chain_rule
+from jaxsurv.engine import assembly, blocks, chain_rule, tables
 from jaxsurv.engine.autodiff import Loss, Whole
+from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
 from jaxsurv.engine.chain_rule import At, Totals
 from jaxsurv.engine.protocols import (
     Block,
@@ -19,8 +20,9 @@ from jaxsurv.engine.protocols import (
     PyTree,
     Rows,
     Sums,
+    Units,
 )
-from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 
 
@@ -46,6 +48,9 @@ class Pooled:
         if self.events is not None:
             raise NotImplementedError("Override `recounted`, to count the `events` again too.")
         return replace(self, rows=self.rows.reweighted(counts))
+
+    def shifted(self, eta: np.ndarray) -> Self:
+        return replace(self, rows=self.rows.shifted(eta))
 
     @property
     def only_block(self) -> Block | None:
@@ -223,6 +228,26 @@ class PooledEvaluation(Evaluation):
 
     def row_slopes(self) -> np.ndarray:
         return self.rows.map(lambda b: chain_rule.row_slopes(self.objective.likelihood, b, self.at))
+
+    @cached_property
+    def row_curvature(self) -> RowCurvature:
+        return tables.row_curvature(self.objective.likelihood, self.rows, self.at, self.totals)
+
+    def between(self, other: ColumnCurvature) -> np.ndarray:
+        likelihood = self.objective.likelihood
+
+        def by_row(block: Block) -> PyTree:
+            return self._by_parameter(chain_rule.slope_changes(likelihood, block, self.at), block)
+
+        between = self.rows.totals_by(other.block, by_row)
+        if self.changes_in_slopes is not None:
+            by_cell = np.asarray(self.changes_in_slopes[0])
+            between += other.by_column @ by_cell.reshape(other.by_column.shape[1], between.shape[1])
+        return between[:, : len(self.theta)]
+
+    def _by_parameter(self, by_row: PyTree, block: Block) -> PyTree:
+        """Turn what the design's `scaled` gives into ``[size, p]``."""
+        return by_row
 
     def moments(self) -> Sums:
         """The sums' derivatives in β."""

@@ -5,7 +5,8 @@
 A class that inherits from one of these gets the methods that have a body.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from operator import call
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -13,6 +14,9 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature, SparseBlock
+from jaxsurv.inverses import plain_inverse
 
 # Arrays in any containers that JAX can flatten, laid out as a model or its user chooses.
 PyTree = Any
@@ -60,10 +64,28 @@ class Block(NamedTuple):
     outcome: PyTree  # whatever the likelihood needs of each row
 
 
+@dataclass(frozen=True)
+class Units:
+    """What each of `length` rows stands for. None means ones, or no clusters."""
+
+    length: int
+    weights: np.ndarray | None = None  # sampling weights
+    counts: np.ndarray | None = None  # repeats, independent unless they share a cluster
+    cluster: np.ndarray | None = None  # codes from 0
+    clusters: int = 0
+
+    def mass(self, power: int = 1) -> np.ndarray | None:
+        """The counts times a power of the weights."""
+        if self.weights is None:
+            return self.counts
+        return self.weights**power * (1 if self.counts is None else self.counts)
+
+
 class Rows(Protocol):
     """Where the blocks live: in memory, on several devices, in files, or on other hosts."""
 
     resident: bool  # whether a pass meets the very same blocks again
+    units: Units  # only of rows in memory
 
     def fold(
         self,
@@ -77,6 +99,18 @@ class Rows(Protocol):
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
         """Collect ``[size, ...]`` results in input order, multiplied on the right by `times`."""
         raise _lacks(self, "map")
+
+    def map_each(self, work: Callable[[Block], tuple]) -> list[np.ndarray]:
+        """Do as `map`, for each of several results."""
+        raise _lacks(self, "map_each")
+
+    def totals_by(self, columns: SparseBlock, work: Callable[[Block], PyTree]) -> np.ndarray:
+        """Multiply what `map` would give on the left by the transpose of sparse columns."""
+        raise _lacks(self, "totals_by")
+
+    def shifted(self, eta: np.ndarray) -> "Rows":
+        """The same rows, with ``[rows]`` added to their offsets."""
+        raise _lacks(self, "shifted")
 
     def reweighted(self, counts: np.ndarray) -> "Rows":
         """The same rows, each standing for another number of subjects."""
@@ -146,9 +180,21 @@ class Likelihood(Protocol):
         return jnp.bool(True)
 
 
-class Curvature(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Curvature:
     hessian: np.ndarray  # [p, p]
     magnitude: np.ndarray  # [p]: the diagonal before cancellation, which sets its round-off
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter((self.hessian, self.magnitude))
+
+    def __reduce__(self) -> tuple:
+        return Curvature, tuple(self)
+
+    @cached_property
+    def plain_inverse(self) -> np.ndarray | None:
+        """None unless it is clearly definite. Ranks, steps and tests all ask for it."""
+        return plain_inverse(self.hessian, self.magnitude)
 
     @classmethod
     def of(cls, hessian: np.ndarray, magnitude: np.ndarray | None = None) -> "Curvature":
@@ -179,6 +225,11 @@ class Evaluation(Point, Protocol):
     objective: "Objective"
     rows: Rows
 
+    @property
+    def conditional(self) -> "Evaluation":
+        """The likelihood with any random effects held where they are."""
+        return self
+
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         """The Hessian times a vector."""
         return self.curvature.hessian @ direction
@@ -187,8 +238,18 @@ class Evaluation(Point, Protocol):
         """The loss's derivative in each row's η."""
         raise _lacks(self, "row_slopes")
 
+    @property
+    def row_curvature(self) -> RowCurvature:
+        """The Hessian in the rows' offsets."""
+        raise _lacks(self, "row_curvature")
+
+    def between(self, other: ColumnCurvature) -> np.ndarray:
+        """The ``[columns, p]`` block of the Hessian between sparse columns and the parameters."""
+        raise _lacks(self, "between")
+
     def score_block(self, block: Block) -> PyTree:
         """The score's derivative in each row's weight: ``[size, p]``, perhaps padded."""
+        raise _lacks(self, "score_block")
 
     def row_scores(self, times: np.ndarray) -> np.ndarray:
         """The same for all rows, in input order, multiplied on the right by `times`."""
@@ -213,6 +274,10 @@ class Objective(Protocol):
     def __call__(self, theta: np.ndarray) -> Evaluation: ...
 
     def recounted(self, counts: np.ndarray) -> "Objective": ...
+
+    def shifted(self, eta: np.ndarray) -> "Objective":
+        """The same, with ``[rows]`` added to the offsets. Sparse and index blocks act so."""
+        raise _lacks(self, "shifted")
 
 
 class Penalty(Protocol):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.engine.by_rows import InEta
+from jaxsurv.engine.in_eta import InEta
 from jaxsurv.engine.mixed import Mixed
 from jaxsurv.engine.penalties import ElasticNet
 from jaxsurv.engine.proximal_step import Metric
@@ -116,9 +116,9 @@ class PathSolver:
         return points if working.all() else self.evaluate(theta)
 
     def metric(self, x: Mixed, theta: np.ndarray, whole: bool) -> Metric:
-        point = self.likelihood(x.matvec(theta[None])[0])
+        point = self.likelihood(x.matvec(theta[None])[0]).row_curvature
         if whole:
-            hessian, diagonal = (own / self.total for own in point.curvature(x))
+            hessian, diagonal = (own / self.total for own in x.hessian(point))
         else:
             hessian, diagonal = None, x.power_sums(point.diagonal, 2) / self.total
         return Metric(np.maximum(diagonal, 1e-12 * diagonal.max() or 1), hessian)

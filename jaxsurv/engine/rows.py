@@ -6,29 +6,23 @@ from functools import cache, reduce
 
 import jax
 import numpy as np
+import scipy
 
 from jaxsurv.engine import blocks, devices, sandwich
 from jaxsurv.engine.blocks import add
+from jaxsurv.engine.by_rows import SparseBlock
 from jaxsurv.engine.design import Dense
-from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total
+from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total, Units
 from jaxsurv.engine.runtime.lanes import in_lanes
 
 
-@dataclass(frozen=True)
-class Units:
-    """What each of `length` rows stands for. None means ones, or no clusters."""
-
-    length: int
-    weights: np.ndarray | None = None  # sampling weights
-    counts: np.ndarray | None = None  # repeats, independent unless they share a cluster
-    cluster: np.ndarray | None = None  # codes from 0
-    clusters: int = 0
-
-    def mass(self, power: int = 1) -> np.ndarray | None:
-        """The counts times a power of the weights."""
-        if self.weights is None:
-            return self.counts
-        return self.weights**power * (1 if self.counts is None else self.counts)
+def units_of_rows(units: Units) -> "scipy.sparse.csr_array":
+    """Give the matrix that turns rows' weighted scores into those of independent units."""
+    rows = np.arange(units.length)
+    if units.cluster is not None:
+        return scipy.sparse.csr_array((np.ones(len(rows)), (units.cluster, rows)))
+    copies = np.ones(len(rows)) if units.counts is None else np.maximum(units.counts, 1)
+    return scipy.sparse.csr_array((copies**-0.5, (rows, rows)))
 
 
 def most_lanes(rows: int, cells: int) -> int:
@@ -113,6 +107,28 @@ class MemoryRows(Rows):
 
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
         return blocks.join(map(work, self.blocks), self.units.length, times, self.order)
+
+    def map_each(self, work: Callable[[Block], tuple]) -> list[np.ndarray]:
+        runs = in_lanes(
+            lambda run: list(map(work, run)), self.blocks, most_lanes(self.units.length, 4096)
+        )
+        results = zip(*(result for run in runs for result in run), strict=True)
+        return [blocks.join(parts, self.units.length, None, self.order) for parts in results]
+
+    def totals_by(self, columns: SparseBlock, work: Callable[[Block], PyTree]) -> np.ndarray:
+        parts = columns.cut(lambda: self.cut(np.arange(self.units.length), -1))
+
+        def step(total: np.ndarray, at: int) -> np.ndarray:
+            return total + parts[at] @ np.asarray(work(self.blocks[at]))
+
+        return self._shared_out(step, range(len(parts)), lambda: np.zeros(()), add, 4096)
+
+    def shifted(self, eta: np.ndarray) -> "MemoryRows":
+        offsets = self.cut(eta.copy())
+        for offset, block in zip(offsets, self.blocks, strict=True):
+            offset += np.asarray(block.offset)
+        pairs = zip(self.blocks, devices.put_rows(offsets), strict=True)
+        return replace(self, blocks=[block._replace(offset=offset) for block, offset in pairs])
 
     def reweighted(self, counts: np.ndarray) -> "MemoryRows":
         other = replace(self, units=replace(self.units, counts=counts))

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxsurv.engine import devices
 from jaxsurv.engine.blocks import add
-from jaxsurv.engine.protocols import Block, PyTree, Rows, Total
-from jaxsurv.engine.rows import MemoryRows, Units, most_lanes
+from jaxsurv.engine.protocols import Block, PyTree, Rows, Total, Units
+from jaxsurv.engine.rows import MemoryRows, most_lanes
 from jaxsurv.engine.runtime.lanes import in_lanes
 from jaxsurv.engine.runtime.spill import Spill, spill_of
 

@@ -13,7 +13,9 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine.penalties import Scaled
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting.fitted_rows import FittedRows
-from jaxsurv.fitting.task import DEFAULT_STEPS
+from jaxsurv.fitting.frailty.refits import refit
+from jaxsurv.fitting.frailty.units import by_groups
+from jaxsurv.fitting.strengths import maximise
 from jaxsurv.memory import require_memory
 from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
@@ -116,17 +118,19 @@ def bootstrap(
 
 
 def by_reweighting(fitted: FittedRows) -> Resampler:
-    sample = fitted.task.sample
+    task = fitted.task
+    sample = by_groups(task, "A bootstrap") if task.frailties else task.sample
     if sample.grouped is not None and sample.cluster is None:
         raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
     sample.require_independent_rows("they would be resampled apart")
     replace(sample, cluster=sample.resampled).require_units()
     units = "subjects" if sample.resampled is sample.subject else "clusters"
-    return Resampler("rows" if sample.resampled is None else units, partial(_reweighted, fitted))
+    units = "groups" if task.frailties else "rows" if sample.resampled is None else units
+    return Resampler(units, partial(_reweighted, fitted, sample))
 
 
-def _reweighted(fitted: FittedRows, rng: np.random.Generator) -> np.ndarray:
-    task, solution, counts = fitted.task, fitted.solution, resample(fitted.task.sample, rng)
+def _reweighted(fitted: FittedRows, units: Sample, rng: np.random.Generator) -> np.ndarray:
+    task, solution, counts = fitted.task, fitted.solution, resample(units, rng)
     failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
     objective = task.objective.recounted(counts)
     if isinstance(task.penalty, Scaled):
@@ -135,9 +139,9 @@ def _reweighted(fitted: FittedRows, rng: np.random.Generator) -> np.ndarray:
         True if task.effects is None or not task.effects.any() else task.effects
     )
     try:
-        found = replace(task, objective=objective, sample=sample).maximise(
-            solution.theta, task.free, DEFAULT_STEPS
-        )
+        found = refit(replace(task, objective=objective, sample=sample), solution.theta, maximise)[
+            1
+        ]
     except ConvergenceError:
         return failure
     # A variance that dwarfs the original one marks a parameter that this resample cannot identify.

@@ -30,7 +30,11 @@ def compare(reduced: Fit, full: Fit, *, nested: bool = False) -> Test:
     """
     require_choice("nested", nested, (True, False))
     fits = {"reduced": reduced, "full": full}
-    if not isinstance(full, Fit) or type(reduced) is not type(full):
+    if (
+        not isinstance(full, Fit)
+        or type(reduced) is not type(full)
+        or len(reduced.frailties) != len(full.frailties)
+    ):
         raise DataError(
             "`compare` needs two fits of the same kind of model. To test a frailty, use the fit's "
             "`frailty.test`."

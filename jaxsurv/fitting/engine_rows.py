@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.protocols import Rows
-from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.protocols import Rows, Units
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.scanned import ScannedRows
 
 

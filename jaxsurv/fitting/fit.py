@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, fields
 from functools import partial, wraps
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data.formula.smooths import in_smooths
+from jaxsurv.data.formula.smooths import Smooth, in_smooths
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.formula.variables import Variables
 from jaxsurv.data.given import Numbers
@@ -20,10 +21,14 @@ from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
-from jaxsurv.fitting.bootstrap import Bootstrap, Resampler, bootstrap, by_reweighting
+from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap, by_reweighting
 from jaxsurv.fitting.coefficients import Coefficients, printed, smooth_table
 from jaxsurv.fitting.fitted_rows import FittedRows
-from jaxsurv.fitting.nesting import require_same_rows
+from jaxsurv.fitting.frailty import effects, units
+from jaxsurv.fitting.frailty.analysis import Frailties
+from jaxsurv.fitting.frailty.effects import Frailty
+from jaxsurv.fitting.frailty.saving import dump_frailties
+from jaxsurv.fitting.nesting import require_same_frailties, require_same_rows
 from jaxsurv.fitting.prediction.estimate import Influence
 from jaxsurv.fitting.profile import profile_limits
 from jaxsurv.fitting.ratios.anova import anova, with_smooths
@@ -109,6 +114,8 @@ class Fit(Reported):
     _layout: Layout | None = None  # for a model whose parameters are the user's own pytree
     _encoder: Encoder | None = None  # for a model with a formula or a design
     _smooths: Mapping[str, list[float]] = field(default_factory=dict)
+    _smooth_columns: Mapping[str, Smooth] = field(default_factory=dict)
+    _frailties: Frailties | None = None
     _times: np.ndarray | None = None  # those that a loaded fit was saved with
 
     _fitted: FittedRows | None = None  # None once loaded from a file
@@ -183,6 +190,24 @@ class Fit(Reported):
     def smooths(self) -> pd.DataFrame:
         """A row for each ``s(...)``: its ``edf``, its ``penalty``, and a test of no effect."""
         return smooth_table(self._smooths)
+
+    @property
+    def frailties(self) -> Mapping[str, Frailty]:
+        """Each frailty, by the name of its column. A nested one goes by its innermost column."""
+        return effects.ByName(
+            self._frailties, self._ratio == "odds_ratio" and self._KIND == "discrete"
+        )
+
+    @property
+    def frailty(self) -> Frailty:
+        """The variance and the effects of the groups, in a model with one frailty."""
+        if len(frailties := self.frailties) != 1:
+            raise AttributeError(
+                f"This fit has several frailties. Use `frailties[name]`, with {quoted(frailties)}."
+                if frailties
+                else "This fit has no `frailty`. Refit it with `frailty(g)` in the formula."
+            )
+        return next(iter(frailties.values()))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the coefficients with Wald intervals.
@@ -275,7 +300,7 @@ class Fit(Reported):
         names = estimates.names if terms is None else [terms] if isinstance(terms, str) else terms
         chosen = list(dict.fromkeys(at for name in names for at in estimates.positions(name)))
         reach = critical_value(level)
-        limits = [self._profile_limits(fitted, at, reach) for at in chosen]
+        limits = [profile_limits(fitted.task, fitted.solution, at, reach) for at in chosen]
         table = self.coef.iloc[chosen].to_frame()
         return table.join(pd.DataFrame(limits, table.index, ["lower", "upper"]))
 
@@ -297,7 +322,7 @@ class Fit(Reported):
         fitted = self._refittable("A bootstrap")
         return bootstrap(
             fitted,
-            self._resampler(fitted),
+            by_reweighting(fitted),
             self.coef,
             replicates,
             seed,
@@ -319,8 +344,8 @@ class Fit(Reported):
             Reid and Crépeau (1985), Biometrika 72, 1-9.
         """
         self._warn_if_unusual()
-        self._with_rows("Influence")
-        influence, size = self._influence(), len(self._estimates.names)
+        fitted = self._with_rows("Influence")
+        influence, size = self._of_units(fitted), len(self._estimates.names)
         influence.sample.require_independent_rows("their influence would be taken apart")
         require_memory(16.0 * len(influence.labels) * size, "This influence", "Fit fewer columns.")
         values = np.where(self._estimates.ordinary, influence.on(np.eye(size)), np.nan)
@@ -346,7 +371,8 @@ class Fit(Reported):
         if not estimates.terms:
             raise DataError("This model has no terms to test. Use `summary` or `wald`.")
         variables = Variables(self._encoder.design) if self._encoder and linear else None
-        return with_smooths(anova(Evidence([estimates]), variables), estimates, self.smooths)
+        table = anova(Evidence([estimates]), variables)
+        return with_smooths(table, estimates, self.smooths, self._smooth_columns)
 
     def save(
         self, path: str | os.PathLike[str], *, times: Numbers = None, exact: bool = False
@@ -391,7 +417,8 @@ class Fit(Reported):
     def _kind_of_model(self) -> tuple:
         """Give what fits must have in common to be of one model, besides their terms."""
         options = (getattr(self, name, None) for name in ("ties", "family", "cause"))
-        return type(self), self._ratio, self.robust, self._weighted, *options
+        frailties = [(name, own.distribution) for name, own in self.frailties.items()]
+        return type(self), self._ratio, self.robust, self._weighted, *options, *frailties
 
     def _contents(self, how: Saving) -> Saved:
         saved = {name: getattr(self, name) for name in parts.PUBLIC}
@@ -402,9 +429,17 @@ class Fit(Reported):
         saved["tests"] = {name: [test.statistic, test.df] for name, test in self._tests.items()}
         saved["layout"] = self._layout and parts.dump_layout(self._layout)
         saved["times"] = self._times if how.times is None else how.times
+        saved["smooth_columns"] = {label: list(own) for label, own in self._smooth_columns.items()}
+        saved["frailties"] = self._saved_frailties(how)
         if self._encoder is not None:
             saved["encoder"] = dump_encoder(self._encoder_to_save())
         return {"kind": self._KIND, **saved, **self._saved(how)}
+
+    def _saved_frailties(self, how: Saving, change: np.ndarray | None = None) -> Saved | None:
+        if self._frailties is None:
+            return None
+        usable = bool(self.converged or self.infinite)
+        return dump_frailties(self._frailties, self._estimates.names, usable, how.exact, change)
 
     def _encoder_to_save(self) -> Encoder:
         assert self._encoder is not None
@@ -460,16 +495,16 @@ class Fit(Reported):
         """Give its parts, if it is made of a regression for each of several kinds of event."""
         return None
 
+    @jax.enable_x64(True)
+    def _of_units(self, fitted: FittedRows) -> Influence:
+        if self._frailties is None:
+            return self._influence()
+        return units.influence(fitted.task, fitted.solution)
+
     def _influence(self) -> Influence:
         fitted = self._with_rows("Influence")
         bread = fitted.solution.covariance @ fitted.task.to_reported.T
         return Influence.of_scores(fitted.evaluation, fitted.task.sample, bread)
-
-    def _profile_limits(self, fitted: FittedRows, at: int, reach: float) -> tuple[float, float]:
-        return profile_limits(fitted.task, fitted.solution, at, reach)
-
-    def _resampler(self, fitted: FittedRows) -> Resampler:
-        return by_reweighting(fitted)
 
     def _has_factors(self) -> bool:
         if (encoder := self._encoder) is None:
@@ -515,6 +550,7 @@ class Fit(Reported):
     def _check_nests(self, reduced: "Fit") -> None:
         """Raise unless `reduced` is a special case of this model, fitted to the same rows."""
         require_same_rows(reduced._task().sample, self._task().sample)
+        require_same_frailties(reduced._task().frailties, self._task().frailties)
         extra = set(reduced._estimates.terms) - set(self._estimates.terms)
         if extra and self._task().sample.scanned:
             raise DataError(
@@ -541,7 +577,7 @@ class Fit(Reported):
         if self._has_likelihood:
             null = f" (null {self.loglik_null:,.3f})" if np.isfinite(self.loglik_null) else ""
             footer = [
-                f"Log-likelihood = {self.loglik:,.3f}{null}",
+                f"{'Marginal l' if self._frailties else 'L'}og-likelihood = {self.loglik:,.3f}{null}",
                 f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
                 f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
             ]
@@ -557,8 +593,12 @@ class Fit(Reported):
         table = printed(self._marked(self._coefficients.as_read(level)), ratio, self.robust, level)
         if not self._has_likelihood:
             table = table.drop(columns="model se", errors="ignore")
+        for frailty in reversed(list(self.frailties.values())):
+            notes = [*frailty._notes(), *notes]
+            if self.converged or self.infinite:
+                footer = [*frailty._lines(level if self._fitted else 0.95), *footer]
         if self._smooths:
-            table = table[~in_smooths(self._estimates.names)]
+            table = table[~in_smooths(self._smooth_columns, len(table))]
             own = Report("Smooth terms", [], self.smooths.drop(columns="penalty"), [], []).text()
             footer = [*own.replace("\n\n", "\n").splitlines(), "", *footer]
         if len(table) > _MOST_PRINTED:

@@ -48,8 +48,10 @@ class FittedRows:
         """The likelihood at the estimate."""
         return unpenalised(self.solution.point)
 
-    def analysed_by(self, analysis: Any) -> "FittedRows":
-        return FittedRows(self.task, self.solution, analysis)
+    def analysed_by(self, analysis: Any) -> Self:
+        """Complete it, while the fit is being made. Frailties hold on to this very object."""
+        self._parts = self.task, self.solution, analysis
+        return self
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

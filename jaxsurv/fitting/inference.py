@@ -1,26 +1,32 @@
 """From a solver's result to the contents of a `Fit`: variances, tests and warnings."""
 
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.data.formula.smooths import find_smooths
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.linalg import curves_down, invert
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import Penalised, unpenalised
-from jaxsurv.engine.protocols import Evaluation, Point
+from jaxsurv.engine.protocols import Curvature, Evaluation, Point
 from jaxsurv.engine.sandwich import from_totals, sandwich
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, quoted, warn
+from jaxsurv.fitting import strengths
 from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.fitted_rows import FittedRows
+from jaxsurv.fitting.frailty import verdict
+from jaxsurv.fitting.frailty.analysis import Frailties, FromRows, fitted_groups
+from jaxsurv.fitting.frailty.refits import VarianceErrors
+from jaxsurv.fitting.frailty.setup import start_search
 from jaxsurv.fitting.penalty_option import PenaltyOption, describe, penalise
-from jaxsurv.fitting.smoothness import choose_smoothness, describe_smooths
+from jaxsurv.fitting.smoothness import SmoothnessSearch, describe_smooths
 from jaxsurv.fitting.stalling import spikes
-from jaxsurv.fitting.task import Task, reject
+from jaxsurv.fitting.task import DEFAULT_STEPS, Task
+from jaxsurv.fitting.variances import at_mode
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.testing import Test, quadratic_test
 
@@ -65,10 +71,19 @@ def score_test(
         variance = (
             robust_variance(null, sample, efficient) if robust else sandwich(efficient, variance)
         )
+    elif (inverse := curvature.plain_inverse) is not None:
+        return Test(float(score @ inverse @ score), len(score), "score test")
     test = quadratic_test(score, variance, "score test")
     # Few clusters make a variance singular, and so do the redundant columns that a penalty keeps.
     whole = test.df == len(score) and not np.isnan(test.statistic)
     return test if whole or robust or (penalised and test.df < len(score)) else unavailable
+
+
+def _wald_test(theta: np.ndarray, cov: np.ndarray, information: Curvature | None) -> Test:
+    """If `cov` is the plain inverse of the `information`, it need not be inverted again."""
+    if information is None or information.plain_inverse is not cov:
+        return quadratic_test(theta, cov, "Wald test")
+    return Test(float(theta @ information.hessian @ theta), len(theta), "Wald test")
 
 
 def _solve(task: Task, init: np.ndarray | None, max_iter: int) -> tuple[Solution, Point | None]:
@@ -86,6 +101,45 @@ def _solve(task: Task, init: np.ndarray | None, max_iter: int) -> tuple[Solution
         raise
 
 
+class _Solved(NamedTuple):
+    task: Task  # with its terms' penalties
+    solution: Solution
+    at_null: Point | None
+    smoothing: np.ndarray
+    alerts: list[str]
+
+
+def _solve_with_terms(task: Task, init: np.ndarray | None, max_iter: int) -> _Solved:
+    """Choose the strengths of any terms' penalties, and solve at those."""
+    if not (task.smooths or task.frailties):
+        return _Solved(task, *_solve(task, init, max_iter), np.zeros(0), [])
+    smoothness = SmoothnessSearch(task) if task.smooths else None
+    searches: list[strengths.Search] = [] if smoothness is None else [smoothness]
+    task = replace(task, takes_penalty=task.takes_penalty and not task.smooths)
+    first, theta, steps = task if smoothness is None else smoothness.applied_to(task), task.start, 0
+    if task.frailties or task.has_several_peaks:
+        plain = _solve(first, init if max_iter else None, DEFAULT_STEPS)[0]
+        theta, steps = np.where(plain.infinite, task.start, plain.theta), plain.iterations
+    if task.frailties:
+        searches.append(variances := start_search(task, plain))
+        task = replace(task, variance_scale=variances.scale, takes_firth=False)
+    solve = partial(
+        strengths.maximise, max_iter=max_iter if task.frailties and max_iter else DEFAULT_STEPS
+    )
+    task, solution, settled = strengths.choose(task, theta, searches, solve)
+    smoothing = np.zeros(0) if smoothness is None else smoothness.strengths
+    if not task.frailties:
+        if init is None and max_iter:
+            init = np.where(solution.infinite, task.start, solution.theta)
+        return _Solved(task, *_solve(task, init, max_iter), smoothing, [_UNSETTLED] * (not settled))
+    solution = replace(solution, iterations=steps + solution.iterations)
+    if not max_iter:
+        solution = task.maximise(task.start if init is None else init, task.free, 0)
+    if not (alerts := verdict.alerts(task, solution, settled)) and solution.converged:
+        verdict.require_accurate_integral(task, solution)
+    return _Solved(task, solution, None, smoothing, alerts)
+
+
 def estimate(
     task: Task,
     init: np.ndarray | None,
@@ -95,17 +149,11 @@ def estimate(
     layout: Layout | None = None,
 ) -> Fit:
     """Give a plain fit, for a model to extend. Warns of anything but an ordinary result."""
-    smooths, settled = {} if layout else find_smooths(task.names), True
-    if smooths:
-        reject(**{"s(...)": smooths}, penalty=penalty)
-        task, start, strengths, settled = choose_smoothness(task, smooths)
-        task = replace(task, takes_penalty=False)
-        init = start if init is None and max_iter else init
-    elif penalty is not None:
+    if penalty is not None:
         sampled = robust and task.sample.weights is not None
         task = penalise(task, penalty, layout, task.sample.mean_weight if sampled else None)
-    advice = Advice(task, penalty, robust, user_written=layout is not None)
-    solution, at_null = _solve(task, init, max_iter)
+    task, solution, at_null, smoothing, unsettled = _solve_with_terms(task, init, max_iter)
+    advice, smooths = Advice(task, penalty, robust, user_written=layout is not None), task.smooths
     if (spike := spikes(task, solution)).any():
         raise ConvergenceError(advice.spike(spike))
     point, null = unpenalised(solution.point), None if at_null is None else unpenalised(at_null)
@@ -129,7 +177,10 @@ def estimate(
         for at in lone:  # one unit's score is zero at the estimate, and shows nothing of its spread
             cov[at, at] += sample.lone_columns[task.names[at]] * model_cov[at, at]
         if smooths:  # the allowance for their bias, which the model's covariance has already
-            cov += sample.mean_weight * sandwich(model_cov, cast(Penalised, solution.point).bend)
+            cov += task.unit * sandwich(model_cov, cast(Penalised, solution.point).bend)
+    if task.frailties:
+        of_variances = VarianceErrors.of(task, solution)
+        cov, model_cov = (own + of_variances.in_parameters for own in (cov, model_cov))
     effects = np.zeros(len(task.names), bool) if task.effects is None else task.effects
     estimates = Estimates(
         tuple(task.names),
@@ -143,7 +194,7 @@ def estimate(
         task.box and np.array([*task.box, task.box.sides(solution.theta) * task.free]),
     )
     alerts = advice.alerts(solution, estimates, max_iter)
-    alerts += [_UNSETTLED] * (not settled)
+    alerts += unsettled
     for alert in alerts[max_iter == 0 and not solution.converged :]:
         warn(alert, ConvergenceWarning)
     if task.boundary is not None:
@@ -158,8 +209,11 @@ def estimate(
         notes.append(_NO_WALD_TEST)
     if not ((solution.infinite | estimates.on_bound)[tested].any() or notes) and df:
         own = cov if tested.all() else cov[np.ix_(tested, tested)]
-        tests["wald"] = quadratic_test(solution.theta[tested], own, "Wald test")
-    if null is None and df:
+        known = solution.point.information if own is solution.covariance else None
+        tests["wald"] = _wald_test(solution.theta[tested], own, known)
+    if task.frailties:  # whose null model would have other variances
+        tests |= dict.fromkeys(("likelihood_ratio", "score"), Test(np.nan, 0))
+    elif null is None and df:
         notes.append(_NO_NULL)
     elif null is not None and df:
         tests["score"] = score_test(task, null, tested, robust, penalty is not None)
@@ -173,26 +227,34 @@ def estimate(
     header = [] if formula is None else [formula]
     if penalty is not None:
         header.append(describe(penalty, size))
+    fitted, facts, frailties = FittedRows(task, solution), sample.facts(), None
+    if task.frailties:
+        groups = fitted_groups(task, solution)
+        frailties = Frailties(groups, FromRows(fitted, estimates.cov, of_variances))
+        facts.append(f"groups = {' and '.join(f'{len(own.levels):,}' for own in groups)}")
+        notes += verdict.notes(task, solution)
     return Fit(
-        loglik=-point.loss,
-        df=size,
+        loglik=-(at_mode(solution).marginal_loss if task.frailties else point.loss),
+        df=size + sum(term.variance is None for term in task.frailties),
         loglik_null=np.nan if null is None else -null.loss,
         n=sample.n,
         n_events=sample.n_events,
         n_dropped=sample.n_dropped,
         n_iter=solution.iterations,
-        converged=solution.converged and not solution.infinite.any(),
+        converged=solution.converged and not (solution.infinite.any() or (unsettled and frailties)),
         robust=robust,
         _estimates=estimates,
         _tests=tests,
-        _header=(*header, ", ".join(sample.facts())),
+        _header=(*header, ", ".join(facts)),
         _notes=(*sample.notes, *notes, *(_variance_notes(sample, df) if robust else ())),
         _alerts=tuple(alerts),
-        _fitted=FittedRows(task, solution),
+        _fitted=fitted,
+        _frailties=frailties,
         _formula=formula,
         _weighted=sample.weights is not None,
         _penalised=task.penalty is not None,
-        _smooths=describe_smooths(smooths, strengths, estimates) if smooths else {},
+        _smooths=describe_smooths(smooths, smoothing, estimates),
+        _smooth_columns=smooths,
         _title="Maximum-likelihood fit",
         _layout=layout,
     )

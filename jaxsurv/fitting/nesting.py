@@ -1,8 +1,11 @@
 """Checks that one model is a special case of another, fitted to the same rows."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.frailties import FrailtyTerm
 from jaxsurv.data.sample import Sample
 from jaxsurv.errors import DataError
 
@@ -53,3 +56,19 @@ def require_spanned(inner: np.ndarray, outer: np.ndarray, strata: np.ndarray | N
 def offset_gap(one: Sample, other: Sample) -> np.ndarray:
     offsets = [0 if sample.offset is None else sample.offset for sample in (one, other)]
     return np.zeros(len(one.stop)) + offsets[0] - offsets[1]
+
+
+def require_same_frailties(reduced: Sequence[FrailtyTerm], full: Sequence[FrailtyTerm]) -> None:
+    same = len(reduced) == len(full)
+    for inner in reduced:
+        alike = [own for own in full if np.array_equal(own.groups.codes, inner.groups.codes)]
+        same = same and bool(alike) and alike[0].distribution == inner.distribution
+        if same and inner.variance is not None and alike[0].variance != inner.variance:
+            raise DataError(
+                "The fits differ in their variance. Use `frailty.test` or `.interval()`."
+            )
+    if not same:
+        raise DataError(
+            "The fits differ in their frailties. Use the same in both. To test a frailty, use the "
+            "fit's `frailty.test`, or that of one of its `frailties`."
+        )

@@ -7,9 +7,18 @@ from numbers import Real
 
 import numpy as np
 
+from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.parameters import Layout, UserFunction, apply_to_parameters
-from jaxsurv.engine.penalties import Firth, FromFunction, Penalised, Quadratic, Scaled, unpenalised
+from jaxsurv.engine.penalties import (
+    Firth,
+    FromFunction,
+    Penalised,
+    Quadratic,
+    Scaled,
+    Sum,
+    unpenalised,
+)
 from jaxsurv.engine.protocols import Penalty, PyTree
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.task import Task
@@ -24,10 +33,12 @@ def _chosen(task: Task, option: PenaltyOption, layout: Layout | None) -> Penalty
             raise DataError("Firth's correction is for Cox models without `log_risk`. Use a ridge.")
         return Firth(task.free)
     if isinstance(option, Real) and not isinstance(option, bool) and 0 <= float(option) < np.inf:
-        shrunk = back if task.effects is None else back[task.effects]
+        # A smooth has a penalty of its own.
+        plain = ~in_smooths(task.smooths, len(task.names))
+        shrunk = back[plain if task.effects is None else task.effects & plain]
         if not shrunk.shape[0]:
             raise DataError(
-                "A ridge acts on covariate effects, and there are none. Pass a function."
+                "A ridge acts on covariate effects other than smooths, and there are none. Pass a function."
             )
         return Quadratic(float(option) * shrunk.T @ shrunk)
     if callable(option):
@@ -45,9 +56,13 @@ def penalise(
 
 
 def with_penalty(task: Task, penalty: Penalty) -> Task:
-    point = Penalised(unpenalised(task.start_point or task.objective(task.start)), penalty)
+    """Add to any penalty that the task has."""
+    at_start = unpenalised(task.start_point or task.objective(task.start))
+    point = Penalised(at_start, penalty)
     reference = point.added_to(task.reference)
     aliased = task.aliased & find_aliased(reference) if task.aliased.any() else task.aliased
+    if task.penalty is not None:
+        point = Penalised(at_start, penalty := Sum(task.penalty, penalty))
     return replace(task, penalty=penalty, start_point=point, reference=reference, aliased=aliased)
 
 

@@ -1,6 +1,8 @@
 """Profile-likelihood limits."""
 
+from dataclasses import replace
 from functools import cached_property, partial
+from typing import cast
 
 import jax
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.protocols import Curvature, Point
 from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.fitting.frailty.refits import loss_to_profile, refit
 from jaxsurv.fitting.task import Task
 
 
@@ -41,17 +44,24 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
     if task.on_bound(centre)[index]:
         spread = np.sqrt(task.sample.mean_weight / (task.reference.magnitude[index] or 1))
 
+    def with_it_held(task: Task, theta: np.ndarray, value: float) -> Solution:
+        start = shear @ theta
+        start[index] = value
+        found = task.climb(start, others, evaluate=partial(_Sheared, task, matrix))
+        point, cov = cast(_Sheared, found.point).inner, matrix @ found.covariance @ matrix.T
+        return replace(found, theta=matrix @ found.theta, point=point, covariance=cov)
+
     def excess(value: float) -> float:
         start = np.where(solution.infinite, 0, centre)
         start[index] = value
         if not np.isfinite(task.evaluate(matrix @ start).loss):
             return z
-        found = task.climb(start, others, evaluate=partial(_Sheared, task, matrix))
+        _, found, loss = refit(task, matrix @ start, partial(with_it_held, value=value))
         if not found.converged:
             raise ConvergenceError(
                 f"The profile of `{task.names[index]}` did not converge. Use `bootstrap`."
             )
-        return np.sqrt(2 * max(found.point.loss - solution.point.loss, 0)) - z
+        return np.sqrt(2 * max(loss - least, 0)) - z
 
     def limit(sign: int) -> float:
         if infinite and sign * centre[index] > 0:
@@ -62,11 +72,13 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
             if task.box is not None:
                 outer = task.box.inside(np.full(len(centre), outer))[index]
             if excess(outer) >= 0:
-                return brentq(excess, inner, outer, xtol=1e-9 * spread)
+                return brentq(excess, inner, outer, xtol=accuracy * spread)
             if task.box is not None and task.on_bound(np.full(len(centre), outer))[index]:
                 return task.box[sign > 0][index]
             inner = outer
         return sign * np.inf
 
+    accuracy = 1e-5 if task.frailties else 1e-9
     with jax.enable_x64(True):
+        least = loss_to_profile(task, solution)
         return unit * limit(-1), unit * limit(1)

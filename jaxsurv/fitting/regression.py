@@ -1,7 +1,8 @@
 """A fit whose coefficients multiply one design: its ratios, residuals and predictions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,9 @@ from jaxsurv.engine.devices import back_on
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting import residuals
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.frailty.new_rows import GroupEncoder
 from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.asking import PerRow
 from jaxsurv.fitting.prediction.estimate import Influence
 from jaxsurv.fitting.prediction.front import Prediction
 from jaxsurv.fitting.prediction.predictor import Predictor
@@ -114,7 +117,12 @@ class Regression(Fit):
         Reference:
             von Elm et al. (2007), PLoS Medicine 4, e296 (STROBE), item 16.
         """
-        return manuscript.report(self._contrasts(), crude, labels, per, level)
+        table = manuscript.report(self._contrasts(), crude, labels, per, level)
+        notes = [
+            f"{own._report_title()}, with variance {own.variance:.3g}. Ratios are within groups."
+            for own in self.frailties.values()
+        ]
+        return replace(table, _notes=[*table._notes, *notes])
 
     def subgroups(
         self,
@@ -211,7 +219,9 @@ class Regression(Fit):
     @property
     def _reader(self) -> Encoder:
         """What encodes the rows to predict for."""
-        return self._encoder
+        if self._frailties is None:
+            return self._encoder
+        return GroupEncoder.around(self._encoder, self._frailties, None)
 
     @property
     def _about(self) -> About:
@@ -222,7 +232,7 @@ class Regression(Fit):
         return np.ones(1)
 
     def _influence_if_known(self) -> Influence | None:
-        return None if self._in_memory is None else self._influence()
+        return None if self._in_memory is None or self._frailties else self._influence()
 
     def _predictor(self) -> Predictor:
         """Give the model's hazard, ready for the front."""
@@ -249,6 +259,10 @@ class SurvivalFit(Regression):
     - `conf`, `level`: the scale of survival on which limits are symmetric, and their level.
     - `extend`: whether to carry a curve past the end of follow-up, or give NaN there. A
       continuous-time model always extrapolates.
+    - `frailty`: after a model with frailties, ``"known"`` for each row's own groups, which must be
+      among those fitted; ``"typical"`` for groups whose effects are zero; or ``"averaged"`` over
+      all possible groups.
+    - `groups`: the rows' groups, if the fit was given these as an array, or as a list of arrays.
     """
 
     def survival(
@@ -262,13 +276,16 @@ class SurvivalFit(Regression):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival, with limits by the delta method.
 
         Example:
             >>> curves = fit.survival(cohort[:2], [365, 730], given=90)
         """
-        prediction = self._prediction(newdata, given, strata, offset)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row)
         return prediction.curves("survival", times, conf, level, extend)
 
     def cumulative_hazard(
@@ -282,9 +299,12 @@ class SurvivalFit(Regression):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
-        prediction = self._prediction(newdata, given, strata, offset)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row)
         return prediction.curves("cumulative hazard", times, conf, level, extend)
 
     def survival_along(
@@ -298,16 +318,20 @@ class SurvivalFit(Regression):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict one subject's survival from entry, as covariates change over (start, stop] rows.
 
         `start` and `stop` are columns of `path` or arrays; by default, those of the formula. The
         rows must join up in time. This is a probability only if the path is fixed in advance.
+        The subject's groups may change too. ``"averaged"`` is over all groups as they are at entry.
 
         Reference:
             Therneau and Grambsch (2000), Modeling Survival Data, section 10.2.4.
         """
-        pieces = self._prediction(path, None, strata, offset)
+        per_row = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+        pieces = self._prediction(path, per_row)
         return pieces.along(self._encoder, path, start, stop).curves("survival", times, conf, level)
 
     def restricted_mean(
@@ -320,6 +344,8 @@ class SurvivalFit(Regression):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
         **options: Any,
     ) -> pd.DataFrame:
         """Predict each row's mean of min(T, tau): the area under its curve.
@@ -336,7 +362,8 @@ class SurvivalFit(Regression):
         Reference:
             Chen and Tsiatis (2001), Biometrics 57, 1030-1038.
         """
-        return self._prediction(newdata, given, strata, offset, **options).means(tau, level, extend)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        return self._prediction(newdata, per_row, **options).means(tau, level, extend)
 
     def standardise(
         self,
@@ -350,6 +377,8 @@ class SurvivalFit(Regression):
         strata: Column = None,
         offset: Column = None,
         cluster: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Standardised:
         """Average the predictions for a population, as if everyone had each setting in turn.
 
@@ -368,18 +397,19 @@ class SurvivalFit(Regression):
         Reference:
             Ozenne et al. (2020), Biometrical Journal 62, 751-763.
         """
-        per_row = asking.PerRow(given, strata, offset, weights, cluster)
+        per_row = PerRow(given, strata, offset, weights, cluster, groups, frailty)
         population = asking.population(
             self, self._encoder, self._covariates(), data, settings, per_row
         )
+        model = partial(self._predictor_for, frailty)
         return asking.standardised(
-            Standardised, self, self._predictor, population, level, extend, self._about
+            Standardised, self, model, population, level, extend, self._about
         )
 
-    def _prediction(
-        self, newdata: Data, given: Column, strata: Column, offset: Column
-    ) -> Prediction:
-        per_row = asking.PerRow(given, strata, offset)
+    def _predictor_for(self, frailty: str) -> Predictor:
+        return asking.with_frailties(self, self._predictor(), frailty)
+
+    def _prediction(self, newdata: Data, per_row: PerRow) -> Prediction:
         return asking.prediction(
             self, self._predictor(), self._encoder, newdata, per_row, self._about
         )

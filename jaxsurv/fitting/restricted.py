@@ -10,6 +10,8 @@ from jaxsurv.engine.penalties import Firth, unpenalised
 from jaxsurv.engine.protocols import Curvature
 from jaxsurv.engine.sandwich import from_totals, sandwich
 from jaxsurv.fitting.fitted_rows import FittedRows
+from jaxsurv.fitting.frailty.refits import VarianceErrors, refit
+from jaxsurv.fitting.strengths import maximise
 from jaxsurv.fitting.task import DEFAULT_STEPS
 from jaxsurv.results.estimates import Estimates
 
@@ -27,11 +29,16 @@ def refit_without(
     task = replace(task, aliased=aliased | held)
     if isinstance(task.penalty, Firth):
         task = replace(task, penalty=Firth(task.free), start_point=None)
-    solution = task.highest(task.start, task.free, DEFAULT_STEPS, task.start_point)
+    if task.frailties:
+        task, solution, _ = refit(task, task.start, maximise)
+    else:
+        solution = task.highest(task.start, task.free, DEFAULT_STEPS, task.start_point)
     back, cov = task.to_reported, solution.covariance
     if robust:
         totals = unpenalised(solution.point).score_totals
         cov = from_totals(cov, totals, task.sample.cluster is not None)
+    if task.frailties:
+        cov = cov + VarianceErrors.of(task, solution).in_parameters
     estimates = replace(
         whole,
         values=back @ solution.theta,

@@ -1,4 +1,4 @@
-"""Choose the penalties of smooth terms by Laplace's approximation to REML (Wood 2011).
+"""Step the penalties of smooth terms towards the maximum of Laplace's approximation to REML (Wood 2011).
 
 Around each fit the likelihood is taken as quadratic in the penalised coefficients, which makes the
 criterion cheap to maximise. A linear term stands for the Hessian's own change.
@@ -15,12 +15,12 @@ from jaxsurv.data.formula.smooths import Smooth
 from jaxsurv.engine import devices
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Quadratic, unpenalised
+from jaxsurv.engine.random_effects import IntegratedEvaluation
 from jaxsurv.estimators.covariance import square_root
 from jaxsurv.fitting.penalty_option import with_penalty
-from jaxsurv.fitting.task import DEFAULT_STEPS, Task
+from jaxsurv.fitting.task import Task
 from jaxsurv.results.estimates import Estimates
 
-_MOST_ROUNDS, _GAIN = 40, 1e-8
 _RANGE = 16.0  # of a penalty's logarithm, either way from the data's own curvature
 _NUDGE = 0.01  # standard errors
 # For up to this many smooths, a Hessian for each costs less than a third derivative.
@@ -50,15 +50,15 @@ class _Trial:
 
     @cached_property
     def spread(self) -> np.ndarray:
-        return self.solution.covariance @ self.picks.T * self.task.sample.mean_weight
+        return self.solution.covariance @ self.picks.T * self.task.unit
 
     @cached_property
     def precision(self) -> np.ndarray:
         return np.linalg.inv(self.picks @ self.spread)
 
-    def theta_at(self, move: np.ndarray) -> np.ndarray:
+    def change_in_theta(self, move: np.ndarray) -> np.ndarray:
         """Let the other parameters follow a move of the penalised ones."""
-        return self.solution.theta + self.spread @ (self.precision @ move)
+        return self.spread @ (self.precision @ move)
 
     @cached_property
     def _drift(self) -> np.ndarray:
@@ -74,6 +74,10 @@ class _Trial:
         """Differentiate the Hessian's log determinant along each of ``[p, smooths]`` directions."""
         task, theta, covariance = self.task, self.solution.theta, self.solution.covariance
         here = unpenalised(self.solution.point)
+        if isinstance(here, IntegratedEvaluation):
+            effects, moves = here.point.given.effects, _NUDGE * directions.T
+            near = (here.objective.at(here.theta + m, effects - here.explained @ m) for m in moves)
+            return np.array([2 * there.change_since(here, covariance) for there in near]) / _NUDGE
         # Firth's correction needs the same third derivative, with all the rows on one device.
         has_derivative = task.takes_firth and not (task.sample.scanned or devices.several())
         if has_derivative and directions.shape[1] > _FEW_SMOOTHS:
@@ -99,48 +103,49 @@ class _Trial:
         return value, (strength * slopes) @ self.owner - ranks / 2, move
 
 
-def choose_smoothness(
-    task: Task, smooths: Mapping[str, Smooth]
-) -> tuple[Task, np.ndarray, np.ndarray, bool]:
-    """Give the penalised task, its estimate, the penalties, and whether these settled."""
-    bends = np.concatenate([smooth.bends for smooth in smooths.values()])
-    owner = np.array([np.isin(bends, smooth.bends) for smooth in smooths.values()], float).T
-    marked = 1.0 * (bends[:, None] == np.arange(len(task.names)))
-    picks, unit = marked @ task.to_reported, task.sample.mean_weight
-    ways = task.to_solver() @ marked.T
-    curvature = np.einsum("pq,pq->q", ways, task.reference.hessian @ ways) / unit
-    middle = np.log(np.maximum(curvature, 1e-8) @ owner / owner.sum(axis=0))
+class SmoothnessSearch:
+    takes_rough_fits = False
 
-    def fitted(logs: np.ndarray, theta: np.ndarray) -> _Trial:
-        penalised = with_penalty(task, Quadratic(picks.T * (unit * owner @ np.exp(logs)) @ picks))
-        solution = penalised.maximise(theta, penalised.free, DEFAULT_STEPS)
-        return _Trial(penalised, solution, picks, owner, logs)
+    def __init__(self, task: Task) -> None:
+        smooths = task.smooths.values()
+        bends = np.concatenate([smooth.bends for smooth in smooths])
+        self._owner = np.array([np.isin(bends, smooth.bends) for smooth in smooths], float).T
+        marked = 1.0 * (bends[:, None] == np.arange(len(task.names)))
+        self._picks, self._unit = marked @ task.to_reported, task.unit
+        ways = task.to_solver() @ marked.T
+        curvature = abs(np.einsum("pq,pq->q", ways, task.reference.hessian @ ways)) / task.unit
+        self._middle = np.log(np.maximum(curvature, 1e-8) @ self._owner / self._owner.sum(axis=0))
+        self._logs, self._reach = self._middle - 2, 8.0
+        self._step, self._planned = 0 * self._middle, (self._logs, 0 * task.start)
 
-    trial, reach, last, settled = fitted(middle - 2, task.start), 8.0, 0 * middle, False
-    for _ in range(_MOST_ROUNDS):
-        if not trial.solution.converged:
-            break
-        limits = np.clip(
-            np.add.outer([-reach, reach], trial.logs), middle - _RANGE, middle + _RANGE
-        ).T
+    @property
+    def strengths(self) -> np.ndarray:
+        return self._unit * np.exp(self._logs)
+
+    def applied_to(self, task: Task) -> Task:
+        matrix = self._picks.T * (self._owner @ self.strengths) @ self._picks
+        return with_penalty(task, Quadratic(matrix))
+
+    def propose(self, task: Task, solution: Solution) -> float:
+        trial = _Trial(task, solution, self._picks, self._owner, self._logs)
+        near = np.add.outer([-self._reach, self._reach], self._logs)
         found = scipy.optimize.minimize(
-            lambda logs, trial=trial: trial.model(logs)[:2],
-            trial.logs,
+            lambda logs: trial.model(logs)[:2],
+            self._logs,
             jac=True,
             method="L-BFGS-B",
-            bounds=limits,
+            bounds=np.clip(near, self._middle - _RANGE, self._middle + _RANGE).T,
             options={"ftol": 1e-14, "gtol": 1e-7},
         )
-        if settled := trial.model(trial.logs)[0] - found.fun < _GAIN:
-            break
-        step = found.x - trial.logs
-        reach, last = reach / 2 if step @ last < -0.5 * last @ last else reach, step  # a swing back
-        start = np.where(
-            trial.solution.infinite, task.start, trial.theta_at(trial.model(found.x)[2])
-        )
-        trial = fitted(found.x, start)
-    theta = np.where(trial.solution.infinite, task.start, trial.solution.theta)
-    return trial.task, theta, unit * np.exp(trial.logs), settled or not trial.solution.converged
+        self._planned = found.x, trial.change_in_theta(trial.model(found.x)[2])
+        return trial.model(self._logs)[0] - found.fun
+
+    def advance(self, solution: Solution) -> np.ndarray:
+        (logs, change), last = self._planned, self._step
+        self._step, self._logs = logs - self._logs, logs
+        if self._step @ last < -0.5 * last @ last:  # a swing back
+            self._reach /= 2
+        return change
 
 
 def describe_smooths(

@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data.formula.smooths import Smooth
+from jaxsurv.data.frailties import FrailtyTerm
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import linalg, newton
 from jaxsurv.engine.box import Box
@@ -15,6 +18,7 @@ from jaxsurv.engine.devices import Addresses, addresses
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import Penalised
 from jaxsurv.engine.protocols import Curvature, Objective, Penalty, Point
+from jaxsurv.engine.random_effects import Integrated
 from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.errors import ConvergenceError, DataError, quoted, refuse_rows, suggestion
 
@@ -52,10 +56,36 @@ class Task:
     tried: Mapping[int, Sequence[float]] = field(default_factory=dict)
     box: Box | None = None  # only where the solver's parameters are the user's
     devices: Addresses = field(default_factory=addresses)
+    tolerance: float = newton.STEP_TOLERANCE
+    # The terms whose penalties have strengths to choose.
+    smooths: Mapping[str, Smooth] = field(default_factory=dict)
+    frailties: Sequence[FrailtyTerm] = ()
+    variance_scale: Any = None  # on which the frailties' variances were searched
+
+    @property
+    def unit(self) -> float:
+        """What the loss is divided by, to be a log-likelihood when strengths are chosen.
+
+        Unequal weights make groups' totals vary more than their counts of events suggest. So with
+        frailties the weights are scaled to add up to the effective number of events.
+        """
+        sample = self.sample
+        if not self.frailties or sample.weights is None:
+            return sample.mean_weight
+        return float(np.average(sample.weights, weights=sample.mass * sample.event))
+
+    @property
+    def likelihood(self) -> Objective:
+        """The objective without any random effects."""
+        return self.objective.inner if isinstance(self.objective, Integrated) else self.objective
 
     @property
     def free(self) -> np.ndarray:
         return ~self.aliased if self.boundary is None else ~self.aliased & (self.boundary == 0)
+
+    @property
+    def has_several_peaks(self) -> bool:
+        return bool(self.tried)
 
     def on_bound(self, theta: np.ndarray) -> np.ndarray:
         return np.zeros(len(theta), bool) if self.box is None else self.box.sides(theta) != 0
@@ -90,6 +120,7 @@ class Task:
                 max_iter=max_iter,
                 unit=self.sample.mean_weight,
                 spare_hessians=self.large,
+                tolerance=self.tolerance,
                 box=self.box,
             )
 

@@ -7,6 +7,7 @@ from typing import Any
 from jaxsurv.errors import DataError, quoted
 from jaxsurv.fitting.fit import KINDS
 from jaxsurv.fitting.saving.formulas import Supplied
+from jaxsurv.fitting.saving.older_frailty import upgraded_frailty_fit
 from jaxsurv.models.counting.restoring import ESTIMATES, restore_estimate
 from jaxsurv.models.path.fit import PathFit
 from jaxsurv.models.profiling.ratios import StandardisedRatios
@@ -18,7 +19,6 @@ for _family in (
     "cox.fit",
     "discrete.fit",
     "fine_gray.fit",
-    "frailty.fit",
     "transitions.cause_specific",
     "transitions.multistate",
 ):
@@ -55,6 +55,8 @@ def load(path: str | os.PathLike[str], **functions: object) -> Any:
             fit = TrainedModel._restored(saved, supplied)
         elif kind == "checkpoint":
             raise DataError(f"{path} is a checkpoint. Pass it to `train`, as `checkpoint`.")
+        elif kind == "frailty":
+            fit = KINDS["cox"]._load(upgraded_frailty_fit(saved), supplied)
         else:
             fit = KINDS[kind]._load(saved, supplied)
     except DataError:

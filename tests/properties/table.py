@@ -207,6 +207,10 @@ class Asked(NamedTuple):
     def residuals(self):
         return self.fit.residuals("martingale").groupby(self.data.id.to_numpy()).sum()
 
+    def frailties(self):
+        tables = [own.to_frame()[["effect", "se"]] for own in self.fit.frailties.values()]
+        return pd.concat(tables) if tables else None
+
     def table(self):
         """Keep the columns that are free of the units of time and of weight."""
         table = self.fit if isinstance(self.fit, pd.DataFrame) else self.fit.to_frame()
@@ -241,7 +245,7 @@ METHODS = {
     "test_ph": lambda a: a.fit.test_ph().filter(["x", "z", "global"], axis=0),
     "concordance": lambda a: a.fit.concordance()[["estimate", "se"]],
     "residuals": Asked.residuals,
-    "frailty": lambda a: a.fit.frailty.to_frame()[["effect", "se"]],
+    "frailties": Asked.frailties,
     "statistic": lambda a: [a.fit.statistic, a.fit.df],
     "best": lambda a: a.effects(a.fit.best.se),
     "to_frame": Asked.table,

@@ -13,6 +13,7 @@ from jaxsurv.data.formula.evaluation import first_dependent, values_of
 from jaxsurv.data.formula.expressions import Expression
 from jaxsurv.data.formula.meanings import read_as_labels
 from jaxsurv.data.formula.row_by_row import refuse_dependent
+from jaxsurv.data.formula.smooths import Smooth, smooths_among, smooths_of_term
 from jaxsurv.data.formula.terms import Term, term_label
 from jaxsurv.data.tables.columns import Cells, Columns, categories, kind_of, known_finite, numbers
 from jaxsurv.data.tables.sparse import Entries, side_by_side
@@ -30,12 +31,17 @@ class DesignSpec:
     context: Context = field(default_factory=Context)
     levels: Mapping[str, pd.Index] = field(default_factory=dict)  # by the label of a factor
     unportable: str | None = None  # an expression that depends on the other rows
+    smooths: Mapping[str, Smooth] = field(default_factory=dict)  # which only a fit needs
 
     @property
     def factors(self) -> list[Expression]:
         if not self.formula:
             return [Expression.column(str(name)) for name in self.variables]
         return factors_of(self.formula)
+
+    def smooths_among(self, names: Sequence[str], columns: Sequence[int]) -> dict[str, Smooth]:
+        """Find the smooths among a model's parameters, which multiply these `columns`, or -1."""
+        return smooths_among(self.smooths, self.names, names, columns)
 
     def require_portable(self) -> None:
         refuse_dependent(self.unportable)
@@ -103,7 +109,7 @@ def build_design(
     coding.check_width(terms, values, levels, len(cells), subjects, wide)
     made = coding.multiply_out(terms, values, levels, labels)
     names: list[str] = []
-    positions = {}
+    positions, smooths = {}, {}
     for term, own in made.items():
         if not own:
             raise DataError(
@@ -111,6 +117,8 @@ def build_design(
                 "Remove it from the model."
             )
         positions[term_label(term)] = tuple(range(len(names), len(names) + len(own)))
+        columns = dict(zip(own, positions[term_label(term)], strict=True))
+        smooths |= smooths_of_term(term, values, columns)
         names += own
     for name in read_as_labels(factors, context) if context.learning else ():
         if kind_of(cells[name]) == "label":
@@ -119,7 +127,7 @@ def build_design(
     fitted = context.fitted()
     unportable = first_dependent(factors, cells, fitted)
     design = DesignSpec(
-        tuple(names), positions, variables, tuple(terms), fitted, levels, unportable
+        tuple(names), positions, variables, tuple(terms), fitted, levels, unportable, smooths
     )
     return design, _joined(made, labels)
 

@@ -1,5 +1,6 @@
 """Take a formula apart into outcome, covariate terms, strata and offsets."""
 
+import ast
 import keyword
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -17,6 +18,7 @@ from jaxsurv.data.formula.expressions import (
     nesting,
     syntax_advice,
 )
+from jaxsurv.data.formula.frailty_term import frailty_key
 from jaxsurv.data.formula.roles import between_roles, by_role, interval_roles
 from jaxsurv.errors import DataError
 
@@ -37,7 +39,7 @@ class Formula:
     specials: dict[str, list[Expression]]  # the arguments of strata(), offset() and cluster()
     intercept: bool
     censored: Expression | None = None  # the code for no event, if there are several kinds
-    frailty: Expression | None = None  # the whole term; its groups are among the `specials`
+    frailties: tuple[Expression, ...] = ()  # whole terms; their groups are among the `specials`
 
     @property
     def grouped(self) -> bool:
@@ -69,25 +71,52 @@ def separate_time(formula: Formula) -> tuple[Formula, dict[Term, list[Term]]]:
 
 
 def separate_frailty(formula: Formula) -> Formula:
-    """Take out any `frailty(...)` term."""
+    """Take out the `frailty(...)` terms. A nested one is a frailty for each of its levels."""
     for factor in (factor for term in formula.terms for factor in term):
         if factor.column_name is None and (dotted := re.match(r"frailty\.(\w+)\(", factor.text)):
             distribution = "gamma" if dotted[1] == "gamma" else "gaussian"
             raise DataError(
                 f"For `{factor.text}`, write `frailty(g, distribution={distribution!r})`."
             )
-    calls = [(term, f.call()) for term in formula.terms for f in term if is_frailty(f)]
-    if not calls:
-        return formula
-    (term, call), *others = calls
-    assert call is not None
-    if others or len(term) > 1 or not 1 <= len(call[1]) <= 3 or call[1][0].column_name is None:
-        raise DataError(
-            "A model takes one `frailty(column)`, which interacts with nothing. Make its groups a "
-            "column, and any others strata or terms."
-        )
-    terms, specials = [own for own in formula.terms if own != term], {"frailty": call[1][:1]}
-    return replace(formula, terms=terms, specials=formula.specials | specials, frailty=term[0])
+    terms, specials, frailties = [], dict(formula.specials), []
+    for term in formula.terms:
+        if not any(map(is_frailty, term)):
+            terms.append(term)
+            continue
+        _, arguments, _ = term[0].call() or ("", [], {})
+        columns = _nested_columns(arguments[0].tree) if 1 <= len(arguments) <= 3 else []
+        if len(term) > 1 or not columns:
+            raise DataError(
+                "Write `frailty(column)` or, for nested groups, `frailty(outer/inner)`. A frailty "
+                "interacts with nothing."
+            )
+        for depth in range(len(columns)):
+            specials[frailty_key(len(frailties))] = columns[: depth + 1]
+            frailties.append(term[0])
+    return replace(formula, terms=terms, specials=specials, frailties=tuple(frailties))
+
+
+def _nested_columns(node: ast.AST) -> list[Expression]:
+    """Read ``a/b/c``; anything else gives none."""
+    match node:
+        case ast.Name(name):
+            return [Expression.column(name)]
+        case ast.BinOp(outer, ast.Div(), ast.Name(name)) if columns := _nested_columns(outer):
+            return [*columns, Expression.column(name)]
+    return []
+
+
+def _by_groups(term: Term) -> tuple[Term, list[Expression]]:
+    """Write mgcv's ``s(x, by=g)`` as ``s(x):g``. Also give each such g."""
+    factors, groups = [], []
+    for factor in term:
+        name, _, named = factor.call() or ("", [], {})
+        if name == "s" and "by" in named and isinstance(call := factor.tree, ast.Call):
+            rest = [word for word in call.keywords if word.arg != "by"]
+            factor = from_tree(ast.Call(call.func, call.args, rest))
+            groups.append(named["by"])
+        factors.append(factor)
+    return (*factors, *groups), groups
 
 
 def is_frailty(factor: Expression) -> bool:
@@ -240,9 +269,14 @@ def parse_terms(right: str) -> tuple[list[Term], bool]:
     terms = [term for term in parsed if str(term) != "1"]
     if any(factor.expr not in factors for term in terms for factor in term.factors):
         raise DataError(f"`{right}` uses a constant as a term. Put arithmetic in `I(...)`.")
-    return [tuple(factors[f.expr] for f in term.factors) for term in terms], len(terms) < len(
-        parsed
-    )
+    written = [tuple(factors[f.expr] for f in term.factors) for term in terms]
+    calls = [own.call() for own in factors.values() if special_kind(own) == "strata"]
+    stratified = [own for call in calls if call for own in call[1]]
+    whole: dict[Term, None] = {}
+    for term, groups in map(_by_groups, written):
+        # A smooth is centred, so its groups need levels of their own.
+        whole |= dict.fromkeys([*((own,) for own in groups if own not in stratified), term])
+    return list(whole), len(terms) < len(parsed)
 
 
 def _build(text: str, outcome: dict[str, Expression], right: str) -> Formula:

@@ -1,6 +1,7 @@
 """Functions of follow-up time `t`, for effects and baselines that change over it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -10,6 +11,7 @@ import pandas as pd
 
 from jaxsurv.data.formula.context import resolve
 from jaxsurv.data.formula.design_spec import DesignSpec, build_design
+from jaxsurv.data.formula.smooths import Smooth
 from jaxsurv.data.formula.terms import Term, parse_terms
 from jaxsurv.data.tables.columns import Cells
 from jaxsurv.data.tables.round_off import merge_times
@@ -67,6 +69,10 @@ class TimeBasis:
         states = {} if self.design is None else self.design.context.state
         plain = [state for call, state in states.items() if re.match(r"\w+\(t[,)]", call)]
         return [float(knot) for state in plain for knot in state.get("knots", ())]
+
+    def smooths_among(self, names: Sequence[str], columns: Sequence[int]) -> dict[str, Smooth]:
+        """Do as `DesignSpec.smooths_among`, for any ``s(t)``."""
+        return {} if self.design is None else self.design.smooths_among(names, columns)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """Evaluate as ``[times, columns]``."""

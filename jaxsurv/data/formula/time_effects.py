@@ -7,7 +7,9 @@ from numbers import Integral
 import numpy as np
 
 from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.smooths import Smooth, together
 from jaxsurv.data.formula.time_basis import TimeBasis
+from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.round_off import last_equal
 from jaxsurv.errors import DataError, quoted, suggestion
 from jaxsurv.term_names import find_terms
@@ -72,6 +74,16 @@ class TimeEffects:
                 bases[term] = TimeBasis(None, tuple(last_equal(np.array(cuts), times).tolist()))
         return cls(bases, design)
 
+    @classmethod
+    def at_events(
+        cls, varying: object, design: DesignSpec, sample: Sample, merge: bool
+    ) -> "TimeEffects | None":
+        """Place any knots among a sample's event times."""
+        if varying is None:
+            return None
+        repeats = None if sample.counts is None else sample.counts[sample.event]
+        return cls.of(varying, design, sample.stop[sample.event], repeats, merge)
+
     def _pairs(self) -> list[tuple[str, int, int]]:
         return [
             (term, column, index)
@@ -95,6 +107,18 @@ class TimeEffects:
         numbered = list(enumerate(self._pairs(), start=len(self.design.names)))
         extra = {f"{t}:t": tuple(at for at, pair in numbered if pair[0] == t) for t in self.bases}
         return dict(self.design.terms) | extra
+
+    @property
+    def smooths(self) -> dict[str, Smooth]:
+        """Those of the design, and those in time."""
+        names, constant = self.names, [-1] * len(self.design.names)
+        in_time = [
+            basis.smooths_among(
+                names, constant + [i if t == term else -1 for t, _, i in self._pairs()]
+            )
+            for term, basis in self.bases.items()
+        ]
+        return together(self.design.smooths_among(names, self.columns), *in_time)
 
     def multipliers(self, times: np.ndarray) -> np.ndarray:
         """Give what each parameter's column is multiplied by: ``[times, parameters]``."""

@@ -26,7 +26,12 @@ class Stream:
     """A formula applied to a scan."""
 
     def __init__(
-        self, text: Any, scan: Scan, keywords: Mapping[str, Any], in_time: bool = False
+        self,
+        text: Any,
+        scan: Scan,
+        keywords: Mapping[str, Any],
+        in_time: bool = False,
+        check: Callable[[formulas.Formula], None] = lambda _: None,
     ) -> None:
         self.keywords = {key: value for key, value in keywords.items() if value is not None}
         if "subject" in self.keywords:
@@ -41,12 +46,11 @@ class Stream:
         reserved = [name for names in named for name in names]
         self.text, self.scan, self.in_time = text, scan, in_time
         formula = read_formula(text, scan._names, reserved)
+        check(formula)
         if formula.grouped or formula.between:
             raise DataError("A scan cannot take `Intervals` or `Between`. Load it with `read`.")
-        if formula.frailty is not None or "frailty" in self.keywords:
-            raise DataError(
-                "A frailty needs all rows at once. Load them with `read`, or use `smr`."
-            )
+        if formula.frailties:
+            raise DataError("Only a regression takes `frailty(...)`. Leave it out here.")
         if formula.censored is not None:
             raise DataError(
                 "A scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "

@@ -13,7 +13,9 @@ from jaxsurv.data.population import Population
 from jaxsurv.data.tables.columns import numbers
 from jaxsurv.errors import DataError, refuse_rows, require_choice
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.frailty.new_rows import GroupEncoder
 from jaxsurv.fitting.prediction.front import Prediction, with_given
+from jaxsurv.fitting.prediction.groups import GroupEffects, Spread
 from jaxsurv.fitting.prediction.predictor import Patients, Predictor
 from jaxsurv.fitting.prediction.standardised import Comparison
 from jaxsurv.results.curves import About, Target
@@ -31,6 +33,7 @@ class PerRow(NamedTuple):
     weights: Column = None
     cluster: Column = None
     groups: Column = None
+    frailty: str = "known"
 
 
 def read_given(
@@ -56,6 +59,38 @@ def patients_given(
     return with_given(model.patients(rows), read_given(given, reader, newdata, rows.labels))
 
 
+def with_frailties(fit: Fit, model: Predictor, kind: str) -> Predictor:
+    """Let the model predict for a ``"known"`` or a ``"typical"`` group, or ``"averaged"``."""
+    if (frailties := fit._frailties) is None:
+        return model
+    terms, uncertainty = frailties.terms, frailties.analysis.uncertainty
+    spread = Spread(
+        *(sum(t.variance for t in terms if t.distribution == name) for name in Spread._fields)
+    )
+    averaged = kind == "averaged" and any(spread)
+    groups = GroupEffects(
+        uncertainty.with_variances_known() if averaged else uncertainty.cov,
+        np.concatenate([term.effects for term in terms]),
+        uncertainty.loadings,
+        np.nan_to_num(uncertainty.own),
+        int(np.argmax(np.diff(frailties.starts))),
+        spread if averaged else None,
+    )
+    return model.with_frailties(groups)
+
+
+def _reader(fit: Fit, encoder: Encoder, options: PerRow) -> Encoder:
+    require_choice("frailty", options.frailty, ("known", "typical", "averaged"))
+    frailties = fit._frailties
+    if frailties is None and not (options.frailty == "known" and options.groups is None):
+        raise DataError("This fit has no frailty. Leave out `frailty` and `groups`.")
+    if frailties is not None and options.frailty == "known":
+        return GroupEncoder.around(encoder, frailties, options.groups)
+    if options.groups is not None:
+        raise DataError('`groups` goes with `frailty="known"`. Leave it out.')
+    return encoder
+
+
 def prediction(
     fit: Fit,
     model: Predictor,
@@ -66,6 +101,7 @@ def prediction(
     target: Target | None = None,
 ) -> Prediction:
     fit._warn_if_unusual()
+    model, reader = with_frailties(fit, model, options.frailty), _reader(fit, reader, options)
     rows = reader.encode_lazily(newdata, options.strata, options.offset)
     patients = patients_given(model, rows, options.given, reader, newdata)
     return Prediction(model, patients, about, target, fit._devices, fit._times)
@@ -80,7 +116,7 @@ def population(
     options: PerRow,
 ) -> tuple[Population, np.ndarray | None]:
     fit._warn_if_unusual()
-    return _population(reader, fitted, data, settings, options)
+    return _population(_reader(fit, reader, options), fitted, data, settings, options)
 
 
 def _population(

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsurv.data.new_rows import NewRows
 from jaxsurv.estimators.readout import Readout
 from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
+from jaxsurv.fitting.prediction.groups import GroupEffects
 
 
 class Question(NamedTuple):
@@ -70,6 +71,10 @@ class Predictor:
     estimate: "Predictor | None" = None  # what gives the values, if this gives only the errors
 
     def patients(self, rows: NewRows) -> Patients:
+        raise NotImplementedError
+
+    def with_frailties(self, groups: GroupEffects) -> "Predictor":
+        """Give the model for rows that may be `InGroups`."""
         raise NotImplementedError
 
     def follow_up(self, patients: Patients) -> tuple[np.ndarray, np.ndarray]:

@@ -29,7 +29,6 @@ def predictor_for(
     hazard: BaselineHazard,
     cov: np.ndarray | None,
     influence: Callable[[], Influence | None] = no_influence,
-    groups: np.ndarray | None = None,
 ) -> Stepped:
     """Give the predictor for one baseline. Without the parameters' `cov`, it has no errors."""
     baseline, estimate = hazard.baseline, None
@@ -39,7 +38,7 @@ def predictor_for(
         estimate = kind([replace(hazard, baseline=exact)], None)
     if cov is None:
         return estimate or kind([hazard], None)
-    errors = Errors(cov, baseline.noise, baseline.cross, np.zeros(0) if groups is None else groups)
+    errors = Errors(cov, baseline.noise, baseline.cross)
     return kind([hazard], errors, influence, None, estimate)
 
 

@@ -11,9 +11,10 @@ import pandas as pd
 
 from jaxsurv.binning import slices
 from jaxsurv.data.new_rows import NewRows
-from jaxsurv.errors import warn
+from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.prediction.boxes import Box, boxes
 from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
+from jaxsurv.fitting.prediction.groups import GroupEffects, GroupSlopes, split_groups
 from jaxsurv.fitting.prediction.hazard import Hazard, PathHazard
 from jaxsurv.fitting.prediction.predictor import Linear, Patients, Predictor, Question, one_patient
 from jaxsurv.fitting.prediction.profiles import Profiles
@@ -48,6 +49,7 @@ class Stepped(Predictor):
     influence: Callable[[], Influence | None] = no_influence  # type: ignore[assignment]
     edges: np.ndarray | None = None  # [transitions, 2]: from, and to; None for one kind of event
     estimate: Predictor | None = None
+    groups: GroupEffects | None = None
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -57,9 +59,30 @@ class Stepped(Predictor):
     def pooled(self) -> bool:  # type: ignore[override]
         return self.hazards[0].pooled
 
+    def with_frailties(self, groups: GroupEffects) -> "Stepped":
+        errors = self.errors and replace(self.errors, cov=groups.cov, groups=groups.own)
+        estimate = self.estimate and self.estimate.with_frailties(groups)
+        if groups.spread is None:
+            return replace(
+                self, errors=errors, influence=no_influence, estimate=estimate, groups=groups
+            )
+        hazards = [replace(hazard, marginal=groups.spread) for hazard in self.hazards]  # type: ignore[type-var]
+        return Stepped(hazards, errors, no_influence, None, estimate, groups)
+
+    def _scores(self, hazard: Hazard, rows: NewRows) -> list[Linear]:
+        """The effects of a row's groups add to its first score."""
+        if (groups := self.groups) is None:
+            return hazard.scores(rows)
+        x, members = split_groups(rows.x, len(rows.offset))
+        first, *others = hazard.scores(rows._replace(x=x))
+        slopes = GroupSlopes(first.slopes, first.columns, members, groups.loadings)
+        value = first.value + groups.effects[members].sum(axis=1)
+        group = members[:, groups.longest] if members.shape[1] else None
+        return [Linear(value, slopes, group=group), *others]
+
     def patients(self, rows: NewRows) -> Patients:
         parts, initial = ([rows], None) if self.edges is None else rows.x
-        scores = [hazard.scores(part) for hazard, part in zip(self.hazards, parts, strict=True)]
+        scores = list(map(self._scores, self.hazards, parts))
         strata = np.array([part.stratum for part in parts]).T
         complete = ~np.isnan(rows.offset)
         patients = Patients(rows.labels, complete, strata, scores, None, initial)
@@ -102,6 +125,11 @@ class Stepped(Predictor):
         self, patients: Patients, question: Question
     ) -> Iterator[tuple[np.ndarray, Profiles]]:
         """Go through the complete rows that have the same strata, and start in the same state."""
+        if question.kind == "rate" and self.hazards[0].marginal is not None:
+            raise DataError(
+                'This model has no hazard rate for `frailty="averaged"`. Take differences of '
+                '`cumulative_hazard`, or ask for a `"typical"` group.'
+            )
         keys = [*patients.strata.T, *([] if patients.initial is None else [patients.initial])]
         if self.smooth and question.kind == "area" and patients.given is not None:
             keys.append(patients.given)

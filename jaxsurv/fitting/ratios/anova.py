@@ -1,10 +1,12 @@
 """A Wald test for each term, and for what is not linear in each spline."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.expressions import Expression
-from jaxsurv.data.formula.smooths import find_smooths
+from jaxsurv.data.formula.smooths import Smooth
 from jaxsurv.data.formula.variables import Variable, Variables, spline_argument
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
@@ -42,11 +44,13 @@ def anova(evidence: Evidence, variables: Variables | None) -> pd.DataFrame:
     return test_table(tests)
 
 
-def with_smooths(table: pd.DataFrame, estimates: Estimates, smooths: pd.DataFrame) -> pd.DataFrame:
+def with_smooths(
+    table: pd.DataFrame, estimates: Estimates, smooths: pd.DataFrame, found: Mapping[str, Smooth]
+) -> pd.DataFrame:
     """Put each smooth's own test in its term's place: Wald's would count every column as free."""
     if not len(smooths):
         return table
-    found, parts = find_smooths(estimates.names), []
+    parts = []
     for term in table.index:
         positions = estimates.terms[term if term in estimates.terms else term.rpartition(": ")[0]]
         own = [label for label, smooth in found.items() if smooth.columns[0] in positions]

@@ -119,7 +119,7 @@ def dump_hazard(
     for other in set(all_methods) - {method} if how.exact else ():
         with suppress(DataError):  # a scan has only some
             hazards[other] = _with_errors(hazard_by, other)
-    aliased = np.zeros(len(hazard.theta), bool)
+    aliased = np.zeros(hazard.baseline.slopes.shape[1], bool)
     aliased[: len(fit._estimates.aliased)] = fit._estimates.aliased
     strata = None if fit._encoder is None else fit._encoder.strata
     hazards[method] = hazard = shareable(hazard, how, strata, fit.robust, aliased)

@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.data.formula.smooths import Smooth
 from jaxsurv.data.new_rows import Encoder, Sampling
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError
+from jaxsurv.fitting.frailty.saving import load_frailties
 from jaxsurv.fitting.saving.formulas import Saved, Supplied, load_encoder
+from jaxsurv.fitting.saving.older_terms import smooths_by_name
 from jaxsurv.fitting.saving.probing import probe_points
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.low_rank import LowRank
@@ -49,6 +52,12 @@ def load_common(saved: Saved, supplied: Supplied) -> dict[str, Any]:
         "_formula": saved.get("formula", formula),
         "_times": saved.get("times"),
         "_smooths": saved.get("smooths", {}),
+        "_smooth_columns": (
+            {label: Smooth(*own) for label, own in saved["smooth_columns"].items()}
+            if "smooth_columns" in saved
+            else smooths_by_name(estimates.names, saved.get("smooths", {}))
+        ),
+        "_frailties": saved.get("frailties") and load_frailties(saved["frailties"]),
     }
 
 

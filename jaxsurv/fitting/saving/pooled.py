@@ -255,9 +255,13 @@ def pooled_hazard(hazard: BaselineHazard, pooling: Pooling, unused: np.ndarray) 
         if hazard.effects is None:
             shift[:, :size] = centre - reference.centre
         else:
-            shift[:] = (centre - reference.centre)[hazard.effects.columns] * multipliers
+            shift[:, : len(hazard.theta)] = (centre - reference.centre)[
+                hazard.effects.columns
+            ] * multipliers
         slopes = np.where(unused, 0, slopes + shift)
-        log_effective = table.log_effective - shift @ hazard.theta + reference.offset
+        log_effective = (
+            table.log_effective - shift[:, : len(hazard.theta)] @ hazard.theta + reference.offset
+        )
         table = replace(table, log_effective=log_effective)
         reference = Reference(centre, 0.0, 1.0)
     noise = pooled_noise(old.noise, weights, table.stratum)

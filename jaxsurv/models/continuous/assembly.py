@@ -9,6 +9,7 @@ from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine.delta import on_grid
 from jaxsurv.errors import ConvergenceWarning, warn
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.frailty.effects import in_title
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Hazard, Subject
@@ -25,6 +26,7 @@ _EXCESS = (
     "The hazard is that in excess of `background`, which explains roughly {:,.0f} of the events. "
     "Curves are net survival. The log-likelihood leaves out the population's cumulative hazard."
 )
+_FRAIL = "A frailty multiplies the hazard. The coefficients are those within a group."
 _CHANGING = "Where an effect also acts on the shape, `hazard_ratio` gives its ratios over time."
 
 
@@ -50,6 +52,9 @@ def assemble(
     notes = [_CURE] * bool(study.cure) + [_CHANGING] * changing
     notes += [_EXCESS.format(expected_events(sample))] if excess else []
     features = ["a cured fraction"] * bool(study.cure) + ["a background hazard"] * excess
+    if fit._frailties is not None:
+        features.append(in_title(fit._frailties).removeprefix(" with "))
+        notes.append(_FRAIL)
     return ContinuousFit._from(
         fit,
         _title=title + f", with {' and '.join(features)}" * bool(features),

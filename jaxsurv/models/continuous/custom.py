@@ -8,15 +8,13 @@ import jax
 import numpy as np
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
@@ -25,10 +23,10 @@ from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.engine.protocols import Curvature
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import ConvergenceError, DataError, require_count
-from jaxsurv.fitting import inference
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.fitting.user_task import function_of_rows, require_every_column, user_task
 from jaxsurv.losses.quadrature import LOG_EDGES, Rule
@@ -105,7 +103,7 @@ def hazard_model(
     Reference:
         Crowther and Lambert (2014), Statistics in Medicine 33, 5280-5297.
     """
-    require_count("max_iter", max_iter)
+    spec = Spec.read("hazard_model", locals())
     for name, value in (("log_hazard", log_hazard), ("knots", knots), ("nodes", nodes)):
         reject(cumulative_hazard=cumulative_hazard, **{name: value})
     if log_hazard is None and cumulative_hazard is None:
@@ -115,24 +113,15 @@ def hazard_model(
     require_count("nodes", 8 if nodes is None else nodes, 2)
     breaks = () if knots is None else increasing(knots, "`knots`")
     rule = Rule(nodes or 8, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
-    if isinstance(data, Scan):
-        raise DataError(
-            "`hazard_model` needs all rows at once, so not a scan. Load them with `read`."
-        )
-    per_row = dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject)
-    study = Study.read(formula, data, per_row | {"background": background}, robust, cure)
+    study = Study.read(spec, cure)
     sample, design, x = study.sample, study.cohort.design, study.cohort.x
-    if sample.strata is not None:
-        raise DataError("`hazard_model` takes no strata. Use the factor as a term, within `x`.")
     setup.check_times(sample, instant_events=False)
-    robust = sample.wants_sandwich(robust)
-    refuse_smooths(design.names, "`hazard_model`")
 
-    with running_on(device):
+    with spec.running():
         if isinstance(log_hazard, str):
             study.cohort.rows.require_intercept()
             reject(**{"log_hazard=formula": log_hazard}, bounds=bounds)
-            return _fit_formula(study, log_hazard, rule, init, max_iter, robust, penalty)
+            return _fit_formula(study, log_hazard, rule, init)
         layout, start = _with_cure(study, *Layout.of(init, design.names[: study.columns]))
         box, start = read_bounds(bounds, layout, start)
         name = "log_hazard" if cumulative_hazard is None else "cumulative_hazard"
@@ -142,16 +131,14 @@ def hazard_model(
         hazard = Integrated(function, rule) if log_hazard else Differentiated(function)
         task = _function_task(hazard, layout, start, study, box)
         require_every_column(function, start, given, columns, sample.stop)
-        fit = _fit_function(study, task, start, layout, max_iter, robust, penalty)
+        fit = _fit_function(study, task, start, layout)
         while isinstance(hazard, Integrated) and fit.converged:
             finer = replace(hazard, rule=hazard.rule.finer())
             objective = replace(cast(Whole, task.objective), loss=HazardLoss(study.observed(finer)))
             if _is_accurate(fit, objective, hazard.rule, rule):
                 break
             hazard, task = finer, _function_task(finer, layout, start, study, box)
-            fit = _fit_function(
-                study, task, fit._estimates.values, layout, max_iter, robust, penalty
-            )
+            fit = _fit_function(study, task, fit._estimates.values, layout)
         if isinstance(hazard, Integrated):
             hazard = replace(hazard, adaptive=True)
         if study.columns:
@@ -228,24 +215,16 @@ def _find_effects(
     return None
 
 
-def _fit_function(
-    study: Study,
-    task: Task,
-    start: np.ndarray,
-    layout: Layout,
-    max_iter: int,
-    robust: bool,
-    penalty: PenaltyOption,
-) -> Fit:
+def _fit_function(study: Study, task: Task, start: np.ndarray, layout: Layout) -> Fit:
     if study.cure:  # `init` says nothing of it
-        start = replace(task, start=start).highest(start, task.free, max_iter).theta
-    fit = inference.estimate(task, start, max_iter, robust, penalty, layout)
+        start = replace(task, start=start).highest(start, task.free, study.spec.max_iter).theta
+    fit = study.estimate(task, start, layout)
     if (
         fit.converged
-        and penalty is None
+        and study.spec.penalty is None
         and fit.loglik < fit.loglik_null - 1e-6 * task.sample.mean_weight
     ):
-        fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
+        fit = study.estimate(task, None, layout)
     if task.effects is None or _null_is_regular(task, study.cohort.x, fit._estimates.values):
         return fit
     return replace(fit, loglik_null=np.nan, _tests=dict.fromkeys(fit._tests, Test(np.nan, 0)))
@@ -272,15 +251,7 @@ def _null_is_regular(task: Task, x: np.ndarray, estimate: np.ndarray) -> bool:
     )
 
 
-def _fit_formula(
-    study: Study,
-    text: str,
-    rule: Rule,
-    init: Any,
-    max_iter: int,
-    robust: bool,
-    penalty: PenaltyOption,
-) -> ContinuousFit:
+def _fit_formula(study: Study, text: str, rule: Rule, init: Any) -> ContinuousFit:
     sample, x = study.sample, study.cohort.x
     event_times, of_x = sample.stop[sample.event], Standardiser.of(x)
     repeats = None if sample.counts is None else sample.counts[sample.event]
@@ -309,8 +280,10 @@ def _fit_formula(
     first_rule, objective = rule, objective_for(rule, None)
     while True:
         task = setup.linear_task(objective, study, laid, start, 1 + width + study.columns)
-        task = study.with_starts(task, constant)
-        fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
+        task = study.with_starts(
+            replace(task, smooths=basis.smooths_among(laid.names, range(-1, width))), constant
+        )
+        fit = study.estimate(task, task.from_reported(init))
         if not fit.converged:
             break
         objective = objective_for(rule.finer(), fit._estimates.values[1 : 1 + width])

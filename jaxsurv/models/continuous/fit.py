@@ -16,6 +16,7 @@ from jaxsurv.engine.named_vector import Names
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.estimators.round_times import round_down
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.prediction.asking import PerRow
 from jaxsurv.fitting.ratios.contrasts import Contrasts
 from jaxsurv.fitting.regression import SurvivalFit
 from jaxsurv.fitting.saving.formulas import Saved, Supplied
@@ -43,7 +44,8 @@ class ContinuousFit(SurvivalFit):
 
     Its predictions take the arguments of any `SurvivalFit`. By default `times` is a grid up to the
     end of follow-up; later times are extrapolated from the model.
-    With `background`, every prediction is net of the population's mortality.
+    With `background`, every prediction is net of the population's mortality. With frailties,
+    `surviving_fraction` and ratios that change with time are for a typical group.
 
     Attributes:
         family: the distribution's name, or ``"flexible"`` or ``"custom"``.
@@ -73,9 +75,12 @@ class ContinuousFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard, with limits from its logarithm."""
-        prediction = self._prediction(newdata, None, strata, offset)
+        per_row = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row)
         return prediction.rates(self._predictor().grid()[1:] if times is None else times, level)
 
     def quantiles(
@@ -87,19 +92,23 @@ class ContinuousFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> pd.DataFrame:
         """Give the times by which the fractions `probs` have failed; infinite if never.
 
         Returns:
             A row per new row and probability: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        patients = cast(Subjects, self._prediction(newdata, given, strata, offset).patients)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        asked = self._prediction(newdata, per_row)
+        patients, model = cast(Subjects, asked.patients), cast(ContinuousPredictor, asked.model)
         rows = patients.rows._replace(
             offset=np.where(patients.complete, patients.rows.offset, np.nan)
         )
         probs = probabilities(probs)
         curves.require_quantile_memory(len(rows.x), len(probs), numbers=15)
-        time, se = self._predictor().quantiles(rows, probs, patients.given)
+        time, se = model.quantiles(rows, probs, patients.given)
         return _positive_table(time, se, level, curves.quantile_index(rows.labels, probs, "row"))
 
     def mean(
@@ -110,6 +119,8 @@ class ContinuousFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> pd.DataFrame:
         """Give each row's mean survival time, which may be infinite, or its mean up to `tau`.
 
@@ -117,9 +128,15 @@ class ContinuousFit(SurvivalFit):
             ``estimate``, ``se``, ``lower``, ``upper``. A flexible or custom model needs `tau`.
         """
         if tau is not None:
-            found = self.restricted_mean(newdata, tau, level=level, strata=strata, offset=offset)
+            asked = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+            found = self._prediction(newdata, asked).means(tau, level, False)
             return _positive_table(
                 found["estimate"].to_numpy(), found["se"].to_numpy(), level, found.index
+            )
+        if (frailty, groups is None) != ("typical" if self._frailties else "known", True):
+            raise DataError(
+                "Pass `tau`. Without it, the mean is known only for a fit without frailties, or "
+                'with `frailty="typical"`.'
             )
         rows = self._rows(newdata, strata, offset)
         if isinstance(self._hazard, Cured):
@@ -207,6 +224,8 @@ class ContinuousFit(SurvivalFit):
                 "With `Between` or `background`, a row's expected events are not known. Use "
                 '"score" or "dfbeta" residuals.'
             )
+        if self._frailties is not None:  # the likelihood is then differentiated in a log frailty
+            return super()._martingale_residuals(kind)
         offset = np.zeros(len(sample.stop)) if sample.offset is None else sample.offset
         rows = NewRows(self._fitted_design(), offset, sample.row_strata, sample.labels)
         expected = self._predictor().evaluate(
@@ -278,7 +297,7 @@ class ContinuousFit(SurvivalFit):
         return learnt
 
     def _standardised_design(self) -> np.ndarray:
-        rows = cast(Whole, self._task().objective).rows
+        rows = cast(Whole, self._task().likelihood).rows
         return rows.map(lambda block: cast(Dense, block.design).x.T)
 
     def _fitted_design(self) -> np.ndarray:

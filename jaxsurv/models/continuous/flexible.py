@@ -7,20 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_basis import increasing
 from jaxsurv.data.formula.time_effects import MOST_VARYING_DF, is_varying_df
 from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Standardiser, split_design
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice
 from jaxsurv.engine.limits import require_room
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import DataError, require_choice, require_count, suggestion, warn
-from jaxsurv.fitting import inference
+from jaxsurv.fitting.engine_rows import rows_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import DEFAULT_STEPS, reject
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
@@ -50,6 +50,7 @@ def flexible(
     weights: Column = None,
     counts: Column = None,
     subject: Column = None,
+    frailty: Any = None,
     penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
@@ -72,7 +73,7 @@ def flexible(
         knots: instead of `df`, the times of the knots, with both boundaries.
         varying: terms whose effects change with time, each with its own df, up to 10:
             ``{"sex": 2}``.
-        cure, background: as in `parametric`.
+        cure, background, frailty: as in `parametric`.
         formula, data, offset, cluster, weights, counts, subject, penalty, robust, init, max_iter,
             device: as in `cox`. The outcome may be a `Between`.
 
@@ -84,19 +85,10 @@ def flexible(
         Royston and Parmar (2002), Statistics in Medicine 21, 2175-2197.
     """
     require_choice("scale", scale, SCALES)
-    require_count("max_iter", max_iter)
     reject(df=df, knots=knots)
-    if isinstance(data, Scan):
-        raise DataError("`flexible` takes no scan. Load the rows with `read`.")
-    per_row = dict(offset=offset, cluster=cluster, weights=weights, counts=counts, subject=subject)
-    study = Study.read(formula, data, per_row | {"background": background}, robust, cure)
-    sample, design, x = study.sample, study.cohort.design, study.cohort.x
-    study.cohort.rows.require_intercept()
-    refuse_smooths(design.names, "`flexible`")
-    if sample.strata is not None:
-        raise DataError(
-            "`flexible` takes no strata. Make the factor a term, and name it in `varying`."
-        )
+    study = Study.read(Spec.read("flexible", locals()), cure)
+    cohort, sample, design, x = study.cohort, study.sample, study.cohort.design, study.cohort.x
+    cohort.rows.require_intercept()
     setup.check_times(sample, instant_events=False)
     events = _log_event_times(sample)
     if knots is None:
@@ -116,11 +108,14 @@ def flexible(
     laid = _parameters(study, own, changing, events)
     start = np.zeros(len(laid.names))
     start[:2] = np.array([setup.log_crude_rate(sample), 1]) / (1.7 if scale == "normal" else 1)
-    with running_on(device):
-        size = blocks.block_size(*x.shape)
-        rows = hazard_rows(
-            sample, split_design(x, size, None, blocks.padded_width(size, x.shape[1]))
-        )
+
+    def build(part: Sample, x: np.ndarray) -> MemoryRows:
+        size = blocks.block_size(cohort.rows_at_once, x.shape[1])
+        x_blocks = split_design(x, size, None, blocks.padded_width(size, x.shape[1]))
+        return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
+
+    with study.spec.running():
+        rows = rows_of(cohort, build)
         shared = jax.device_put((laid.to_reported, placed))
         objective = Whole(HazardLoss(Rescaled(study.observed(hazard))), rows, shared)
         task = setup.linear_task(objective, study, laid, np.linalg.solve(laid.to_reported, start))
@@ -128,9 +123,7 @@ def flexible(
         straight = dict.fromkeys(range(2, len(own)), 0.0)
         constant = {at: 0.0 for term in changing for at in laid.terms[f"{term}:t"]}
         task = study.with_starts(task, [straight, constant] if study.may_have_several_peaks else [])
-        fit = inference.estimate(
-            task, task.from_reported(init), max_iter, sample.wants_sandwich(robust), penalty
-        )
+        fit = study.estimate(task, task.from_reported(init))
         title = f"Royston-Parmar model on the {scale} scale, with {len(own) - 1} df"
         return assemble(fit, study, hazard, title, placed, family="flexible", _ratio=_RATIOS[scale])
 
@@ -235,6 +228,7 @@ def _parameters(
             spline, level, at = slice(at, at + len(own) - 1), len(knots) + column, at + len(own) - 1
             back[spline, spline] = block / scaling.scale[column]
             back[level, spline] = -mean @ back[spline, spline]
+            laid.columns[spline] = column
             laid.effects[spline], laid.aliased[spline] = True, laid.aliased[level]
         laid.terms[f"{term}:t"] = tuple(range(first, at))
     return laid

@@ -24,6 +24,7 @@ class Subject(NamedTuple):
     offset: PyTree
     stratum: PyTree
     background: PyTree = None  # the population's hazard
+    frailty: PyTree = None  # its logarithm
 
 
 class Row(NamedTuple):
@@ -62,6 +63,10 @@ class Hazard:
     def core(self) -> "Hazard":
         """What is left without any wrapper."""
         return self
+
+    def around(self, core: "Hazard") -> "Hazard":
+        """Give the same wrappers, around another `core`."""
+        return core
 
     def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:
         subject, start, stop, event, left = row

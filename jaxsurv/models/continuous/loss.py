@@ -16,11 +16,17 @@ from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
-from jaxsurv.models.continuous.wrappers import Excess
 
 
-def hazard_rows(sample: Sample, x_blocks: np.ndarray | list[np.ndarray]) -> MemoryRows:
+def hazard_rows(
+    sample: Sample, x_blocks: np.ndarray | list[np.ndarray], frail: bool = False
+) -> MemoryRows:
+    """The engine adds log frailties to its offset. If there are such, the model's own goes apart."""
+    own_offset = (
+        (np.zeros(len(sample.stop)) if sample.offset is None else sample.offset) if frail else None
+    )
     outcome = (
+        own_offset,
         sample.strata_codes,
         sample.background,
         sample.start,
@@ -29,12 +35,14 @@ def hazard_rows(sample: Sample, x_blocks: np.ndarray | list[np.ndarray]) -> Memo
         sample.left,
     )
     designs, size = list(map(Dense, x_blocks)), x_blocks[0].shape[1]
-    return MemoryRows.of(designs, outcome, units_of(sample), size, sample.offset)
+    return MemoryRows.of(designs, outcome, units_of(sample), size, None if frail else sample.offset)
 
 
 def _rows(block: Block) -> Row:
-    stratum, background, *follow_up = block.outcome
-    return Row(Subject(cast(Dense, block.design).x, block.offset, stratum, background), *follow_up)
+    own_offset, stratum, background, *follow_up = block.outcome
+    offset, frailty = (block.offset, None) if own_offset is None else (own_offset, block.offset)
+    subject = Subject(cast(Dense, block.design).x, offset, stratum, background, frailty)
+    return Row(subject, *follow_up)
 
 
 @dataclass(frozen=True)
@@ -45,15 +53,14 @@ class HazardLoss(RowLoss):
 
 @dataclass(frozen=True)
 class ParametricLoss(HazardLoss):
-    """For a family whose extra parameters have no covariates, perhaps as an excess hazard."""
+    """For a family whose extra parameters have no covariates, perhaps frail or in excess."""
 
     loglik: Hazard
 
     def hessian(self, theta: Array, block: Block, shared: PyTree) -> Array:
         """Differentiate in each row's few arguments, and leave the rest to matrix products."""
         hazard, rows = cast(Parametric, self.loglik.core), _rows(block)
-        bare: Hazard = Parametric(hazard.family, 0)
-        bare = bare if self.loglik is hazard else Excess(bare)
+        bare = self.loglik.around(Parametric(hazard.family, 0))
         subject, alone = rows.subject, rows.subject._replace(offset=0 * block.offset)
 
         def loss(groups: Sums) -> Array:

@@ -14,14 +14,14 @@ from jaxsurv.data.tables.groups import stratum_names
 from jaxsurv.engine import blocks, newton
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.design import Standardiser, split_design
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice
 from jaxsurv.engine.limits import require_room
-from jaxsurv.engine.rows import MemoryRows, Units
-from jaxsurv.engine.runtime.spill import spilling
-from jaxsurv.errors import DataError, require_choice, require_count, suggestion
-from jaxsurv.fitting import inference
+from jaxsurv.engine.protocols import Units
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.errors import DataError, require_choice, suggestion
 from jaxsurv.fitting.engine_rows import rows_of
 from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import CHEAP_HESSIAN, DEFAULT_STEPS, starting_values
 from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous import setup
@@ -55,6 +55,7 @@ def parametric(
     weights: Column = None,
     counts: Column = None,
     subject: Column = None,
+    frailty: Any = None,
     penalty: PenaltyOption = None,
     robust: bool | None = None,
     init: Any = None,
@@ -80,6 +81,7 @@ def parametric(
         formula, data, offset, cluster, weights, counts, subject, penalty, robust, init, max_iter,
             device: as in `cox`. The outcome may be a `Between`.
         family: one of the seven above.
+        frailty: as in `cox`. In every family it multiplies the hazard, as Stata's ``shared`` does.
         strata: groups with their own scale, shape, Q or slope, as in R.
         ancillary: terms for those parameters, as in ``{"scale": "sex"}``, or one text for all. The
             Weibull's and log-logistic's ``"shape"`` is 1/σ, and is reported as ``log(scale)``.
@@ -96,17 +98,15 @@ def parametric(
         Kalbfleisch and Prentice (2002), The Statistical Analysis of Failure Time Data, chapter 3.
     """
     require_choice("family", family, FAMILIES)
-    require_count("max_iter", max_iter)
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    per_row |= {"subject": subject, "background": background}
-    study = Study.read(formula, data, per_row, robust, cure, _by_parameter(family, ancillary))
+    spec = Spec.read("parametric", locals())
+    study = Study.read(spec, cure, _by_parameter(family, ancillary))
     cohort, sample, extras = study.cohort, study.sample, FAMILIES[family].extras
     cohort.rows.require_intercept()
     if not extras and sample.strata is not None:
         raise DataError(
             "The exponential has no scale to vary by stratum. Use the factor as a term."
         )
-    robust, on_hazard = sample.wants_sandwich(robust), family == "gompertz"
+    on_hazard = family == "gompertz"
     _require_room(cohort, shrunk=callable(penalty))
     prefixes, width = stratum_names(sample.strata), len(cohort.design.names)
     others = [
@@ -135,11 +135,10 @@ def parametric(
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
         setup.check_times(part, instant_events=on_hazard or not extras)
         size = blocks.block_size(cohort.rows_at_once, width)
-        return hazard_rows(
-            part, split_design(x, size, standardiser, blocks.padded_width(size, width))
-        )
+        x_blocks = split_design(x, size, standardiser, blocks.padded_width(size, width))
+        return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
 
-    with running_on(device), spilling():
+    with spec.running():
         if cohort.x.size > CHEAP_HESSIAN and cohort.stream is None and not study.others:
             start[~laid.effects] = _null_estimate(
                 replace(hazard, columns=0), sample, start[~laid.effects]
@@ -148,7 +147,7 @@ def parametric(
         task = setup.linear_task(Whole(loss, rows_of(cohort, build)), study, laid, start, begin)
         tried = {shapes[0]: (0.5, -1.0, 2.5)} if len(shapes) == 1 else None
         task = study.with_starts(task, _special_cases(family, study, others), tried)
-        fit = inference.estimate(task, task.from_reported(init), max_iter, robust, penalty)
+        fit = study.estimate(task, task.from_reported(init))
         kind = "proportional-hazards" if on_hazard else "accelerated failure-time"
         return assemble(
             fit,
@@ -242,7 +241,7 @@ def _null_estimate(hazard: Parametric, sample: Sample, start: np.ndarray) -> np.
     """Find a close start cheaply."""
     if (few := _few_rows(sample)) is None:
         return start
-    outcome, units = (None, None, None, *few[0]), Units(len(few[1]), few[1])
+    outcome, units = (None, None, None, None, *few[0]), Units(len(few[1]), few[1])
     rows = MemoryRows.of(None, outcome, units, blocks.block_size(4096, 0))
     objective = Whole(ParametricLoss(hazard), rows)
     point, free = objective(start), np.ones(len(start), bool)

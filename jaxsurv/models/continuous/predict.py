@@ -11,8 +11,9 @@ from jaxsurv.data.new_rows import NewRows
 from jaxsurv.engine.delta import mean_on_grid, on_grid
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
+from jaxsurv.fitting.prediction.groups import GroupEffects, split_groups
 from jaxsurv.fitting.prediction.predictor import Patients, Predictor, Question, one_patient
-from jaxsurv.models.continuous import validity
+from jaxsurv.models.continuous import in_groups, validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
     Hazard,
@@ -46,9 +47,12 @@ class Subjects(Patients):
     """Such a hazard takes a row whole, and not by a few scores."""
 
     rows: NewRows
+    group: np.ndarray | None = None  # the frailty group whose effect has an error of its own
 
     def take(self, rows: np.ndarray) -> Self:
-        return replace(super().take(rows), rows=NewRows(*(part[rows] for part in self.rows)))
+        group = None if self.group is None else self.group[rows]
+        taken = NewRows(*(part[rows] for part in self.rows))
+        return replace(super().take(rows), rows=taken, group=group)
 
 
 @dataclass(frozen=True)
@@ -60,18 +64,30 @@ class ContinuousPredictor(Predictor):
     basis: InTime
     horizon: float
     influence: Callable[[], Influence | None]
+    groups: GroupEffects | None = None
     smooth = True
 
     @property
     def errors(self) -> Errors:  # type: ignore[override]
-        return Errors(self.estimates.cov)
+        if self.groups is None:
+            return Errors(self.estimates.cov)
+        return Errors(self.estimates.cov, groups=self.groups.own)
+
+    def with_frailties(self, groups: GroupEffects) -> "ContinuousPredictor":
+        hazard, estimates = in_groups.extended(self.hazard, self.estimates, groups)
+        return replace(self, hazard=hazard, estimates=estimates, groups=groups)
 
     def grid(self) -> np.ndarray:
         return np.linspace(0, self.horizon, 201)
 
     def patients(self, rows: NewRows) -> Subjects:
         complete, strata = ~np.isnan(rows.offset), rows.stratum[:, None]
-        return Subjects(rows.labels, complete, strata, [], rows=rows._replace(x=rows.x[:]))
+        x, members = split_groups(rows.x, len(complete))
+        x, group = x[:], None
+        if self.groups is not None:
+            x = in_groups.extended_design(x, members, self.estimates.values, self.groups)
+            group = members[:, self.groups.longest] if members.shape[1] else None
+        return Subjects(rows.labels, complete, strata, [], rows=rows._replace(x=x), group=group)
 
     def follow_up(self, patients: Patients) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(len(patients)), np.full(len(patients), np.inf)
@@ -127,20 +143,36 @@ class ContinuousPredictor(Predictor):
         function, subjects, shared = self._function(
             _NAMES[question.kind], rows, times, patients.given
         )
-        by_row, gradient = mean_on_grid(
-            function, self.estimates.values, subjects, share, times, shared
-        )
+        total = self.total(function, subjects, share, times, shared, cast(Subjects, patients).group)
         most = {"chance": 1.0, "area": times.max(initial=0)}.get(question.kind, np.inf)
-        _require_possible(by_row <= most * (1 + 1e-6))
-        none = np.zeros((0, len(times)))
-        return Estimate(share @ by_row, gradient.T, none, none, by_row)
+        _require_possible(total.by_row <= most * (1 + 1e-6))
+        return total
+
+    def total(
+        self,
+        function: Quantity,
+        subjects: tuple,
+        share: np.ndarray,
+        times: np.ndarray,
+        shared: object,
+        group: np.ndarray | None,
+    ) -> Estimate:
+        """Add up a quantity over rows, each with its `share`."""
+        rows = (self.estimates.values, subjects, share, times, shared)
+        by_row, gradient = mean_on_grid(function, *rows)
+        by_group = np.zeros((len(self.errors.groups), len(times)))
+        if group is not None:  # groups' own errors are independent, so no one parameter will do
+            gradient[:, -1], slopes = 0, mean_on_grid(in_groups.SlopeInEffect(function), *rows)[0]
+            np.add.at(by_group, group, share[:, None] * slopes)
+        return Estimate(share @ by_row, gradient.T, by_group[:0], by_group, by_row)
 
     def along(
         self, pieces: Patients, start: np.ndarray, stop: np.ndarray
     ) -> tuple[Predictor, Patients]:
         rows = cast(Subjects, pieces).rows
         _require_possible(~self.vet(rows, start, stop, np.zeros(len(pieces), bool)))
-        return _Path(self, Subject(*rows[:3]), np.maximum([start, stop], 0)), one_patient(None)
+        span, group = np.maximum([start, stop], 0), cast(Subjects, pieces).group
+        return _Path(self, Subject(*rows[:3]), span, group), one_patient(None)
 
     def vet(
         self,
@@ -237,6 +269,7 @@ class _Path(Predictor):
     model: ContinuousPredictor
     pieces: Subject
     span: np.ndarray  # [2, pieces]
+    group: np.ndarray | None
     smooth = True
 
     @property
@@ -256,11 +289,11 @@ class _Path(Predictor):
         model, times, theta = self.model, question.times, self.model.estimates.values
         shared = shared_grid(model.basis, times, self.span.ravel(), theta)
         pieces, ones = (self.pieces, tuple(self.span)), np.ones(self.span.shape[1])
-        values, gradient = mean_on_grid(
-            Quantity(model.hazard, "piece"), theta, pieces, ones, times, shared
-        )
-        total, none = values.sum(axis=0), np.zeros((0, len(times)))
-        return Estimate(total, gradient.T, none, none, total[None])
+        spread, hazard = None if model.groups is None else model.groups.spread, model.hazard
+        hazard = hazard if spread is None else cast(in_groups.Averaged, hazard).inner
+        total = model.total(Quantity(hazard, "piece"), pieces, ones, times, shared, self.group)
+        total = total if spread is None else total.mapped(*spread(total.value))
+        return replace(total, by_row=total.value[None])
 
     def each(self, patients: Patients, question: Question) -> tuple[np.ndarray, np.ndarray]:
         total = self.average(patients, np.ones(1), question)

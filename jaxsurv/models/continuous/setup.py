@@ -52,5 +52,10 @@ def linear_task(
         reference=point.curvature,
         large=study.sample.n_rows * len(start) > CHEAP_HESSIAN,
         sample=study.sample,
-        **laid._replace(aliased=aliased)._asdict(),
+        names=laid.names,
+        terms=laid.terms,
+        to_reported=laid.to_reported,
+        effects=laid.effects,
+        aliased=aliased,
+        smooths=study.cohort.design.smooths_among(laid.names, laid.columns),
     )

@@ -32,6 +32,10 @@ class NestedTask(Task):
         parts = {part.name: getattr(task, part.name) for part in fields(Task)}
         return cls(**parts, special_cases=special_cases, limit=limit)
 
+    @property
+    def has_several_peaks(self) -> bool:
+        return True
+
     def highest(
         self, theta: np.ndarray, free: np.ndarray, max_iter: int, point: Point | None = None
     ) -> Solution:

@@ -2,24 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.data.cohort import Cohort, load
+from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.formula.design_spec import build_design
-from jaxsurv.data.formula.smooths import refuse_smooths
-from jaxsurv.data.formula.terms import Term, parse_terms, special_kind, term_label
+from jaxsurv.data.formula.terms import Term, is_frailty, parse_terms, special_kind, term_label
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.scan.source import Scan
 from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.linalg import find_aliased
+from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.protocols import Curvature
 from jaxsurv.errors import DataError, refuse_rows, warn
+from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import Task
 from jaxsurv.models.continuous.hazards import Hazard
 from jaxsurv.models.continuous.starts import Held, NestedTask
-from jaxsurv.models.continuous.wrappers import Cured, Excess
+from jaxsurv.models.continuous.wrappers import Cured, Excess, Frail
 
 _LOG_ODDS_OF_CURE = (-1.0, -3.0, 1.0)  # to start from
 _LOG_ODDS_OF_NO_CURE = -25.0
@@ -38,45 +39,35 @@ class Predictor(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """The fields of a `Task` that say what its parameters are."""
+    """What a `Task`'s parameters are."""
 
     names: list[str]
     terms: dict[str, tuple[int, ...]]
     to_reported: np.ndarray
     effects: np.ndarray
     aliased: np.ndarray
+    columns: np.ndarray  # of the design, that each multiplies; -1 for none
 
 
 @dataclass(frozen=True)
 class Study:
     """Its design has the formula's columns first, then those that only other predictors use."""
 
+    spec: Spec
     cohort: Cohort
     main: Mapping[str, tuple[int, ...]]  # the formula's own terms
     others: Mapping[str, Mapping[str, tuple[int, ...]]]  # by the parameter that they act on
 
     @classmethod
-    def read(
-        cls,
-        formula: object,
-        data: object,
-        per_row: Mapping[str, Any],
-        robust: bool | None,
-        cure: object,
-        ancillary: Mapping[str, str] | None = None,
-    ) -> "Study":
+    def read(cls, spec: Spec, cure: object, ancillary: Mapping[str, str] | None = None) -> "Study":
         cure = "1" if cure is True else None if cure is False else cure
         written = dict(ancillary or {}) | ({} if cure is None else {"cure": cure})
-        if isinstance(data, Scan) and (written or per_row["background"] is not None):
-            raise DataError("`cure`, `ancillary` and `background` take no scan. Use `read`.")
         wanted = {name: _terms(name, text) for name, text in written.items()}
-        also = [term for own in wanted.values() for term in own]
-        cohort = load(formula, data, per_row, False, robust, between=True, also=also)
+        cohort = spec.load(also=[term for own in wanted.values() for term in own])
         rows, design = cohort.rows, cohort.design
         _check_background(cohort.sample)
         if not wanted:
-            return cls(cohort, design.terms, {})
-        refuse_smooths(design.names, "A model with `cure` or `ancillary`")
+            return cls(spec, cohort, design.terms, {})
         known = {frozenset(term): term_label(term) for term in rows.terms}
 
         def columns(terms: Sequence[Term]) -> dict[str, tuple[int, ...]]:
@@ -90,7 +81,7 @@ class Study:
             return found
 
         main = columns(rows.terms[: rows.own_terms]) if rows.matrix is None else design.terms
-        return cls(cohort, main, {name: columns(terms) for name, terms in wanted.items()})
+        return cls(spec, cohort, main, {name: columns(terms) for name, terms in wanted.items()})
 
     @property
     def sample(self) -> Sample:
@@ -111,7 +102,13 @@ class Study:
 
     def observed(self, hazard: Hazard) -> Hazard:
         """Give the hazard whose likelihood is maximised."""
-        return self.net(hazard) if self.sample.background is None else Excess(self.net(hazard))
+        hazard = Frail(hazard) if self.cohort.frailties else self.net(hazard)
+        return hazard if self.sample.background is None else Excess(hazard)
+
+    def estimate(self, task: Task, start: np.ndarray | None, layout: Layout | None = None) -> Fit:
+        exact_times = self.sample.left is None and self.sample.background is None
+        no_gamma = None if exact_times else "A likelihood with `Between` or `background`"
+        return self.spec.estimate(task, self.cohort, start, layout, no_gamma)
 
     def parameters(
         self,
@@ -127,6 +124,7 @@ class Study:
         names: list[str] = []
         size = sum(len(own.intercepts) + len(own.columns) for own in predictors)
         terms, back, (effects, aliased) = {}, np.eye(size), np.zeros((2, size), bool)
+        multiplied = np.full(size, -1)
         gram = None if self.is_plain and not by_columns else _gram(x, scaling or Standardiser.of(x))
         for own in predictors:
             first, columns = len(names), list(own.columns)
@@ -135,14 +133,14 @@ class Study:
             for term, positions in own.terms.items():
                 terms[own.prefix + term] = tuple(range(len(names), len(names) + len(positions)))
                 names += [own.prefix + self.cohort.design.names[at] for at in positions]
-            effects[slopes] = True
+            effects[slopes], multiplied[slopes] = True, columns
             if scaling is not None:
                 back[slopes, slopes] = 1 / scaling.scale[columns]
                 back[levels, slopes] = -(scaling.centre / scaling.scale)[columns]
             if gram is not None:
                 block = gram[np.ix_(*[[-1, *columns]] * 2)]
                 aliased[slopes] = find_aliased(Curvature.of(block))[1:]
-        return Parameters(names, terms, back, effects, aliased)
+        return Parameters(names, terms, back, effects, aliased, multiplied)
 
     @property
     def is_plain(self) -> bool:
@@ -207,6 +205,8 @@ def _terms(name: str, text: object) -> list[Term]:
     if not isinstance(text, str) or not text.strip(" ~"):
         raise DataError(f'The terms for {name} are text, such as "age + sex" or "1"; got {text!r}.')
     terms, intercept = parse_terms(text.strip().removeprefix("~"))
-    if not intercept or any(special_kind(factor) for term in terms for factor in term):
-        raise DataError(f"The terms for {name} take no `- 1`, strata, offset or cluster.")
+    if not intercept or any(
+        special_kind(factor) or is_frailty(factor) for term in terms for factor in term
+    ):
+        raise DataError(f"The terms for {name} take no `- 1`, strata, offset, cluster or frailty.")
     return terms

@@ -1,6 +1,6 @@
 """Features that turn any hazard into another. Each passes on the whole of theta."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,16 +12,19 @@ from jaxsurv.models.continuous.hazards import Hazard, Row, Subject
 
 
 @dataclass(frozen=True)
-class _Wrapper(Hazard):
+class Wrapper(Hazard):
     inner: Hazard
 
     @property
     def core(self) -> Hazard:
         return self.inner.core
 
+    def around(self, core: Hazard) -> Hazard:
+        return replace(self, inner=self.inner.around(core))
+
 
 @dataclass(frozen=True)
-class Cured(_Wrapper):
+class Cured(Wrapper):
     """Some never fail. theta ends with the intercept and coefficients of their log odds."""
 
     columns: tuple[int, ...]
@@ -61,7 +64,29 @@ class Cured(_Wrapper):
 
 
 @dataclass(frozen=True)
-class Excess(_Wrapper):
+class Frail(Wrapper):
+    """A frailty multiplies it."""
+
+    def log_frailty(self, theta: Array, subject: Subject) -> Array:
+        return subject.frailty
+
+    def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
+        return self.log_frailty(theta, subject) + self.inner.log_hazard(theta, subject, t, shared)
+
+    def rate(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
+        return jnp.exp(self.log_frailty(theta, subject)) * self.inner.rate(
+            theta, subject, t, shared
+        )
+
+    def between(
+        self, theta: Array, subject: Subject, start: Array | None, stop: Array, shared: PyTree
+    ) -> Array:
+        frailty = jnp.exp(self.log_frailty(theta, subject))
+        return frailty * self.inner.between(theta, subject, start, stop, shared)
+
+
+@dataclass(frozen=True)
+class Excess(Wrapper):
     """The population's hazard adds to it. Its accumulation is a constant, and is left out."""
 
     def log_hazard(self, theta: Array, subject: Subject, t: Array, shared: PyTree) -> Array:
@@ -82,7 +107,7 @@ class Excess(_Wrapper):
 
 
 @dataclass(frozen=True)
-class Rescaled(_Wrapper):
+class Rescaled(Wrapper):
     """A likelihood in well-scaled parameters. What is shared begins with their conversion."""
 
     def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:

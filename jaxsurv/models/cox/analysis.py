@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxsurv.data.clusters import few_clusters_in_strata
 from jaxsurv.data.cohort import Cohort
+from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.protocols import Evaluation
+from jaxsurv.engine.random_effects import IntegratedEvaluation
+from jaxsurv.engine.sparse_block import SparseEvaluation
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.baseline import Baseline, RiskTable
 from jaxsurv.estimators.covariance import Jackknife, Unknown
 from jaxsurv.fitting.prediction.estimate import Influence
 from jaxsurv.models.cox import increments, influence
 from jaxsurv.models.cox.baseline import default_method
+from jaxsurv.models.cox.blocks import FittedColumns, moments_beside, noise_given_effects
 from jaxsurv.models.cox.exact import ExactObjective, ExactState
 from jaxsurv.models.cox.increments import Increments
 from jaxsurv.models.cox.influence import Contributions
@@ -31,6 +35,8 @@ _PRODUCT = "kalbfleisch-prentice"
 def _state_of(evaluation: Evaluation) -> State:
     if isinstance(evaluation, Tangent):
         return _state_of(evaluation.linear)
+    if isinstance(evaluation, IntegratedEvaluation | SparseEvaluation):
+        return _state_of(evaluation.inner)
     objective = cast(CoxObjective, evaluation.objective)
     if isinstance(evaluation, VaryingEvaluation):
         return VaryingState(objective.problem, evaluation)
@@ -69,26 +75,65 @@ class Analysis:
         return (
             object.__new__,
             (Analysis,),
-            {name: getattr(self, name) for name in kept} | {"_baselines": {}},
+            {name: getattr(self, name) for name in kept} | {"_baselines": {}, "evaluation": None},
         )
 
     @cached_property
-    def state(self) -> State:
+    def by_scores(self) -> State:
+        """The dense block's state, in which the other blocks are part of the offset."""
         return _state_of(self.evaluation)
 
+    @cached_property
+    @jax.enable_x64(True)
+    def state(self) -> State:
+        """What has no sparse form is done on a dense copy of any sparse columns."""
+        if (sparse := self._sparse) is None:
+            return self.by_scores
+        dense, of = self.by_scores.problem, sparse.objective
+        whole = Problem.of(
+            dense.sample, self._columns.standardised(), dense.ties, self.standardiser
+        )
+        whole = replace(whole, offset=dense.offset - of.z @ sparse.theta[~of.is_dense])
+        return State(whole, CoxObjective.of(whole)(sparse.theta))
+
     @property
-    def by_scores(self) -> State:
-        """As much of the state as needs only the rows' scores."""
-        return self.state
+    def _sparse(self) -> SparseEvaluation | None:
+        conditional = None if self.problem.sample.scanned else self.evaluation.conditional
+        return conditional if isinstance(conditional, SparseEvaluation) else None
+
+    @property
+    def scoring(self) -> Evaluation:
+        """What gives the rows' scores, in the parameters that `from_solver` converts."""
+        return (
+            self.by_scores.evaluation if isinstance(self.evaluation, Tangent) else self.evaluation
+        )
 
     @cached_property
     def problem(self) -> Problem:
-        return self.state.problem
+        return self.by_scores.problem
+
+    @property
+    def standardiser(self) -> Standardiser:
+        """That of all the columns. Sparse ones are not centred."""
+        if self._sparse is None:
+            return self.problem.standardiser
+        of, centre = self._sparse.objective, self.problem.standardiser.centre
+        return Standardiser(
+            of.side_by_side(centre, np.zeros(of.z.shape[1])), self.from_solver.diagonal()
+        )
+
+    @property
+    def _columns(self) -> FittedColumns:
+        assert self._sparse is not None
+        return FittedColumns(self.problem, self._sparse.objective, self.standardiser)
+
+    def _sums_of(self, state: State) -> RiskSums:
+        return state.risk_sums(moments_beside(self.evaluation, state))
 
     @cached_property
     @jax.enable_x64(True)
     def _sums(self) -> RiskSums:
-        return self.state.risk_sums()
+        return self._sums_of(self.by_scores)
 
     @cached_property
     def table(self) -> RiskTable:
@@ -100,12 +145,16 @@ class Analysis:
         if (problem := self.problem).sample.scanned:
             total = self.state.design_total(lambda block: block.weight)
             return total / problem.sample.mass.sum() * problem.standardiser.scale
-        return (
-            np.average(problem.x(), 0, problem.sample.share_of_person) * problem.standardiser.scale
-        )
+        share = problem.sample.share_of_person / problem.sample.share_of_person.sum()
+        mean = share @ problem.x()
+        if self._sparse is not None:
+            mean = self._sparse.objective.side_by_side(mean, share @ self._sparse.objective.z)
+        return mean * self.standardiser.scale
 
-    def design(self) -> np.ndarray:
+    def design(self) -> Any:
         """Give the fitted rows' design, in their own units."""
+        if self._sparse is not None:
+            return self._columns
         if isinstance(self.evaluation, Tangent):  # whose problem holds the slopes of `log_risk`
             return self.evaluation.objective.x.copy()
         centre, scale = self.problem.standardiser
@@ -119,7 +168,7 @@ class Analysis:
             return self._sums
         self.problem.sample.require_in_memory("Efron's baseline after a fit with other ties")
         with jax.enable_x64(True):
-            return self.state.efron_sums()
+            return self._sums_of(self.by_scores.with_efron())
 
     def _increments(self, method: str) -> Increments:
         if method == "efron":
@@ -128,12 +177,15 @@ class Analysis:
         return self._reported(Increments.of(increments.breslow, self.table, self._sums))
 
     def _reported(self, found: Increments) -> Increments:
-        return found._replace(by_coefficient=found.by_coefficient @ self.from_solver)
+        """Any directions among the groups' effects follow the coefficients."""
+        own, others = np.split(found.by_coefficient, [len(self.bread)], axis=1)
+        own = own @ self.from_solver
+        return found._replace(by_coefficient=np.c_[own, others] if others.size else own)
 
     @cached_property
     def _product_increments(self) -> np.ndarray:
         self.problem.sample.require_in_memory("The Kalbfleisch-Prentice baseline")
-        scores = np.concatenate([x @ self.state.theta for x, _ in self.state.events()])
+        scores = np.concatenate([x @ self.by_scores.theta for x, _ in self.by_scores.events()])
         offset = self.problem.offset
         scores += 0 if offset is None else offset[self.problem.sample.event]
         return increments.kalbfleisch_prentice(self.table, self.problem, scores)
@@ -147,7 +199,12 @@ class Analysis:
 
     def _model_based(self, method: str) -> Baseline:
         if method != _PRODUCT:
-            return self._increments(method).baseline(self.table)
+            baseline = self._increments(method).baseline(self.table)
+            if not isinstance(self.evaluation, IntegratedEvaluation):
+                return baseline
+            with jax.enable_x64(True):
+                noise = noise_given_effects(self.evaluation, self.problem, baseline.noise)
+            return replace(baseline, noise=noise)
         usual = self.baseline(default_method(self.problem.ties), errors=False)
         return replace(usual, estimate=self._product_increments)
 
@@ -182,7 +239,10 @@ class Analysis:
     @jax.enable_x64(True)
     def contributions(self) -> tuple[Contributions, np.ndarray] | str:
         """The rows, and what turns their risks into shares; or why they cannot be had."""
-        state, table, bread = self.state, self.table, self.from_solver @ self.bread
+        try:
+            state, table, bread = self.state, self.table, self.from_solver @ self.bread
+        except DataError as error:  # a dense copy would not fit
+            return str(error)
         if obstacle := influence.obstacle(table) or few_clusters_in_strata(self.problem.sample):
             return obstacle
         shares = table.unit[:, None] * state.nodes()[1]

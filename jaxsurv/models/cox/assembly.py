@@ -8,6 +8,7 @@ from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine.parameters import UserFunction
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.frailty.effects import in_title
 from jaxsurv.fitting.prediction.baseline_hazard import Reference
 from jaxsurv.losses.cox.loss import EXACT_LOSSES
 from jaxsurv.models.cox.analysis import Analysis
@@ -21,7 +22,6 @@ def assemble(
     effects: TimeEffects | None = None,
     log_risk: UserFunction | None = None,
     scan: Cohort | None = None,
-    analysed: type[Analysis] = Analysis,
 ) -> CoxFit:
     assert plain._fitted is not None
     evaluation = plain._evaluation
@@ -29,12 +29,15 @@ def assemble(
         from_solver = np.diag(evaluation.scale)
     else:
         from_solver = plain._task().to_solver()
-    analysis = analysed(
-        evaluation, from_solver, plain._estimates.model_cov, plain.robust, scan=scan
-    )
+    jackknifed = plain.robust and plain._frailties is None
+    analysis = Analysis(evaluation, from_solver, plain._estimates.model_cov, jackknifed, scan=scan)
     problem = analysis.problem
     sample, ties = problem.sample, problem.ties
     kind = "proportional-hazards model" if effects is None else "model with time-varying effects"
+    if plain._frailties is not None:
+        kind = (
+            f"model{in_title(plain._frailties)}{'' if effects is None else ' and varying effects'}"
+        )
     return CoxFit._from(
         plain,
         ties=ties,
@@ -42,7 +45,7 @@ def assemble(
         _ratio="hazard_ratio" if log_risk is None else None,
         _encoder=Encoder.of(design, sample),
         _reference=Reference(
-            problem.standardiser.centre, problem.offset_centre, sample.mean_weight
+            analysis.standardiser.centre, problem.offset_centre, sample.mean_weight
         ),
         _effects=effects,
         _log_risk=log_risk,

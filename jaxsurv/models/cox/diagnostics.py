@@ -33,11 +33,12 @@ def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series 
     sample = analysis.problem.sample
     if kind in OF_ROWS:
         return row_residuals(analysis.by_scores.martingale_residuals(), sample, kind)
-    state, convert = analysis.state, analysis.from_solver @ np.eye(len(estimates.names))
+    convert = analysis.from_solver @ np.eye(len(estimates.names))
     if kind in OF_SCORES:
         return score_residuals(
-            lambda times: state.score_residuals(convert @ times), sample, estimates, kind
+            lambda times: analysis.scoring.row_scores(convert @ times), sample, estimates, kind
         )
+    state = analysis.state
     if kind == "schoenfeld":
         values = _schoenfeld(state, convert)
     else:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxsurv.errors import DataError, require_choice
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.asking import PerRow
 from jaxsurv.fitting.prediction.baseline_hazard import (
     BaselineHazard,
     Reference,
@@ -68,6 +69,9 @@ class CoxFit(SurvivalFit):
     default is Efron's for Efron ties and otherwise Breslow's. A robust fit's errors come from the
     influence function of the baseline and the coefficients.
 
+    With frailties, ratios compare patients within groups, and `loglik` is the marginal likelihood.
+    `baseline` is a typical group's. Diagnostics take the groups' effects as an offset.
+
     Attributes:
         ties: the method used for tied event times.
     """
@@ -81,7 +85,7 @@ class CoxFit(SurvivalFit):
     _INSTEAD: ClassVar = {"quantiles": "Use `median_survival`, or read them from `survival`."}
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
-        """Give xβ + offset for each row, uncentred: zero covariates score zero."""
+        """Give xβ + offset for each row, uncentred, and without any groups' effects."""
         self._require_constant_effects("A linear predictor")
         rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
         return linear_predictor(self._tangent(rows), self._estimates.values)
@@ -144,6 +148,8 @@ class CoxFit(SurvivalFit):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict ``[m, times]`` survival, with limits that include the error in β.
 
@@ -153,7 +159,8 @@ class CoxFit(SurvivalFit):
         Reference:
             Tsiatis (1981), Annals of Statistics 9, 93-108.
         """
-        prediction = self._prediction(newdata, given, strata, offset, method)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row, method)
         return prediction.curves("survival", times, conf, level, extend)
 
     def cumulative_hazard(
@@ -168,9 +175,12 @@ class CoxFit(SurvivalFit):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` cumulative hazard: minus the log of `survival`."""
-        prediction = self._prediction(newdata, given, strata, offset, method)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row, method)
         return prediction.curves("cumulative hazard", times, conf, level, extend)
 
     def hazard(
@@ -184,6 +194,8 @@ class CoxFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the ``[m, times]`` hazard rate by smoothing the increments.
 
@@ -195,7 +207,8 @@ class CoxFit(SurvivalFit):
         Reference:
             Müller and Wang (1994), Biometrics 50, 61-76.
         """
-        prediction = self._prediction(newdata, None, strata, offset, method)
+        per_row = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row, method)
         table = self._analysis.table
         if method == "kalbfleisch-prentice":
             hazard = self._hazard(method)
@@ -208,7 +221,7 @@ class CoxFit(SurvivalFit):
                 if self.robust
                 else replace(self._predictor(method), estimate=chances.estimate)
             )
-            prediction = replace(prediction, model=model)
+            prediction = replace(prediction, model=asking.with_frailties(self, model, frailty))
         return smoothed_hazard(prediction, table, times, bandwidth, kernel, level)
 
     def median_survival(
@@ -219,12 +232,15 @@ class CoxFit(SurvivalFit):
         method: str | None = None,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> pd.Series:
         """Give each row's median, NaN if not reached; ``survival(...).quantiles`` adds limits."""
         model = self._predictor(method, errors=False)
-        per_row = asking.PerRow(given, strata, offset)
-        patients = asking.prediction(self, model, self._encoder, newdata, per_row, About()).patients
-        return pd.Series(model.median(patients), patients.labels, name="median_survival")
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        asked = asking.prediction(self, model, self._encoder, newdata, per_row, About())
+        medians = cast(Stepped, asked.model).median(asked.patients)
+        return pd.Series(medians, asked.patients.labels, name="median_survival")
 
     def survival_along(
         self,
@@ -238,9 +254,12 @@ class CoxFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Do as `SurvivalFit.survival_along`, with any `method` for the baseline."""
-        pieces = self._prediction(path, None, strata, offset, method)
+        per_row = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+        pieces = self._prediction(path, per_row, method)
         return pieces.along(self._encoder, path, start, stop).curves("survival", times, conf, level)
 
     def plot_log_minus_log(self, ax: "Axes | None" = None, *, at: Data = "mean") -> "Axes":
@@ -337,10 +356,11 @@ class CoxFit(SurvivalFit):
         """
         self._require_converged("A score test")
         analysis = self._of_rows("A score test")
-        if self._penalised or self._log_risk or self.infinite or self.ties not in POOLED_TIES:
+        shrunk = self._penalised or self._frailties
+        if shrunk or self._log_risk or self.infinite or self.ties not in POOLED_TIES:
             raise DataError(
-                "`score_test` needs a finite, linear fit without a penalty or `s(...)`, and "
-                "Efron's or Breslow's ties. Refit it so."
+                "`score_test` needs a finite, linear fit without a penalty, a frailty or `s(...)`, "
+                "and Efron's or Breslow's ties. Refit it so."
             )
         problem, scores = analysis.state.problem, diagnostics.scores(analysis.state)
         x = problem.x()[:, self._estimates.ordinary]
@@ -390,9 +410,9 @@ class CoxFit(SurvivalFit):
         return self._fitted.analysis.design()
 
     def _influence(self) -> Influence:
-        state, convert = self._analysis.state, self._analysis.from_solver
-        bread = convert @ self._estimates.model_cov
-        return Influence.of_scores(state.evaluation, state.problem.sample, bread)
+        analysis = self._analysis
+        bread = analysis.from_solver @ self._estimates.model_cov
+        return Influence.of_scores(analysis.scoring, analysis.problem.sample, bread)
 
     def _tangent(self, rows: NewRows) -> NewRows:
         """With `log_risk`, give the rows of the linear model that touches it at the estimate."""
@@ -416,22 +436,14 @@ class CoxFit(SurvivalFit):
     def _predictor(self, method: str | None = None, errors: bool = True) -> Stepped:
         hazard = self._hazard(method, errors)
         cov = self._estimates.cov if errors else None
-        if self._in_memory is None:
+        if self._in_memory is None or self._frailties:
             return predictor_for(hazard, cov)
         return predictor_for(
             hazard, cov, partial(self._analysis.influence, method or default_method(self.ties))
         )
 
-    def _prediction(
-        self,
-        newdata: Data,
-        given: Column,
-        strata: Column,
-        offset: Column,
-        method: str | None = None,
-    ) -> Prediction:
+    def _prediction(self, newdata: Data, per_row: PerRow, method: str | None = None) -> Prediction:
         model = self._predictor(method)
-        per_row = asking.PerRow(given, strata, offset)
         return asking.prediction(
             self, model, self._encoder, newdata, per_row, self._about, self._target
         )

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import jacobian
@@ -22,9 +22,8 @@ from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
-from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import Task, probe, require_finite
 from jaxsurv.fitting.user_task import function_of_rows, require_every_column
 from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
@@ -117,16 +116,9 @@ class Tangent(Evaluation):
 
 
 def fit_log_risk(
-    log_risk: Callable[..., PyTree],
-    init: PyTree,
-    sample: Sample,
-    design: DesignSpec,
-    x: np.ndarray,
-    ties: str,
-    max_iter: int,
-    robust: bool,
-    penalty: PenaltyOption,
+    log_risk: Callable[..., PyTree], init: PyTree, spec: Spec, cohort: Cohort, ties: str
 ) -> tuple[Fit, UserFunction]:
+    sample, design, x = cohort.sample, cohort.design, cohort.x
     layout, start = Layout.of(init, design.names)
     # A step holds the design of two tangent models, and the slopes twice while it joins them.
     require_room(
@@ -149,16 +141,16 @@ def fit_log_risk(
         reference=reference,
         aliased=aliased,
     )
-    fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
+    fit = spec.estimate(task, cohort, None, layout)
     null = _null_model(objective, start)
-    if null is not None and fit.converged and penalty is None and fit.loglik < -null.loss:
-        fit = inference.estimate(task, null.theta, max_iter, robust, penalty, layout)
+    if null is not None and fit.converged and spec.penalty is None and fit.loglik < -null.loss:
+        fit = spec.estimate(task, cohort, null.theta, layout)
     fit = replace(fit, _header=(*fit._header, columns.describe()))
     if null is None:
         return fit, function
     tests = dict(fit._tests)
     # A parameter that acts only when others do, as a threshold does, spoils the chi-squared law.
-    if not robust and not (find_aliased(null.linear_curvature) & ~aliased).any():
+    if not cohort.robust and not (find_aliased(null.linear_curvature) & ~aliased).any():
         tests["likelihood_ratio"] = Test(2 * (fit.loglik + null.loss), fit.df)
     return replace(fit, loglik_null=-null.loss, _tests=tests), function
 

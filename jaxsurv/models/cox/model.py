@@ -1,36 +1,34 @@
 """Fit the Cox model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxsurv.data.cohort import load
 from jaxsurv.data.formula.coding import MOST_COLUMNS, check_size
 from jaxsurv.data.formula.design_spec import plain_design
-from jaxsurv.data.formula.frailty_term import split_keyword
-from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
-from jaxsurv.engine.devices import Choice, running_on
-from jaxsurv.engine.runtime.spill import spilling
-from jaxsurv.errors import DataError, quietly, require_choice, require_count
+from jaxsurv.data.tables.sparse import SparseColumns
+from jaxsurv.engine.devices import Choice
+from jaxsurv.errors import DataError, quietly, require_choice
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.penalty_option import PenaltyOption
-from jaxsurv.fitting.task import DEFAULT_STEPS, reject, starting_values
-from jaxsurv.losses.cox.loss import EXACT_LOSSES, check_weights, require_ties
+from jaxsurv.fitting.spec import Spec
+from jaxsurv.fitting.task import DEFAULT_STEPS, starting_values
+from jaxsurv.losses.cox.loss import require_ties
 from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.log_risk import fit_log_risk
 from jaxsurv.models.cox.problem import Problem, without_columns
-from jaxsurv.models.cox.sparse import SparseAnalysis, sparse_task, stays_sparse
-from jaxsurv.models.cox.task import float32_start, linear_task
+from jaxsurv.models.cox.task import float32_start, linear_task, sparse_task, stays_sparse
 from jaxsurv.models.cox.wide import Reduced
+
+_KEEP_THE_FORM = {"strata", "cluster", "frailty", "penalty"}
 
 
 def cox(
@@ -54,7 +52,7 @@ def cox(
     merge_times: bool = True,
     device: Choice = None,
     precision: str = "float64",
-) -> Any:
+) -> CoxFit:
     """Fit a Cox proportional-hazards model by maximum partial likelihood.
 
     Args:
@@ -72,8 +70,11 @@ def cox(
             after an event reported. Without `cluster`, a sandwich or a bootstrap keeps a subject's
             rows together.
         frailty: groups that share a random effect, or a dict of ``groups``, ``distribution`` and
-            ``variance``. In a formula, ``frailty(g, distribution="gamma", variance=None)``. The
-            distribution may be ``"gaussian"``; the variance is estimated unless it is given.
+            ``variance``; or a list of these, for several. In a formula, write
+            ``frailty(g, distribution=, variance=)``, ``frailty(a) + frailty(b)`` for crossed
+            groups, or ``frailty(network/facility)`` for nested ones. A lone frailty is
+            ``"gamma"`` by default, and several are ``"gaussian"``. A variance is estimated unless
+            it is given.
         varying: terms whose effects change with time, each mapped to a list of cut points, to a
             formula in ``t``, or to a spline's degrees of freedom, as in
             ``{"age": [365, 730], "sex": "log(t)", "bmi": 3}``.
@@ -91,8 +92,7 @@ def cox(
         precision: ``"mixed"`` takes the early steps in float32; the result is as accurate.
 
     Returns:
-        An immutable `CoxFit` or `FrailtyFit`. It warns, and says so, if it is unconverged,
-        infinite or aliased.
+        An immutable `CoxFit`. It warns, and says so, if it is unconverged, infinite or aliased.
 
     Example:
         >>> model = js.cox("Surv(days, died) ~ age + strata(sex)", cohort, cluster="facility")
@@ -102,79 +102,42 @@ def cox(
         Cox (1972), JRSS B 34, 187-220. Lin and Wei (1989), JASA 84, 1074-1078.
     """
     require_ties(ties)
-    require_count("max_iter", max_iter)
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
     require_choice("precision", precision, ("float64", "mixed"))
-    reject(varying=varying, log_risk=log_risk)
-    special = log_risk is not None or varying is not None or ties in EXACT_LOSSES
-    several = isinstance(device, list | tuple) and len(device) > 1
-    divided = isinstance(data, Scan) or several
-    _check_combination(
-        special=special,
-        firth=isinstance(penalty, str) and penalty == "firth",
-        mixed=precision == "mixed",
-        started=init is not None or not max_iter,
-        divided=divided,
-    )
-    groups, term = split_keyword(frailty)
-    per_row |= {"subject": subject, "frailty": groups}
-    cohort = load(formula, data, per_row, merge_times, robust, wide=True, frailty=True)
+    spec = Spec.read("cox", locals())
+    if precision == "mixed" and (init is not None or not max_iter):
+        raise DataError("Mixed precision only starts an ordinary fit. Leave out `precision`.")
+    cohort = spec.load()
     sample, design = cohort.sample, cohort.design
-    robust = sample.wants_sandwich(robust)
-    reject(frailty=term, **{"frailty(...)": cohort.rows.frailty})
-    if (term := term or cohort.rows.frailty) is not None:
-        others: dict[str, Any] = dict(varying=varying, log_risk=log_risk, penalty=penalty)
-        others |= dict(weights=sample.weights, cluster=sample.cluster, robust=robust or None)
-        for name, value in others.items():
-            reject(frailty=term, **{name: value})
-        if ties in EXACT_LOSSES or several:
-            raise DataError('A frailty needs `ties="efron"` or `ties="breslow"`, and one device.')
-    if term is not None or log_risk is not None:
-        refuse_smooths(design.names, "A model with a frailty or `log_risk`")
-    if ties in EXACT_LOSSES:
-        check_weights(sample.row_weights, ties)
-        if varying is not None:
-            raise DataError('`varying` needs `ties="efron"` or `ties="breslow"`.')
-    effects = None
-    if varying is not None:
-        repeats = None if sample.counts is None else sample.counts[sample.event]
-        effects = TimeEffects.of(varying, design, sample.stop[sample.event], repeats, merge_times)
+    effects = TimeEffects.at_events(varying, design, sample, merge_times)
     named = design if effects is None else effects
-    ordinary = not (special or divided or callable(penalty) or isinstance(penalty, str))
-    ordinary = ordinary and term is None and precision == "float64"
+    # These keep a design's sparse or low-rank form.
+    ordinary = spec.features <= _KEEP_THE_FORM and not callable(penalty)
 
-    with running_on(device), spilling():
+    with spec.running():
         start = None if init is None or log_risk else starting_values(init, named.names)
-        if ordinary and start is None and max_iter and _is_wide_ridge(penalty, cohort.matrix):
+        alone = ordinary and start is None and not (cohort.frailties or design.smooths)
+        if alone and max_iter and _is_wide_ridge(penalty, cohort.matrix):
+            ridge = float(cast(float, penalty))
             with quietly(len(design.names) <= MOST_COLUMNS):
-                ridge = float(cast(float, penalty))
-                reduced = Reduced.of(sample, cohort.matrix, ties, ridge, max_iter, robust)
+                reduced = Reduced.of(sample, cohort.matrix, ties, ridge, max_iter, cohort.robust)
             if len(design.names) > MOST_COLUMNS:
                 return reduced.widened(design, ridge)
             start = reduced.coefficients
-        elif ordinary and stays_sparse(cohort.matrix):
-            task = sparse_task(sample, cohort.matrix, ties, design)
-            plain = inference.estimate(task, task.from_reported(start), max_iter, robust, penalty)
-            return assemble(plain, design, analysed=SparseAnalysis)
+        if ordinary and stays_sparse(cohort.matrix):
+            task = sparse_task(sample, cast(SparseColumns, cohort.matrix), ties, design)
+            return assemble(spec.estimate(task, cohort, task.from_reported(start)), design)
         check_size(len(design.names), len(cohort.matrix), "Without a sparse form, the design")
         if log_risk is None:
             problem = Problem.of(sample, cohort.matrix, ties)
             task = linear_task(problem, design, effects, cohort)
-            task = task if term is None else replace(task, takes_penalty=False)
             start = task.from_reported(start)
             if precision == "mixed" and design.names:
                 start = float32_start(problem) * task.free
-            plain, function = inference.estimate(task, start, max_iter, robust, penalty), None
+            plain, function = spec.estimate(task, cohort, start), None
         else:
-            plain, function = fit_log_risk(
-                log_risk, init, sample, design, cohort.x, ties, max_iter, robust, penalty
-            )
+            plain, function = fit_log_risk(log_risk, init, spec, cohort, ties)
         fit = assemble(plain, design, effects, function, cohort if sample.scanned else None)
-        if term is not None:
-            from jaxsurv.models.frailty.model import add_frailty
-
-            return add_frailty(fit, cohort.rows, term, max_iter)
-        if robust and isinstance(data, Scan) and data._distributed:
+        if cohort.robust and isinstance(data, Scan) and data._distributed:
             # Every process must join in this pass, and later only one may predict or save.
             _ = fit._analysis.contributions
     return fit
@@ -183,18 +146,6 @@ def cox(
 def _is_wide_ridge(penalty: Any, x: Any) -> bool:
     number = isinstance(penalty, Real) and not isinstance(penalty, bool)
     return number and 0 < penalty < np.inf and x.shape[1] > max(x.shape[0], 200)
-
-
-def _check_combination(
-    special: bool, firth: bool, mixed: bool, started: bool, divided: bool
-) -> None:
-    if divided and (special or firth or mixed):
-        raise DataError(
-            "Exact ties, `varying`, `log_risk`, Firth's correction and mixed precision need all "
-            "rows on one device. Leave them out, or load the rows with `read` and use one device."
-        )
-    if mixed and (special or started):
-        raise DataError("Mixed precision only starts an ordinary fit. Leave out `precision`.")
 
 
 def fit_offset_only(sample: Sample, ties: str) -> CoxFit:

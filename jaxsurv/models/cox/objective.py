@@ -132,5 +132,8 @@ class CoxObjective(Pooled):
     def recounted(self, counts: np.ndarray) -> Self:
         return self.on(self.problem.recounted(counts), self.rows.reweighted(counts), self.width)
 
+    def shifted(self, eta: np.ndarray) -> Self:
+        return replace(self, rows=self.rows.shifted(eta), problem=self.problem.shifted(eta))
+
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:
         return evaluate_safely(PooledEvaluation, self, theta)

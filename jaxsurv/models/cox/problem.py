@@ -58,7 +58,8 @@ class Problem:
     def __reduce__(self) -> tuple:
         # A scan's blocks are only examples of its rows, which nothing needs after the fit.
         x = np.zeros((1, len(self.standardiser.scale))) if self.sample.scanned else self.x()
-        return Problem.of, (self.sample, x, self.ties, self.standardiser)
+        parts = (self.sample, x, self.ties, self.standardiser)
+        return Problem.of, parts, {"offset": self.offset}
 
     @cached_property
     def sets(self) -> RiskSets:
@@ -84,6 +85,9 @@ class Problem:
 
     def recounted(self, counts: np.ndarray) -> "Problem":
         return replace(self, sample=replace(self.sample, counts=counts))
+
+    def shifted(self, eta: np.ndarray) -> "Problem":
+        return replace(self, offset=eta if self.offset is None else self.offset + eta)
 
     def x(self) -> np.ndarray:
         """Copy out the standardised ``[rows, p]`` design."""

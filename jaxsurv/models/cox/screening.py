@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,13 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import Table, is_table, numbers, shared_index
 from jaxsurv.data.tables.matrices import as_matrix
 from jaxsurv.data.tables.sparse import SparseColumns, side_by_side
-from jaxsurv.engine.by_rows import InEta, RowDerivatives
+from jaxsurv.engine.by_rows import RowCurvature
+from jaxsurv.engine.by_rows import Table as RiskTable
+from jaxsurv.engine.in_eta import InEta
 from jaxsurv.engine.mixed import Mixed
+from jaxsurv.engine.rows import units_of_rows
 from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.engine.runtime.lanes import in_lanes
-from jaxsurv.engine.sparse import by_unit
 from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.models.cox.objective import CoxObjective
@@ -71,29 +73,22 @@ def _reader(candidates: Any, sample: Sample) -> tuple[pd.Index, Callable[[slice]
 @dataclass(eq=False)
 class _Null:
     sample: Sample
-    point: RowDerivatives
+    point: RowCurvature
     x: np.ndarray  # [rows, p], with the identity as its information
     robust: bool
 
     def __post_init__(self) -> None:
         self.bent = np.ascontiguousarray(self.point.product(self.x).T)
         self.expected = np.maximum(self.point.diagonal, 0)
-
-    def _scores(self, x: Mixed) -> np.ndarray:
-        shares, changes = self.point.score_parts(x)
-        return self._units @ (self.point.slopes[:, None] * x.columns() + shares @ changes)
+        self.table = cast(RiskTable, self.point.table)
 
     @cached_property
     def _units(self) -> Any:
-        return by_unit(units_of(self.sample))
+        return units_of_rows(units_of(self.sample))
 
     @cached_property
     def _own_scores(self) -> np.ndarray:
-        return self._scores(
-            Mixed(
-                self.x.T, scipy.sparse.csc_array((len(self.x), 0)), np.ones(self.x.shape[1], bool)
-            )
-        )
+        return self._units @ self.point.scores(self.x)
 
     def test(self, block: Any) -> np.ndarray:
         """Give each column's z, one-step coefficient, its error, and its effective events."""
@@ -101,12 +96,13 @@ class _Null:
             x = Mixed.of(block, self.sample.mass, once=True)[0]
             table = x.mapped(self.point.to_table).columns()
             squares, cross = x.power_sums(self.expected, 2), x.rmatvec(self.bent)
-            information = squares + self.point.forms(table)
+            information = squares + self.table.forms(table)
             information -= np.einsum("pm,pm->m", cross, cross)
             information[information <= _EXPLAINED * squares] = 0
             variance, score = information, -x.rmatvec(self.point.slopes[None])[0]
             if self.robust:
-                variance = np.sum((self._scores(x) - self._own_scores @ cross) ** 2, axis=0)
+                scores = self._units @ self.point.scores(x.columns())
+                variance = np.sum((scores - self._own_scores @ cross) ** 2, axis=0)
             # For a rare indicator, this is the number of events expected of its carriers.
             events = squares**2 / x.power_sums(self.expected, 4) / self.sample.mean_weight
             unit = np.where(information > 0, information, np.nan)
@@ -119,10 +115,11 @@ def score_tests(
 ) -> pd.DataFrame:
     """`x` has the fit's estimated columns, and `scores` its linear predictor."""
     sample, (names, read) = outcome.sample, _reader(candidates, outcome.sample)
-    point = InEta(CoxObjective.of(replace(outcome, offset=None)))(scores)
+    point = InEta(CoxObjective.of(replace(outcome, offset=None)))(scores).row_curvature
     if x.shape[1]:
         x = np.linalg.solve(np.linalg.cholesky(x.T @ point.product(x)), x.T).T
-    null, longest = _Null(sample, point, x, robust), max(len(x), point.objective.table_shape[0])
+    null = _Null(sample, point, x, robust)
+    longest = max(len(x), null.table.size)
     step = max(bucket(_BLOCK_CELLS // longest) // 2, _LEAST_COLUMNS)
 
     def lane(begins: Any) -> Iterator[np.ndarray]:

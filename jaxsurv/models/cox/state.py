@@ -59,15 +59,17 @@ class State:
     def _times(self) -> Times:
         return self._pooled.objective.shared
 
-    def risk_sums(self) -> RiskSums:
+    def risk_sums(self, moments: Sums | None = None) -> RiskSums:
+        """`moments` are the sums' derivatives in other parameters than the evaluation's own."""
         pooled, times = self._pooled, self._times
         assert pooled.totals
-        sums = (pooled.totals.sums, pooled.moments(), times.scale.time)
-        return RiskSums.of(*sums, self.shape, times.tied)
+        shape = self.shape if moments is None else (self.shape[0], moments[0][0].shape[1])
+        sums = (pooled.totals.sums, moments or pooled.moments(), times.scale.time)
+        return RiskSums.of(*sums, shape, times.tied)
 
-    def efron_sums(self) -> RiskSums:
+    def with_efron(self) -> "State":
         problem = replace(self.problem, ties="efron")
-        return State(problem, CoxObjective.of(problem)(self.theta)).risk_sums()
+        return State(problem, CoxObjective.of(problem)(self.theta))
 
     def event_means(self) -> np.ndarray:
         """Give the covariates expected of a row that fails at each time: ``[times, p]``."""

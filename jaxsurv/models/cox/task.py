@@ -6,17 +6,22 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.time_effects import TimeEffects
+from jaxsurv.data.sample import Sample
+from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.engine import implicit
+from jaxsurv.engine.by_rows import SparseBlock
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.pooled import Pooled
 from jaxsurv.engine.protocols import Evaluation, Objective
 from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.engine.sparse_block import WithSparse
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.losses.cox.likelihood import stable_loss
 from jaxsurv.losses.cox.risk_sets import RiskSets
@@ -24,6 +29,9 @@ from jaxsurv.models.cox.exact import ExactLoss, ExactObjective
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.varying import VaryingObjective
+
+# With fewer cells, or more of them filled, the dense design costs no more.
+_LEAST_CELLS, _MOST_FILLED = 1 << 22, 0.25
 
 
 def linear_task(
@@ -64,7 +72,46 @@ def linear_task(
         aliased=find_aliased(reference),
         large=sample.n_rows * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
         takes_firth=True,
+        smooths=named.smooths,
     )
+
+
+def sparse_task(sample: Sample, matrix: SparseColumns, ties: str, design: DesignSpec) -> Task:
+    """Columns that are mostly zeros stand beside the dense design, in a block of their own."""
+    x, (rows, size) = matrix.matrix, matrix.shape
+    require_room(size, "Use fewer columns, or `cox_path`.", 4 * x.nnz, squares=8)
+    is_dense = np.diff(x.indptr) > _MOST_FILLED * rows
+    problem, z = Problem.of(sample, x[:, is_dense].toarray(), ties), x[:, ~is_dense]
+    scale = np.sqrt(sample.mass @ z.power(2) / sample.mass.sum())
+    scale[scale == 0] = 1
+    z.data /= np.repeat(scale, np.diff(z.indptr))
+    objective = WithSparse(CoxObjective.of(problem), SparseBlock(z), is_dense)
+    null = objective(np.zeros(size))
+    reference = null.curvature
+    if problem.offset is not None and find_aliased(reference).any():  # as in `linear_task`
+        reference = objective.shifted(-problem.offset)(null.theta).curvature
+    scale = objective.side_by_side(problem.standardiser.scale, scale)
+    return Task(
+        objective=objective,
+        sample=sample,
+        names=design.names,
+        terms=design.terms,
+        to_reported=scipy.sparse.diags_array(1 / scale, format="csr"),
+        start=null.theta,
+        start_point=null,
+        effects=np.ones(size, bool),
+        reference=reference,
+        aliased=find_aliased(reference),
+        large=True,
+        smooths=design.smooths,
+    )
+
+
+def stays_sparse(x: object) -> bool:
+    if not isinstance(x, SparseColumns):
+        return False
+    cells = x.shape[0] * x.shape[1]
+    return cells > _LEAST_CELLS and x.matrix.nnz < _MOST_FILLED * cells
 
 
 @kernel()

@@ -23,7 +23,7 @@ from jaxsurv.models.cox.increments import log_denominator
 from jaxsurv.models.cox.nodes import Interpolator, Nodes
 from jaxsurv.models.cox.objective import CoxObjective, evaluate_safely
 from jaxsurv.models.cox.problem import Problem
-from jaxsurv.models.cox.state import RiskSums, State
+from jaxsurv.models.cox.state import State
 
 # The table's derivative may always have this many numbers, however few the rows.
 _SMALL_TABLE = 1 << 22
@@ -88,6 +88,9 @@ class VaryingObjective(Objective):
 
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, constant=self.constant.recounted(counts))
+
+    def shifted(self, eta: np.ndarray) -> Self:
+        return replace(self, constant=self.constant.shifted(eta))
 
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:
         constant, p = self.constant, len(self.constant.problem.standardiser.scale)
@@ -192,10 +195,10 @@ class VaryingState(State):
     def _times(self) -> Times:
         return self._objective.shared.times
 
-    def efron_sums(self) -> RiskSums:
+    def with_efron(self) -> State:
         problem, columns = replace(self.problem, ties="efron"), self._objective.varying.columns
         evaluation = VaryingObjective.of(problem, columns, self.multipliers)(self.theta)
-        return VaryingState(problem, evaluation).risk_sums()
+        return VaryingState(problem, evaluation)
 
     def event_means(self) -> np.ndarray:
         if (sums := self.risk_sums()).failing is None:

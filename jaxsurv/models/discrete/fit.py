@@ -22,6 +22,8 @@ from jaxsurv.estimators.round_times import FEWEST_EVENTS
 from jaxsurv.fitting import nesting
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.inference import FAR
+from jaxsurv.fitting.prediction import asking
+from jaxsurv.fitting.prediction.asking import PerRow
 from jaxsurv.fitting.prediction.estimate import Errors
 from jaxsurv.fitting.prediction.predictor import Patients, Question
 from jaxsurv.fitting.prediction.stepped import Stepped
@@ -30,6 +32,7 @@ from jaxsurv.fitting.saving.formulas import Saved, Supplied
 from jaxsurv.fitting.saving.options import Saving, needs_exact_file
 from jaxsurv.fitting.saving.parts import dump_estimates
 from jaxsurv.models.discrete import join as joins
+from jaxsurv.models.discrete.averaged import OnOdds
 from jaxsurv.models.discrete.cells import stratum_rows
 from jaxsurv.models.discrete.objective import DiscreteEvaluation, DiscreteObjective
 from jaxsurv.models.discrete.pooled import pooled_estimates, runs_of_intervals
@@ -57,7 +60,8 @@ class DiscreteFit(SurvivalFit):
     """What `discrete_hazard` returns.
 
     Its predictions take the arguments of any `SurvivalFit`. By default `times` are the ends of the
-    intervals, at which a binomial survival curve steps down.
+    intervals, at which a binomial survival curve steps down. With frailties, `difference` and
+    `surviving_fraction` are for a typical group.
 
     Attributes:
         family: ``"logit"``, ``"cloglog"`` or ``"poisson"``.
@@ -86,9 +90,12 @@ class DiscreteFit(SurvivalFit):
         extend: bool = False,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the logarithm of `survival`."""
-        prediction = self._prediction(newdata, given, strata, offset)
+        per_row = PerRow(given, strata, offset, groups=groups, frailty=frailty)
+        prediction = self._prediction(newdata, per_row)
         return prediction.curves("log survival", times, conf, level, extend)
 
     def hazard(
@@ -99,15 +106,17 @@ class DiscreteFit(SurvivalFit):
         level: float = 0.95,
         strata: Column = None,
         offset: Column = None,
+        frailty: str = "known",
+        groups: Column = None,
     ) -> Curves:
         """Predict the hazard per unit time in the interval (a, b] that holds each time.
 
         For the binomial families this is the interval's probability over its width. By default
         the times are the midpoints.
         """
-        prediction = replace(
-            self._prediction(newdata, None, strata, offset), model=self._predictor("hazard")
-        )
+        per_row = PerRow(None, strata, offset, groups=groups, frailty=frailty)
+        model = self._predictor("hazard")
+        prediction = asking.prediction(self, model, self._encoder, newdata, per_row, self._about)
         times = self._grid(times, prediction.patients, midpoints=True)
         return prediction.rates(times, level, self._hazard().in_interval)
 
@@ -237,7 +246,7 @@ class DiscreteFit(SurvivalFit):
         Returns:
             A row per new row: ``estimate``, ``se``, ``lower``, ``upper``.
         """
-        patients = self._prediction(newdata, None, strata, offset).patients
+        patients = self._typical(newdata, strata, offset)
         hazard, se = np.full((2, len(patients), 1), np.nan)
         for stratum in np.unique(patients.strata[patients.complete]):
             rows = np.flatnonzero(patients.complete & (patients.strata[:, 0] == stratum))
@@ -246,6 +255,11 @@ class DiscreteFit(SurvivalFit):
                     patients.take(rows[run]), stratum
                 )
         return curves.fraction_table(hazard, se, patients.labels, level)
+
+    def _typical(self, newdata: Data, strata: Column = None, offset: Column = None) -> Patients:
+        """Read rows without any frailties' groups."""
+        self._warn_if_unusual()
+        return self._predictor().patients(self._encoder.encode_lazily(newdata, strata, offset))
 
     def _total(self, patients: Patients, stratum: int) -> tuple[np.ndarray, np.ndarray]:
         """Give the cumulative hazard for all time, if the tail goes on as it ends."""
@@ -293,20 +307,20 @@ class DiscreteFit(SurvivalFit):
         return np.concatenate([*map(self._structure.midpoints, range(len(self._followed)))])
 
     def _fitted_design(self) -> np.ndarray:
-        return cast(DiscreteObjective, self._task().objective).x()
+        return cast(DiscreteObjective, self._task().likelihood).x()
 
     def _martingale_residuals(self, kind: str) -> np.ndarray:
         if kind == "deviance" and self._task().sample.grouped is not None:
             raise DataError(
                 "For `Intervals`, `goodness_of_fit().table` has the deviance residuals."
             )
-        return cast(DiscreteEvaluation, self._evaluation).martingale_residuals()
+        return cast(DiscreteEvaluation, self._evaluation.conditional).martingale_residuals()
 
     def _hazard(self, quantity: str = "cumulative") -> IntervalHazard:
         return IntervalHazard(self._structure, self._estimates, self._followed, quantity)
 
     def _predictor(self, quantity: str = "cumulative") -> Stepped:
-        return Stepped(
+        return (OnOdds if self.family == "logit" else Stepped)(
             [self._hazard(quantity)], Errors(self._estimates.cov), self._influence_if_known
         )
 
@@ -340,10 +354,7 @@ class DiscreteFit(SurvivalFit):
     ) -> tuple[np.ndarray, pd.Index, np.ndarray, np.ndarray]:
         """Give the times, labels and values of `first` less any `second`, and their errors."""
         require_choice("scale", scale, _SCALES)
-        one, *others = (
-            self._prediction(rows, None, None, None).patients
-            for rows in (first, second)[: 1 + (second is not None)]
-        )
+        one, *others = (self._typical(rows) for rows in (first, second)[: 1 + (second is not None)])
         if others and len(others[0]) not in (1, len(one)):
             raise DataError("Pass one row to compare with, or one for each of the first rows.")
         times = self._grid(times, one, midpoints=scale != "log-survival")
@@ -377,8 +388,9 @@ class DiscreteFit(SurvivalFit):
         )
 
     def _saved(self, how: Saving) -> Saved:
-        fit = self if how.exact else self._shareable(how.times)
+        fit, change = (self, None) if how.exact else self._shareable(how.times)
         return {
+            "frailties": self._saved_frailties(how, change),
             "estimates": dump_estimates(fit._estimates),
             "deviance": self.deviance,
             "followed": fit._followed,
@@ -389,16 +401,19 @@ class DiscreteFit(SurvivalFit):
             **dump_structure(self._structure),
         }
 
-    def _shareable(self, times: np.ndarray | None) -> "DiscreteFit":
-        """Drop the counts, and pool the intervals of a step baseline that have few events."""
+    def _shareable(self, times: np.ndarray | None) -> tuple["DiscreteFit", np.ndarray | None]:
+        """Drop the counts, and pool the intervals of a step baseline that have few events.
+
+        Also give the derivative of the pooled parameters, if there are such.
+        """
         structure = self._structure
         without_counts = partial(replace, self, _tallies=None, _counted_events=None)
         if structure.baseline != "step":
             return without_counts(
                 _followed=[np.ones(len(edges) - 1, bool) for edges in structure.grids]
-            )
+            ), None
         if self._tallies is None and times is None:
-            return self
+            return self, None
         if self._counted_events is None:
             raise DataError(
                 "Pooling the intervals needs their numbers of events, which this loaded fit lacks. "
@@ -415,7 +430,7 @@ class DiscreteFit(SurvivalFit):
             if not runs[-1]:
                 warn(f"With under {FEWEST_EVENTS} events, the file keeps no baseline for {name}.")
         usual_row = cache(self._usual_row)
-        estimates, followed = pooled_estimates(
+        estimates, followed, change = pooled_estimates(
             structure, self._estimates, runs, self._followed, usual_row
         )
         joined = any(run.stop - run.start > 1 for stratum_runs in runs for run in stratum_runs)
@@ -426,7 +441,7 @@ class DiscreteFit(SurvivalFit):
             times = shared if len(shared) else None
         return without_counts(
             _estimates=estimates, _followed=followed, _joined=joined, _times=times
-        )
+        ), change.toarray() if self._frailties else None
 
     def _usual_row(self) -> np.ndarray:
         self._with_rows(

@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 from scipy import special
 
-from jaxsurv.data.cohort import load
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.terms import parse_terms, term_label
 from jaxsurv.data.formula.time_basis import TimeBasis
@@ -16,18 +15,17 @@ from jaxsurv.data.given import Column, Numbers
 from jaxsurv.data.inputs import Inputs
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.devices import Choice, running_on
-from jaxsurv.engine.runtime.spill import spilling
+from jaxsurv.engine.devices import Choice
 from jaxsurv.errors import (
     ConvergenceWarning,
     DataError,
     require_choice,
-    require_count,
     warn,
 )
-from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.frailty.effects import in_title
 from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.models.counting.life_table import WITHDRAWALS
@@ -56,6 +54,7 @@ def discrete_hazard(
     withdrawals: str | None = None,
     varying: Mapping[str, object] | None = None,
     subject: Column = None,
+    frailty: Any = None,
     strata: Column = None,
     offset: Column = None,
     cluster: Column = None,
@@ -86,9 +85,10 @@ def discrete_hazard(
             `Intervals` without `withdrawn`, `at_risk` is the number of trials.
         subject: as in `cox`. A subject's rows then share one trial in each interval. The binomial
             families need it if follow-up is split anywhere but at the breaks.
+        frailty: as in `cox`. It multiplies the odds in the logit family. The binomial families'
+            frailties are Gaussian.
         varying, strata, offset, cluster, weights, counts, penalty, robust, init, max_iter,
-            merge_times, device: as
-            in `cox`.
+            merge_times, device: as in `cox`.
 
     Returns:
         A fit whose `model_cov` is the inverse of the expected information, as in R's ``glm``.
@@ -101,24 +101,14 @@ def discrete_hazard(
     """
     require_choice("family", family, FAMILIES)
     require_choice("withdrawals", withdrawals, (*WITHDRAWALS, None))
-    require_count("max_iter", max_iter)
+    spec = Spec.read("discrete_hazard", locals())
     poisson = family == "poisson"
     if poisson and withdrawals in ("half", "none"):
         raise DataError("The Poisson family uses exact time at risk. Leave out `withdrawals`.")
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    cohort = load(
-        formula,
-        data,
-        per_row | {"subject": subject},
-        merge_times,
-        robust,
-        grouped=True,
-        in_time=True,
-    )
+    cohort = spec.load()
     rows, sample, design = cohort.rows, cohort.sample, cohort.design
     if sample.grouped is not None and not (breaks is subject is None):
         raise DataError("`Intervals` are already grouped. Leave out `breaks` and `subject`.")
-    robust = sample.wants_sandwich(robust)
     unknown_withdrawals = sample.grouped is not None and sample.grouped.withdrawn is None
     if unknown_withdrawals and withdrawals in ("half", "none"):
         raise DataError("This choice of `withdrawals` needs `withdrawn` in the `Intervals`.")
@@ -153,22 +143,22 @@ def discrete_hazard(
         return [tallies, counted, part.mass @ _saturated(poisson, own.events, size)]
 
     tallies, counted_events, saturated = cohort.total(count)
-    if not design.names and sample.offset is None and sample.grouped is None:
+    if not (design.names or cohort.frailties) and sample.offset is sample.grouped is None:
         saturated = sum(_saturated(poisson, *tally).sum() for tally in tallies)
     if outside := int(sample.row_counts @ (sample.event & (spans.events == 0))):
         note = f"{outside:,} events lie outside `breaks`, and are left out."
         sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
         sample.require_events()
-    with running_on(device), spilling():
+    with spec.running():
         task = discrete_task(structure, replace(cohort, sample=sample), spans_of, tallies)
-        start = task.from_reported(init)
-        fit = inference.estimate(task, start, max_iter, robust, penalty)
-        expected = cast(DiscreteEvaluation, fit._evaluation).expected_events()
+        no_gamma = None if poisson else "A binomial likelihood"
+        fit = spec.estimate(task, cohort, task.from_reported(init), no_gamma=no_gamma)
+        expected = cast(DiscreteEvaluation, fit._evaluation.conditional).expected_events()
     return DiscreteFit._from(
         _commented(fit, structure, task),
         family=family,
         deviance=2 * float(saturated - fit.loglik),
-        _title=_TITLES[family],
+        _title=_TITLES[family] + in_title(fit._frailties, ","),
         _ratio="odds_ratio" if family == "logit" else "hazard_ratio",
         _encoder=Encoder.of(design, sample),
         _structure=structure,

@@ -251,9 +251,11 @@ class DiscreteEvaluation(PooledEvaluation):
     def hvp(self, direction: np.ndarray) -> np.ndarray:
         return self.curvature.hessian @ direction
 
-    def score_block(self, block: Block, times: np.ndarray | None = None) -> np.ndarray:
-        """With `times`, the scores are multiplied by it on the right, without being formed."""
-        by_beta, by_time = map(np.asarray, super().score_block(block))
+    def _by_parameter(
+        self, by_row: PyTree, block: Block, times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """With `times`, the result is multiplied by it on the right, without being formed."""
+        by_beta, by_time = map(np.asarray, by_row)
         _, index, slopes = self._strata[np.asarray(block.outcome[0])[0]]
         slopes, axes = slopes[:, : by_time.shape[1]], ((0, 1), (0, 1))
         if times is not None:
@@ -262,6 +264,9 @@ class DiscreteEvaluation(PooledEvaluation):
         scores = by_beta @ self._beta_slopes
         scores[:, index] += np.tensordot(by_time, slopes, axes)
         return scores
+
+    def score_block(self, block: Block, times: np.ndarray | None = None) -> np.ndarray:
+        return self._by_parameter(super().score_block(block), block, times)
 
     def row_scores(self, times: np.ndarray) -> np.ndarray:
         return self.rows.map(lambda block: self.score_block(block, times))

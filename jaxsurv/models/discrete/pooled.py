@@ -44,10 +44,11 @@ def pooled_estimates(
     runs: Sequence[Sequence[slice]],
     followed: Sequence[np.ndarray],
     usual_row: Callable[[], np.ndarray],
-) -> tuple[Estimates, list[np.ndarray]]:
+) -> tuple[Estimates, list[np.ndarray], "scipy.sparse.csr_array"]:
     """Give each run one hazard, which keeps its total, and say which intervals still have one.
 
     The total is that of the odds for the logit family and, if effects vary, that of a usual row.
+    The last result is the derivative of the new parameters in the old.
     """
     theta = estimates.values.copy()
     change = scipy.sparse.eye_array(len(estimates.names), format="lil")
@@ -85,4 +86,4 @@ def pooled_estimates(
         aliased=np.where(in_baseline, dropped, estimates.aliased),
         infinite=estimates.infinite & ~in_baseline,
     )
-    return found, kept
+    return found, kept, change

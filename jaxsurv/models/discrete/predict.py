@@ -1,6 +1,6 @@
 """A discrete-hazard model's hazard, with a step for each interval."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,6 +52,7 @@ class IntervalHazard(Hazard):
     estimates: Estimates
     followed: Sequence[np.ndarray]  # for each stratum: whether each interval has a hazard
     quantity: str = "cumulative"
+    marginal: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
     def rule(self) -> IntervalRule:  # type: ignore[override]

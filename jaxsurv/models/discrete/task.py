@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from jaxsurv.data.cohort import Cohort
+from jaxsurv.data.formula.smooths import Smooth, together
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
@@ -34,6 +35,12 @@ def _require_room(structure: Structure, cohort: Cohort) -> None:
     require_room(structure.size, "Use wider intervals, or fewer strata or effects in time.", cells)
     remedy = "Use wider intervals, a smooth `baseline`, or fewer clusters."
     require_memory(24 * sample.clustering[1] * structure.size, "The robust variance", remedy)
+
+
+def _baseline_smooths(structure: Structure, names: list[str]) -> dict[str, Smooth]:
+    if not isinstance(basis := structure.baseline, TimeBasis):
+        return {}
+    return basis.smooths_among(names, [*range(-1, len(basis.names))] * len(structure.grids))
 
 
 def discrete_task(
@@ -100,6 +107,7 @@ def discrete_task(
     )
     objective = DiscreteObjective.of(structure, rows, standardiser, to_reported, used)
     point, searched = objective(start), np.isin(np.arange(size), structure.joins)
+    of_effects = {label: own.moved(np.arange(first, size)) for label, own in named.smooths.items()}
     return Task(
         objective=objective,
         sample=sample,
@@ -113,6 +121,7 @@ def discrete_task(
         aliased=find_aliased(point.curvature) & (boundary == 0) & ~searched,
         large=sample.n_rows * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
         boundary=boundary,
+        smooths=together(_baseline_smooths(structure, names), of_effects),
         searched=searched if structure.joins else None,
         search=partial(join.search, structure) if structure.joins else None,
     )

@@ -34,7 +34,7 @@ class FineGrayAnalysis(Analysis):
     evaluation: FineGrayEvaluation
 
     @cached_property
-    def state(self) -> State:
+    def by_scores(self) -> State:
         return _State(self.evaluation.objective.problem, self.evaluation)
 
     def jackknife(self, method: str) -> tuple[Jackknife, Increments]:

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.formula.design_spec import DesignSpec
-from jaxsurv.data.formula.smooths import refuse_smooths
 from jaxsurv.data.given import Column
-from jaxsurv.data.inputs import gather
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.outcome.causes import find
-from jaxsurv.data.sample import make_design, make_sample
-from jaxsurv.engine.by_rows import InEta
+from jaxsurv.data.sample import Sample, make_design, make_sample
+from jaxsurv.data.tables.sparse import SparseColumns
+from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.devices import addresses, running_on
+from jaxsurv.engine.in_eta import InEta
+from jaxsurv.engine.mixed import Mixed
 from jaxsurv.engine.pooled import Pooled
 from jaxsurv.errors import (
     ConvergenceWarning,
@@ -26,11 +27,11 @@ from jaxsurv.errors import (
     suggestion,
     warn,
 )
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import without_columns
-from jaxsurv.models.cox.sparse import on_host
 from jaxsurv.models.fine_gray.model import default_groups, objective_for
 from jaxsurv.models.path.path import CoxPath, unsolved
 from jaxsurv.models.path.problem import Penalised
@@ -95,7 +96,7 @@ def cox_path(
     """
     require_choice("ties", ties, (None, *POOLED_TIES))
     require_choice("standardise", standardise, (True, False))
-    require_count("max_iter", max_iter)
+    spec = Spec.read("cox_path", locals())
     require_count("seed", seed)
     if not (isinstance(l1_ratio, Real) and 0 <= l1_ratio <= 1):
         raise DataError(f"`l1_ratio` must lie from 0 (a ridge) to 1 (the lasso); got {l1_ratio!r}.")
@@ -106,8 +107,7 @@ def cox_path(
         if not (isinstance(value, Real) and 0 < value < 1):
             raise DataError(f"`{name}` must lie between 0 and 1; got {value!r}.")
     labelled = None if isinstance(folds, Real) else folds
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    rows = gather(formula, data, per_row | {"subject": subject, "folds": labelled}, several=True)
+    rows = spec.with_rows_of(folds=labelled).gather()
     whole = make_sample(rows, merge_times)
     whole.require_events()
     whole.require_subjects("they would change n, and so the strength of the penalty")
@@ -120,7 +120,7 @@ def cox_path(
     elif not isinstance(folds, Integral | None):
         raise DataError(f"`folds` must be a whole number, or a label for each row; got {folds!r}.")
     design, matrix = make_design(rows, sample, wide=True)
-    refuse_smooths(design.names, "`cox_path`")
+    spec.check(rows.formula, design)
     factors, ties = _factors(penalty_factors, design), ties or POOLED_TIES[competing]
 
     with running_on(None):
@@ -130,7 +130,7 @@ def cox_path(
             if competing
             else CoxObjective.of(outcome)
         )
-        x, standardiser = on_host(matrix, sample)
+        x, standardiser = _on_host(matrix, sample)
         options = (factors, float(l1_ratio), standardise, tolerance, max_iter)
         problem = Penalised(InEta(objective), x, standardiser, design.names, *options)
         grid = _grid(lambdas, min_ratio, problem)
@@ -152,6 +152,13 @@ def cox_path(
     if folds is not None:
         _ = path._validation
     return path
+
+
+def _on_host(x: Any, sample: Sample) -> tuple[Mixed, Standardiser]:
+    if isinstance(x, SparseColumns):
+        return Mixed.of(x.matrix, sample.mass)
+    require_memory(16.0 * x.shape[0] * x.shape[1], "The design", "Pass it as a sparse matrix.")
+    return Mixed.of(x, sample.mass)
 
 
 def _factors(given: Any, design: DesignSpec) -> np.ndarray:

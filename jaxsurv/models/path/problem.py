@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.engine.by_rows import InEta
 from jaxsurv.engine.design import Standardiser
+from jaxsurv.engine.in_eta import InEta
 from jaxsurv.engine.mixed import Mixed
 from jaxsurv.engine.penalties import ElasticNet
 from jaxsurv.engine.proximal import PathSolver, Points

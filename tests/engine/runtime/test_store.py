@@ -14,7 +14,8 @@ import pytest
 import jaxsurv as js
 from jaxsurv.engine import sandwich
 from jaxsurv.engine.autodiff import Loss, Whole
-from jaxsurv.engine.rows import MemoryRows, Units
+from jaxsurv.engine.protocols import Units
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime import store
 from jaxsurv.engine.runtime.kernels import Kernel
 from tests.support import ROOT, close, tiny

@@ -323,7 +323,7 @@ def test_families_are_ranked_and_drawn():
         (lambda: js.parametric(RIGHT, D, background=-D.rate), "`background` is negative"),
         (lambda: js.flexible(RIGHT, D.assign(time=D.time.clip(0, 3)), df=5), "knots coincide"),
         (lambda: js.flexible(RIGHT, D, df=2, knots=[1, 9]), "cannot be combined"),
-        (lambda: js.flexible(RIGHT + " + strata(site)", D), "no strata"),
+        (lambda: js.flexible(RIGHT + " + strata(site)", D), "does not take strata"),
         (lambda: js.compare_families(RIGHT, D, families=["spline"]), "hazard-3"),
         (
             lambda: js.compare(js.flexible(RIGHT, D, df=2), js.flexible(RIGHT, D)),

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from scipy import integrate, stats
 
 import jaxsurv as js
-from jaxsurv.models.frailty import spectrum
+from jaxsurv.engine import effects_hessian
 from tests.support import (
     IN_MEMORY,
     case_id,
@@ -139,9 +139,9 @@ def test_a_variance_of_zero_is_an_ordinary_result(distribution):
 def test_the_determinant_of_many_groups_is_nearly_exact(monkeypatch):
     data = in_facilities(2000, 400, 0.5, "gaussian")
     formula = "Surv(time, event) ~ x + frailty(g, 'gaussian', 0.5)"
-    exact = js.cox(formula, data).loglik
-    monkeypatch.setattr(spectrum, "EXACT_DETERMINANT", 100)
-    assert 0 < abs(js.cox(formula, data).loglik - exact) < 1e-3
+    estimated = js.cox(formula, data).loglik
+    monkeypatch.setattr(effects_hessian, "_ALWAYS_EXACT", 400)
+    assert 0 < abs(js.cox(formula, data).loglik - estimated) < 2e-3
 
 
 @given(frames)
@@ -183,7 +183,7 @@ def test_reports_comparisons_and_diagnostics_keep_the_frailty():
     close(js.compare(smaller, fit).statistic, 2 * (fit.loglik - smaller.loglik))
     assert "Gamma frailty for 60 groups" in repr(fit.report())
     nested = js.cox(f"{PLAIN} + strata(family // 4) + frailty(family)", data)
-    assert "biased low" in repr(nested) and "biased low" not in repr(fit)
+    assert "adjusted for the strata" in repr(nested) and "adjusted" not in repr(fit)
     within = js.cox(PLAIN, data, offset=fit.frailty.effects[data.family].to_numpy())
     close(fit.test_ph(), within.test_ph(), 1e-6)
     close(fit.residuals(), within.residuals(), 1e-6, 1e-9)
@@ -194,12 +194,12 @@ def test_reports_comparisons_and_diagnostics_keep_the_frailty():
 @pytest.mark.parametrize(
     ("term", "options", "message"),
     [
-        ("frailty(family) + frailty(site)", {}, "one `frailty"),
+        ("frailty(family, 'gamma') + frailty(site, 'gamma')", {}, "Only one frailty can be gamma"),
+        ("frailty(family) + frailty(family, variance=1)", {}, "same groups"),
         ("age:frailty(family)", {}, "interacts with nothing"),
         ("frailty(family, 't')", {}, "'gamma' or 'gaussian'"),
         ("frailty(family, variance=-1)", {}, "from 0 to 1,000"),
         ("frailty(family, varience=1)", {}, "variance"),
-        ("frailty(family)", {"weights": "w"}, "weights"),
         ("frailty(family)", {"cluster": "site"}, "cluster"),
         ("frailty(family)", {"ties": "exact-discrete"}, "efron"),
         ("strata(family) + frailty(family)", {}, "leaves nothing"),
@@ -212,8 +212,8 @@ def test_what_it_cannot_do_is_refused(term, options, message):
 
 
 def test_other_models_refuse_the_term_and_a_callers_own_function_stays_a_transform():
-    with pytest.raises(js.DataError, match="Only `cox`"):
-        js.parametric(f"{PLAIN} + frailty(family)", families())
+    with pytest.raises(js.DataError, match="Only a regression"):
+        js.kaplan_meier(f"{PLAIN} + frailty(family)", families())
     with pytest.raises(js.DataError, match="all rows at once"):
         js.cox(f"{PLAIN} + frailty(family)", js.scan(families()))
 

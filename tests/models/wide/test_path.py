@@ -194,7 +194,7 @@ def test_plots_and_the_progress_bar(capsys):
         ({"penalty_factors": {"agee": 0}}, "no term `agee`"),
         ({"penalty_factors": [1, 2]}, "each of 8"),
         ({"penalty_factors": np.zeros(8)}, "No column is penalised"),
-        ({"formula": "Surv(time, event) ~ s(age)"}, "smoothness"),
+        ({"formula": "Surv(time, event) ~ s(age)"}, "every column's penalty"),
         ({"formula": PLAIN + " + I(event)", "penalty_factors": {"I(event)": 0}}, "no finite"),
     ],
 )

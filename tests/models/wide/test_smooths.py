@@ -95,10 +95,11 @@ def test_a_smooth_varying_effect_finds_the_truth(model):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("s(age)", {"penalty": 1.0}, "penalty"),
+        ("s(age)", {"penalty": 1.0}, "other than smooths"),
         ("s(age, k=2)", {}, "from 4"),
         ("s(age):s(u1)", {}, "two smooths"),
-        ("s(age) + frailty(family)", {}, "ns"),
+        ("s(age)", {"penalty": "firth"}, "prior for the same"),
+        ("s(age)", {"varying": {"s(age)": "s(t)"}}, "two smooths"),
     ],
 )
 def test_refusals(terms, options, message):

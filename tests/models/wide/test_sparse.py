@@ -9,9 +9,9 @@ from scipy import sparse
 
 import jaxsurv as js
 from jaxsurv.data.formula import coding
-from jaxsurv.engine.sparse import HostEvaluation
+from jaxsurv.engine.sparse_block import SparseEvaluation
 from jaxsurv.models.cox import model
-from jaxsurv.models.cox import sparse as route
+from jaxsurv.models.cox import task as route
 from tests.support import brute_loss, close, curved, finite_gradient
 
 FORMULA = "Surv(entry, time, event) ~ age + C(ward) + strata(site) + offset(shift)"
@@ -31,8 +31,8 @@ def both(monkeypatch):
             patch.setattr(route, "_LEAST_CELLS", 0)
             patch.setattr(coding, "_MANY_LEVELS", 10)
             found = js.cox(*arguments, **options)
-        assert isinstance(found._evaluation, HostEvaluation)
-        assert not isinstance(dense._evaluation, HostEvaluation)
+        assert isinstance(found._evaluation, SparseEvaluation)
+        assert not isinstance(dense._evaluation, SparseEvaluation)
         return dense, found
 
     return fit

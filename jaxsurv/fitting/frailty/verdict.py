@@ -1,0 +1,57 @@
+"""What must be said of a fit's frailties, and when Laplace's approximation will not do."""
+
+import numpy as np
+
+from jaxsurv.data.formula.frailty_term import LARGEST_VARIANCE
+from jaxsurv.engine.newton import Solution
+from jaxsurv.errors import DataError
+from jaxsurv.fitting.task import Task
+from jaxsurv.fitting.variances import at_mode
+
+_MOST_BIAS = 0.8  # of a variance, in its standard errors
+_ADJUSTED = (
+    "Each stratum holds only a few groups, so the likelihood is adjusted for the strata's "
+    "baselines. Without that, as in R, the variance would be too low."
+)
+
+
+def require_accurate_integral(task: Task, solution: Solution) -> None:
+    """Laplace's approximation biases a variance that many groups of a few events each decide.
+
+    In simulations, the relative bias was up to the effects' mean posterior variance over the mean
+    number of events in a group.
+    """
+    here = at_mode(solution)
+    terms, variances = here.objective.terms, here.objective.variances
+    expected = np.maximum(terms.totals(here.row_curvature.diagonal), 0) / task.unit
+    for term, span, variance in zip(task.frailties, terms.spans, variances, strict=True):
+        if term.distribution == "gamma" or term.variance is not None:
+            continue
+        posterior = 1 / (expected[span] + 1 / variance)
+        events = terms.events_by_group[span].mean() / task.unit
+        relative_error = np.sqrt(2 / np.sum((expected[span] * posterior) ** 2))
+        if posterior.mean() / max(events, 1) > _MOST_BIAS * relative_error:
+            raise DataError(
+                f"The groups of `{term.name}` have {events:.1f} events on average, too few for a "
+                "Gaussian frailty: Laplace's approximation would bias its variance by more than "
+                f"its limits allow for. Write `frailty({term.name}, distribution='gamma')`, whose "
+                "likelihood is exact in Cox, Poisson and parametric models. Or use `cluster`."
+            )
+
+
+def alerts(task: Task, solution: Solution, settled: bool) -> list[str]:
+    variances = at_mode(solution).objective.variances
+    for term, variance in zip(task.frailties, variances, strict=True):
+        if term.variance is None and variance > 0.999 * LARGEST_VARIANCE:
+            return [
+                f"The frailty fit did not converge. The variance for `{term.name}` grows without "
+                "limit: the groups set the events apart. Use strata."
+            ]
+    if settled:
+        return []
+    return ["The frailty fit did not converge. Fix a `variance`, or leave out a term."]
+
+
+def notes(task: Task, solution: Solution) -> list[str]:
+    objective = at_mode(solution).objective
+    return [_ADJUSTED] if objective.adjusted and objective.terms.gamma.all() else []
