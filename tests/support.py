@@ -208,3 +208,8 @@ def numbers_in(path):
         found = re.findall(r"-?\d+\.\d+(?:e-?\d+)?", file.read("manifest.json").decode())
         arrays = [np.load(io.BytesIO(file.read(n))) for n in file.namelist() if n[-3:] == "npy"]
     return np.concatenate([np.array(found, float), *(array.ravel() for array in arrays)])
+
+
+def networks():
+    """900 patients of 40 facilities in 8 networks, with 12 surgeons, and a competing event."""
+    return pd.read_csv(HERE / "reference" / "networks.csv")

@@ -236,8 +236,8 @@ _BY_GROUP = (
     "label xlabel ylabel xlim greyscale"
 )
 _TRANSITIONS = (
-    "terms ties strata offset cluster weights counts subject robust max_iter merge_times device "
-    "level plot dpi report crude per label save exact cache"
+    "terms ties varying strata offset cluster weights counts subject robust penalty max_iter "
+    "merge_times device level plot dpi report crude per label save exact cache"
 )
 _COMMANDS = {
     "cox": ("fit a Cox model", f"ties varying test_ph effects {_REGRESSION} merge_times precision"),
@@ -253,12 +253,12 @@ _COMMANDS = {
     "logrank": ("compare groups", "weighting trend strata counts subject horizon merge_times"),
     "discrete": (
         "fit hazards over intervals",
-        f"breaks baseline join withdrawals varying {_REGRESSION} merge_times",
+        f"breaks baseline join withdrawals varying effects {_REGRESSION} merge_times",
     ),
-    "parametric": ("fit a parametric model", f"ancillary cure background {_REGRESSION}"),
+    "parametric": ("fit a parametric model", f"ancillary cure background effects {_REGRESSION}"),
     "flexible": (
         "fit a Royston-Parmar model",
-        f"df scale knots varying cure background {_REGRESSION.removeprefix('strata')}",
+        f"df scale knots varying cure background effects {_REGRESSION.removeprefix('strata')}",
     ),
     "families": (
         "rank parametric families by AIC",
@@ -277,8 +277,8 @@ _COMMANDS = {
     "gray": ("compare groups' cumulative incidence", "cause rho strata counts merge_times"),
     "finegray": (
         "fit a Fine-Gray model",
-        "cause censoring test_ph strata offset cluster weights counts penalty init max_iter "
-        "merge_times device level plot dpi report crude per label save exact cache",
+        "cause censoring varying test_ph strata offset cluster weights counts subject penalty init "
+        "max_iter merge_times device level plot dpi report crude per label save exact cache",
     ),
     "causespecific": ("fit a Cox model to each cause", _TRANSITIONS),
     "states": (
@@ -306,7 +306,18 @@ _COMMANDS = {
     "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
 }
 REGRESSIONS = [name for name, (_, options) in _COMMANDS.items() if "crude" in options.split()]
-_SCANNING = ("cox", "km", "lifetable", "logrank", "discrete", "parametric", "smr")
+_SCANNING = (
+    "cox",
+    "km",
+    "lifetable",
+    "logrank",
+    "discrete",
+    "parametric",
+    "smr",
+    "flexible",
+    "finegray",
+    "causespecific",
+)
 _WITHOUT_DATA = ("demo", "benchmark")
 _FAMILIES = {
     "discrete": "logit (default), cloglog or poisson",

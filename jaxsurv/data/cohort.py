@@ -83,8 +83,14 @@ class Cohort:
         if part.start is not None:
             start = self._merged(part.start)
             refuse_empty_intervals(start, stop, rows.outcome.names, rows.labels)
-        strata, cluster = _recoded(part.strata, whole.strata), _recoded(part.cluster, whole.cluster)
-        recoded = replace(part, start=start, stop=stop, strata=strata, cluster=cluster)
+        groups: Any = {
+            name: _recoded(getattr(part, name), getattr(whole, name))
+            for name in ("strata", "cluster", "censoring", "causes")
+        }
+        recoded = replace(part, start=start, stop=stop, **groups)
+        if whole.causes is not None:  # the whole may count only some of them
+            counted = np.unique(whole.causes.codes[whole.event])
+            recoded = replace(recoded, event=np.isin(recoded.kinds_of_event.codes, counted))
         return recoded, self.design.columns(rows.cells, rows.labels)
 
     def _merged(self, times: np.ndarray) -> np.ndarray:
@@ -97,7 +103,8 @@ class Cohort:
 def _recoded(part: Groups | None, whole: Groups | None) -> Groups | None:
     if part is None or whole is None:
         return None
-    return Groups(whole.levels.get_indexer(part.levels)[part.codes], whole.levels)
+    # The code -1, of a censored row among causes, stays as it is.
+    return Groups(np.r_[whole.levels.get_indexer(part.levels), -1][part.codes], whole.levels)
 
 
 def load(
@@ -115,9 +122,12 @@ def load(
     `events` may choose among several kinds of event.
     """
     if isinstance(data, Scan):
-        passed = {name: options[name] for name in ("in_time", "check") if name in options}
+        passed = {
+            name: options[name] for name in ("in_time", "several", "check") if name in options
+        }
         stream = Stream(formula, data, keywords, **passed)
         rows, sample, design, examples, moved = survey(stream, merge_times)
+        sample = sample if events is None else events(sample)
         return Cohort(rows, sample, design, examples[:], stream, moved)
     rows = gather(formula, data, keywords, **options)
     sample = make_sample(rows, merge_times).for_variance(robust).with_covariates(rows)

@@ -49,6 +49,8 @@ class Entries(NamedTuple):
     time: np.ndarray
     strata: np.ndarray
     counts: np.ndarray
+    mass: np.ndarray
+    censoring: np.ndarray | None  # the groups of that name
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Sample:
     causes: Groups | None = None  # with -1 for censoring
     declared_causes: tuple[object, ...] = ()  # a categorical's, also those that no row has
     state: Groups | None = None  # that each row is spent in
+    censoring: Groups | None = None  # that have their own distribution of censoring
     left: np.ndarray | None = None  # an event lies in (left, stop]
     background: np.ndarray | None = None  # the population's hazard
     entries: Entries | None = None  # for a scan with late entry
@@ -126,6 +129,11 @@ class Sample:
     def kinds_of_event(self) -> Groups:
         """An outcome with one kind of event has the cause 1."""
         return self.causes or Groups(self.event.astype(np.int8) - 1, pd.Index([1]))
+
+    def of_cause(self, code: int) -> "Sample":
+        """Count only one kind of event as the event."""
+        kinds = self.kinds_of_event
+        return replace(self, event=kinds.codes == code, causes=kinds)
 
     @property
     def labels(self) -> pd.Index:
@@ -261,7 +269,7 @@ class Sample:
     def _chosen(self, rows: np.ndarray, **changes: Any) -> "Sample":
         arrays = ("start", "stop", "event", "weights", "counts", "offset", "left", "background")
         parts: Any = {n: v[rows] for n in arrays if (v := getattr(self, n)) is not None}
-        for name in ("strata", "cluster", "subject", "causes", "state"):
+        for name in ("strata", "cluster", "subject", "causes", "state", "censoring"):
             if (groups := getattr(self, name)) is not None:
                 parts[name] = replace(groups, codes=groups.codes[rows])
         covariates = {name: values[rows] for name, values in self.covariates.items()}
@@ -404,7 +412,7 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
     }
     groups = {
         key: Groups.of(rows.extras[key])
-        for key in ("strata", "cluster", "subject", "state")
+        for key in ("strata", "cluster", "subject", "state", "censoring")
         if key in rows.extras
     }
     recurrent = False
@@ -429,6 +437,7 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         causes=outcome.causes_met(),
         declared_causes=outcome.declared,
         state=groups.get("state"),
+        censoring=groups.get("censoring"),
         index=rows.index,
         kept=rows.kept,
         n_dropped=rows.n_incomplete,

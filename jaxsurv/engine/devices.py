@@ -109,6 +109,9 @@ def _mesh() -> Mesh:
 
 
 def _by_rows(leaf: np.ndarray) -> PartitionSpec:
+    """An array that all rows share has a length of one on its last axis."""
+    if np.shape(leaf)[-1] == 1:
+        return PartitionSpec()
     return PartitionSpec(*[None] * (np.ndim(leaf) - 1), "rows")
 
 

@@ -1,8 +1,9 @@
 """The pooled evaluator: a `Likelihood`'s derivatives by the chain rule, a block at a time."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -26,6 +27,13 @@ from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 
 
+class Estimated(Protocol):
+    """A part of the likelihood that was estimated from the same rows, as censoring weights are."""
+
+    def completing(self, point: "PooledEvaluation") -> Callable[[Array, Block], Array]:
+        """Give what adds, to a block's scores, its rows' influence through that estimate."""
+
+
 @dataclass(frozen=True, eq=False)
 class Pooled:
     """An `Objective`: a likelihood on its rows."""
@@ -36,6 +44,7 @@ class Pooled:
     shared: PyTree = None
     events: PyTree = None  # [times]: the weight of the events at each
     keeps_table: bool = True  # whether to keep cells × p numbers that spare residuals a pass
+    estimated: "Estimated | None" = None
 
     def __post_init__(self) -> None:
         if self.events is None and self.likelihood.table_size(self.shared):
@@ -98,6 +107,15 @@ class SecondOrder(NamedTuple):
     gram: PyTree  # Xᵀ diag(c) X
     table: Array | None = None  # the table's derivative in β
     pooled: PyTree = 0.0  # the Hessian's part that comes through it
+
+
+class Part(NamedTuple):
+    """Some of a table's columns, if it has one for each of several predictors; or else all of it."""
+
+    objective: Pooled
+    at: At
+    changes: tuple[Array, Array]  # as `changes_in_slopes` gives them
+    table: Callable[[], Array]  # gives its derivative in β
 
 
 def _passes(of: Pooled, beta: PyTree, check: bool = True) -> _FirstOrder:
@@ -261,7 +279,28 @@ class PooledEvaluation(Evaluation):
         of = self.objective
         return chain_rule.changes_in_slopes(of.likelihood, self.moments(), self.totals, of.shared)
 
+    def parts(self) -> Iterator[Part]:
+        assert self.changes_in_slopes is not None
+        yield Part(self.objective, self.at, self.changes_in_slopes, lambda: self._table)
+
+    def prepare_scores(self) -> None:
+        """Make the passes that scores need, which cannot run within a pass of their own."""
+        _ = self.changes_in_slopes, self._complete
+
+    @cached_property
+    def score_totals(self) -> np.ndarray:
+        self.prepare_scores()
+        return self.rows.score_totals(self.score_block)
+
+    @cached_property
+    def _complete(self) -> Callable[[Array, Block], Array]:
+        estimated = self.objective.estimated
+        return (lambda scores, _: scores) if estimated is None else estimated.completing(self)
+
     def score_block(self, block: Block) -> PyTree:
+        return self._complete(self._scores(block), block)
+
+    def _scores(self, block: Block) -> PyTree:
         return chain_rule.scores(self.objective.likelihood, block, self.at, self.changes_in_slopes)
 
     def hessian_slope(self, directions: np.ndarray) -> np.ndarray:

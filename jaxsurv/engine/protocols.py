@@ -112,6 +112,10 @@ class Rows(Protocol):
         """The same rows, with ``[rows]`` added to their offsets."""
         raise _lacks(self, "shifted")
 
+    def with_designs(self, redesign: Callable[[Design], Design]) -> "Rows":
+        """The same rows, each block with another design."""
+        raise _lacks(self, "with_designs")
+
     def reweighted(self, counts: np.ndarray) -> "Rows":
         """The same rows, each standing for another number of subjects."""
         raise _lacks(self, "reweighted")

@@ -130,6 +130,9 @@ class MemoryRows(Rows):
         pairs = zip(self.blocks, devices.put_rows(offsets), strict=True)
         return replace(self, blocks=[block._replace(offset=offset) for block, offset in pairs])
 
+    def with_designs(self, redesign: Callable[[Design], Design]) -> "MemoryRows":
+        return replace(self, blocks=[b._replace(design=redesign(b.design)) for b in self.blocks])
+
     def reweighted(self, counts: np.ndarray) -> "MemoryRows":
         other = replace(self, units=replace(self.units, counts=counts))
         pairs = zip(self.blocks, devices.put_rows(other._weights()), strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsurv.engine import devices
 from jaxsurv.engine.blocks import add
-from jaxsurv.engine.protocols import Block, PyTree, Rows, Total, Units
+from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total, Units
 from jaxsurv.engine.rows import MemoryRows, most_lanes
 from jaxsurv.engine.runtime.lanes import in_lanes
 from jaxsurv.engine.runtime.spill import Spill, spill_of
@@ -103,3 +103,40 @@ class ScannedRows(Rows):
             return [reduce(add, totals, first) for first in totals]
 
         return self.combine(lambda: iter(self._in_runs(run)[0]), add)
+
+    def with_designs(self, redesign: Callable[[Design], Design]) -> Rows:
+        return _Redesigned(self, redesign)
+
+
+@dataclass(frozen=True, eq=False)
+class _Redesigned(Rows):
+    """It shares the spill of the `rows`."""
+
+    rows: ScannedRows
+    redesign: Callable[[Design], Design]
+    resident = False
+
+    @property
+    def combine(self) -> Callable[..., PyTree]:
+        return self.rows.combine
+
+    def read(self) -> Iterator[MemoryRows]:
+        return (part.with_designs(self.redesign) for part in self.rows.read())
+
+    def _changed(self, block: Block) -> Block:
+        return block._replace(design=self.redesign(block.design))
+
+    def fold(
+        self,
+        step: Callable[[Total, Block], Total],
+        start: Callable[[], Total],
+        join: Callable[[Total, Total], Total] = add,
+        cells: int = 0,
+    ) -> Total:
+        return self.rows.fold(lambda total, b: step(total, self._changed(b)), start, join, cells)
+
+    def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
+        return self.rows.score_totals(lambda block: scores(self._changed(block)))
+
+    def with_designs(self, redesign: Callable[[Design], Design]) -> Rows:
+        return _Redesigned(self.rows, lambda design: redesign(self.redesign(design)))

@@ -65,6 +65,11 @@ class RiskTable:
         """What turns each increment into the hazard of a row with the `typical` score."""
         return np.exp(np.minimum(self.typical[self.stratum] - self.log_effective, 700))
 
+    @property
+    def event_times(self) -> np.ndarray:
+        """The time of each event."""
+        return np.repeat(self.time, self.events.astype(int))
+
     def part(self, stratum: int) -> slice:
         return slice(self.edges[stratum], self.edges[stratum + 1])
 

@@ -39,7 +39,11 @@ def inverse_weights(event: Any, event_free: Any, at_exit: Any, at_horizon: Any) 
 
 
 class CensoringCurve(NamedTuple):
-    """A cell is a time at which some row of a group ends. Cells are in (group, time) order."""
+    """A cell is a time at which some row of a group ends. Cells are in (group, time) order.
+
+    A row that enters late is one that was always there, less one that was censored at its entry.
+    G then rises as rows enter: up to a constant, it is the chance of being under observation.
+    """
 
     cell: np.ndarray  # [rows]
     censored: np.ndarray  # [rows] bool
@@ -48,6 +52,8 @@ class CensoringCurve(NamedTuple):
     at_risk: np.ndarray  # [cells]
     rate: np.ndarray  # [cells]: the share of those at risk who are censored
     survival: np.ndarray  # [cells]: G just before
+    events_first: bool
+    first_exit: float
 
     @classmethod
     def of(
@@ -58,12 +64,19 @@ class CensoringCurve(NamedTuple):
         weight: np.ndarray,
         *,
         events_first: bool,
+        entries: tuple[np.ndarray, np.ndarray | None, np.ndarray] | None = None,
     ) -> "CensoringCurve":
         """Estimate G within `groups`, from ``[rows]`` arrays.
 
         With `events_first`, rows are censored an instant after their time, when those with an
         event at that time have left. Otherwise those are still at risk, as in R's crr.
+        `entries` are the times, groups and weights of those who enter.
         """
+        rows, first_exit = len(stop), float(stop.min())
+        if entries is not None and (late := entries[0] >= first_exit).any():
+            stop, weight = np.r_[stop, entries[0][late]], np.r_[weight, -entries[2][late]]
+            groups = None if entries[1] is None else np.r_[groups, entries[1][late]]
+            censored = np.r_[censored, np.ones(np.count_nonzero(late), bool)]
         times, place = rank(stop)
         if events_first:
             times = np.column_stack([times, np.nextafter(times, np.inf)]).ravel()
@@ -72,20 +85,40 @@ class CensoringCurve(NamedTuple):
         cell, group = bins.last, bins.stratum
         lost, failed = np.bincount(cell, weight * censored), np.bincount(cell, weight * ~censored)
         at_risk = totals_within(lost + failed, group, backward=True)
+        if len(stop) > rows:  # subtraction leaves round-off where nobody is at risk
+            at_risk[at_risk < min(1e-12 * weight[:rows].sum(), weight[weight > 0].min() / 2)] = 0
         remaining = failed + earlier_totals(at_risk[::-1], group[::-1])[::-1]
+        lost = np.where(at_risk > 0, lost, 0)
         survival = np.exp(-totals_within(censoring_hazard(lost, remaining), group))
-        at_risk = np.maximum(at_risk, 1e-300)
-        rate = lost / at_risk
-        survival[totals_within(np.where(remaining > 0, 0, lost), group) > 0] = 0
+        over = totals_within(at_risk[::-1], group[::-1])[::-1] <= at_risk
+        survival[totals_within(np.where(over & (remaining <= 0), lost, 0), group) > 0] = 0
         before = np.r_[1, np.where(group[1:] == group[:-1], survival[:-1], 1)]
-        return cls(cell, censored, bins.time, group, at_risk, rate, before)
+        rate = lost / np.maximum(at_risk, 1e-300)
+        curve = (bins.time, group, at_risk, rate, before)
+        return cls(cell[:rows], censored[:rows], *curve, events_first, first_exit)
 
     @property
     def groups(self) -> int:
         return int(self.group[-1]) + 1
 
-    def group_of(self, rows: np.ndarray) -> np.ndarray:
-        return self.group[self.cell[rows]]
+    def cells_at(self, groups: np.ndarray | None, time: np.ndarray, censored: Any) -> np.ndarray:
+        """Find the cells of some of the rows that the curve was estimated from."""
+        time = np.where(censored & self.events_first, np.nextafter(time, np.inf), time)
+        if groups is None:
+            return np.searchsorted(self.time, time)
+        return self.first_cell(groups, time)
+
+    def entry_cells(self, groups: np.ndarray | None, start: np.ndarray) -> np.ndarray:
+        """Give -1 for a row that entered before anybody left."""
+        cells, late = np.full(len(start), -1), start >= self.first_exit
+        cells[late] = self.cells_at(None if groups is None else groups[late], start[late], True)
+        return cells
+
+    def gap(self) -> int | None:
+        """Find a cell at which rows enter an empty risk set, after an event of their group."""
+        with_event = np.bincount(self.cell, ~self.censored, len(self.time))
+        empty = (self.at_risk == 0) & (totals_within(with_event, self.group) > 0)
+        return int(np.flatnonzero(empty)[-1]) if empty.any() else None
 
     def before_exit(self, rows: np.ndarray | slice) -> np.ndarray:
         return self.survival[self.cell[rows]]
@@ -110,5 +143,6 @@ class CensoringCurve(NamedTuple):
             it is censored, less the drift of its cell.
         """
         remaining = self.at_risk * np.where(self.rate < 1, 1 - self.rate, 1)
+        remaining[self.at_risk == 0] = np.inf
         jump = slopes / along_first(remaining, slopes)
         return jump, totals_within(jump * along_first(self.rate, slopes), self.group)

@@ -57,11 +57,8 @@ _BY_CAUSE = Refusal(
 )
 _COMMON = ("late entry", "weights", "cluster", "penalty", "devices")
 _CONTINUOUS = (*_COMMON, "intervals", "cure", "background")
-_TRANSITIONS = Model(
-    (*_COMMON, "strata", "smooth", "varying"),
-    {"intervals": _NEEDS_ORDER, "frailty": _BY_CAUSE, "firth": _ONLY_COX, "scan": _IN_MEMORY},
-    several_events=True,
-)
+_TRANSITIONS = (*_COMMON, "strata", "smooth", "varying")
+_NOT_FOR_TRANSITIONS = {"intervals": _NEEDS_ORDER, "frailty": _BY_CAUSE, "firth": _ONLY_COX}
 _COX_ALONE = ("firth", "exact ties", "log_risk", "mixed precision")
 
 MODELS = {
@@ -71,7 +68,7 @@ MODELS = {
         wide=True,
     ),
     "fine_gray": Model(
-        (*_COMMON, "strata", "smooth", "varying"),
+        (*_COMMON, "strata", "smooth", "varying", "scan"),
         {
             "intervals": _NEEDS_ORDER,
             "frailty": Refusal(
@@ -79,12 +76,13 @@ MODELS = {
                 "`cluster`."
             ),
             "firth": _ONLY_COX,
-            "scan": _IN_MEMORY,
         },
         several_events=True,
     ),
-    "cause_specific": _TRANSITIONS,
-    "multistate": _TRANSITIONS,
+    "cause_specific": Model((*_TRANSITIONS, "scan"), _NOT_FOR_TRANSITIONS, several_events=True),
+    "multistate": Model(
+        _TRANSITIONS, _NOT_FOR_TRANSITIONS | {"scan": _IN_MEMORY}, several_events=True
+    ),
     "discrete_hazard": Model(
         (*_COMMON, "strata", "smooth", "frailty", "varying", "scan"),
         {

@@ -210,6 +210,13 @@ class Regression(Fit):
             return None
         return Covariates(self._fitted.task.sample, self._encoder.design, self._fitted_design)
 
+    def _require_constant_effects(self, what: str) -> None:
+        if self._time_effects is not None:
+            raise DataError(
+                f"{what} needs effects that are constant in time. Refit without `varying`."
+            )
+        self._warn_if_unusual()
+
     def _knows(self, variable: object) -> bool:
         try:
             return bool(Variables(self._encoder.design).find(variable))

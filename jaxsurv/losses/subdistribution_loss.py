@@ -21,7 +21,7 @@ from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, as_arrays, check_arr
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, forward_sum, lowest, reverse_sum, working_dtype
 from jaxsurv.losses.reduction import is_flag, reduced, require_reduction, usable
-from jaxsurv.losses.subdistribution import Carrying, FineGray, Stays, arrange
+from jaxsurv.losses.subdistribution import Carrying, FineGray, Slots, Stays
 
 
 class SubdistributionSets(NamedTuple):
@@ -92,7 +92,8 @@ def _arranged(arrays: dict[str, Any], censoring_groups: bool) -> Subdistribution
     bins = bin_rows(arrays["time"], failing, None, own)
     censored = ~(failing | rival)
     estimate = CensoringCurve.of(arrays["time"], censored, groups, mass, events_first=False)
-    stays, shared, _ = arrange(bins, failing, rival, own, estimate, None)
+    slots = Slots.of(bins, rival, own, estimate)
+    stays, shared = slots.stays(bins, failing, rival, own, estimate.cell), slots.shared(None)
     return jax.device_put(SubdistributionSets(stays, shared, mass))
 
 
@@ -125,7 +126,7 @@ def _on_device(exits: RiskSets, event: Array, competing: Array, mass: Array) -> 
         Scale(None, links.astype(mass.dtype), None) for links in (continues, mirrored)
     )
     shared = Carrying(Times(continues, None, plain), jnp.exp(log_g)[None], mirrored, forward)
-    return SubdistributionSets(Stays(last, failing, carried, -log_g[last]), shared, mass)
+    return SubdistributionSets(Stays(None, last, failing, carried, -log_g[last]), shared, mass)
 
 
 @partial(jax.jit, static_argnames="reduction")

@@ -16,6 +16,10 @@ from jaxsurv.term_names import find_terms
 
 # A larger bare number is far more likely to be meant as a time.
 MOST_VARYING_DF = 10
+VARYING_FORM = (
+    "`varying` maps terms to a list of cut points, a formula in t, or degrees of freedom: "
+    '{"age": [365], "sex": "log(t)", "bmi": 3}.'
+)
 
 
 def is_varying_df(value: object) -> bool:
@@ -54,10 +58,7 @@ class TimeEffects:
     ) -> "TimeEffects":
         """Knots are placed among `times`. With `merge`, round-off takes no time past a cut."""
         if not isinstance(varying, Mapping) or not varying:
-            raise DataError(
-                "`varying` maps terms to a list of cut points, a formula in t, or degrees of "
-                'freedom: {"age": [365], "sex": "log(t)", "bmi": 3}.'
-            )
+            raise DataError(VARYING_FORM)
         bases = {}
         for name, spec in varying.items():
             if len(found := find_terms(name, design.terms)) != 1:

@@ -31,6 +31,7 @@ class Stream:
         scan: Scan,
         keywords: Mapping[str, Any],
         in_time: bool = False,
+        several: bool = False,
         check: Callable[[formulas.Formula], None] = lambda _: None,
     ) -> None:
         self.keywords = {key: value for key, value in keywords.items() if value is not None}
@@ -51,9 +52,9 @@ class Stream:
             raise DataError("A scan cannot take `Intervals` or `Between`. Load it with `read`.")
         if formula.frailties:
             raise DataError("Only a regression takes `frailty(...)`. Leave it out here.")
-        if formula.censored is not None:
+        if formula.censored is not None and not several:
             raise DataError(
-                "A scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "
+                "Here a scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "
                 "with `read`."
             )
         self.formula = formulas.separate_time(formula)[0] if in_time else formula

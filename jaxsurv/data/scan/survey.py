@@ -23,6 +23,7 @@ from jaxsurv.data.tables.groups import Groups
 from jaxsurv.errors import DataError, quietly, warn
 
 _EXAMPLE_ROWS = 512
+_GROUPS = ("strata", "censoring")
 Moved = tuple[pd.Index, np.ndarray]  # times that merge, and where they go
 
 
@@ -71,12 +72,22 @@ def survey(stream: Stream, merge_times: bool) -> tuple[Inputs, Sample, DesignSpe
 
 
 def _outcome_tables(rows: Inputs, part: Sample) -> dict[Any, pd.DataFrame]:
-    strata = {f"stratum {n}": v.array for n, v in enumerate(rows.extras.get("strata", {}).values())}
+    groups = {
+        f"{key} {n}": values.array
+        for key in _GROUPS
+        for n, values in enumerate(rows.extras.get(key, {}).values())
+    }
     offset = 0.0 if part.offset is None else part.offset * part.mass
-    sums = {"#count": part.row_counts, "#mass": part.mass, "#offset": offset}
-    found = {"exits": pd.DataFrame(strata | {"time": part.stop, "event": part.event} | sums)}
+    sums = {"#count": part.row_counts, "#mass": part.mass}
+    ending: dict[str, Any] = {"time": part.stop, "event": part.event}
+    if part.causes is not None:  # whose codes differ between blocks
+        levels = np.array([*map(repr, part.causes.levels.tolist()), ""], object)
+        ending["cause"] = pd.Categorical.from_codes(part.causes.codes % len(levels), levels)
+    found = {"exits": pd.DataFrame(groups | ending | sums | {"#offset": offset})}
+    if part.causes is not None and len(part.causes.levels):
+        found["causes"] = pd.DataFrame({"cause": part.causes.levels, "#count": 1})
     if part.start is not None:
-        found["entries"] = pd.DataFrame(strata | {"time": part.start, "#count": part.row_counts})
+        found["entries"] = pd.DataFrame(groups | {"time": part.start} | sums)
     if part.cluster is not None:
         found["clusters"] = pd.DataFrame({"cluster": part.cluster.levels, "#count": 1})
     return found
@@ -101,16 +112,27 @@ def _summary(
     given, size = both["time"].to_numpy(), len(exits)
     times, merged = round_off.merge_times(given) if merge_times else (given, 0)
     moving, where = np.unique(given[times != given], return_index=True)
-    names = list(rows.extras.get("strata", {}))
-    strata = (
-        Groups.of({name: both[f"stratum {n}"] for n, name in enumerate(names)}) if names else None
+    strata, censoring = (
+        Groups.of({name: both[f"{key} {n}"] for n, name in enumerate(rows.extras[key])})
+        if key in rows.extras
+        else None
+        for key in _GROUPS
     )
     codes, start = np.zeros(len(both), int) if strata is None else strata.codes, None
     entries = None
     if "entries" in found:
         first = pd.Series(times[size:]).groupby(codes[size:]).min().to_numpy()[codes]
-        entering = found["entries"]["#count"].to_numpy(float)
-        start, entries = first[:size], Entries(first[size:], times[size:], codes[size:], entering)
+        entering = found["entries"][["#count", "#mass"]].to_numpy(float).T
+        within = None if censoring is None else censoring.codes[size:]
+        start, entries = (
+            first[:size],
+            Entries(first[size:], times[size:], codes[size:], *entering, within),
+        )
+    causes = None
+    if "causes" in found:
+        levels = Groups.of({"cause": found["causes"]["cause"]}).levels
+        spelt = pd.Index(map(repr, levels.tolist()))
+        causes = Groups(spelt.get_indexer(exits["cause"].astype(object)), levels)
     cluster = None
     if example.cluster is not None:
         cluster = Groups.of({str(example.cluster.levels.name): found["clusters"]["cluster"]})
@@ -124,6 +146,8 @@ def _summary(
         weights=None if example.weights is None else mass / counts,
         offset=None if example.offset is None else exits["#offset"].to_numpy() / mass,
         strata=None if strata is None else Groups(codes[:size], strata.levels),
+        censoring=None if censoring is None else Groups(censoring.codes[:size], censoring.levels),
+        causes=causes,
         cluster=cluster,
         index=pd.RangeIndex(size),
         kept=np.ones(size, bool),

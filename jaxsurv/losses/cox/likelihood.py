@@ -42,8 +42,38 @@ class Times(NamedTuple):
     tied: Tied | None = None  # None takes Efron's term at every time
 
 
+class OverRiskSets(Likelihood):
+    """A likelihood of each time's sum of exp(η) at risk. Varying effects can wrap any such.
+
+    If plain sums overflow or cancel, they are taken again in a form `without_subtraction`, and
+    `scaled` by the peaks of their cells.
+    """
+
+    def times_of(self, shared: PyTree) -> Times:
+        """Describe the whole sums."""
+        raise NotImplementedError
+
+    def in_unit(self, shared: PyTree, unit: Array) -> PyTree:
+        """Let `head` take sums from which the ``[times]`` logarithms `unit` are factored out."""
+        raise NotImplementedError
+
+    def without_subtraction(self) -> "OverRiskSets":
+        raise NotImplementedError
+
+    def peak_shape(self, shared: PyTree) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def raise_peaks(
+        self, peaks: Array, eta: Array, counted: Array, outcome: PyTree, shared: PyTree
+    ) -> Array:
+        raise NotImplementedError
+
+    def scaled(self, peaks: Array, shared: PyTree) -> PyTree:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
-class Cox(Likelihood):
+class Cox(OverRiskSets):
     """The outcome is `RiskSets`, and `Times` are shared.
 
     The table has the cells of its `pooling` and then, for Efron's method, a cell for the rows
@@ -52,6 +82,12 @@ class Cox(Likelihood):
 
     pooling: Pooling
     efron: bool
+
+    def times_of(self, shared: Times) -> Times:
+        return shared
+
+    def in_unit(self, shared: Times, unit: Array) -> Times:
+        return shared._replace(scale=Scale(None, None, unit))
 
     def own(self, eta: Array, outcome: RiskSets, shared: Times) -> Array:
         return -jnp.where(_fails(outcome), eta, 0)

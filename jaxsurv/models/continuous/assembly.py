@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.data.new_rows import Encoder
+from jaxsurv.data.sample import Sample
 from jaxsurv.engine.delta import on_grid
 from jaxsurv.errors import ConvergenceWarning, warn
 from jaxsurv.fitting.fit import Fit
@@ -35,12 +36,10 @@ def assemble(
 ) -> ContinuousFit:
     """`hazard` is without wrappers, and takes the reported parameters and the design as it is."""
     sample, design, estimates = study.sample, study.cohort.design, fit._estimates
-    x, excess = study.cohort.x, sample.background is not None
-    subjects = Subject(
-        x, np.zeros(len(x)) if sample.offset is None else sample.offset, sample.row_strata
-    )
-    alerts = [_impossibility(study, hazard, estimates.values, subjects, basis)]
+    excess = sample.background is not None
+    alerts = [_impossibility(study, hazard, estimates.values, basis)]
     if study.cure and fit.n_iter:
+        subjects = _subjects(sample, study.cohort.x)
         alerts.append(_short_follow_up(study, hazard, estimates.values, subjects, basis))
     # Only the formula's own coefficients can be read as ratios.
     main = np.zeros(len(estimates.names), bool)
@@ -71,20 +70,36 @@ def assemble(
     )
 
 
-def _impossibility(
-    study: Study, hazard: Hazard, theta: np.ndarray, subjects: Subject, basis: InTime
-) -> str | None:
+def _subjects(sample: Sample, x: np.ndarray) -> Subject:
+    offset = np.zeros(len(x)) if sample.offset is None else sample.offset
+    return Subject(x, offset, sample.row_strata)
+
+
+def _impossibility(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTime) -> str | None:
     """Warn if the fitted hazard is none, and give the alert to print."""
-    sample = study.sample
-    start = 0 if sample.start is None else sample.start
-    faults = validity.find_faults(hazard, theta, subjects, start, sample.stop, basis)
+    sample, cohort = study.sample, study.cohort
+    if not validity.can_fail(hazard):
+        return None
+
+    def faults_in(part: Sample, x: Any) -> validity.Faults:
+        start = 0 if part.start is None else part.start
+        return validity.find_faults(hazard, theta, _subjects(part, x[:]), start, part.stop, basis)
+
+    if sample.scanned:  # whose rows have no labels to give, so that counts will do
+        no_rows = replace(sample, cluster=None).take(np.zeros(len(sample.stop), bool))
+        names = list(faults_in(no_rows, cohort.x[:0]))
+        parts = (faults_in(*part) for part in cohort.parts())
+        counts = cohort.combine(lambda: (np.sum(list(own.values()), axis=1) for own in parts))
+        faults = dict(zip(names, counts[:, None], strict=True))
+    else:
+        faults = faults_in(sample, cohort.x)
     if not any(found.any() for found in faults.values()):
         return None
     # The printout is saved with the fit, and rows' labels may identify patients.
     named, counted = (
         f"{validity.IMPOSSIBLE}: {validity.describe(faults, labels)}. So this is no survival "
         f"model, and its results cannot be trusted. {validity.remedy(hazard)}"
-        for labels in (sample.labels, None)
+        for labels in (None if sample.scanned else sample.labels, None)
     )
     warn(named, ConvergenceWarning)
     return counted

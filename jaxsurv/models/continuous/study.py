@@ -125,7 +125,11 @@ class Study:
         size = sum(len(own.intercepts) + len(own.columns) for own in predictors)
         terms, back, (effects, aliased) = {}, np.eye(size), np.zeros((2, size), bool)
         multiplied = np.full(size, -1)
-        gram = None if self.is_plain and not by_columns else _gram(x, scaling or Standardiser.of(x))
+        gram = (
+            None
+            if self.is_plain and not by_columns
+            else _gram(self.cohort, scaling or Standardiser.of(x))
+        )
         for own in predictors:
             first, columns = len(names), list(own.columns)
             names += own.intercepts
@@ -194,11 +198,15 @@ def _check_background(sample: Sample) -> None:
         warn(message)
 
 
-def _gram(x: np.ndarray, scaling: Standardiser) -> np.ndarray:
+def _gram(cohort: Cohort, scaling: Standardiser) -> np.ndarray:
     """With a constant as the last column."""
-    z = scaling.apply(x)
-    sums = z.sum(axis=0)
-    return np.block([[z.T @ z, sums[:, None]], [sums, len(z)]])
+
+    def of_part(x: np.ndarray) -> np.ndarray:
+        z = scaling.apply(x)
+        sums = z.sum(axis=0)
+        return np.block([[z.T @ z, sums[:, None]], [sums, len(z)]])
+
+    return cohort.combine(lambda: (of_part(x[:]) for _, x in cohort.parts()))
 
 
 def _terms(name: str, text: object) -> list[Term]:

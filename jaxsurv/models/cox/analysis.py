@@ -30,6 +30,10 @@ from jaxsurv.models.cox.state import RiskSums, State
 from jaxsurv.models.cox.varying import VaryingEvaluation, VaryingState
 
 _PRODUCT = "kalbfleisch-prentice"
+NOT_FROM_SCANS = (
+    "With varying effects or competing risks, the robust errors of curves need all rows at once. "
+    "Load them with `read`."
+)
 
 
 def _state_of(evaluation: Evaluation) -> State:
@@ -58,6 +62,9 @@ class Analysis:
         self._baselines: dict[tuple[str, bool], Baseline] = {}
         if self.scan is not None:  # the files may change, or go
             _ = self.mean, self._sums
+        if self.robust and self.scan and self.scan.stream and self.scan.stream.scan._distributed:
+            # Every process must join in this pass, and later only one may predict or save.
+            _ = self.contributions
 
     def __reduce__(self) -> tuple:
         if not self.problem.sample.scanned:
@@ -248,6 +255,8 @@ class Analysis:
         shares = table.unit[:, None] * state.nodes()[1]
         if self.scan is None:
             return influence.in_memory(state, table, bread), shares
+        if not isinstance(state._pooled.objective, CoxObjective):
+            return NOT_FROM_SCANS
         try:
             return influence.scanned(state, self.scan, table, bread), shares
         except (DataError, OSError) as error:

@@ -43,6 +43,7 @@ from jaxsurv.models.cox import diagnostics
 from jaxsurv.models.cox.analysis import Analysis
 from jaxsurv.models.cox.baseline import METHODS, baseline_frame, default_method
 from jaxsurv.models.cox.log_risk import linearise
+from jaxsurv.models.cox.nesting import require_spanned
 from jaxsurv.models.cox.problem import without_columns
 from jaxsurv.models.cox.proportionality import proportionality
 from jaxsurv.models.cox.risks import linear_predictor, reference_rows
@@ -400,10 +401,7 @@ class CoxFit(SurvivalFit):
         return About(weighted=self._weighted, net=self._target is not None)
 
     def _event_times(self) -> np.ndarray:
-        if self._effects is None:
-            return super()._event_times()
-        table = self._analysis.table
-        return np.repeat(table.time, table.events.astype(int))
+        return np.ones(1) if self._effects is None else self._analysis.table.event_times
 
     def _fitted_design(self) -> np.ndarray:
         assert self._fitted is not None
@@ -448,19 +446,12 @@ class CoxFit(SurvivalFit):
             self, model, self._encoder, newdata, per_row, self._about, self._target
         )
 
-    def _require_constant_effects(self, what: str) -> None:
-        if self._effects is not None:
-            raise DataError(
-                f"{what} needs effects that are constant in time. Refit without `varying`."
-            )
-        self._warn_if_unusual()
-
     def _of_rows(self, needs_constant_effects: str | None, reads_scan: bool = False) -> Analysis:
         if needs_constant_effects:
             self._require_constant_effects(needs_constant_effects)
         else:
             self._warn_if_unusual()
-        if not (reads_scan and self._task("A diagnostic").sample.scanned):
+        if self._effects or not (reads_scan and self._task("A diagnostic").sample.scanned):
             self._with_rows("A diagnostic")
         elif self._task().objective is None:
             raise DataError(
@@ -484,16 +475,7 @@ class CoxFit(SurvivalFit):
         large = len(gap) * len(self._encoder.design.names) > _MOST_COMPARED
         if large and not gap.any() and set(reduced._estimates.names) <= set(self._estimates.names):
             return
-        # If effects vary, compare the columns at an arbitrary event time for each row.
-        times = np.random.default_rng(0).choice(outer.bins.time, len(gap))
-        designs = []
-        for fit in (reduced, self):
-            x = fit._analysis.state.problem.x()
-            effects = reduced._effects and fit._effects
-            designs.append(
-                x if effects is None else x[:, effects.columns] * effects.multipliers(times)
-            )
-        nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)
+        require_spanned(*((fit._analysis.state.problem, fit._effects) for fit in (reduced, self)))
 
     def _saved(self, how: Saving) -> Saved:
         saved = dump_hazard(self, self._hazard, default_method(self.ties), how, METHODS[:3])

@@ -12,7 +12,6 @@ from jaxsurv.data.formula.design_spec import plain_design
 from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column
 from jaxsurv.data.sample import Sample
-from jaxsurv.data.scan.source import Scan
 from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.engine.devices import Choice
 from jaxsurv.errors import DataError, quietly, require_choice
@@ -136,11 +135,7 @@ def cox(
             plain, function = spec.estimate(task, cohort, start), None
         else:
             plain, function = fit_log_risk(log_risk, init, spec, cohort, ties)
-        fit = assemble(plain, design, effects, function, cohort if sample.scanned else None)
-        if cohort.robust and isinstance(data, Scan) and data._distributed:
-            # Every process must join in this pass, and later only one may predict or save.
-            _ = fit._analysis.contributions
-    return fit
+        return assemble(plain, design, effects, function, cohort if sample.scanned else None)
 
 
 def _is_wide_ridge(penalty: Any, x: Any) -> bool:

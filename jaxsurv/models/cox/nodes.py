@@ -23,9 +23,15 @@ class Nodes(NamedTuple):
 
 
 class Interpolator:
-    """Each varying parameter multiplies one column of `z` by its column of `multipliers`."""
+    """Each varying parameter multiplies one column of `z` by its column of `multipliers`.
 
-    def __init__(self, z: np.ndarray, column: np.ndarray, multipliers: np.ndarray) -> None:
+    Of a scan's `rows`, `z` holds only examples, with the extremes among them.
+    """
+
+    def __init__(
+        self, z: np.ndarray, column: np.ndarray, multipliers: np.ndarray, rows: int
+    ) -> None:
+        self._rows = rows
         self.distinct, pattern = np.unique(multipliers, axis=0, return_inverse=True)
         self._z, self._pattern, self._column_of = z, pattern.ravel(), np.eye(z.shape[1])[column]
         # A constant, and each function of t.
@@ -39,7 +45,7 @@ class Interpolator:
     def __call__(self, gamma: np.ndarray) -> Nodes:
         count = len(self.distinct)
         found = self._interpolate(gamma) if count > _ALWAYS_EXACT else None
-        affordable = count * (len(self._z) + len(self._pattern)) <= _MOST_EXACT_CELLS
+        affordable = count * (self._rows + len(self._pattern)) <= _MOST_EXACT_CELLS
         if found is None and (count <= _ALWAYS_EXACT or affordable):
             return Nodes(self.distinct, np.eye(count)[self._pattern])
         if found is None and not gamma.any():

@@ -1,6 +1,6 @@
 """Breslow's or Efron's likelihood with linear scores, on rows from anywhere."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
@@ -18,7 +18,7 @@ from jaxsurv.engine.protocols import Block, PyTree, Rows
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.engine_rows import scanned_rows, units_of
-from jaxsurv.losses.cox.likelihood import Cox, Tied, Times
+from jaxsurv.losses.cox.likelihood import Cox, OverRiskSets, Tied, Times
 from jaxsurv.losses.cox.pooling import Pooling, Scale
 from jaxsurv.losses.recurrences import lowest
 from jaxsurv.models.cox.problem import Problem
@@ -28,10 +28,28 @@ _MANY_TIMES = 4096
 _FEW_TIED = 0.25
 
 
-def rows_in_memory(problem: Problem) -> MemoryRows:
+def _risk_sets(problem: Problem) -> PyTree:
+    return problem.sets._replace(continues=None)
+
+
+def rows_in_memory(
+    problem: Problem, outcome: Callable[[Problem], PyTree] = _risk_sets
+) -> MemoryRows:
     designs, size = list(map(Dense, problem.x_blocks)), problem.x_blocks.shape[2]
-    outcome, units = problem.sets._replace(continues=None), units_of(problem.sample)
-    return MemoryRows.of(designs, outcome, units, size, problem.offset, problem.order)
+    units = units_of(problem.sample)
+    return MemoryRows.of(designs, outcome(problem), units, size, problem.offset, problem.order)
+
+
+def rows_for(
+    problem: Problem, cohort: Cohort | None, outcome: Callable[[Problem], PyTree] = _risk_sets
+) -> tuple[Rows, int]:
+    """Give the rows, from memory or from the `cohort`'s scan, and their design's width."""
+    if cohort is None or cohort.stream is None:
+        return rows_in_memory(problem, outcome), problem.x_blocks.shape[1]
+    rows = scanned_rows(
+        cohort, lambda: (part[2] for part in scanned_parts(problem, cohort, outcome))
+    )
+    return rows, _scanned_shape(problem, cohort)[1]
 
 
 def _scanned_shape(problem: Problem, cohort: Cohort) -> tuple[int, int]:
@@ -39,7 +57,9 @@ def _scanned_shape(problem: Problem, cohort: Cohort) -> tuple[int, int]:
     return size, blocks.padded_width(size, columns)
 
 
-def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins, MemoryRows]]:
+def scanned_parts(
+    whole: Problem, cohort: Cohort, outcome: Callable[[Problem], PyTree] = _risk_sets
+) -> Iterator[tuple[Sample, Bins, MemoryRows]]:
     """Read this process's parts of a scan, whose event times are those of the `whole`."""
     (size, width), centre = _scanned_shape(whole, cohort), whole.offset_centre
     for sample, x in cohort.parts():
@@ -49,7 +69,7 @@ def scanned_parts(whole: Problem, cohort: Cohort) -> Iterator[tuple[Sample, Bins
         x_blocks = split_design(x, own_size, whole.standardiser, width)
         offset = None if whole.offset is None else cast(np.ndarray, sample.offset) - centre
         part = replace(whole, sample=sample, bins=bins, x_blocks=x_blocks, offset=offset)
-        yield sample, bins, rows_in_memory(part)
+        yield sample, bins, rows_in_memory(part, outcome)
 
 
 def _needs_efron(problem: Problem) -> bool:
@@ -69,13 +89,15 @@ def _times(problem: Problem) -> Times:
 
 
 @kernel(rows=(2,), running=True, peak=True)
-def _raise_peaks(likelihood: Cox, peaks: Array, block: Block, beta: Array, shared: PyTree) -> Array:
+def _raise_peaks(
+    likelihood: OverRiskSets, peaks: Array, block: Block, beta: Array, shared: PyTree
+) -> Array:
     eta = chain_rule.linear_predictor(block, beta)
     return likelihood.raise_peaks(peaks, eta, block.weight > 0, block.outcome, shared)
 
 
 @kernel()
-def _scaled(likelihood: Cox, peaks: Array, shared: PyTree) -> PyTree:
+def _scaled(likelihood: OverRiskSets, peaks: Array, shared: PyTree) -> PyTree:
     return likelihood.scaled(peaks, shared)
 
 
@@ -86,7 +108,10 @@ def evaluate_safely(
     evaluation = evaluate(objective, theta)
     if np.isfinite(evaluation.loss) and np.isfinite(evaluation.gradient).all():
         return evaluation
-    likelihood, shared = cast(Cox, objective.likelihood).without_subtraction(), objective.shared
+    likelihood, shared = (
+        cast(OverRiskSets, objective.likelihood).without_subtraction(),
+        objective.shared,
+    )
     shape, beta = likelihood.peak_shape(shared), evaluation.at.beta
     peaks: PyTree = objective.rows.fold(
         lambda peaks, block: _raise_peaks(likelihood, peaks, block, beta, shared),
@@ -107,10 +132,7 @@ class CoxObjective(Pooled):
     @classmethod
     def of(cls, problem: Problem, cohort: Cohort | None = None) -> Self:
         """Only a scan needs its `cohort`."""
-        if cohort is None or cohort.stream is None:
-            return cls.on(problem, rows_in_memory(problem), problem.x_blocks.shape[1])
-        rows = scanned_rows(cohort, lambda: (part[2] for part in scanned_parts(problem, cohort)))
-        return cls.on(problem, rows, _scanned_shape(problem, cohort)[1])
+        return cls.on(problem, *rows_for(problem, cohort))
 
     @classmethod
     def on(cls, problem: Problem, rows: Rows, width: int) -> Self:

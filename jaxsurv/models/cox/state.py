@@ -10,7 +10,7 @@ import numpy as np
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Block, Evaluation, PyTree, Sums
-from jaxsurv.losses.cox.likelihood import Tied, Times
+from jaxsurv.losses.cox.likelihood import OverRiskSets, Tied, Times
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem
 
@@ -57,7 +57,8 @@ class State:
 
     @property
     def _times(self) -> Times:
-        return self._pooled.objective.shared
+        of = self._pooled.objective
+        return cast(OverRiskSets, of.likelihood).times_of(of.shared)
 
     def risk_sums(self, moments: Sums | None = None) -> RiskSums:
         """`moments` are the sums' derivatives in other parameters than the evaluation's own."""
@@ -80,15 +81,19 @@ class State:
         """Yield what the parameters multiply, and the time indices, for runs of events."""
         return self.problem.events()
 
+    def design_at_exit(self) -> np.ndarray:
+        """Give what the parameters multiply in each row, at its last event time."""
+        return self.problem.x()
+
     def design_total(self, weight: Callable[[Block], np.ndarray]) -> np.ndarray:
         """Add up the rows of the design, each with a `weight`."""
 
         def step(total: np.ndarray, block: Block) -> np.ndarray:
             block = jax.device_get(block)
-            return total + np.einsum("pn,n->p", cast(Dense, block.design).x, weight(block))
+            return total + np.einsum("pn,n->p", cast(Dense, block.design).x[:size], weight(block))
 
-        pooled = self._pooled
-        return pooled.rows.fold(step, lambda: np.zeros(pooled.objective.width))[: len(self.theta)]
+        size = len(self.problem.standardiser.scale)
+        return self._pooled.rows.fold(step, lambda: np.zeros(size))
 
     def martingale_residuals(self) -> np.ndarray:
         return self.evaluation.row_slopes() / -self.problem.sample.mass

@@ -35,22 +35,26 @@ _LEAST_CELLS, _MOST_FILLED = 1 << 22, 0.25
 
 
 def linear_task(
-    problem: Problem, design: DesignSpec, effects: TimeEffects | None, cohort: Cohort | None = None
+    problem: Problem,
+    design: DesignSpec,
+    effects: TimeEffects | None,
+    cohort: Cohort | None = None,
+    constant: Pooled | None = None,
 ) -> Task:
+    """`constant` is any other likelihood over the problem's risk sets than Cox's."""
     sample, scale, exact = problem.sample, problem.standardiser.scale, ExactLoss.of(problem)
     named = design if effects is None else effects
     to_reported, start = np.diag(1 / scale), np.zeros(len(named.names))
-    objective: Objective
+    is_cox = constant is None
+    objective: Objective = constant or CoxObjective.of(problem, cohort)
     if effects is not None:
         count, remedy = len(effects.columns), "Use fewer cut points or terms in `varying`."
         require_room(count, remedy, 4 * len(problem.bins.time) * count)
         over_time, to_reported = effects.standardise(problem.bins.time, scale)
-        objective = VaryingObjective.of(problem, *over_time)
-    else:
-        objective = CoxObjective.of(problem, cohort)
+        objective = VaryingObjective.of(objective, *over_time)
     null: Evaluation = objective(start)
     reference = null.curvature
-    if effects is None and sample.offset is not None and find_aliased(reference).any():
+    if is_cox and effects is None and sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
         reference = CoxObjective.of(replace(problem, offset=None), cohort)(start).curvature
     # Where the Hessian comes with every gradient, secant steps would only add to the calls.
@@ -71,7 +75,7 @@ def linear_task(
         reference=reference,
         aliased=find_aliased(reference),
         large=sample.n_rows * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
-        takes_firth=True,
+        takes_firth=is_cox,
         smooths=named.smooths,
     )
 

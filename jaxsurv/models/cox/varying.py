@@ -1,9 +1,9 @@
-"""Cox fits with effects that vary in time: a design with a linear predictor for each node."""
+"""Effects that vary in time, over risk sets: a design with a linear predictor for each node."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import NamedTuple, Self, cast
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +14,10 @@ from jaxsurv.engine.assembly import add_to_cells
 from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.delta import elementwise
 from jaxsurv.engine.design import Dense
-from jaxsurv.engine.pooled import Pooled, PooledEvaluation, SecondOrder, curvature_pass
-from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Sums
+from jaxsurv.engine.pooled import Part, Pooled, PooledEvaluation, SecondOrder, curvature_pass
+from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Rows, Sums
 from jaxsurv.engine.rows import MemoryRows
-from jaxsurv.losses.cox.likelihood import Cox, Times
-from jaxsurv.losses.cox.varying import Course, VaryingCox
+from jaxsurv.losses.varying import Course, Varying
 from jaxsurv.models.cox.increments import log_denominator
 from jaxsurv.models.cox.nodes import Interpolator, Nodes
 from jaxsurv.models.cox.objective import CoxObjective, evaluate_safely
@@ -27,14 +26,23 @@ from jaxsurv.models.cox.state import State
 
 # The table's derivative may always have this many numbers, however few the rows.
 _SMALL_TABLE = 1 << 22
+_MOST_ROWS = 1 << 22  # that count towards a larger one
 
 
 class Frozen(NamedTuple):
     """A `Design` for θ = (β, γ), whose η at each node is x β + z · nodes · γ."""
 
-    x: PyTree  # [p, size]
-    z: PyTree  # [varying columns, size]
+    dense: PyTree  # [padded p, size]
+    picks: PyTree  # [varying columns, p, 1]: the rows of the identity that give z
     nodes: PyTree  # [nodes, varying columns, γ, 1]
+
+    @property
+    def x(self) -> Array:
+        return self.dense[: self.picks.shape[1]]
+
+    @property
+    def z(self) -> Array:
+        return self.dense[jnp.argmax(self.picks[..., 0], axis=1)]
 
     def _extra(self) -> Array:
         """What γ multiplies: ``[size, nodes, γ]``."""
@@ -68,23 +76,31 @@ class Frozen(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class VaryingObjective(Objective):
-    constant: CoxObjective  # the same model without its varying effects
+    constant: Any  # the same model without its varying effects: a `Pooled` with a `problem`
     columns: np.ndarray  # [parameters]: the design column of each
     multipliers: np.ndarray  # [times, parameters], standardised
-    z_blocks: np.ndarray  # [blocks, varying columns, size]
     interpolator: Interpolator
 
     @classmethod
-    def of(cls, problem: Problem, columns: np.ndarray, multipliers: np.ndarray) -> Self:
+    def of(cls, constant: Any, columns: np.ndarray, multipliers: np.ndarray) -> Self:
+        problem = constant.problem
         p = len(problem.standardiser.scale)
         varies, which = np.unique(columns[p:], return_inverse=True)
-        z_blocks = np.ascontiguousarray(problem.x_blocks[:, varies])
-        z = problem.by_row(block.T for block in z_blocks)
-        interpolator = Interpolator(z, which, multipliers[:, p:])
-        return cls(CoxObjective.of(problem), columns, multipliers, z_blocks, interpolator)
+        if problem.sample.scanned:
+            z = np.vstack(
+                [*(x[varies].T for x in problem.x_blocks), _extremes(constant.rows, varies)]
+            )
+        else:
+            z = problem.by_row(x[varies].T for x in problem.x_blocks)
+        interpolator = Interpolator(z, which, multipliers[:, p:], problem.sample.n_rows)
+        return cls(constant, columns, multipliers, interpolator)
+
+    @property
+    def problem(self) -> Problem:
+        return self.constant.problem
 
     def __reduce__(self) -> tuple:
-        return VaryingObjective.of, (self.constant.problem, self.columns, self.multipliers)
+        return VaryingObjective.of, (self.constant, self.columns, self.multipliers)
 
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, constant=self.constant.recounted(counts))
@@ -94,31 +110,40 @@ class VaryingObjective(Objective):
 
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:
         constant, p = self.constant, len(self.constant.problem.standardiser.scale)
-        nodes, rows = self.interpolator(theta[p:]), cast(MemoryRows, constant.rows)
-        uses = np.unique(self.columns[p:])[:, None] == self.columns[p:]
-        by_column = (nodes.multipliers[:, None] * uses)[..., None]
-        frozen = [
-            block._replace(design=Frozen(cast(Dense, block.design).x[:p], z, by_column))
-            for block, z in zip(rows.blocks, self.z_blocks, strict=True)
-        ]
+        nodes, varies = self.interpolator(theta[p:]), np.unique(self.columns[p:])[:, None]
+        by_column = (nodes.multipliers[:, None] * (varies == self.columns[p:]))[..., None]
+        picks = (varies == np.arange(p))[..., None]
         mixing = np.pad(nodes.mixing, [(0, len(constant.events) - len(nodes.mixing)), (0, 0)])
         at_nodes = _AtNodes(
-            VaryingCox(cast(Cox, constant.likelihood)),
-            rows=replace(rows, blocks=frozen),
+            Varying(constant.likelihood),
+            rows=constant.rows.with_designs(lambda dense: Frozen(dense.x, picks, by_column)),
             width=len(theta),
             shared=Course(constant.shared, mixing),
             events=constant.events,
+            estimated=constant.estimated,
             varying=self,
             nodes=nodes,
         )
         return evaluate_safely(VaryingEvaluation, at_nodes, theta)
 
 
+def _extremes(rows: Rows, columns: np.ndarray) -> np.ndarray:
+    """Find the rows of a scan that have the least and the most of some columns."""
+
+    def outermost(*parts: np.ndarray) -> np.ndarray:
+        z = np.vstack(parts)
+        return z[np.r_[z.argmin(axis=0), z.argmax(axis=0)]]
+
+    def step(found: np.ndarray, block: Block) -> np.ndarray:
+        return outermost(found, np.asarray(cast(Dense, block.design).x)[columns].T)
+
+    return rows.fold(step, lambda: np.zeros((2 * len(columns), len(columns))), outermost)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _AtNodes(Pooled):
     """The likelihood with the nodes that suit one θ."""
 
-    rows: MemoryRows
     varying: VaryingObjective
     nodes: Nodes
 
@@ -132,6 +157,10 @@ class _AtNodes(Pooled):
         return super().only_block if small else None
 
 
+def _with_nodes(nodes: slice, design: Any) -> Frozen:
+    return design._replace(nodes=design.nodes[nodes])
+
+
 class VaryingEvaluation(PooledEvaluation):
     """The table's derivative has cells × nodes × parameters numbers, so nodes go in groups."""
 
@@ -142,15 +171,14 @@ class VaryingEvaluation(PooledEvaluation):
 
     def _groups(self) -> Iterator[tuple[_AtNodes, At]]:
         of, (cells, count) = self.objective, self.objective.table_shape
-        most = max(_SMALL_TABLE // of.width, 2 * of.rows.units.length, cells) // cells
+        most = (
+            max(_SMALL_TABLE // of.width, 2 * min(of.problem.sample.n_rows, _MOST_ROWS), cells)
+            // cells
+        )
         size = max(size for size in range(1, min(most, count) + 1) if count % size == 0)
         for nodes in (slice(at, at + size) for at in range(0, count, size)):
-            designs = [cast(Frozen, block.design) for block in of.rows.blocks]
-            own = [
-                block._replace(design=design._replace(nodes=design.nodes[nodes]))
-                for block, design in zip(of.rows.blocks, designs, strict=True)
-            ]
-            part = replace(of, rows=replace(of.rows, blocks=own), shared=of.shared.of_nodes(nodes))
+            rows = of.rows.with_designs(partial(_with_nodes, nodes))
+            part = replace(of, rows=rows, shared=of.shared.of_nodes(nodes))
             yield part, At(self.at.beta, part.shared, np.asarray(self.at.slopes)[:, nodes])
 
     @cached_property
@@ -170,20 +198,51 @@ class VaryingEvaluation(PooledEvaluation):
         moments, gram = self._moments_and_gram
         return SecondOrder(gram, None, chain_rule.through_moments(moments, self.totals.curvature))
 
-    @cached_property
-    def _scores(self) -> dict[int, np.ndarray]:
-        groups, totals = list(self._groups()), [np.zeros(())] * len(self.objective.rows.blocks)
-        for of, at in groups:
-            by_cell, by_head = chain_rule.changes_in_slopes(
+    def parts(self) -> Iterator[Part]:
+        for of, at in self._groups():
+            changes = chain_rule.changes_in_slopes(
                 of.likelihood, self.moments(), self.totals, of.shared
             )
-            changes = (by_cell, np.asarray(by_head) / len(groups))
-            parts = [chain_rule.scores(of.likelihood, b, at, changes) for b in of.rows.blocks]
-            totals = blocks.add(totals, parts)
-        return dict(zip(map(id, self.objective.rows.blocks), totals, strict=True))
+            yield Part(of, at, changes, partial(_table_slopes, of, at))
 
-    def score_block(self, block: Block) -> np.ndarray:
-        return self._scores[id(block)]
+    def prepare_scores(self) -> None:
+        _ = self._complete, self._scores_by_block if self.rows.resident else self._all_parts
+
+    @cached_property
+    def _all_parts(self) -> list[Part]:
+        return list(self.parts())
+
+    @cached_property
+    def _scores_by_block(self) -> dict[int, np.ndarray]:
+        """Rows in memory need only one group's part at a time."""
+        whole, totals = cast(MemoryRows, self.rows).blocks, None
+        for number, part in enumerate(self.parts()):
+            own = [
+                _scores_of(part, b, not number)
+                for b in cast(MemoryRows, part.objective.rows).blocks
+            ]
+            totals = own if totals is None else blocks.add(totals, own)
+        return dict(zip(map(id, whole), totals or [], strict=True))
+
+    def _scores(self, block: Block) -> np.ndarray:
+        if self.rows.resident:
+            return self._scores_by_block[id(block)]
+        total, begin = np.zeros(()), 0
+        for part in self._all_parts:
+            nodes = slice(begin, begin := begin + part.objective.table_shape[1])
+            own = block._replace(design=_with_nodes(nodes, block.design))
+            total = total + _scores_of(part, own, not nodes.start)
+        return total
+
+
+def _table_slopes(of: Pooled, at: At) -> Array:
+    return curvature_pass(of, of.likelihood, at)[0]
+
+
+def _scores_of(part: Part, block: Block, with_head: bool) -> np.ndarray:
+    """An event's term in the `head` belongs to no node, and must be counted once."""
+    changes = (part.changes[0], np.asarray(part.changes[1]) * with_head)
+    return np.asarray(chain_rule.scores(part.objective.likelihood, block, part.at, changes))
 
 
 class VaryingState(State):
@@ -191,13 +250,11 @@ class VaryingState(State):
     def _objective(self) -> _AtNodes:
         return cast(_AtNodes, self.evaluation.objective)
 
-    @property
-    def _times(self) -> Times:
-        return self._objective.shared.times
-
     def with_efron(self) -> State:
         problem, columns = replace(self.problem, ties="efron"), self._objective.varying.columns
-        evaluation = VaryingObjective.of(problem, columns, self.multipliers)(self.theta)
+        evaluation = VaryingObjective.of(CoxObjective.of(problem), columns, self.multipliers)(
+            self.theta
+        )
         return VaryingState(problem, evaluation)
 
     def event_means(self) -> np.ndarray:
@@ -210,6 +267,10 @@ class VaryingState(State):
     def events(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         columns = self._objective.varying.columns
         return ((x[:, columns] * self.multipliers[at], at) for x, at in self.problem.events())
+
+    def design_at_exit(self) -> np.ndarray:
+        columns = self._objective.varying.columns
+        return self.problem.x()[:, columns] * self.multipliers[self.problem.bins.last]
 
     def emphasised(self, emphasis: np.ndarray) -> Evaluation:
         objective = replace(self._objective, events=self.problem.event_weight * emphasis)

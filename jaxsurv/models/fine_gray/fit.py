@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv.data.formula.time_effects import TimeEffects
 from jaxsurv.data.given import Column, Data, Numbers
 from jaxsurv.data.outcome.causes import find
 from jaxsurv.errors import DataError, require_choice
@@ -26,7 +27,7 @@ from jaxsurv.fitting.prediction.standardised import StandardisedIncidence
 from jaxsurv.fitting.prediction.stepped import Stepped
 from jaxsurv.fitting.regression import Regression
 from jaxsurv.fitting.saving.baselines import SavedBaselines, dump_hazard
-from jaxsurv.fitting.saving.formulas import Saved, Supplied
+from jaxsurv.fitting.saving.formulas import Saved, Supplied, dump_effects, load_effects
 from jaxsurv.fitting.saving.options import Saving
 from jaxsurv.models.cox import diagnostics
 from jaxsurv.models.cox.risks import linear_predictor
@@ -70,6 +71,7 @@ class FineGrayFit(Regression):
     _competing: bool  # whether any row has another kind of event
     _coarse: bool  # whether so many events are tied that the incidence is a product
     _reference: Reference
+    _effects: TimeEffects | None = None
     _KIND = "fine-gray"
     _INSTEAD: ClassVar = {
         "survival": "Use `incidence`. Survival takes every cause: fit `cause_specific`."
@@ -145,12 +147,14 @@ class FineGrayFit(Regression):
         Those from scores count the estimation of censoring.
         """
         require_choice("kind", kind, [name for name in diagnostics.RESIDUALS if name != "deviance"])
+        if kind == "scaled-schoenfeld":
+            self._require_constant_effects("A scaled Schoenfeld residual")
         self._warn_if_unusual()
         return diagnostics.residuals(self._with_rows("A residual").analysis, self._estimates, kind)
 
     def linear_predictor(self, newdata: Data, *, offset: Column = None) -> pd.Series:
         """Give xβ + offset for each row, uncentred."""
-        self._warn_if_unusual()
+        self._require_constant_effects("A linear predictor")
         rows = self._encoder.encode_lazily(newdata, offset=offset, needs=["offset"])
         return linear_predictor(rows, self._estimates.values)
 
@@ -163,7 +167,7 @@ class FineGrayFit(Regression):
             Zhou, Fine and Laird (2013), Statistics in Medicine 32, 3804-3811.
         """
         self._with_rows("The test of proportionality")
-        self._warn_if_unusual()
+        self._require_constant_effects("The test of proportionality")
         if not self._estimates.ordinary.any():
             raise DataError("The fit has no finite coefficient whose constancy could be tested.")
         return test_table(proportionality(self._analysis.evaluation, transform, self._estimates))
@@ -180,12 +184,19 @@ class FineGrayFit(Regression):
     def _has_likelihood(self) -> bool:
         return False
 
+    @property
+    def _time_effects(self) -> TimeEffects | None:
+        return self._effects
+
+    def _event_times(self) -> np.ndarray:
+        return np.ones(1) if self._effects is None else self._analysis.table.event_times
+
     def _fitted_design(self) -> np.ndarray:
         return self._analysis.design()
 
     def _hazard(self, method: str = "breslow", errors: bool = True) -> BaselineHazard:
         baseline = self._analysis.baseline(method, errors)
-        return BaselineHazard(baseline, self._estimates.values, self._reference)
+        return BaselineHazard(baseline, self._estimates.values, self._reference, self._effects)
 
     def _predictor(self) -> Stepped:
         hazard = as_product(self._hazard()) if self._coarse else self._hazard()
@@ -205,12 +216,14 @@ class FineGrayFit(Regression):
 
     def _saved(self, how: Saving) -> Saved:
         flags = {"cause": self.cause, "competing": self._competing, "coarse": self._coarse}
+        flags["varying"] = dump_effects(self._effects)
         return {**dump_hazard(self, self._hazard, "breslow", how), **flags}
 
     @classmethod
     def _restored(cls, plain: Fit, saved: Saved, supplied: Supplied) -> Self:
         stored = SavedBaselines.load(saved)
         table = stored.table
+        assert plain._encoder is not None
         return cls._from(
             plain,
             cause=saved["cause"],
@@ -219,5 +232,6 @@ class FineGrayFit(Regression):
             if "coarse" in saved
             else is_coarse(table.events, table.at_risk),
             _reference=Reference(*saved["reference"]),
+            _effects=load_effects(saved.get("varying"), plain._encoder.design, supplied),
             _stored=stored,
         )

@@ -1,7 +1,6 @@
 """Fit the lasso or the elastic net along a path of penalties."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -32,7 +31,8 @@ from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import without_columns
-from jaxsurv.models.fine_gray.model import default_groups, objective_for
+from jaxsurv.models.fine_gray.model import for_cause, weighting_for
+from jaxsurv.models.fine_gray.objective import FineGrayObjective
 from jaxsurv.models.path.path import CoxPath, unsolved
 from jaxsurv.models.path.problem import Penalised
 from jaxsurv.progress import progress_bar
@@ -112,9 +112,10 @@ def cox_path(
     whole.require_events()
     whole.require_subjects("they would change n, and so the strength of the penalty")
     code, kinds = find(whole.kinds_of_event.levels, cause), whole.kinds_of_event
-    sample, competing = replace(whole, event=kinds.codes == code), len(kinds.levels) > 1
-    if competing and (sample.start is not None or ties == "efron"):
-        raise DataError("A Fine-Gray path takes no late entry, and its ties are Breslow's.")
+    competing = len(kinds.levels) > 1
+    sample = for_cause(cause, whole) if competing else whole
+    if competing and ties == "efron":
+        raise DataError("A Fine-Gray path's ties are Breslow's. Leave out `ties`.")
     if labelled is not None:
         folds = next(iter(rows.extras["folds"].values())).to_numpy()
     elif not isinstance(folds, Integral | None):
@@ -126,7 +127,7 @@ def cox_path(
     with running_on(None):
         outcome = without_columns(sample, ties)
         objective: Pooled = (
-            objective_for(outcome, whole.event & ~sample.event, default_groups(sample))
+            FineGrayObjective.of(outcome, weighting_for(outcome))
             if competing
             else CoxObjective.of(outcome)
         )

@@ -88,7 +88,10 @@ class CoxPath(Reported):
                 warn(UNSOLVED, ConvergenceWarning)
             baselines, outcome = _baselines(rows, point.theta), rows.outcome
             hazard = baselines.baseline(default_method(outcome.ties)).increment
-            coarse = isinstance(of := rows.likelihood.objective, FineGrayObjective) and of.coarse
+            coarse = (
+                isinstance(of := rows.likelihood.objective, FineGrayObjective)
+                and of.weighting.coarse
+            )
         values = point.theta[0] / self._scale + 0.0
         level = float(rows.standardiser.centre @ values + outcome.offset_centre)
         facts = (float(lam), float(-point.loss[0] * rows.solver.total), solved, self._cause)
@@ -192,6 +195,6 @@ def _baselines(rows: Penalised, theta: np.ndarray) -> Analysis:
     offset = rows.x.matvec(theta)[0] + (0 if outcome.offset is None else outcome.offset)
     problem = replace(outcome, offset=offset)
     if isinstance(of, FineGrayObjective):
-        objective = of.of(problem, of.competing, of.groups, of.coarse)
+        objective = of.of(problem, of.weighting)
         return FineGrayAnalysis(objective(np.zeros(0)), none, none)
     return Analysis(CoxObjective.of(problem)(np.zeros(0)), none, none)

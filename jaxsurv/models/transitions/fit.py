@@ -23,6 +23,7 @@ from jaxsurv.fitting.ratios.sections import Sections
 from jaxsurv.fitting.saving.formulas import Saved, Supplied
 from jaxsurv.fitting.saving.options import Saving
 from jaxsurv.models.cox.fit import CoxFit
+from jaxsurv.models.cox.nesting import require_spanned
 from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.transitions import saving
 from jaxsurv.models.transitions.graph import Graph
@@ -149,7 +150,7 @@ class TransitionsFit(Fit):
         joint = self._joint
         pairs = zip(self._fits, joint.baselines, strict=True)
         coxes = [
-            BaselineHazard(baseline, fit._estimates.values, fit._reference)
+            BaselineHazard(baseline, fit._estimates.values, fit._reference, fit._effects)
             for fit, baseline in pairs
         ]
         hazards = TransitionHazard.of_all(coxes, self._turns, self._columns)
@@ -208,13 +209,13 @@ class TransitionsFit(Fit):
         if (reduced._graph.keys, reduced.ties) != (self._graph.keys, self.ties):
             raise DataError(f"The fits differ in their `ties` or {self._noun}s. Use the same.")
         parts = (cast(JointObjective, fit._task().objective).parts for fit in (reduced, self))
-        for pair in zip(*parts, strict=True):
+        for small, large, *pair in zip(reduced._fits, self._fits, *parts, strict=True):
             inner, outer = (cast(CoxObjective, part.objective).problem for part in pair)
             nesting.require_same_rows(inner.sample, outer.sample)
             if not nesting.same_partition(inner.sample, outer.sample):
                 raise DataError("The fits differ in their strata. Use the same for both.")
-            gap = nesting.offset_gap(inner.sample, outer.sample)
-            nesting.require_spanned(np.c_[inner.x(), gap], outer.x(), outer.sample.strata_codes)
+            if not outer.sample.scanned:
+                require_spanned((inner, small._effects), (outer, large._effects))
 
     def _saved(self, how: Saving) -> Saved:
         about = {"columns": list(self._columns), "graph": list(self._graph), "turns": self._turns}

@@ -14,7 +14,7 @@ from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard
 from jaxsurv.fitting.prediction.estimate import Influence
 from jaxsurv.fitting.prediction.hazard import Hazard, Steps
 from jaxsurv.fitting.prediction.predictor import Linear
-from jaxsurv.models.cox.analysis import Analysis
+from jaxsurv.models.cox.analysis import NOT_FROM_SCANS, Analysis
 from jaxsurv.models.transitions.joint import JointEvaluation
 from jaxsurv.models.transitions.ties import chance_in_turns, model_based_noise
 
@@ -41,23 +41,27 @@ class TransitionHazard(Hazard):
         return self.cox.pooled
 
     def scores(self, rows: NewRows) -> list[Linear]:
-        return [self.cox.scores(rows)[0]._replace(columns=self.columns)]
+        first, *varying = self.cox.scores(rows)
+        return [first._replace(columns=self.columns[first.columns]), *varying]
 
     def steps(self, stratum: int) -> Steps:
         """A pooled step is cut into its equal jumps, so that the transitions compete within it."""
         steps, table = self.cox.steps(stratum), self.cox.baseline.table
-        part, (level,) = table.part(stratum), steps.levels
+        part, (level, *changes) = table.part(stratum), steps.levels
         assert level.cell is not None
         level = level._replace(columns=self.columns, cell=level.cell + self.first_cell)
+        levels = [level, *(own._replace(columns=self.columns[own.columns]) for own in changes)]
         turns = table.events[part] if self.turns else np.ones(len(steps.time))
         if table.pieces is None or steps.opening is None:
-            return Steps(steps.time, None, [level], [steps.known[0], turns])
+            return Steps(steps.time, None, levels, [steps.known[0], turns])
         pieces = table.pieces[part].astype(int)
         step = np.repeat(np.arange(len(pieces)), pieces)
         to_come = np.cumsum(pieces)[step] - 1 - np.arange(len(step))
         time = steps.time[step] - to_come * ((steps.time - steps.opening) / pieces)[step]
         known = [steps.known[0] + np.log(pieces), np.maximum(np.round(turns / pieces), 1)]
-        return Steps(time, None, [level.take(step)], [values[step] for values in known])
+        return Steps(
+            time, None, [own.take(step) for own in levels], [values[step] for values in known]
+        )
 
     def follow_up(self) -> tuple[np.ndarray, np.ndarray]:
         return self.cox.follow_up()
@@ -87,7 +91,7 @@ class JointAnalysis:
     """Works out each transition's baseline at the joint estimate, when it is first asked for."""
 
     point: JointEvaluation
-    units: np.ndarray  # of the parameters
+    to_solver: np.ndarray  # converts the reported parameters
     bread: np.ndarray  # the reported inverse information
     method: str
     robust: bool
@@ -96,7 +100,7 @@ class JointAnalysis:
     def __reduce__(self) -> tuple:
         return JointAnalysis, (
             self.point,
-            self.units,
+            self.to_solver,
             self.bread,
             self.method,
             self.robust,
@@ -109,7 +113,7 @@ class JointAnalysis:
         return [
             Analysis(
                 point,
-                np.diag(part.factor / self.units[part.columns]),
+                part.to_own @ self.to_solver[np.ix_(part.columns, part.columns)],
                 np.eye(len(point.theta)),
                 in_turns=True,
             )
@@ -138,6 +142,8 @@ class JointAnalysis:
     def _influence(self) -> tuple[Jackknife, np.ndarray] | str:
         """Give the units' influence on all increments, and their dfbetas; or why there is none."""
         sample, rows, drifts, cells = self.point.objective.sample, [], [], 0
+        if sample.scanned:
+            return NOT_FROM_SCANS
         dfbeta = np.zeros((sample.clustering[1] or len(sample.stop), len(self.bread)))
         for part, analysis in zip(self.point.objective.parts, self.analyses, strict=True):
             if isinstance(analysis.contributions, str):
@@ -151,4 +157,12 @@ class JointAnalysis:
             drifts.append(found.drift)
             cells += len(found.drift)
         stratum = stacked_strata([analysis.table for analysis in self.analyses])
+        # Where effects vary, transitions differ in their numbers of nodes.
+        nodes = max(drift.shape[1] for drift in drifts)
+        rows = [own._replace(risk=_widened(own.risk, nodes)) for own in rows]
+        drifts = [_widened(drift, nodes) for drift in drifts]
         return Jackknife(stratum, RowInfluence.joined(rows), np.concatenate(drifts)), dfbeta
+
+
+def _widened(values: np.ndarray, columns: int) -> np.ndarray:
+    return np.pad(values, [(0, 0), (0, columns - values.shape[1])])

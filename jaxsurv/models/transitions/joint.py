@@ -11,6 +11,7 @@ from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.protocols import Curvature, Evaluation, Objective
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import DataError, quoted, suggestion
 from jaxsurv.fitting.task import Task
 from jaxsurv.term_names import find_terms
@@ -20,7 +21,7 @@ class Part(NamedTuple):
     objective: Objective
     rows: np.ndarray  # [all rows] bool: those at risk of this transition
     columns: np.ndarray  # its parameters among all
-    factor: np.ndarray  # converts them to its own scale
+    to_own: np.ndarray  # the matrix that converts them to its own scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +30,7 @@ class JointObjective(Objective):
     sample: Sample
 
     def __call__(self, theta: np.ndarray) -> "JointEvaluation":
-        own = [part.objective(theta[part.columns] * part.factor) for part in self.parts]
+        own = [part.objective(part.to_own @ theta[part.columns]) for part in self.parts]
         return JointEvaluation(self, theta, own)
 
     def recounted(self, counts: np.ndarray) -> Self:
@@ -45,14 +46,14 @@ class JointEvaluation(Evaluation):
         self.rows = own[0].rows  # where the work is done; each transition has its own blocks
         self.loss, self.gradient = sum(point.loss for point in own), np.zeros(len(theta))
         for part, point in zip(objective.parts, own, strict=True):
-            self.gradient[part.columns] += point.gradient * part.factor
+            self.gradient[part.columns] += point.gradient @ part.to_own
 
     @cached_property
     def curvature(self) -> Curvature:
         hessian, magnitude = np.zeros(self.theta.shape * 2), np.zeros(len(self.theta))
-        for (_, _, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
-            hessian[np.ix_(columns, columns)] += point.curvature.hessian * np.outer(factor, factor)
-            magnitude[columns] += point.curvature.magnitude * factor**2
+        for (_, _, columns, to_own), point in zip(self.objective.parts, self.own, strict=True):
+            hessian[np.ix_(columns, columns)] += to_own.T @ point.curvature.hessian @ to_own
+            magnitude[columns] += point.curvature.magnitude @ to_own**2
         return Curvature(hessian, magnitude)
 
     def score_block(self, block: Any) -> Any:
@@ -61,20 +62,38 @@ class JointEvaluation(Evaluation):
     def row_scores(self, times: np.ndarray) -> np.ndarray:
         """A row is at risk of several transitions, so their scores add before they are squared."""
         scores = np.zeros((len(self.objective.sample.stop), times.shape[1]))
-        for (_, rows, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
-            scores[rows] += point.row_scores(factor[:, None] * times[columns])
+        for (_, rows, columns, to_own), point in zip(self.objective.parts, self.own, strict=True):
+            scores[rows] += point.row_scores(to_own @ times[columns])
         return scores
 
     @cached_property
     def score_totals(self) -> np.ndarray:
         sample = self.objective.sample
+        if sample.cluster is None and sample.scanned:
+            return self._squares_of_scan()
         if sample.cluster is None:
             scores = self.row_scores(np.eye(len(self.theta)))
             return (scores.T * (sample.mass * sample.row_weights)) @ scores
         scores = np.zeros((sample.clustering[1], len(self.theta)))
-        for (_, _, columns, factor), point in zip(self.objective.parts, self.own, strict=True):
-            scores[:, columns] += point.score_totals[: len(scores), : len(factor)] * factor
+        for (_, _, columns, to_own), point in zip(self.objective.parts, self.own, strict=True):
+            scores[:, columns] += point.score_totals[: len(scores), : len(to_own)] @ to_own
         return scores
+
+    def _squares_of_scan(self) -> np.ndarray:
+        """Read the causes' rows side by side."""
+        parts, identity, own = self.objective.parts, np.eye(len(self.theta)), cast(Any, self.own)
+        for point in own:
+            point.prepare_scores()
+
+        def squares(*of_causes: MemoryRows) -> np.ndarray:
+            scores = sum(
+                rows.map(point.score_block, part.to_own @ identity[part.columns])
+                for rows, point, part in zip(of_causes, own, parts, strict=True)
+            )
+            weight = of_causes[0].units.mass(power=2)
+            return (np.transpose(scores) * (1 if weight is None else weight)) @ scores
+
+        return own[0].rows.combine(lambda: map(squares, *(point.rows.read() for point in own)))
 
 
 def label_of(key: Any) -> str:
@@ -118,19 +137,29 @@ def joint_task(
 ) -> Task:
     place: dict[str, int] = {}
     terms: dict[str, tuple[int, ...]] = {}
-    units: list[float] = []  # of each parameter: that of the first transition to have it
-    parts = []
-    for at, (task, own) in enumerate(zip(tasks, rows, strict=True)):
-        columns, back = np.zeros(len(task.names), int), task.to_reported.diagonal()
+    placed, smooths = [], {}
+    for at, task in enumerate(tasks):
+        columns, suffixes = np.zeros(len(task.names), int), np.empty(len(task.names), object)
         for term, positions in task.terms.items():
-            owners = sharing[term] if at in sharing.get(term, ()) else [at]
+            owners = sharing.get(term if term in sharing else term.removesuffix(":t"), [])
+            owners = owners if at in owners else [at]
             suffix = f" [{', '.join(label_of(keys[owner]) for owner in owners)}]"
             suffix = " [all]" if len(owners) == len(keys) > 1 else suffix
             for position in positions:
                 columns[position] = place.setdefault(task.names[position] + suffix, len(place))
-                units += [back[position]] * (len(units) < len(place))
+                suffixes[position] = suffix
             terms[term + suffix] = tuple(columns[list(positions)].tolist())
-        parts.append(Part(task.objective, own, columns, np.array(units)[columns] / back))
+        placed.append(columns)
+        for label, smooth in task.smooths.items():
+            smooths[label + suffixes[smooth.columns[0]]] = smooth.moved(columns)
+    # A parameter is on the scale of the first transition to have it.
+    to_reported = np.zeros((len(place),) * 2)
+    for task, columns in reversed(list(zip(tasks, placed, strict=True))):
+        to_reported[np.ix_(columns, columns)] = task.to_reported
+    parts = [
+        Part(task.objective, own, columns, task.to_solver() @ to_reported[np.ix_(columns, columns)])
+        for task, own, columns in zip(tasks, rows, placed, strict=True)
+    ]
     objective, start = JointObjective(parts, sample), np.zeros(len(place))
     null = JointEvaluation(objective, start, [cast(Evaluation, task.start_point) for task in tasks])
     return Task(
@@ -138,12 +167,12 @@ def joint_task(
         sample=sample,
         names=list(place),
         terms=terms,
-        to_reported=np.diag(units),
+        to_reported=to_reported,
         start=start,
         start_point=null,
         effects=np.ones(len(start), bool),
         reference=null.curvature,
         aliased=find_aliased(null.curvature),
         large=any(task.large for task in tasks),
-        takes_penalty=False,
+        smooths=smooths,
     )

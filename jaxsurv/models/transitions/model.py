@@ -1,20 +1,22 @@
 """Fit a Cox model to each of several causes, or to each transition between states."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from jaxsurv.data.formula.design_spec import DesignSpec
+from jaxsurv.data.formula.smooths import in_smooths
+from jaxsurv.data.formula.time_effects import VARYING_FORM, TimeEffects
 from jaxsurv.data.given import Column
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice
 from jaxsurv.engine.sandwich import sandwich
-from jaxsurv.errors import DataError, quietly, require_choice, require_count
+from jaxsurv.errors import DataError, quietly, require_choice, suggestion
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.fit import Fit
+from jaxsurv.fitting.penalty_option import PenaltyOption
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.models.cox.assembly import assemble
@@ -30,6 +32,7 @@ from jaxsurv.models.transitions.multistate import MultistateFit
 from jaxsurv.models.transitions.rows import Chosen, Given, Transition, choose_rows
 from jaxsurv.models.transitions.shared import sharing_view
 from jaxsurv.models.transitions.ties import score_covariance
+from jaxsurv.term_names import find_terms
 
 _CORRELATED = "Many events are tied, so `cov` counts the correlation between the fits."
 
@@ -46,6 +49,8 @@ def cause_specific(
     weights: Column = None,
     counts: Column = None,
     subject: Column = None,
+    varying: Mapping[str, object] | None = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
@@ -58,8 +63,10 @@ def cause_specific(
         terms: other terms for some causes, as in ``{2: "age + strata(sex)"}``. A row with a
             missing value is dropped only from the fits that read it.
         ties: ``"efron"`` or ``"breslow"``.
+        varying: as in `cox`, for every cause that has the term.
+        penalty: a ridge as in `cox`, or a function of all the coefficients, named as in `coef`.
         data, strata, offset, cluster, weights, counts, subject, robust, max_iter, merge_times,
-            device: as in `cox`, but without scans.
+            device: as in `cox`.
 
     Example:
         >>> of_death = js.cause_specific(f"{rivals} ~ age", cohort).fits["death"]
@@ -67,12 +74,9 @@ def cause_specific(
     Reference:
         Benichou and Gail (1990), Biometrics 46, 813-826.
     """
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    per_row["subject"] = subject
-    chosen = choose_rows(
-        Given(formula, data, per_row, terms, merge_times, robust, has_states=False)
-    )
-    fit, own = _fitted(chosen, _Options(None, ties, robust, max_iter, device))
+    spec = Spec.read("cause_specific", locals())
+    chosen = choose_rows(Given(spec, terms, has_states=False))
+    fit, own = _fitted(spec, chosen, ties, varying, shared=None)
     title = f"Cause-specific Cox models, {ties.capitalize()} ties"
     return CauseSpecificFit._from(fit, **own, _title=title)
 
@@ -91,6 +95,8 @@ def multistate(
     cluster: Column = None,
     weights: Column = None,
     counts: Column = None,
+    varying: Mapping[str, object] | None = None,
+    penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
     merge_times: bool = True,
@@ -103,8 +109,8 @@ def multistate(
         terms: other terms for some transitions, as in ``{("ill", "well"): "age"}``.
         shared: the terms with one coefficient for all transitions: True, or a list. A dict names
             each term's transitions, as in ``{"age": [("well", "dead"), ("ill", "dead")]}``.
-        data, ties, strata, offset, cluster, weights, counts, robust, max_iter, merge_times, device:
-            as in `cause_specific`.
+        data, ties, strata, offset, cluster, weights, counts, varying, penalty, robust, max_iter,
+            merge_times, device: as in `cause_specific`, but without scans.
 
     Example:
         >>> model = js.multistate(f"{moves} ~ age", stays, subject="id", state="state")
@@ -112,10 +118,9 @@ def multistate(
     Reference:
         Putter, Fiocco and Geskus (2007), Statistics in Medicine 26, 2389-2430.
     """
-    per_row = dict(strata=strata, offset=offset, cluster=cluster, weights=weights, counts=counts)
-    per_row |= {"subject": subject, "state": state}
-    chosen = choose_rows(Given(formula, data, per_row, terms, merge_times, robust, has_states=True))
-    fit, own = _fitted(chosen, _Options(shared, ties, robust, max_iter, device))
+    spec = Spec.read("multistate", locals())
+    chosen = choose_rows(Given(spec, terms, has_states=True))
+    fit, own = _fitted(spec, chosen, ties, varying, shared)
     source = chosen.sample.sources.get("state", [None])[0]
     column = getattr(state, "name", None) if source is None else source.column_name
     return MultistateFit._from(
@@ -127,51 +132,83 @@ def multistate(
     )
 
 
-class _Options(NamedTuple):
-    shared: Any
-    ties: str
-    robust: bool | None
-    max_iter: int
-    device: Choice
-
-
-def _fitted(chosen: Chosen, options: _Options) -> tuple[Fit, dict[str, Any]]:
+def _fitted(
+    spec: Spec, chosen: Chosen, ties: str, varying: Any, shared: Any
+) -> tuple[Fit, dict[str, Any]]:
     """Give the joint fit, and the fields that extend it."""
-    require_choice("ties", options.ties, POOLED_TIES)
-    require_count("max_iter", options.max_iter)
+    require_choice("ties", ties, POOLED_TIES)
     whole, graph, _, transitions = chosen
-    robust = whole.wants_sandwich(options.robust)
+    robust = whole.wants_sandwich(spec.robust)
     designs = [transition.design for transition in transitions]
-    sharing = read_sharing(options.shared, graph.keys, designs, graph.locate)
+    sharing = read_sharing(shared, graph.keys, designs, graph.locate)
+    linked = {at for owners in sharing.values() if len(owners) > 1 for at in owners}
+    effects = _time_effects(varying, chosen, linked, spec.merge_times)
 
-    with running_on(options.device):
-        tasks = []
-        for sample, design, x, _ in transitions:
-            task = linear_task(Problem.of(sample, x, options.ties), design, None)
-            tasks.append(replace(task, takes_penalty=False))
+    with spec.running():
+        tasks = [
+            linear_task(Problem.of(own.sample, own.x, ties), own.design, in_time, own.scan)
+            for own, in_time in zip(transitions, effects, strict=True)
+        ]
+        tasks = [replace(task, takes_firth=False) for task in tasks]
         at_risk = [transition.rows for transition in transitions]
         task = joint_task(whole, graph.keys, tasks, at_risk, sharing)
-        fit = inference.estimate(task, None, options.max_iter, robust)
+        fit = inference.estimate(task, None, spec.max_iter, robust, spec.penalty)
         for key, transition in zip(graph.keys, transitions, strict=True):
             _require_clusters(key, transition)
         point, bread = cast(JointEvaluation, fit._evaluation), fit._estimates.model_cov
         strata = [
             None if own.sample.strata is None else own.sample.strata.levels for own in transitions
         ]
-        about = (options.ties, robust, risk_sets(strata, graph))
-        analysis = JointAnalysis(point, task.to_reported.diagonal(), bread, *about)
-        fit = replace(fit, _fitted=fit._with_rows("A fit").analysed_by(analysis))
-        if options.ties == "efron" and fit.converged and not robust:
-            fit = _with_correlated_scores(fit, graph)
-        estimate = partial(inference.estimate, robust=robust)
-        fits = _each(fit, graph, tasks, designs, sharing, estimate, options.max_iter)
+        about = (ties, robust, risk_sets(strata, graph))
+        analysis = JointAnalysis(point, task.to_solver(), bread, *about)
+        if ties == "efron" and fit.converged and not robust:
+            fit = _with_correlated_scores(fit, analysis, graph)
+        if whole.scanned:  # its files may change, or go
+            fit = replace(fit, _stored=analysis.joint)
+        else:
+            fit = replace(fit, _fitted=fit._with_rows("A fit").analysed_by(analysis))
+        # These penalties tie the transitions together, or depend on all their weights.
+        if callable(spec.penalty) or (fit._penalised and whole.weights is not None):
+            linked = set(range(len(tasks)))
+        fits = [
+            _one(fit, at, tasks[at], transitions[at], effects[at], at in linked, spec)
+            for at in range(len(tasks))
+        ]
+    fits = [
+        replace(own, _title=f"{own._title}: {label_of(key)}")
+        for key, own in zip(graph.keys, with_targets(fits, graph), strict=True)
+    ]
     events = [
         f"{label_of(key)}: {own.n_events:,}" for key, own in zip(graph.keys, fits, strict=True)
     ]
     columns = [part.columns for part in point.objective.parts]
     fit = replace(fit, _ratio="hazard_ratio", _notes=(f"Events: {'; '.join(events)}.", *fit._notes))
-    ties = {"ties": options.ties, "_turns": options.ties == "efron"}
-    return fit, {**ties, "_fits": fits, "_columns": columns, "_graph": graph}
+    return fit, {
+        "ties": ties,
+        "_turns": ties == "efron",
+        "_fits": fits,
+        "_columns": columns,
+        "_graph": graph,
+    }
+
+
+def _time_effects(
+    varying: Any, chosen: Chosen, linked: set[int], merge: bool
+) -> list[TimeEffects | None]:
+    """Knots lie among a transition's own events, or among all if it shares coefficients."""
+    if varying is None:
+        return [None] * len(chosen.transitions)
+    if not isinstance(varying, Mapping) or not varying:
+        raise DataError(VARYING_FORM)
+    known = [term for own in chosen.transitions for term in own.design.terms]
+    for name in (name for name in varying if not find_terms(name, known)):
+        raise DataError(f"`varying` names no term `{name}`. {suggestion(name, known)}")
+    effects = []
+    for at, own in enumerate(chosen.transitions):
+        asked = {name: how for name, how in varying.items() if find_terms(name, own.design.terms)}
+        events = chosen.sample if at in linked else own.sample
+        effects.append(TimeEffects.at_events(asked or None, own.design, events, merge))
+    return effects
 
 
 def _require_clusters(key: Any, transition: Transition) -> None:
@@ -189,10 +226,10 @@ def _require_clusters(key: Any, transition: Transition) -> None:
         ) from None
 
 
-def _with_correlated_scores(fit: Fit, graph: Graph) -> Fit:
+def _with_correlated_scores(fit: Fit, analysis: JointAnalysis, graph: Graph) -> Fit:
     """Allow, in the covariance, for a patient taking only one of the ways out of a state."""
     parts, estimates = cast(JointEvaluation, fit._evaluation).objective.parts, fit._estimates
-    between = score_covariance(fit._analysis.analyses, parts, graph.edges[:, 0], len(fit.coef))
+    between = score_covariance(analysis.analyses, parts, graph.edges[:, 0], len(fit.coef))
     if between is None or not between.any():
         return fit
     cov = estimates.model_cov + sandwich(estimates.model_cov, between)
@@ -202,25 +239,25 @@ def _with_correlated_scores(fit: Fit, graph: Graph) -> Fit:
     return replace(fit, _estimates=replace(estimates, cov=cov), _notes=(*fit._notes, _CORRELATED))
 
 
-def _each(
+def _one(
     joint: Fit,
-    graph: Graph,
-    tasks: Sequence[Task],
-    designs: Sequence[DesignSpec],
-    sharing: Mapping[str, list[int]],
-    estimate: Callable[..., Fit],
-    max_iter: int,
-) -> list[CoxFit]:
-    """A transition that shares nothing is an ordinary Cox fit, found from the joint estimate."""
-    point, fits = cast(JointEvaluation, joint._evaluation), []
-    linked = {at for owners in sharing.values() if len(owners) > 1 for at in owners}
-    for at, (task, design, key) in enumerate(zip(tasks, designs, graph.keys, strict=True)):
-        theta = point.own[at].theta
-        with quietly():  # the joint fit has warned already
-            if at in linked:
-                own = assemble(estimate(task, theta, 0), design)
-                own = sharing_view(own, joint, point.objective.parts[at].columns)
-            else:
-                own = assemble(estimate(task, theta if joint.converged else None, max_iter), design)
-        fits.append(replace(own, _title=f"{own._title}: {label_of(key)}"))
-    return with_targets(fits, graph)
+    at: int,
+    task: Task,
+    transition: Transition,
+    effects: TimeEffects | None,
+    linked: bool,
+    spec: Spec,
+) -> CoxFit:
+    """Unless it is `linked` to others, it is an ordinary Cox fit, found from the joint estimate."""
+    point = cast(JointEvaluation, joint._evaluation)
+    theta, columns = point.own[at].theta, point.objective.parts[at].columns
+    about = {"design": transition.design, "effects": effects, "scan": transition.scan}
+    with quietly():  # the joint fit has warned already
+        if linked:
+            plain = inference.estimate(replace(task, smooths={}), theta, 0, joint.robust)
+            return sharing_view(assemble(plain, **about), joint, columns)
+        shrunk = ~in_smooths(task.smooths, len(task.names))
+        ridge, start = spec.penalty if shrunk.any() else None, theta if joint.converged else None
+        return assemble(
+            inference.estimate(task, start, spec.max_iter, joint.robust, ridge), **about
+        )

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsurv.data.clusters import require_replication
+from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.formula.missing import complete_rows
 from jaxsurv.data.formula.terms import outcome_text
-from jaxsurv.data.inputs import Inputs, gather
+from jaxsurv.data.inputs import Inputs
 from jaxsurv.data.outcome.states import Moves, first_events, one_course_each, read_history
 from jaxsurv.data.sample import Sample, dropped_notes, make_design, make_sample
 from jaxsurv.errors import DataError, listing, quietly, quoted
+from jaxsurv.fitting.spec import Spec
 from jaxsurv.models.transitions.graph import Graph
 from jaxsurv.models.transitions.joint import label_of
 
@@ -24,21 +26,17 @@ _RECOGNISED_BY = 4  # covariates, kept so that `standardise` can tell the fitted
 class Given(NamedTuple):
     """The caller's arguments."""
 
-    formula: Any
-    data: Any
-    keywords: dict[str, Any]
+    spec: Spec
     terms: Any
-    merge_times: bool
-    robust: bool | None
     has_states: bool  # False for competing risks
 
     def read(self) -> dict[Any, Inputs]:
         """Gather the formula, under None, and each of the `terms`, on its own complete rows."""
         if not isinstance(self.terms, Mapping | None):
             raise DataError('`terms` maps causes or transitions to terms, as in {2: "age + sex"}.')
-        found = {None: gather(self.formula, self.data, self.keywords, several=True)}
+        found = {None: self.spec.gather()}
         for key, text in (self.terms or {}).items():
-            if not (isinstance(self.formula, str) and isinstance(text, str)):
+            if not (isinstance(self.spec.formula, str) and isinstance(text, str)):
                 raise DataError("`terms` needs a formula, and its own terms as text.")
             with quietly():
                 found[key] = self.with_terms(text.strip().removeprefix("~"), found[None])
@@ -52,8 +50,8 @@ class Given(NamedTuple):
         """Gather the `main` formula's outcome and clusters, with other terms."""
         assert main.formula is not None
         clusters = [f"cluster({source.text})" for source in main.formula.specials["cluster"]]
-        text = f"{outcome_text(self.formula)} ~ {' + '.join([terms, *clusters])}"
-        return gather(text, self.data, self.keywords, several=True, among=among)
+        text = f"{outcome_text(self.spec.formula)} ~ {' + '.join([terms, *clusters])}"
+        return self.spec.gather(text, among)
 
 
 class Transition(NamedTuple):
@@ -63,6 +61,7 @@ class Transition(NamedTuple):
     design: DesignSpec
     x: Any
     rows: np.ndarray  # [rows of the joint fit] bool
+    scan: Cohort | None = None
 
 
 class Chosen(NamedTuple):
@@ -73,11 +72,13 @@ class Chosen(NamedTuple):
 
 
 def choose_rows(given: Given) -> Chosen:
-    inputs = given.read()
+    if "scan" in given.spec.features:
+        return _of_scan(given)
+    spec, inputs = given.spec, given.read()
     main = inputs[None]
-    sample = make_sample(main, given.merge_times, moves=True)
+    sample = make_sample(main, given.spec.merge_times, moves=True)
     # Transitions and states come from every row, whatever covariates it lacks.
-    history = read_history(given.formula, given.data, given.keywords, sample, given.merge_times)
+    history = read_history(spec.formula, spec.data, spec.per_row, sample, spec.merge_times)
     history.require_events()
     moves = Moves.of(history) if given.has_states else Moves.competing(history)
     weighted = main.kept | ~complete_rows(main.gaps, len(main.kept))
@@ -119,6 +120,20 @@ def choose_rows(given: Given) -> Chosen:
     return Chosen(whole, graph, starts, transitions)
 
 
+def _of_scan(given: Given) -> Chosen:
+    """All causes have the same rows, which the scan's summary stands for."""
+    if given.terms is not None:
+        raise DataError("A scan takes the same terms for every cause. Leave out `terms`.")
+    cohort = given.spec.load()
+    whole, everyone = cohort.sample, np.ones(len(cohort.sample.stop), bool)
+    graph, starts = _graph(Moves.competing(whole), has_states=False)
+    transitions = []
+    for code in range(len(graph.edges)):
+        own = replace(cohort, sample=whole.of_cause(code))
+        transitions.append(Transition(own.sample, own.design, own.x, everyone, own))
+    return Chosen(whole, graph, starts, transitions)
+
+
 def _graph(moves: Moves, has_states: bool) -> tuple[Graph, list[int]]:
     edges = np.argwhere(moves.counts(np.ones(len(moves.origin))))
     if not 0 < len(edges) <= _MOST_TRANSITIONS:
@@ -146,7 +161,7 @@ def _joint_sample(
         gaps = {name: gap for name, gap in gaps.items() if gap.any()}
         incomplete = np.count_nonzero(~complete_rows(gaps, len(kept)))
         rows = replace(rows, gaps=gaps, n_incomplete=int(incomplete), formula=main.formula)
-        sample = make_sample(rows, given.merge_times, moves=True)
+        sample = make_sample(rows, given.spec.merge_times, moves=True)
     names = main.context.columns_of(factor for term in main.terms for factor in term)
     known = {name: main.all_cells.array(name)[kept] for name in names[:_RECOGNISED_BY]}
     if main.matrix is not None:
@@ -156,7 +171,7 @@ def _joint_sample(
         sample = first_events(sample)
     elif not given.has_states:  # within clusters, events may recur
         sample = one_course_each(sample, np.zeros_like(sample.event), "")
-    return replace(sample.for_variance(given.robust), covariates=known)
+    return replace(sample.for_variance(given.spec.robust), covariates=known)
 
 
 def _encoded(rows: Inputs) -> tuple[Sample, DesignSpec, Any]:

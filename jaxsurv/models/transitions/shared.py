@@ -11,9 +11,12 @@ from jaxsurv.fitting.saving.baselines import SavedBaselines
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.results.testing import Test
 
-_NOTE = "Some coefficients are shared with other transitions. The joint fit has the tests."
-_NO_ERRORS = "This transition shares coefficients. Predict from the joint fit, for robust errors."
-_NO_REFITS = "is not available for a transition that shares coefficients. Refit without `shared`."
+_NOTE = "It shares coefficients or a penalty with other transitions. The joint fit has the tests."
+_NO_ERRORS = "This transition is tied to others. Predict from the joint fit, for robust errors."
+_NO_REFITS = (
+    "is not available for a transition that shares coefficients or a penalty. Refit without "
+    "`shared`, or fit it alone with `cox`."
+)
 
 
 def sharing_view(own: CoxFit, joint: Fit, columns: np.ndarray) -> CoxFit:
@@ -32,6 +35,7 @@ def sharing_view(own: CoxFit, joint: Fit, columns: np.ndarray) -> CoxFit:
         "_estimates": estimates,
         "_tests": {test: Test(np.nan, 0) for test in own._tests},
         "_notes": (_NOTE,),
+        "_penalised": joint._penalised,
         "_alerts": joint._alerts,
         "_stored": SavedBaselines(source.table, source.mean, {own.ties: baseline}),
         "_no_refits": _NO_REFITS,

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsurv.errors import DataError
 from jaxsurv.estimators.baseline import Baseline
 from jaxsurv.estimators.covariance import ModelBased
 from jaxsurv.fitting.prediction.baseline_hazard import proportional_hazard
@@ -92,11 +93,16 @@ def score_covariance(
     ]
     if len(set(origins)) == len(origins) or max(shares) < _CORRELATED:
         return None
+    if problems[0].sample.scanned:
+        raise DataError(
+            "So many events are tied that the causes' estimates are correlated, which on a scan only "
+            "a sandwich can count. Pass `robust=True`, or load the rows with `read`."
+        )
     at_risk, leaving = np.zeros((2, len(parts), len(parts[0].rows)))
     deviations = []
     for at, (analysis, problem, part) in enumerate(zip(analyses, problems, parts, strict=True)):
         sample, table, (first, last, *_) = problem.sample, analysis.table, problem.bins
-        baseline, x = analysis.baseline("efron", errors=False), problem.x()
+        baseline, x = analysis.baseline("efron", errors=False), analysis.state.design_at_exit()
         score = x @ analysis.evaluation.theta + (0 if problem.offset is None else problem.offset)
         hazard = baseline.increment[last] * np.exp(
             np.minimum(score - table.log_effective[last], 300)

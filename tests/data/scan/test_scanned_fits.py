@@ -136,7 +136,10 @@ def test_a_fault_names_its_file(table, tmp_path):
         (lambda s: js.cox("Surv(time, event) ~ I(w - w.mean())", s), "other rows"),
         (lambda s: js.cox("Surv(time, event) ~ w", s, weights=np.ones(240)), "column names"),
         (lambda s: js.kaplan_meier("Surv(time, event) ~ 1", s, weights="w"), "from a scan"),
-        (lambda s: js.hazard_model("Surv(time, event) ~ w", s, log_hazard="t"), "does not take a scan"),
+        (
+            lambda s: js.hazard_model("Surv(time, event) ~ w", s, log_hazard="t"),
+            "does not take a scan",
+        ),
     ],
 )
 def test_what_a_scan_cannot_do_says_so(table, call, message):

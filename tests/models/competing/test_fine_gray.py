@@ -203,7 +203,7 @@ def test_it_refuses_what_it_cannot_do():
     for call, message in (
         (lambda: js.fine_gray(FORMULA, data), "Say which `cause`"),
         (lambda: js.fine_gray(FORMULA, data, cause=7), "must be one of 1, 2, 3"),
-        (lambda: js.fine_gray(FORMULA.replace("(", "(entry, "), data, cause=1), "no late entry"),
+        (lambda: js.fine_gray(f"{FORMULA} + frailty(family)", data, cause=1), "no integral"),
         (
             lambda: js.compare(
                 *(js.fine_gray(FORMULA + more, data, cause=1) for more in ("", " + w"))

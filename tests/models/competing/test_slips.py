@@ -41,7 +41,7 @@ def test_advice_offers_no_option_that_the_model_lacks():
     data = competing_cohort().assign(flag=lambda d: d.cause == 2)
     with pytest.warns(js.ConvergenceWarning) as caught:
         text = repr(js.cause_specific(RISKS + "flag", data).report())
-    assert "penalty" not in text + "".join(str(own.message) for own in caught)
+    assert "firth" not in text + "".join(str(own.message) for own in caught)
 
 
 def test_the_command_prints_only_the_chosen_cause(tmp_path, capsys):
