@@ -78,6 +78,7 @@ nav:
       - methods/architecture.md
   - Reference:
       - reference/index.md
+      - reference/what-goes-together.md
       - reference/other-packages.md
       - reference/inputs.md
       - reference/describing.md
