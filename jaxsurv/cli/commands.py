@@ -99,7 +99,8 @@ def regression(model: Any, options: Options) -> Result:
     facts = {name: getattr(fit, name) for name in _FACTS} | {"tests": fit.tests.to_dict("index")}
     if frailties := {name: _frailty_facts(fit, name, level) for name in fit.frailties}:
         facts["frailties"] = frailties
-        facts |= {"frailty": own for own in frailties.values() if len(frailties) == 1}
+    if len(frailties) == 1:
+        (facts["frailty"],) = frailties.values()
     if effects:
         output = Output(_effects_table(fit, level), None, facts, fit._report(level).notes)
         finest = max(fit.frailties.values(), key=lambda own: len(own.effects))

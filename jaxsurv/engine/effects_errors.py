@@ -45,6 +45,6 @@ class EffectsErrors(NamedTuple):
 
 
 def _worth_keeping(values: np.ndarray, effects: int) -> np.ndarray:
-    count = min(np.count_nonzero(values > _SLIGHT) + _LEAST_DIRECTIONS, _MOST_DIRECTIONS)
+    count = min(int(np.sum(values > _SLIGHT)) + _LEAST_DIRECTIONS, _MOST_DIRECTIONS)
     rank = np.argsort(np.argsort(-values, axis=None)).reshape(values.shape)
     return (values > 1e-13) & ((rank < count) | (effects <= _ALL_DIRECTIONS))

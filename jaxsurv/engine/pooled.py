@@ -110,7 +110,7 @@ class SecondOrder(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Some of a table's columns, if it has one for each of several predictors; or else all of it."""
+    """Some of a table's columns, if it has one for each of several predictors; or else all."""
 
     objective: Pooled
     at: At

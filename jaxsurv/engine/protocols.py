@@ -85,7 +85,6 @@ class Rows(Protocol):
     """Where the blocks live: in memory, on several devices, in files, or on other hosts."""
 
     resident: bool  # whether a pass meets the very same blocks again
-    units: Units  # only of rows in memory
 
     def fold(
         self,

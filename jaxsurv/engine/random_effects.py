@@ -17,7 +17,7 @@ from jaxsurv.engine.effects_errors import EffectsErrors
 from jaxsurv.engine.effects_hessian import EffectsHessian
 from jaxsurv.engine.index_terms import IndexTerms
 from jaxsurv.engine.protocols import Curvature, Evaluation, Objective, Point
-from jaxsurv.engine.rows import units_of_rows
+from jaxsurv.engine.rows import units_in_memory, units_of_rows
 from jaxsurv.errors import ConvergenceError
 
 # The error that either leaves in the loss, its gradient and its curvature is of about its square.
@@ -320,7 +320,7 @@ class IntegratedEvaluation(Evaluation):
 
     @property
     def _mass(self) -> np.ndarray:
-        mass = self.rows.units.mass()
+        mass = units_in_memory(self.rows).mass()
         return np.ones((1, 1)) if mass is None else mass[:, None]
 
     @cached_property
@@ -340,7 +340,7 @@ class IntegratedEvaluation(Evaluation):
         """Without enough independent groups, the rows are the units, given the effects. The
         effects' own spread is then the model's.
         """
-        terms, units = self.objective.terms, self.rows.units
+        terms, units = self.objective.terms, units_in_memory(self.rows)
         if terms.outermost is not None and terms.terms[terms.outermost].size >= _ENOUGH_GROUPS:
             totals = self.group_scores
         else:

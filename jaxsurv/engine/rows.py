@@ -16,6 +16,11 @@ from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total, Units
 from jaxsurv.engine.runtime.lanes import in_lanes
 
 
+def units_in_memory(rows: Rows) -> Units:
+    assert isinstance(rows, MemoryRows)
+    return rows.units
+
+
 def units_of_rows(units: Units) -> "scipy.sparse.csr_array":
     """Give the matrix that turns rows' weighted scores into those of independent units."""
     rows = np.arange(units.length)

@@ -10,7 +10,7 @@ import scipy
 from jaxsurv.binning import slices
 from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature, Sparse, SparseBlock
 from jaxsurv.engine.protocols import Curvature, Evaluation, Objective
-from jaxsurv.engine.rows import units_of_rows
+from jaxsurv.engine.rows import units_in_memory, units_of_rows
 from jaxsurv.inverses import mirror_lower
 from jaxsurv.memory import require_memory
 
@@ -83,7 +83,7 @@ class SparseEvaluation(Evaluation):
         return Curvature(whole, of.side_by_side(magnitude, abs(squares)))
 
     def row_scores(self, times: np.ndarray) -> np.ndarray:
-        of, mass = self.objective, self.rows.units.mass()
+        of, mass = self.objective, units_in_memory(self.rows).mass()
         scores = self.row_curvature.scores(of.z @ times[~of.is_dense])
         scores /= 1 if mass is None else mass[:, None]
         return scores + self.inner.row_scores(times[of.is_dense])
@@ -91,9 +91,9 @@ class SparseEvaluation(Evaluation):
     @cached_property
     def score_totals(self) -> np.ndarray:
         """The rows' weighted scores are A + KC, with A and K sparse. Their square stays so."""
-        of, units, rows = self.objective, self.rows.units, self.row_curvature
+        of, units, rows = self.objective, units_in_memory(self.rows), self.row_curvature
         assert rows.table is not None
-        size, dense = len(self.theta), np.count_nonzero(of.is_dense)
+        size, dense = len(self.theta), int(of.is_dense.sum())
         held = 5 * rows.table.size + units.clusters + 2 * size
         remedy = "Round the times, or use fewer columns or clusters."
         require_memory(8.0 * held * size, f"A sandwich for {size:,} parameters", remedy)

@@ -576,8 +576,9 @@ class Fit(Reported):
         footer = []
         if self._has_likelihood:
             null = f" (null {self.loglik_null:,.3f})" if np.isfinite(self.loglik_null) else ""
+            name = "Marginal log-likelihood" if self._frailties else "Log-likelihood"
             footer = [
-                f"{'Marginal l' if self._frailties else 'L'}og-likelihood = {self.loglik:,.3f}{null}",
+                f"{name} = {self.loglik:,.3f}{null}",
                 f"AIC = {self.aic:,.2f}, BIC = {self.bic:,.2f} (n = {self.n_events:,} events) "
                 f"or {self.bic_observations:,.2f} (n = {self.n:,} observations)",
             ]

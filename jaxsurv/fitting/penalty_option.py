@@ -38,7 +38,8 @@ def _chosen(task: Task, option: PenaltyOption, layout: Layout | None) -> Penalty
         shrunk = back[plain if task.effects is None else task.effects & plain]
         if not shrunk.shape[0]:
             raise DataError(
-                "A ridge acts on covariate effects other than smooths, and there are none. Pass a function."
+                "A ridge acts on covariate effects other than smooths, and there are none. Pass a "
+                "function."
             )
         return Quadratic(float(option) * shrunk.T @ shrunk)
     if callable(option):

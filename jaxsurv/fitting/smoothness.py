@@ -1,4 +1,4 @@
-"""Step the penalties of smooth terms towards the maximum of Laplace's approximation to REML (Wood 2011).
+"""Step the smooths' penalties towards the maximum of Laplace's approximation to REML (Wood 2011).
 
 Around each fit the likelihood is taken as quadratic in the penalised coefficients, which makes the
 criterion cheap to maximise. A linear term stands for the Hessian's own change.

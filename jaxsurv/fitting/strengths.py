@@ -23,9 +23,12 @@ Solver = Callable[[Task, np.ndarray], Solution]
 class Search(Protocol):
     """Holds the strengths of one kind of term."""
 
-    # Whether it can allow for a fit that is still a short step from its maximum. Rounds are then
-    # rough, and only the fit at the last strengths is finished.
-    takes_rough_fits: bool
+    @property
+    def takes_rough_fits(self) -> bool:
+        """Say whether it can allow for a fit that is still a short step from its maximum.
+
+        Rounds are then rough, and only the fit at the last strengths is finished.
+        """
 
     def applied_to(self, task: Task) -> Task: ...
 

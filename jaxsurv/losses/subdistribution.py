@@ -171,7 +171,7 @@ class Slots(NamedTuple):
         censoring: CensoringCurve,
         width: int = 0,
     ) -> "Slots":
-        """It checks that a fit with a design of this `width` would have the memory that it needs."""
+        """It checks that there is memory for a fit with a design of this `width`."""
         rows, own, _ = _carried_on(bins, competing, strata)
         pairs = np.unique(own * censoring.groups + censoring.group[censoring.cell[rows]])
         stratum, group = np.divmod(pairs, censoring.groups)
@@ -180,7 +180,7 @@ class Slots(NamedTuple):
         require_memory(
             _BYTES_PER_CELL * (width + 2) * slots * bucket(times, smallest=256),
             f"Weights for {slots:,} censoring groups at {times:,} event times",
-            "Pass fewer, wider groups as `censoring`, or round the times so that fewer are distinct.",
+            "Pass fewer, wider groups as `censoring`, or round the times to fewer values.",
         )
         by_stratum = np.full((slots, bins.stratum.max(initial=0) + 1), -1)
         by_stratum[slot, stratum] = group
@@ -223,7 +223,7 @@ class Slots(NamedTuple):
         cell: np.ndarray,
         late_entry: bool = False,
     ) -> Stays:
-        """Index some rows on the host, given their `bins` and their cells of the censoring curve."""
+        """Index rows on the host, given their `bins` and their cells of the censoring curve."""
         length, censoring = self._length, self.censoring
         sets = from_bins(bins, event, length, late_entry)
         rows, own, joins = _carried_on(bins, competing, strata)

@@ -97,6 +97,11 @@ def test_two_processes_give_the_answer_of_one_and_share_an_error():
         for name in ("uneven", "no events", "empty"):
             close(results[name], [*fit.coef, *fit.se, fit.loglik, fit.baseline().at_risk.sum()])
         close(results["weibull"], js.parametric(FORMULA, d).coef)
+        close(results["flexible"], js.flexible(FORMULA, d, df=2).se, 1e-6)
+        close(results["varying"], js.cox(FORMULA, d, varying={"age": [10]}).se)
+        causes = "Surv(entry, time, event * (1 + treated), censored=0) ~ age"
+        close(results["fine_gray"], js.fine_gray(causes, d, cause=1).se)
+        close(results["causes"], js.cause_specific(causes, d, robust=True).se)
         close(results["logrank"], js.logrank("Surv(time, event) ~ stage", d).statistic)
         assert results["error"].startswith("Process 1: the table: `age` is infinite in rows 0")
         arrived.append(results["arrived"])

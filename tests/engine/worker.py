@@ -79,6 +79,11 @@ for name, parts in shares.items():
     results[name] = [*fit.coef, *fit.se, fit.loglik, fit.baseline().at_risk.sum().item()]
 scan = js.scan(shares["uneven"][rank], distributed=True)
 results["weibull"] = js.parametric(formula, scan).coef.tolist()
+results["flexible"] = js.flexible(formula, scan, df=2).se.tolist()
+results["varying"] = js.cox(formula, scan, varying={"age": [10]}).se.tolist()
+causes = "Surv(entry, time, event * (1 + treated), censored=0) ~ age"
+results["fine_gray"] = js.fine_gray(causes, scan, cause=1).se.tolist()
+results["causes"] = js.cause_specific(causes, scan, robust=True).se.tolist()
 results["logrank"] = js.logrank("Surv(time, event) ~ stage", scan).statistic
 try:
     js.cox(formula, js.scan(d.assign(age=d.age / (1 - rank)), distributed=True))

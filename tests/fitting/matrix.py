@@ -7,8 +7,9 @@ PAGE = ROOT / "docs" / "reference" / "what-goes-together.md"
 OPENING = """\
 # What goes together
 
-A model takes any of its ✓ features together, but for the pairs listed below. A scan may be on several hosts. A dash is no option of
-that model's. A number points to the reason for a refusal, which is also the error's message.
+A model takes any of its ✓ features together, but for the pairs listed below. A scan may be on
+several hosts. A dash is no option of that model's. A number points to the reason for a refusal,
+which is also the error's message.
 """
 
 

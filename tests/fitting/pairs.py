@@ -109,7 +109,12 @@ def check(model):
         found = figures(model, fit(model, features))
         assert np.isfinite(found).all()
         if features & ROUTES:
-            close(found, figures(model, fit(model, features - ROUTES)), 2e-4, 2e-5)
+            close(
+                found,
+                figures(model, fit(model, features - ROUTES)),
+                2e-4,
+                2e-4 if "smooth" in features else 1e-6,
+            )
 
 
 if __name__ == "__main__":

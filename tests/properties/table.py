@@ -86,10 +86,17 @@ MODELS = {
     "cox, steps": Model(js.cox, in_time=("varying",)),
     "cox, log_risk": Model(partial(js.cox, init=np.zeros(2)), functions={"log_risk": log_risk}),
     "frailty": Model(partial(js.cox, frailty="facility"), lacks="weights", tolerance=1e-3),
+    "frailties": Model(
+        js.cox, terms="x + z + frailty(facility) + frailty(g, variance=0.1)", tolerance=2e-3
+    ),
     "cox_path": Model(lasso, tolerance=1e-5),
     "discrete_hazard": discrete(),
     "discrete_hazard, poisson": discrete(family="poisson"),
+    "discrete_hazard, frailty": discrete(frailty="facility")._replace(tolerance=2e-3),
     "parametric": Model(js.parametric),
+    "parametric, frailty": Model(
+        partial(js.parametric, frailty="facility"), lacks="weights", tolerance=2e-3
+    ),
     "parametric, lognormal": Model(partial(js.parametric, family="lognormal")),
     "flexible": Model(partial(js.flexible, df=2, scale="odds")),
     "hazard_model": Model(
@@ -102,7 +109,9 @@ MODELS = {
     ),
     "train": trained(linear, np.zeros(2)),
     "train, logit": trained(by_interval, np.zeros(5), family="logit"),
-    "fine_gray": Model(partial(js.fine_gray, cause="ill"), "cause, no entry", lacks="subject"),
+    "fine_gray": Model(partial(js.fine_gray, cause="ill"), "cause"),
+    "fine_gray, steps": Model(partial(js.fine_gray, cause="ill"), "cause", in_time=("varying",)),
+    "cause_specific, steps": Model(js.cause_specific, "cause", in_time=("varying",)),
     "cause_specific": Model(js.cause_specific, "cause", lacks="weights"),
     "cause_specific, weights": Model(js.cause_specific, "cause"),
     "multistate": Model(partial(js.multistate, state="now"), "state", lacks="weights"),

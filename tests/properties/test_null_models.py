@@ -68,7 +68,8 @@ def test_an_exponential_hazard_is_the_crude_rate():
 
 
 # These have no meaning without a covariate, or give no curves.
-NEED_COVARIATES = ("cox, ridge", "cox, steps", "cox_path", "smr", "compare_families")
+NEED_COVARIATES = ("cox, ridge", "cox_path", "smr", "compare_families")
+NEED_COVARIATES += tuple(name for name in MODELS if name.endswith("steps"))
 
 
 @pytest.mark.long

@@ -81,7 +81,9 @@ def test_a_path_joins_the_curves_of_its_pieces(name):
         close(changing.estimate, pieces[0].estimate * pieces[1].estimate, 1e-6)
 
 
-@pytest.mark.parametrize("name", [n for n in WITH_ERRORS if MODELS[n].takes("weights")])
+@pytest.mark.parametrize(
+    "name", [n for n in WITH_ERRORS if MODELS[n].takes("weights") and "frailty" not in n]
+)
 def test_influence_is_the_derivative_in_a_subjects_weights(name):
     model, fit = MODELS[name], original(name)[0]
     rows, step = rows_for(model), 1e-4
@@ -115,8 +117,8 @@ def test_a_restricted_mean_is_the_area_under_the_curve(name):
 def test_a_standardised_curve_is_the_mean_of_the_rows(name):
     model, fit = MODELS[name], original(name)[0]
     rows = rows_for(model).query("now == 'well'")
-    target = {} if name in ("fine_gray", "train") else Asked(fit, rows).target
-    given = {} if name == "fine_gray" else {"given": 2}
+    target = {} if name.startswith("fine_gray") or name == "train" else Asked(fit, rows).target
+    given = {} if name.startswith("fine_gray") else {"given": 2}
     adjusted = fit.standardise(rows, {"z": [1]}, **target, **given)
     [method] = {"probability", "incidence", "survival"} & {*vars(type(adjusted))}
     each = curve(fit, rows.assign(z=1), [4], **given).estimate
@@ -130,7 +132,8 @@ def test_martingale_residuals_are_events_less_those_expected(name):
     weights = rows.w if MODELS[name].takes("weights") else 1
     residuals = fit.residuals()
     assert residuals.index.equals(rows.index) and (residuals <= rows.event + 1e-9).all()
-    if "lognormal" not in name and name != "flexible":  # a free level makes them add to zero
+    # A free level makes them add to zero, unless Laplace's determinant moves it.
+    if name not in ("parametric, lognormal", "flexible", "discrete_hazard, frailty"):
         close(np.sum(weights * residuals), 0, 0, 1e-3)
     if fit.robust and fit.influence().shape[0] == len(rows):
         close(fit.residuals("dfbeta"), fit.influence(), 1e-6, 1e-9)

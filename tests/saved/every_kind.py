@@ -52,6 +52,16 @@ MODELS = {
     "cox_clustered": lambda d, s: js.cox(LATE + "x + z + strata(g)", d, cluster="centre"),
     "cox_varying": lambda d, s: js.cox(DEATH + "x + z", d, varying={"x": "log(t)"}, robust=True),
     "frailty": lambda d, s: js.cox(DEATH + "x + z + frailty(centre)", d),
+    "frailties": lambda d, s: js.cox(DEATH + "s(x, k=5) + z + frailty(centre) + frailty(g)", d),
+    "logit_frailty": lambda d, s: js.discrete_hazard(
+        DEATH + "x + z + frailty(centre)", d, breaks=BREAKS
+    ),
+    "flexible_frailty": lambda d, s: js.flexible(DEATH + "x + z + frailty(centre)", d, df=2),
+    "smooths": lambda d, s: js.cox(DEATH + "s(x, k=5, by=C(z))", d),
+    "fine_gray_varying": lambda d, s: js.fine_gray(
+        STATES + "x + z", d, cause="ill", varying={"x": [2]}
+    ),
+    "causes_varying": lambda d, s: js.cause_specific(CAUSES + "x + z", d, varying={"x": [2]}),
     "path": lambda d, s: js.cox_path(DEATH + "x + z", d, lambdas=[0.02]).at(0.02),
     "logit": lambda d, s: js.discrete_hazard(DEATH + "x + z", d, breaks=BREAKS),
     "poisson": lambda d, s: js.discrete_hazard(DEATH + "x", d, breaks=BREAKS, family="poisson"),
@@ -85,6 +95,7 @@ QUESTIONS = {
     "count": lambda fit, rows, target: fit.count(TIMES),
     "ratios": lambda fit, rows, target: fit.to_frame()["ratio"],
     "effects": lambda fit, rows, target: fit.frailty.to_frame()["effect"],
+    "variances": lambda fit, rows, target: [fit.frailties["centre"].variance],
     "standardised": lambda fit, rows, target: fit.standardise(
         histories()[0], {"z": [0, 1]}, **target
     ).difference(TIMES),

@@ -109,7 +109,8 @@ def build_design(
     coding.check_width(terms, values, levels, len(cells), subjects, wide)
     made = coding.multiply_out(terms, values, levels, labels)
     names: list[str] = []
-    positions, smooths = {}, {}
+    positions = {}
+    smooths: dict[str, Smooth] = {}
     for term, own in made.items():
         if not own:
             raise DataError(

@@ -31,7 +31,7 @@ def _collected(found: Mapping[str, list[tuple[int, bool]]]) -> dict[str, Smooth]
 def smooths_of_term(
     term: Term, values: Mapping[Expression, object], positions: Mapping[str, int]
 ) -> dict[str, Smooth]:
-    """Sort a term's columns. In an interaction with a factor, each level has a smooth of its own."""
+    """Sort a term's columns. In an interaction with a factor, each level has its own smooth."""
     bases = [
         (factor, basis)
         for factor in term
@@ -60,7 +60,7 @@ def smooths_among(
     """
     found: dict[str, list[tuple[int, bool]]] = {}
     for label, smooth in smooths.items():
-        for at in np.flatnonzero(np.isin(columns, smooth.columns)):
+        for at in np.flatnonzero(np.isin(columns, smooth.columns)).tolist():
             use = names[at].replace(column_names[columns[at]], label)
             found.setdefault(use, []).append((at, columns[at] in smooth.bends))
     return together(_collected(found))

@@ -78,7 +78,8 @@ def separate_frailty(formula: Formula) -> Formula:
             raise DataError(
                 f"For `{factor.text}`, write `frailty(g, distribution={distribution!r})`."
             )
-    terms, specials, frailties = [], dict(formula.specials), []
+    terms, specials = [], dict(formula.specials)
+    frailties: list[Any] = []
     for term in formula.terms:
         if not any(map(is_frailty, term)):
             terms.append(term)

@@ -119,7 +119,7 @@ class TimeEffects:
             )
             for term, basis in self.bases.items()
         ]
-        return together(self.design.smooths_among(names, self.columns), *in_time)
+        return together(self.design.smooths_among(names, [*self.columns]), *in_time)
 
     def multipliers(self, times: np.ndarray) -> np.ndarray:
         """Give what each parameter's column is multiplied by: ``[times, parameters]``."""

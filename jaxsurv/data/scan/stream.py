@@ -54,8 +54,8 @@ class Stream:
             raise DataError("Only a regression takes `frailty(...)`. Leave it out here.")
         if formula.censored is not None and not several:
             raise DataError(
-                "Here a scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the rows "
-                "with `read`."
+                "Here a scan takes one kind of event. Write `Surv(time, cause == 1)`, or load the "
+                "rows with `read`."
             )
         self.formula = formulas.separate_time(formula)[0] if in_time else formula
         self.expressions = [*self.formula.expressions(), *map(Expression.column, reserved)]

@@ -122,12 +122,10 @@ def _summary(
     entries = None
     if "entries" in found:
         first = pd.Series(times[size:]).groupby(codes[size:]).min().to_numpy()[codes]
-        entering = found["entries"][["#count", "#mass"]].to_numpy(float).T
+        entering, weighing = found["entries"][["#count", "#mass"]].to_numpy(float).T
         within = None if censoring is None else censoring.codes[size:]
-        start, entries = (
-            first[:size],
-            Entries(first[size:], times[size:], codes[size:], *entering, within),
-        )
+        start = first[:size]
+        entries = Entries(first[size:], times[size:], codes[size:], entering, weighing, within)
     causes = None
     if "causes" in found:
         levels = Groups.of({"cause": found["causes"]["cause"]}).levels

@@ -119,9 +119,8 @@ class Frailty(Reported):
             figures, test = self.interval(level).to_numpy(), self.test
             pattern += f" ({100 * level:g}% limits {{:.4g}} to {{:.4g}})"
             p = format_p(test.p)
-            last = [
-                f"Test of no frailty{self._of}: {test.statistic:,.2f}, p {p if p[0] == '<' else '= ' + p}"
-            ]
+            p = p if p[0] == "<" else f"= {p}"
+            last = [f"Test of no frailty{self._of}: {test.statistic:,.2f}, p {p}"]
         variance, ratio = (pattern.format(*own) for own in figures)
         fixed = "" if self._groups.estimated else ", fixed"
         median = f"Median {'odds' if self._on_odds else 'hazard'} ratio{self._of} = {ratio}"

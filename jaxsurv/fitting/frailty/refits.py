@@ -120,7 +120,7 @@ class VarianceErrors(NamedTuple):
         hessian = np.zeros((len(moving),) * 2)
         theta, effects = (np.zeros((len(own), len(moving))) for own in (here.theta, here.effects))
         gradient = search.slopes(solution)[0] if len(moving) else np.zeros(0)
-        for at, term in enumerate(moving):
+        for at, term in enumerate(moving.tolist()):
             nudged, chosen = _held_at(task, solution, term, search.position[term] + _NUDGE, False)
             nudged.estimated = search.estimated
             hessian[at] = (nudged.slopes(chosen.solution)[0] - gradient)[moving] / _NUDGE

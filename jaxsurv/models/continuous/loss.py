@@ -21,7 +21,7 @@ from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
 def hazard_rows(
     sample: Sample, x_blocks: np.ndarray | list[np.ndarray], frail: bool = False
 ) -> MemoryRows:
-    """The engine adds log frailties to its offset. If there are such, the model's own goes apart."""
+    """The engine adds log frailties to its offset. Beside those, the model's own goes apart."""
     own_offset = (
         (np.zeros(len(sample.stop)) if sample.offset is None else sample.offset) if frail else None
     )

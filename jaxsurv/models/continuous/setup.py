@@ -57,5 +57,5 @@ def linear_task(
         to_reported=laid.to_reported,
         effects=laid.effects,
         aliased=aliased,
-        smooths=study.cohort.design.smooths_among(laid.names, laid.columns),
+        smooths=study.cohort.design.smooths_among(laid.names, [*laid.columns]),
     )

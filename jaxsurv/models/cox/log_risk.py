@@ -20,7 +20,7 @@ from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout, UserFunction
-from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, Objective, PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.spec import Spec
@@ -66,7 +66,7 @@ def _linear(problem: Problem, theta: np.ndarray) -> Evaluation:
 
 
 @dataclass(frozen=True, eq=False)
-class LogRiskObjective:
+class LogRiskObjective(Objective):
     function: UserFunction
     sample: Sample
     x: np.ndarray

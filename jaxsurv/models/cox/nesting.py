@@ -17,6 +17,7 @@ def require_spanned(reduced: Terms, full: Terms) -> None:
     designs = []
     for problem, effects in (reduced, full):
         x = problem.x()
-        constant = effects is None or reduced[1] is None
-        designs.append(x if constant else x[:, effects.columns] * effects.multipliers(times))  # type: ignore[union-attr]
+        if effects is not None and reduced[1] is not None:
+            x = np.asarray(x)[:, effects.columns] * effects.multipliers(times)
+        designs.append(x)
     nesting.require_spanned(np.c_[designs[0], gap], designs[1], outer.sample.strata_codes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -251,13 +252,11 @@ def _one(
     """Unless it is `linked` to others, it is an ordinary Cox fit, found from the joint estimate."""
     point = cast(JointEvaluation, joint._evaluation)
     theta, columns = point.own[at].theta, point.objective.parts[at].columns
-    about = {"design": transition.design, "effects": effects, "scan": transition.scan}
+    assembled = partial(assemble, design=transition.design, effects=effects, scan=transition.scan)
     with quietly():  # the joint fit has warned already
         if linked:
             plain = inference.estimate(replace(task, smooths={}), theta, 0, joint.robust)
-            return sharing_view(assemble(plain, **about), joint, columns)
+            return sharing_view(assembled(plain), joint, columns)
         shrunk = ~in_smooths(task.smooths, len(task.names))
         ridge, start = spec.penalty if shrunk.any() else None, theta if joint.converged else None
-        return assemble(
-            inference.estimate(task, start, spec.max_iter, joint.robust, ridge), **about
-        )
+        return assembled(inference.estimate(task, start, spec.max_iter, joint.robust, ridge))

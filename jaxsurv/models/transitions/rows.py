@@ -78,7 +78,7 @@ def choose_rows(given: Given) -> Chosen:
     main = inputs[None]
     sample = make_sample(main, given.spec.merge_times, moves=True)
     # Transitions and states come from every row, whatever covariates it lacks.
-    history = read_history(spec.formula, spec.data, spec.per_row, sample, spec.merge_times)
+    history = read_history(spec.formula, spec.data, {**spec.per_row}, sample, spec.merge_times)
     history.require_events()
     moves = Moves.of(history) if given.has_states else Moves.competing(history)
     weighted = main.kept | ~complete_rows(main.gaps, len(main.kept))

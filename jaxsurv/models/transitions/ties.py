@@ -95,8 +95,8 @@ def score_covariance(
         return None
     if problems[0].sample.scanned:
         raise DataError(
-            "So many events are tied that the causes' estimates are correlated, which on a scan only "
-            "a sandwich can count. Pass `robust=True`, or load the rows with `read`."
+            "So many events are tied that the causes' estimates are correlated, which on a scan "
+            "only a sandwich can count. Pass `robust=True`, or load the rows with `read`."
         )
     at_risk, leaving = np.zeros((2, len(parts), len(parts[0].rows)))
     deviations = []

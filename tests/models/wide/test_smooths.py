@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsurv as js
-from tests.support import close, curved, r_answers, split_follow_up
+from tests.support import close, curved, networks, r_answers, split_follow_up
 
 TERMS, BREAKS = "s(age) + s(u1, k=7) + treated", [0, 5.5, 12.5, 25.5, 100]
 FORMULA = f"Surv(time, event) ~ {TERMS}"
@@ -52,8 +52,7 @@ def test_counts_and_scans():
     d = curved()[:90]
     fit = js.cox(FORMULA, d.loc[d.index.repeat(d.copies)], ties="breslow")
     close(curve(js.cox(FORMULA, d, counts="copies", ties="breslow")), curve(fit), 1e-4)
-    bounded = "Surv(time, event) ~ s(age, bounds=c(20, 100))"
-    close(curve(js.cox(bounded, js.scan(d, block_rows=50))), curve(js.cox(bounded, d)), 1e-4)
+    close(curve(js.cox(FORMULA, js.scan(d, block_rows=50))), curve(js.cox(FORMULA, d)), 1e-4)
 
 
 def test_a_straight_effect_comes_out_straight():
@@ -63,9 +62,25 @@ def test_a_straight_effect_comes_out_straight():
     close(fit.loglik, line.loglik, 1e-5)
 
 
-def test_each_level_has_its_own_smooth():
-    fit = js.cox("Surv(time, event) ~ C(treated) + s(age):C(treated)", curved())
-    assert len(fit.smooths) == 2 and fit.smooths["edf"].nunique() == 2
+@pytest.mark.parametrize("terms", ["s(u, by=C(z))", "C(z) + s(u):C(z)"])
+def test_smooths_by_group_are_mgcvs(terms):
+    fit = js.cox(f"Surv(exact, event) ~ x + {terms}", networks())
+    table = fit.hazard_ratio("u", [-1.5, -0.5, 0.5, 1.5], reference=0, by="z").to_frame()
+    r = pd.DataFrame(r_answers("terms")["by_group"]).sum()  # joins the two levels' lists
+    close(np.log(table["estimate"]), r["log_ratio"], 2e-3, 1e-4)
+    close(np.log(table["upper"] / table["estimate"]) / 1.959964, r["se"], 2e-3)
+
+
+def test_a_smooth_in_a_flexible_model_is_a_weibull_models_and_close_to_coxs():
+    formula = "Surv(time, event) ~ s(age) + treated"
+    line, spline = (js.flexible(formula, curved(), df=df) for df in (1, 5))
+    close(curve(line), curve(js.parametric(formula, curved())), 0.02)
+    close(curve(spline), curve(js.cox(formula, curved())), 0.05)
+
+
+def test_a_ridge_leaves_a_smooth_to_its_own_penalty():
+    ridge = js.cox("Surv(time, event) ~ s(age) + treated", curved(), penalty=1e9)
+    close(curve(ridge), curve(js.cox("Surv(time, event) ~ s(age)", curved())), 1e-3)
 
 
 def test_many_smooths_come_out_the_same_without_a_hessian_for_each(monkeypatch):
