@@ -37,7 +37,7 @@ def compare(reduced: Fit, full: Fit, *, nested: bool = False) -> Test:
     ):
         raise DataError(
             "`compare` needs two fits of the same kind of model. To test a frailty, use the fit's "
-            "`frailty.test`."
+            "`frailty.test`, or that of one of its `frailties`."
         )
     if reduced._penalised or full._penalised:
         raise DataError(

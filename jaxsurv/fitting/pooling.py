@@ -13,16 +13,18 @@ from jaxsurv.data.given import Numbers
 from jaxsurv.errors import ConvergenceError, DataError, quoted, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.ratios import manuscript
-from jaxsurv.fitting.ratios.anova import anova
+from jaxsurv.fitting.ratios.anova import anova, with_smooths
 from jaxsurv.fitting.ratios.contrasts import Contrasts
 from jaxsurv.fitting.ratios.hazard_ratio import HazardRatios, hazard_ratio
 from jaxsurv.fitting.ratios.sections import Sections
 from jaxsurv.fitting.regression import Regression
+from jaxsurv.fitting.smoothness import tested_directions
 from jaxsurv.results.curves import Curves
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.ratio_table import RatioTable
 from jaxsurv.results.report import Report, Reported
 from jaxsurv.results.rubin import pool_curves, pool_tables
+from jaxsurv.results.testing import test_table
 
 
 def pool(
@@ -103,7 +105,8 @@ def _require_alike(first: Fit, fit: Fit, number: int) -> None:
         raise DataError(
             f"{quoted(odd)} took other knots or constants from data set {number} than from the "
             "first, so the coefficients differ in meaning. State them, as in "
-            "`ns(x, knots=[3, 4], bounds=[1, 6])`, `I(x - 3.5)` or `knots=[...]`."
+            "`ns(x, knots=[3, 4], bounds=[1, 6])`, `I(x - 3.5)` or `knots=[...]`. An `s(x)` is "
+            "centred on its data, so for an imputed x write `ns`."
         )
     if not (fit.converged or fit.infinite):
         raise ConvergenceError(f"Fit {number} did not converge. {' '.join(fit._alerts[:1])}")
@@ -213,9 +216,14 @@ class PooledFit(Reported):
         return manuscript.subgroups(self._contrasts(), variable, labels, per, level)
 
     def anova(self) -> pd.DataFrame:
-        """Do as `Fit.anova`."""
-        encoder = self._fits[0]._encoder
-        return anova(self._evidence, None if encoder is None else Variables(encoder.design))
+        """Do as `Fit.anova`. A smooth is tested as in the fit where it has its median `edf`."""
+        first, evidence, smooths = self._fits[0], self._evidence, {}
+        for label, smooth in first._smooth_columns.items():
+            middle = sorted(self._fits, key=lambda fit: fit.smooths["edf"][label])[self.m // 2]
+            penalty = middle.smooths["penalty"][label]
+            smooths[label] = evidence.test(tested_directions(smooth, penalty, middle._estimates)[1])
+        table = anova(evidence, first._encoder and Variables(first._encoder.design))
+        return with_smooths(table, evidence.first, test_table(smooths), first._smooth_columns)
 
     def _sections(self, key: dict[str, Any]) -> tuple[Sections, Any] | None:
         """For several causes or transitions, pool each one's fits, and read which is asked for."""

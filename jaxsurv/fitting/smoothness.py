@@ -148,25 +148,40 @@ class SmoothnessSearch:
         return change
 
 
+def tested_directions(
+    smooth: Smooth, strength: float, estimates: Estimates
+) -> tuple[float, np.ndarray]:
+    """Give the effective degrees of freedom, and the ``[rank, p]`` contrasts of Wood's (2013) test.
+
+    Those are the directions that the penalty leaves, and their number is whole.
+    """
+    columns = smooth.columns[estimates.ordinary[smooth.columns]]
+    cov = estimates.model_cov[np.ix_(columns, columns)]
+    if not (len(columns) and np.isfinite(cov).all()):
+        return np.nan, np.zeros((0, len(estimates.names)))
+    root, penalty = np.linalg.cholesky(cov), strength * np.isin(columns, smooth.bends)
+    lost, directions = np.linalg.eigh(root.T * penalty @ root)
+    rank = int(np.clip(np.sum(1 - lost**2) + 0.95, 1, len(columns)))
+    contrast = np.zeros((rank, len(estimates.names)))
+    contrast[:, columns] = np.linalg.solve(root.T, directions[:, :rank]).T
+    return float(np.sum(1 - lost)), contrast
+
+
 def describe_smooths(
     smooths: Mapping[str, Smooth], strengths: np.ndarray, estimates: Estimates
 ) -> dict[str, list[float]]:
-    """Give each one's effective degrees of freedom, penalty, test statistic, and its rank.
-
-    The test is Wood's (2013), on the directions that the penalty leaves, with a whole rank.
-    """
+    """Give each one's effective degrees of freedom, penalty, test statistic, and its rank."""
     found = {}
-    for (label, (columns, bends)), strength in zip(smooths.items(), strengths, strict=True):
-        columns = columns[estimates.ordinary[columns]]
-        block, penalty = np.ix_(columns, columns), strength * np.isin(columns, bends)
-        if not np.isfinite(estimates.model_cov[block]).all():
-            found[label] = [np.nan, float(strength), np.nan, 0]
-            continue
-        root = np.linalg.cholesky(estimates.model_cov[block])
-        lost, directions = np.linalg.eigh(root.T * penalty @ root)
-        rank = int(np.clip(np.sum(1 - lost**2) + 0.95, 1, len(columns)))
-        contrast = np.linalg.solve(root.T, directions[:, :rank]).T
-        tested = contrast @ estimates.values[columns], contrast @ estimates.cov[block] @ contrast.T
-        statistic = float(tested[0] @ np.linalg.pinv(tested[1]) @ tested[0])
-        found[label] = [float(np.sum(1 - lost)), float(strength), statistic, rank]
+    for (label, smooth), strength in zip(smooths.items(), strengths, strict=True):
+        edf, contrast = tested_directions(smooth, strength, estimates)
+        used = contrast.any(axis=0)
+        contrast, cov = contrast[:, used], estimates.cov[np.ix_(used, used)]
+        tested = contrast @ estimates.values[used]
+        statistic = tested @ np.linalg.pinv(contrast @ cov @ contrast.T) @ tested
+        found[label] = [
+            edf,
+            float(strength),
+            float(statistic) if used.any() else np.nan,
+            len(tested),
+        ]
     return found

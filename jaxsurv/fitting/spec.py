@@ -82,6 +82,13 @@ class Spec:
             features |= {"intervals"} if formula.between else set()
             if formula.frailties and self.frailties:
                 raise DataError("Give frailties either in the formula or in `frailty`, not both.")
+            for group in (own.label for own in formula.smoothed_by):
+                if design is not None and design.smooths and group not in design.levels:
+                    raise DataError(
+                        f"`by={group}` is a number. For a curve for each of its values, write "
+                        f"`by=C({group})`. For an effect of `{group}` that changes along x, write "
+                        f"`{group} + s(x):{group}`."
+                    )
         capabilities.check(self.model, features)
 
     @property

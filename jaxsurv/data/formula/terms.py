@@ -40,6 +40,7 @@ class Formula:
     intercept: bool
     censored: Expression | None = None  # the code for no event, if there are several kinds
     frailties: tuple[Expression, ...] = ()  # whole terms; their groups are among the `specials`
+    smoothed_by: tuple[Expression, ...] = ()  # each g of ``s(x, by=g)``
 
     @property
     def grouped(self) -> bool:
@@ -300,4 +301,6 @@ def _build(text: str, outcome: dict[str, Expression], right: str) -> Formula:
             specials[kind] += [item for item in arguments if item not in specials[kind]]
         if None in kinds:
             terms.append(term)
-    return Formula(text, outcome, terms, specials, intercept)
+    written = _factors_named(right)[1].values() if "by" in right else ()
+    smoothed_by = tuple(_by_groups(tuple(written))[1])
+    return Formula(text, outcome, terms, specials, intercept, smoothed_by=smoothed_by)

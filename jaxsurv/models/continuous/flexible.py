@@ -112,6 +112,8 @@ def flexible(
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
         size = blocks.block_size(cohort.rows_at_once, x.shape[1])
         x_blocks = split_design(x, size, None, blocks.padded_width(size, x.shape[1]))
+        # Spare rows copy the first: at x = 0, where no patient may be, the hazard can be negative.
+        x_blocks[-1, :, (len(x) - 1) % size + 1 :] = x_blocks[0, :, :1]
         return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
 
     with study.spec.running():

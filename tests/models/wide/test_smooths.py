@@ -78,6 +78,30 @@ def test_a_smooth_in_a_flexible_model_is_a_weibull_models_and_close_to_coxs():
     close(curve(spline), curve(js.cox(formula, curved())), 0.05)
 
 
+def test_a_number_as_by_is_refused():
+    with pytest.raises(js.DataError, match=r"write `by=C\(treated\)`"):
+        js.cox("Surv(time, event) ~ s(age, by=treated)", curved())
+
+
+def test_pooled_smooths_keep_their_own_tests():
+    fit = js.cox("Surv(time, event) ~ s(u3) + s(age, by=C(treated))", curved())
+    own, pooled = fit.anova(), js.pool([fit] * 3, df_complete=1e9).anova()
+    assert pooled.index.equals(own.index)
+    close(pooled, own, 1e-4, 1e-9)
+
+
+@pytest.mark.parametrize("terms", ["", "+ s(u1, k=5)"])
+def test_a_varying_effect_in_a_flexible_model_may_be_of_a_year(terms):
+    d = curved()
+    d["time"] = (d.time / 20) ** np.exp(-d.u2 / 5)
+    centred, year = (
+        js.flexible(f"Surv(time, event) ~ u2 {terms}", rows, df=1, varying={"u2": 1})
+        for rows in (d, d.assign(u2=2010 + 5 * d.u2))
+    )
+    assert year.converged
+    close(year.loglik, centred.loglik, 1e-5)
+
+
 def test_a_ridge_leaves_a_smooth_to_its_own_penalty():
     ridge = js.cox("Surv(time, event) ~ s(age) + treated", curved(), penalty=1e9)
     close(curve(ridge), curve(js.cox("Surv(time, event) ~ s(age)", curved())), 1e-3)
