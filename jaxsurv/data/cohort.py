@@ -11,7 +11,7 @@ import pandas as pd
 from jaxsurv.data.clusters import ready_for_sandwich
 from jaxsurv.data.formula.design_spec import DesignSpec
 from jaxsurv.data.frailties import FrailtyTerm
-from jaxsurv.data.inputs import Inputs, Selection, evaluated, gather
+from jaxsurv.data.inputs import Inputs, evaluated, gather
 from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.scan.source import Scan
@@ -60,7 +60,12 @@ class Cohort:
         """Yield this process's blocks, coded as the whole is."""
         if self.stream is None:
             return iter([(self.sample, self.x)])
-        return self.stream.blocks(self._encode)
+        return self.stream.blocks(lambda chosen: self._encode(evaluated(chosen)))
+
+    @property
+    def examples(self) -> Sample:
+        """The rows of `x`, which for a scan are only some."""
+        return self.sample if self.stream is None else self._encode(self.rows)[0]
 
     def total(self, work: Callable[[Sample], Result]) -> Result:
         """Add up `work` over the blocks of every process."""
@@ -76,8 +81,7 @@ class Cohort:
         shares = [here()] if self.stream is None else self.stream.everywhere(here)
         return reduce(join, (result for share in shares for result in share))
 
-    def _encode(self, chosen: Selection) -> tuple[Sample, Columns]:
-        rows = evaluated(chosen)
+    def _encode(self, rows: Inputs) -> tuple[Sample, Columns]:
         part, whole = make_sample(rows, merge_times=False), self.sample
         start, stop = None, self._merged(part.stop)
         if part.start is not None:
@@ -122,9 +126,7 @@ def load(
     `events` may choose among several kinds of event.
     """
     if isinstance(data, Scan):
-        passed = {
-            name: options[name] for name in ("in_time", "several", "check") if name in options
-        }
+        passed = {name: own for name, own in options.items() if name not in ("grouped", "frailty")}
         stream = Stream(formula, data, keywords, **passed)
         rows, sample, design, examples, moved = survey(stream, merge_times)
         sample = sample if events is None else events(sample)

@@ -30,7 +30,7 @@ from jaxsurv.data.outcome.surv import refuse_empty_intervals
 from jaxsurv.data.tables import round_off
 from jaxsurv.data.tables.columns import Columns, kind_of, numbers
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.errors import DataError, listing, require_choice
+from jaxsurv.errors import DataError, listing, refuse_rows, require_choice
 
 LEAST_UNITS = 4  # independent ones, for the robust variance of a single estimate
 
@@ -178,6 +178,12 @@ class Sample:
         if self.cluster is not None or self.subject is None or self.counts is not None:
             return self.cluster
         return self.subject if 1 < len(self.subject.levels) < len(self.stop) else None
+
+    @property
+    def expected_events(self) -> np.ndarray:
+        """Each row's by its `background`: roughly, since a rate is known only at the row's end."""
+        exposure = self.stop - (0 if self.start is None else self.start)
+        return self.row_counts * exposure * self.background
 
     @property
     def late_starts(self) -> LateStarts:
@@ -410,6 +416,9 @@ def make_sample(rows: Inputs, merge_times: bool, moves: bool = False) -> Sample:
         for key, parts in rows.extras.items()
         if key in ("weights", "counts", "offset", "background")
     }
+    if "background" in totals:
+        remedy = "It is the population's death rate, in the unit of the times."
+        refuse_rows(totals["background"] < 0, "`background` is negative", remedy, labels)
     groups = {
         key: Groups.of(rows.extras[key])
         for key in ("strata", "cluster", "subject", "state", "censoring")

@@ -160,10 +160,7 @@ CLASHES: Mapping[tuple[str, str], Refusal] = {
     **{("mixed precision", other): _ONLY_STARTS for other in ("varying", "exact ties", "log_risk")},
     **{(other, "devices"): _ONE_DEVICE for other in _COX_ALONE},
     **{(other, "scan"): _IN_MEMORY for other in _COX_ALONE},
-    **{
-        (own, "scan"): _IN_MEMORY
-        for own in ("frailty", "intervals", "cure", "ancillary", "background")
-    },
+    ("frailty", "scan"): _IN_MEMORY,
 }
 
 

@@ -222,7 +222,8 @@ class PooledFit(Reported):
             middle = sorted(self._fits, key=lambda fit: fit.smooths["edf"][label])[self.m // 2]
             penalty = middle.smooths["penalty"][label]
             smooths[label] = evidence.test(tested_directions(smooth, penalty, middle._estimates)[1])
-        table = anova(evidence, first._encoder and Variables(first._encoder.design))
+        variables = None if first._encoder is None else Variables(first._encoder.design)
+        table = anova(evidence, variables)
         return with_smooths(table, evidence.first, test_table(smooths), first._smooth_columns)
 
     def _sections(self, key: dict[str, Any]) -> tuple[Sections, Any] | None:

@@ -45,7 +45,7 @@ def learn(stream: Stream) -> None:
     columns = {name: found[name][0].rename(name) for name in found if isinstance(name, str)}
     for name, values in columns.items():
         context.note_storage(name, values)
-    for name in read_as_labels(factors_of(stream.formula.terms), context):
+    for name in read_as_labels(factors_of([*stream.formula.terms, *stream.also]), context):
         if name in columns and kind_of(columns[name]) == "label":
             context.levels[name] = categories(columns[name], name).categories
     for call in dates:

@@ -1,6 +1,6 @@
 """Passes over a scan: validated blocks of rows, and what they add up to."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -32,8 +32,11 @@ class Stream:
         keywords: Mapping[str, Any],
         in_time: bool = False,
         several: bool = False,
+        between: bool = False,
+        also: Sequence[formulas.Term] = (),
         check: Callable[[formulas.Formula], None] = lambda _: None,
     ) -> None:
+        """The options are those of `gather`."""
         self.keywords = {key: value for key, value in keywords.items() if value is not None}
         if "subject" in self.keywords:
             raise DataError(
@@ -45,11 +48,13 @@ class Stream:
         ):
             raise DataError("A scan takes a formula, and column names for its per-row keywords.")
         reserved = [name for names in named for name in names]
-        self.text, self.scan, self.in_time = text, scan, in_time
+        self.text, self.scan, self.in_time, self.also = text, scan, in_time, also
         formula = read_formula(text, scan._names, reserved)
         check(formula)
-        if formula.grouped or formula.between:
-            raise DataError("A scan cannot take `Intervals` or `Between`. Load it with `read`.")
+        if formula.grouped or (formula.between and not between):
+            raise DataError(
+                "Here a scan cannot take `Intervals` or `Between`. Load it with `read`."
+            )
         if formula.frailties:
             raise DataError("Only a regression takes `frailty(...)`. Leave it out here.")
         if formula.censored is not None and not several:
@@ -59,6 +64,7 @@ class Stream:
             )
         self.formula = formulas.separate_time(formula)[0] if in_time else formula
         self.expressions = [*self.formula.expressions(), *map(Expression.column, reserved)]
+        self.expressions += [factor for term in also for factor in term]
         self.context = resolve(self.expressions, scan._names, -1)
         used = self.context.columns_of(self.expressions)
         self.columns = [name for name in scan._names if name in used]
@@ -71,7 +77,9 @@ class Stream:
         return from_everyone(work, self.scan._distributed)
 
     def select(self, frame: pd.DataFrame) -> Selection:
-        return select(self.text, frame, self.keywords, False, self.in_time, self.context)
+        return select(
+            self.text, frame, self.keywords, False, self.in_time, self.context, also=self.also
+        )
 
     def blocks(
         self, use: Callable[[Selection], Result], log: "_Log | None" = None

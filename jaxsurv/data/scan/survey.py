@@ -80,6 +80,10 @@ def _outcome_tables(rows: Inputs, part: Sample) -> dict[Any, pd.DataFrame]:
     offset = 0.0 if part.offset is None else part.offset * part.mass
     sums = {"#count": part.row_counts, "#mass": part.mass}
     ending: dict[str, Any] = {"time": part.stop, "event": part.event}
+    if part.left is not None:
+        ending["left"] = part.left
+    if part.background is not None:
+        ending["#expected"] = part.expected_events
     if part.causes is not None:  # whose codes differ between blocks
         levels = np.array([*map(repr, part.causes.levels.tolist()), ""], object)
         ending["cause"] = pd.Categorical.from_codes(part.causes.codes % len(levels), levels)
@@ -135,11 +139,17 @@ def _summary(
     if example.cluster is not None:
         cluster = Groups.of({str(example.cluster.levels.name): found["clusters"]["cluster"]})
     counts, mass = exits["#count"].to_numpy(float), exits["#mass"].to_numpy(float)
+    background = None
+    if example.background is not None:  # the rates that expect as many events of these rows
+        exposure = counts * (times[:size] - (0 if start is None else start))
+        background = exits["#expected"].to_numpy() / np.where(exposure > 0, exposure, 1)
     sample = replace(
         example,
         start=start,
         stop=times[:size],
         event=exits["event"].to_numpy(bool),
+        left=None if example.left is None else exits["left"].to_numpy(float),
+        background=background,
         counts=counts,
         weights=None if example.weights is None else mass / counts,
         offset=None if example.offset is None else exits["#offset"].to_numpy() / mass,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.data.wire import exchanged
 
-_ADDED = ("#count", "#mass", "#offset")
+_ADDED = ("#count", "#mass", "#offset", "#expected")
 # Beyond this, categories are identifiers, whose order means nothing.
 _MOST_PAIRS = 100_000
 

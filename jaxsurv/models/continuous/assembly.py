@@ -15,7 +15,7 @@ from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Hazard, Subject
 from jaxsurv.models.continuous.quantities import InTime, Quantity, shared_grid
-from jaxsurv.models.continuous.study import Study, expected_events
+from jaxsurv.models.continuous.study import Study
 
 # Cure is in doubt if more of the uncured than this outlast all but the last few patients.
 _STILL_TO_FAIL, _LAST_FEW = 0.05, 10
@@ -39,8 +39,7 @@ def assemble(
     excess = sample.background is not None
     alerts = [_impossibility(study, hazard, estimates.values, basis)]
     if study.cure and fit.n_iter:
-        subjects = _subjects(sample, study.cohort.x)
-        alerts.append(_short_follow_up(study, hazard, estimates.values, subjects, basis))
+        alerts.append(_short_follow_up(study, hazard, estimates.values, basis))
     # Only the formula's own coefficients can be read as ratios.
     main = np.zeros(len(estimates.names), bool)
     main[[at for term in study.main if fit._layout is None for at in estimates.terms[term]]] = True
@@ -49,7 +48,7 @@ def assemble(
         for at in np.flatnonzero(estimates.effects & ~main)
     )
     notes = [_CURE] * bool(study.cure) + [_CHANGING] * changing
-    notes += [_EXCESS.format(expected_events(sample))] if excess else []
+    notes += [_EXCESS.format(sample.expected_events.sum())] if excess else []
     features = ["a cured fraction"] * bool(study.cure) + ["a background hazard"] * excess
     if fit._frailties is not None:
         features.append(in_title(fit._frailties).removeprefix(" with "))
@@ -86,8 +85,7 @@ def _impossibility(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTim
         return validity.find_faults(hazard, theta, _subjects(part, x[:]), start, part.stop, basis)
 
     if sample.scanned:  # whose rows have no labels to give, so that counts will do
-        no_rows = replace(sample, cluster=None).take(np.zeros(len(sample.stop), bool))
-        names = list(faults_in(no_rows, cohort.x[:0]))
+        names = list(faults_in(cohort.examples, cohort.x))
         parts = (faults_in(*part) for part in cohort.parts())
         counts = cohort.combine(lambda: (np.sum(list(own.values()), axis=1) for own in parts))
         faults = dict(zip(names, counts[:, None], strict=True))
@@ -105,10 +103,10 @@ def _impossibility(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTim
     return counted
 
 
-def _short_follow_up(
-    study: Study, hazard: Hazard, theta: np.ndarray, subjects: Subject, basis: InTime
-) -> str | None:
-    sample, every = study.sample, slice(None, None, len(subjects.x) // 256 + 1)
+def _short_follow_up(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTime) -> str | None:
+    sample, examples = study.sample, study.cohort.examples
+    subjects = _subjects(examples, study.cohort.x)
+    every = slice(None, None, len(subjects.x) // 256 + 1)
     late = np.quantile(
         sample.stop,
         [1 - min(_LAST_FEW / sample.n, 0.05)],
@@ -120,7 +118,7 @@ def _short_follow_up(
     shared, cov = shared_grid(basis, late, given, theta), np.zeros((len(theta),) * 2)
     left = np.average(
         on_grid(function, theta, cov, (some, given), late, shared)[0][:, 0],
-        weights=sample.mass[every],
+        weights=examples.mass[every],
     )
     if not left > _STILL_TO_FAIL:
         return None

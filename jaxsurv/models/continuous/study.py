@@ -14,7 +14,7 @@ from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.protocols import Curvature
-from jaxsurv.errors import DataError, refuse_rows, warn
+from jaxsurv.errors import DataError, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import Task
@@ -73,7 +73,10 @@ class Study:
         def columns(terms: Sequence[Term]) -> dict[str, tuple[int, ...]]:
             found = {known[frozenset(t)]: design.terms[known[frozenset(t)]] for t in terms}
             if any(len(term) > 1 for term in terms):
-                alone = build_design(terms, rows.cells, rows.context, rows.counts, rows.finite)[0]
+                whole = (design.levels, cohort.sample.n) if cohort.sample.scanned else None
+                alone, _ = build_design(
+                    terms, rows.cells, rows.context, rows.counts, rows.finite, whole=whole
+                )
                 if len(alone.names) != sum(map(len, found.values())):
                     raise DataError(
                         "With several formulas, write interactions as `a * b`, not `a:b`."
@@ -175,18 +178,11 @@ class Study:
         return NestedTask.of(task, cases, without_cure) if cases or without_cure else task
 
 
-def expected_events(sample: Sample) -> float:
-    """Roughly, since a row's rate is known only at its end."""
-    exposure = sample.stop - (0 if sample.start is None else sample.start)
-    return float(sample.row_counts @ (exposure * sample.background))
-
-
 def _check_background(sample: Sample) -> None:
     if sample.background is None:
         return
     remedy = "It is the population's death rate, in the unit of the times."
-    refuse_rows(sample.background < 0, "`background` is negative", remedy, sample.labels)
-    expected = expected_events(sample)
+    expected = sample.expected_events.sum()
     message = (
         f"`background` would explain some {expected:,.0f} deaths, and there are only "
         f"{sample.n_events:,}. {remedy} For times in days, divide yearly rates by 365.25."

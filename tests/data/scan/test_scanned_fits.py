@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from tests.support import close, cohort
+from tests.support import close, cohort, networks
 
 TERMS = "ns(age, df=3) + treated + stage + C(copies)"
 BREAKS = [0, 5, 10, 20, np.inf]
@@ -181,3 +181,24 @@ def test_files_that_mix_flags_with_numbers_are_refused(tmp_path):
     d.astype({"treated": bool}).to_parquet(tmp_path / "b.parquet")
     with pytest.raises(js.DataError, match=r"`treated` holds true-or-false values in .*b.parquet"):
         js.cox("Surv(time, event) ~ C(treated)", js.scan(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [
+        ("Between(left, right)", {"ancillary": "C(surgeon > 8) * z"}),
+        ("Surv(entry, time, event)", {"background": "rate", "cure": "scale(u)"}),
+    ],
+)
+def test_intervals_cure_ancillary_and_background(outcome, options):
+    d = networks().assign(rate=lambda d: 1e-4 * d.w).sort_values("surgeon")
+    d.loc[d.index % 5 == 0, ["time", "event"]] = 400, 0
+    d = d.assign(left=d.time - d.event, right=d.time.where(d.event == 1))
+    d.loc[d.index < 20, ["u", "surgeon"]] = np.nan
+    found, expected = (
+        js.parametric(f"{outcome} ~ x + z", rows, **options)
+        for rows in (js.scan(d, block_rows=200), d)
+    )
+    assert repr(found) == repr(expected)
+    close(found.cov, expected.cov, 1e-5, 1e-9)
+    close(*(fit.survival(d.dropna()[:3], [20]).upper for fit in (found, expected)), 1e-6)
