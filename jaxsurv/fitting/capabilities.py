@@ -107,13 +107,12 @@ MODELS = {
         },
     ),
     "hazard_model": Model(
-        _CONTINUOUS,
+        (*_CONTINUOUS, "frailty"),
         {
             "strata": Refusal("The baseline is yours to write. Use the factor as a term, in `x`."),
             "smooth": Refusal(
                 "Its parameters need not be the columns' coefficients. Write `ns(x, df=4)`."
             ),
-            "frailty": Refusal("It is built for `parametric` and `flexible`. Use one.", True),
             "firth": _ONLY_COX,
             "scan": _IN_MEMORY,
         },

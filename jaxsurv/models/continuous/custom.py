@@ -21,6 +21,7 @@ from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout
 from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.engine.protocols import Curvature
+from jaxsurv.engine.random_effects import IntegratedEvaluation
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import ConvergenceError, DataError, require_count
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
@@ -60,6 +61,7 @@ def hazard_model(
     weights: Column = None,
     counts: Column = None,
     subject: Column = None,
+    frailty: Any = None,
     penalty: PenaltyOption = None,
     robust: bool | None = None,
     max_iter: int = DEFAULT_STEPS,
@@ -86,7 +88,7 @@ def hazard_model(
             until that no longer changes the answer; or else this raises.
         offset: a known part of the log hazard.
         bounds: as in `maximum_likelihood`, for a function's parameters.
-        cure, background: as in `parametric`. The outcome may be a `Between`, too.
+        cure, background, frailty: as in `parametric`. The outcome may be a `Between`, too.
 
     Returns:
         A fit with `params` in the form of `init`. Its null model sets to zero the parameters that
@@ -170,7 +172,7 @@ def _function_task(
     size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
     if isinstance(hazard, Integrated):
         _require_room(len(start), hazard.rule, size * (len(LOG_EDGES) + len(hazard.rule.knots)))
-    rows = hazard_rows(sample, blocks.cut(x, size, x[0]))
+    rows = hazard_rows(sample, blocks.cut(x, size, x[0]), frail=bool(study.cohort.frailties))
     objective = Whole(HazardLoss(study.observed(hazard)), rows)
     name = (
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
@@ -261,7 +263,8 @@ def _fit_formula(study: Study, text: str, rule: Rule, init: Any) -> ContinuousFi
     columns = 1 + width + x.shape[1]
     _require_room(columns, rule, len(np.unique(times)), x.size + sample.clustering[1] * columns)
     # Every block would integrate the whole baseline again, so there is just one.
-    rows = hazard_rows(sample, split_design(x, bucket(len(x), 2048), of_x))
+    x_blocks = split_design(x, bucket(len(x), 2048), of_x)
+    rows = hazard_rows(sample, x_blocks, frail=bool(study.cohort.frailties))
     hazard = LogLinear(width, study.columns)
 
     def objective_for(rule: Rule, coefficients: np.ndarray | None) -> Whole:
@@ -298,8 +301,11 @@ def _fit_formula(study: Study, text: str, rule: Rule, init: Any) -> ContinuousFi
 def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
     """Say whether a `finer` rule leaves the answer alone. If not, raise when `rule` is the last."""
     task, solution = fit._task(), fit._with_rows("A check").solution
-    point, unit = finer(solution.theta), task.sample.mean_weight
-    before = unpenalised(solution.point)
+    before, unit = unpenalised(solution.point), task.sample.mean_weight
+    if isinstance(before, IntegratedEvaluation):  # compare them at the same frailties
+        given = before.point.given
+        before, finer = given.inner, finer.shifted(before.objective.terms.in_rows(given.effects))
+    point = finer(solution.theta)
     score = point.gradient - before.gradient
     shift = np.sqrt(abs(score @ solution.covariance @ score) / unit)
     change = abs(point.loss - before.loss) / unit

@@ -3,6 +3,7 @@
 import pickle
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -131,6 +132,35 @@ def test_pooled_intervals_keep_the_errors_of_a_groups_curve(tmp_path):
         own.survival(data[:3], [20, 40]) for own in (js.load(tmp_path / "safe.jsurv"), fit)
     )
     close([found.estimate, found.se], [expected.estimate, expected.se], 1e-4)
+
+
+def log_hazard(p, t, x):
+    return p[0] + p[1] * jnp.log(t) + x @ p[2:]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"log_hazard": "log(t)"},
+        pytest.param(
+            {"log_hazard": log_hazard, "init": np.r_[-3.0, 0, 0, 0]}, marks=pytest.mark.long
+        ),
+    ],
+)
+def test_a_hazard_of_ones_own_takes_a_frailty(options, tmp_path):
+    formula, data = "Surv(entry, exact, event) ~ x + z + frailty(facility)", networks()
+    own, weibull = js.hazard_model(formula, data, **options), js.flexible(formula, data, df=1)
+    close([*own.coef[-2:], *own.se[-2:]], [*weibull.coef[-2:], *weibull.se[-2:]], 1e-4)
+    close([own.loglik, own.frailty.variance], [weibull.loglik, weibull.frailty.variance], 1e-4)
+    own.save(tmp_path / "fit.jsurv", exact=True)
+    loaded = js.load(
+        tmp_path / "fit.jsurv", **{"log_hazard": log_hazard} if "init" in options else {}
+    )
+    for frailty in ("known", "averaged"):
+        expected = weibull.survival(data[:2], [20], frailty=frailty)
+        for fit in (own, loaded):
+            found = fit.survival(data[:2], [20], frailty=frailty)
+            close([found.estimate, found.se], [expected.estimate, expected.se], 1e-4)
 
 
 def test_a_gamma_frailty_needs_a_closed_form():
