@@ -1,5 +1,6 @@
 import atexit
 import os
+import sys
 import tempfile
 
 import jax
@@ -32,6 +33,13 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.register_profile("wide", settings.get_profile("quick"), max_examples=60)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture

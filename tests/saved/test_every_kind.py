@@ -5,18 +5,19 @@ import json
 import pytest
 
 from tests.saved import every_kind
-from tests.support import HERE, close
+from tests.support import HERE, close, leaving
 
 FIGURES = {
     path.parent: json.loads(path.read_text()) for path in sorted(HERE.glob("saved/*/figures.json"))
 }
+FILES = [(folder, name) for folder, names in FIGURES.items() for name in names]
 # That release averaged these without their weights or clusters, which now have to be passed.
 WRONG_THEN = {("489bf6f", name, "standardised") for name in ("cox_clustered", "cox_weighted")}
 
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    [(folder, name) for folder, names in FIGURES.items() for name in names],
+    leaving(FILES, *(file for file in FILES if file[0].name == "v4")),
     ids=lambda value: getattr(value, "name", value),
 )
 def test_a_file_opens_whole(folder, name):

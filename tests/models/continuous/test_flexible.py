@@ -317,7 +317,7 @@ def test_families_are_ranked_and_drawn():
             "`left` is after `right` in row 5",
         ),
         (lambda: js.cox(WITHIN, D), "use `flexible`"),
-        (lambda: js.parametric(WITHIN, js.scan(D)), "scan"),
+        (lambda: js.turnbull("Between(left, right) ~ 1", js.scan(D)), "scan"),
         (lambda: js.parametric(RIGHT, D, ancillary={"sigma": "age"}), "names no parameter"),
         (lambda: js.parametric(RIGHT, D, cure="agee"), "Did you mean `age`"),
         (lambda: js.parametric(RIGHT, D, background=-D.rate), "`background` is negative"),
