@@ -264,29 +264,3 @@ def scores(
     for cell, risk in zip(cells, risks_and_rates(likelihood, block, at, eta)[0], strict=True):
         change -= _over_predictors(risk[..., None] * read_cells(changes[0], cell), eta)
     return change - (time >= 0)[:, None] * read_cells(changes[1], jnp.maximum(time, 0))
-
-
-@kernel(rows=(2,), running=True)
-@inlined()
-def add_table_change(
-    likelihood: Likelihood, table: Array, block: Block, at: At, direction: PyTree
-) -> Array:
-    """Accumulate the table's derivative along one `direction` in β."""
-    rates = risks_and_rates(likelihood, block, at, linear_predictor(block, at.beta))[1]
-    change = block.design.matvec(direction)
-    cells = likelihood.cells(block.outcome, at.shared)
-    return add_to_cells(table, cells, [rate * change.T for rate in rates])
-
-
-@kernel(rows=(2,), running=True)
-@inlined()
-def add_gradient_change(
-    likelihood: Likelihood, total: PyTree, block: Block, at: At, change: tuple[PyTree, PyTree]
-) -> PyTree:
-    """Accumulate the gradient's derivative, given a `change` in β and in the table's slopes."""
-
-    def slopes(beta: PyTree, by_cell: PyTree) -> Array:
-        eta = linear_predictor(block, beta)
-        return own_and_slopes(likelihood, block, at._replace(slopes=by_cell), eta)[1]
-
-    return block.design.rmatvec(total, jax.jvp(slopes, (at.beta, at.slopes), change)[1])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, Protocol, Self
 
 import jax
@@ -225,24 +225,6 @@ class PooledEvaluation(Evaluation):
         (gram, _, pooled), used = self.second_order, (slice(len(self.theta)),) * 2
         gram = np.asarray(gram)
         return Curvature.of((gram + np.asarray(pooled))[used], gram[used].diagonal())
-
-    def hvp(self, direction: np.ndarray) -> np.ndarray:
-        """Take two passes, and form no matrix."""
-        (likelihood, rows), at = (self.objective.likelihood, self.rows), self.at
-        along, slopes = self._coefficients(direction), None
-        if self.totals is not None:
-            step = partial(chain_rule.add_table_change, likelihood)
-            shape = at.slopes.shape
-            table = rows.fold(
-                lambda *to: step(*to, at, along), lambda: np.zeros(shape), cells=shape[0]
-            )
-            moments = chain_rule.pool(likelihood, np.asarray(table)[..., None], at.shared)
-            changes = chain_rule.changes_in_slopes(likelihood, moments, self.totals, at.shared)
-            slopes = np.asarray(changes[0])[..., 0]
-        change = (along, slopes)
-        add, zero = partial(chain_rule.add_gradient_change, likelihood), np.zeros(len(along))
-        product = rows.fold(lambda *to: add(*to, at, change), zero.copy)
-        return self._pull_back(product)
 
     def row_slopes(self) -> np.ndarray:
         return self.rows.map(lambda b: chain_rule.row_slopes(self.objective.likelihood, b, self.at))

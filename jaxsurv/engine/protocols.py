@@ -233,10 +233,6 @@ class Evaluation(Point, Protocol):
         """The likelihood with any random effects held where they are."""
         return self
 
-    def hvp(self, direction: np.ndarray) -> np.ndarray:
-        """The Hessian times a vector."""
-        return self.curvature.hessian @ direction
-
     def row_slopes(self) -> np.ndarray:
         """The loss's derivative in each row's η."""
         raise _lacks(self, "row_slopes")

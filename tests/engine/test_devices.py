@@ -187,6 +187,8 @@ def analyses():
     many = js.cox(FORMULA, d.loc[d.index.repeat(20)], robust=True)
     fits = [
         many,
+        js.cox(f"{FORMULA} + frailty(family, variance=0.2)", d),
+        js.parametric(f"{FORMULA} + frailty(family, variance=0.2)", d),
         js.cox("Surv(time, event) ~ age", d[:60], ties="exact-discrete"),
         js.cox("Surv(time, event) ~ age", d[:60], ties="exact-marginal"),
         js.parametric(FORMULA, d, robust=True),
@@ -237,8 +239,7 @@ def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch
     js.cox(SIMPLE, d, penalty="firth", ties="breslow")
     js.hazard_model(SIMPLE, d, log_hazard="t")
     js.cox(SIMPLE, d, ties="breslow").score_test(d[["treated"]])
-    with jax.enable_x64(True):
-        js.cox(SIMPLE, d)._evaluation.hvp(np.ones(1))
+    js.fine_gray("Surv(entry, time, event * (1 + treated), censored=0) ~ age", d, cause=1)
 
     looping, products = set(), []
     for (kernel, static, _), shapes in calls.items():

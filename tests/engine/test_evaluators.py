@@ -18,13 +18,12 @@ def test_every_derivative_agrees(outcome, ties, jump, source, x64):
     d = cohort()
     options = {"ties": ties, "strata": "site", "counts": "copies", "offset": jump * (d.entry > 20)}
     fit = js.cox(f"Surv({outcome}, event) ~ age + stage", source(d), **options)
-    theta, direction = np.array([0.3, -0.2, 0.5]), np.array([1.0, 2, -3])
+    theta = np.array([0.3, -0.2, 0.5])
     pooled = fit._task().objective(theta)
     whole = pooled.objective.whole()(theta)
     close(pooled.loss, whole.loss, 1e-13)
     close(pooled.gradient, whole.gradient, 1e-10)
     close(pooled.curvature.hessian, whole.curvature.hessian, 1e-10)
-    close(pooled.hvp(direction), whole.hvp(direction), 1e-10)
     close(pooled.row_slopes(), whole.row_slopes(), 1e-9)
 
 

@@ -303,8 +303,8 @@ def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
     task, solution = fit._task(), fit._with_rows("A check").solution
     before, unit = unpenalised(solution.point), task.sample.mean_weight
     if isinstance(before, IntegratedEvaluation):  # compare them at the same frailties
-        given = before.point.given
-        before, finer = given.inner, finer.shifted(before.objective.terms.in_rows(given.effects))
+        log_frailties = before.objective.terms.in_rows(before.effects)
+        before, finer = before.point.given.inner, finer.shifted(log_frailties)
     point = finer(solution.theta)
     score = point.gradient - before.gradient
     shift = np.sqrt(abs(score @ solution.covariance @ score) / unit)

@@ -248,9 +248,6 @@ class DiscreteEvaluation(PooledEvaluation):
         expected = replace(self.objective.likelihood, expected=True)
         return self._assembled(self._curvature_pass(expected)[1])
 
-    def hvp(self, direction: np.ndarray) -> np.ndarray:
-        return self.curvature.hessian @ direction
-
     def _by_parameter(
         self, by_row: PyTree, block: Block, times: np.ndarray | None = None
     ) -> np.ndarray:
