@@ -25,6 +25,9 @@ class Status(IntEnum):
 
 
 _RUNNING = -1
+# If the loss is not finite even this share of the way along a step, and the last step was cut short
+# too, the search is pinned to the edge of the loss's domain. Under `vmap` all others would wait.
+_PINNED = 2.0**-16
 
 
 class _State(NamedTuple):
@@ -33,6 +36,8 @@ class _State(NamedTuple):
     theta: Array
     value: Array
     move: Array
+    share: Array  # of Newton's step that the move is, as far as the domain's edge has cut it
+    was_cut: Array  # whether the edge cut the last step too
     halvings: Array
     previous: Array
     first_variance: Array
@@ -83,13 +88,23 @@ def solve(
 
         # One evaluation both judges the last move and gives the next.
         fine = step.accepts(state.value, value, gradient) | (state.steps == 0)
-        shorter = state._replace(move=state.move / 2, halvings=state.halvings + 1)
+        outside = ~jnp.isfinite(value)
+        pinned = outside & state.was_cut & (state.share < _PINNED)
+        shorter = state._replace(
+            move=state.move / 2,
+            share=jnp.where(outside, state.share / 2, state.share),
+            halvings=state.halvings + 1,
+            status=jnp.where(pinned, jnp.int32(Status.NOT_FINITE), state.status),
+        )
         theta = jnp.where(status == Status.CONVERGED, theta + step.move, theta)
-        move, steps = step.first_length() * step.move, state.steps + (status == _RUNNING)
+        share = jnp.where(state.was_cut, jnp.minimum(2 * state.share, 1), 1)
+        steps = state.steps + (status == _RUNNING)
         onward = _State(
             theta,
             value.astype(theta.dtype),
-            move,
+            share * step.first_length() * step.move,
+            share,
+            state.share < 1,
             zero,
             step.decrement,
             first_variance,
@@ -101,7 +116,8 @@ def solve(
         )
 
     zero, never = jnp.int32(0), jnp.full((), jnp.inf, start.dtype)
-    initial = _State(start, never, 0 * start, zero, never, start, zero, jnp.int32(_RUNNING))
+    whole, running = jnp.ones((), start.dtype), jnp.int32(_RUNNING)
+    initial = _State(start, never, 0 * start, whole, whole < 1, zero, never, start, zero, running)
     final = lax.while_loop(lambda state: state.status == _RUNNING, advance, initial)
     return final.theta, (final.status, final.steps)
 

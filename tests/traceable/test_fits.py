@@ -68,6 +68,26 @@ def test_each_outcome_has_its_status_under_vmap(wide):
     assert np.isnan(fits.params[1:]).all()
 
 
+@pytest.mark.parametrize("wide", [True, False])
+def test_a_search_pinned_to_the_edge_of_the_domain_stops_soon(wide):
+    """The loss is NaN below zero. A minimum just above that is still found."""
+
+    def fit(target):
+        def loss(p):
+            return jnp.cosh(p - target) + jnp.where(p < 0, jnp.nan, 0)
+
+        return js.traceable.minimise(loss, 3.0)
+
+    def near_the_edge(level):
+        return js.traceable.minimise(lambda p: p - level * jnp.log(p), 3.0)
+
+    with jax.enable_x64(wide):
+        fits = jax.vmap(fit)(jnp.array([-1.0, 1e-3]))
+        assert list(fits.status) == [Status.NOT_FINITE, Status.CONVERGED] and fits.n_iter[0] < 20
+        levels = jnp.array([1e-1, 1e-3, 1e-6] if wide else [1e-1, 1e-2])
+        close(jax.vmap(near_the_edge)(levels).params, levels, 1e-3)
+
+
 def test_any_loss_and_the_iteration_limit(x64):
     def root(target, max_iter=100):
         return js.traceable.minimise(
