@@ -137,6 +137,7 @@ def _solve_with_terms(task: Task, init: np.ndarray | None, max_iter: int) -> _So
         solution = task.maximise(task.start if init is None else init, task.free, 0)
     if not (alerts := verdict.alerts(task, solution, settled)) and solution.converged:
         verdict.require_accurate_integral(task, solution)
+        verdict.require_harmless_weights(task, solution)
     return _Solved(task, solution, None, smoothing, alerts)
 
 

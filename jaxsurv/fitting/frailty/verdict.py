@@ -1,4 +1,4 @@
-"""What must be said of a fit's frailties, and when Laplace's approximation will not do."""
+"""What must be said of a fit's frailties, and when their groups are too small to trust."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxsurv.fitting.task import Task
 from jaxsurv.fitting.variances import at_mode
 
 _MOST_BIAS = 0.8  # of a variance, in its standard errors
+_MOST_BIAS_FROM_WEIGHTS = 0.3  # of a coefficient, likewise
 _ADJUSTED = (
     "Each stratum holds only a few groups, so the likelihood is adjusted for the strata's "
     "baselines. Without that, as in R, the variance would be too low."
@@ -37,6 +38,29 @@ def require_accurate_integral(task: Task, solution: Solution) -> None:
                 f"its limits allow for. Write `frailty({term.name}, distribution='gamma')`, whose "
                 "likelihood is exact in Cox, Poisson and parametric models. Or use `cluster`."
             )
+
+
+def require_harmless_weights(task: Task, solution: Solution) -> None:
+    """A row pulls its own group's effect towards it. The estimate allows for that only if the row
+    has the weight of one observation, so weights that go with a covariate bias its coefficient.
+
+    To first order, the score is out by each row's score, times its leverage and its excess weight.
+    """
+    sample, here = task.sample, at_mode(solution)
+    if sample.weights is None or solution.infinite.any():
+        return
+    leverage = here.point.hessian.leverages() * here.row_curvature.diagonal
+    pull = (sample.weights - task.unit) * leverage
+    spread = solution.covariance @ task.to_reported.T
+    errors = np.sqrt(task.unit * np.sum(task.to_reported.T * spread, axis=0))
+    bias = abs(pull @ here.row_scores(spread)) / np.where(errors > 0, errors, np.inf)
+    if bias.max(initial=0) > _MOST_BIAS_FROM_WEIGHTS:
+        raise DataError(
+            "The groups are too small for a frailty with these `weights`, which would bias "
+            f"`{task.names[bias.argmax()]}` by about {bias.max():.1f} standard errors. Use "
+            "`cluster` or `strata` in place of the frailty. Or, if sampling depends only on the "
+            "model's covariates, leave out the weights."
+        )
 
 
 def alerts(task: Task, solution: Solution, settled: bool) -> list[str]:

@@ -174,7 +174,7 @@ def test_a_gamma_frailty_needs_a_closed_form():
 @pytest.mark.parametrize("name", ["logit", "weibull"])
 def test_limits_cover_with_the_variances_own_error(name):
     covered = []
-    for seed in range(300):
+    for seed in range(600):
         if name == "weibull":
             data = in_facilities(900, 300, 0.5, "gamma", seed)
             fit = js.parametric("Surv(time - 0.5, event) ~ x + z + frailty(g)", data)

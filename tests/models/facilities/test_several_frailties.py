@@ -225,13 +225,25 @@ def test_the_adjusted_gamma_variance_covers():
     close(np.mean(covered), 0.95, 0, 0.04)
 
 
+def sampled_by_x(groups, size, seed=0):
+    data, rng = simulated(groups, size, 1, 0.2, "gaussian", seed), np.random.default_rng(seed + 999)
+    chance = np.where(data.x > 0, 0.9, 0.25)
+    return data.assign(w=1 / chance)[rng.random(len(data)) < chance]
+
+
+@pytest.mark.parametrize("model", [js.cox, js.parametric])
+def test_weights_that_would_bias_small_groups_are_refused(model):
+    formula = "Surv(t, e) ~ x + frailty(g)"
+    with pytest.raises(js.DataError, match="groups are too small for a frailty with these"):
+        model(formula, sampled_by_x(240, 20), weights="w")
+    assert model(formula, sampled_by_x(30, 160), weights="w").converged
+
+
 @pytest.mark.simulation
 def test_sampling_weights_leave_the_variance_unbiased_and_the_limits_covering():
     found, covered = [], []
     for seed in range(300):
-        data, rng = simulated(80, 60, 1, 0.2, "gaussian", seed), np.random.default_rng(seed + 999)
-        chance = np.where(data.x > 0, 0.9, 0.25)
-        data = data.assign(w=1 / chance)[rng.random(len(data)) < chance]
+        data = sampled_by_x(50, 200, seed)
         fit = js.cox("Surv(t, e) ~ x + frailty(g, 'gaussian')", data, weights="w")
         curve = fit.survival({"x": [0.0]}, [0.5], frailty="typical")
         found.append(fit.frailty.variance)
