@@ -1,9 +1,6 @@
 """The bootstrap as reweighting: a resample is the same rows with other counts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +13,7 @@ from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.frailty.refits import refit
 from jaxsurv.fitting.frailty.units import by_groups
 from jaxsurv.fitting.strengths import maximise
+from jaxsurv.fitting.task import Task
 from jaxsurv.memory import require_memory
 from jaxsurv.progress import progress_bar
 from jaxsurv.results.report import Report, Reported
@@ -67,12 +65,6 @@ class Bootstrap(Reported):
         return Report("Bootstrap with 95% percentile limits", header, self.summary(), [], [])
 
 
-class Resampler(NamedTuple):
-    units: str
-    # Draws one resample, and gives its coefficients; NaN if it has none.
-    refit: Callable[[np.random.Generator], np.ndarray]
-
-
 def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     """Draw each row's count in one resample."""
     if (units := sample.resampled) is None and sample.counts is not None:
@@ -84,13 +76,13 @@ def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
 
 def bootstrap(
     fitted: FittedRows,
-    resampler: Resampler,
     coef: pd.Series,
     replicates: int,
     seed: int,
     progress: bool | None,
     has_factors: bool,
 ) -> Bootstrap:
+    units, name = _resampled_units(fitted.task)
     require_count("replicates", replicates, 2)
     remedy = "A few thousand `replicates` are enough for percentile limits."
     if replicates > _MOST_REPLICATES:
@@ -102,7 +94,7 @@ def bootstrap(
     rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
     with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
         for row in values:
-            row[:] = resampler.refit(rng)
+            row[:] = _reweighted(fitted, units, rng)
             bar.update()
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
@@ -114,11 +106,11 @@ def bootstrap(
             "`penalty`.",
             ConvergenceWarning,
         )
-    return Bootstrap(failed, coef, values, resampler.units)
+    return Bootstrap(failed, coef, values, name)
 
 
-def by_reweighting(fitted: FittedRows) -> Resampler:
-    task = fitted.task
+def _resampled_units(task: Task) -> tuple[Sample, str]:
+    """Give the sample whose independent units are drawn, and what those are called."""
     sample = by_groups(task, "A bootstrap") if task.frailties else task.sample
     if sample.grouped is not None and sample.cluster is None:
         raise DataError("The rows of `Intervals` are not subjects to resample. Fit with `cluster`.")
@@ -126,7 +118,7 @@ def by_reweighting(fitted: FittedRows) -> Resampler:
     replace(sample, cluster=sample.resampled).require_units()
     units = "subjects" if sample.resampled is sample.subject else "clusters"
     units = "groups" if task.frailties else "rows" if sample.resampled is None else units
-    return Resampler(units, partial(_reweighted, fitted, sample))
+    return sample, units
 
 
 def _reweighted(fitted: FittedRows, units: Sample, rng: np.random.Generator) -> np.ndarray:
@@ -139,9 +131,8 @@ def _reweighted(fitted: FittedRows, units: Sample, rng: np.random.Generator) -> 
         True if task.effects is None or not task.effects.any() else task.effects
     )
     try:
-        found = refit(replace(task, objective=objective, sample=sample), solution.theta, maximise)[
-            1
-        ]
+        resampled = replace(task, objective=objective, sample=sample)
+        _, found, _ = refit(resampled, solution.theta, maximise)
     except ConvergenceError:
         return failure
     # A variance that dwarfs the original one marks a parameter that this resample cannot identify.

@@ -21,7 +21,7 @@ from jaxsurv.engine.devices import Addresses, back_on
 from jaxsurv.engine.parameters import Layout, apply_to_parameters
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, quoted, warn
-from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap, by_reweighting
+from jaxsurv.fitting.bootstrap import Bootstrap, bootstrap
 from jaxsurv.fitting.coefficients import Coefficients, printed, smooth_table
 from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.frailty import effects, units
@@ -322,7 +322,6 @@ class Fit(Reported):
         fitted = self._refittable("A bootstrap")
         return bootstrap(
             fitted,
-            by_reweighting(fitted),
             self.coef,
             replicates,
             seed,

@@ -22,9 +22,9 @@ def hazard_rows(
     sample: Sample, x_blocks: np.ndarray | list[np.ndarray], frail: bool = False
 ) -> MemoryRows:
     """The engine adds log frailties to its offset. Beside those, the model's own goes apart."""
-    own_offset = (
-        (np.zeros(len(sample.stop)) if sample.offset is None else sample.offset) if frail else None
-    )
+    offset, own_offset = sample.offset, None
+    if frail:
+        offset, own_offset = None, np.zeros(len(sample.stop)) if offset is None else offset
     outcome = (
         own_offset,
         sample.strata_codes,
@@ -35,7 +35,7 @@ def hazard_rows(
         sample.left,
     )
     designs, size = list(map(Dense, x_blocks)), x_blocks[0].shape[1]
-    return MemoryRows.of(designs, outcome, units_of(sample), size, None if frail else sample.offset)
+    return MemoryRows.of(designs, outcome, units_of(sample), size, offset)
 
 
 def _rows(block: Block) -> Row:
