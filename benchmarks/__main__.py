@@ -26,15 +26,18 @@ from benchmarks import (
     harness,
     hazards,
     predictions,
+    refits,
     research,
     scale,
     tables,
+    whole_analysis,
     wide,
     worker,
 )
 
 WORKLOADS = (
-    cox.WORKLOADS
+    whole_analysis.WORKLOADS
+    | cox.WORKLOADS
     | after_cox.WORKLOADS
     | curves.WORKLOADS
     | cliffs.WORKLOADS
@@ -46,6 +49,7 @@ WORKLOADS = (
     | follow_up.WORKLOADS
     | hazards.WORKLOADS
     | predictions.WORKLOADS
+    | refits.WORKLOADS
     | research.WORKLOADS
     | scale.WORKLOADS
     | wide.WORKLOADS
