@@ -71,7 +71,9 @@ def level_codes(values: object, levels: pd.Index, name: str, labels: pd.Index) -
     """Look up fitted levels, and refuse any others."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         given = pd.Categorical(values)
-        codes = np.append(levels.get_indexer(given.categories), -1)[given.codes]
+        codes = given.codes
+        if not given.categories.equals(levels):
+            codes = np.append(levels.get_indexer(given.categories), -1)[codes]
     else:
         codes = levels.get_indexer(values)
     if (unseen := codes < 0).any():
@@ -161,6 +163,8 @@ def multiply_out(
     labels: pd.Index,
 ) -> dict[Term, dict[str, Any]]:
     """Give each term's columns by name. The intercept, and strata, decide how factors are coded."""
+    if _are_main_effects(terms, values, levels):
+        return {term: _main_effect(term[0], values[term[0]], levels, labels) for term in terms}
     import formulaic
     from formulaic.parser import types
 
@@ -200,6 +204,26 @@ def multiply_out(
         else {name: frame[name] for name in made[spelt[term]]}
         for term in terms
     }
+
+
+def _are_main_effects(
+    terms: Sequence[Term], values: Mapping[Expression, object], levels: Mapping[str, pd.Index]
+) -> bool:
+    """Say whether there is nothing to multiply out, and no contrast to choose."""
+    alone = all(len(term) == 1 and term[0].column_name is not None for term in terms)
+    plain = all(type(found) in (pd.Series, np.ndarray) for found in values.values())
+    return alone and plain and not _has_many_levels(values, levels)
+
+
+def _main_effect(
+    factor: Expression, values: Any, levels: Mapping[str, pd.Index], labels: pd.Index
+) -> dict[str, Any]:
+    """Keep a number as it is, and compare each level of a factor with its first."""
+    name = factor.label
+    if name not in levels:
+        return {name: _for_formulaic(values, name, levels, labels)}
+    codes = level_codes(values, levels[name], name, labels)
+    return {f"{name}[T.{level}]": codes == at for at, level in enumerate(levels[name]) if at}
 
 
 def _for_formulaic(values: Any, name: str, levels: Mapping[str, pd.Index], labels: pd.Index) -> Any:
