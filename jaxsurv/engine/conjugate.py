@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-_MOST_STEPS = 500
-
 
 def solve(
-    apply: Callable[[np.ndarray], np.ndarray], right: np.ndarray, tolerance: float
+    apply: Callable[[np.ndarray], np.ndarray],
+    right: np.ndarray,
+    tolerance: float,
+    most_steps: int = 500,
 ) -> np.ndarray:
     """Solve for each column of ``[size, m]`` (Hestenes and Stiefel 1952)."""
     found, residual, direction = np.zeros_like(right), right.copy(), right
     size = first = np.einsum("im,im->m", residual, residual)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         if not (unsolved := size > tolerance**2 * first).any():
             break
         change = apply(direction)

@@ -74,7 +74,8 @@ class AtRiskTable:
             middle = line + name.count("\n") / 2
             names.append(self._text(ax, name, None, middle, indent, color=colour))
             for tick, text in zip(ticks, own, strict=True):
-                self._text(ax, text, tick, middle)
+                # Only the last column can reach past the names, and a layout is slow to measure.
+                self._text(ax, text, tick, middle, in_layout=tick == ticks[-1])
             line += 1 + name.count("\n")
         return indent + max(map(plots.width_in_points, names))
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from jaxsurv.binning import Bins, rank
+from jaxsurv.engine import conjugate
 from jaxsurv.errors import ConvergenceError
 
 
@@ -66,6 +67,10 @@ class AtRisk:
         # Times are in one chain for as long as some run reaches from each to the next.
         reach = np.bincount(begin[kept] + 1, minlength=size) - np.bincount(end[kept], None, size)
         chain = np.cumsum(np.cumsum(reach) == 0)[begin[kept]]
+        present = np.isin(np.arange(groups), self.group[kept])
+        if len(np.unique(self.group[kept][chain == chain[:1]])) == present.sum():
+            # All meet at one time, as is usual. That spares importing SciPy's graphs.
+            return rank(np.where(present, -1, np.arange(groups)))[1]
         links = (np.ones(len(chain)), (self.group[kept], groups + chain))
         graph = scipy.sparse.coo_array(links, (groups + size + 1,) * 2)
         labels = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
@@ -106,14 +111,16 @@ class GroupVariance:
         free = self._size > 0
         free[self._largest] = False
         scale, size = np.where(free, 1 / np.sqrt(np.where(free, self._size, 1)), 0), len(free)
-        scaled = scipy.sparse.linalg.LinearOperator(
-            (size, size), lambda vector: scale * self._times(scale * vector), dtype=float
-        )
         target = scale * excess
-        found, failed = scipy.sparse.linalg.cg(scaled, target, rtol=1e-10, maxiter=100 + 20 * size)
-        if failed:
+
+        def scaled(columns: np.ndarray) -> np.ndarray:
+            return (scale * self._times(scale * columns[:, 0]))[:, None]
+
+        found = conjugate.solve(scaled, target[:, None], 1e-10, 100 + 20 * size)
+        found, reached = found[:, 0], scaled(found)[:, 0]
+        if np.linalg.norm(target - reached) > 1e-6 * np.linalg.norm(target):
             raise ConvergenceError(
                 "The groups overlap too little in time to be compared. Pool neighbouring groups."
             )
         # In this form the error is of second order in that of the solution.
-        return float(found @ (2 * target - scaled @ found)), int(free.sum())
+        return float(found @ (2 * target - reached)), int(free.sum())
