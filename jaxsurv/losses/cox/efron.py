@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.losses.stable import STIRLING, horner
+from jaxsurv.losses.stable import STIRLING, forward_mode, horner
 
 # Stirling's series reaches double precision once this many terms are taken out of it.
 _DIRECT_TERMS = 8
@@ -25,6 +25,7 @@ def _last_terms(step: Array, count: Array) -> Array:
     return jnp.log(product)
 
 
+@forward_mode(0)
 @jax.jit
 def efron_adjustment(share: Array, count: Array) -> Array:
     """Average log(1 - share * j / count) over j = 0, ..., count - 1, elementwise.

@@ -15,7 +15,6 @@ from jaxsurv.losses.cox.efron import efron_adjustment
 from jaxsurv.losses.cox.pooling import Pooling, Scale, scaled_exp
 from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.losses.recurrences import lowest, reverse_sum
-from jaxsurv.losses.stable import forward_mode
 
 POOLED_TIES = ("efron", "breslow")
 # Between these, plain sums of exp(score) and their inverse squares need no rescaling.
@@ -23,7 +22,6 @@ _SAFE_SUMS = (1e-100, 1e100)
 # Subtraction may cost this factor in round-off.
 _MOST_CANCELLATION = 1e5
 _SPAN = 2048  # as many times as stay in a CPU's cache
-_adjustment = forward_mode(0)(efron_adjustment)
 
 
 class Tied(NamedTuple):
@@ -174,9 +172,9 @@ class Cox(OverRiskSets):
         (at_risk, failing), tied = sums[-1], shared.tied
         share = failing / jnp.where(at_risk <= 0, 1, at_risk)
         if tied is None:
-            return value + _adjustment(share, shared.count)
+            return value + efron_adjustment(share, shared.count)
         return add_to_cells(
-            value, [tied.time], [_adjustment(share, read_cells(shared.count, tied.time))]
+            value, [tied.time], [efron_adjustment(share, read_cells(shared.count, tied.time))]
         )
 
     def is_accurate(self, table: Array, sums: Sums, shared: Times) -> Array:
