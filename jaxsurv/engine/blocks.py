@@ -14,18 +14,24 @@ from jaxsurv.engine.protocols import PyTree, Total
 # Were a long size a power of two, a block's columns would all contend for the same cache lines.
 # The last is a third of 100,000, so that round numbers of rows need little padding.
 _SMALL, _MEDIUM, _LARGE = 512, 65 * 64, 521 * 64
+_MANY_ROWS, _VERY_MANY_ROWS = 49_152, 500_000
 
 
 def block_size(rows: int, columns: int) -> int:
     """Large enough to hide the cost of a call, small enough to stay in cache."""
     if rows <= _SMALL:
         return _SMALL
-    if rows <= 49152:
+    if rows <= _MANY_ROWS:
         return _MEDIUM
     if on_accelerator():
         size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
         return size // 4096 * 4096 or 4096
     return _MEDIUM if columns > 32 else _LARGE
+
+
+def is_small(rows: int) -> bool:
+    """Say whether a call costs more than the arithmetic on so many rows."""
+    return rows <= _SMALL
 
 
 def single_size(rows: int) -> int:
@@ -35,9 +41,26 @@ def single_size(rows: int) -> int:
 
 
 def padded_width(rows: int, columns: int) -> int:
-    """Add columns of zeros, so that a model with one more term seldom recompiles."""
-    few = rows <= _MEDIUM and columns < 64
-    return bucket(columns, smallest=8) if few else columns + columns % 2
+    """Add columns of zeros, so that most models share a few kernels.
+
+    Compiling for another width takes as long as a fit to a million rows, so fewer take more zeros.
+    """
+    if rows > _VERY_MANY_ROWS:
+        return _multiple(columns, 2 if columns > 8 else 4)
+    if rows > _MANY_ROWS:
+        return _multiple(columns, 4 if columns > 16 else 8)
+    return _multiple(max(columns, 1), 8 if columns > 16 or rows <= _SMALL else 16)
+
+
+def padded_times(rows: int, times: int) -> int:
+    """Lengthen a table of event times, so that most cohorts share a few kernels."""
+    if rows <= _SMALL:
+        return bucket(times, 256)
+    return 4096 if times <= 4096 else bucket(times, 16384)  # eleven years of days
+
+
+def _multiple(count: int, step: int) -> int:
+    return -(-count // step) * step
 
 
 def pieces(size: int, length: int) -> int:

@@ -74,7 +74,7 @@ class MemoryRows(Rows):
 
     @property
     def in_one_piece(self) -> bool:
-        return len(self.blocks) == 1 and not devices.several()
+        return len(self.blocks) == 1 and blocks.is_small(self.size) and not devices.several()
 
     def cut(self, values: np.ndarray, fill: np.ndarray | float = 0) -> list[np.ndarray]:
         """Lay out ``[rows, ...]`` values as the blocks are."""

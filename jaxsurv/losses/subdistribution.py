@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.binning import Bins, bucket
+from jaxsurv.binning import Bins
 from jaxsurv.engine.assembly import align, read_cells
+from jaxsurv.engine.blocks import padded_times
 from jaxsurv.engine.protocols import PyTree, Sums
 from jaxsurv.estimators.censoring import CensoringCurve
 from jaxsurv.losses.cox.likelihood import Cox, OverRiskSets, Times
@@ -178,7 +179,7 @@ class Slots(NamedTuple):
         slot = np.arange(len(pairs)) - np.searchsorted(stratum, stratum)
         slots, times = int(slot.max(initial=0)) + 1, len(bins.time)
         require_memory(
-            _BYTES_PER_CELL * (width + 2) * slots * bucket(times, smallest=256),
+            _BYTES_PER_CELL * (width + 2) * slots * padded_times(len(bins.last), times),
             f"Weights for {slots:,} censoring groups at {times:,} event times",
             "Pass fewer, wider groups as `censoring`, or round the times to fewer values.",
         )
@@ -193,7 +194,7 @@ class Slots(NamedTuple):
 
     @property
     def _length(self) -> int:
-        return bucket(len(self.bins.time), smallest=256)
+        return padded_times(len(self.bins.last), len(self.bins.time))
 
     def slot_of(self, strata: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """Find rows' slots; -1 if nobody of their censoring group stays on in their stratum."""

@@ -24,7 +24,7 @@ from jaxsurv.losses.recurrences import lowest
 from jaxsurv.models.cox.problem import Problem
 
 # With fewer times, sparing the untied ones Efron's term gains too little to pay for more kernels.
-_MANY_TIMES = 4096
+_MANY_TIMES = 16384
 _FEW_TIED = 0.25
 
 

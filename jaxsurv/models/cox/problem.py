@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.binning import Bins, aligned, bucket, slices
+from jaxsurv.binning import Bins, aligned, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.design import Matrix, Standardiser, split_design
@@ -64,7 +64,7 @@ class Problem:
     @cached_property
     def sets(self) -> RiskSets:
         """On the host, with the times padded to a standard length."""
-        length = bucket(len(self.bins.time), smallest=256)
+        length = blocks.padded_times(len(self.sample.stop), len(self.bins.time))
         return from_bins(self.bins, self.sample.event, length, self.sample.start is not None)
 
     @cached_property

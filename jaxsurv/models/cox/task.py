@@ -74,7 +74,7 @@ def linear_task(
         effects=np.ones(len(start), bool),
         reference=reference,
         aliased=find_aliased(reference),
-        large=sample.n_rows * len(scale) > CHEAP_HESSIAN and not hessian_is_free,
+        large=sample.n_rows * problem.x_blocks.shape[1] > CHEAP_HESSIAN and not hessian_is_free,
         takes_firth=is_cox,
         smooths=named.smooths,
     )

@@ -94,7 +94,7 @@ class ThroughCensoring:
         cells, p = jump.shape
         table = np.zeros((bucket(cells + 1, 256), 2, p))
         table[1 : 1 + cells] = np.stack([-drift, jump - drift], axis=1)
-        placed = jax.device_put(table.reshape(-1, p))
+        placed = jax.device_put(table.reshape(2 * len(table), p))
         return lambda scores, block: _with_censoring(scores, placed, block.outcome)
 
     def _slopes(self, point: PooledEvaluation) -> np.ndarray:
