@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
-from jaxsurv.engine.protocols import Block, Curvature, Evaluation, PyTree, Rows
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, Objective, PyTree, Rows
 from jaxsurv.engine.runtime.kernels import kernel
 
 
@@ -114,8 +114,8 @@ def _add_hessian_slope(
 
 
 @dataclass(frozen=True, eq=False)
-class Whole:
-    """An `Objective`: a loss on its rows."""
+class Whole(Objective):
+    """A loss on its rows."""
 
     loss: Loss
     rows: Rows

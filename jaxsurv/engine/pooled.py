@@ -18,6 +18,7 @@ from jaxsurv.engine.protocols import (
     Curvature,
     Evaluation,
     Likelihood,
+    Objective,
     PyTree,
     Rows,
     Sums,
@@ -35,8 +36,8 @@ class Estimated(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """An `Objective`: a likelihood on its rows."""
+class Pooled(Objective):
+    """A likelihood on its rows."""
 
     likelihood: Likelihood
     rows: Rows

@@ -23,6 +23,7 @@ PyTree = Any
 Total = TypeVar("Total")
 # Groups of arrays. Those in a group have one length, and meet only at equal positions.
 Sums = list[list[Array]]
+AT_ONCE = 20  # problems that share a pass over the rows
 
 
 def _lacks(part: object, method: str) -> NotImplementedError:
@@ -267,12 +268,38 @@ class Evaluation(Point, Protocol):
         return call, (self.objective, self.theta)
 
 
+class Points(NamedTuple):
+    """The loss and the gradient of each of m problems, at a point of its own."""
+
+    theta: np.ndarray  # [m, p]
+    loss: np.ndarray  # [m]
+    gradient: np.ndarray  # [m, p]
+
+
+class Together(Protocol):
+    """Several problems on the same rows."""
+
+    def __call__(self, theta: np.ndarray, which: np.ndarray) -> Points:
+        """Evaluate the problems numbered `which`. A loss is NaN where it cannot be had quickly."""
+
+    def losses(self, theta: np.ndarray) -> np.ndarray:
+        """Evaluate the first problems, perhaps without their gradients."""
+        return self(theta, np.arange(len(theta))).loss
+
+
 class Objective(Protocol):
     """A likelihood on its rows, which gives an `Evaluation` at any point."""
 
     def __call__(self, theta: np.ndarray) -> Evaluation: ...
 
     def recounted(self, counts: np.ndarray) -> "Objective": ...
+
+    def together(self, counts: np.ndarray | None = None) -> Together | None:
+        """Evaluate many points in each pass, if it can: each with its row of any `counts`.
+
+        There are at most `AT_ONCE` rows of counts.
+        """
+        return None
 
     def shifted(self, eta: np.ndarray) -> "Objective":
         """The same, with ``[rows]`` added to the offsets. Sparse and index blocks act so."""

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.penalties import Scaled
+from jaxsurv.engine.protocols import AT_ONCE
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting.fitted_rows import FittedRows
-from jaxsurv.fitting.frailty.refits import refit
 from jaxsurv.fitting.frailty.units import by_groups
-from jaxsurv.fitting.strengths import maximise
+from jaxsurv.fitting.resamples import Resamples
 from jaxsurv.fitting.task import Task
 from jaxsurv.memory import require_memory
 from jaxsurv.progress import progress_bar
@@ -21,6 +20,7 @@ from jaxsurv.results.testing import critical_value
 
 _MOST_REPLICATES = 10_000_000
 _MOST_FAILED = 0.01  # more would take a real part of a 2.5% tail away
+_MOST_COUNTS = 1 << 25  # in the resamples that are solved together
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,7 +70,7 @@ def resample(sample: Sample, rng: np.random.Generator) -> np.ndarray:
     if (units := sample.resampled) is None and sample.counts is not None:
         return rng.multinomial(sample.n, sample.counts / sample.n).astype(float)
     size = len(sample.stop) if units is None else len(units.levels)
-    drawn = np.bincount(rng.integers(size, size=size), minlength=size).astype(float)
+    drawn = np.bincount(rng.integers(size, size=size), minlength=size)
     return drawn if units is None else drawn[units.codes] * sample.row_counts
 
 
@@ -93,9 +93,16 @@ def bootstrap(
         raise ConvergenceError("An infinite estimate has no bootstrap. Refit with a `penalty`.")
     rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
     with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
-        for row in values:
-            row[:] = _reweighted(fitted, units, rng)
-            bar.update()
+        refits = Resamples(task, solution, units)
+        at_once = int(np.clip(_MOST_COUNTS // len(units.stop), 1, AT_ONCE))
+        # Single precision holds small counts exactly.
+        room = np.empty((at_once, len(units.stop)), np.float32 if units.counts is None else float)
+        for begin in range(0, replicates, at_once):
+            counts = room[: replicates - begin]
+            for row in counts:
+                row[:] = resample(units, rng)
+            values[begin : begin + at_once] = refits.estimates(counts)
+            bar.update(len(counts))
     failed = int(np.isnan(values).all(axis=1).sum()) if len(coef) else 0
     values[:, ~task.free] = np.nan
     if failed > _MOST_FAILED * replicates:
@@ -119,25 +126,3 @@ def _resampled_units(task: Task) -> tuple[Sample, str]:
     units = "subjects" if sample.resampled is sample.subject else "clusters"
     units = "groups" if task.frailties else "rows" if sample.resampled is None else units
     return sample, units
-
-
-def _reweighted(fitted: FittedRows, units: Sample, rng: np.random.Generator) -> np.ndarray:
-    task, solution, counts = fitted.task, fitted.solution, resample(units, rng)
-    failure, sample = np.full(len(task.names), np.nan), replace(task.sample, counts=counts)
-    objective = task.objective.recounted(counts)
-    if isinstance(task.penalty, Scaled):
-        task = replace(task, penalty=Scaled(task.penalty.penalty, sample.mean_weight))
-    essential = task.free & (
-        True if task.effects is None or not task.effects.any() else task.effects
-    )
-    try:
-        resampled = replace(task, objective=objective, sample=sample)
-        _, found, _ = refit(resampled, solution.theta, maximise)
-    except ConvergenceError:
-        return failure
-    # A variance that dwarfs the original one marks a parameter that this resample cannot identify.
-    lost = found.infinite | (np.diag(found.covariance) > 1e8 * np.diag(solution.covariance))
-    if not found.converged or (lost & essential).any():
-        return failure
-    values = task.to_reported @ found.theta
-    return np.where(found.infinite, np.copysign(np.inf, values), np.where(lost, np.nan, values))

@@ -300,7 +300,7 @@ class Fit(Reported):
         names = estimates.names if terms is None else [terms] if isinstance(terms, str) else terms
         chosen = list(dict.fromkeys(at for name in names for at in estimates.positions(name)))
         reach = critical_value(level)
-        limits = [profile_limits(fitted.task, fitted.solution, at, reach) for at in chosen]
+        limits = profile_limits(fitted.task, fitted.solution, chosen, reach)
         table = self.coef.iloc[chosen].to_frame()
         return table.join(pd.DataFrame(limits, table.index, ["lower", "upper"]))
 

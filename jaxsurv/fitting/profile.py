@@ -2,16 +2,20 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 
+from jaxsurv.engine import together
 from jaxsurv.engine.newton import Solution
-from jaxsurv.engine.protocols import Curvature, Point
+from jaxsurv.engine.protocols import AT_ONCE, Curvature, Point
 from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.fitting import nearby
 from jaxsurv.fitting.frailty.refits import loss_to_profile, refit
 from jaxsurv.fitting.task import Task
+
+_ACCURACY = 1e-7  # in standard errors
 
 
 class _Sheared(Point):
@@ -27,12 +31,54 @@ class _Sheared(Point):
         return Curvature(self.matrix.T @ hessian @ self.matrix, magnitude @ self.matrix**2)
 
 
-def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tuple[float, float]:
-    """Find where the signed root of the deviance reaches ±z for one reported parameter."""
-    from scipy.optimize import brentq
-
+@jax.enable_x64(True)
+def profile_limits(task: Task, solution: Solution, chosen: list[int], z: float) -> np.ndarray:
+    """Find where the signed root of the deviance reaches ±z: ``[chosen, 2]``."""
     if task.searched is not None:
         raise DataError("Profiles need a fixed join. Use `join_profile` or `bootstrap`.")
+    limits = np.full((len(chosen), 2), np.nan)
+    # With several peaks, the limit is the first crossing, and only a search is sure to find that.
+    if nearby.is_regular(task, solution) and not task.has_several_peaks:
+        free = np.flatnonzero(task.free[chosen])
+        for begin in range(0, len(free), AT_ONCE // 2):
+            run = free[begin : begin + AT_ONCE // 2]
+            limits[run] = _together(task, solution, np.take(chosen, run), z)
+    for at in np.flatnonzero(np.isnan(limits).any(axis=1)):
+        limits[at] = _by_search(task, solution, chosen[at], z)
+    return limits
+
+
+def _together(task: Task, solution: Solution, chosen: np.ndarray, z: float) -> np.ndarray:
+    """Solve for limits and the other parameters at once (Venzon and Moolgavkar 1988); or NaN.
+
+    At a limit the loss has risen by z²/2, and its gradient points along that parameter alone.
+    """
+    picks = np.array([np.eye(1, len(task.names), at)[0] @ task.to_reported for at in chosen])
+    outwards, level = np.kron(picks, [[-1], [1]]), solution.point.loss + z**2 / 2
+
+    def to_the_level(problem: int, loss: float, gradient: np.ndarray, inverse: Any) -> np.ndarray:
+        """Step to the quadratic model's minimum, and from there outwards."""
+        down, out = -(inverse @ gradient), inverse @ outwards[problem]
+        rise = level - (loss + gradient @ down / 2)
+        return down + out * np.sqrt(2 * rise / (outwards[problem] @ out))
+
+    cov, least = solution.covariance, solution.point
+    start = [to_the_level(at, least.loss, 0 * least.gradient, cov) for at in range(len(outwards))]
+    found = together.solve(
+        nearby.copies(task, len(start)),
+        solution.theta + np.array(start),
+        [cov] * len(start),
+        _ACCURACY * nearby.errors(task, cov),
+        to_the_level,
+    )
+    limits = np.sum(found.theta * np.repeat(picks, 2, axis=0), axis=1)
+    return np.where(found.settled, limits, np.nan).reshape(-1, 2)
+
+
+def _by_search(task: Task, solution: Solution, index: int, z: float) -> tuple[float, float]:
+    """Bracket each limit of one parameter, with a whole fit at each value."""
+    from scipy.optimize import brentq
+
     if not task.free[index]:
         return np.nan, np.nan
     unit, shear = task.to_reported[index, index], np.eye(len(task.names))
@@ -79,6 +125,5 @@ def profile_limits(task: Task, solution: Solution, index: int, z: float) -> tupl
         return sign * np.inf
 
     accuracy = 1e-5 if task.frailties else 1e-9
-    with jax.enable_x64(True):
-        least = loss_to_profile(task, solution)
-        return unit * limit(-1), unit * limit(1)
+    least = loss_to_profile(task, solution)
+    return unit * limit(-1), unit * limit(1)

@@ -14,7 +14,8 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks, chain_rule, devices
 from jaxsurv.engine.design import Dense, split_design
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
-from jaxsurv.engine.protocols import Block, PyTree, Rows
+from jaxsurv.engine.pooled_together import PooledTogether, Recount, can_share_passes
+from jaxsurv.engine.protocols import Block, PyTree, Rows, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.engine_rows import scanned_rows, units_of
@@ -153,6 +154,21 @@ class CoxObjective(Pooled):
 
     def recounted(self, counts: np.ndarray) -> Self:
         return self.on(self.problem.recounted(counts), self.rows.reweighted(counts), self.width)
+
+    def together(self, counts: np.ndarray | None = None) -> Together | None:
+        if counts is None:
+            return PooledTogether.of(self) if can_share_passes(self) else None
+        # A row that is drawn twice is tied with itself, so any time may need Efron's term.
+        likelihood = replace(cast(Cox, self.likelihood), efron=self.problem.ties == "efron")
+        shared, rows = self.shared._replace(tied=None), self.rows
+        if self.problem.sample.counts is not None:
+            rows = rows.reweighted(np.ones(counts.shape[1]))
+        once = replace(self, likelihood=likelihood, shared=shared, rows=rows)
+        if not can_share_passes(once):
+            return None
+        count, weight = self.problem.events_by_time(counts)
+        for_each = jax.tree.map(lambda part: np.tile(part, (len(counts), 1)), shared)
+        return PooledTogether.of(once, Recount(counts, for_each._replace(count=count), weight))
 
     def shifted(self, eta: np.ndarray) -> Self:
         return replace(self, rows=self.rows.shifted(eta), problem=self.problem.shifted(eta))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxsurv.binning import Bins, aligned, slices
+from jaxsurv.binning import Bins, slices
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import blocks
 from jaxsurv.engine.design import Matrix, Standardiser, split_design
@@ -68,20 +68,28 @@ class Problem:
         return from_bins(self.bins, self.sample.event, length, self.sample.start is not None)
 
     @cached_property
+    def _events(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.events_by_time(self.sample.counts)
+
+    @property
     def event_count(self) -> np.ndarray:
-        return self._by_time(self.sample.counts)
+        return self._events[0]
 
-    @cached_property
+    @property
     def event_weight(self) -> np.ndarray:
-        return self.event_count if self.sample.weights is None else self._by_time(self.sample.mass)
+        return self._events[1]
 
-    def _by_time(self, values: np.ndarray | None) -> np.ndarray:
-        sums, event = aligned((len(self.sets.continues),), float), self.sample.event
-        sums[:] = 0
-        for run in slices(len(event), 8):
-            failing = run.start + np.flatnonzero(event[run])
-            np.add.at(sums, self.bins.last[failing], 1.0 if values is None else values[failing])
-        return sums
+    def events_by_time(self, counts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Give the events' number and weight at each time, for rows with ``[..., rows]`` counts."""
+        failing, weights = np.flatnonzero(self.sample.event), self.sample.weights
+        time, length = self.bins.last.take(failing).astype(np.intp), len(self.sets.continues)
+
+        def by_time(values: np.ndarray) -> np.ndarray:
+            return np.apply_along_axis(lambda own: np.bincount(time, own, length), -1, values)
+
+        copies = np.ones(len(failing)) if counts is None else counts.take(failing, axis=-1)
+        count = by_time(copies)
+        return count, count if weights is None else by_time(copies * weights[failing])
 
     def recounted(self, counts: np.ndarray) -> "Problem":
         return replace(self, sample=replace(self.sample, counts=counts))

@@ -11,6 +11,8 @@ from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine import devices
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
+from jaxsurv.engine.pooled_together import PooledTogether, can_share_passes
+from jaxsurv.engine.protocols import Together
 from jaxsurv.estimators.censoring import CensoringCurve
 from jaxsurv.losses.subdistribution import FineGray, Slots
 from jaxsurv.models.cox.objective import evaluate_safely, rows_for
@@ -92,6 +94,10 @@ class FineGrayObjective(Pooled):
 
     def recounted(self, counts: np.ndarray) -> Self:
         return self.of(self.problem.recounted(counts), self.weighting)
+
+    def together(self, counts: np.ndarray | None = None) -> Together | None:
+        """Other counts have other censoring weights, so those problems do not share their rows."""
+        return PooledTogether.of(self) if counts is None and can_share_passes(self) else None
 
     def emphasised(self, emphasis: np.ndarray) -> Self:
         return replace(self, shared=self.shared._replace(emphasis=emphasis))

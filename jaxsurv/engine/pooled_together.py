@@ -1,0 +1,184 @@
+"""A pooled likelihood at many points in one pass: η = XB and the scores are matrix products."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsurv.binning import aligned
+from jaxsurv.engine import assembly, blocks, chain_rule, devices
+from jaxsurv.engine.chain_rule import At
+from jaxsurv.engine.design import Dense
+from jaxsurv.engine.pooled import Pooled
+from jaxsurv.engine.protocols import AT_ONCE, Block, Likelihood, Points, PyTree, Together, Total
+from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.runtime.kernels import inlined, kernel
+from jaxsurv.engine.together import OneByOne
+
+# A longer table, for so many points, would leave the cache and gain nothing.
+_MOST_CELLS = 1 << 16
+_FEW = 6  # points, which cost less in passes of their own
+
+
+class Recount(NamedTuple):
+    """What differs among problems whose rows have other counts. The problems are the first axis."""
+
+    counts: np.ndarray  # [m, rows]
+    shared: PyTree  # which may differ only in what the likelihood's `head` reads
+    events: np.ndarray
+
+
+def _in_cache(step: Callable[[Total, Block], Total], running: Total, block: Block) -> Total:
+    count = 1 if devices.on_accelerator() else blocks.pieces(len(block.weight), 512)
+    return blocks.in_pieces(step, running, block, count)
+
+
+def _for_each(work: Callable[[Block, Array], PyTree], block: Block, eta: Array) -> PyTree:
+    """Run `work` on each problem's rows and η. The block's outcome is paired with their counts."""
+    outcome, counts = block.outcome
+    weights = jnp.broadcast_to(block.weight[None] * counts.astype(eta.dtype), eta.shape)
+    return jax.vmap(lambda weight, eta: work(block._replace(weight=weight, outcome=outcome), eta))(
+        weights, eta
+    )
+
+
+@kernel(running=True)
+def _add_rows(likelihood: Likelihood, running: tuple, block: Block, at: At) -> tuple:
+    """Accumulate a table with a column for each problem, and the rows' own terms."""
+
+    def terms(rows: Block, eta: Array) -> tuple[list[Array], Array]:
+        parts = (likelihood, eta, rows.weight, rows.outcome, at.shared)
+        return assembly.weighted_risks(*parts), assembly.own_total(*parts)
+
+    @inlined()
+    def add(running: tuple, piece: Block) -> tuple:
+        table, own = running
+        risks, more = _for_each(terms, piece, chain_rule.linear_predictor(piece, at.beta))
+        cells = likelihood.cells(piece.outcome[0], at.shared)
+        return assembly.add_to_cells(table, cells, [risk.T for risk in risks]), own + more
+
+    return _in_cache(add, running, block)
+
+
+@kernel(running=True)
+def _losses(
+    likelihood: Likelihood, table: Array, own: Array, events: Array, shared: PyTree, first: PyTree
+) -> tuple[Array, Array]:
+    """Give each loss, or NaN if its sums are not accurate, and its slopes in the cells."""
+
+    def finish(table: Array, sums: PyTree, own: Array, events: Array, shared: PyTree) -> tuple:
+        with inlined():
+            by_sums = jax.value_and_grad(assembly.loss_from, 1)
+            loss, slopes = by_sums(likelihood, sums, own, events, shared)
+        return jnp.where(likelihood.is_accurate(table, sums, shared).all(), loss, jnp.nan), slopes
+
+    sums, pull_back = jax.vjp(lambda table: likelihood.pool(table, first), table)
+    loss, slopes = jax.vmap(finish, (1, 1, 0, 0, 0), (0, 1))(table, sums, own, events, shared)
+    return loss, pull_back(slopes)[0]
+
+
+@kernel(running=True)
+def _add_gradients(likelihood: Likelihood, running: Array, block: Block, at: At) -> Array:
+    def parts(rows: Block, eta: Array) -> tuple[Array, list[Array]]:
+        by_own = jax.grad(assembly.own_total, 1)
+        own = by_own(likelihood, eta, rows.weight, rows.outcome, at.shared)
+        return own, chain_rule.risks_and_rates(likelihood, rows, at, eta)[1]
+
+    @inlined()
+    def add(total: Array, piece: Block) -> Array:
+        eta = chain_rule.linear_predictor(piece, at.beta)
+        slopes, rates = _for_each(parts, piece, eta)
+        for cell, rate in zip(likelihood.cells(piece.outcome[0], at.shared), rates, strict=True):
+            slopes += assembly.read_cells(at.slopes, cell).T * rate
+        # The zero keeps η in use. XLA would write over it, in a loop that it does not vectorise.
+        return total + slopes @ cast(Dense, piece.design).x.T + 0 * eta[:, :1]
+
+    return _in_cache(add, running, block)
+
+
+def can_share_passes(of: Pooled) -> bool:
+    rows = of.rows
+    dense = isinstance(rows, MemoryRows) and isinstance(rows.blocks[0].design, Dense)
+    return dense and not devices.several() and of.table_shape[0] <= _MOST_CELLS
+
+
+@dataclass(frozen=True, eq=False)
+class PooledTogether(Together):
+    objective: Pooled
+    rows: MemoryRows  # with their counts beside their outcomes
+    first: PyTree  # what the first problem shares
+    shared: PyTree
+    events: PyTree
+    recounted: bool  # otherwise the problems are all the same, and may be any number
+
+    @classmethod
+    def of(cls, of: Pooled, recount: Recount | None = None) -> "PooledTogether":
+        """With a `recount`, the objective's own rows must each count once."""
+        rows = cast(MemoryRows, of.rows)
+        if recount is None:
+            per_time = jax.tree.map(lambda part: np.asarray(part)[None], (of.shared, of.events))
+            counts: Sequence[np.ndarray] = [np.ones((1, 1), np.float32)] * len(rows.blocks)
+        else:
+            per_time, counts = recount[1:], _cut(recount.counts, rows)
+        paired = [
+            block._replace(outcome=(block.outcome, own))
+            for block, own in zip(rows.blocks, jax.device_put(counts), strict=True)
+        ]
+        first, (shared, events) = jax.device_put((of.shared, jax.tree.map(_padded, per_time)))
+        rows = replace(rows, blocks=paired)
+        return cls(of, rows, first, shared, events, recount is not None)
+
+    def __call__(self, theta: np.ndarray, which: np.ndarray) -> Points:
+        if len(theta) <= _FEW and not self.recounted:
+            return OneByOne([self.objective])(theta, 0 * which)
+        loss, gradient = np.empty(len(theta)), np.empty_like(theta)
+        for begin in range(0, len(theta), AT_ONCE):
+            run = slice(begin, begin + AT_ONCE)
+            places = which[run] if self.recounted else np.arange(len(theta[run]))
+            at, losses = self._first_pass(theta[run], places)
+            gradients = self.rows.fold(
+                lambda total, block, at=at: _add_gradients(
+                    self.objective.likelihood, total, block, at
+                ),  # type: ignore[misc]
+                lambda: np.zeros((AT_ONCE, self.objective.width)),
+            )
+            loss[run] = np.asarray(losses)[places]
+            gradient[run] = np.asarray(gradients)[places, : theta.shape[1]]
+        return Points(theta, loss, gradient)
+
+    def losses(self, theta: np.ndarray) -> np.ndarray:
+        runs = (theta[begin : begin + AT_ONCE] for begin in range(0, len(theta), AT_ONCE))
+        found = [self._first_pass(run, np.arange(len(run)))[1] for run in runs]
+        return np.concatenate(found)[: len(theta)]
+
+    def _first_pass(self, theta: np.ndarray, places: np.ndarray) -> tuple[At, Array]:
+        beta, likelihood = np.zeros((AT_ONCE, self.objective.width)), self.objective.likelihood
+        beta[places, : theta.shape[1]] = theta
+        at, cells = At(beta, self.first), likelihood.table_size(self.first)
+        table, own = self.rows.fold(
+            lambda running, block: _add_rows(likelihood, running, block, at),
+            lambda: (np.zeros((cells, AT_ONCE)), np.zeros(AT_ONCE)),  # type: ignore[arg-type]
+            cells=cast(int, cells) // 4,
+        )
+        loss, slopes = _losses(likelihood, table, own, self.events, self.shared, self.first)
+        return at._replace(slopes=slopes), loss
+
+
+def _padded(values: np.ndarray) -> np.ndarray:
+    """Fill the spare places with the first problem."""
+    return np.concatenate([values, np.repeat(values[:1], AT_ONCE - len(values), axis=0)])
+
+
+def _cut(counts: np.ndarray, rows: MemoryRows) -> list[np.ndarray]:
+    if rows.order is not None:
+        counts = counts.take(rows.order, axis=1)  # spare rows have no weight
+    parts = [aligned((AT_ONCE, rows.size), counts.dtype) for _ in rows.blocks]
+    for at, part in enumerate(parts):
+        own = counts[:, at * rows.size : (at + 1) * rows.size]
+        part[: len(own), : own.shape[1]] = own
+        part[len(own) :], part[:, own.shape[1] :] = 1, 0
+    return parts
