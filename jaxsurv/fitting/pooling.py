@@ -261,7 +261,9 @@ class PooledFit(Reported):
             evidence=self._joined([part.evidence for part in parts]),
             copies=[part.copies[0] for part in parts] if all(p.copies for p in parts) else [],
             alerts=self._alerts,
-            without=lambda held: self._joined([part.without(held) for part in parts]),
+            without=lambda held: [
+                *map(self._joined, zip(*(p.without(held) for p in parts), strict=True))
+            ],
         )
 
     def _report(self) -> Report:

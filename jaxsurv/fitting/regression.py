@@ -1,6 +1,6 @@
 """A fit whose coefficients multiply one design: its ratios, residuals and predictions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -27,7 +27,7 @@ from jaxsurv.fitting.prediction.standardised import Standardised
 from jaxsurv.fitting.ratios import manuscript
 from jaxsurv.fitting.ratios.contrasts import Contrasts
 from jaxsurv.fitting.ratios.hazard_ratio import HazardRatios, hazard_ratio
-from jaxsurv.fitting.restricted import refit_without
+from jaxsurv.fitting.restricted import refits_without
 from jaxsurv.results.curves import About, Curves
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
@@ -197,13 +197,19 @@ class Regression(Fit):
             self._without,
         )
 
-    def _without(self, held: np.ndarray) -> Evidence:
+    def _without(self, held: Sequence[np.ndarray]) -> list[Evidence]:
         fitted = self._with_rows("A crude or subgroup ratio")
-        if not held.any():
-            return self._contrasts().evidence
         with back_on(self._devices):
-            estimates, converged = refit_without(fitted, self._estimates, held, self.robust)
-        return Evidence([estimates], converged)
+            smaller = [own for own in held if own.any()]
+            refits = iter(refits_without(fitted, self._estimates, smaller, self.robust))
+        found = []
+        for own in held:
+            if own.any():
+                estimates, converged = next(refits)
+                found.append(Evidence([estimates], converged))
+            else:
+                found.append(self._contrasts().evidence)
+        return found
 
     def _covariates(self) -> Covariates | None:
         if self._fitted is None or self._fitted.scanned:

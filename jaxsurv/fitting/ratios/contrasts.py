@@ -66,7 +66,8 @@ class Contrasts:
     event_times: np.ndarray  # or others that span follow-up
     copies: Sequence[Covariates]  # the rows; none once saved, or for a scan
     alerts: tuple[str, ...]
-    without: Callable[[np.ndarray], Evidence]  # refits with some parameters held at zero
+    # Refits with each of several sets of parameters held at zero.
+    without: Callable[[Sequence[np.ndarray]], list[Evidence]]
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -130,11 +130,11 @@ def _lines(
         notes.append(f"{labels[variable.name]} has a curved effect, shown against its median.")
 
 
-def _crude(model: Contrasts, variable: Variable) -> Evidence:
+def _held_if_crude(model: Contrasts, variable: Variable) -> np.ndarray:
     """Keep the variable's own terms, and those of what it interacts with."""
     own = {f for v in (variable, *model.variables.modifiers(variable)) for f in v.factors}
     others = [term_label(term) for term in model.variables.terms if not set(term) <= own]
-    return model.without(model.parameters_of(others))
+    return model.parameters_of(others)
 
 
 def _table(model: Contrasts, lines: list[Line], level: float, notes: list[str]) -> RatioTable:
@@ -163,8 +163,10 @@ def _table(model: Contrasts, lines: list[Line], level: float, notes: list[str]) 
 def report(model: Contrasts, crude: bool, labels: object, per: object, level: float) -> RatioTable:
     require_choice("crude", crude, (True, False))
     named, lines, notes = _read_labels(model, labels), list[Line](), list[str]()
-    for variable, step in _with_steps(model, per).items():
-        columns = {"crude_": _crude(model, variable)} if crude else {}
+    steps = _with_steps(model, per)
+    alone = model.without([_held_if_crude(model, variable) for variable in steps]) if crude else []
+    for at, (variable, step) in enumerate(steps.items()):
+        columns = {"crude_": alone[at]} if crude else {}
         lines += _lines(model, variable, step, columns | {"": model.evidence}, named, level, notes)
     if crude:
         partners = ", with any that it interacts with" * any(
@@ -192,13 +194,15 @@ def subgroups(model: Contrasts, name: str, labels: object, per: object, level: f
     shown = [(p, text) for p, text in zip(pairs, names, strict=True) if p.value != p.reference]
     base = next((text for p, text in zip(pairs, names, strict=True) if p.value == p.reference), "")
     pairs, moments, lines = [pair for pair, _ in shown], _moments(model, variable), []
-    for modifier in (None, *modifiers):
+
+    def held(modifier: Variable | None) -> np.ndarray:
         allowed = {*variable.factors, *(() if modifier is None else modifier.factors)}
-        evidence = model.without(
-            model.parameters_of([term_label(term) for term in own if not set(term) <= allowed])
-        )
+        return model.parameters_of([term_label(term) for term in own if not set(term) <= allowed])
+
+    each = (None, *modifiers)
+    for modifier, evidence in zip(each, model.without([*map(held, each)]), strict=True):
         values, p = [None], None
-        one = {other: held[:1] for other, held in grid.items()}
+        one = {other: levels[:1] for other, levels in grid.items()}
         if modifier is not None:
             if (levels := model.levels(modifier, as_groups=True)) is None:
                 raise DataError(
