@@ -48,7 +48,7 @@ def padded_width(rows: int, columns: int) -> int:
     if rows > _VERY_MANY_ROWS:
         return _multiple(columns, 2 if columns > 8 else 4)
     if rows > _MANY_ROWS:
-        return _multiple(columns, 4 if columns > 16 else 8)
+        return _multiple(columns, 4 if columns > 8 else 8)
     return _multiple(max(columns, 1), 8 if columns > 16 or rows <= _SMALL else 16)
 
 
