@@ -13,9 +13,9 @@ from jaxsurv.binning import aligned
 from jaxsurv.engine import chain_rule, tables
 from jaxsurv.engine.by_rows import RowCurvature
 from jaxsurv.engine.chain_rule import At, Totals
-from jaxsurv.engine.design import Dense
+from jaxsurv.engine.design import Dense, split_design
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import Block, Likelihood, PyTree
+from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
@@ -33,6 +33,16 @@ class InEta:
         whole = cast(MemoryRows, self.objective.whole().rows)
         block = whole.blocks[0]._replace(design=Dense(np.zeros((0, whole.size))))
         return replace(whole, blocks=[jax.device_put(block)])
+
+    def with_design(self, columns: np.ndarray) -> Together | None:
+        """Put a dense ``[p, rows]`` design on the device, to evaluate many coefficients at once."""
+        of = self.objective
+        rows = cast(MemoryRows, of.rows)
+        if len(rows.blocks) == 1 or of.together() is None:
+            return None
+        designs = jax.device_put(list(map(Dense, split_design(columns.T, rows.size, None))))
+        made = [block._replace(design=own) for block, own in zip(rows.blocks, designs, strict=True)]
+        return replace(of, rows=replace(rows, blocks=made), width=len(designs[0].x)).together()
 
     def __call__(self, eta: np.ndarray) -> "AtEta":
         block, offset = self.rows.blocks[0], aligned((self.rows.size,), float)

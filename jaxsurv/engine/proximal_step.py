@@ -9,6 +9,7 @@ from jaxsurv.engine.penalties import ElasticNet
 
 _ROUNDS, _STEPS, _PIVOTS = 6, 40, 20
 _ACCURACY = 0.01  # relative to the start; the outer steps make up the rest
+_FEW = 64  # parameters, for which more accuracy costs less than a pass
 _JITTER = 1e-11
 
 
@@ -37,7 +38,8 @@ class Metric:
         if self.hessian is None:
             length = 1 / (scale * self.diagonal)
             return penalty.prox(start - length * gradient, length)
-        theta, enough = start, _ACCURACY * penalty.violation(start, gradient).max(axis=1)
+        accuracy = _ACCURACY if len(self.diagonal) > _FEW else _ACCURACY**2
+        theta, enough = start, accuracy * penalty.violation(start, gradient).max(axis=1)
         for _ in range(_ROUNDS):
             theta, left = self._accelerated(theta, start, gradient, scale, penalty, enough)
             if not left.any():

@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.engine.devices import Addresses, back_on
-from jaxsurv.engine.proximal import Points
+from jaxsurv.engine.protocols import Points
 from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.pickling import Dormant
 from jaxsurv.fitting.saving.ids import encoder_or_refusal
@@ -137,7 +137,7 @@ class CoxPath(Reported):
             codes = assign_folds(sample, folds, self._seed)
             total = len(self._lambdas) * (codes.max() + 1)
             with progress_bar(total, "Cross-validation", self._progress) as bar:
-                found = cross_validate(rows, self._lambdas, codes, bar.update)
+                found = cross_validate(rows, self._lambdas, self._points.theta, codes, bar.update)
         if not found.solved.all():
             count = np.count_nonzero(~found.solved)
             warn(

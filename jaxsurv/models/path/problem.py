@@ -12,7 +12,8 @@ from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.in_eta import InEta
 from jaxsurv.engine.mixed import Mixed
 from jaxsurv.engine.penalties import ElasticNet
-from jaxsurv.engine.proximal import PathSolver, Points
+from jaxsurv.engine.protocols import Points
+from jaxsurv.engine.proximal import PathSolver
 from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.errors import DataError, quoted
 from jaxsurv.models.cox.problem import Problem
@@ -94,6 +95,7 @@ class Penalised:
         lambdas: np.ndarray,
         done: Callable[[int], object],
         start: tuple[float, Points] | None = None,
+        guide: np.ndarray | None = None,
     ) -> Points:
         """Solve for the falling `lambdas`, from the null model or from a λ and its solution."""
         events, strides = self.outcome.sample.n_events, lambdas
@@ -103,7 +105,7 @@ class Penalised:
             strides = _in_short_strides(above, lambdas)
         with one_blas_thread():
             if len(strides) == len(lambdas):
-                return self.solver.path(lambdas, self.unit, point, events, done)
+                return self.solver.path(lambdas, self.unit, point, events, done, guide)
             points = self.solver.path(strides, self.unit, point, events, lambda _: None)
         done(len(lambdas))
         return Points(*(part[np.isin(strides, lambdas)] for part in points))

@@ -59,18 +59,21 @@ def _saturated(outcome: Problem) -> float:
 
 
 def cross_validate(
-    whole: Penalised, lambdas: np.ndarray, folds: np.ndarray, done: Callable[[int], object]
+    whole: Penalised,
+    lambdas: np.ndarray,
+    path: np.ndarray,
+    folds: np.ndarray,
+    done: Callable[[int], object],
 ) -> Validation:
     """A fold's share is the likelihood of all rows, less that of those it was fitted to."""
     sample, losses, solved = whole.outcome.sample, [], np.ones(len(lambdas), bool)
-    weight = np.bincount(folds, sample.share_of_person)
+    weight, on_all_rows = np.bincount(folds, sample.share_of_person), whole.solver
     for fold in range(len(weight)):
         rest = whole.recounted(sample.row_counts * (folds != fold))
-        points = rest.path(lambdas, done)
+        points = rest.path(lambdas, done, guide=path)
         solved &= rest.violations(lambdas, points) <= whole.tolerance
         with one_blas_thread():
-            runs = np.array_split(points.theta, -(-len(lambdas) // 8))
-            everyone = np.concatenate([whole.solver.evaluate(theta).loss for theta in runs])
+            everyone = on_all_rows.losses(points.theta)
         held_out = everyone * weight.sum() - points.loss * (weight.sum() - weight[fold])
         least = _saturated(whole.outcome) - _saturated(rest.outcome)
         losses.append(2 * (held_out - least) / weight[fold])
