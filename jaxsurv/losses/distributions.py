@@ -120,10 +120,13 @@ def _gamma_cumulative(t: Array, eta: Array, log_shape: Array) -> Array:
     return -stable.log_gamma_tail(*_gamma_arguments(t, eta, log_shape))
 
 
-def _gamma_log_hazard(t: Array, eta: Array, log_shape: Array) -> Array:
+def _gamma_log_density(t: Array, eta: Array, log_shape: Array) -> Array:
     shape, z = jnp.exp(log_shape), jnp.log(t) - eta
-    log_density = shape * z - jnp.exp(z) - gammaln(shape) - jnp.log(t)
-    return log_density + _gamma_cumulative(t, eta, log_shape)
+    return shape * z - jnp.exp(z) - gammaln(shape) - jnp.log(t)
+
+
+def _gamma_log_hazard(t: Array, eta: Array, log_shape: Array) -> Array:
+    return _gamma_log_density(t, eta, log_shape) + _gamma_cumulative(t, eta, log_shape)
 
 
 def _gompertz_mean(eta: Array, slope: Array) -> Array:
@@ -151,6 +154,7 @@ FAMILIES = {
         _gamma_cumulative,
         lambda *own: stable.log_gamma_hazard(*_gamma_arguments(*own)),
         lambda eta, log_shape: jnp.exp(eta + log_shape),
+        _gamma_log_density,
     ),
     "gompertz": Family(
         ("slope",),

@@ -5,8 +5,6 @@ comes from Temme's uniform expansion (Mathematics of Computation 29, 1975, 1109-
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +20,7 @@ from jaxsurv.losses.stable import (
     log_gamma_part,
     normal_tail,
     relative_expm1,
+    summed_once,
 )
 
 # Within these sizes of Q and Qw the expansion is good to 1e-12. Outside, so are 48 terms.
@@ -100,38 +99,12 @@ def _plain_tail(w: Array, q: Array) -> Array:
     return jnp.where(near, expanded, direct)
 
 
-def _derivatives(function: Callable[[Array], Array], order: int, at: Array) -> tuple[Array, ...]:
-    if not order:
-        return (function(at),)
-    lower, higher = jax.jvp(partial(_derivatives, function, order - 1), (at,), (jnp.ones_like(at),))
-    return (*lower, higher[-1])
+def _slope_of_tail(w: Array, q: Array, log_tail: Array) -> Array:
+    side = jnp.where(_regions(w, q)[1], -1, 1).astype(w.dtype)
+    return side * jnp.exp(log_density(w, q) - log_tail)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-@partial(jax.jit, static_argnums=0)
-def _tail_series(order: int, w: Array, q: Array) -> tuple[Array, ...]:
-    """Give the log tail and its derivatives in Q. Those in w need only the density."""
-    return _derivatives(partial(_plain_tail, w), order, q)
-
-
-@_tail_series.defjvp
-def _tail_slopes(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    w, q = primals
-    series, side = (
-        _tail_series(order + 1, w, q),
-        jnp.where(_regions(w, q)[1], -1, 1).astype(w.dtype),
-    )
-
-    def in_w(change: Array) -> Array:
-        tail = horner([own / math.factorial(n) for n, own in enumerate(series)], change)
-        return side * jnp.exp(log_density(w, q + change) - tail)
-
-    pairs = zip(_derivatives(in_w, order, 0 * q), series[1:], strict=True)
-    return series[:-1], tuple(by_w * tangents[0] + by_q * tangents[1] for by_w, by_q in pairs)
-
-
-def _log_tail(w: Array, q: Array) -> Array:
-    return _tail_series(0, w, jnp.asarray(q, w.dtype))[0]
+_log_tail = summed_once(_plain_tail, _slope_of_tail)
 
 
 def cumulative_hazard(w: Array, q: Array) -> Array:

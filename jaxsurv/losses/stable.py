@@ -1,5 +1,6 @@
 """Elementwise functions whose plain forms lose all precision in a tail."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -98,21 +99,67 @@ def log_gamma_part(shape: Array, x: Array, below: Array, terms: Array | int) -> 
     """
     low, high = jnp.where(below, x, 1), jnp.where(below, shape + 3, x)
 
-    def earlier(step: Array, tail: Array) -> Array:
-        n = jnp.asarray(terms - step, x.dtype)
+    def earlier(step: Array, last_two: tuple[Array, Array]) -> tuple[Array, Array]:
+        n, tail = jnp.asarray(terms - step, x.dtype), last_two[0]
         top = jnp.where(below, (1 + tail) * low, n * (n - shape))
-        return top / jnp.where(below, shape + n, high + 2 * n + 1 - shape - tail)
+        return top / jnp.where(below, shape + n, high + 2 * n + 1 - shape - tail), tail
 
-    tail = jax.lax.fori_loop(0, terms, earlier, jnp.zeros_like(low))
+    # The one before is kept, or XLA would write over it, in a loop that it does not vectorise.
+    tail, before = jax.lax.fori_loop(0, terms, earlier, (jnp.zeros_like(low),) * 2)
+    tail += 0 * before
     return jnp.log(jnp.where(below, 1 + tail, 1) / jnp.where(below, shape, high + 1 - shape - tail))
 
 
-@forward_mode(0, 1)
-def _log_gamma_tail(shape: Array, log_x: Array) -> Array:
-    """JAX's own has no second derivative in the shape, and underflows."""
+def _derivatives(function: Callable[[Array], Array], order: int, at: Array) -> tuple[Array, ...]:
+    if not order:
+        return (function(at),)
+    lower, higher = jax.jvp(partial(_derivatives, function, order - 1), (at,), (jnp.ones_like(at),))
+    return (*lower, higher[-1])
+
+
+def summed_once(function: Elementwise, slope: Elementwise) -> Elementwise:
+    """Differentiate a costly ``function(w, q)`` to any order, with one run of its loops.
+
+    Its slope in w must be known, as ``slope(w, q, value)``. A tail's is its density.
+    """
+
+    @partial(jax.custom_jvp, nondiff_argnums=(0,))
+    @partial(jax.jit, static_argnums=0)
+    def in_q(order: int, w: Array, q: Array) -> tuple[Array, ...]:
+        return _derivatives(partial(function, w), order, q)
+
+    @in_q.defjvp
+    def slopes(order: int, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        w, q = primals
+        series = in_q(order + 1, w, q)
+
+        def in_w(change: Array) -> Array:
+            value = horner([own / math.factorial(n) for n, own in enumerate(series)], change)
+            return slope(w, q + change, value)
+
+        pairs = zip(_derivatives(in_w, order, 0 * q), series[1:], strict=True)
+        return series[:-1], tuple(by_w * tangents[0] + by_q * tangents[1] for by_w, by_q in pairs)
+
+    return lambda w, q: in_q(0, w, jnp.asarray(q, w.dtype))[0]
+
+
+def _summed_part(log_x: Array, shape: Array) -> Array:
     x = jnp.exp(log_x)
     terms = (35 + 9 * jnp.sqrt(jnp.minimum(jnp.max(shape), 1e6))).astype(jnp.int32)
-    return shape * log_x - x - gammaln(shape) + log_gamma_part(shape, x, x < shape + 3, terms)
+    return log_gamma_part(shape, x, x < shape + 3, terms)
+
+
+def _slope_of_part(log_x: Array, shape: Array, part: Array) -> Array:
+    x = jnp.exp(log_x)
+    return jnp.where(x < shape + 3, 1, -1) * jnp.exp(-part) + x - shape
+
+
+_gamma_part = summed_once(_summed_part, _slope_of_part)
+
+
+def _log_gamma_tail(shape: Array, log_x: Array) -> Array:
+    """JAX's own has no second derivative in the shape, and underflows."""
+    return shape * log_x - jnp.exp(log_x) - gammaln(shape) + _gamma_part(log_x, shape)
 
 
 def log_gamma_tail(shape: Array, log_x: Array) -> Array:
