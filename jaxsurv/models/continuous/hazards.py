@@ -65,7 +65,7 @@ class Hazard:
         return self
 
     def around(self, core: "Hazard") -> "Hazard":
-        """Give the same wrappers, around another `core`."""
+        """Give the same wrappers, with no covariates of their own, around another `core`."""
         return core
 
     def __call__(self, theta: Array, row: Row, shared: PyTree) -> Array:

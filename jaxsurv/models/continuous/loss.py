@@ -1,7 +1,8 @@
 """A hazard's loss on blocks of rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,9 @@ from jaxsurv.engine.design import Dense
 from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.fitting.engine_rows import units_of
+from jaxsurv.losses.distributions import FAMILIES
 from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
+from jaxsurv.models.continuous.wrappers import cure_in
 
 
 def hazard_rows(
@@ -51,9 +54,17 @@ class HazardLoss(RowLoss):
         return super().by_row(theta, block._replace(outcome=_rows(block)), shared)
 
 
+class _Run(NamedTuple):
+    """Neighbouring parameters that move one of a row's arguments."""
+
+    argument: int
+    unit: float
+    columns: Array | None  # [parameters, rows]; None for one in each stratum
+
+
 @dataclass(frozen=True)
 class ParametricLoss(HazardLoss):
-    """For a family whose extra parameters have no covariates, perhaps frail or in excess."""
+    """For a family of `parametric`, perhaps cured, frail or in excess."""
 
     loglik: Hazard
 
@@ -70,20 +81,41 @@ class ParametricLoss(HazardLoss):
             return -jnp.sum(block.weight * by_row)
 
         arguments = jax.vmap(hazard.arguments, (None, -1))(theta, subject)
-        bend, extras = elementwise_curvature(loss, [arguments])[2][0], range(1, len(arguments))
-        x = jnp.concatenate([jnp.ones_like(block.weight)[None], subject.x[: hazard.columns]])
+        runs = _runs(hazard, subject.x)
+        if (cured := cure_in(self.loglik)) is not None:
+            runs.append(_Run(len(arguments), 1, _with_ones(subject.x, cured.columns)))
+            arguments.append(jax.vmap(cured.log_odds, (None, -1))(theta, subject))
+        second = elementwise_curvature(loss, [arguments])[2][0]
 
-        def by_stratum(values: Array) -> Array:
-            if hazard.strata == 1:
-                return hazard.unit * values.sum(axis=0, keepdims=True)
-            return hazard.unit * jax.ops.segment_sum(values, subject.stratum, hazard.strata)
+        def between(left: _Run, right: _Run) -> Array:
+            values = left.unit * right.unit * second[left.argument, right.argument]
+            if left.columns is None and right.columns is None:
+                return jnp.diag(jax.ops.segment_sum(values, subject.stratum, hazard.strata))
+            if left.columns is None:
+                return between(right, left).T
+            scaled = left.columns * values[None]
+            if right.columns is None:
+                return jax.ops.segment_sum(scaled.T, subject.stratum, hazard.strata).T
+            return scaled @ right.columns.T
 
-        cross = [
-            (hazard.unit * x @ bend[0, k])[None]
-            if hazard.strata == 1
-            else by_stratum((x * bend[0, k][None]).T)
-            for k in extras
-        ]
-        own = [[hazard.unit * jnp.diag(by_stratum(bend[j, k])) for k in extras] for j in extras]
-        first = [(x * bend[0, 0][None]) @ x.T, *(part.T for part in cross)]
-        return jnp.block([first, *([part, *row] for part, row in zip(cross, own, strict=True))])
+        lower = [[between(left, right) for right in runs[: at + 1]] for at, left in enumerate(runs)]
+        upper = [[row[at].T for row in lower[at + 1 :]] for at in range(len(runs))]
+        return jnp.block([first + rest for first, rest in zip(lower, upper, strict=True)])
+
+
+def _with_ones(x: Array, columns: Sequence[int]) -> Array:
+    return jnp.concatenate([jnp.ones((1, x.shape[1]), x.dtype), x[np.array(columns, int)]])
+
+
+def _runs(hazard: Parametric, x: Array) -> list[_Run]:
+    """List a family's parameters in the order of theta."""
+    runs = [_Run(0, 1, jnp.concatenate([_with_ones(x, ()), x[: hazard.columns]]))]
+    for at in range(len(FAMILIES[hazard.family].extras)):
+        own = hazard.ancillary[at] if hazard.ancillary else ()
+        if hazard.strata == 1:
+            runs.append(_Run(at + 1, hazard.unit, _with_ones(x, own)))
+            continue
+        runs.append(_Run(at + 1, hazard.unit, None))
+        if own:
+            runs.append(_Run(at + 1, hazard.unit, x[np.array(own)]))
+    return runs

@@ -29,6 +29,9 @@ class Cured(Wrapper):
 
     columns: tuple[int, ...]
 
+    def around(self, core: Hazard) -> Hazard:
+        return Cured(self.inner.around(core), ())
+
     def log_odds(self, theta: Array, subject: Subject) -> Array:
         own = theta[len(theta) - len(self.columns) - 1 :]
         return own[0] + (subject.x[jnp.array(self.columns)] @ own[1:] if self.columns else 0)
@@ -61,6 +64,12 @@ class Cured(Wrapper):
     ) -> Array:
         uncured = log_sigmoid(-self.odds_at(theta, subject, start, shared))
         return uncured + self.inner.log_failure(theta, subject, start, stop, shared)
+
+
+def cure_in(hazard: Hazard) -> Cured | None:
+    if isinstance(hazard, Cured):
+        return hazard
+    return cure_in(hazard.inner) if isinstance(hazard, Wrapper) else None
 
 
 @dataclass(frozen=True)
