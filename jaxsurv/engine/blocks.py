@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxsurv.binning import ALIGNMENT, aligned, bucket
 from jaxsurv.engine.devices import on_accelerator
-from jaxsurv.engine.protocols import PyTree, Total
+from jaxsurv.engine.protocols import Block, PyTree, Total
 
 # Were a long size a power of two, a block's columns would all contend for the same cache lines.
 # The last is a third of 100,000, so that round numbers of rows need little padding.
@@ -17,8 +17,11 @@ _SMALL, _MEDIUM, _LARGE = 512, 65 * 64, 521 * 64
 _MANY_ROWS, _VERY_MANY_ROWS = 49_152, 500_000
 
 
-def block_size(rows: int, columns: int) -> int:
-    """Large enough to hide the cost of a call, small enough to stay in cache."""
+def block_size(rows: int, columns: int, costly: bool = False) -> int:
+    """Large enough to hide the cost of a call, small enough to stay in cache.
+
+    Rows are `costly` if each takes several logarithms and exponentials.
+    """
     if rows <= _SMALL:
         return _SMALL
     if rows <= _MANY_ROWS:
@@ -26,7 +29,7 @@ def block_size(rows: int, columns: int) -> int:
     if on_accelerator():
         size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
         return size // 4096 * 4096 or 4096
-    return _MEDIUM if columns > 32 else _LARGE
+    return _MEDIUM if costly or columns > 32 else _LARGE
 
 
 def is_small(rows: int) -> bool:
@@ -87,6 +90,15 @@ def in_pieces(
         return step(running, jax.tree.map(cut, tree))
 
     return lax.fori_loop(0, count, one, running)
+
+
+def in_cache(
+    step: Callable[[Total, Block], Total], running: Total, block: Block, length: int = 1024
+) -> Total:
+    """On a CPU, fold `step` over a long block in pieces of at least this `length`."""
+    size = len(block.weight)
+    whole = size <= 4 * length or on_accelerator()
+    return in_pieces(step, running, block, 1 if whole else pieces(size, length))
 
 
 def split(values: np.ndarray, size: int, fill: np.ndarray | float = 0) -> np.ndarray:

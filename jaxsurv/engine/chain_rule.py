@@ -17,13 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsurv.engine import assembly, blocks, devices
+from jaxsurv.engine import assembly, blocks
 from jaxsurv.engine.assembly import add_to_cells, read_cells
-from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums, Total
+from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Sums
 from jaxsurv.engine.runtime.kernels import inlined, kernel
-
-# As many rows as stay in a CPU's cache. Longer blocks are worked through in pieces.
-_CACHED = 4096
 
 
 class At(NamedTuple):
@@ -102,12 +99,6 @@ def own_and_slopes(
     return own, slopes
 
 
-def _in_cache(step: Callable[[Total, Block], Total], running: Total, block: Block) -> Total:
-    size = len(block.weight)
-    whole = size <= _CACHED or devices.on_accelerator()
-    return blocks.in_pieces(step, running, block, 1 if whole else blocks.pieces(size, 1024))
-
-
 def _has_several_predictors(likelihood: Likelihood, at: At) -> bool:
     return len(assembly.table_shape(likelihood, at.shared)) > 1
 
@@ -127,7 +118,7 @@ def add_rows(
         return (table, own), rates
 
     if _has_several_predictors(likelihood, at):  # too many rates to keep
-        return _in_cache(lambda *to: add(*to)[0], running, block), None
+        return blocks.in_cache(lambda *to: add(*to)[0], running, block), None
     return add(running, block)
 
 
@@ -161,7 +152,7 @@ def add_gradient(
         return None if total is None else total + own, piece.design.rmatvec(gradient, slopes)
 
     several = _has_several_predictors(likelihood, at)
-    return _in_cache(add, running, block) if several else add(running, block)
+    return blocks.in_cache(add, running, block) if several else add(running, block)
 
 
 @kernel(rows=(2,), running=True)
@@ -181,7 +172,7 @@ def add_curvature(
         second = elementwise(lambda eta: own_and_slopes(likelihood, piece, at, eta)[1], eta)
         return table, piece.design.gram(gram, second)
 
-    return _in_cache(add, running, block)
+    return blocks.in_cache(add, running, block)
 
 
 def _add_group(hessian: Array, curvature: Array, moments: list[Array]) -> Array:

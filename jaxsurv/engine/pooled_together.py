@@ -14,13 +14,14 @@ from jaxsurv.engine import assembly, blocks, chain_rule, devices
 from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import AT_ONCE, Block, Likelihood, Points, PyTree, Together, Total
+from jaxsurv.engine.protocols import AT_ONCE, Block, Likelihood, Points, PyTree, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 from jaxsurv.engine.together import OneByOne
 
 # A longer table, for so many points, would leave the cache and gain nothing.
 _MOST_CELLS = 1 << 16
+_PIECE = 512  # rows
 _FEW = 6  # points, which cost less in passes of their own
 
 
@@ -30,11 +31,6 @@ class Recount(NamedTuple):
     counts: np.ndarray  # [m, rows]
     shared: PyTree  # which may differ only in what the likelihood's `head` reads
     events: np.ndarray
-
-
-def _in_cache(step: Callable[[Total, Block], Total], running: Total, block: Block) -> Total:
-    count = 1 if devices.on_accelerator() else blocks.pieces(len(block.weight), 512)
-    return blocks.in_pieces(step, running, block, count)
 
 
 def _for_each(work: Callable[[Block, Array], PyTree], block: Block, eta: Array) -> PyTree:
@@ -61,7 +57,7 @@ def _add_rows(likelihood: Likelihood, running: tuple, block: Block, at: At) -> t
         cells = likelihood.cells(piece.outcome[0], at.shared)
         return assembly.add_to_cells(table, cells, [risk.T for risk in risks]), own + more
 
-    return _in_cache(add, running, block)
+    return blocks.in_cache(add, running, block, _PIECE)
 
 
 @kernel(running=True)
@@ -97,7 +93,7 @@ def _add_gradients(likelihood: Likelihood, running: Array, block: Block, at: At)
         # The zero keeps η in use. XLA would write over it, in a loop that it does not vectorise.
         return total + slopes @ cast(Dense, piece.design).x.T + 0 * eta[:, :1]
 
-    return _in_cache(add, running, block)
+    return blocks.in_cache(add, running, block, _PIECE)
 
 
 def can_share_passes(of: Pooled) -> bool:

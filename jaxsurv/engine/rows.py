@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import jax
 import numpy as np
@@ -142,6 +142,22 @@ class MemoryRows(Rows):
         other = replace(self, units=replace(self.units, counts=counts))
         pairs = zip(self.blocks, devices.put_rows(other._weights()), strict=True)
         return replace(other, blocks=[block._replace(weight=weight) for block, weight in pairs])
+
+    def sketch(self, count: int) -> "MemoryRows":
+        """Make `count` blocks of rows taken at random, and weighted to stand for all."""
+        source = np.random.default_rng(0).integers(len(self.blocks), size=(count, self.size))
+
+        def picked(chosen: np.ndarray, *parts: PyTree) -> np.ndarray:
+            taken = np.array(parts[0])
+            if taken.shape[-1] == self.size:
+                for at, part in enumerate(parts):
+                    places = np.flatnonzero(chosen == at)
+                    taken[..., places] = np.asarray(part)[..., places]
+            return taken
+
+        made = [jax.tree.map(partial(picked, chosen), *self.blocks) for chosen in source]
+        made = [block._replace(weight=block.weight * len(self.blocks) / count) for block in made]
+        return MemoryRows(devices.put_rows(made), Units(count * self.size), self.size)
 
     def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
         cluster, clusters = self.units.cluster, self.units.clusters

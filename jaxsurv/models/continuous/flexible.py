@@ -110,7 +110,7 @@ def flexible(
     start[:2] = np.array([setup.log_crude_rate(sample), 1]) / (1.7 if scale == "normal" else 1)
 
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
-        size = blocks.block_size(cohort.rows_at_once, x.shape[1])
+        size = blocks.block_size(cohort.rows_at_once, x.shape[1], study.may_have_several_peaks)
         x_blocks = split_design(x, size, None, blocks.padded_width(size, x.shape[1]))
         # Spare rows copy the first: at x = 0, where no patient may be, the hazard can be negative.
         x_blocks[-1, :, (len(x) - 1) % size + 1 :] = x_blocks[0, :, :1]

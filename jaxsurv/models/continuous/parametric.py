@@ -28,7 +28,7 @@ from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
 from jaxsurv.models.continuous.hazards import Parametric
-from jaxsurv.models.continuous.loss import HazardLoss, ParametricLoss, hazard_rows
+from jaxsurv.models.continuous.loss import ParametricLoss, hazard_rows
 from jaxsurv.models.continuous.starts import Held
 from jaxsurv.models.continuous.study import Predictor, Study
 
@@ -134,7 +134,8 @@ def parametric(
 
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
         setup.check_times(part, instant_events=on_hazard or not extras)
-        size = blocks.block_size(cohort.rows_at_once, width)
+        costly = study.may_have_several_peaks or "gamma" in family
+        size = blocks.block_size(cohort.rows_at_once, width, costly)
         x_blocks = split_design(x, size, standardiser, blocks.padded_width(size, width))
         return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
 
@@ -143,7 +144,7 @@ def parametric(
             start[~laid.effects] = _null_estimate(
                 replace(hazard, columns=0), sample, start[~laid.effects]
             )
-        loss = (HazardLoss if study.others else ParametricLoss)(study.observed(hazard))
+        loss = ParametricLoss(study.observed(hazard))
         task = setup.linear_task(Whole(loss, rows_of(cohort, build)), study, laid, start, begin)
         tried = {shapes[0]: (0.5, -1.0, 2.5)} if len(shapes) == 1 else None
         task = study.with_starts(task, _special_cases(family, study, others), tried)
