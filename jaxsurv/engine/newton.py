@@ -32,26 +32,36 @@ class Solution:
 class Algebra:
     """How a step is found from a point's curvature. By default, the whole Hessian is inverted."""
 
+    def curvature(self, point: Point) -> Curvature:
+        return point.curvature
+
     def inverse(self, point: Point, free: np.ndarray) -> Any:
         """Give a matrix, or whatever has its `@` and its `diagonal`."""
-        return invert(point.curvature, free)
+        return invert(self.curvature(point), free)
 
     def magnitude(self, point: Point) -> np.ndarray:
-        return point.curvature.magnitude
+        return self.curvature(point).magnitude
 
     def first_variance(self, reference: Curvature, free: np.ndarray) -> np.ndarray:
         return invert(reference, free).diagonal()
 
     def way_off_saddle(self, point: Point, free: np.ndarray, unit: float) -> np.ndarray | None:
-        return way_off_saddle(point.curvature, free, unit)
+        return way_off_saddle(self.curvature(point), free, unit)
 
 
-_DIRECT = Algebra()
+class Scoring(Algebra):
+    """Fisher's method, for a concave likelihood whose variance needs the expected information."""
+
+    def curvature(self, point: Point) -> Curvature:
+        return point.information
 
 
-def _finite(point: Point) -> bool:
+DIRECT = Algebra()
+
+
+def _finite(point: Point, algebra: Algebra) -> bool:
     finite = np.isfinite(point.loss) and np.isfinite(point.gradient).all()
-    return bool(finite and np.isfinite(point.curvature.hessian).all())
+    return bool(finite and np.isfinite(algebra.curvature(point).hessian).all())
 
 
 def _moved(step: Step, length: float, box: Box | None) -> np.ndarray:
@@ -87,7 +97,7 @@ def minimise(
     max_iter: int,
     unit: float = 1.0,
     spare_hessians: bool = False,
-    algebra: Algebra = _DIRECT,
+    algebra: Algebra = DIRECT,
     tolerance: float = STEP_TOLERANCE,
     box: Box | None = None,
 ) -> Solution:
@@ -101,7 +111,7 @@ def minimise(
         tolerance: the relative size of a step that is not worth taking.
         box: bounds. A parameter that ends on one is held, and has no variance.
     """
-    if not _finite(point):
+    if not _finite(point, algebra):
         raise ConvergenceError(
             "The log-likelihood or its derivatives are not finite at the starting values. "
             "Pass a more moderate `init`, and check the data for wild values."

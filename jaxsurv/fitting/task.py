@@ -43,6 +43,7 @@ class Task:
     reference: Curvature  # at an ordinary point
     aliased: np.ndarray
     large: bool = False  # whether a Hessian costs much more than a gradient
+    algebra: newton.Algebra = newton.DIRECT
     penalty: Penalty | None = None
     takes_penalty: bool = True  # whether advice may offer one
     takes_firth: bool = False
@@ -120,6 +121,7 @@ class Task:
                 max_iter=max_iter,
                 unit=self.sample.mean_weight,
                 spare_hessians=self.large,
+                algebra=self.algebra,
                 tolerance=self.tolerance,
                 box=self.box,
             )
@@ -131,7 +133,8 @@ class Task:
         if self.search is not None and max_iter:
             theta, point = self.search(self, theta, moving), None
         solution = self.climb(theta, moving, max_iter, point)
-        if solution.point.information is solution.point.curvature and self.searched is None:
+        informed = solution.point.information is self.algebra.curvature(solution.point)
+        if informed and self.searched is None:
             return solution
         return replace(solution, covariance=linalg.invert(solution.point.information, free))
 
