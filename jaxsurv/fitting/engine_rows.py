@@ -1,8 +1,7 @@
 """Hand a cohort's rows to the engine, from memory or from a scan."""
 
 from collections.abc import Callable, Iterator
-
-import numpy as np
+from typing import Any
 
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
@@ -15,10 +14,10 @@ def units_of(sample: Sample) -> Units:
     return Units(len(sample.stop), sample.weights, sample.counts, *sample.clustering)
 
 
-def rows_of(cohort: Cohort, build: Callable[[Sample, np.ndarray], MemoryRows]) -> Rows:
+def rows_of(cohort: Cohort, build: Callable[[Sample, Any], MemoryRows]) -> Rows:
     """Build the rows once or, for a scan, for each part as it is read."""
     if cohort.stream is None:
-        return build(cohort.sample, cohort.x)
+        return build(cohort.sample, cohort.matrix)
     return scanned_rows(cohort, lambda: (build(part, x[:]) for part, x in cohort.parts()))
 
 

@@ -40,7 +40,9 @@ def event_rate(family: str, score: Array) -> Array:
     """Give the expected events per trial, or per unit of exposure."""
     if family == "logit":
         return jax.nn.sigmoid(score)
-    return jnp.exp(score if family == "poisson" else log_event_probability(score))
+    if family == "poisson":
+        return jnp.exp(score)
+    return -jnp.expm1(-jnp.exp(jnp.where(score > 7, 7, score)))  # exp(-exp(7)) is already zero
 
 
 def _broadcast(name: str, value: object, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:

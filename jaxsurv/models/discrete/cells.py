@@ -27,16 +27,17 @@ class Spans(NamedTuple):
     events: Any  # in the last
 
 
-def expand(spans: Spans, full: Array) -> tuple[Array, Array]:
-    """Give a block's events, and its trials or exposure, as ``[intervals, rows]``."""
+def expand(spans: Spans, full: Array, interval: Array | None = None) -> tuple[Array, Array]:
+    """Give a block's events, and its trials or exposure, as ``[intervals, rows]``.
+
+    `full` is the whole size of each interval. By default every row has all of them, in order.
+    """
     first, last, lost, size_last, events = (part[None] for part in spans)
-    interval = jnp.arange(len(full), dtype=jnp.int32)[:, None]
-    size = jnp.where(interval == last, size_last, full[:, None]) - jnp.where(
-        interval == first, lost, 0
-    )
-    return jnp.where(interval == last, events, 0), jnp.where(
-        (first <= interval) & (interval <= last), size, 0
-    )
+    if interval is None:
+        interval, full = jnp.arange(len(full), dtype=jnp.int32)[:, None], full[:, None]
+    size = jnp.where(interval == last, size_last, full) - jnp.where(interval == first, lost, 0)
+    at_risk = (first <= interval) & (interval <= last)
+    return jnp.where(interval == last, events, 0), jnp.where(at_risk, size, 0)
 
 
 def stratum_rows(sample: Sample) -> list[np.ndarray]:
@@ -76,16 +77,26 @@ def place(
     return found, spans
 
 
+def start_inside(sample: Sample, grids: list[np.ndarray]) -> np.ndarray:
+    """Mark the rows, or a scan's entries, that start between two breaks."""
+    if sample.start is None or sample.grouped is not None:
+        return np.zeros(0, bool)
+    start, strata = sample.start, sample.row_strata
+    if (entries := sample.entries) is not None:
+        start, strata = entries.time, entries.strata
+    inside = np.zeros(len(start), bool)
+    for stratum, rows in pd.Series(strata).groupby(strata).indices.items():
+        inside[rows] = inside_an_interval(start[rows], grids[stratum])
+    return inside
+
+
 def require_whole_trials(sample: Sample, grids: list[np.ndarray]) -> None:
     """Without `subject`, refuse follow-up that looks split anywhere but at the breaks."""
     if sample.start is None or sample.subject is not None or sample.grouped is not None:
         return
-    start, strata, start_counts = sample.start, sample.row_strata, None
+    inside, start, start_counts = start_inside(sample, grids), sample.start, None
     if (entries := sample.entries) is not None:  # a scan counts them apart from its exits
-        start, strata, start_counts = entries.time, entries.strata, entries.counts
-    inside = np.zeros(len(start), bool)
-    for stratum, rows in pd.Series(strata).groupby(strata).indices.items():
-        inside[rows] = inside_an_interval(start[rows], grids[stratum])
+        start, start_counts = entries.time, entries.counts
     if look_split(inside, start, sample.stop, sample.event, sample.row_counts, start_counts):
         consequence = "someone whose row ends inside an interval would seem censored there"
         if sample.scanned:

@@ -30,6 +30,7 @@ from jaxsurv.fitting.task import DEFAULT_STEPS, Task
 from jaxsurv.losses.hazards import FAMILIES
 from jaxsurv.models.counting.life_table import WITHDRAWALS
 from jaxsurv.models.discrete import cells, join
+from jaxsurv.models.discrete.alike import Alike
 from jaxsurv.models.discrete.fit import DiscreteFit
 from jaxsurv.models.discrete.objective import DiscreteEvaluation
 from jaxsurv.models.discrete.structure import CubicLinear, Structure
@@ -117,9 +118,14 @@ def discrete_hazard(
     _check_size(
         len(design.names) + len(() if sample.strata is None else sample.strata.levels), sample
     )
-    grids, spans = cells.place(sample, breaks, *rules)
-    if not poisson:
+    alike = Alike.of(sample)
+    grids, placed = cells.place(alike.outcomes, breaks, *rules)
+    if not poisson and cells.start_inside(alike.outcomes, grids).any():
+        # Such rows may share a trial with others of their subject.
         cells.require_whole_trials(sample, grids)
+        if sample.subject is not None and alike.code is not None:
+            alike, (grids, placed) = Alike(sample), cells.place(sample, breaks, *rules)
+    spans = alike.by_row(placed)
     structure = _structure(family, grids, baseline, varying, rows, design)
     _check_size(structure.size, sample)
 
@@ -129,7 +135,7 @@ def discrete_hazard(
         return cells.place(part, breaks, *rules, grids=grids)[1]
 
     def count(part: Sample) -> list[Any]:
-        own, members = spans_of(part), cells.stratum_rows(part)
+        own, members = spans_of(part) if sample.scanned else placed, cells.stratum_rows(part)
         size = own.size_last - (own.first == own.last) * own.lost_first
         tallies = [
             cells.tally(own, rows, part.mass, structure.full(s)) for s, rows in enumerate(members)
@@ -142,10 +148,12 @@ def discrete_hazard(
             ]
         return [tallies, counted, part.mass @ _saturated(poisson, own.events, size)]
 
-    tallies, counted_events, saturated = cohort.total(count)
+    tallies, counted_events, saturated = (
+        cohort.total(count) if sample.scanned else count(alike.outcomes)
+    )
     if not (design.names or cohort.frailties) and sample.offset is sample.grouped is None:
         saturated = sum(_saturated(poisson, *tally).sum() for tally in tallies)
-    if outside := int(sample.row_counts @ (sample.event & (spans.events == 0))):
+    if outside := int(alike.outcomes.row_counts @ (alike.outcomes.event & (placed.events == 0))):
         note = f"{outside:,} events lie outside `breaks`, and are left out."
         sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
         sample.require_events()

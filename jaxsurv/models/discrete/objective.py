@@ -1,81 +1,43 @@
 """The discrete-hazard likelihood, a block of subjects at a time.
 
-A cell's η is xβ + Σᵥ zᵥ aᵥ(k), where z holds 1 and the columns whose effects vary with the
-interval k. The engine differentiates in β and a; the parameters are then reached on the host.
+The engine differentiates in β and in each interval's own coefficients. The model's parameters are
+then reached on the host.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from jaxsurv.binning import bucket
-from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks
+from jaxsurv.engine.assembly import read_cells
 from jaxsurv.engine.chain_rule import At, linear_predictor
-from jaxsurv.engine.design import Standardiser, split_design
+from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
-from jaxsurv.engine.protocols import Block, Curvature, Design, Likelihood, PyTree, Rows
-from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.protocols import Block, Curvature, Likelihood, PyTree, Rows
 from jaxsurv.engine.runtime.kernels import kernel
-from jaxsurv.fitting.engine_rows import units_of
 from jaxsurv.losses.hazards import cell_losses, event_rate
-from jaxsurv.models.discrete.cells import Spans, expand, stratum_rows
+from jaxsurv.models.discrete.cells import expand
+from jaxsurv.models.discrete.designs import Coefficients, IntervalDesign, Outcome, add_at
 from jaxsurv.models.discrete.structure import Structure
 
 
-class Coefficients(NamedTuple):
-    beta: PyTree  # [p]
-    by_time: PyTree  # [strata, v, intervals]
-
-
-def _add_at(total: Array, stratum: Array, part: Array) -> Array:
-    """Add to one stratum's total, as far along each axis as the `part` goes."""
-    corner = (stratum, *[jnp.zeros_like(stratum)] * part.ndim)
-    before = lax.dynamic_slice(total, corner, (1, *part.shape))
-    return lax.dynamic_update_slice(total, before + part[None], corner)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class IntervalDesign(Design):
-    """Rows of one stratum. η is ``[reach, size]``: no row is at risk in any later interval."""
-
-    x: PyTree  # [p, size], standardised
-    z: PyTree  # [v, size]
-    stratum: PyTree  # [size]
-    reach: int = field(metadata={"static": True})
-
-    def matvec(self, beta: Coefficients) -> Array:
-        eta = (beta.beta @ self.x)[None]
-        for by_time, z in zip(beta.by_time[self.stratum[0], :, : self.reach], self.z, strict=True):
-            eta += by_time[:, None] * z[None]
-        return eta
-
-    def rmatvec(self, total: Coefficients, values: Array) -> Coefficients:
-        by_time = _add_at(total.by_time, self.stratum[0], self.z @ values.T)
-        return Coefficients(total.beta + self.x @ (jnp.ones(self.reach) @ values), by_time)
-
-    def gram(self, total: tuple[Array, ...], values: Array) -> tuple[Array, ...]:
-        x, z, stratum = self.x, self.z, self.stratum[0]
-        return (
-            total[0] + (x * (jnp.ones(self.reach) @ values)[None]) @ x.T,
-            _add_at(total[1], stratum, jnp.einsum("ki,vpi->vkp", values, z[:, None] * x[None])),
-            _add_at(total[2], stratum, jnp.einsum("ki,uvi->uvk", values, z[:, None] * z[None])),
-        )
-
-    def scaled(self, values: Array) -> tuple[Array, Array]:
-        return self.x.T * values.sum(axis=0)[:, None], self.z[:, None] * values[None]
-
-
-def _cells(outcome: tuple[Array, Spans], shared: tuple[Array, Array], reach: int) -> list[Array]:
+def _cells(outcome: Outcome, shared: tuple[Array, Array], reach: int) -> list[Array]:
     """Give the events, and the trials or exposure, as ``[reach, size]``."""
-    full, used = (part[outcome[0][0], :reach] for part in shared)
-    return [jnp.where(used[:, None], part, 0) for part in expand(outcome[1], full)]
+    full, used = (part[outcome.stratum[0]] for part in shared)
+    if outcome.first is None:
+        cells, counted = expand(outcome.spans, full[:reach]), used[:reach, None]
+    else:
+        interval = outcome.first[None] + jnp.arange(reach, dtype=jnp.int32)[:, None]
+        known = jnp.minimum(interval, len(full) - 1)
+        cells = expand(outcome.spans, read_cells(full, known), interval)
+        counted = read_cells(used, known)
+    return [jnp.where(counted, part, 0) for part in cells]
 
 
 @dataclass(frozen=True)
@@ -86,7 +48,7 @@ class GroupedHazard(Likelihood):
     # The loss is linear in the events, so their mean gives the expected information.
     expected: bool = False
 
-    def own(self, eta: Array, outcome: tuple[Array, Spans], shared: tuple[Array, Array]) -> Array:
+    def own(self, eta: Array, outcome: Outcome, shared: tuple[Array, Array]) -> Array:
         events, size = _cells(outcome, shared, len(eta))
         eta = jnp.where((size > 0) | (events > 0), eta, 0)
         if self.expected:
@@ -99,7 +61,8 @@ def _add_expected_events(family: str, total: Array, block: Block, at: At) -> Arr
     eta = linear_predictor(block, at.beta)
     size = _cells(block.outcome, at.shared, len(eta))[1]
     expected = size * event_rate(family, jnp.where(size > 0, eta, 0))
-    return _add_at(total, block.outcome[0][0], expected @ block.weight)
+    by_interval = cast(IntervalDesign, block.design).totals(total.shape[1], expected, block.weight)
+    return add_at(total, block.outcome.stratum[0], by_interval)
 
 
 @kernel()
@@ -107,29 +70,6 @@ def _events_less_expected(family: str, block: Block, at: At) -> Array:
     eta = linear_predictor(block, at.beta)
     events, size = _cells(block.outcome, at.shared, len(eta))
     return jnp.sum(events - size * event_rate(family, jnp.where(size > 0, eta, 0)), axis=0)
-
-
-def interval_rows(
-    structure: Structure, sample: Sample, spans: Spans, x: np.ndarray, scaling: Standardiser | None
-) -> MemoryRows:
-    members, intervals = stratum_rows(sample), structure.padded_intervals
-    typical = len(x) // len(members)
-    size = 128 if typical <= 128 else 512 if typical <= 4096 or intervals > 256 else 2048
-    reaches = np.array([intervals])
-    if len(x) > 4 * size:
-        # In order of exit, a block can ignore the intervals that none of its rows reaches.
-        members = [rows[np.argsort(spans.last[rows], kind="stable")] for rows in members]
-        reaches = np.array([1, 2, 4]) * intervals // 4
-    order = np.concatenate([blocks.split(rows, size, -1) for rows in members])
-    codes, designs = sample.row_strata.astype(np.int32), []
-    x_blocks = split_design(x, size, scaling, x.shape[1], order.ravel())
-    for rows, own in zip(order, x_blocks, strict=True):
-        farthest = min(spans.last[rows[rows >= 0]].max(), intervals - 1)
-        z = np.concatenate([np.ones((1, size)), own[structure.varying_columns]])
-        reach = int(reaches[np.searchsorted(reaches, farthest, "right")])
-        designs.append(IntervalDesign(own, z, np.full(size, codes[rows[0]]), reach))
-    layout = (size, sample.offset, order.ravel(), (0, Spans(0, -1, 0, 0, 0)))
-    return MemoryRows.of(designs, (codes, spans), units_of(sample), *layout)
 
 
 class _Local(NamedTuple):
@@ -205,6 +145,19 @@ class DiscreteObjective(Pooled):
         return _Local(by_time, index, slopes @ self.to_reported[np.ix_(index, index)])
 
 
+def _through(by_time: np.ndarray, first: PyTree, slopes: np.ndarray) -> np.ndarray:
+    """Multiply cells' ``[v, reach, size]`` values by their intervals' ``[v, intervals, m]``."""
+    (layers, reach, size), count = by_time.shape, slopes.shape[1]
+    if first is None:
+        return np.tensordot(by_time, slopes[:, :reach], ((0, 1), (0, 1)))
+    interval = np.minimum(np.asarray(first) + np.arange(reach)[:, None], count - 1)
+    column = np.arange(layers)[:, None, None] * count + interval
+    parts = (by_time.T.ravel(), column.T.ravel(), np.arange(size + 1) * layers * reach)
+    return scipy.sparse.csr_array(parts, (size, layers * count)) @ slopes.reshape(
+        layers * count, -1
+    )
+
+
 class DiscreteEvaluation(PooledEvaluation):
     objective: DiscreteObjective
 
@@ -253,13 +206,18 @@ class DiscreteEvaluation(PooledEvaluation):
     ) -> np.ndarray:
         """With `times`, the result is multiplied by it on the right, without being formed."""
         by_beta, by_time = map(np.asarray, by_row)
-        _, index, slopes = self._strata[np.asarray(block.outcome[0])[0]]
-        slopes, axes = slopes[:, : by_time.shape[1]], ((0, 1), (0, 1))
+        _, index, slopes = self._strata[np.asarray(block.outcome.stratum)[0]]
         if times is not None:
-            of_time = np.tensordot(by_time, slopes @ times[index], axes)
+            of_time = _through(by_time, block.outcome.first, slopes @ times[index])
             return by_beta @ (self._beta_slopes @ times) + of_time
-        scores = by_beta @ self._beta_slopes
-        scores[:, index] += np.tensordot(by_time, slopes, axes)
+        scores, first = (
+            _through(by_time, block.outcome.first, slopes),
+            self.objective.structure.first_effect,
+        )
+        if len(index) < len(self.theta):  # other strata have parameters too
+            scores, own = np.zeros((len(scores), len(self.theta))), scores
+            scores[:, index] = own
+        scores[:, first:] += by_beta @ self._beta_slopes[:, first:]
         return scores
 
     def score_block(self, block: Block, times: np.ndarray | None = None) -> np.ndarray:

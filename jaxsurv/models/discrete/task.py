@@ -11,6 +11,7 @@ from jaxsurv.data.formula.smooths import Smooth, together
 from jaxsurv.data.formula.time_basis import TimeBasis
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import stratum_names
+from jaxsurv.engine import newton
 from jaxsurv.engine.design import Standardiser
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
@@ -19,7 +20,8 @@ from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
 from jaxsurv.memory import require_memory
 from jaxsurv.models.discrete import join
 from jaxsurv.models.discrete.cells import Spans
-from jaxsurv.models.discrete.objective import DiscreteObjective, interval_rows
+from jaxsurv.models.discrete.designs import interval_rows
+from jaxsurv.models.discrete.objective import DiscreteObjective
 from jaxsurv.models.discrete.structure import Structure
 
 _LINKS = {"logit": special.logit, "cloglog": lambda q: np.log(-np.log1p(-q)), "poisson": np.log}
@@ -50,7 +52,7 @@ def discrete_task(
     tallies: list[tuple[np.ndarray, np.ndarray]],
 ) -> Task:
     """`tallies` holds each stratum's events, and its trials or exposure, by interval."""
-    sample, design, x = cohort.sample, cohort.design, cohort.x
+    sample, design, x = cohort.sample, cohort.design, cohort.matrix
     standardiser, size, first = Standardiser.of(x), structure.size, structure.first_effect
     _require_room(structure, cohort)
     named, prefixes = structure.effects or design, stratum_names(sample.strata)
@@ -107,6 +109,9 @@ def discrete_task(
     )
     objective = DiscreteObjective.of(structure, rows, standardiser, to_reported, used)
     point, searched = objective(start), np.isin(np.arange(size), structure.joins)
+    large = sample.n_rows * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins
+    algebra = newton.Scoring() if large else newton.DIRECT
+    reference = algebra.curvature(point)
     of_effects = {label: own.moved(np.arange(first, size)) for label, own in named.smooths.items()}
     return Task(
         objective=objective,
@@ -117,9 +122,10 @@ def discrete_task(
         start=start,
         start_point=point,
         effects=np.arange(size) >= first,
-        reference=point.curvature,
-        aliased=find_aliased(point.curvature) & (boundary == 0) & ~searched,
-        large=sample.n_rows * max(map(len, used)) > CHEAP_HESSIAN and not structure.joins,
+        reference=reference,
+        aliased=find_aliased(reference) & (boundary == 0) & ~searched,
+        large=large,
+        algebra=algebra,
         boundary=boundary,
         smooths=together(_baseline_smooths(structure, names), of_effects),
         searched=searched if structure.joins else None,
