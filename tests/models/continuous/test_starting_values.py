@@ -8,6 +8,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.losses.distributions import FAMILIES
+from jaxsurv.models.continuous import starts
+from tests.support import close
 
 MODELS = [*FAMILIES, "hazard", "odds", "normal", "cure"]
 
@@ -133,3 +135,24 @@ def test_default_starts_reach_the_best_of_many(model, entry):
             assert not other.converged or other.loglik < fit.loglik + 1e-6, seed
     # Late entry hides the start of life, and some small samples then have no maximum.
     assert converged >= (0.98 if entry == "at zero" else 0.85) * seeds
+
+
+@pytest.mark.parametrize("cured_share", [0.3, 0.02])
+def test_a_search_on_a_sketch_ends_on_the_peak_of_the_whole_search(cured_share, monkeypatch):
+    rng, n = np.random.default_rng(1), 45_000
+    x = np.sort(rng.normal(size=n))
+    death = np.where(rng.random(n) < cured_share, np.inf, rng.weibull(1.1, n) * np.exp(x / 3))
+    d = pd.DataFrame({"x": x, "t": np.minimum(death, 9), "e": death < 9})
+    from_a_sketch, found = starts.NestedTask._from_a_sketch, []
+
+    def watched(*arguments):
+        found.append(from_a_sketch(*arguments))
+        return found[-1]
+
+    monkeypatch.setattr(starts.NestedTask, "_from_a_sketch", watched)
+    quick = js.parametric("Surv(t, e) ~ x", d, cure="x")
+    assert found and None not in found
+    monkeypatch.setattr(starts.NestedTask, "_from_a_sketch", lambda *_: None)
+    whole = js.parametric("Surv(t, e) ~ x", d, cure="x")
+    close(quick.coef, whole.coef, 1e-6, 1e-7)
+    close(quick.loglik_null, whole.loglik_null, 1e-11)
