@@ -1,5 +1,6 @@
 """Replace a file's content, and nothing else about it."""
 
+import glob
 import os
 import secrets
 import shutil
@@ -50,6 +51,14 @@ def replacing(path: str | os.PathLike[str], private: bool = False) -> Iterator[I
             f"Cannot write {named}: {error.strerror or error}. Check the folder."
         ) from None
     finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def clear_unfinished(path: str | os.PathLike[str]) -> None:
+    """Delete what `replacing` left beside a file, when a process that was writing it was killed."""
+    target = Path(os.path.realpath(Path(path).expanduser()))
+    for scratch in target.parent.glob(f".{glob.escape(target.name[:100])}.{'[0-9a-f]' * 8}.part"):
         with suppress(OSError):
             scratch.unlink()
 

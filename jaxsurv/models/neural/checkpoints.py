@@ -19,6 +19,7 @@ from jaxsurv.models.neural.networks import Weights
 from jaxsurv.models.neural.scorer import is_key
 from jaxsurv.models.neural.storage import dump_tree, load_tree
 from jaxsurv.results import archive
+from jaxsurv.results.writing import clear_unfinished
 
 
 class Carry(NamedTuple):
@@ -46,6 +47,7 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str], data: PyTree, start: PyTree) -> None:
         self.path = Path(path).expanduser()
+        clear_unfinished(self.path)
         software = [source_digest(), jax.__version__, optax.__version__]
         self.marks = {"data": _digest(data), "start": _digest(start), "software": software}
 
