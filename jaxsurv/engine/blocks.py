@@ -125,6 +125,12 @@ def widen(values: np.ndarray, length: int) -> np.ndarray:
     return wide
 
 
+def lengthened(tree: PyTree, rows: int) -> PyTree:
+    """Repeat the last row of each ``[n, ...]`` array, on the host, until there are `rows`."""
+    picks = np.arange(rows)
+    return jax.tree.map(lambda leaf: np.asarray(leaf).take(picks, axis=0, mode="clip"), tree)
+
+
 def join(
     parts: Iterable[PyTree],
     rows: int,

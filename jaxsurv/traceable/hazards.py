@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsurv.data.formula.time_basis import read_breaks
 from jaxsurv.data.tables.round_off import merge_times
+from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import distributions, hazards
@@ -132,6 +133,10 @@ class _Discrete(Model):
             jnp.any(counted & (events > 0), axis=0), jnp.where(everyone, jnp.inf, 0), -jnp.inf
         )
         return events * (limit == 0)[None], size * (limit == 0)[None], limit
+
+    def lengthened(self, outcome: _Grouped, rows: int) -> _Grouped:
+        spans = blocks.lengthened(outcome.spans, rows)
+        return outcome._replace(spans=spans, sound=np.all(outcome.sound))
 
     def start(self, rows: Rows) -> Array:
         events, size, limit = self._cells(rows)

@@ -11,13 +11,14 @@ from jax.typing import ArrayLike
 
 from jaxsurv.binning import rank
 from jaxsurv.data.outcome.subjects import late_starts
+from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import aliasing_threshold, full_precision, spectrum
 from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses import subdistribution_loss
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.losses.cox.loss import checked_loss, read_weights, require_ties, static_bound
-from jaxsurv.losses.cox.risk_sets import RiskSets, UsersRiskSets, check_arrays
+from jaxsurv.losses.cox.risk_sets import RiskSets, UsersRiskSets, check_arrays, with_spare_rows
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.precision import skips_integers
 from jaxsurv.losses.reduction import nan_unless
@@ -28,6 +29,7 @@ from jaxsurv.traceable.regression import (
     Rows,
     Whitened,
     fit,
+    padded,
     per_row,
     read_design,
     read_rows,
@@ -43,11 +45,18 @@ class _Cox(Model):
     def loss(self, eta: Array, own: Array, rows: Rows) -> Array:
         return checked_loss(eta, rows.outcome, rows.weights, self.ties, self.bound)
 
+    def lengthened(self, outcome: RiskSets, rows: int) -> RiskSets:
+        return with_spare_rows(outcome, rows)
+
 
 @dataclass(frozen=True)
 class _FineGray(Model):
     def loss(self, eta: Array, own: Array, rows: Rows) -> Array:
         return subdistribution_loss.fine_gray(eta, rows.outcome)
+
+    def lengthened(self, outcome: SubdistributionSets, rows: int) -> SubdistributionSets:
+        weights = blocks.widen(np.asarray(outcome.weights), rows)
+        return SubdistributionSets(blocks.lengthened(outcome.stays, rows), outcome.shared, weights)
 
 
 def _read(
@@ -233,5 +242,8 @@ def covariance(
                 f"`cluster` has only {len(levels):,}. If they are numbered within strata, give "
                 "each its own number. Otherwise fit fewer coefficients, or use strata instead."
             )
-    groups = None if cluster is None else jnp.asarray(cluster)
-    return _covariance(model, function, robust, rows, per_row("params", params, rows.x.T), groups)
+    beta = per_row("params", params, rows.x.T)
+    rows = padded(model, rows, beta, cluster)
+    if cluster is not None and len(cluster) < len(rows.x):
+        cluster = blocks.lengthened(cluster, len(rows.x))
+    return _covariance(model, function, robust, rows, beta, cluster)

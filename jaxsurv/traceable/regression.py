@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from jaxsurv.engine import implicit
+from jaxsurv.engine import blocks, devices, implicit
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.traces import Trace, lifted
@@ -42,6 +42,9 @@ class Model:
     def start(self, rows: Rows) -> Array:
         return jnp.zeros(0, rows.x.dtype)
 
+    def lengthened(self, outcome: PyTree, rows: int) -> PyTree:
+        return blocks.lengthened(outcome, rows)
+
     def report(self, beta: Array, own: Array, shift: Array, rows: Rows) -> Array:
         """Give the user's parameters. The predictor was centred by taking `shift` off it."""
         return beta
@@ -56,17 +59,23 @@ def _unwrapped(values: ArrayLike) -> ArrayLike:
 
 
 def read_design(x: ArrayLike, least_columns: int = 1) -> Array:
-    design = as_float(_unwrapped(x))
+    """An array on the host stays there, since JAX would compile each step for each new shape."""
+    design: PyTree = _unwrapped(x)
+    if isinstance(design, np.ndarray) and design.dtype.kind == "f":
+        design = design.astype(jax.dtypes.canonicalize_dtype(design.dtype), copy=False)
+    else:
+        design = as_float(design)
     if design.ndim != 2 or not len(design) or design.shape[1] < least_columns:
         raise DataError(f"`x` has shape {design.shape}. Pass rows by columns.")
-    return design.astype(working_dtype(design))
+    return design if design.dtype == working_dtype(design) else design.astype(working_dtype(design))
 
 
 def per_row(name: str, values: ArrayLike, like: Array) -> Array:
-    array = jnp.asarray(_unwrapped(values)).astype(like.dtype)
+    xp = np if isinstance(values := _unwrapped(values), np.ndarray) else jnp
+    array = xp.asarray(values).astype(like.dtype)
     if array.shape not in ((), (1,), like.shape[:1]):
         raise DataError(f"`{name}` has shape {array.shape}. Pass one number, or {len(like):,}.")
-    return jnp.broadcast_to(array, like.shape[:1])
+    return xp.broadcast_to(array, like.shape[:1])
 
 
 @full_precision()
@@ -79,6 +88,17 @@ def read_rows(
         else (None, per_row("penalty", penalty, x.T))
     )
     return function, Rows(x, per_row("offset", offset, x), weights, outcome, held)
+
+
+def padded(model: Model, rows: Rows, *others: PyTree) -> Rows:
+    """Outside a trace, add rows of no weight, so that similar cohorts share compiled code."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rows, others)))
+    if traced or devices.on_accelerator():
+        return rows
+    size = blocks.single_size(len(rows.x))
+    x, offset = blocks.lengthened((rows.x, rows.offset), size)
+    weights = blocks.widen(np.asarray(rows.weights), size)
+    return Rows(x, offset, weights, model.lengthened(rows.outcome, size), rows.penalty)
 
 
 class Whitened(NamedTuple):
@@ -152,4 +172,4 @@ def fit(
 ) -> Result:
     require_count("max_iter", max_iter, 1)
     start = None if init is None else per_row("init", init, rows.x.T)
-    return _fit(model, penalty, max_iter, rows, start)
+    return _fit(model, penalty, max_iter, padded(model, rows, start), start)

@@ -81,3 +81,37 @@ def test_an_unconverged_fit_is_refused_with_its_own_diagnosis():
     with pytest.raises(js.ConvergenceError, match="needs a converged fit") as refusal:
         cut_short.bootstrap()
     assert str(refusal.value) == f"A bootstrap needs a converged fit. {caught[0].message}"
+
+
+def test_a_few_more_rows_compile_nothing_outside_a_trace(compiles):
+    d = js.datasets.dialysis_registry(700)
+    x = d[["age", "albumin"]].to_numpy()
+
+    def fit_first(n):
+        sets = js.losses.risk_sets(d.days[:n], d.died[:n])
+        coef = js.traceable.cox(x[:n], sets).params
+        errors = np.sqrt(np.diag(js.traceable.covariance(x[:n], sets, np.asarray(coef))))
+        trained = js.train("Surv(days, died) ~ age", d[:n], model=linear, init=np.zeros(1))
+        return coef, errors, trained.params
+
+    fit_first(600)
+    compiles.clear()
+    coef, errors, trained = fit_first(611)
+    assert not compiles
+    plain = js.cox("Surv(days, died) ~ age + albumin", d[:611])
+    close(coef, plain.coef, 1e-4)
+    close(errors, plain.se, 1e-4)
+    close(trained, js.cox("Surv(days, died) ~ age", d[:611]).coef, 1e-3)
+
+
+def linear(coefficients, x):
+    return x @ coefficients
+
+
+def test_a_checkpoint_clears_what_a_killed_run_left_beside_it(tmp_path):
+    left, other = tmp_path / ".run[1].zip.0123abcd.part", tmp_path / ".other.zip.0123abcd.part"
+    left.write_bytes(b"half")
+    other.write_bytes(b"half")
+    d, path = js.datasets.dialysis_registry(700), tmp_path / "run[1].zip"
+    js.train("Surv(days, died) ~ age", d, model=linear, init=np.zeros(1), checkpoint=path)
+    assert sorted(tmp_path.iterdir()) == [other, path]

@@ -20,7 +20,7 @@ from jaxsurv.engine.runtime.traces import trace_in
 # Tracing without those would also unroll a `scan`, so it suits only code without loops.
 inlined = jax.disable_jit
 # The kernels around one function of the user's take 3 to 20 MB.
-_KEPT_FUNCTIONS = 8
+_KEPT_FUNCTIONS = _KEPT_SHAPES = 8
 Code = Callable[..., PyTree]
 
 
@@ -55,6 +55,7 @@ class Kernel:
     With `running`, the next argument is a donated total, which the function continues (a maximum,
     if `peak`). `rows` gives the positions of the arguments that run over rows: on several devices,
     each then totals its own share. With `per_row`, the function also returns arrays over rows.
+    If its arguments are not `padded` to a few shapes, only the latest code is kept.
     """
 
     def __init__(
@@ -65,11 +66,12 @@ class Kernel:
         rows: tuple[int, ...] = (),
         per_row: bool = False,
         peak: bool = False,
+        padded: bool = True,
     ) -> None:
         self.function, self.static, self._donated = function, static, (0,) * running
         self._sharing = devices.Sharing(tuple(at - static for at in rows), per_row, peak)
         self._code: dict[Hashable, Code] = {}
-        self._compiling = RLock()
+        self._compiling, self._padded = RLock(), padded
         update_wrapper(self, function)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -89,6 +91,9 @@ class Kernel:
         known = self._code if trace is None else _code_around(trace.key)
         with self._compiling:
             if key not in known:
+                if not self._padded:
+                    for old in [own for own in known if own[0] is self][: 1 - _KEPT_SHAPES]:  # type: ignore[index]
+                        del known[old]
                 known[key] = _in_standard_settings(self._made(static, dynamic))
             return known[key]
 

@@ -125,7 +125,10 @@ def read_weights(
     if not isinstance(sets, RiskSets):
         raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
     working = working_dtype(scores)
-    row_weights = jnp.ones(scores.shape, working) if weights is None else jnp.asarray(weights)
+    if weights is None:
+        row_weights = (np if isinstance(scores, np.ndarray) else jnp).ones(scores.shape, working)
+    else:
+        row_weights = weights if isinstance(weights, np.ndarray) else jnp.asarray(weights)
     for what, values in ((name, scores), ("weights", row_weights)):
         if values.shape != sets.last.shape or values.ndim != 1:
             raise DataError(

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsurv.binning import Bins, bin_rows, bucket, rank
+from jaxsurv.engine.blocks import lengthened, widen
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows
 from jaxsurv.losses.pairing import common_index
@@ -63,6 +64,12 @@ def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> R
     if bins.first.any():  # otherwise a row that is never at risk already has -1
         last = np.where(bins.first <= last, last, np.int32(-1))
     return RiskSets(bins.first if late_entry else None, last, event, continues)
+
+
+def with_spare_rows(sets: RiskSets, rows: int) -> RiskSets:
+    """Pad concrete sets to a standard number of times, and to `rows`, which need zero weights."""
+    continues = widen(np.asarray(sets.continues), bucket(len(sets.continues), smallest=256))
+    return RiskSets(*lengthened((sets.first, sets.last, sets.event), rows), continues)
 
 
 def risk_sets(

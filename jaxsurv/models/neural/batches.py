@@ -17,13 +17,17 @@ class Batches:
     """The training rows. Only a few batches are on the device at any time."""
 
     def __init__(
-        self, inputs: Inputs, targets: Targets, event_rate: float, size: int | None
+        self, inputs: Inputs, targets: Targets, event_rate: float, size: int | None, padded: bool
     ) -> None:
-        self.event_rate = event_rate
+        """One whole batch is `padded` to a standard size, if spare rows can change nothing."""
+        self.event_rate, self.padded = event_rate, padded
         self.inputs, self.targets, self.size, self._whole = inputs, targets, size, None
         if size is None:
-            rows = inputs.take(np.arange(len(inputs))[None])
-            self._whole = jax.device_put((rows, jax.tree.map(lambda part: part[None], targets)))
+            targets = targets.padded() if padded else targets
+            rows = inputs.take(np.arange(len(targets.cause))[None] % len(inputs))
+            self._whole = jax.device_put(
+                (rows, jax.tree.map(lambda p: np.asarray(p)[None], targets))
+            )
 
     def __len__(self) -> int:
         return 1 if self.size is None else len(self.inputs) // self.size
@@ -45,7 +49,8 @@ class Batches:
         """Give the other rows no weight. Shapes stay as they are, so nothing is compiled again."""
         weights = np.where(rows, self.targets.weights, 0)
         event_rate = np.average(self.targets.cause >= 0, weights=weights)
-        return Batches(self.inputs, self.targets._replace(weights=weights), event_rate, self.size)
+        targets = self.targets._replace(weights=weights)
+        return Batches(self.inputs, targets, event_rate, self.size, self.padded)
 
     def epoch(self, order: np.random.Generator) -> Iterator[tuple[tuple, int]]:
         """Yield stacks of batches, padded to one shape, and how many of each are real."""

@@ -81,7 +81,8 @@ def _better(scorer: Scorer, objective: Objective, batches: Batches, null: Weight
 
 def _is_random(scorer: Scorer, inputs: Inputs) -> bool:
     """Say whether the scores differ in training, as they do with dropout."""
-    weights, rows = layers.in_general_position(scorer.weights), inputs.take(inputs.spread(32))
+    weights = layers.in_general_position(scorer.weights)
+    rows = inputs.take(np.resize(inputs.spread(32), 32))
     training, evaluation = (
         scorer.network(weights, jax.device_put(rows), jax.random.key(0), mode)[0]
         for mode in (True, False)

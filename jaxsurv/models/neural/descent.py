@@ -58,7 +58,7 @@ def _step(
     return Carry(Weights(optax.apply_updates(trained, updates), after), held, key), value
 
 
-@kernel()
+@kernel(padded=False)
 def _steps(
     step: Trace, captured: list[Array], carry: Carry, batches: tuple, count: Array, rates: Array
 ) -> tuple[Carry, Array]:

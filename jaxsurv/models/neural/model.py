@@ -42,7 +42,7 @@ from jaxsurv.models.neural.descent import Descent
 from jaxsurv.models.neural.fit import TrainedModel, column_names
 from jaxsurv.models.neural.inputs import Form, Inputs, complete, is_pytree, rejoined
 from jaxsurv.models.neural.layers import in_general_position
-from jaxsurv.models.neural.networks import Weights, read_network
+from jaxsurv.models.neural.networks import Weights, is_float, read_network
 from jaxsurv.models.neural.objective import Objective, Targets
 from jaxsurv.models.neural.recognition import input_ranges
 from jaxsurv.models.neural.scorer import Scorer
@@ -151,7 +151,8 @@ def train(
             _require_room(objective, len(own), 0)
             whole = jax.device_put(objective.targets(held_out, causes, whole=True))
             validate = partial(_validation_loss, objective, partial(scorer, own), *whole)
-        batches = Batches(inputs, targets, event_rate, size)
+        padded = size is None and not _rows_meet(scorer, inputs)
+        batches = Batches(inputs, targets, event_rate, size, padded)
         if optimizer is None:
             method = default_method(scorer, objective, sample, batches, seed)
         else:
@@ -192,6 +193,18 @@ def train(
         _facts=", ".join(as_given.facts()),
         _notes=sample.notes,
     )
+
+
+def _rows_meet(scorer: Scorer, inputs: Inputs) -> bool:
+    """Say whether the model keeps statistics, or a row's score in training depends on others."""
+    if any(map(is_float, jax.tree.leaves(scorer.weights.state))):
+        return True
+    weights, picks = in_general_position(scorer.weights), np.arange(32) % len(inputs)
+    among_others, alone = (
+        scorer.network(weights, jax.device_put(inputs.take(own)), jax.random.key(0), True)[0][0]
+        for own in (picks, 0 * picks)
+    )
+    return not np.array_equal(among_others, alone)
 
 
 def _check_function(scorer: Scorer, inputs: Inputs, named: bool) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxsurv.engine import blocks
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace, lifted
@@ -83,7 +84,10 @@ class Newton:
         theta, self._restore = ravel_pytree(weights.trained)
         self._weights, self._dtype, self._linear = weights, theta.dtype, linear
         function = partial(_derivatives, network, objective)
-        given = (weights, batch, picks, np.float64(event_rate))
+        targets, self._picked = batch[1].padded(), len(picks) * int(np.prod(objective.shape))
+        rows = blocks.lengthened(batch[0], len(targets.cause))
+        picks = blocks.lengthened(picks, blocks.single_size(len(picks)))
+        given = (weights, (rows, targets), picks, np.float64(event_rate))
         try:
             self._prepare(function, given, wide=True)
         except TypeError:  # as from `jax.lax`, if the model mixes in constants of its own type
@@ -119,7 +123,9 @@ class Newton:
     def _scaled_directions(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give uncorrelated directions that move the scores by 1, and the scores' slopes."""
         if not (self._linear and self._jacobian.size):
-            columns = [self._at(theta, unit).score_slopes for unit in np.eye(len(theta))]
+            columns = [
+                self._at(theta, unit).score_slopes[: self._picked] for unit in np.eye(len(theta))
+            ]
             self._jacobian = np.column_stack(columns)
         if not np.isfinite(self._jacobian).all():
             raise _not_finite()

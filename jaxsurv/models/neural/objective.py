@@ -13,8 +13,10 @@ from jaxsurv import losses
 from jaxsurv.binning import rank
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.sample import Sample
+from jaxsurv.engine import blocks
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, listing
+from jaxsurv.losses.cox.risk_sets import with_spare_rows
 from jaxsurv.losses.hazards import summed_loss
 from jaxsurv.models.discrete import cells
 
@@ -23,6 +25,16 @@ class Targets(NamedTuple):
     weights: Any
     cause: Any  # -1 for censoring
     follow_up: Any  # ranks of the times, with strata; each cause's risk sets; or spans of intervals
+
+    def padded(self) -> "Targets":
+        """Add rows of no weight, so that cohorts of similar size share compiled code."""
+        size = blocks.single_size(len(self.cause))
+        if isinstance(self.follow_up, list):
+            follow_up = [with_spare_rows(sets, size) for sets in self.follow_up]
+        else:
+            follow_up = blocks.lengthened(self.follow_up, size)
+        weights = blocks.widen(np.asarray(self.weights), size)
+        return Targets(weights, blocks.lengthened(self.cause, size), follow_up)
 
 
 @dataclass(frozen=True)
@@ -107,6 +119,8 @@ class Objective:
         return total / (jnp.where(total_weight > 0, total_weight, 1) * event_rate)
 
     def evaluate(self, scores: np.ndarray, targets: Targets, event_rate: float) -> float:
+        targets = targets.padded()
+        scores = blocks.lengthened(scores, len(targets.cause))
         return float(_loss(self, *jax.device_put((scores, targets, np.float64(event_rate)))))
 
     def null_scores(self, sample: Sample) -> np.ndarray:
