@@ -1,7 +1,6 @@
 """Choose the objective that suits a Cox problem with linear scores."""
 
 from dataclasses import replace
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -57,8 +56,6 @@ def linear_task(
     if is_cox and effects is None and sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
         reference = CoxObjective.of(replace(problem, offset=None), cohort)(start).curvature
-    # Where the Hessian comes with every gradient, secant steps would only add to the calls.
-    hessian_is_free = exact is None and cast(Pooled, null.objective).only_block is not None
     if exact is not None:
         objective = ExactObjective.of(exact, problem, reference.magnitude)
         null = objective(start)
@@ -74,7 +71,7 @@ def linear_task(
         effects=np.ones(len(start), bool),
         reference=reference,
         aliased=find_aliased(reference),
-        large=sample.n_rows * problem.x_blocks.shape[1] > CHEAP_HESSIAN and not hessian_is_free,
+        large=sample.n_rows * problem.x_blocks.shape[1] > CHEAP_HESSIAN,
         takes_firth=is_cox,
         smooths=named.smooths,
     )
