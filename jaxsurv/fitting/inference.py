@@ -19,7 +19,7 @@ from jaxsurv.fitting.advice import SMOOTH_PENALTY, Advice
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.frailty import verdict
-from jaxsurv.fitting.frailty.analysis import Frailties, FromRows, fitted_groups
+from jaxsurv.fitting.frailty.analysis import Frailties, FromRows, fitted_groups, typical_level
 from jaxsurv.fitting.frailty.refits import VarianceErrors
 from jaxsurv.fitting.frailty.setup import start_search
 from jaxsurv.fitting.penalty_option import PenaltyOption, describe, penalise
@@ -231,7 +231,8 @@ def estimate(
     fitted, facts, frailties = FittedRows(task, solution), sample.facts(), None
     if task.frailties:
         groups = fitted_groups(task, solution)
-        frailties = Frailties(groups, FromRows(fitted, estimates.cov, of_variances))
+        analysis = FromRows(fitted, estimates.cov, of_variances)
+        frailties = Frailties(groups, analysis, typical_level(task, solution, groups))
         facts.append(f"groups = {' and '.join(f'{len(own.levels):,}' for own in groups)}")
         notes += verdict.notes(task, solution)
     return Fit(

@@ -53,6 +53,24 @@ def fitted_groups(task: Task, solution: Solution) -> tuple[Groups, ...]:
     )
 
 
+def typical_level(task: Task, solution: Solution, terms: tuple[Groups, ...]) -> float:
+    """Give the log hazard of groups with zero effects, relative to a partial likelihood's baseline.
+
+    That baseline takes Gaussian effects at their modes, and so lies too high by about half their
+    posterior variance. This is the step that Laplace's approximation would take in an intercept.
+    """
+    if at_mode(solution).objective.marginal:  # it has taken that step itself
+        return 0.0
+    level, events = 0.0, task.sample.mass * task.sample.event / task.unit
+    for frailty, term in zip(task.frailties, terms, strict=True):
+        if term.distribution == "gaussian" and term.variance:
+            # At its mode, an effect balances the events less those expected.
+            expected = np.bincount(frailty.groups.codes, events) - term.effects / term.variance
+            posterior = 1 / (expected + 1 / term.variance)
+            level -= np.average(posterior, weights=expected * posterior) / 2
+    return float(level)
+
+
 class Uncertainty(NamedTuple):
     """The errors of the parameters; of some directions among the effects; and of any `variances`.
 
@@ -153,6 +171,7 @@ class FromFile:
 class Frailties(NamedTuple):
     terms: tuple[Groups, ...]
     analysis: FromRows | FromFile
+    typical: float = 0.0  # as `typical_level` gives it
 
     @property
     def starts(self) -> np.ndarray:

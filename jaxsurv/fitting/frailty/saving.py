@@ -18,7 +18,7 @@ def dump_frailties(
     change: np.ndarray | None = None,
 ) -> Saved:
     """Only a `usable` fit has limits. `change` is the derivative of any pooled parameters."""
-    terms, analysis = frailties
+    terms, analysis, typical = frailties
     uncertainty = analysis.uncertainty if change is None else analysis.uncertainty.mapped(change)
     if isinstance(analysis, FromRows):
         task = analysis.fitted.task
@@ -36,6 +36,7 @@ def dump_frailties(
     tested = [usable and term.estimated for term in terms]
     return {
         "terms": [list(term) for term in terms],
+        "typical": typical,
         "uncertainty": list(uncertainty),
         "falls": [analysis.fall_at_zero(at) if own else np.nan for at, own in enumerate(tested)],
         "limits": [analysis.limits(at, 0.95) if own else None for at, own in enumerate(tested)],
@@ -52,4 +53,5 @@ def _too_small(events: np.ndarray) -> np.ndarray:
 
 def load_frailties(saved: Saved) -> Frailties:
     analysis = FromFile(Uncertainty(*saved["uncertainty"]), saved["falls"], saved["limits"])
-    return Frailties(tuple(Groups(*term) for term in saved["terms"]), analysis)
+    terms = tuple(Groups(*term) for term in saved["terms"])
+    return Frailties(terms, analysis, saved.get("typical", 0.0))

@@ -75,6 +75,7 @@ def with_frailties(fit: Fit, model: Predictor, kind: str) -> Predictor:
         np.nan_to_num(uncertainty.own),
         int(np.argmax(np.diff(frailties.starts))),
         spread if averaged else None,
+        frailties.typical,
     )
     return model.with_frailties(groups)
 

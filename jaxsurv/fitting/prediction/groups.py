@@ -69,6 +69,7 @@ class GroupEffects(NamedTuple):
     own: np.ndarray  # [effects]: the variances that those leave
     longest: int  # the frailty that has such variances
     spread: Spread | None  # for a prediction that is averaged over the groups
+    typical: float  # what a row of no known group adds to its score
 
 
 @dataclass(frozen=True)

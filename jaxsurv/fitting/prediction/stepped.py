@@ -76,9 +76,10 @@ class Stepped(Predictor):
         x, members = split_groups(rows.x, len(rows.offset))
         first, *others = hazard.scores(rows._replace(x=x))
         slopes = GroupSlopes(first.slopes, first.columns, members, groups.loadings)
+        if not members.shape[1]:
+            return [Linear(first.value + groups.typical, slopes), *others]
         value = first.value + groups.effects[members].sum(axis=1)
-        group = members[:, groups.longest] if members.shape[1] else None
-        return [Linear(value, slopes, group=group), *others]
+        return [Linear(value, slopes, group=members[:, groups.longest]), *others]
 
     def patients(self, rows: NewRows) -> Patients:
         parts, initial = ([rows], None) if self.edges is None else rows.x

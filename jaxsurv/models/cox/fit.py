@@ -131,6 +131,7 @@ class CoxFit(SurvivalFit):
         x = rows.x[:][chosen][:, slice(None) if self._effects is None else self._effects.columns]
         x = x if self._effects is None else x * hazard.multipliers
         score = np.broadcast_to(x @ hazard.theta + rows.offset[chosen], len(baseline.increment))
+        score = score + (self._frailties.typical if self._frailties else 0)
         increments = baseline.increment if baseline.estimate is None else baseline.estimate
         frame = baseline_frame(
             baseline.table, increments, score, method or "", self._encoder.strata

@@ -75,14 +75,29 @@ def with_columns(data, column, x, variance):
 def test_curves_count_the_errors_of_the_groups_effects():
     data, fit = families(), fixed("gaussian")
     dense, x = with_columns(data, "family", ["age", "treated"], 0.4)
-    typical = x[:3] * (np.arange(x.shape[1]) < 2)
-    for kind, rows in (("known", x[:3]), ("typical", typical)):
-        found, expected = (
-            fit.survival(data[:3], [5, 20], frailty=kind),
-            dense.survival(rows, [5, 20]),
-        )
-        close(found.estimate, expected.estimate, 1e-7)
-        close(found.se, expected.se, 1e-6)
+    found, expected = fit.survival(data[:3], [5, 20]), dense.survival(x[:3], [5, 20])
+    close(found.estimate, expected.estimate, 1e-7)
+    close(found.se, expected.se, 1e-6)
+    found = fit.cumulative_hazard(data[:3], [5, 20], frailty="typical")
+    at_modes = dense.cumulative_hazard(x[:3] * (np.arange(x.shape[1]) < 2), [5, 20])
+    close(found.se / found.estimate, at_modes.se / at_modes.estimate, 1e-6)
+
+
+def test_a_typical_groups_hazard_is_that_of_the_full_likelihood(tmp_path):
+    """The baseline at the effects' modes would be 3% higher."""
+    data, row = in_facilities(3000, 150, 0.4, "gaussian"), {"x": [0.0], "z": [0.0]}
+    formula = "Surv(time, event) ~ x + z + frailty(g, 'gaussian', 0.4)"
+    fit = js.cox(formula, data)
+    breaks = np.r_[0, np.unique(np.quantile(data.time, np.linspace(0.025, 1, 40)))]
+    full = js.discrete_hazard(formula, data, breaks=breaks, family="poisson")
+    fit.save(tmp_path / "fit.zip", exact=True)
+    found, loaded, expected = (
+        own.cumulative_hazard(row, breaks[[20]], frailty="typical").estimate
+        for own in (fit, js.load(tmp_path / "fit.zip"), full)
+    )
+    close(found, expected, 5e-3)
+    close(loaded, found)
+    close(fit.baseline().query(f"time <= {breaks[20]}")["cumulative_hazard"].iloc[-1], found.item())
 
 
 @pytest.mark.long

@@ -95,15 +95,15 @@ def test_curves_count_the_errors_of_all_the_effects_together():
     x = np.c_[data[["x", "z"]], *(pd.get_dummies(data[g]) for g in ("facility", "surgeon"))] * 1.0
     penalty = lambda b: jnp.sum(b[2:42] ** 2) / 0.6 + jnp.sum(b[42:] ** 2) / 0.4  # noqa: E731
     dense = js.cox(js.Surv(data.time, data.event), x, penalty=penalty)
-    for kind, rows in (("known", x[:3]), ("typical", x[:3] * (np.arange(54) < 2))):
-        found, expected = (
-            fit.survival(data[:3], [9, 30], frailty=kind),
-            dense.survival(rows, [9, 30]),
-        )
-        close([found.estimate, found.se], [expected.estimate, expected.se], 1e-6)
+    found, expected = fit.survival(data[:3], [9, 30]), dense.survival(x[:3], [9, 30])
+    close([found.estimate, found.se], [expected.estimate, expected.se], 1e-6)
+    found = fit.cumulative_hazard(data[:3], [9, 30], frailty="typical")
+    at_modes = dense.cumulative_hazard(x[:3] * (np.arange(54) < 2), [9, 30])
+    close(found.se / found.estimate, at_modes.se / at_modes.estimate, 1e-6)
     close(fit.median_survival(data[:3]), dense.median_survival(x[:3]))
     close(*(own.hazard(rows, [20]).se for own, rows in ((fit, data[:3]), (dense, x[:3]))), 1e-6)
-    close(fit.baseline()["survival"], dense.baseline()["survival"], 1e-7)
+    lowered = found.estimate[0, 0] / at_modes.estimate[0, 0]
+    close(fit.baseline()["increment"], lowered * dense.baseline()["increment"], 1e-7)
 
 
 def test_a_frailty_beside_a_varying_effect_is_coxmes_on_split_rows():
