@@ -44,7 +44,7 @@ def _timed(call: Any, arguments: tuple) -> tuple[float, np.ndarray]:
     return time.perf_counter() - began, answer
 
 
-def _covered(spans: list[tuple[float, float]]) -> float:
+def covered(spans: list[tuple[float, float]]) -> float:
     """Give the time during which any span was open: threads compile side by side."""
     total = reached = 0.0
     for begin, end in sorted(spans):
@@ -65,7 +65,7 @@ def _first_call(call: Any) -> dict[str, Any]:
     peak = peak_memory()
     record = {"seconds": [seconds], "peak_mb": peak, "extra_mb": peak - before}
     if compiling:
-        record["compile"] = _covered(compiling)
+        record["compile"] = covered(compiling)
     return record | {"answer": answer.ravel().tolist()}
 
 
