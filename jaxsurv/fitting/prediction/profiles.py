@@ -7,14 +7,15 @@ the levels' slopes lead on to the parameters.
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from itertools import combinations_with_replacement, product
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.binning import slices
+from jaxsurv.binning import rank, slices
 from jaxsurv.engine.delta import elementwise
-from jaxsurv.estimators.covariance import Covariance
-from jaxsurv.estimators.product_integral import Course
+from jaxsurv.estimators.covariance import Covariance, ModelBased
+from jaxsurv.estimators.product_integral import Course, Term
 from jaxsurv.estimators.readout import Totals
 from jaxsurv.fitting.prediction import courses
 from jaxsurv.fitting.prediction.courses import Dense, Transitions
@@ -55,6 +56,15 @@ class Moments(NamedTuple):
     variance: np.ndarray
 
 
+def _squared(terms: Sequence[Term], weight: Any) -> Any:
+    """Total the weighted squares of derivatives that are sums of `terms`, over the steps."""
+    total = 0
+    for (i, one), (j, other) in combinations_with_replacement(enumerate(terms), 2):
+        both = one.readout.read(one.slope * other.slope * weight)
+        total += (1 + (i != j)) * one.factor * other.factor * both
+    return total
+
+
 class Profiles:
     """Answers one question, in one stratum of each hazard."""
 
@@ -84,7 +94,8 @@ class Profiles:
     def batches(self, profiles: int, with_errors: bool) -> Iterator[tuple[slice, slice]]:
         """Cut the times, and the profiles, into runs whose derivatives take some megabytes."""
         times = len(self.question.times)
-        several = self._transitions is not None and (with_errors or not self._transitions.competing)
+        several = self._transitions is not None and not self._transitions.competing
+        several |= self._transitions is not None and with_errors and not self._independent_steps
         if several or self.question.kind == "rate":
             require_memory(200.0 * self._size, "This prediction", "Round the fitted times.")
             time_runs = list(slices(times, self._size // 8))
@@ -155,13 +166,20 @@ class Profiles:
         course, errors = linearised.course, self.errors
         gradient, cross = np.zeros((2, *course.value.shape, len(errors.cov)))
         variance, by_cell = np.zeros(course.value.shape), []
-        running = self._running_total(course)
+        running, by_step = self._running_total(course), []
         for kind, slope, level in linearised.levels():
             tables = [(gradient, level.columns, level.slopes)]
             if level.cell is not None and errors.cross is not None:
                 tables.append((cross, slice(None), errors.cross[level.cell]))
             tables = [table for table in tables if table[2] is not None]
-            if running is None:
+            if self._independent_steps:
+                assert isinstance(course, Course)
+                terms = [term._replace(slope=term.slope * slope) for term in course.terms[kind]]
+                for (total, columns, table), term in product(tables, terms):
+                    totals = cast(Totals, term.readout).read_product(term.slope, table)
+                    total[..., columns] += term.factor[..., None] * totals
+                by_step += [] if level.cell is None else [(kind, level.cell, terms)]
+            elif running is None:
                 dense = course.slopes(kind, slope)
                 for total, columns, table in tables:
                     total[..., columns] += np.tensordot(dense, table, (0, 0))
@@ -176,6 +194,8 @@ class Profiles:
             for group in () if level.group is None else np.unique(level.group):
                 in_group = course.over_steps(kind, slope * (level.group == group)[:, None])
                 variance += errors.groups[group] * in_group**2
+        if by_step:
+            variance += self._over_independent_steps(by_step)
         if by_cell:
             weights = np.concatenate(by_cell)
             if self._repeats is not None:
@@ -185,6 +205,43 @@ class Profiles:
         covariance = (flat @ errors.cov).reshape(gradient.shape) + cross
         variance += np.einsum("tbp,tbp->tb", gradient, covariance + cross)
         return Moments(course.value, linearised.by_score(), gradient, covariance, variance)
+
+    @cached_property
+    def _independent_steps(self) -> bool:
+        """Recognise competing risks whose variance is a few running totals over the steps."""
+        if self._transitions is None or not self._transitions.competing or self.errors is None:
+            return False
+        return isinstance(self.errors.noise, ModelBased) and self._repeats is None
+
+    def _over_independent_steps(
+        self, parts: list[tuple[int, np.ndarray, list[Term]]]
+    ) -> np.ndarray:
+        """Give the variance through the increments, from each hazard's cells and terms in them."""
+        noise = cast(ModelBased, cast(Errors, self.errors).noise)
+        variance = sum(_squared(terms, noise.variance[cell, None]) for _, cell, terms in parts)
+        if noise.shared is None:
+            return variance
+        # Causes share a part at each occasion. Their terms have the same factors.
+        places, count = self._occasions
+        joint = []
+        for alike in zip(*(terms for _, _, terms in parts), strict=True):
+            slope, passed = np.zeros((count, alike[0].slope.shape[1])), 0
+            for (kind, cell, _), term in zip(parts, alike, strict=True):
+                slope[places[kind]] += term.slope * noise.shared[cell, None]
+                readout = cast(Totals, term.readout)
+                passed = np.maximum(passed, np.r_[0, places[kind] + 1][readout.passed])
+            joint.append(Term(Totals(passed, readout.share, count), alike[0].factor, slope))
+        return variance - _squared(joint, 1)
+
+    @cached_property
+    def _occasions(self) -> tuple[list[np.ndarray], int]:
+        """Number the occasions in order of time. Give each hazard's steps' numbers, and the count."""
+        occasion = cast(Any, self.errors).noise.occasion[self._cells]
+        time = rank(np.concatenate([steps.time for steps in self.steps]))[1]
+        distinct, place = rank(time * (occasion.max(initial=0) + 1) + occasion)
+        return np.split(place, np.cumsum([len(steps.time) for steps in self.steps])[:-1]), len(
+            distinct
+        )
 
     def _running_total(
         self, course: Course | Dense
