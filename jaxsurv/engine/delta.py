@@ -93,14 +93,36 @@ def elementwise(
 
 
 @kernel()
+def _with_slopes(
+    function: Callable[..., Array], theta: Array, rows: PyTree, shared: PyTree
+) -> tuple:
+    if shared is None:
+        return jax.vmap(jax.value_and_grad(function), (None, 0, None))(theta, rows, None)
+    # In reverse, each cell would need a derivative for every entry of `shared`.
+    cells = jax.vmap(function, (None, 0, None))
+    return jax.jacfwd(lambda t: (cells(t, rows, shared),) * 2, has_aux=True)(theta)[::-1]
+
+
+def with_gradients(
+    function: Callable[..., Array],
+    theta: np.ndarray,
+    rows: PyTree,
+    points: np.ndarray,
+    shared: PyTree,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a few rows, give the values of `on_grid` and their ``[rows, points, p]`` gradients."""
+    count = len(jax.tree.leaves(rows)[0])
+    with jax.enable_x64(True):
+        found = [_with_slopes(function, theta, (rows, np.full(count, at)), shared) for at in points]
+    values, slopes = (np.stack(parts, axis=1) for parts in zip(*found, strict=True))
+    return values, slopes
+
+
+@kernel()
 def _cells(
     function: Callable[..., Array], theta: Array, cov: Array, rows: PyTree, shared: PyTree
 ) -> PyTree:
-    if shared is None:
-        values, slopes = jax.vmap(jax.value_and_grad(function), (None, 0, None))(theta, rows, None)
-    else:  # in reverse, each cell would need a derivative for every entry of `shared`
-        cells = jax.vmap(function, (None, 0, None))
-        slopes, values = jax.jacfwd(lambda t: (cells(t, rows, shared),) * 2, has_aux=True)(theta)
+    values, slopes = _with_slopes(function, theta, rows, shared)
     return values, jnp.sqrt(jnp.maximum(jnp.sum((slopes @ cov) * slopes, axis=1), 0))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self, cast
 
+import jax
 import numpy as np
 
 from jaxsurv.data.given import Column
@@ -13,7 +14,7 @@ from jaxsurv.errors import ConvergenceWarning, DataError, warn
 from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
 from jaxsurv.fitting.prediction.groups import GroupEffects, split_groups
 from jaxsurv.fitting.prediction.predictor import Patients, Predictor, Question, one_patient
-from jaxsurv.models.continuous import in_groups, validity
+from jaxsurv.models.continuous import by_score, in_groups, validity
 from jaxsurv.models.continuous.hazards import (
     Differentiated,
     Hazard,
@@ -34,6 +35,8 @@ from jaxsurv.results.estimates import Estimates
 _LONG_AFTER = 1e6
 
 
+_MANY_ROWS = 10_000
+_HALVINGS, _MOST_STEPS = 7, 75
 _NAMES = {
     "cumulative": "cumulative",
     "rate": "hazard",
@@ -109,9 +112,16 @@ class ContinuousPredictor(Predictor):
         self, name: str, rows: NewRows, times: np.ndarray, given: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         function, subjects, shared = self._function(name, rows, times, given)
-        value, se = on_grid(
-            function, self.estimates.values, self.estimates.cov, subjects, times, shared
-        )
+        theta, cov = self.estimates.values, self.estimates.cov
+        if name == "restricted mean" and given is None and len(rows.x) > _MANY_ROWS:
+            value, se, done = by_score.interpolated(
+                function, self.estimates, subjects[0], times, shared
+            )
+            if not done.all():
+                others = jax.tree.map(lambda part: part[~done], subjects)
+                value[~done], se[~done] = on_grid(function, theta, cov, others, times, shared)
+        else:
+            value, se = on_grid(function, theta, cov, subjects, times, shared)
         missing = np.isnan(rows.offset)
         value[missing] = se[missing] = np.nan
         se[np.isinf(value)] = np.nan
@@ -219,17 +229,20 @@ class ContinuousPredictor(Predictor):
     def quantiles(
         self, rows: NewRows, probs: np.ndarray, given: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Bisect in log time."""
+        """Search in log time."""
         target = np.broadcast_to(-np.log1p(-probs), (len(rows.x), len(probs)))
         # A formula's splines may end with follow-up, and mean little beyond it.
         reach = 0 if isinstance(self.hazard.core, LogLinear) else 60
         low, high = (np.full(target.shape, np.log(self.horizon) + edge) for edge in (-60, reach))
         if isinstance(self.hazard.core, Integrated):
             low, high = self._bracket(rows, target, low, given)
-        for _ in range(52):
-            middle = (low + high) / 2
-            early = self.evaluate("cumulative", rows, np.exp(middle), given)[0] < target
-            low, high = np.where(early, middle, low), np.where(early, high, middle)
+
+        def excess(log_time: np.ndarray) -> np.ndarray:
+            reached = self.evaluate("cumulative", rows, np.exp(log_time), given)[0]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return np.log(np.maximum(reached, 0) / target)
+
+        low, high = _narrowed(excess, low, high)
         latest = np.minimum(np.exp(high), np.inf if reach else self.horizon)
         reached = self.evaluate("cumulative", rows, latest, given)[0]
         never, undefined = reached < target, np.isnan(reached)
@@ -252,6 +265,31 @@ class ContinuousPredictor(Predictor):
         time[never], se[never | undefined] = np.inf if reach else np.nan, np.nan
         time[never & impossible[:, None]] = np.nan
         return time, se
+
+
+def _narrowed(
+    excess: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Close in on where `excess` stops being negative: by halves, and then by the Illinois rule."""
+    below, above = np.full((2, *low.shape), np.nan)
+    was_early, done = np.zeros((2, *low.shape), bool)
+    for step in range(_MOST_STEPS):
+        with np.errstate(all="ignore"):
+            share = below / (below - above)
+        interpolating = (0 < share) & (share < 1) & (_HALVINGS <= step < _MOST_STEPS - 45)
+        middle = low + (high - low) * np.where(interpolating, share, 0.5)
+        found = excess(middle)
+        early, hit = found < 0, abs(found) < 1e-14
+        # An end that stays twice counts for half, so that the next point passes the root.
+        stays = np.where(interpolating & (early == was_early), 0.5, 1)
+        below, above = np.where(early, found, below * stays), np.where(early, above * stays, found)
+        low = np.where(done | ~(early | hit), low, middle)
+        high = np.where(done | early, high, middle)
+        high = np.where(hit & ~done, middle + 1e-9, high)  # which is sure to have reached the level
+        was_early, done = early, done | hit | (high - low < 3e-14)
+        if done.all():
+            break
+    return low, high
 
 
 def _require_possible(possible: np.ndarray) -> None:

@@ -207,3 +207,24 @@ def test_aliased_and_infinite_coefficients_and_nesting():
 def test_misuse_is_named(formula, options, message):
     with pytest.raises(js.DataError, match=message):
         js.parametric(formula, tiny(), **options)
+
+
+@pytest.mark.parametrize(
+    "fit_to",
+    [
+        lambda d: js.parametric("Surv(t, e) ~ year + z + strata(site) + offset(shift)", d),
+        pytest.param(
+            lambda d: js.flexible("Surv(t, e) ~ year + z", d, cure="1"), marks=pytest.mark.long
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxsurv.ConvergenceWarning")
+def test_many_rows_restricted_means_are_those_of_a_few_at_a_time(fit_to):
+    rng, n = np.random.default_rng(0), 12_000
+    d = pd.DataFrame({"year": rng.normal(2010, 4, n), "z": rng.normal(size=n)})
+    death = rng.weibull(1.3, n) * np.exp(d.z + (d.year - 2010) / 20) + 99 * (rng.random(n) < 0.2)
+    d = d.assign(t=death.clip(0, 30), e=death < 30, site=np.arange(n) % 2, shift=rng.random(n))
+    fit, new = fit_to(d), d.assign(z=d.z.mask(d.index == 300))
+    together, apart = fit.restricted_mean(new, 3)[::100], fit.restricted_mean(new[::100], 3)
+    assert together["estimate"].isna().sum() == 1
+    close(together, apart, 1e-7)
