@@ -14,7 +14,10 @@ from jaxsurv.errors import DataError
 _ALWAYS_EXACT = 64  # distinct values of β(t) up to which each is its own node
 _MOST_EXACT_CELLS = 20_000_000
 _TOLERANCE = 1e-7
+_ROUNDS, _MOST_ADDED = 5, 256
 _FEWEST_NODES, _MORE_NODES = 32, 16  # counts are rounded up, to share compiled code
+_MANY_TIMES = 100_000  # beyond which spare nodes cost more than compiling does
+_SAME_DRIFT = 1e-2  # with so many times, effects this near each other share their nodes
 
 
 class Nodes(NamedTuple):
@@ -40,9 +43,14 @@ class Interpolator:
         self._examples, self._checks = (
             z[np.r_[extremes, rng.integers(len(z), size=48 * z.shape[1])]] for _ in range(2)
         )
-        self._size = _FEWEST_NODES
+        self._size, self._step = _FEWEST_NODES, _MORE_NODES
+        if len(multipliers) > _MANY_TIMES:
+            self._size = self._step = 4
+        self._last: tuple[np.ndarray, Nodes] | None = None
 
     def __call__(self, gamma: np.ndarray) -> Nodes:
+        if self._last is not None and self._drift_between(gamma, self._last[0]) < _SAME_DRIFT:
+            return self._last[1]
         count = len(self.distinct)
         found = self._interpolate(gamma) if count > _ALWAYS_EXACT else None
         affordable = count * (self._rows + len(self._pattern)) <= _MOST_EXACT_CELLS
@@ -52,10 +60,18 @@ class Interpolator:
             raise DataError("The functions of t in `varying` are too rough. Use steps or a spline.")
         # A trial step too wild to interpolate gets a NaN loss, and the solver shortens it.
         nodes, mixing = found or (np.arange(1), np.full((1, count), np.nan))
-        self._size = max(self._size, -(-len(nodes) // _MORE_NODES) * _MORE_NODES)
+        self._size = max(self._size, -(-len(nodes) // self._step) * self._step)
         spare = (0, self._size - len(nodes))
         mixing = np.pad(mixing.T, [(0, 0), spare])[self._pattern]
-        return Nodes(self.distinct[np.pad(nodes, spare, mode="edge")], mixing)
+        chosen = Nodes(self.distinct[np.pad(nodes, spare, mode="edge")], mixing)
+        if found is not None and gamma.any() and len(self._pattern) > _MANY_TIMES:
+            self._last = gamma.copy(), chosen
+        return chosen
+
+    def _drift_between(self, gamma: np.ndarray, other: np.ndarray) -> float:
+        """Bound the change in any row's log hazard, relative to the effects' own part in it."""
+        reach = np.ptp(self.distinct, axis=0) * (self._column_of @ abs(self._z).max(axis=0))
+        return float(reach @ abs(gamma - other) / (reach @ abs(other)))
 
     def _interpolate(self, gamma: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Choose nodes, and ``[nodes, distinct times]`` weights that mix them."""
@@ -79,7 +95,9 @@ class Interpolator:
         candidates = np.unique(
             np.r_[np.linspace(0, count - 1, 384), ends, count - 1 - ends].astype(int)
         )
-        with np.errstate(all="ignore"):
+
+        def among_candidates() -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+            """Also give each time's error, in units of the tolerance."""
             sketch = functions(examples, candidates)
             if not np.isfinite(sketch).all():
                 return None
@@ -88,6 +106,7 @@ class Interpolator:
             nodes, mixing = candidates[order[:size]], np.empty((size, count))
             known = functions(self._checks, nodes)
             alone = np.resize(np.arange(len(self._checks)), len(known) - len(self._checks))
+            errors = np.empty(count)
             for part in (slice(at, at + 512) for at in range(0, count, 512)):
                 projected = q[:, :size].T @ functions(examples, part)
                 mixing[:, part] = scipy.linalg.solve_triangular(
@@ -95,6 +114,17 @@ class Interpolator:
                 )
                 true = functions(self._checks, part)
                 room = np.r_[true[: len(self._checks)], true[alone]] + 1e-4
-                if not np.all(np.abs(known @ mixing[:, part] - true) <= _TOLERANCE * room):
-                    return None
-        return nodes, mixing
+                errors[part] = np.max(abs(known @ mixing[:, part] - true) / room, axis=0)
+            return nodes, mixing, errors / _TOLERANCE
+
+        # A few times may lie far from all candidates, as in a long tail. They then join them.
+        for _ in range(_ROUNDS):
+            with np.errstate(all="ignore"):
+                if (found := among_candidates()) is None:
+                    break
+            if not len(missed := np.flatnonzero(~(found[2] <= 1))):
+                return found[:2]
+            if len(missed) > max(count // 10, _MOST_ADDED):
+                break
+            candidates = np.union1d(candidates, missed[np.argsort(-found[2][missed])[:_MOST_ADDED]])
+        return None

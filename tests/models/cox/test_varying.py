@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.models.cox import varying
+from jaxsurv.models.cox import nodes, varying
 from tests.support import close, cohort, r_answers, random_frame, split_follow_up
 
 ANSWERS = r_answers("cox_after")
@@ -93,3 +93,18 @@ def test_an_infinite_step_leaves_the_earlier_effect_finite():
     early = js.cox("Surv(t, e * (t <= 3)) ~ z", d)
     assert fit.infinite == ("z:t(3, inf)",)
     close([fit.coef["z"], fit.se["z"]], [*early.coef, *early.se], 1e-7)
+
+
+@pytest.mark.long
+def test_a_spline_over_a_long_tail_of_untied_times_converges(monkeypatch):
+    """A few late times lie far from those among which the nodes are first sought."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=8000)
+    death, end = rng.exponential(900 * np.exp(-x / 3)), rng.uniform(0, 1800, len(x))
+    d = pd.DataFrame({"x": x, "t": np.minimum(death, end) ** np.exp(x / 25), "e": death < end})
+    fit = js.cox("Surv(t, e) ~ x", d, varying={"x": 3}, max_iter=12)
+    assert fit.converged
+    monkeypatch.setattr(nodes, "_MANY_TIMES", 0)
+    with_fewer_nodes = js.cox("Surv(t, e) ~ x", d, varying={"x": 3})
+    close(with_fewer_nodes.coef, fit.coef, 1e-6)
+    close(with_fewer_nodes.se, fit.se, 1e-6)
