@@ -18,7 +18,7 @@ from jaxsurv.codec import Makers, Tagged, decode, encode
 from jaxsurv.errors import DataError, without_ids
 from jaxsurv.results.writing import replacing
 
-VERSION = 4
+VERSION = 5
 _FORMAT = "jaxsurv model"
 _MOST_BYTES = 8 << 30
 

@@ -17,7 +17,7 @@ WRONG_THEN = {("489bf6f", name, "standardised") for name in ("cox_clustered", "c
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    leaving(FILES, *(file for file in FILES if file[0].name == "v4")),
+    leaving(FILES, *(file for file in FILES if file[0].name in ("v4", "v5"))),
     ids=lambda value: getattr(value, "name", value),
 )
 def test_a_file_opens_whole(folder, name):

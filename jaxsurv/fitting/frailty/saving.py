@@ -54,4 +54,4 @@ def _too_small(events: np.ndarray) -> np.ndarray:
 def load_frailties(saved: Saved) -> Frailties:
     analysis = FromFile(Uncertainty(*saved["uncertainty"]), saved["falls"], saved["limits"])
     terms = tuple(Groups(*term) for term in saved["terms"])
-    return Frailties(terms, analysis, saved.get("typical", 0.0))
+    return Frailties(terms, analysis, saved.get("typical", 0.0))  # from format 5
