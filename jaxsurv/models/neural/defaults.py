@@ -55,7 +55,9 @@ def default_method(
     batch = batches.largest()
     rows = Inputs(batch[0], np.arange(len(batch[1].cause)))
     picks = rows.spread(max(_JACOBIAN_CELLS // (count * null.size), 2 * count))
-    newton = Newton(scorer.network, objective, given, batch, picks, batches.event_rate, linear)
+    newton = Newton(
+        scorer.network, objective, given, batch, picks, batches.event_rate, linear, batches.padded
+    )
     start = given
     if linear:
         zero = given._replace(trained=jax.tree.map(jnp.zeros_like, given.trained))

@@ -151,8 +151,7 @@ def train(
             _require_room(objective, len(own), 0)
             whole = jax.device_put(objective.targets(held_out, causes, whole=True))
             validate = partial(_validation_loss, objective, partial(scorer, own), *whole)
-        padded = size is None and not _rows_meet(scorer, inputs)
-        batches = Batches(inputs, targets, event_rate, size, padded)
+        batches = Batches(inputs, targets, event_rate, size, not _rows_meet(scorer, inputs))
         if optimizer is None:
             method = default_method(scorer, objective, sample, batches, seed)
         else:
@@ -196,15 +195,17 @@ def train(
 
 
 def _rows_meet(scorer: Scorer, inputs: Inputs) -> bool:
-    """Say whether the model keeps statistics, or a row's score in training depends on others."""
-    if any(map(is_float, jax.tree.leaves(scorer.weights.state))):
+    """Say whether one row may affect another: if the model sees the batch, or uses its axis."""
+    if not scorer.network.by_row:
         return True
-    weights, picks = in_general_position(scorer.weights), np.arange(32) % len(inputs)
-    among_others, alone = (
-        scorer.network(weights, jax.device_put(inputs.take(own)), jax.random.key(0), True)[0][0]
-        for own in (picks, 0 * picks)
-    )
-    return not np.array_equal(among_others, alone)
+    row = inputs.take(np.array(0))
+    try:
+        for training in (True, False):
+            call = partial(scorer.network.call, key=jax.random.key(0), training=training)
+            jax.eval_shape(lambda weights, x, call=call: call(weights, x)[0], scorer.weights, row)
+    except NameError:  # the axis is unbound
+        return True
+    return any(map(is_float, jax.tree.leaves(scorer.weights.state)))
 
 
 def _check_function(scorer: Scorer, inputs: Inputs, named: bool) -> None:

@@ -80,11 +80,13 @@ class Newton:
         picks: np.ndarray,
         event_rate: float,
         linear: bool,
+        padded: bool,
     ) -> None:
         theta, self._restore = ravel_pytree(weights.trained)
         self._weights, self._dtype, self._linear = weights, theta.dtype, linear
         function = partial(_derivatives, network, objective)
-        targets, self._picked = batch[1].padded(), len(picks) * int(np.prod(objective.shape))
+        targets = batch[1].padded() if padded else batch[1]
+        self._picked = len(picks) * int(np.prod(objective.shape))
         rows = blocks.lengthened(batch[0], len(targets.cause))
         picks = blocks.lengthened(picks, blocks.single_size(len(picks)))
         given = (weights, (rows, targets), picks, np.float64(event_rate))

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -182,3 +183,18 @@ def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
     assert np.flatnonzero(np.isnan(whole.predict(data))).tolist() == [5]
     with pytest.raises(js.DataError, match="missing or infinite in row 5"):
         run(1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(0.05), "epochs": 400}])
+def test_a_model_that_standardises_over_its_batch_meets_no_spare_rows(options):
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.integers(3, size=300) ** 2.0)
+    d = pd.DataFrame({"x": x, "t": rng.exponential(np.exp(-x / 4)), "e": True})
+
+    def model(beta, row):
+        centred = row - jax.lax.pmean(row, "batch")
+        return centred / jnp.sqrt(jax.lax.pmean(centred**2, "batch") + 1e-12) @ beta
+
+    trained = js.train("Surv(t, e) ~ x", d, model=model, init=np.zeros(1), **options)
+    close(trained.params, js.cox("Surv(t, e) ~ x", d).coef * x.std(), 1e-3)
