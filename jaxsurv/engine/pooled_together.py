@@ -154,11 +154,11 @@ class PooledTogether(Together):
     def _first_pass(self, theta: np.ndarray, places: np.ndarray) -> tuple[At, Array]:
         beta, likelihood = np.zeros((AT_ONCE, self.objective.width)), self.objective.likelihood
         beta[places, : theta.shape[1]] = theta
-        at, cells = At(beta, self.first), likelihood.table_size(self.first)
+        at, cells = At(beta, self.first), self.objective.table_shape[0]
         table, own = self.rows.fold(
             lambda running, block: _add_rows(likelihood, running, block, at),
-            lambda: (np.zeros((cells, AT_ONCE)), np.zeros(AT_ONCE)),  # type: ignore[arg-type]
-            cells=cast(int, cells) // 4,
+            lambda: (np.zeros((cells, AT_ONCE)), np.zeros(AT_ONCE)),
+            cells=cells // 4,
         )
         loss, slopes = _losses(likelihood, table, own, self.events, self.shared, self.first)
         return at._replace(slopes=slopes), loss

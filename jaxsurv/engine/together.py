@@ -68,7 +68,9 @@ def solve(
         if not len(unsolved):
             break
         points = evaluate(theta[unsolved], unsolved)
-        for problem, loss, gradient in zip(unsolved, points.loss, points.gradient, strict=True):
+        for problem, loss, gradient in zip(
+            unsolved.tolist(), points.loss, points.gradient, strict=True
+        ):
             change = gradient - gradients[problem]
             if moves[problem] @ change > 0:
                 inverse[problem] = SecantUpdate(inverse[problem], moves[problem], change)
@@ -78,7 +80,7 @@ def solve(
         length = np.max(abs(moves) / accuracy, axis=1, initial=0)[unsolved]
         # If the steps go on shrinking at this rate, the next is about all that remains.
         rate = length / lengths[1, unsolved] if step else 1
-        settled[unsolved] = length * np.clip(2 * rate, 0.01, 1) <= 1
+        settled[unsolved] = length * np.clip(4 * rate, 0.01, 1) <= 1
         progressing = length < _LEAST_PROGRESS * lengths[:, unsolved].max(axis=0)
         lengths[:, unsolved] = lengths[1, unsolved], length
         unsolved = unsolved[progressing & ~settled[unsolved]]

@@ -97,7 +97,7 @@ def padded(model: Model, rows: Rows, *others: PyTree) -> Rows:
         return rows
     size = blocks.single_size(len(rows.x))
     x, offset = blocks.lengthened((rows.x, rows.offset), size)
-    weights = blocks.widen(np.asarray(rows.weights), size)
+    weights: PyTree = blocks.widen(np.asarray(rows.weights), size)
     return Rows(x, offset, weights, model.lengthened(rows.outcome, size), rows.penalty)
 
 

@@ -218,14 +218,14 @@ class Profiles:
     ) -> np.ndarray:
         """Give the variance through the increments, from each hazard's cells and terms in them."""
         noise = cast(ModelBased, cast(Errors, self.errors).noise)
-        variance = sum(_squared(terms, noise.variance[cell, None]) for _, cell, terms in parts)
+        variance: Any = sum(_squared(terms, noise.variance[cell, None]) for _, cell, terms in parts)
         if noise.shared is None:
             return variance
         # Causes share a part at each occasion. Their terms have the same factors.
         places, count = self._occasions
         joint = []
         for alike in zip(*(terms for _, _, terms in parts), strict=True):
-            slope, passed = np.zeros((count, alike[0].slope.shape[1])), 0
+            slope, passed = np.zeros((count, alike[0].slope.shape[1])), np.array(0)
             for (kind, cell, _), term in zip(parts, alike, strict=True):
                 slope[places[kind]] += term.slope * noise.shared[cell, None]
                 readout = cast(Totals, term.readout)
@@ -235,7 +235,7 @@ class Profiles:
 
     @cached_property
     def _occasions(self) -> tuple[list[np.ndarray], int]:
-        """Number the occasions in order of time. Give each hazard's steps' numbers, and the count."""
+        """Number the occasions by time. Give each hazard's steps' numbers, and the count."""
         occasion = cast(Any, self.errors).noise.occasion[self._cells]
         time = rank(np.concatenate([steps.time for steps in self.steps]))[1]
         distinct, place = rank(time * (occasion.max(initial=0) + 1) + occasion)

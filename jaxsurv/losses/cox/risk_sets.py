@@ -69,7 +69,8 @@ def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> R
 def with_spare_rows(sets: RiskSets, rows: int) -> RiskSets:
     """Pad concrete sets to a standard number of times, and to `rows`, which need zero weights."""
     continues = widen(np.asarray(sets.continues), bucket(len(sets.continues), smallest=256))
-    return RiskSets(*lengthened((sets.first, sets.last, sets.event), rows), continues)
+    first, last, event = lengthened((sets.first, sets.last, sets.event), rows)
+    return RiskSets(first, last, event, continues)
 
 
 def risk_sets(

@@ -36,7 +36,8 @@ _LONG_AFTER = 1e6
 
 
 _MANY_ROWS = 10_000
-_HALVINGS, _MOST_STEPS = 7, 75
+# The other steps halve the bracket, and are enough by themselves.
+_MOST_STEPS, _INTERPOLATED_STEPS = 75, range(7, 30)
 _NAMES = {
     "cumulative": "cumulative",
     "rate": "hazard",
@@ -276,7 +277,7 @@ def _narrowed(
     for step in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
             share = below / (below - above)
-        interpolating = (0 < share) & (share < 1) & (_HALVINGS <= step < _MOST_STEPS - 45)
+        interpolating = (share > 0) & (share < 1) & (step in _INTERPOLATED_STEPS)
         middle = low + (high - low) * np.where(interpolating, share, 0.5)
         found = excess(middle)
         early, hit = found < 0, abs(found) < 1e-14

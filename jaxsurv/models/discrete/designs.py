@@ -117,7 +117,7 @@ class ShortDesign(Design):
         with_x = self._by_interval(count, values, z[:, None] * x[None])
         with_z = self._by_interval(count, values, z[:, None] * z[None])
         return (
-            total[0] + (x * sum(values)[None]) @ x.T,
+            total[0] + (x * values.sum(axis=0)[None]) @ x.T,
             add_at(total[1], stratum, jnp.swapaxes(with_x, 0, 1)),
             add_at(total[2], stratum, jnp.moveaxis(with_z, 0, -1)),
         )
