@@ -5,14 +5,16 @@ from typing import Any
 
 # A workload goes under the first question with a pattern that matches it.
 QUESTIONS = {
-    "How fast is a Cox fit?": "cox-* bootstrap text-dates",
+    "How long does a whole analysis take?": "analysis-*",
+    "How fast is a Cox fit?": "cox-* text-dates",
+    "How fast are many fits of one cohort?": "refits bootstrap",
     "How fast is all that follows one?": "after-cox curves matched-pairs auc",
-    "How long does a whole script take?": "process-*",
+    "How long does a script of one fit take?": "process-*",
     "What if the data is on disk?": "read-* scan-*",
     "How fast is a cohort described?": "split time-updated rates km-* logrank-* many-groups",
     "How fast are facilities compared?": "frailty-* smr-*",
     "How fast are parametric and discrete hazards?": (
-        "weibull royston-* gengamma* intervals* turnbull* logit-*"
+        "weibull royston-* gengamma* intervals* turnbull* logit-* person-months"
     ),
     "What if there are many columns?": "lasso-* smooths screening many-levels wide-ridge",
     "How fast are losses, networks and simulations?": "loss-* training power",
@@ -30,7 +32,7 @@ def _cells(record: dict[str, Any], top: dict[str, Any]) -> list[str]:
         return [f"{state}: {' '.join(record[state].split())}", *[""] * 5]
     once, ratio = len(record["seconds"]) == 1, record["warm"] / top.get("warm", float("nan"))
     compared = record is not top and top["contender"].startswith("jaxsurv")
-    measured = record.get("peak_mb") and not record["workload"].startswith("process-")
+    measured = record.get("peak_mb") and not record["workload"].startswith(("process", "analysis"))
     shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
     return [
         f"{record['first']:.3g}",
