@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxsurv.binning import ALIGNMENT, aligned, bucket
-from jaxsurv.engine.devices import on_accelerator
+from jaxsurv.engine import devices
 from jaxsurv.engine.protocols import Block, PyTree, Total
 
 # Were a long size a power of two, a block's columns would all contend for the same cache lines.
@@ -26,7 +26,7 @@ def block_size(rows: int, columns: int, costly: bool = False) -> int:
         return _SMALL
     if rows <= _MANY_ROWS:
         return _MEDIUM
-    if on_accelerator():
+    if devices.on_accelerator():
         size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
         return size // 4096 * 4096 or 4096
     return _MEDIUM if costly or columns > 32 else _LARGE
@@ -97,7 +97,7 @@ def in_cache(
 ) -> Total:
     """On a CPU, fold `step` over a long block in pieces of at least this `length`."""
     size = len(block.weight)
-    whole = size <= 4 * length or on_accelerator()
+    whole = size <= 4 * length or devices.on_accelerator()
     return in_pieces(step, running, block, 1 if whole else pieces(size, length))
 
 
