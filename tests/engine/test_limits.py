@@ -83,6 +83,7 @@ def test_an_unconverged_fit_is_refused_with_its_own_diagnosis():
     assert str(refusal.value) == f"A bootstrap needs a converged fit. {caught[0].message}"
 
 
+@pytest.mark.long
 def test_a_few_more_rows_compile_nothing_outside_a_trace(compiles):
     d = js.datasets.dialysis_registry(700)
     x = d[["age", "albumin"]].to_numpy()
@@ -108,6 +109,7 @@ def linear(coefficients, x):
     return x @ coefficients
 
 
+@pytest.mark.long
 def test_a_checkpoint_clears_what_a_killed_run_left_beside_it(tmp_path):
     left, other = tmp_path / ".run[1].zip.0123abcd.part", tmp_path / ".other.zip.0123abcd.part"
     left.write_bytes(b"half")

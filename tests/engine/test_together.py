@@ -61,7 +61,7 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("model", leaving(MODELS, "late", "untied", "breslow", "fine-gray"))
+@pytest.mark.parametrize("model", leaving(MODELS, *list(MODELS)[2:]))
 def test_a_large_cohorts_replicates_are_the_fits_to_their_counts(model, data, monkeypatch):
     fit = MODELS[model](data)
     monkeypatch.setattr(resamples.Resamples, "_by_newton", refuse)
@@ -83,7 +83,9 @@ def test_a_resample_that_lacks_a_rare_level_fails_however_large_the_cohort(data,
     assert absent.any() and failed[absent].all() and not failed.all()
 
 
-@pytest.mark.parametrize("model", ["plain", "counted", "ridge", "weibull"])
+@pytest.mark.parametrize(
+    "model", leaving(["plain", "counted", "ridge", "weibull"], "ridge", "weibull")
+)
 def test_profile_limits_are_those_of_a_search(model, data, monkeypatch):
     fit = MODELS[model](data.assign(c=data.c + 50))
     with monkeypatch.context() as patch:
@@ -102,6 +104,7 @@ def test_crude_ratios_are_those_of_separate_fits(data):
     close(table["crude_upper"], alone["hazard_ratio_upper"], 1e-8)
 
 
+@pytest.mark.long
 def test_a_narrow_lasso_in_shared_passes_is_the_one_on_the_host(data, monkeypatch):
     def path():
         return js.cox_path(FORMULA + " + w + C(site)", data, folds=3, lambdas=25, weights="copies")

@@ -137,6 +137,7 @@ def test_default_starts_reach_the_best_of_many(model, entry):
     assert converged >= (0.98 if entry == "at zero" else 0.85) * seeds
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cured_share", [0.3, 0.02])
 def test_a_search_on_a_sketch_ends_on_the_peak_of_the_whole_search(cured_share, monkeypatch):
     rng, n = np.random.default_rng(1), 45_000

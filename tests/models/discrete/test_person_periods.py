@@ -37,7 +37,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", leaving(CASES, "frailty", "varying"))
+@pytest.mark.parametrize("case", leaving(CASES, *list(CASES)[1:]))
 def test_short_rows_give_the_fit_to_whole_rows(people, case):
     terms, options, length = CASES[case]
     rows = split_follow_up(people, np.arange(length, 400, length))
@@ -55,6 +55,7 @@ def test_short_rows_give_the_fit_to_whole_rows(people, case):
     close(by_person, whole.residuals(), 1e-5, 1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["logit", "poisson"])
 def test_counting_alike_rows_once_changes_nothing(people, family, monkeypatch):
     rows = split_follow_up(people, BREAKS[1:]).assign(copies=lambda d: 1 + d.z)
