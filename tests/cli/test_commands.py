@@ -133,6 +133,7 @@ def test_lifetable_and_logrank(folder):
     )
 
 
+@pytest.mark.long
 def test_discrete_and_parametric(folder):
     d = js.read(folder / "trial.csv")
     done = run(

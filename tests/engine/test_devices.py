@@ -139,6 +139,7 @@ def test_fits_are_the_same_with_jit_disabled():
     close(found, some_fits())
 
 
+@pytest.mark.long
 def test_a_fit_sets_aside_the_callers_mesh():
     run_python(
         "-c",

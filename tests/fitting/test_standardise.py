@@ -106,6 +106,7 @@ def figures(fit, data):
 
 
 @given(frames)
+@pytest.mark.long
 def test_row_order_counts_and_split_follow_up_change_nothing(frame):
     formula = "Surv(s, t, e) ~ x + z"
     fit = js.cox(formula, frame)

@@ -82,6 +82,7 @@ def linear(p, x):
 
 @pytest.mark.filterwarnings("ignore:Subjects with rows after an event")
 @pytest.mark.parametrize("model", ["path", "network"])
+@pytest.mark.long
 def test_paths_and_networks_keep_no_ids_either(model, tmp_path):
     def fitted(terms, width):
         if model == "path":

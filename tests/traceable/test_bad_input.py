@@ -14,6 +14,7 @@ X, TIME, EVENT, GROUP = D[["x"]].to_numpy(), D.t.to_numpy(float), D.e.to_numpy()
 SCORE, BREAKS, FAR = 0.3 * X[:, 0], np.array([0, 2, 5, 8, 12.0]), 1_700_000_000
 
 
+@pytest.mark.long
 def test_curves_end_with_the_follow_up_of_their_stratum():
     time, strata = np.array([1, 2, 6, 1, 3, 9.0]), np.array([0, 0, 0, 1, 1, 1])
     event, weights = np.array([1, 0, 0, 1, 0, 0]), np.array([1, 1, 1, 1, 1, 0.0])
@@ -142,6 +143,7 @@ def test_a_sandwich_needs_enough_independent_units():
         traceable.covariance(pieces[["x"]], sets, np.zeros(1), pieces.w)
 
 
+@pytest.mark.long
 def test_binomial_hazards_take_late_entry_but_no_rows_split_inside_an_interval():
     def fit(x, start, stop, event):
         return traceable.discrete_hazard(x, stop, event, breaks=BREAKS, start=start).params

@@ -167,6 +167,7 @@ def test_the_same_call_is_not_compiled_again(compiles):
     calls(X)
 
 
+@pytest.mark.long
 def test_fine_gray_with_traced_outcome_has_the_ordinary_fits_derivative(x64):
     d = competing_cohort()
     formula = "Surv(time, cause, censored=0) ~ age + treated + strata(site)"

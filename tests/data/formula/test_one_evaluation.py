@@ -154,6 +154,7 @@ def containers(frame, folder):
 
 
 @given(formulas, tables)
+@pytest.mark.long
 def test_a_table_gives_one_fit_in_every_container(tmp_path_factory, formula, frame):
     expected = js.cox(formula, frame, penalty=5)
     for kind, data in containers(frame, tmp_path_factory.mktemp("tables")).items():

@@ -190,6 +190,7 @@ def test_files_that_mix_flags_with_numbers_are_refused(tmp_path):
         ("Surv(entry, time, event)", {"background": "rate", "cure": "scale(u)"}),
     ],
 )
+@pytest.mark.long
 def test_intervals_cure_ancillary_and_background(outcome, options):
     d = networks().assign(rate=lambda d: 1e-4 * d.w).sort_values("surgeon")
     d.loc[d.index % 5 == 0, ["time", "event"]] = 400, 0

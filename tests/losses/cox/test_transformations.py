@@ -66,6 +66,7 @@ def test_jit_vmap_and_both_modes_with_traced_times_and_padding(name):
     ("distinct", "late"),
     leaving([(5, False), (1825, True), (10**9, False)], (1825, True), (10**9, False)),
 )
+@pytest.mark.long
 def test_float32_stays_within_1e_4_of_float64_at_a_million_rows(distinct, late):
     rng = np.random.default_rng(0)
     time, event = rng.integers(1, distinct + 1, 10**6), rng.random(10**6) < 0.6

@@ -149,6 +149,7 @@ def test_with_one_cause_it_is_coxs_robust_fit():
 
 
 @given(frames)
+@pytest.mark.long
 def test_order_counts_shifts_and_huge_offsets_change_nothing(frame):
     frame, formula = with_causes(frame), "Surv(t, c, censored=0) ~ x + strata(z)"
 

@@ -128,6 +128,7 @@ def test_risks_with_a_varying_effect_are_those_along_a_path_of_split_rows(robust
     close([found.estimate, found.se], [expected.estimate, expected.se], 1e-6)
 
 
+@pytest.mark.long
 def test_transitions_share_a_varying_effect():
     data = networks().assign(id=range(900), zero=0.0)
     formula, options = "Surv(zero, exact, cause, censored=0) ~ x + z", {"subject": "id"}

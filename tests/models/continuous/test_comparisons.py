@@ -75,6 +75,7 @@ def test_a_function_is_compared_only_on_the_users_word():
         js.compare(js.cox(OUTCOME + "w", D), js.cox(BOTH, D), nested=True)
 
 
+@pytest.mark.long
 def test_formulas_in_time_are_checked():
     def in_time(terms, covariates="age"):
         return js.hazard_model(OUTCOME + covariates, D, log_hazard=terms)

@@ -227,6 +227,7 @@ def test_the_bathtub_example(tmp_path, monkeypatch):
     assert (tmp_path / "bathtub.png").exists()
 
 
+@pytest.mark.long
 def test_a_cured_mean_given_a_time_is_the_area_under_that_curve():
     d = cohort()
     d = d.assign(event=d.event * (d.family % 3 > 0), time=d.time.where(d.family % 3 > 0, 90))

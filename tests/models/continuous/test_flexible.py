@@ -79,6 +79,7 @@ def test_intervals_equal_survregs(family):
     close(js.parametric(outcome, D[["decades", "treated"]], family=family).coef, fit.coef)
 
 
+@pytest.mark.long
 def test_the_generalised_gamma_is_exact_in_its_tails_and_smooth_through_zero(x64):
     w, q = (np.array(R["tails"][name], float) for name in ("w", "Q"))
     close(-jax.jit(generalised_gamma.cumulative_hazard)(w, q), R["tails"]["upper"], 1e-10, 0)

@@ -68,6 +68,7 @@ def test_predictions_are_accurate_long_after_follow_up(form, tmp_path):
     close(fit.mean(tau=30).estimate, area, 1e-7)
 
 
+@pytest.mark.long
 def test_a_fit_refines_its_rule_until_the_likelihood_is_right():
     d = seasonal_deaths(15)
     fit = js.hazard_model(FORMULA, d, log_hazard=seasonal, init=np.array([-2.0, 0]))

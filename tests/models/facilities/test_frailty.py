@@ -83,6 +83,7 @@ def test_curves_count_the_errors_of_the_groups_effects():
     close(found.se / found.estimate, at_modes.se / at_modes.estimate, 1e-6)
 
 
+@pytest.mark.long
 def test_a_typical_groups_hazard_is_that_of_the_full_likelihood(tmp_path):
     """The baseline at the effects' modes would be 3% higher."""
     data, row = in_facilities(3000, 150, 0.4, "gaussian"), {"x": [0.0], "z": [0.0]}

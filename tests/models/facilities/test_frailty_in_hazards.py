@@ -89,6 +89,7 @@ def test_curves_and_their_errors_are_those_of_a_penalised_column_for_each_group(
 
 
 @pytest.mark.parametrize("name", leaving(["logit", "cloglog", "lognormal"], "cloglog"))
+@pytest.mark.long
 def test_averaged_curves_are_the_integral(name):
     fit, row = fitted(name), networks()[:1]
     typical = fit.cumulative_hazard(row, [10, 20], frailty="typical").estimate[0]
@@ -147,6 +148,7 @@ def log_hazard(p, t, x):
         ),
     ],
 )
+@pytest.mark.long
 def test_a_hazard_of_ones_own_takes_a_frailty(options, tmp_path):
     formula, data = "Surv(entry, exact, event) ~ x + z + frailty(facility)", networks()
     own, weibull = js.hazard_model(formula, data, **options), js.flexible(formula, data, df=1)

@@ -38,6 +38,7 @@ def test_a_groups_influence_is_about_that_of_leaving_it_out_or_having_it_twice(f
         close(influence.loc[group], (twice.coef - without.coef) / 2, 0.03, 1e-4)
 
 
+@pytest.mark.long
 def test_the_bootstrap_resamples_groups(fit):
     bootstrap = fit.bootstrap(40, seed=1)
     assert "groups" in repr(bootstrap)

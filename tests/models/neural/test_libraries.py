@@ -49,6 +49,7 @@ def by_hand(net):
     return net(X)[:, 0]
 
 
+@pytest.mark.long
 def test_an_nnx_module_trains_as_in_flax_and_is_saved_without_pickle(tmp_path):
     net = Nnx(0.3)
     trained = js.train(OUTCOME, X, model=net, **OPTIONS)
@@ -116,6 +117,7 @@ class Equinox(eqx.Module):
         return outer(drop(jnp.tanh(x), key=key)), state
 
 
+@pytest.mark.long
 def test_an_equinox_module_trains_as_in_equinox(tmp_path):
     net, state = eqx.nn.make_with_state(Equinox)(0.0)
     trained = js.train(OUTCOME, X, model=net, state=state, **OPTIONS)
@@ -185,6 +187,7 @@ def test_running_statistics_catch_up_with_the_weights(options):
         js.train(OUTCOME, X[:, :2], model=net)
 
 
+@pytest.mark.long
 def test_layers_that_a_function_hides_are_pointed_out():
     net, options = Linen(0.0), {"epochs": 1, "optimizer": optax.sgd(0.1)}
     variables = net.init(jax.random.key(1), X, False)

@@ -136,6 +136,7 @@ def noisy(params, x, key, training):
 
 
 @pytest.mark.filterwarnings("ignore:`time` is missing")
+@pytest.mark.long
 def test_images_on_disk_go_in_parts_and_a_resumed_run_ends_the_same(
     tmp_path, monkeypatch, compiles
 ):
