@@ -95,8 +95,18 @@ def test_the_readmes_speeds_are_those_of_the_benchmark_page():
         if work:
             ours = first, warm
         measured.add((*ours, ratio, by))
-    claims = [row[1:] for row in rows("README.md") if len(row) == 5][2:]
-    assert claims and {tuple(cell.replace("`", "") for cell in row) for row in claims} <= measured
+    tables = [row for row in rows("README.md") if len(row) == 5]
+    second = next(at for at, row in enumerate(tables) if row[0] == "Work")
+    claims = {tuple(cell.replace("`", "") for cell in row[1:]) for row in tables[second + 2 :]}
+    assert claims and claims <= measured
+
+    page = [row for row in rows("docs/methods/benchmarks.md") if len(row) == 8]
+    assert tables[2:second]
+    for size, *figures in tables[2:second]:
+        at = [row[0] for row in page].index(f"A whole analysis: {size} rows")
+        filled, empty, r = page[at : at + 3]
+        in_r = r[2] if r[3] == "run once" else r[3]
+        assert list(figures) == [filled[3], empty[3], in_r, r[5].strip("*")]
 
 
 def test_the_readmes_links_lead_somewhere():
