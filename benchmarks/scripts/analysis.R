@@ -8,7 +8,7 @@ on <- function(terms) as.formula(paste("Surv(days, died) ~", terms))
 
 curves <- survfit(on(lines[1]), cohort)
 print(curves)
-png("curves.png", 1400, 1000, res = 200)
+png("curves.png", 750, 560, res = 100)  # the size of ours
 plot(curves, conf.int = TRUE, col = seq_along(curves$strata))
 invisible(dev.off())
 print(survdiff(on(lines[1]), cohort))
