@@ -15,6 +15,7 @@ from jaxsurv.engine.by_rows import RowCurvature
 from jaxsurv.engine.chain_rule import At, Totals
 from jaxsurv.engine.design import Dense, split_design
 from jaxsurv.engine.pooled import Pooled
+from jaxsurv.engine.pooled_together import can_share_passes
 from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import inlined, kernel
@@ -38,7 +39,7 @@ class InEta:
         """Put a dense ``[p, rows]`` design on the device, to evaluate many coefficients at once."""
         of = self.objective
         rows = cast(MemoryRows, of.rows)
-        if len(rows.blocks) == 1 or of.together() is None:
+        if len(rows.blocks) == 1 or not can_share_passes(of):
             return None
         designs = jax.device_put(list(map(Dense, split_design(columns.T, rows.size, None))))
         made = [block._replace(design=own) for block, own in zip(rows.blocks, designs, strict=True)]

@@ -74,7 +74,8 @@ def solve(
             change = gradient - gradients[problem]
             if moves[problem] @ change > 0:
                 inverse[problem] = SecantUpdate(inverse[problem], moves[problem], change)
-            moves[problem] = rule(problem, loss, gradient, inverse[problem]) + 0 * loss
+            move = rule(problem, loss, gradient, inverse[problem])
+            moves[problem] = move if np.isfinite(loss) else np.nan  # which ends its search
             gradients[problem] = gradient
         theta[unsolved] += moves[unsolved]
         length = np.max(abs(moves) / accuracy, axis=1, initial=0)[unsolved]
