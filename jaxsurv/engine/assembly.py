@@ -8,21 +8,31 @@ from jaxsurv.engine.protocols import Likelihood, PyTree, Sums
 
 def add_to_cells(table: Array, cells: list[Array], values: list[Array]) -> Array:
     for cell, value in zip(cells, values, strict=True):
-        table = table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
         if value.dtype == jnp.float32 and value.shape[0] > 16384 and value.ndim == 1:
-            table += _rounding_error(len(table), cell, lax.stop_gradient(value))
+            table += _accurate_totals(len(table), cell, value)
+        else:
+            table = _scatter(table, cell, value)
     return table
+
+
+def _scatter(table: Array, cell: Array, value: Array | int) -> Array:
+    return table.at[cell].add(value, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def read_cells(table: Array, cell: Array) -> Array:
     return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _rounding_error(size: int, cell: Array, value: Array) -> Array:
-    """Find what a long float32 sum loses, by adding up the deviations from its mean."""
-    plain, count = (jnp.zeros(size, value.dtype).at[cell].add(part) for part in (value, 1))
+def _accurate_totals(size: int, cell: Array, value: Array) -> Array:
+    """Restore what a long float32 sum loses, by adding up the deviations from its mean.
+
+    A card adds in any order, so the sum that is corrected must be the very one that was measured.
+    """
+    zeros = jnp.zeros(size, value.dtype)
+    plain, count = _scatter(zeros, cell, value), _scatter(zeros, cell, 1)
     mean = plain / jnp.maximum(count, 1)
-    return (mean * count - plain) + jnp.zeros_like(plain).at[cell].add(value - mean[cell])
+    lost = (mean * count - plain) + _scatter(zeros, cell, value - mean[cell])
+    return plain + lax.stop_gradient(lost)
 
 
 def align(leading: Array, like: Array) -> Array:

@@ -53,12 +53,20 @@ def _in_runs(fold: Fold, values: Array, links: Array) -> Array:
 
 
 def _parallel(fold: Fold, values: Array, links: Array) -> Array:
-    """Logarithmic depth, for accelerators."""
+    """Double each position's reach at every step (Hillis and Steele 1986), for accelerators.
 
-    def combine(later: tuple[Array, Array], here: tuple[Array, Array]) -> tuple[Array, Array]:
-        return fold(*here, later[0]), here[1] * later[1]
+    `lax.associative_scan` does less arithmetic, but is unrolled, and takes ten times as long to
+    compile.
+    """
 
-    return lax.associative_scan(combine, (values, links), reverse=True)[0]
+    def double(so_far: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+        values, links = so_far
+        inside = align(jnp.arange(len(values)) + reach < len(values), values)
+        later, onwards = (jnp.roll(part, -reach, axis=0) for part in so_far)
+        return (jnp.where(inside, fold(values, links, later), values), links * onwards), None
+
+    reaches = 1 << jnp.arange((len(values) - 1).bit_length())
+    return lax.scan(double, (values, links), reaches)[0][0]
 
 
 @partial(jax.jit, static_argnums=(0, 3))

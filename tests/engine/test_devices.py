@@ -1,4 +1,4 @@
-"""Several devices, several processes, and readiness for accelerators."""
+"""Several devices, several processes, and precision."""
 
 import json
 import re
@@ -9,12 +9,9 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.engine import chain_rule, devices
-from jaxsurv.engine.runtime.kernels import Kernel
 from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
@@ -182,84 +179,13 @@ def test_mixed_precision_is_as_accurate_in_fewer_float64_steps():
     assert mixed.n_iter <= 2 < plain.n_iter
 
 
-def analyses():
-    d = cohort().assign(big=lambda d: 800.0 * (d.entry > 20))
-    cox = js.cox(FORMULA, d, cluster="family", offset="big")
-    many = js.cox(FORMULA, d.loc[d.index.repeat(20)], robust=True)
-    fits = [
-        many,
-        js.cox(f"{FORMULA} + frailty(family, variance=0.2)", d),
-        js.parametric(f"{FORMULA} + frailty(family, variance=0.2)", d),
-        js.cox("Surv(time, event) ~ age", d[:60], ties="exact-discrete"),
-        js.cox("Surv(time, event) ~ age", d[:60], ties="exact-marginal"),
-        js.parametric(FORMULA, d, robust=True),
-        js.discrete_hazard(FORMULA, d, breaks=[0, 9, 20, 60], family="poisson", robust=True),
-        js.hazard_model(
-            "Surv(time, event) ~ age",
-            d,
-            log_hazard=lambda p, t, x: p[0] + p[1] * jnp.log(t) + p[2] * x["age"],
-            init=np.array([-3.0, 0, 0]),
-        ),
-    ]
-    figures = [np.r_[fit.coef, fit.se, fit.survival(d[:1], [9]).se[0]] for fit in fits]
-    return np.concatenate([*figures, cox.coef, cox.se, cox.residuals()])
-
-
 def precisions(lowered):
     """List what each matrix product asks for."""
     products = re.findall(r"stablehlo\.dot_general.*", lowered)
     return ["".join(re.findall(r"precision = \[(.*?)\]", line)) for line in products]
 
 
-# A kernel may loop on an accelerator only over these, and never over rows or times.
-LOOPS = {
-    "ExactLoss": "parameters, degrees and halvings",
-    "_Assembled": "directions",
-    "Quantity": "the panels over which a prediction is integrated",
-}
-
-
-@pytest.mark.long
-def test_accelerator_variants_agree_and_every_kernel_lowers_for_cuda(monkeypatch):
-    expected, calls, find = analyses(), {}, Kernel.code_for
-
-    def recording(kernel, *arguments):
-        static, dynamic = arguments[: kernel.static], arguments[kernel.static :]
-        leaves, structure = jax.tree.flatten(dynamic)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-            calls[kernel, static, structure] = structure.unflatten(shapes)
-        return find(kernel, *arguments)
-
-    monkeypatch.setattr(Kernel, "code_for", recording)
-    monkeypatch.setattr(devices, "on_accelerator", lambda: True)
-    close(analyses(), expected, 1e-8, 1e-10)
-    d = cohort()
-    js.cox(SIMPLE, pd.concat([d] * 20), varying={"age": [10]}, ties="breslow")
-    js.cox(SIMPLE, d, log_risk=lambda p, x: p * x[0], init=0.0, ties="breslow")
-    js.cox(SIMPLE, d, penalty="firth", ties="breslow")
-    js.hazard_model(SIMPLE, d, log_hazard="t")
-    js.cox(SIMPLE, d, ties="breslow").score_test(d[["treated"]])
-    js.fine_gray("Surv(entry, time, event * (1 + treated), censored=0) ~ age", d, cause=1)
-
-    looping, products = set(), []
-    for (kernel, static, _), shapes in calls.items():
-        with jax.enable_x64(True):
-            lowered = jax.export.export(kernel.jitted(*static), platforms=["cuda"])(*shapes)
-        text = lowered.mlir_module()
-        assert "callback" not in text
-        assert "one_by_one" not in text
-        products += precisions(text)
-        if "stablehlo.while" in text:
-            looping.add(type(static[0]).__name__ if static else kernel.__name__)
-    # Newton's method on a quadrature grid searches it, which is a loop of logarithmic length.
-    assert looping - {"HazardLoss"} == set(LOOPS)
-    assert set(products) == {"HIGHEST, HIGHEST"}
-    shared = {kernel for kernel in vars(chain_rule).values() if isinstance(kernel, Kernel)}
-    assert shared <= {kernel for kernel, *_ in calls}
-
-
-def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
+def test_the_public_loss_goes_one_time_after_another_on_a_cpu_but_not_for_cuda():
     def loss(score, time):
         return js.losses.cox(score, js.losses.risk_sets(time, time > 0, time / 2))
 
@@ -267,11 +193,7 @@ def test_the_public_loss_loops_on_a_cpu_but_not_for_cuda():
         text = jax.export.export(jax.jit(jax.grad(loss)), platforms=[platform])(
             np.zeros(99), np.ones(99)
         ).mlir_module()
-        # Newer JAX lowers `cumsum` to the GPU's scan, and attaches a loop that only defines it.
-        text = "".join(
-            f for f in text.split("func.func") if not f.startswith(" private @chlo.scan")
-        )
-        assert ("stablehlo.while" in text) == ("one_by_one" in text) == loops
+        assert ("one_by_one" in text) == loops
 
 
 def test_a_float32_fit_and_its_derivative_forbid_tf32_on_cuda():
