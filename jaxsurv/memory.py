@@ -50,9 +50,14 @@ def _lines(path: Path) -> list[str]:
         return []
 
 
-def require_memory(needed: float, what: str, remedy: str) -> None:
-    """Raise unless `needed` bytes, the peak of the work called `what`, are available."""
-    if needed > _ALWAYS_FITS and needed > (room := available()):
+def require_memory(needed: float, what: str, remedy: str, room: float | None = None) -> None:
+    """Raise unless `needed` bytes, the peak of the work called `what`, are available.
+
+    `room` is what is available, if that is not the host's memory.
+    """
+    if room is None:
+        room = available() if needed > _ALWAYS_FITS else needed
+    if needed > room:
         raise DataError(
             f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {room / 1e9:,.1f} GB "
             f"is available. {remedy}"

@@ -222,9 +222,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "rows": {
         "type": numbers,
         "metavar": "N,...",
-        "help": "the sizes (1e4,1e5,1e6), at least 50 for each column",
+        "help": "the sizes (1e4,1e5,1e6; on a card 1e5,1e6,1e7), at least 50 for each column",
     },
-    "columns": {"type": int, "help": "the number of covariates (20)"},
+    "columns": {"type": int, "help": "the number of covariates (20; on a card 50)"},
+    "budget": {"type": float, "metavar": "SECONDS", "help": "stop within this time (600)"},
+    "only": {"metavar": "FIT,...", "help": "run just these fits, as the table names them"},
     "json": {"metavar": "FILE", "help": "also write the results to this file, as JSON"},
 }
 _REGRESSION = (
@@ -296,14 +298,18 @@ _COMMANDS = {
     "path": (
         "select covariates by the lasso or the elastic net",
         "l1_ratio lambdas min_ratio unpenalised standardise folds seed at ties cause strata offset "
-        "cluster weights counts subject tolerance max_iter merge_times plot dpi save exact cache",
+        "cluster weights counts subject tolerance max_iter merge_times device plot dpi save exact "
+        "cache",
     ),
     "predict": (
         "predict from a saved model",
         "id times quantity cause state initial frailty given extend conf level plot dpi cache",
     ),
     "demo": ("analyse a simulated registry", "patients plot dpi cache"),
-    "benchmark": ("time fits on a device, and check their answers", "device rows columns json"),
+    "benchmark": (
+        "time fits on a device, and check their answers",
+        "device budget only rows columns json",
+    ),
 }
 REGRESSIONS = [name for name, (_, options) in _COMMANDS.items() if "crude" in options.split()]
 _SCANNING = (

@@ -24,10 +24,10 @@ def ready_for_sandwich(sample: Sample, names: Sequence[str], x: Columns | np.nda
         return sample
     unit = np.arange(len(sample.stop)) if sample.cluster is None else sample.cluster.codes
     lone = {}
-    for name, column in zip(names, x.T, strict=True):
-        if len(np.unique(unit[:_ROWS_TRIED_FIRST][column[:_ROWS_TRIED_FIRST] != 0])) > 20:
+    for at, (name, first) in enumerate(zip(names, x[:_ROWS_TRIED_FIRST].T, strict=True)):
+        if len(np.unique(unit[:_ROWS_TRIED_FIRST][first != 0])) > 20:
             continue
-        rows = np.flatnonzero(column)
+        rows = np.flatnonzero(x.T[at])
         sizes = pd.Series(sample.row_counts[rows]).groupby(unit[rows]).sum()
         largest = (
             1 if sample.cluster is None else sizes.max()
@@ -48,15 +48,12 @@ def require_replication(sample: Sample, names: Sequence[str], x: Columns | np.nd
     example = np.empty(len(several_events), int)  # a row of each cluster
     example[codes] = np.arange(len(codes))
 
-    def of_whole_clusters(column: np.ndarray) -> bool:
-        parts = (slice(_ROWS_TRIED_FIRST), slice(None))
-        return all(np.array_equal(column[rows], column[example[codes[rows]]]) for rows in parts)
-
-    traits = {
-        name: column[example]
-        for name, column in zip(names, x.T, strict=True)
-        if of_whole_clusters(column) and np.ptp(column[example] * 1.0)
-    }
+    first = np.arange(min(_ROWS_TRIED_FIRST, len(codes)))
+    traits = {}
+    for at in np.flatnonzero((x[first] == x[example[codes[first]]]).all(axis=0)).tolist():
+        column = x.T[at]
+        if np.array_equal(column, column[example[codes]]) and np.ptp(column[example] * 1.0):
+            traits[names[at]] = column[example]
     if not traits:
         return
     table = np.column_stack([*traits.values()]).astype(float)

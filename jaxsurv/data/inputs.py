@@ -37,8 +37,7 @@ from jaxsurv.data.tables.columns import (
     numbers,
     shared_index,
 )
-from jaxsurv.data.tables.matrices import as_covariates, columns_in_doubt, some_rows
-from jaxsurv.data.tables.sparse import SparseColumns
+from jaxsurv.data.tables.matrices import Covariates, as_covariates, columns_in_doubt, some_rows
 from jaxsurv.errors import DataError, listing, quoted, refuse_rows, warn
 
 
@@ -48,7 +47,7 @@ class Selection:
 
     cells: Cells  # the columns that expressions read
     all_cells: Cells  # the same, before any row was dropped
-    matrix: np.ndarray | SparseColumns | None  # covariates that came as an array
+    matrix: Covariates | None  # covariates that came as an array
     arrays: dict[str, pd.Series]  # keywords that came as arrays
     counts: np.ndarray | None
     formula: Formula | None

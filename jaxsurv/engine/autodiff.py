@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
-from jaxsurv.engine.protocols import Block, Curvature, Evaluation, Objective, PyTree, Rows
+from jaxsurv.engine import blocks, transfers
+from jaxsurv.engine.by_rows import Beside, RowCurvature
+from jaxsurv.engine.protocols import Block, Curvature, Evaluation, Objective, PyTree, Rows, Shift
 from jaxsurv.engine.runtime.kernels import kernel
 
 
@@ -56,9 +57,18 @@ class RowLoss(Loss):
     """Independent rows, from ``loglik(theta, outcome, shared)`` for one of them."""
 
     loglik: Callable[[Array, PyTree, PyTree], Array]
+    rows_at_once: int | None = None  # for rows so costly that a block's would not fit in memory
 
     def by_row(self, theta: Array, block: Block, shared: PyTree) -> Array:
-        return jax.vmap(self.loglik, (None, -1, None))(theta, block.outcome, shared)
+        def of_rows(rows: PyTree) -> Array:
+            return jax.vmap(self.loglik, (None, -1, None))(theta, rows, shared)
+
+        size = len(block.weight)
+        if (count := blocks.pieces(size, self.rows_at_once or size)) == 1:
+            return of_rows(block.outcome)
+        # Derivatives work each piece out again, and so keep nothing of it.
+        of_piece = jax.checkpoint(lambda at: of_rows(blocks.piece(block.outcome, at, count)))
+        return lax.map(of_piece, jnp.arange(count)).ravel()
 
     def __call__(self, theta: Array, block: Block, shared: PyTree) -> Array:
         return -jnp.sum(block.weight * self.by_row(theta, block, shared))
@@ -129,7 +139,7 @@ class Whole(Objective):
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, rows=self.rows.reweighted(counts))
 
-    def shifted(self, eta: np.ndarray) -> Self:
+    def shifted(self, eta: Shift) -> Self:
         return replace(self, rows=self.rows.shifted(eta))
 
 
@@ -152,7 +162,7 @@ class WholeEvaluation(Evaluation):
         if not len(self.theta):
             return np.zeros(shape)
         return np.asarray(
-            self.rows.fold(lambda t, b: add(loss, t, b, *at), lambda: np.zeros(shape))
+            self.rows.fold(lambda t, b: add(loss, t, b, *at), lambda: transfers.filled(shape))
         )
 
     @cached_property
@@ -170,12 +180,11 @@ class WholeEvaluation(Evaluation):
         """Only for a `RowLoss`, whose rows are independent."""
         loss, at = self.objective.loss, (self.theta, self.objective.shared)
         assert isinstance(loss, RowLoss)
-        slopes, diagonal = self.rows.map_each(lambda block: _in_offsets(loss, block, *at))
-        return RowCurvature(slopes, diagonal)
+        return RowCurvature(self.rows, self.rows.each(lambda block: _in_offsets(loss, block, *at)))
 
-    def between(self, other: ColumnCurvature) -> np.ndarray:
+    def between(self, other: Beside) -> np.ndarray:
         loss, at = self.objective.loss, (self.theta, self.objective.shared)
-        return self.rows.totals_by(other.block, lambda block: _slope_changes(loss, block, *at))
+        return other.totals(lambda block: _slope_changes(loss, block, *at))
 
     def score_block(self, block: Block) -> Array:
         return _scores(self.objective.loss, block, self.theta, self.objective.shared)

@@ -1,13 +1,13 @@
 """Rows in blocks of a few sizes, so that one compiled kernel serves any number of them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxsurv.binning import ALIGNMENT, aligned, bucket
+from jaxsurv.binning import ALIGNMENT, aligned, bucket, slices
 from jaxsurv.engine import devices
 from jaxsurv.engine.protocols import Block, PyTree, Total
 
@@ -15,21 +15,39 @@ from jaxsurv.engine.protocols import Block, PyTree, Total
 # The last is a third of 100,000, so that round numbers of rows need little padding.
 _SMALL, _MEDIUM, _LARGE = 512, 65 * 64, 521 * 64
 _MANY_ROWS, _VERY_MANY_ROWS = 49_152, 500_000
+_MOST_ROWS = 1 << 20  # in an accelerator's block
 
 
 def block_size(rows: int, columns: int, costly: bool = False) -> int:
     """Large enough to hide the cost of a call, small enough to stay in cache.
 
-    Rows are `costly` if each takes several logarithms and exponentials.
+    Rows are `costly` if each takes several logarithms and exponentials. An accelerator has no
+    cache to stay in, and takes a few equal blocks.
     """
     if rows <= _SMALL:
         return _SMALL
-    if rows <= _MANY_ROWS:
-        return _MEDIUM
-    if devices.on_accelerator():
-        size = min(bucket(rows // 4), bucket((1 << 24) // (columns + 1)), 1 << 20)
-        return size // 4096 * 4096 or 4096
-    return _MEDIUM if costly or columns > 32 else _LARGE
+    if devices.on_accelerator() and rows > _MEDIUM:
+        count = -(-rows // min(rows_at_once(columns + 1), _MOST_ROWS))
+        return bucket(-(-rows // count), 128)
+    return _MEDIUM if rows <= _MANY_ROWS or costly or columns > 32 else _LARGE
+
+
+def rows_at_once(cells: int) -> int:
+    """Count the rows that an accelerator has room to work on, with so many `cells` for each."""
+    return 1 << max(devices.cells_at_once() // cells, 128).bit_length() - 1
+
+
+def runs_of_rows(rows: int, width: int) -> Iterator[slice]:
+    """Cut rows of `width` numbers each into runs for a CPU's cache, or an accelerator's memory."""
+    if not devices.on_accelerator():
+        return slices(rows, width)
+    size = min(rows_at_once(4 * width), _MOST_ROWS)
+    return (slice(at, at + size) for at in range(0, rows, size))
+
+
+def problems_at_once() -> int:
+    """Count those that share a pass over the rows, as resamples or penalties do."""
+    return 64 if devices.on_accelerator() else 20
 
 
 def is_small(rows: int) -> bool:
@@ -71,25 +89,27 @@ def pieces(size: int, length: int) -> int:
     return math.gcd(size, 1 << max((size // length).bit_length() - 1, 0))
 
 
+def piece(tree: PyTree, index: jax.Array, count: int) -> PyTree:
+    """Take one of `count` pieces of the last axes."""
+
+    def cut(leaf: jax.Array) -> jax.Array:
+        if leaf.shape[-1] == 1:
+            return leaf
+        length = leaf.shape[-1] // count
+        return lax.dynamic_slice_in_dim(
+            leaf, index * length, length, leaf.ndim - 1, allow_negative_indices=False
+        )
+
+    return jax.tree.map(cut, tree)
+
+
 def in_pieces(
     step: Callable[[Total, PyTree], Total], running: Total, tree: PyTree, count: int
 ) -> Total:
     """Fold `step` over `count` pieces of the last axes, so that its temporaries stay in cache."""
     if count == 1:
         return step(running, tree)
-
-    def one(index: jax.Array, running: Total) -> Total:
-        def cut(leaf: jax.Array) -> jax.Array:
-            if leaf.shape[-1] == 1:
-                return leaf
-            length = leaf.shape[-1] // count
-            return lax.dynamic_slice_in_dim(
-                leaf, index * length, length, leaf.ndim - 1, allow_negative_indices=False
-            )
-
-        return step(running, jax.tree.map(cut, tree))
-
-    return lax.fori_loop(0, count, one, running)
+    return lax.fori_loop(0, count, lambda at, total: step(total, piece(tree, at, count)), running)
 
 
 def in_cache(

@@ -1,4 +1,4 @@
-"""A likelihood's curvature in the rows' offsets, as an operator on the host.
+"""A likelihood's curvature in the rows' offsets, as an operator. Its products here are the host's.
 
 Whatever adds to η beside the dense design does so through the offset: sparse columns, the effects
 of groups, or a candidate covariate. The Hessian in the offsets is diag(c) + Tᵀ B T. T is the
@@ -9,7 +9,7 @@ Independent rows have only the diagonal.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import numpy as np
 import scipy
@@ -17,7 +17,6 @@ import scipy
 from jaxsurv.engine.runtime.blas import one_blas_thread
 from jaxsurv.engine.runtime.lanes import in_lanes
 
-_FEW_COLUMNS = 128  # for which one product with the identity costs less than many with vectors
 Sparse = Any  # one of SciPy's arrays
 
 
@@ -25,7 +24,10 @@ class Table(Protocol):
     """How the rows meet in a likelihood's table, at one point."""
 
     size: int  # the number of cells
-    entries: tuple[np.ndarray, np.ndarray]  # [rows, few]: each row's cells, and its rates in them
+
+    @property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """``[rows, few]``: each row's cells, and its rates in them."""
 
     def bent(self, changes: np.ndarray) -> np.ndarray:
         """Multiply ``[cells, m]`` changes in the table by B."""
@@ -45,9 +47,19 @@ def by_row(cells: np.ndarray, values: np.ndarray, size: int) -> Sparse:
 
 @dataclass(eq=False)
 class RowCurvature:
-    slopes: np.ndarray  # [rows]: the loss's derivative in each offset
-    diagonal: np.ndarray  # [rows]
+    rows: Any  # in memory
+    # For each block: its `slopes` and `diagonal` and, with a table, ``[few, size]`` entries.
+    in_blocks: list[tuple]
     table: Table | None = None
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """``[rows]``: the loss's derivative in each offset."""
+        return self.rows.joined(block[0] for block in self.in_blocks)
+
+    @cached_property
+    def diagonal(self) -> np.ndarray:
+        return self.rows.joined(block[1] for block in self.in_blocks)
 
     @cached_property
     def to_table(self) -> Sparse:
@@ -96,8 +108,21 @@ class SparseBlock:
         return self._cut
 
 
+class Beside(Protocol):
+    """Columns Z that stand beside the dense design, at one point of the likelihood."""
+
+    def totals(self, work: Callable[[Any], Any]) -> np.ndarray:
+        """Multiply the blocks' ``[size, m]`` results on the left by Zᵀ."""
+
+    def from_table(self, by_cell: Any) -> np.ndarray:
+        """Multiply ``[cells, ..., m]`` on the left by (TZ)ᵀ."""
+
+    def against(self, other: "ColumnCurvature") -> np.ndarray:
+        """Give the dense block of the Hessian between these columns and the `other`'s."""
+
+
 @dataclass(eq=False)
-class ColumnCurvature:
+class ColumnCurvature(Beside):
     """The Hessian ZᵀHZ in the coefficients of sparse columns Z, which no dense copy enters."""
 
     rows: RowCurvature
@@ -125,38 +150,18 @@ class ColumnCurvature:
         return scipy.sparse.csr_array(parts, (z.shape[1], table.size))
 
     @cached_property
-    def _by_cell(self) -> Sparse:
+    def by_cell(self) -> Sparse:
         return self.by_column.T
 
-    @cached_property
-    def _whole_through_table(self) -> np.ndarray:
-        return self._through_table(np.eye(self.z.shape[1]))
+    def totals(self, work: Callable[[Any], Any]) -> np.ndarray:
+        return self.rows.rows.totals_by(self.block, work)
 
-    def through_table(self, directions: np.ndarray) -> np.ndarray:
-        """Multiply ``[columns, m]`` by the Hessian's part that comes through the table."""
-        if (table := self.rows.table) is None:
-            return np.zeros(directions.shape)
-        if len(directions) <= _FEW_COLUMNS and table.size * len(directions) <= 1 << 20:
-            return self._whole_through_table @ directions
-        return self._through_table(directions)
-
-    def _through_table(self, directions: np.ndarray) -> np.ndarray:
-        table, by_column, by_cell = cast(Table, self.rows.table), self.by_column, self._by_cell
-        count = directions.shape[1]
-
-        def multiply(columns: Any) -> np.ndarray:
-            return by_column @ table.bent(by_cell @ directions[:, columns])
-
-        return np.hstack(in_lanes(multiply, range(count), by_column.nnz * count >> 19))
-
-    def product(self, directions: np.ndarray) -> np.ndarray:
-        return self.weighted @ (self.z @ directions) + self.through_table(directions)
+    def from_table(self, by_cell: Any) -> np.ndarray:
+        table = np.asarray(by_cell)
+        return self.by_column @ table.reshape(self.by_column.shape[1], table.shape[-1])
 
     def against(self, other: "ColumnCurvature") -> np.ndarray:
-        """Give the dense block of the Hessian between these columns and the `other`'s.
-
-        Against themselves, only the lower triangle is to be read.
-        """
+        """Against themselves, only the lower triangle is to be read."""
         block, table = (self.weighted @ other.z).toarray(), self.rows.table
         if table is None:
             return block

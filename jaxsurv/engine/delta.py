@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsurv.binning import bucket
+from jaxsurv.engine import blocks, devices, transfers
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.indices import require_indices_in_range
 from jaxsurv.engine.runtime.kernels import kernel
@@ -14,8 +16,17 @@ from jaxsurv.errors import DataError
 from jaxsurv.memory import require_memory
 
 _FEW_CELLS, _MANY_CELLS = 256, 8192
+_MOST_CELLS = 1 << 22
+_NODES = 64  # that a cell's integral may have, as a guess at its memory
 _MOST_WORKING_BYTES = 1 << 28
 Arrays = Sequence[np.ndarray]
+
+
+def _at_once(cells: int, on_cpu: int, width: int) -> int:
+    """Count the cells of one call. On an accelerator, it has room for `width` numbers for each."""
+    if not devices.on_accelerator() or cells <= on_cpu:
+        return on_cpu
+    return min(bucket(cells), blocks.rows_at_once(width), _MOST_CELLS)
 
 
 def linearise(function: Callable[[Array], PyTree], at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,13 +90,14 @@ def elementwise(
     arrays, counts = [array for group in groups for array in group], tuple(map(len, groups))
     shape = np.broadcast_shapes(*map(np.shape, arrays))
     cells = int(np.prod(shape))
-    inputs = np.empty((len(arrays), -(-cells // _MANY_CELLS) * _MANY_CELLS))
+    size = _at_once(cells, _MANY_CELLS, len(arrays))
+    inputs = np.empty((len(arrays), -(-cells // size) * size))
     inputs[:, cells:] = 1
     for row, array in zip(inputs, arrays, strict=True):
         row[:cells].reshape(shape)[...] = array
     results = np.empty((1 + len(arrays) - len(known), inputs.shape[1]))
     with jax.enable_x64(True):
-        for run in (slice(at, at + _MANY_CELLS) for at in range(0, cells, _MANY_CELLS)):
+        for run in (slice(at, at + size) for at in range(0, cells, size)):
             for row, found in zip(results, _elementwise(rule, counts, inputs[:, run]), strict=True):
                 row[run] = found
     results = results[:, :cells].reshape(len(results), *shape)
@@ -155,13 +167,15 @@ def on_grid(
 
     values, errors = np.empty(grid.size), np.empty(grid.size)
     with jax.enable_x64(True):
-        shared = jax.device_put(shared)
+        shared = transfers.upload(shared)
         size, working = _FEW_CELLS, 0.0
         # A fine quadrature rule or many parameters make each cell costly.
         for size in (_MANY_CELLS, _FEW_CELLS) if grid.size > 4096 else ():
             working = _working_bytes(function, theta, cov, piece(0, size)[1], shared)
             if working <= _MOST_WORKING_BYTES:
                 break
+        if size == _MANY_CELLS:
+            size = _at_once(grid.size, size, int(working / size / 8) + len(theta))
         require_memory(
             working + 16.0 * grid.size,
             f"Predicting {grid.size:,} values from {len(theta):,} parameters",
@@ -194,14 +208,15 @@ def mean_on_grid(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give the values of `on_grid`, and the ``[points, p]`` gradient of their weighted sum."""
     size = _FEW_CELLS if len(share) <= 1024 else _MANY_CELLS // 4
+    size = _at_once(len(share), size, _NODES * len(theta))
     values, gradient = np.empty((len(share), len(points))), np.zeros((len(points), len(theta)))
     with jax.enable_x64(True):
-        shared = jax.device_put(shared)
+        shared = transfers.upload(shared)
         for begin in range(0, len(share), size):
             wanted = np.arange(begin, begin + size)
             row = np.minimum(wanted, len(share) - 1)
-            part = jax.device_put(jax.tree.map(lambda leaf, row=row: leaf[row], rows))  # type: ignore[misc]
-            weight = share[row] * (row == wanted)
+            part = transfers.upload(jax.tree.map(lambda leaf, row=row: leaf[row], rows))  # type: ignore[misc]
+            weight = transfers.upload(share[row] * (row == wanted))
             for at, point in enumerate(points):
                 slope, values[row, at] = _weighted(function, theta, (part, point), weight, shared)
                 gradient[at] += np.asarray(slope)

@@ -12,12 +12,19 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.allocator import take_memory_as_needed
 from jaxsurv.errors import DataError
+from jaxsurv.memory import require_memory
 
 Device = Any  # `jax.Device`, which type checkers cannot see
 Choice = str | Device | Sequence[Device] | None
 Addresses = tuple[tuple[str, int], ...]
 _chosen: ContextVar[tuple[Device, ...]] = ContextVar("devices", default=())
+# With fewer numbers in its design, a fit takes a CPU a small part of a second.
+_WORTH_A_CARD = 1 << 22
+_COPIES = 3  # of the design that a fit may hold on a card, with its temporaries
+_MOST_CELLS = 1 << 27
+_NO_ACCELERATORS = ("cpu",)  # platforms
 
 
 def _find(device: Choice) -> tuple[Device, ...]:
@@ -28,7 +35,7 @@ def _find(device: Choice) -> tuple[Device, ...]:
             present = sorted({found.platform for found in jax.local_devices()})
             raise DataError(
                 f"JAX finds no {device!r} device here, only {present}. Leave out `device`, or "
-                "install JAX for that hardware (the `cuda` extra for NVIDIA cards)."
+                "install JAX for that hardware (the `cuda13` or `cuda` extra for NVIDIA cards)."
             ) from None
     devices = tuple(device) if isinstance(device, list | tuple) else (device,)
     if not all(
@@ -44,10 +51,42 @@ def _find(device: Choice) -> tuple[Device, ...]:
     return devices
 
 
+def _unasked_card() -> Device | None:
+    """Give the accelerator that JAX would use though nobody has named it."""
+    if jax.default_device.value is not None or jax.default_backend() in _NO_ACCELERATORS:
+        return None
+    return jax.local_devices()[0]
+
+
+def _by_size(cells: float) -> tuple[Device, ...]:
+    """A design goes to the card if it is large, and fits there."""
+    if (card := _unasked_card()) is None:
+        return ()
+    if cells >= _WORTH_A_CARD and 8 * _COPIES * cells <= free_memory(card):
+        return (card,)
+    try:
+        return _find("cpu")
+    except DataError:  # `JAX_PLATFORMS` leaves it out
+        return ()
+
+
+def holding(array: object) -> Device | None:
+    """Give the accelerator that an array is on, or the first of them; None if it is the host's."""
+    places = array.devices() if isinstance(array, jax.Array) else ()
+    cards = (place for place in places if place.platform not in _NO_ACCELERATORS)
+    return min(cards, key=lambda card: card.id, default=None)
+
+
+def chosen_for(device: Choice, cells: float = 0) -> AbstractContextManager[None]:
+    """Work on the devices asked for or, without any, on what suits a design of so many `cells`."""
+    take_memory_as_needed()
+    return _placed_on(_by_size(cells) if device is None else _find(device))
+
+
 @contextmanager
-def running_on(device: Choice = None) -> Iterator[None]:
-    """Work in float64 on the chosen devices, then leave JAX's settings as they were."""
-    with _placed_on(() if device is None else _find(device)), jax.enable_x64(True):
+def running_on(device: Choice = None, cells: float = 0) -> Iterator[None]:
+    """Do as `chosen_for` in float64, then leave JAX's settings as they were."""
+    with chosen_for(device, cells), jax.enable_x64(True):
         yield
 
 
@@ -79,16 +118,17 @@ def addresses() -> Addresses:
 
 def back_on(wanted: Addresses) -> AbstractContextManager[None]:
     """Return to the devices at these `addresses` or, in a process without them, to the default."""
+    take_memory_as_needed()
     try:
         present = {(one.platform, one.id): one for one in jax.local_devices(backend=wanted[0][0])}
         return _placed_on(tuple(present[address] for address in wanted))
     except (IndexError, KeyError, RuntimeError):
-        return _placed_on(())
+        return _placed_on(_by_size(0))
 
 
 def placement() -> Hashable:
     """All that decides where a kernel runs."""
-    return _chosen.get(), jax.default_device.value
+    return _chosen.get(), jax.default_device.value, _NO_ACCELERATORS
 
 
 def current() -> Device:
@@ -101,7 +141,34 @@ def several() -> bool:
 
 
 def on_accelerator() -> bool:
-    return current().platform != "cpu"
+    return current().platform not in _NO_ACCELERATORS
+
+
+def memory_of(device: Device) -> tuple[float, float]:
+    """Give the bytes that JAX may take on a device, and those in use. A CPU states no limit."""
+    stated = device.memory_stats() or {}
+    return stated.get("bytes_limit") or np.inf, stated.get("bytes_in_use", 0)
+
+
+def free_memory(device: Device | None = None) -> float:
+    limit, used = memory_of(device or current())
+    return limit - used
+
+
+def cells_at_once() -> int:
+    """Give the size of a kernel's temporary arrays on an accelerator: a sixtieth of its memory."""
+    return int(min(memory_of(current())[0] / 8 / 60, _MOST_CELLS))
+
+
+def require_device_memory(
+    needed: float,
+    what: str,
+    remedy: str = 'Pass `device="cpu"` or several devices, or fit to a `scan`.',
+) -> None:
+    """Raise unless the chosen accelerators have room for `needed` bytes between them."""
+    if on_accelerator():
+        room = sum(map(free_memory, _chosen.get() or [current()]))
+        require_memory(needed, f"On the {current().device_kind}, {what}", remedy, room)
 
 
 def _mesh() -> Mesh:
@@ -115,15 +182,8 @@ def _by_rows(leaf: np.ndarray) -> PartitionSpec:
     return PartitionSpec(*[None] * (np.ndim(leaf) - 1), "rows")
 
 
-def put_rows(tree: PyTree) -> PyTree:
-    """Move arrays whose last axis runs over rows to the chosen devices, once.
-
-    A kernel on the CPU reads aligned NumPy arrays in place, and moving them only costs time.
-    """
-    if several():
-        places = jax.tree.map(lambda leaf: NamedSharding(_mesh(), _by_rows(leaf)), tree)
-        return jax.device_put(tree, places)
-    return jax.device_put(tree) if on_accelerator() else tree
+def shared_by_rows(leaf: np.ndarray) -> NamedSharding:
+    return NamedSharding(_mesh(), _by_rows(leaf))
 
 
 class Sharing(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 
 from jaxsurv.engine import conjugate
-from jaxsurv.engine.by_rows import ColumnCurvature
+from jaxsurv.engine.groups import GroupCurvature, GroupDerivatives
 from jaxsurv.engine.index_terms import IndexTerms
 from jaxsurv.memory import require_memory
 
@@ -35,13 +35,13 @@ class SparseRoot(NamedTuple):
 
     @classmethod
     def of(cls, terms: IndexTerms, curvature: np.ndarray, penalty: np.ndarray) -> "SparseRoot":
-        """Away from a minimum the rows' `curvature` may be negative, and is then left out."""
-        long, squares = terms.longest, terms.totals(curvature) + penalty
+        """`curvature` is that of each combination of groups."""
+        long, squares = terms.longest, terms.combinations.totals(curvature) + penalty
         if squares.min() > 0:
             diagonal = np.sqrt(squares[:long])
             if long == terms.size:
                 return cls(diagonal, np.zeros((long, 0)), np.zeros((0, 0)))
-            gram = terms.gram(curvature)
+            gram = terms.combinations.gram(curvature)
             between = gram[:long, long:]
             between.data /= np.repeat(diagonal, np.diff(between.indptr))
             between = between.toarray() if between.nnz > 0.1 * np.prod(between.shape) else between
@@ -49,9 +49,7 @@ class SparseRoot(NamedTuple):
             corner, failed = scipy.linalg.lapack.dpotrf(corner, lower=True)
             if not failed:
                 return cls(diagonal, between, corner)
-        if curvature.min() >= 0:
-            raise np.linalg.LinAlgError("The effects' Hessian is singular.")
-        return cls.of(terms, np.maximum(curvature, 0), penalty)
+        raise np.linalg.LinAlgError("The effects' Hessian is singular.")
 
     @property
     def pivots(self) -> np.ndarray:
@@ -95,13 +93,25 @@ class Leading(NamedTuple):
 
 @dataclass(eq=False)
 class EffectsHessian:
-    columns: ColumnCurvature
+    columns: GroupCurvature
+    by_combination: GroupDerivatives
     terms: IndexTerms
     penalty: np.ndarray  # [effects]: its Hessian, which is diagonal
 
     @cached_property
     def root(self) -> SparseRoot:
-        return SparseRoot.of(self.terms, self.columns.rows.diagonal, self.penalty)
+        """Away from a minimum a row's curvature may be negative, and is then left out."""
+        try:
+            return SparseRoot.of(self.terms, self.by_combination.diagonal, self.penalty)
+        except np.linalg.LinAlgError:
+            return SparseRoot.of(self.terms, self.by_combination.positive, self.penalty)
+
+    def unpenalised_product(self, directions: np.ndarray) -> np.ndarray:
+        """Multiply ``[effects, m]`` by the likelihood's own Hessian."""
+        z, curvature = self.terms.combinations.indicators, self.by_combination.diagonal
+        return z.T @ (curvature[:, None] * (z @ directions)) + self.columns.through_table(
+            directions
+        )
 
     @property
     def _is_sparse(self) -> bool:
@@ -190,15 +200,15 @@ class EffectsHessian:
         return total + found.beyond, count
 
     def leverages(self) -> np.ndarray:
-        """Give zᵀ (R Rᵀ)⁻¹ z for each row's indicators z."""
-        members, root = self.terms.members, self.root
+        """Give zᵀ (R Rᵀ)⁻¹ z for the indicators z of each combination of groups."""
+        members, root = self.terms.combinations.members, self.root
         leverages = root.diagonal[members[:, 0]] ** -2
         if short := len(root.corner):
             columns, long = root.of_short(), self.terms.longest
             with_short = columns @ columns[long:].T
             leverages += np.sum(columns[:long] ** 2, axis=1)[members[:, 0]]
             for other in (members[:, 1:] - long).T:
-                places = members.astype(np.int64) * short + other[:, None]
+                places = members * short + other[:, None]
                 leverages += with_short.take(places) @ np.r_[2, np.ones(members.shape[1] - 1)]
         return leverages
 

@@ -1,4 +1,4 @@
-"""A likelihood as a function of η alone, for a design that stays on the host, as a lasso's does."""
+"""A likelihood as a function of η alone, for a wide design that stays on the host."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,10 +13,9 @@ from jaxsurv.binning import aligned
 from jaxsurv.engine import chain_rule, tables
 from jaxsurv.engine.by_rows import RowCurvature
 from jaxsurv.engine.chain_rule import At, Totals
-from jaxsurv.engine.design import Dense, split_design
+from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.pooled_together import can_share_passes
-from jaxsurv.engine.protocols import Block, Likelihood, PyTree, Together
+from jaxsurv.engine.protocols import Block, Likelihood, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 
@@ -34,16 +33,6 @@ class InEta:
         whole = cast(MemoryRows, self.objective.whole().rows)
         block = whole.blocks[0]._replace(design=Dense(np.zeros((0, whole.size))))
         return replace(whole, blocks=[jax.device_put(block)])
-
-    def with_design(self, columns: np.ndarray) -> Together | None:
-        """Put a dense ``[p, rows]`` design on the device, to evaluate many coefficients at once."""
-        of = self.objective
-        rows = cast(MemoryRows, of.rows)
-        if len(rows.blocks) == 1 or not can_share_passes(of):
-            return None
-        designs = jax.device_put(list(map(Dense, split_design(columns.T, rows.size, None))))
-        made = [block._replace(design=own) for block, own in zip(rows.blocks, designs, strict=True)]
-        return replace(of, rows=replace(rows, blocks=made), width=len(designs[0].x)).together()
 
     def __call__(self, eta: np.ndarray) -> "AtEta":
         block, offset = self.rows.blocks[0], aligned((self.rows.size,), float)

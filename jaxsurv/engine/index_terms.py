@@ -8,13 +8,50 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxsurv.engine.by_rows import Sparse, SparseBlock, by_row
+from jaxsurv.binning import rank
+from jaxsurv.engine.by_rows import Sparse, by_row
+from jaxsurv.engine.groups import Membership
 
 
 class IndexTerm(NamedTuple):
     codes: np.ndarray  # [rows], from 0
     size: int  # the number of groups
     gamma: bool  # whether its frailties are gamma, and not log-normal
+
+
+@dataclass(frozen=True, eq=False)
+class Combinations:
+    """The sets of groups that rows have. With one term, they are its groups."""
+
+    in_rows: Membership  # each row has one
+    members: np.ndarray  # [combinations, terms]: the positions of their effects, in rising order
+    effects: int
+
+    @cached_property
+    def indicators(self) -> Sparse:
+        """``[combinations, effects]``."""
+        return by_row(self.members, np.ones(self.members.shape), self.effects)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Add up ``[combinations]`` values in each group."""
+        return values @ self.indicators if self.members.shape[1] > 1 else values
+
+    @cached_property
+    def _pairs(self) -> tuple[Sparse, Sparse]:
+        """The pairs of effects that share a combination, and which combinations those are."""
+        members, size = self.members, self.effects
+        first, second = np.triu_indices(members.shape[1], 1)
+        codes = members[:, first] * size + members[:, second]
+        pairs, place = np.unique(codes, return_inverse=True)
+        pattern = scipy.sparse.csr_array((np.ones(len(pairs)), np.divmod(pairs, size)), (size,) * 2)
+        place = place.reshape(codes.shape).astype(np.int32)
+        return pattern, by_row(place, np.ones(place.shape), len(pairs)).T
+
+    def gram(self, weights: np.ndarray) -> Sparse:
+        """Give Zᵀ diag(weights) Z above its diagonal, for several terms."""
+        pattern, combinations = self._pairs
+        parts = (combinations @ weights, pattern.indices, pattern.indptr)
+        return scipy.sparse.csr_array(parts, pattern.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,38 +103,28 @@ class IndexTerms:
         return np.column_stack([span.start + term.codes for span, term in pairs]).astype(np.int32)
 
     @cached_property
-    def block(self) -> SparseBlock:
-        """The indicators."""
-        return SparseBlock(by_row(self.members, np.ones(self.members.shape), self.size).tocsc())
-
-    @cached_property
-    def _by_effect(self) -> Sparse:
-        return self.block.by_rows.T
+    def groups(self) -> Membership:
+        return Membership(self.members, self.size)
 
     def in_rows(self, effects: np.ndarray) -> np.ndarray:
-        """Add up each row's effects."""
-        return self.block.by_rows @ effects
+        """Add up each row's effects, on the host."""
+        return self.groups.indicators.by_rows @ effects
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """Add up ``[rows, ...]`` values in each group."""
-        return self._by_effect @ values
+        """Add up ``[rows, ...]`` values in each group, on the host."""
+        return self.groups.indicators.by_rows.T @ values
 
     @cached_property
-    def _pairs(self) -> tuple[Sparse, Sparse]:
-        """The pairs of effects that share a row, and which rows those are."""
-        members, size = self.members.astype(np.int64), self.size
-        first, second = np.triu_indices(members.shape[1], 1)
-        codes = members[:, first] * size + members[:, second]
-        pairs, place = np.unique(codes, return_inverse=True)
-        pattern = scipy.sparse.csr_array((np.ones(len(pairs)), np.divmod(pairs, size)), (size,) * 2)
-        place = place.reshape(codes.shape).astype(np.int32)
-        return pattern, by_row(place, np.ones(place.shape), len(pairs)).T
-
-    def gram(self, weights: np.ndarray) -> Sparse:
-        """Give Zᵀ diag(weights) Z above its diagonal."""
-        pattern, rows = self._pairs
-        parts = (rows @ weights, pattern.indices, pattern.indptr)
-        return scipy.sparse.csr_array(parts, pattern.shape)
+    def combinations(self) -> Combinations:
+        if len(self.terms) == 1:
+            return Combinations(self.groups, np.arange(self.size)[:, None], self.size)
+        codes = self.members[:, 0]
+        for other in self.members.T[1:]:
+            codes = rank(codes.astype(np.int64) * self.size + other)[1]
+        members = np.empty((codes.max() + 1, len(self.terms)), np.int64)
+        members[codes] = self.members
+        in_rows = Membership(codes.astype(np.int32)[:, None], len(members))
+        return Combinations(in_rows, members, self.size)
 
     @cached_property
     def copies(self) -> np.ndarray:

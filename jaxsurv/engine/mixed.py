@@ -9,7 +9,7 @@ import scipy
 
 from jaxsurv.binning import slices
 from jaxsurv.engine.by_rows import RowCurvature
-from jaxsurv.engine.design import Standardiser
+from jaxsurv.engine.design import AsGiven, Standardiser
 from jaxsurv.inverses import mirror_lower
 
 # A column with a larger share of entries is multiplied faster as a dense one.
@@ -145,6 +145,7 @@ class Mixed:
 
 def _transposed(x: Any) -> np.ndarray:
     """Transposing is quick only within the cache."""
+    x = np.asarray(x.array) if isinstance(x, AsGiven) else x
     whole, step = np.empty(x.shape[::-1]), max((1 << 16) // max(x.shape[1], 1), 32)
     if isinstance(x, np.ndarray) and x.flags.c_contiguous:
         for begin in range(0, len(x), step):

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine import assembly, blocks, chain_rule, tables
+from jaxsurv.engine import assembly, blocks, chain_rule, tables, transfers
 from jaxsurv.engine.autodiff import Loss, Whole
-from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
+from jaxsurv.engine.by_rows import Beside, RowCurvature
 from jaxsurv.engine.chain_rule import At, Totals
 from jaxsurv.engine.protocols import (
     Block,
@@ -21,6 +21,7 @@ from jaxsurv.engine.protocols import (
     Objective,
     PyTree,
     Rows,
+    Shift,
     Sums,
     Units,
 )
@@ -59,7 +60,7 @@ class Pooled(Objective):
             raise NotImplementedError("Override `recounted`, to count the `events` again too.")
         return replace(self, rows=self.rows.reweighted(counts))
 
-    def shifted(self, eta: np.ndarray) -> Self:
+    def shifted(self, eta: Shift) -> Self:
         return replace(self, rows=self.rows.shifted(eta))
 
     @property
@@ -73,18 +74,14 @@ class Pooled(Objective):
         return assembly.table_shape(self.likelihood, self.shared)
 
     def gram_zeros(self) -> PyTree:
-        return np.zeros((self.width, self.width))
+        return transfers.filled((self.width, self.width))
 
     def whole(self) -> Whole:
         """The same loss for plain autodiff, with all rows in one block."""
         assert isinstance(self.rows, MemoryRows)
-        block = jax.tree.map(_joined, *self.rows.blocks)
-        rows = replace(self.rows, blocks=[jax.device_put(block)], size=len(block.weight))
+        block = transfers.upload(transfers.end_to_end(self.rows.blocks))
+        rows = replace(self.rows, blocks=[block], size=len(block.weight))
         return Whole(_Assembled(self.likelihood, self.width), rows, (self.events, self.shared))
-
-
-def _joined(*parts: np.ndarray) -> np.ndarray:
-    return parts[0] if parts[0].shape[-1] == 1 else np.concatenate(parts, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -130,8 +127,11 @@ def _passes(of: Pooled, beta: PyTree, check: bool = True) -> _FirstOrder:
             rates[id(block)] = found
         return running
 
+    def empty() -> tuple:
+        return transfers.filled(of.table_shape), np.zeros(())
+
     if cells := of.table_shape[0]:
-        filled = rows.fold(fill, lambda: (np.zeros(of.table_shape), np.zeros(())), cells=cells)
+        filled = rows.fold(fill, empty, cells=cells)
         totals = chain_rule.totals_of(likelihood, *filled, of.events, of.shared)
         if check and not np.asarray(totals.accurate).all():
             return _FirstOrder(np.nan, None, totals)
@@ -141,7 +141,7 @@ def _passes(of: Pooled, beta: PyTree, check: bool = True) -> _FirstOrder:
         return chain_rule.add_gradient(likelihood, running, block, rates.get(id(block)), at)
 
     def start() -> tuple:
-        gradient = jax.tree.map(lambda part: np.zeros(part.shape), beta)
+        gradient = jax.tree.map(lambda part: transfers.filled(part.shape), beta)
         return None if cells else np.zeros(()), gradient
 
     own, gradient = rows.fold(step, start)
@@ -149,7 +149,8 @@ def _passes(of: Pooled, beta: PyTree, check: bool = True) -> _FirstOrder:
 
 
 def _curvature_zeros(of: Pooled) -> tuple:
-    return np.zeros((*of.table_shape, of.width)) if of.table_shape[0] else None, of.gram_zeros()
+    table = transfers.filled((*of.table_shape, of.width)) if of.table_shape[0] else None
+    return table, of.gram_zeros()
 
 
 def curvature_pass(of: Pooled, likelihood: Likelihood, at: At) -> tuple[Array, PyTree]:
@@ -227,23 +228,25 @@ class PooledEvaluation(Evaluation):
         gram = np.asarray(gram)
         return Curvature.of((gram + np.asarray(pooled))[used], gram[used].diagonal())
 
+    def slope_block(self, block: Block) -> Array:
+        return chain_rule.row_slopes(self.objective.likelihood, block, self.at)
+
     def row_slopes(self) -> np.ndarray:
-        return self.rows.map(lambda b: chain_rule.row_slopes(self.objective.likelihood, b, self.at))
+        return self.rows.map(self.slope_block)
 
     @cached_property
     def row_curvature(self) -> RowCurvature:
         return tables.row_curvature(self.objective.likelihood, self.rows, self.at, self.totals)
 
-    def between(self, other: ColumnCurvature) -> np.ndarray:
+    def between(self, other: Beside) -> np.ndarray:
         likelihood = self.objective.likelihood
 
         def by_row(block: Block) -> PyTree:
             return self._by_parameter(chain_rule.slope_changes(likelihood, block, self.at), block)
 
-        between = self.rows.totals_by(other.block, by_row)
+        between = other.totals(by_row)
         if self.changes_in_slopes is not None:
-            by_cell = np.asarray(self.changes_in_slopes[0])
-            between += other.by_column @ by_cell.reshape(other.by_column.shape[1], between.shape[1])
+            between = between + other.from_table(self.changes_in_slopes[0])
         return between[:, : len(self.theta)]
 
     def _by_parameter(self, by_row: PyTree, block: Block) -> PyTree:

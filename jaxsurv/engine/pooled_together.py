@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.binning import aligned
-from jaxsurv.engine import assembly, blocks, chain_rule, devices
+from jaxsurv.engine import assembly, blocks, chain_rule, devices, transfers
 from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import AT_ONCE, Block, Likelihood, Points, PyTree, Together
+from jaxsurv.engine.protocols import Block, Likelihood, Points, PyTree, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import inlined, kernel
 from jaxsurv.engine.together import OneByOne
@@ -99,7 +99,10 @@ def _add_gradients(likelihood: Likelihood, running: Array, block: Block, at: At)
 def can_share_passes(of: Pooled) -> bool:
     rows = of.rows
     dense = isinstance(rows, MemoryRows) and isinstance(rows.blocks[0].design, Dense)
-    return dense and not devices.several() and of.table_shape[0] <= _MOST_CELLS
+    most = (
+        blocks.rows_at_once(blocks.problems_at_once()) if devices.on_accelerator() else _MOST_CELLS
+    )
+    return dense and not devices.several() and of.table_shape[0] <= most
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,59 +125,70 @@ class PooledTogether(Together):
             per_time, counts = recount[1:], _cut(recount.counts, rows)
         paired = [
             block._replace(outcome=(block.outcome, own))
-            for block, own in zip(rows.blocks, jax.device_put(counts), strict=True)
+            for block, own in zip(rows.blocks, transfers.upload(counts), strict=True)
         ]
-        first, (shared, events) = jax.device_put((of.shared, jax.tree.map(_padded, per_time)))
+        first = transfers.upload(of.shared)
+        shared, events = transfers.upload(_padded(per_time, np.arange(blocks.problems_at_once())))
         rows = replace(rows, blocks=paired)
         return cls(of, rows, first, shared, events, recount is not None)
+
+    @property
+    def _at_once(self) -> int:
+        return len(self.events)
 
     def __call__(self, theta: np.ndarray, which: np.ndarray) -> Points:
         if len(theta) <= _FEW and not self.recounted:
             return OneByOne([self.objective])(theta, 0 * which)
         loss, gradient = np.empty(len(theta)), np.empty_like(theta)
-        for begin in range(0, len(theta), AT_ONCE):
-            run = slice(begin, begin + AT_ONCE)
+        for begin in range(0, len(theta), self._at_once):
+            run = slice(begin, begin + self._at_once)
             places = which[run] if self.recounted else np.arange(len(theta[run]))
             at, losses = self._first_pass(theta[run], places)
-            gradients = self.rows.fold(
-                lambda total, block, at=at: _add_gradients(
-                    self.objective.likelihood, total, block, at
-                ),  # type: ignore[misc]
-                lambda: np.zeros((AT_ONCE, self.objective.width)),
-            )
+            gradients = self._second_pass(at)
             loss[run] = np.asarray(losses)[places]
             gradient[run] = np.asarray(gradients)[places, : theta.shape[1]]
         return Points(theta, loss, gradient)
 
     def losses(self, theta: np.ndarray) -> np.ndarray:
-        runs = (theta[begin : begin + AT_ONCE] for begin in range(0, len(theta), AT_ONCE))
+        runs = np.split(theta, range(self._at_once, len(theta), self._at_once))
         found = [self._first_pass(run, np.arange(len(run)))[1] for run in runs]
         return np.concatenate(found)[: len(theta)]
 
     def _first_pass(self, theta: np.ndarray, places: np.ndarray) -> tuple[At, Array]:
-        beta, likelihood = np.zeros((AT_ONCE, self.objective.width)), self.objective.likelihood
+        beta, likelihood = (
+            np.zeros((self._at_once, self.objective.width)),
+            self.objective.likelihood,
+        )
         beta[places, : theta.shape[1]] = theta
-        at, cells = At(beta, self.first), self.objective.table_shape[0]
+        at, cells = At(transfers.upload(beta), self.first), self.objective.table_shape[0]
         table, own = self.rows.fold(
             lambda running, block: _add_rows(likelihood, running, block, at),
-            lambda: (np.zeros((cells, AT_ONCE)), np.zeros(AT_ONCE)),
+            lambda: (transfers.filled((cells, len(beta))), np.zeros(len(beta))),
             cells=cells // 4,
         )
         loss, slopes = _losses(likelihood, table, own, self.events, self.shared, self.first)
         return at._replace(slopes=slopes), loss
 
+    def _second_pass(self, at: At) -> Array:
+        return self.rows.fold(
+            lambda total, block: _add_gradients(self.objective.likelihood, total, block, at),
+            lambda: transfers.filled(at.beta.shape),
+        )
 
-def _padded(values: np.ndarray) -> np.ndarray:
+
+@transfers.where_the_rows_are
+def _padded(per_problem: PyTree, places: Array) -> PyTree:
     """Fill the spare places with the first problem."""
-    return np.concatenate([values, np.repeat(values[:1], AT_ONCE - len(values), axis=0)])
+    return jax.tree.map(lambda values: values[places * (places < len(values))], per_problem)
 
 
-def _cut(counts: np.ndarray, rows: MemoryRows) -> list[np.ndarray]:
+def _cut(counts: np.ndarray, rows: MemoryRows) -> list[PyTree]:
     if rows.order is not None:
         counts = counts.take(rows.order, axis=1)  # spare rows have no weight
-    parts = [aligned((AT_ONCE, rows.size), counts.dtype) for _ in rows.blocks]
-    for at, part in enumerate(parts):
-        own = counts[:, at * rows.size : (at + 1) * rows.size]
-        part[: len(own), : own.shape[1]] = own
-        part[len(own) :], part[:, own.shape[1] :] = 1, 0
+    counts, places, parts = transfers.narrowed(counts), np.arange(blocks.problems_at_once()), []
+    for begin in range(0, len(rows.blocks) * rows.size, rows.size):
+        own = counts[:, begin : begin + rows.size]
+        part = aligned((len(counts), rows.size), counts.dtype)
+        part[:, : own.shape[1]], part[:, own.shape[1] :] = own, 0
+        parts.append(part if len(part) == len(places) else _padded(part, places))
     return parts

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature, SparseBlock
+from jaxsurv.engine.by_rows import Beside, RowCurvature
 from jaxsurv.inverses import plain_inverse
 
 # Arrays in any containers that JAX can flatten, laid out as a model or its user chooses.
@@ -23,7 +23,6 @@ PyTree = Any
 Total = TypeVar("Total")
 # Groups of arrays. Those in a group have one length, and meet only at equal positions.
 Sums = list[list[Array]]
-AT_ONCE = 20  # problems that share a pass over the rows
 
 
 def _lacks(part: object, method: str) -> NotImplementedError:
@@ -82,6 +81,17 @@ class Units:
         return self.weights**power * (1 if self.counts is None else self.counts)
 
 
+class Worked(Protocol):
+    """A value for each row, which can be worked out in the blocks, or else on the host."""
+
+    def in_blocks(self, rows: Any) -> list[PyTree]: ...
+
+    def by_row(self) -> np.ndarray: ...
+
+
+Shift = np.ndarray | Worked  # [rows], to add to η
+
+
 class Rows(Protocol):
     """Where the blocks live: in memory, on several devices, in files, or on other hosts."""
 
@@ -100,16 +110,12 @@ class Rows(Protocol):
         """Collect ``[size, ...]`` results in input order, multiplied on the right by `times`."""
         raise _lacks(self, "map")
 
-    def map_each(self, work: Callable[[Block], tuple]) -> list[np.ndarray]:
-        """Do as `map`, for each of several results."""
-        raise _lacks(self, "map_each")
+    def each(self, work: Callable[[Block], PyTree]) -> list[PyTree]:
+        """List the blocks' results, and leave them where they are."""
+        raise _lacks(self, "each")
 
-    def totals_by(self, columns: SparseBlock, work: Callable[[Block], PyTree]) -> np.ndarray:
-        """Multiply what `map` would give on the left by the transpose of sparse columns."""
-        raise _lacks(self, "totals_by")
-
-    def shifted(self, eta: np.ndarray) -> "Rows":
-        """The same rows, with ``[rows]`` added to their offsets."""
+    def shifted(self, eta: Shift) -> "Rows":
+        """The same rows, with `eta` added to their offsets."""
         raise _lacks(self, "shifted")
 
     def with_designs(self, redesign: Callable[[Design], Design]) -> "Rows":
@@ -243,8 +249,8 @@ class Evaluation(Point, Protocol):
         """The Hessian in the rows' offsets."""
         raise _lacks(self, "row_curvature")
 
-    def between(self, other: ColumnCurvature) -> np.ndarray:
-        """The ``[columns, p]`` block of the Hessian between sparse columns and the parameters."""
+    def between(self, other: Beside) -> np.ndarray:
+        """The ``[columns, p]`` block of the Hessian between other columns and the parameters."""
         raise _lacks(self, "between")
 
     def score_block(self, block: Block) -> PyTree:
@@ -297,12 +303,12 @@ class Objective(Protocol):
     def together(self, counts: np.ndarray | None = None) -> Together | None:
         """Evaluate many points in each pass, if it can: each with its row of any `counts`.
 
-        There are at most `AT_ONCE` rows of counts.
+        There are at most `problems_at_once` rows of counts.
         """
         return None
 
-    def shifted(self, eta: np.ndarray) -> "Objective":
-        """The same, with ``[rows]`` added to the offsets. Sparse and index blocks act so."""
+    def shifted(self, eta: Shift) -> "Objective":
+        """The same, with `eta` added to the offsets. Sparse and index blocks act so."""
         raise _lacks(self, "shifted")
 
 

@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 
 from jaxsurv.engine import distributions, newton
-from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature
+from jaxsurv.engine.by_rows import RowCurvature
 from jaxsurv.engine.effects_errors import EffectsErrors
 from jaxsurv.engine.effects_hessian import EffectsHessian
+from jaxsurv.engine.groups import ByGroup, GroupCurvature, GroupDerivatives
 from jaxsurv.engine.index_terms import IndexTerms
 from jaxsurv.engine.protocols import Curvature, Evaluation, Objective, Point
 from jaxsurv.engine.rows import units_in_memory, units_of_rows
@@ -112,11 +113,20 @@ class Conditional:
         self, inner: Objective, terms: IndexTerms, theta: np.ndarray, effects: np.ndarray
     ) -> None:
         self.effects, self._terms = effects, terms
-        self.inner = inner.shifted(terms.in_rows(effects))(theta)
+        self.inner = inner.shifted(ByGroup(terms.groups, effects))(theta)
 
     @cached_property
-    def columns(self) -> ColumnCurvature:
-        return ColumnCurvature(self.inner.row_curvature, self._terms.block)
+    def columns(self) -> GroupCurvature:
+        return GroupCurvature(self.inner.row_curvature, self._terms.groups)
+
+    @cached_property
+    def by_combination(self) -> GroupDerivatives:
+        return GroupDerivatives.of(self.inner.row_curvature, self._terms.combinations.in_rows)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """Each group's total of the rows' own curvature."""
+        return self._terms.combinations.totals(self.by_combination.diagonal)
 
     @cached_property
     def between(self) -> np.ndarray:
@@ -133,11 +143,12 @@ class Shrunk(Point):
         with np.errstate(invalid="ignore", over="ignore"):
             self.loss = given.inner.loss + of.strength @ self.shape.value
             self.gradient = of.strength * self.shape.slope
-            self.gradient += of.terms.totals(given.columns.rows.slopes)
+            self.gradient += of.terms.combinations.totals(given.by_combination.slopes)
 
     @cached_property
     def hessian(self) -> EffectsHessian:
-        return EffectsHessian(self.given.columns, self.terms, self.strength * self.shape.curvature)
+        given, penalty = self.given, self.strength * self.shape.curvature
+        return EffectsHessian(given.columns, given.by_combination, self.terms, penalty)
 
     @property
     def gamma_pivots(self) -> np.ndarray:
@@ -147,7 +158,7 @@ class Shrunk(Point):
     @cached_property
     def curvature(self) -> Curvature:
         """Only its diagonal, which tells the solver of its size."""
-        diagonal = self.terms.totals(self.given.columns.rows.diagonal) + self.hessian.penalty
+        diagonal = self.given.diagonal + self.hessian.penalty
         return Curvature(diagonal, abs(diagonal))
 
 
@@ -262,15 +273,17 @@ class IntegratedEvaluation(Evaluation):
         leverages = point.hessian.leverages()
         of_gamma = np.zeros(terms.size)
         of_gamma[terms.gamma] = 1 / point.gamma_pivots
-        leverages -= terms.in_rows(of_gamma)
-        leverages *= terms.copies[terms.members[:, 0]]
+        combinations = terms.combinations
+        leverages -= combinations.indicators @ of_gamma
+        leverages *= terms.copies[combinations.members[:, 0]]
         scale = _NUDGE / np.sqrt(leverages.max())
-        eta, nudge = terms.in_rows(point.given.effects), scale * np.sqrt(abs(leverages))
-        direct, by_row = -2 * self.inner.gradient, -2 * point.given.columns.rows.slopes
+        eta, nudge = combinations.indicators @ point.given.effects, scale * np.sqrt(abs(leverages))
+        direct, slopes = -2 * self.inner.gradient, -2 * point.given.by_combination.slopes
         for moved in (eta + nudge, eta - nudge):
-            there = self.objective.inner.shifted(moved)(self.theta)
-            direct, by_row = direct + there.gradient, by_row + there.row_slopes()
-        in_effects = terms.totals(by_row) / scale**2
+            there = self.objective.inner.shifted(ByGroup(combinations.in_rows, moved))(self.theta)
+            direct += there.gradient
+            slopes += GroupDerivatives.of(there.row_curvature, combinations.in_rows).slopes
+        in_effects = combinations.totals(slopes) / scale**2
         if terms.gamma.any():  # whose penalty's curvature changes too
             gamma, root = terms.gamma, point.hessian.root
             variances = np.sum(root.of_short() ** 2, axis=1)

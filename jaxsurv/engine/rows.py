@@ -1,18 +1,18 @@
 """Rows in memory, on one device or several."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial, reduce
+from functools import partial, reduce
 
 import jax
 import numpy as np
 import scipy
 
-from jaxsurv.engine import blocks, devices, sandwich
+from jaxsurv.engine import blocks, devices, sandwich, transfers
 from jaxsurv.engine.blocks import add
 from jaxsurv.engine.by_rows import SparseBlock
 from jaxsurv.engine.design import Dense
-from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total, Units
+from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Shift, Total, Units
 from jaxsurv.engine.runtime.lanes import in_lanes
 
 
@@ -33,11 +33,6 @@ def units_of_rows(units: Units) -> "scipy.sparse.csr_array":
 def most_lanes(rows: int, cells: int) -> int:
     """Each lane fills a total of its own, which pays only if that is short beside the rows."""
     return 1 if devices.several() or devices.on_accelerator() else rows // max(4 * cells, 1)
-
-
-@cache
-def _zeros_and_ones(size: int) -> np.ndarray:
-    return blocks.split(np.repeat([0.0, 1.0], size), size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +62,13 @@ class MemoryRows(Rows):
         parts = zip(*map(empty.cut, leaves, fills), strict=True)
         outcomes = [jax.tree.unflatten(structure, part) for part in parts]
         weights = empty._weights()
-        offsets = [_zeros_and_ones(size)[0]] * len(weights) if offset is None else empty.cut(offset)
+        if offset is None:
+            offsets = [transfers.ones_then_zeros(size, 0)] * len(weights)
+        else:
+            offsets = empty.cut(offset)
         designs = [Dense(np.zeros((0, size)))] * len(weights) if designs is None else designs
         made = list(map(Block, designs, offsets, weights, outcomes))
-        return cls(devices.put_rows(made), units, size, order, padding)
+        return cls(transfers.put_rows(made), units, size, order, padding)
 
     @property
     def in_one_piece(self) -> bool:
@@ -83,12 +81,14 @@ class MemoryRows(Rows):
             values[self.order < 0] = fill
         return blocks.cut(values, self.size, fill)
 
-    def _weights(self, power: int = 1) -> list[np.ndarray]:
+    def _weights(self, power: int = 1) -> list[PyTree]:
         length, mass = self.units.length, self.units.mass(power)
         if mass is not None or (self.order is not None and len(self.order) > length):
-            return self.cut(np.ones(length) if mass is None else mass)
+            mass = transfers.narrowed(np.ones(length) if mass is None else mass)
+            return list(map(transfers.as_floats, self.cut(mass)))
         whole, rest = divmod(length, self.size)
-        return [_zeros_and_ones(self.size)[1]] * whole + blocks.cut(np.ones(rest), self.size)
+        last = [transfers.ones_then_zeros(self.size, rest)] if rest else []
+        return [transfers.ones_then_zeros(self.size, self.size)] * whole + last
 
     def fold(
         self,
@@ -97,42 +97,46 @@ class MemoryRows(Rows):
         join: Callable[[Total, Total], Total] = add,
         cells: int = 0,
     ) -> Total:
-        return self._shared_out(step, self.blocks, start, join, cells)
+        return self.fold_items(step, self.blocks, start, join, cells)
 
-    def _shared_out(
+    def fold_items(
         self,
         step: Callable[[Total, PyTree], Total],
         items: Sequence[PyTree],
         start: Callable[[], Total],
-        join: Callable[[Total, Total], Total],
-        cells: int,
+        join: Callable[[Total, Total], Total] = add,
+        cells: int = 0,
     ) -> Total:
+        """Do as `fold`, over any `items`, of which there is one for each block."""
         most = 1 if len(items) == 1 else most_lanes(self.units.length, cells)
         return reduce(join, in_lanes(lambda run: reduce(step, run, start()), items, most))
 
     def map(self, work: Callable[[Block], PyTree], times: np.ndarray | None = None) -> np.ndarray:
-        return blocks.join(map(work, self.blocks), self.units.length, times, self.order)
+        return self.joined(map(work, self.blocks), times)
 
-    def map_each(self, work: Callable[[Block], tuple]) -> list[np.ndarray]:
+    def joined(self, parts: Iterable[PyTree], times: np.ndarray | None = None) -> np.ndarray:
+        """Put the blocks' ``[size, ...]`` results in input order, on the host."""
+        return blocks.join(parts, self.units.length, times, self.order)
+
+    def each(self, work: Callable[[Block], PyTree]) -> list[PyTree]:
         runs = in_lanes(
             lambda run: list(map(work, run)), self.blocks, most_lanes(self.units.length, 4096)
         )
-        results = zip(*(result for run in runs for result in run), strict=True)
-        return [blocks.join(parts, self.units.length, None, self.order) for parts in results]
+        return [result for run in runs for result in run]
 
     def totals_by(self, columns: SparseBlock, work: Callable[[Block], PyTree]) -> np.ndarray:
+        """Multiply what `map` would give on the left by the transpose of sparse columns."""
         parts = columns.cut(lambda: self.cut(np.arange(self.units.length), -1))
 
         def step(total: np.ndarray, at: int) -> np.ndarray:
             return total + parts[at] @ np.asarray(work(self.blocks[at]))
 
-        return self._shared_out(step, range(len(parts)), lambda: np.zeros(()), add, 4096)
+        return self.fold_items(step, range(len(parts)), lambda: np.zeros(()), add, 4096)
 
-    def shifted(self, eta: np.ndarray) -> "MemoryRows":
-        offsets = self.cut(eta.copy())
-        for offset, block in zip(offsets, self.blocks, strict=True):
-            offset += np.asarray(block.offset)
-        pairs = zip(self.blocks, devices.put_rows(offsets), strict=True)
+    def shifted(self, eta: Shift) -> "MemoryRows":
+        parts = self.cut(eta) if isinstance(eta, np.ndarray) else eta.in_blocks(self)
+        offsets = map(transfers.added, (block.offset for block in self.blocks), parts)
+        pairs = zip(self.blocks, transfers.put_rows(list(offsets)), strict=True)
         return replace(self, blocks=[block._replace(offset=offset) for block, offset in pairs])
 
     def with_designs(self, redesign: Callable[[Design], Design]) -> "MemoryRows":
@@ -140,7 +144,7 @@ class MemoryRows(Rows):
 
     def reweighted(self, counts: np.ndarray) -> "MemoryRows":
         other = replace(self, units=replace(self.units, counts=counts))
-        pairs = zip(self.blocks, devices.put_rows(other._weights()), strict=True)
+        pairs = zip(self.blocks, transfers.put_rows(other._weights()), strict=True)
         return replace(other, blocks=[block._replace(weight=weight) for block, weight in pairs])
 
     def sketch(self, count: int) -> "MemoryRows":
@@ -157,7 +161,7 @@ class MemoryRows(Rows):
 
         made = [jax.tree.map(partial(picked, chosen), *self.blocks) for chosen in source]
         made = [block._replace(weight=block.weight * len(self.blocks) / count) for block in made]
-        return MemoryRows(devices.put_rows(made), Units(count * self.size), self.size)
+        return MemoryRows(transfers.put_rows(made), Units(count * self.size), self.size)
 
     def score_totals(self, scores: Callable[[Block], PyTree]) -> np.ndarray:
         cluster, clusters = self.units.cluster, self.units.clusters
@@ -169,7 +173,7 @@ class MemoryRows(Rows):
                 total, scores(self.blocks[at]), weights[at], codes[at], clusters
             )
 
-        return np.asarray(self._shared_out(step, range(len(weights)), lambda: None, add, clusters))
+        return np.asarray(self.fold_items(step, range(len(weights)), lambda: None, add, clusters))
 
     def column(self, read: Callable[[Block], PyTree]) -> np.ndarray:
         """Put one of the blocks' ``[..., size]`` arrays back together, as ``[rows, ...]``."""

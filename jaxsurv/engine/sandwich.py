@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxsurv.binning import bucket, slices
+from jaxsurv.engine import transfers
 from jaxsurv.engine.runtime.kernels import kernel
 
 
@@ -26,10 +27,11 @@ def add_scores(
 ) -> Array:
     """Add weighted ``[size, p]`` scores by cluster or, without clusters, their squares."""
     width = scores.shape[1]
+    if total is None:
+        total = transfers.filled((width if cluster is None else bucket(clusters, 256), width))
     if cluster is None:
-        return _add_squares(np.zeros((width, width)) if total is None else total, scores, weight)
-    start = np.zeros((bucket(clusters, 256), width)) if total is None else total
-    return _add_to_clusters(start, scores, weight, cluster)
+        return _add_squares(total, scores, weight)
+    return _add_to_clusters(total, scores, weight, cluster)
 
 
 def from_totals(bread: np.ndarray, totals: np.ndarray, clustered: bool) -> np.ndarray:

@@ -9,7 +9,7 @@ from functools import partial, reduce
 import jax
 import numpy as np
 
-from jaxsurv.engine import devices
+from jaxsurv.engine import devices, transfers
 from jaxsurv.engine.blocks import add
 from jaxsurv.engine.protocols import Block, Design, PyTree, Rows, Total, Units
 from jaxsurv.engine.rows import MemoryRows, most_lanes
@@ -17,19 +17,30 @@ from jaxsurv.engine.runtime.lanes import in_lanes
 from jaxsurv.engine.runtime.spill import Spill, spill_of
 
 
-def _spilled(part: MemoryRows, spill: Spill) -> Callable[[int], MemoryRows]:
-    """Write a part's arrays, and give what makes it again from its record's number."""
+def _has_room_on_device() -> bool:
+    """An accelerator keeps a scan's parts for the next pass, in up to half of its memory."""
+    limit, used = devices.memory_of(devices.current())
+    return devices.on_accelerator() and used < limit / 2
+
+
+def _kept(part: MemoryRows, spill: Spill) -> Callable[[], MemoryRows]:
+    return lambda: part
+
+
+def _spilled(part: MemoryRows, spill: Spill) -> Callable[[], MemoryRows]:
+    """Write a part's arrays, and give what makes it again."""
     units, size, padding = part.units, part.size, part.padding
     length, clusters = units.length, units.clusters
     arrays, structure = jax.tree.flatten(
         (part.blocks, part.order, (units.weights, units.counts, units.cluster))
     )
+    record = len(spill)
     spill.add(list(map(np.asarray, arrays)))
 
-    def again(record: int) -> MemoryRows:
+    def again() -> MemoryRows:
         blocks, order, (weights, counts, cluster) = jax.tree.unflatten(structure, spill[record])
         units = Units(length, weights, counts, cluster, clusters)
-        return MemoryRows(devices.put_rows(blocks), units, size, order, padding)
+        return MemoryRows(transfers.put_rows(blocks), units, size, order, padding)
 
     return again
 
@@ -55,10 +66,10 @@ class ScannedRows(Rows):
                 return [work(parts)]
         makers, rows = spill.outline
 
-        def run(records: Sequence[int]) -> Total:
-            return work(makers[record](record) for record in records)
+        def run(some: Sequence[Callable[[], MemoryRows]]) -> Total:
+            return work(make() for make in some)
 
-        return in_lanes(run, range(len(makers)), 1 if cells is None else most_lanes(rows, cells))
+        return in_lanes(run, makers, 1 if cells is None else most_lanes(rows, cells))
 
     def _read_into(self, spill: Spill) -> Generator[MemoryRows, None, None]:
         makers: list[Future] = []
@@ -69,7 +80,8 @@ class ScannedRows(Rows):
                 if makers:
                     makers[-1].result()
                 if not spill.failed:
-                    makers.append(writer.submit(_spilled, part, spill))
+                    keep = _kept if _has_room_on_device() else _spilled
+                    makers.append(writer.submit(keep, part, spill))
                     rows += part.units.length
                 yield part
         spill.outline = ([maker.result() for maker in makers], rows)

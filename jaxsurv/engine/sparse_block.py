@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 
 from jaxsurv.binning import slices
-from jaxsurv.engine.by_rows import ColumnCurvature, RowCurvature, Sparse, SparseBlock
-from jaxsurv.engine.protocols import Curvature, Evaluation, Objective
+from jaxsurv.engine.by_rows import Beside, ColumnCurvature, RowCurvature, Sparse, SparseBlock
+from jaxsurv.engine.protocols import Curvature, Evaluation, Objective, Shift
 from jaxsurv.engine.rows import units_in_memory, units_of_rows
 from jaxsurv.inverses import mirror_lower
 from jaxsurv.memory import require_memory
@@ -31,7 +31,7 @@ class WithSparse(Objective):
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, dense=self.dense.recounted(counts))
 
-    def shifted(self, eta: np.ndarray) -> Self:
+    def shifted(self, eta: Shift) -> Self:
         return replace(self, dense=self.dense.shifted(eta))
 
     def side_by_side(self, dense: np.ndarray, sparse: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class SparseEvaluation(Evaluation):
     def columns(self) -> ColumnCurvature:
         return ColumnCurvature(self.row_curvature, self.objective.block)
 
-    def between(self, other: ColumnCurvature) -> np.ndarray:
+    def between(self, other: Beside) -> np.ndarray:
         return self.objective.side_by_side(self.inner.between(other), other.against(self.columns))
 
     @cached_property
@@ -100,7 +100,7 @@ class SparseEvaluation(Evaluation):
         mass = np.ones(units.length) if units.mass() is None else units.mass()
         of_dense = scipy.sparse.csc_array(self.inner.row_scores(np.eye(dense)) * np.c_[mass])
         direct = scipy.sparse.hstack([of_dense, of.z * -rows.slopes[:, None]], "csc")[:, of.order]
-        shares, changes = rows.table.score_parts(self.columns.by_column.T.toarray())
+        shares, changes = rows.table.score_parts(self.columns.by_cell.toarray())
         changes = of.side_by_side(np.zeros((len(changes), dense)), -changes)
         by_unit = units_of_rows(units)
         direct, shares = (by_unit @ direct).tocsc(), by_unit @ shares

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine.protocols import AT_ONCE
+from jaxsurv.engine.blocks import problems_at_once
 from jaxsurv.errors import ConvergenceError, ConvergenceWarning, DataError, require_count, warn
 from jaxsurv.fitting.fitted_rows import FittedRows
 from jaxsurv.fitting.frailty.units import by_groups
@@ -20,7 +20,7 @@ from jaxsurv.results.testing import critical_value
 
 _MOST_REPLICATES = 10_000_000
 _MOST_FAILED = 0.01  # more would take a real part of a 2.5% tail away
-_MOST_COUNTS = 1 << 25  # in the resamples that are solved together
+_MOST_ROWS = 1 << 21  # with more, fewer resamples are solved together, to bound their counts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +94,7 @@ def bootstrap(
     rng, values = np.random.default_rng(seed), np.empty((replicates, len(coef)))
     with jax.enable_x64(True), progress_bar(replicates, "Bootstrap", progress) as bar:
         refits = Resamples(task, solution, units)
-        at_once = int(np.clip(_MOST_COUNTS // len(units.stop), 1, AT_ONCE))
+        at_once = max(int(problems_at_once() * min(_MOST_ROWS / len(units.stop), 1)), 1)
         # Single precision holds small counts exactly.
         room = np.empty((at_once, len(units.stop)), np.float32 if units.counts is None else float)
         for begin in range(0, replicates, at_once):

@@ -123,6 +123,7 @@ MODELS = {
             "intervals": _NEEDS_ORDER,
             "smooth": Refusal("The path sets every column's penalty. Write `ns(x, df=4)`."),
             "frailty": Refusal("The path sets every penalty. Make the groups a factor, or strata."),
+            "devices": _ONE_DEVICE,
             "scan": _IN_MEMORY,
         },
         several_events=True,

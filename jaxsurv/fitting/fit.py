@@ -57,8 +57,6 @@ KINDS: "dict[str, type[Fit]]" = {}
 def _on_its_devices(method: Callable[..., object]) -> Callable[..., object]:
     @wraps(method)
     def placed(fit: "Fit", *arguments: object, **options: object) -> object:
-        if not fit._devices:
-            return method(fit, *arguments, **options)
         with back_on(fit._devices):
             return method(fit, *arguments, **options)
 

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from jaxsurv.engine import together
+from jaxsurv.engine.blocks import problems_at_once
 from jaxsurv.engine.newton import Solution
-from jaxsurv.engine.protocols import AT_ONCE, Curvature, Point
+from jaxsurv.engine.protocols import Curvature, Point
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.fitting import nearby
 from jaxsurv.fitting.frailty.refits import loss_to_profile, refit
@@ -40,8 +41,9 @@ def profile_limits(task: Task, solution: Solution, chosen: list[int], z: float) 
     # With several peaks, the limit is the first crossing, and only a search is sure to find that.
     if nearby.is_regular(task, solution) and not task.has_several_peaks:
         free = np.flatnonzero(task.free[chosen])
-        for begin in range(0, len(free), AT_ONCE // 2):
-            run = free[begin : begin + AT_ONCE // 2]
+        at_once = problems_at_once() // 2  # each has two limits
+        for begin in range(0, len(free), at_once):
+            run = free[begin : begin + at_once]
             limits[run] = _together(task, solution, np.take(chosen, run), z)
     for at in np.flatnonzero(np.isnan(limits).any(axis=1)):
         limits[at] = _by_search(task, solution, chosen[at], z)

@@ -1,7 +1,7 @@
 """The options that all regression models share, read and checked in one place."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,15 +16,16 @@ from jaxsurv.data.inputs import Inputs, gather
 from jaxsurv.data.outcome.between import Between
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.scan.source import Scan
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice
 from jaxsurv.engine.parameters import Layout
-from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.errors import DataError, require_count
 from jaxsurv.fitting import capabilities, inference
+from jaxsurv.fitting.engine_rows import running_for
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.frailty.setup import with_distributions
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import Task
+from jaxsurv.fitting.unconverted import left_as_given
 from jaxsurv.losses.cox.loss import EXACT_LOSSES
 
 _PER_ROW = ("strata", "offset", "cluster", "weights", "counts", "subject", "state", "background")
@@ -56,7 +57,7 @@ class Spec:
         return cls(
             model,
             arguments["formula"],
-            arguments["data"],
+            left_as_given(arguments["data"]),
             per_row,
             frailties,
             features,
@@ -122,10 +123,8 @@ class Spec:
             cohort, robust=cohort.sample.wants_sandwich(self.robust), frailties=frailties
         )
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        with running_on(self.device), spilling():
-            yield
+    def running(self, cohort: Cohort) -> AbstractContextManager[None]:
+        return running_for(cohort, self.device)
 
     def estimate(
         self,

@@ -101,7 +101,8 @@ class VarianceSearch:
         shape = shape_at(here.effects - here.explained @ (solution.theta - here.theta), terms.gamma)
         gradient = -(of.strength * shape.value) @ rate / of.unit
         sizes = (shape.slope / shape.curvature)[:, None] * rate
-        in_effects, in_theta = given.columns.product(sizes), given.between.T @ sizes
+        in_effects = here.point.hessian.unpenalised_product(sizes)
+        in_theta = given.between.T @ sizes
         information = np.zeros((count, count))
         for at in np.flatnonzero(self.estimated):
             move = Move.to(self.scale.variances(position + _NUDGE * np.eye(count)[at]), solution)

@@ -20,7 +20,7 @@ from jaxsurv.data.tables.columns import Table, floats, is_table, kind_of
 from jaxsurv.data.tables.groups import level_labels
 from jaxsurv.engine import blocks
 from jaxsurv.engine.autodiff import RowLoss, Whole
-from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.devices import Choice, on_accelerator, running_on
 from jaxsurv.engine.parameters import Layout, UserFunction
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.rows import MemoryRows
@@ -186,12 +186,13 @@ def maximum_likelihood(
     robust = sample.wants_sandwich(robust)
     layout, start = Layout.of(init)
     box, start = read_bounds(bounds, layout, start)
-    with running_on(device):
+    with running_on(device, sum(leaf.size for leaf in leaves)):
         function = UserFunction.of("loglik", loglik, layout, jax.tree.map(lambda a: a[0], data))
         size = blocks.block_size(len(sample.stop), len(start))
         if groups is not None:
             _require_masking(function, nudged(start, box), data)
-            size = min(size, max(bucket(8192 // data[1].shape[1]), 8), bucket(len(sample.stop), 64))
+            rows = blocks.rows_at_once(len(start) ** 2) if on_accelerator() else 8192
+            size = min(size, max(bucket(rows // data[1].shape[1]), 8), bucket(len(sample.stop), 64))
         objective = Whole(
             RowLoss(_OneRow(function)), MemoryRows.of(None, data, units_of(sample), size)
         )

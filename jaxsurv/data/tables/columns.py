@@ -125,6 +125,9 @@ class Columns:
             part[at] = column[rows]
         return part.T if self._centre is None else np.subtract(part.T, self._centre, out=part.T)
 
+    def suspect_columns(self) -> np.ndarray:
+        return suspect_columns(self[:])
+
 
 class Cells:
     """Columns by name, indexed by position. Plain formulas never need the costly `frame`."""

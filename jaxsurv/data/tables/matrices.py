@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxsurv.data.tables.columns import refuse_traced, suspect_columns
+from jaxsurv.data.tables.columns import Columns, refuse_traced, suspect_columns
 from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.errors import DataError
 
-Covariates = np.ndarray | SparseColumns
+Covariates = np.ndarray | Columns
 
 
 def as_matrix(data: object) -> np.ndarray:
@@ -28,12 +28,14 @@ def as_matrix(data: object) -> np.ndarray:
 
 
 def as_covariates(data: object) -> Covariates:
+    if isinstance(data, Columns):
+        return data
     return SparseColumns.of(data) if hasattr(data, "toarray") else as_matrix(data)
 
 
 def columns_in_doubt(x: Covariates) -> np.ndarray:
     """Find those that may hold NaN or infinity."""
-    return x.suspect_columns() if isinstance(x, SparseColumns) else suspect_columns(x)
+    return x.suspect_columns() if isinstance(x, Columns) else suspect_columns(x)
 
 
 def some_rows(x: Covariates, kept: np.ndarray) -> Covariates:

@@ -14,6 +14,7 @@ from jaxsurv.engine import devices
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime import store
+from jaxsurv.engine.runtime.meter import metered
 from jaxsurv.engine.runtime.traces import trace_in
 
 # `jax.numpy` wraps each operation in a `jit` of its own, which is slow to differentiate through.
@@ -25,14 +26,15 @@ Code = Callable[..., PyTree]
 
 
 def _options() -> dict[str, str | int | bool]:
-    """On a CPU, halve the wait for the compiler, and leave the other cores to the lanes.
+    """On a CPU, halve the wait for the compiler, and leave the other cores to the lanes. On a card,
+    leave matrix products to cuBLAS, so that none has to be compiled.
 
     XLA refuses an option that it has dropped, so each goes only to versions known to take it.
     """
     version = tuple(map(int, jaxlib.__version__.split(".")[:2]))
     options: dict[str, str | int | bool] = {}
     if devices.on_accelerator():
-        return options
+        return {"xla_gpu_enable_triton_gemm": False} if version < (0, 13) else options
     if version < (0, 11):  # the last with the older code generator
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
     if version < (0, 13):
@@ -75,7 +77,7 @@ class Kernel:
         update_wrapper(self, function)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.code_for(*arguments)(*arguments[self.static :])
+        return metered("kernel", self.code_for(*arguments), *arguments[self.static :])
 
     def code_for(self, *arguments: PyTree) -> Code:
         """Find or make the code for these arguments. It takes those that are not static."""
@@ -125,7 +127,7 @@ class Kernel:
 
         name, *described = map(_by_name, (self.function, *static))
         key = (name, described, jax.tree.flatten(shapes), _options())
-        return store.Stored(repr(key), compile_as)
+        return store.Stored(repr(key), compile_as, bool(self._donated))
 
 
 def _by_name(value: object) -> object:

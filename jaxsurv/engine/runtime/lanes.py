@@ -24,6 +24,16 @@ def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_MOST_LANES - 1, "jaxsurv")
 
 
+def meanwhile(work: Callable[[], Result], on_host: Callable[[], Item]) -> tuple[Result, Item]:
+    """Do `work` in this thread, while another does what needs no JAX."""
+    with ThreadPoolExecutor(1, "jaxsurv") as pool:
+        try:
+            other = pool.submit(on_host)
+        except RuntimeError:  # no thread can start once the main one has ended
+            return work(), on_host()
+        return work(), other.result()
+
+
 def in_lanes(
     work: Callable[[Sequence[Item]], Result], items: Sequence[Item], most: int = _MOST_LANES
 ) -> list[Result]:

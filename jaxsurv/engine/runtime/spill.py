@@ -76,6 +76,9 @@ class Spill:
         file.flush()
         self._records.append((begin, file.tell() - begin, [places[id(a)] for a in arrays]))
 
+    def __len__(self) -> int:
+        return len(self._records)
+
     def __getitem__(self, record: int) -> list[np.ndarray]:
         """Map one record. It leaves the process's memory when its arrays are dropped."""
         assert self._file is not None

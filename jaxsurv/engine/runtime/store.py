@@ -33,10 +33,14 @@ _SUFFIXES = (".kernel", ".part")
 class Stored:
     """A kernel from the store or, failing that, compiled and kept there.
 
-    `compile_as` takes a suffix for the kernel's name.
+    `compile_as` takes a suffix for the kernel's name. It may use up its first argument, if that is
+    `donated`.
     """
 
-    def __init__(self, description: str, compile_as: Callable[[str], Compiled]) -> None:
+    def __init__(
+        self, description: str, compile_as: Callable[[str], Compiled], donated: bool
+    ) -> None:
+        self._donated = donated
         self._path, self._compile_as, self._tried = None, compile_as, False
         with suppress(Exception):
             self._path = _path_for(description)
@@ -56,9 +60,10 @@ class Stored:
 
     def __call__(self, first: PyTree, *rest: PyTree) -> PyTree:
         if not self._tried:
-            # Some faults show only when the code runs. It may use up its first argument.
+            # Some faults show only when the code runs.
             with suppress(Exception):
-                result = jax.block_until_ready(self.compiled(jax.device_get(first), *rest))
+                copy = jax.device_get(first) if self._donated else first
+                result = jax.block_until_ready(self.compiled(copy, *rest))
                 self._tried = True
                 return result
             self._compile()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsurv.data.frailties import FrailtyTerm
+from jaxsurv.engine.groups import GroupDerivatives
 from jaxsurv.engine.index_terms import IndexTerm, IndexTerms
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.penalties import unpenalised
@@ -59,7 +60,7 @@ def _index_terms(task: Task) -> IndexTerms:
 def start_search(task: Task, plain: Solution) -> VarianceSearch:
     """Begin where the `plain` fit is, with the variances that are to be estimated at zero."""
     terms, rows, unit = _index_terms(task), unpenalised(plain.point).row_curvature, task.unit
-    expected = np.maximum(terms.totals(rows.diagonal) / unit, 1e-8)
+    expected = np.maximum(GroupDerivatives.of(rows, terms.groups).diagonal / unit, 1e-8)
     scale = Scale(np.bincount(terms.owner, expected**2) / np.bincount(terms.owner, expected))
     estimated = np.array([term.variance is None for term in task.frailties])
     given = np.array([term.variance or 0.0 for term in task.frailties])

@@ -24,7 +24,7 @@ def require_accurate_integral(task: Task, solution: Solution) -> None:
     """
     here = at_mode(solution)
     terms, variances = here.objective.terms, here.objective.variances
-    expected = np.maximum(terms.totals(here.row_curvature.diagonal), 0) / task.unit
+    expected = np.maximum(here.point.given.diagonal, 0) / task.unit
     for term, span, variance in zip(task.frailties, terms.spans, variances, strict=True):
         if term.distribution == "gamma" or term.variance is not None:
             continue
@@ -49,7 +49,8 @@ def require_harmless_weights(task: Task, solution: Solution) -> None:
     sample, here = task.sample, at_mode(solution)
     if sample.weights is None or solution.infinite.any():
         return
-    leverage = here.point.hessian.leverages() * here.row_curvature.diagonal
+    combination = here.objective.terms.combinations.in_rows.codes[:, 0]
+    leverage = here.point.hessian.leverages()[combination] * here.row_curvature.diagonal
     pull = (sample.weights - task.unit) * leverage
     spread = solution.covariance @ task.to_reported.T
     errors = np.sqrt(task.unit * np.sum(task.to_reported.T * spread, axis=0))

@@ -12,14 +12,17 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.binning import rank, slices
+from jaxsurv.binning import rank
+from jaxsurv.engine.blocks import runs_of_rows
+from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.transfers import row_by_row
 from jaxsurv.estimators.baseline import Baseline
 from jaxsurv.estimators.readout import share_elapsed
 from jaxsurv.estimators.totals import totals_within
 from jaxsurv.fitting.prediction.baseline_hazard import BaselineHazard
 from jaxsurv.fitting.prediction.estimate import Errors, Estimate, Influence
 from jaxsurv.fitting.prediction.predictor import Patients, Question
-from jaxsurv.fitting.prediction.stepped import Stepped, add_rows, no_influence, score_covariance
+from jaxsurv.fitting.prediction.stepped import Stepped, no_influence, score_covariance
 
 # A stratum with fewer results than this is not worth a matrix product of its own.
 _FEW_RESULTS = 1024
@@ -69,7 +72,9 @@ class _Place(NamedTuple):
 
 def _inner(x: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Multiply ``[rows, p]`` by ``[1 or rows, m, p]``, to give ``[rows, m]``."""
-    return x @ values[0].T if len(values) == 1 else np.einsum("np,nmp->nm", x, values)
+    if len(values) == 1:
+        return x @ values[0].T
+    return x.__array_namespace__().einsum("np,nmp->nm", x, values)
 
 
 class _Totals(NamedTuple):
@@ -79,6 +84,54 @@ class _Totals(NamedTuple):
     cross: np.ndarray  # [..., p]: the covariance of the increments' noise with the parameters
     covariance: np.ndarray  # [..., p]: the whole covariance with the parameters
     variance: np.ndarray
+
+
+class _Curves(NamedTuple):
+    """Some rows' cumulative hazards, as their risks times a typical row's."""
+
+    risk: PyTree  # [rows, 1 or times]
+    hazard: PyTree  # [1 or rows, times]
+    slopes: PyTree  # [rows, p]: the score's derivative in the parameters
+
+
+@row_by_row
+def _with_errors(rows: tuple, shared: None) -> tuple[PyTree, None]:
+    """Beside the curves are the errors of the typical row's, and the variance of each score."""
+    (risk, hazard, slopes), covariance, variance, of_score = rows
+    xp = risk.__array_namespace__()
+    variance = variance + hazard * (hazard * of_score[:, None] + 2 * _inner(slopes, covariance))
+    return (risk * hazard, risk * xp.sqrt(xp.maximum(variance, 0))), None
+
+
+class _Averaged(NamedTuple):
+    value: PyTree  # [rows, times]
+    by_score: PyTree  # the weighted derivatives in each row's score, if its group needs them
+    by_hazard: PyTree  # those in the typical row's hazard, if each row has its own
+
+
+def _averaged(survival: bool, rows: tuple, apart: dict[str, PyTree]) -> tuple[_Averaged, tuple]:
+    """Give each row's prediction, and the mean's derivatives in the parameters and the hazard."""
+    (risk, hazard, slopes), share = rows
+    xp, cumulative = risk.__array_namespace__(), risk * hazard
+    value = xp.exp(-cumulative) if survival else cumulative
+    slope = (-value if survival else xp.ones_like(value)) * share[:, None]
+    by_score, by_hazard = slope * cumulative, slope * risk
+    if xp is not np or not np.isfinite(by_score.sum()):  # as where nobody survives
+        by_score, by_hazard = xp.nan_to_num(by_score), xp.nan_to_num(by_hazard)
+    by_row = _Averaged(
+        value, by_score if "score" in apart else None, by_hazard if "hazard" in apart else None
+    )
+    return by_row, (slopes.T @ by_score, by_hazard.sum(axis=0, keepdims=True))
+
+
+@row_by_row
+def _mean_survival(rows: tuple, apart: dict[str, None]) -> tuple[_Averaged, tuple]:
+    return _averaged(True, rows, apart)
+
+
+@row_by_row
+def _mean_cumulative_hazard(rows: tuple, apart: dict[str, None]) -> tuple[_Averaged, tuple]:
+    return _averaged(False, rows, apart)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +177,7 @@ class Proportional(Stepped):
         strata = patients.strata[:, 0]
         width = times + patients.scores[0][0].slopes.shape[1]
         if patients.complete.all() and len(strata) and not np.ptp(strata):
-            yield strata[:1], list(slices(len(strata), width))
+            yield strata[:1], list(runs_of_rows(len(strata), width))
             return
         rows = np.flatnonzero(patients.complete)
         rows = rows[np.argsort(strata[rows], kind="stable")]
@@ -132,9 +185,9 @@ class Proportional(Stepped):
         large = sizes * times >= _FEW_RESULTS
         for stratum, end in zip(np.flatnonzero(large), np.cumsum(sizes)[large], strict=True):
             members = rows[end - sizes[stratum] : end]
-            yield np.array([stratum]), [members[run] for run in slices(len(members), width)]
+            yield np.array([stratum]), [members[run] for run in runs_of_rows(len(members), width)]
         rows = rows[~large[strata[rows]]]
-        for run in slices(len(rows), times * (width - times + 1)):
+        for run in runs_of_rows(len(rows), times * (width - times + 1)):
             yield strata[rows[run]], [rows[run]]
 
     def _since(self, patients: Patients, rows: slice | np.ndarray) -> _Place | None:
@@ -226,21 +279,20 @@ class Proportional(Stepped):
             at_end = None if errors is None else self._errors_at(until)
             for rows in runs:
                 risk, hazard, since = self._cumulative(patients, rows, until, times)
-                value[rows] = risk * hazard
                 if errors is None or at_end is None:
+                    value[rows] = risk * hazard
                     continue
-                score = patients.scores[0][0].take(rows)
-                with_score = _inner(score.slopes, at_end.covariance)
-                variance = at_end.variance
+                score, variance = patients.scores[0][0].take(rows), at_end.variance
                 if since is not None:
                     start = self._errors_at(since)
-                    with_score -= _inner(score.slopes, start.covariance)
                     shared = _inner(start.gradient[:, 0], at_end.covariance) + between[rows]
                     shared += _inner(start.cross[:, 0], at_end.gradient)
+                    shared += hazard * _inner(score.slopes, start.covariance)
                     variance = np.where(hazard != 0, variance + start.variance - 2 * shared, 0)
-                of_score = score_covariance(score, score, errors)[:, None]
-                variance = variance + hazard * (hazard * of_score + 2 * with_score)
-                se[rows] = risk * np.sqrt(np.maximum(variance, 0))
+                curves = _Curves(risk, hazard, score.slopes)
+                of_score = score_covariance(score, score, errors)
+                found = _with_errors((curves, at_end.covariance, variance, of_score))[0]
+                value[rows], se[rows] = found
         return value, se
 
     def average(self, patients: Patients, share: np.ndarray, question: Question) -> Estimate:
@@ -249,25 +301,25 @@ class Proportional(Stepped):
         times, table = question.times, self._baseline.table
         total = self.nothing(patients, len(times))
         by_total = np.zeros((len(self._hazard[0]), len(times)))
+        mean = _mean_survival if question.kind == "chance" else _mean_cumulative_hazard
         for strata, runs in self._runs(patients, len(times)):
             until = self._place(strata, times[None])
             for rows in runs:
                 risk, hazard, since = self._cumulative(patients, rows, until, times)
-                results = np.empty((2, len(risk), len(times)))
-                value, by_score = results
-                np.multiply(risk, hazard, out=by_score)
-                slope = risk * share[rows, None]
-                if question.kind == "chance":
-                    np.exp(-by_score, out=value)
-                    by_score *= -value
-                    slope = -slope * value
-                else:
-                    value[:] = by_score
-                    slope = np.broadcast_to(slope, value.shape)
-                add_rows(total, np.moveaxis(results, 0, 2), rows, share, patients.scores[0])
-                until.add(by_total, slope)
+                score = patients.scores[0][0].take(rows)
+                wanted = {"score": score.group is not None, "hazard": len(hazard) > 1}
+                wanted["hazard"] |= since is not None
+                found, (by_parameter, by_hazard) = mean(
+                    (_Curves(risk, hazard, score.slopes), share[rows]),
+                    dict.fromkeys(name for name in wanted if wanted[name]),
+                )
+                total.by_row[rows] = found.value
+                total.by_parameter[score.columns] += by_parameter
+                if score.group is not None:
+                    np.add.at(total.by_group, score.group, found.by_score)
+                until.add(by_total, by_hazard if found.by_hazard is None else found.by_hazard)
                 if since is not None:
-                    since.add(by_total, -slope)
+                    since.add(by_total, -found.by_hazard)
         by_total = np.delete(by_total, table.edges[:-1] + np.arange(len(table.end)), axis=0)
         by_increment = table.unit[:, None] * totals_within(by_total, table.stratum, backward=True)
         by_parameter = total.by_parameter + self._baseline.slopes.T @ by_increment

@@ -1,19 +1,22 @@
 """Make a continuous-time fit from the solver's, and say what is doubtful in it."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.delta import on_grid
+from jaxsurv.engine.protocols import Rows
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import ConvergenceWarning, warn
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.frailty.effects import in_title
 from jaxsurv.models.continuous import validity
 from jaxsurv.models.continuous.fit import ContinuousFit
-from jaxsurv.models.continuous.hazards import Hazard, Subject
+from jaxsurv.models.continuous.hazards import Differentiated, Hazard, Integrated, Subject
+from jaxsurv.models.continuous.loss import rows_of_block
 from jaxsurv.models.continuous.quantities import InTime, Quantity, shared_grid
 from jaxsurv.models.continuous.study import Study
 
@@ -37,7 +40,7 @@ def assemble(
     """`hazard` is without wrappers, and takes the reported parameters and the design as it is."""
     sample, design, estimates = study.sample, study.cohort.design, fit._estimates
     excess = sample.background is not None
-    alerts = [_impossibility(study, hazard, estimates.values, basis)]
+    alerts = [_impossibility(study, hazard, estimates.values, basis, fit._evaluation.rows)]
     if study.cure and fit.n_iter:
         alerts.append(_short_follow_up(study, hazard, estimates.values, basis))
     # Only the formula's own coefficients can be read as ratios.
@@ -74,7 +77,9 @@ def _subjects(sample: Sample, x: np.ndarray) -> Subject:
     return Subject(x, offset, sample.row_strata)
 
 
-def _impossibility(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTime) -> str | None:
+def _impossibility(
+    study: Study, hazard: Hazard, theta: np.ndarray, basis: InTime, rows: Rows
+) -> str | None:
     """Warn if the fitted hazard is none, and give the alert to print."""
     sample, cohort = study.sample, study.cohort
     if not validity.can_fail(hazard):
@@ -86,9 +91,13 @@ def _impossibility(study: Study, hazard: Hazard, theta: np.ndarray, basis: InTim
 
     if sample.scanned:  # whose rows have no labels to give, so that counts will do
         names = list(faults_in(cohort.examples, cohort.x))
-        parts = (faults_in(*part) for part in cohort.parts())
-        counts = cohort.combine(lambda: (np.sum(list(own.values()), axis=1) for own in parts))
+        found = (faults_in(*part) for part in cohort.parts())
+        counts = cohort.combine(lambda: (np.sum(list(own.values()), axis=1) for own in found))
         faults = dict(zip(names, counts[:, None], strict=True))
+    elif isinstance(hazard, Differentiated | Integrated):  # their blocks hold x as it was given
+        each = map(rows_of_block, cast(MemoryRows, rows).blocks)
+        parts = [validity.Stretches(*row.subject[:2], row.start, row.stop) for row in each]
+        faults = validity.search_blocks(hazard, theta, parts, len(sample.stop))
     else:
         faults = faults_in(sample, cohort.x)
     if not any(found.any() for found in faults.values()):

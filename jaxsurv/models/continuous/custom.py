@@ -10,11 +10,12 @@ import numpy as np
 from jaxsurv.binning import bucket
 from jaxsurv.data.formula.time_basis import TimeBasis, increasing
 from jaxsurv.data.given import Column, Numbers
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import Choice
+from jaxsurv.engine.groups import ByGroup
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
@@ -44,6 +45,7 @@ from jaxsurv.results.testing import Test
 # ten times as much. Otherwise the fit is made again with it.
 _QUADRATURE_TOLERANCE = 1e-3
 _MOST_REFINED = 16  # times the nodes that the fit began with
+_COSTLY_ROWS = 1024  # of an integrated hazard, in a CPU's block
 _DIRECTIONS = 64  # that a Hessian is taken along at once
 
 
@@ -119,7 +121,7 @@ def hazard_model(
     sample, design, x = study.sample, study.cohort.design, study.cohort.x
     setup.check_times(sample, instant_events=False)
 
-    with spec.running():
+    with spec.running(study.cohort):
         if isinstance(log_hazard, str):
             study.cohort.rows.require_intercept()
             reject(**{"log_hazard=formula": log_hazard}, bounds=bounds)
@@ -169,11 +171,18 @@ def _function_task(
     hazard: Hazard, layout: Layout, start: np.ndarray, study: Study, box: Box | None
 ) -> Task:
     sample, x = study.sample, study.cohort.x
-    size = min(blocks.block_size(*x.shape), 1024 if isinstance(hazard, Integrated) else 1 << 20)
+    size, at_once = blocks.block_size(*x.shape), None
     if isinstance(hazard, Integrated):
-        _require_room(len(start), hazard.rule, size * (len(LOG_EDGES) + len(hazard.rule.knots)))
-    rows = hazard_rows(sample, blocks.cut(x, size, x[0]), frail=bool(study.cohort.frailties))
-    objective = Whole(HazardLoss(study.observed(hazard)), rows)
+        panels = len(LOG_EDGES) + len(hazard.rule.knots)
+        _require_room(len(start), hazard.rule, min(size, _COSTLY_ROWS) * panels)
+        if devices.on_accelerator():
+            cells = panels * hazard.rule.finer().nodes * min(len(start), _DIRECTIONS)
+            at_once = blocks.rows_at_once(cells)
+        else:
+            size = min(size, _COSTLY_ROWS)
+    x_blocks = split_design(x, size, None, x.shape[1], spare=x[0])
+    rows = hazard_rows(sample, x_blocks, frail=bool(study.cohort.frailties))
+    objective = Whole(HazardLoss(study.observed(hazard), at_once), rows)
     name = (
         "the hazard" if isinstance(hazard, Integrated) else "the cumulative hazard or its log slope"
     )
@@ -188,7 +197,7 @@ def _function_task(
 def _with_everyone_at(objective: Whole, row: np.ndarray) -> Whole:
     """Give all rows the same covariates."""
     rows = cast(MemoryRows, objective.rows)
-    design = Dense(np.repeat(row[:, None], len(rows.blocks[0].weight), axis=1))
+    design = Dense(split_design(row[None], rows.size, None, len(row), spare=row)[0])
     alike = [block._replace(design=design) for block in rows.blocks]
     return replace(objective, rows=replace(rows, blocks=alike))
 
@@ -303,7 +312,7 @@ def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
     task, solution = fit._task(), fit._with_rows("A check").solution
     before, unit = unpenalised(solution.point), task.sample.mean_weight
     if isinstance(before, IntegratedEvaluation):  # compare them at the same frailties
-        log_frailties = before.objective.terms.in_rows(before.effects)
+        log_frailties = ByGroup(before.objective.terms.groups, before.effects)
         before, finer = before.point.given.inner, finer.shifted(log_frailties)
     point = finer(solution.theta)
     score = point.gradient - before.gradient

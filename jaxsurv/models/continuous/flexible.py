@@ -87,7 +87,7 @@ def flexible(
     require_choice("scale", scale, SCALES)
     reject(df=df, knots=knots)
     study = Study.read(Spec.read("flexible", locals()), cure)
-    cohort, sample, design, x = study.cohort, study.sample, study.cohort.design, study.cohort.x
+    cohort, sample, design, x = study.cohort, study.sample, study.cohort.design, study.cohort.matrix
     cohort.rows.require_intercept()
     setup.check_times(sample, instant_events=False)
     events = _log_event_times(sample)
@@ -102,7 +102,9 @@ def flexible(
     placed = Knots(own, tuple(pair[1] for pair in columns))
     hazard = RoystonParmar(scale, study.columns, tuple(pair[0] for pair in columns))
     require_room(
-        len(design.names) + sum(map(len, (own, *placed.varying))), "Use fewer terms.", x.size
+        len(design.names) + sum(map(len, (own, *placed.varying))),
+        "Use fewer terms.",
+        len(x) * x.shape[1],
     )
 
     laid = _parameters(study, own, changing, events)
@@ -111,12 +113,12 @@ def flexible(
 
     def build(part: Sample, x: np.ndarray) -> MemoryRows:
         size = blocks.block_size(cohort.rows_at_once, x.shape[1], study.may_have_several_peaks)
-        x_blocks = split_design(x, size, None, blocks.padded_width(size, x.shape[1]))
         # Spare rows copy the first: at x = 0, where no patient may be, the hazard can be negative.
-        x_blocks[-1, :, (len(x) - 1) % size + 1 :] = x_blocks[0, :, :1]
+        width = blocks.padded_width(size, x.shape[1])
+        x_blocks = split_design(x, size, None, width, spare=x[:1][0])
         return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
 
-    with study.spec.running():
+    with study.spec.running(cohort):
         rows = rows_of(cohort, build)
         shared = jax.device_put((laid.to_reported, placed))
         objective = Whole(HazardLoss(Rescaled(study.observed(hazard))), rows, shared)
@@ -212,7 +214,7 @@ def _whitening(knots: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.nd
 def _parameters(
     study: Study, knots: np.ndarray, changing: Mapping[str, np.ndarray], events: np.ndarray
 ) -> Parameters:
-    names, scaling = study.cohort.design.names, Standardiser.of(study.cohort.x)
+    names, scaling = study.cohort.design.names, Standardiser.of(study.cohort.matrix)
     splines = [
         Predictor([f"{names[at]}:gamma{n}" for n in range(1, len(own))])
         for term, own in changing.items()

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsurv.data.sample import Sample
 from jaxsurv.engine.autodiff import RowLoss
 from jaxsurv.engine.chain_rule import elementwise_curvature
-from jaxsurv.engine.design import Dense
+from jaxsurv.engine.design import Blocks, Dense
 from jaxsurv.engine.protocols import Block, PyTree, Sums
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.fitting.engine_rows import units_of
@@ -21,9 +21,7 @@ from jaxsurv.models.continuous.hazards import Hazard, Parametric, Row, Subject
 from jaxsurv.models.continuous.wrappers import cure_in
 
 
-def hazard_rows(
-    sample: Sample, x_blocks: np.ndarray | list[np.ndarray], frail: bool = False
-) -> MemoryRows:
+def hazard_rows(sample: Sample, x_blocks: Blocks, frail: bool = False) -> MemoryRows:
     """The engine adds log frailties to its offset. Beside those, the model's own goes apart."""
     offset, own_offset = sample.offset, None
     if frail:
@@ -41,7 +39,7 @@ def hazard_rows(
     return MemoryRows.of(designs, outcome, units_of(sample), size, offset)
 
 
-def _rows(block: Block) -> Row:
+def rows_of_block(block: Block) -> Row:
     own_offset, stratum, background, *follow_up = block.outcome
     offset, frailty = (block.offset, None) if own_offset is None else (own_offset, block.offset)
     subject = Subject(cast(Dense, block.design).x, offset, stratum, background, frailty)
@@ -51,7 +49,7 @@ def _rows(block: Block) -> Row:
 @dataclass(frozen=True)
 class HazardLoss(RowLoss):
     def by_row(self, theta: Array, block: Block, shared: PyTree) -> Array:
-        return super().by_row(theta, block._replace(outcome=_rows(block)), shared)
+        return super().by_row(theta, block._replace(outcome=rows_of_block(block)), shared)
 
 
 class _Run(NamedTuple):
@@ -70,7 +68,7 @@ class ParametricLoss(HazardLoss):
 
     def hessian(self, theta: Array, block: Block, shared: PyTree) -> Array:
         """Differentiate in each row's few arguments, and leave the rest to matrix products."""
-        hazard, rows = cast(Parametric, self.loglik.core), _rows(block)
+        hazard, rows = cast(Parametric, self.loglik.core), rows_of_block(block)
         bare = self.loglik.around(Parametric(hazard.family, 0))
         subject, alone = rows.subject, rows.subject._replace(offset=0 * block.offset)
 

@@ -113,7 +113,7 @@ def parametric(
         Predictor([p + name for p in prefixes], f"{name}:", study.others.get(name, {}))
         for name in extras
     ]
-    standardiser = Standardiser.of(cohort.x)
+    standardiser = Standardiser.of(cohort.matrix)
     laid = study.parameters([Predictor(["Intercept"], "", study.main), *others], standardiser)
     init = None if init is None else starting_values(init, laid.names)
 
@@ -139,8 +139,9 @@ def parametric(
         x_blocks = split_design(x, size, standardiser, blocks.padded_width(size, width))
         return hazard_rows(part, x_blocks, frail=bool(cohort.frailties))
 
-    with spec.running():
-        if cohort.x.size > CHEAP_HESSIAN and cohort.stream is None and not study.others:
+    with spec.running(cohort):
+        large = np.prod(cohort.matrix.shape) > CHEAP_HESSIAN
+        if large and cohort.stream is None and not study.others:
             start[~laid.effects] = _null_estimate(
                 replace(hazard, columns=0), sample, start[~laid.effects]
             )

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxsurv.engine import devices
 from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.newton import Solution
 from jaxsurv.engine.protocols import Point
@@ -78,6 +79,8 @@ class NestedTask(Task):
     def _sketch(self) -> "NestedTask | None":
         of = self.objective
         if not isinstance(of, Whole) or not isinstance(of.rows, MemoryRows):
+            return None
+        if devices.on_accelerator():  # where a pass over all rows costs little more
             return None
         share = _SKETCHED_BLOCKS / len(of.rows.blocks)
         if share > 0.2 or share * self.sample.n_events < _EVENTS_EACH * len(self.start):

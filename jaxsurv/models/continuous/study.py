@@ -123,7 +123,7 @@ class Study:
 
         Aliasing is judged `by_columns`, or else in a plain model left to the Hessian.
         """
-        predictors, x = [*predictors, *self.cure], self.cohort.x
+        predictors, x = [*predictors, *self.cure], self.cohort.matrix
         names: list[str] = []
         size = sum(len(own.intercepts) + len(own.columns) for own in predictors)
         terms, back, (effects, aliased) = {}, np.eye(size), np.zeros((2, size), bool)

@@ -100,7 +100,7 @@ class Analysis:
         whole = Problem.of(
             dense.sample, self._columns.standardised(), dense.ties, self.standardiser
         )
-        whole = replace(whole, offset=dense.offset - of.z @ sparse.theta[~of.is_dense])
+        whole = whole.with_offset(dense.offset - of.z @ sparse.theta[~of.is_dense])
         return State(whole, CoxObjective.of(whole)(sparse.theta))
 
     @property
@@ -153,7 +153,7 @@ class Analysis:
             total = self.state.design_total(lambda block: block.weight)
             return total / problem.sample.mass.sum() * problem.standardiser.scale
         share = problem.sample.share_of_person / problem.sample.share_of_person.sum()
-        mean = share @ problem.x()
+        mean = problem.total(share)
         if self._sparse is not None:
             mean = self._sparse.objective.side_by_side(mean, share @ self._sparse.objective.z)
         return mean * self.standardiser.scale
@@ -163,7 +163,7 @@ class Analysis:
         if self._sparse is not None:
             return self._columns
         if isinstance(self.evaluation, Tangent):  # whose problem holds the slopes of `log_risk`
-            return self.evaluation.objective.x.copy()
+            return self.evaluation.objective.x
         centre, scale = self.problem.standardiser
         x = self.problem.x() * scale
         x += centre

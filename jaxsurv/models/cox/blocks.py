@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsurv.engine.by_rows import ColumnCurvature
 from jaxsurv.engine.design import Standardiser
+from jaxsurv.engine.groups import GroupCurvature
 from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Evaluation, Sums
 from jaxsurv.engine.random_effects import IntegratedEvaluation
@@ -36,11 +37,11 @@ def moments_beside(evaluation: Evaluation, state: State) -> Sums | None:
     table = cast(PooledTable, rows.table)
     if isinstance(evaluation, SparseEvaluation):
         _require_room(table, size)
-        changes = ColumnCurvature(rows, evaluation.objective.block).by_column.T.toarray()
+        changes = ColumnCurvature(rows, evaluation.objective.block).by_cell.toarray()
         return jax.tree.map(evaluation.objective.side_by_side, inner, table.moments(changes))
     loadings = np.c_[-evaluation.exactly_explained, evaluation.effects_errors.loadings]
     _require_room(table, loadings.shape[1])
-    changes = ColumnCurvature(rows, evaluation.objective.terms.block).by_column.T @ loadings
+    changes = GroupCurvature(rows, evaluation.objective.terms.groups).to_table(loadings)
 
     def added(direct: Any, through_effects: Any) -> np.ndarray:
         whole = np.array(through_effects)[:, :-1]

@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsurv.engine import blocks
 from jaxsurv.engine.delta import standard_errors
+from jaxsurv.engine.transfers import where_the_rows_are
 from jaxsurv.errors import DataError
 from jaxsurv.fitting.residuals import (
     OF_ROWS,
@@ -47,12 +49,16 @@ def residuals(analysis: Analysis, estimates: Estimates, kind: str) -> pd.Series 
     return by_coefficient(values, sample.labels[sample.event], estimates)
 
 
+@where_the_rows_are
+def _column_by_column(theta: Array, x: Array) -> Array:
+    """Unlike a matrix product, this gives equal rows exactly equal scores."""
+    zeros = x.__array_namespace__().zeros(x.shape[1])
+    return sum((coefficient * x[at] for at, coefficient in enumerate(theta)), zeros)
+
+
 def scores(state: State) -> np.ndarray:
-    """Add up column by column, so that equal rows get exactly equal scores."""
     problem = state.problem
-    totals = problem.by_row(
-        sum(map(np.multiply, state.theta, x), np.zeros(x.shape[1])) for x in problem.x_blocks
-    )
+    totals = problem.by_row(_column_by_column(state.theta, x) for x in problem.x_blocks)
     return totals if problem.offset is None else totals + problem.offset
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsurv.binning import bucket
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, transfers
 from jaxsurv.engine.autodiff import Loss, Whole, WholeEvaluation
 from jaxsurv.engine.chain_rule import linear_predictor
 from jaxsurv.engine.design import Dense
@@ -122,8 +122,12 @@ class ExactObjective(Whole):
             None if sets.first is None else sets.first[row], last, sets.event[row], None
         )
         offset = np.zeros(size) if problem.offset is None else problem.offset[row]
-        block = Block(Dense(problem.x()[row].T), offset, counts[row] * 1.0 * (order >= 0), outcome)
-        rows = MemoryRows([jax.device_put(block)], units_of(sample), size, order)
+        x = transfers.take_rows(
+            transfers.end_to_end(list(problem.x_blocks)), problem.positions(row)
+        )
+        design = Dense(x[: len(problem.standardiser.scale)])
+        block = Block(design, offset, counts[row] * 1.0 * (order >= 0), outcome)
+        rows = MemoryRows([transfers.upload(block)], units_of(sample), size, order)
         times = _Times(sets.continues, np.ones(len(sets.continues)))
         return cls(loss=loss, rows=rows, shared=times, magnitude=magnitude, problem=problem)
 

@@ -111,7 +111,7 @@ def in_memory(state: State, table: RiskTable, bread: np.ndarray) -> Contribution
     problem, slopes = state.problem, state.nodes()[0]
     sample, (first, last, *_) = problem.sample, problem.bins
     require_room(len(last), len(table.time), len(slopes), len(bread))
-    scores = problem.by_row((x.T for x in problem.x_blocks), slopes.T)
+    scores = problem.product(slopes.T)
     scores += 0 if problem.offset is None else problem.offset[:, None]
     cluster, clusters = sample.clustering
     if cluster is None:

@@ -23,6 +23,7 @@ from jaxsurv.losses.cox.loss import require_ties
 from jaxsurv.models.cox.assembly import assemble
 from jaxsurv.models.cox.fit import CoxFit
 from jaxsurv.models.cox.log_risk import fit_log_risk
+from jaxsurv.models.cox.objective import CoxObjective
 from jaxsurv.models.cox.problem import Problem, without_columns
 from jaxsurv.models.cox.task import float32_start, linear_task, sparse_task, stays_sparse
 from jaxsurv.models.cox.wide import Reduced
@@ -112,7 +113,7 @@ def cox(
     # These keep a design's sparse or low-rank form.
     ordinary = spec.features <= _KEEP_THE_FORM and not callable(penalty)
 
-    with spec.running():
+    with spec.running(cohort):
         start = None if init is None or log_risk else starting_values(init, named.names)
         alone = ordinary and start is None and not (cohort.frailties or design.smooths)
         if alone and max_iter and _is_wide_ridge(penalty, cohort.matrix):
@@ -131,7 +132,7 @@ def cox(
             task = linear_task(problem, design, effects, cohort)
             start = task.from_reported(start)
             if precision == "mixed" and design.names:
-                start = float32_start(problem) * task.free
+                start = float32_start(CoxObjective.of(problem)) * task.free
             plain, function = spec.estimate(task, cohort, start), None
         else:
             plain, function = fit_log_risk(log_risk, init, spec, cohort, ties)

@@ -11,11 +11,11 @@ from jax import Array
 from jaxsurv.binning import Bins, bucket, place_rows
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks, chain_rule, devices
+from jaxsurv.engine import blocks, chain_rule, devices, transfers
 from jaxsurv.engine.design import Dense, split_design
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.pooled_together import PooledTogether, Recount, can_share_passes
-from jaxsurv.engine.protocols import Block, PyTree, Rows, Together
+from jaxsurv.engine.protocols import Block, PyTree, Rows, Shift, Together
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.fitting.engine_rows import scanned_rows, units_of
@@ -36,7 +36,7 @@ def _risk_sets(problem: Problem) -> PyTree:
 def rows_in_memory(
     problem: Problem, outcome: Callable[[Problem], PyTree] = _risk_sets
 ) -> MemoryRows:
-    designs, size = list(map(Dense, problem.x_blocks)), problem.x_blocks.shape[2]
+    designs, size = list(map(Dense, problem.x_blocks)), problem.block_size
     units = units_of(problem.sample)
     return MemoryRows.of(designs, outcome(problem), units, size, problem.offset, problem.order)
 
@@ -46,7 +46,7 @@ def rows_for(
 ) -> tuple[Rows, int]:
     """Give the rows, from memory or from the `cohort`'s scan, and their design's width."""
     if cohort is None or cohort.stream is None:
-        return rows_in_memory(problem, outcome), problem.x_blocks.shape[1]
+        return rows_in_memory(problem, outcome), problem.width
     rows = scanned_rows(
         cohort, lambda: (part[2] for part in scanned_parts(problem, cohort, outcome))
     )
@@ -69,7 +69,7 @@ def scanned_parts(
         own_size = size if len(x) > size // 8 else blocks.block_size(*x.shape)
         x_blocks = split_design(x, own_size, whole.standardiser, width)
         offset = None if whole.offset is None else cast(np.ndarray, sample.offset) - centre
-        part = replace(whole, sample=sample, bins=bins, x_blocks=x_blocks, offset=offset)
+        part = replace(whole, sample=sample, bins=bins, x_blocks=x_blocks).with_offset(offset)
         yield sample, bins, rows_in_memory(part, outcome)
 
 
@@ -116,7 +116,7 @@ def evaluate_safely(
     shape, beta = likelihood.peak_shape(shared), evaluation.at.beta
     peaks: PyTree = objective.rows.fold(
         lambda peaks, block: _raise_peaks(likelihood, peaks, block, beta, shared),
-        lambda: np.full(shape, lowest(np.dtype(float))),
+        lambda: transfers.filled(shape, lowest(np.dtype(float))),
         lambda left, right: np.maximum(left, right),
         shape[0],
     )
@@ -142,7 +142,7 @@ class CoxObjective(Pooled):
         pooling = Pooling(scheme, len(problem.sets.continues), devices.on_accelerator())
         shared = (_times(problem), problem.event_weight)
         if not (isinstance(rows, MemoryRows) and rows.in_one_piece) or devices.on_accelerator():
-            shared = jax.device_put(shared)
+            shared = transfers.upload(shared)
         # A long table is worth keeping only if a sandwich is likely to follow.
         keep = problem.order is None or not (
             problem.sample.cluster is problem.sample.weights is None
@@ -167,10 +167,10 @@ class CoxObjective(Pooled):
         if not can_share_passes(once):
             return None
         count, weight = self.problem.events_by_time(counts)
-        for_each = jax.tree.map(lambda part: np.tile(part, (len(counts), 1)), shared)
+        for_each = jax.tree.map(lambda part: np.asarray(part)[None], shared)
         return PooledTogether.of(once, Recount(counts, for_each._replace(count=count), weight))
 
-    def shifted(self, eta: np.ndarray) -> Self:
+    def shifted(self, eta: Shift) -> Self:
         return replace(self, rows=self.rows.shifted(eta), problem=self.problem.shifted(eta))
 
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:

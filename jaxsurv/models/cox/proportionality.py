@@ -1,10 +1,12 @@
 """The score test of proportional hazards."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxsurv.binning import bin_rows, rank
@@ -14,7 +16,9 @@ from jaxsurv.engine.linalg import invert
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation
 from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.engine.sandwich import from_totals
+from jaxsurv.engine.transfers import where_the_rows_are
 from jaxsurv.errors import DataError, require_choice
+from jaxsurv.losses.cox.risk_sets import RiskSets
 from jaxsurv.models.cox.problem import Problem
 from jaxsurv.models.cox.state import State
 from jaxsurv.results.estimates import Estimates
@@ -65,10 +69,7 @@ def proportionality(
             _require_same_rows(plain, state.evaluation.curvature)
         expected = (emphasis * problem.event_weight)[:times] @ state.event_means()[:times]
         if effects is None:
-            score = (
-                state.design_total(lambda block: block.weight * _at_event(emphasis, block))
-                - expected
-            )
+            score = state.design_total(partial(_emphasised_weight, emphasis)) - expected
         else:
             mass = problem.sample.mass[problem.sample.event]
             weighted = (x * emphasis[when, None] for x, when in state.events())
@@ -88,10 +89,22 @@ def proportionality(
     return tests
 
 
-def _at_event(emphasis: np.ndarray, block: Block) -> np.ndarray:
+def _at_event(emphasis: Array, sets: RiskSets) -> Array:
     """Give each row the emphasis of the time at which it fails, or zero if it is censored."""
-    sets = jax.device_get(block.outcome)
-    return np.where(sets.event & (sets.last >= 0), emphasis[sets.last], 0)
+    return emphasis[sets.last] * (sets.event & (sets.last >= 0))
+
+
+@where_the_rows_are
+def _emphasised_weight(emphasis: Array, block: Block) -> Array:
+    return block.weight * _at_event(emphasis, block.outcome)
+
+
+@where_the_rows_are
+def _trend_scores(scores: list[Array], emphasis: Array, sets: RiskSets, explained: Array) -> Array:
+    of_trend, of_constant, schoenfeld = (part[:, : len(explained)] for part in scores)
+    # `emphasised` weights the time at risk, but leaves the row's own failure at full weight.
+    of_trend = of_trend + (_at_event(emphasis, sets) - 1)[:, None] * schoenfeld
+    return of_trend - of_constant @ explained.T
 
 
 def _robust_variance(
@@ -104,14 +117,9 @@ def _robust_variance(
     """Give the sandwich of the trend's score, less the part that estimating β takes up."""
     no_risk_sets, size = state.emphasised(np.zeros_like(emphasis)), len(explained)
 
-    def residuals(block: Block) -> np.ndarray:
-        of_trend, of_constant, schoenfeld = (
-            np.asarray(point.score_block(block))[:, :size]
-            for point in (trend, constant, no_risk_sets)
-        )
-        # `emphasised` weights the time at risk, but leaves the row's own failure at full weight.
-        of_trend = of_trend + (_at_event(emphasis, block) - 1)[:, None] * schoenfeld
-        return of_trend - of_constant @ explained.T
+    def residuals(block: Block) -> Array:
+        scores = [point.score_block(block) for point in (trend, constant, no_risk_sets)]
+        return _trend_scores(scores, emphasis, block.outcome, explained)
 
     totals = constant.rows.score_totals(residuals)
     return from_totals(np.eye(size), totals, state.problem.sample.cluster is not None)

@@ -1,7 +1,7 @@
 """Score tests of many columns, each as one more covariate of a fitted Cox model."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, cast
 
@@ -115,7 +115,7 @@ def score_tests(
 ) -> pd.DataFrame:
     """`x` has the fit's estimated columns, and `scores` its linear predictor."""
     sample, (names, read) = outcome.sample, _reader(candidates, outcome.sample)
-    point = InEta(CoxObjective.of(replace(outcome, offset=None)))(scores).row_curvature
+    point = InEta(CoxObjective.of(outcome.with_offset(None)))(scores).row_curvature
     if x.shape[1]:
         x = np.linalg.solve(np.linalg.cholesky(x.T @ point.product(x)), x.T).T
     null = _Null(sample, point, x, robust)

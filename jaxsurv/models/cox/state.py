@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, cast
 
-import jax
 import numpy as np
 
 from jaxsurv.engine.design import Dense
@@ -12,7 +11,7 @@ from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Block, Evaluation, PyTree, Sums
 from jaxsurv.losses.cox.likelihood import OverRiskSets, Tied, Times
 from jaxsurv.models.cox.objective import CoxObjective
-from jaxsurv.models.cox.problem import Problem
+from jaxsurv.models.cox.problem import Problem, weighted_total
 
 
 class RiskSums(NamedTuple):
@@ -85,12 +84,12 @@ class State:
         """Give what the parameters multiply in each row, at its last event time."""
         return self.problem.x()
 
-    def design_total(self, weight: Callable[[Block], np.ndarray]) -> np.ndarray:
+    def design_total(self, weight: Callable[[Block], PyTree]) -> np.ndarray:
         """Add up the rows of the design, each with a `weight`."""
 
         def step(total: np.ndarray, block: Block) -> np.ndarray:
-            block = jax.device_get(block)
-            return total + np.einsum("pn,n->p", cast(Dense, block.design).x[:size], weight(block))
+            more = weighted_total(cast(Dense, block.design).x, weight(block))
+            return total + np.asarray(more)[:size]
 
         size = len(self.problem.standardiser.scale)
         return self._pooled.rows.fold(step, lambda: np.zeros(size))

@@ -1,6 +1,6 @@
 """Choose the objective that suits a Cox problem with linear scores."""
 
-from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,12 @@ from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.engine import implicit
 from jaxsurv.engine.by_rows import SparseBlock
+from jaxsurv.engine.design import Dense
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.pooled import Pooled
-from jaxsurv.engine.protocols import Evaluation, Objective
+from jaxsurv.engine.protocols import Block, Evaluation, Objective
+from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.sparse_block import WithSparse
 from jaxsurv.fitting.task import CHEAP_HESSIAN, Task
@@ -55,7 +57,7 @@ def linear_task(
     reference = null.curvature
     if is_cox and effects is None and sample.offset is not None and find_aliased(reference).any():
         # An extreme offset can flatten the likelihood at zero without any aliasing.
-        reference = CoxObjective.of(replace(problem, offset=None), cohort)(start).curvature
+        reference = CoxObjective.of(problem.with_offset(None), cohort)(start).curvature
     if exact is not None:
         objective = ExactObjective.of(exact, problem, reference.magnitude)
         null = objective(start)
@@ -71,7 +73,7 @@ def linear_task(
         effects=np.ones(len(start), bool),
         reference=reference,
         aliased=find_aliased(reference),
-        large=sample.n_rows * problem.x_blocks.shape[1] > CHEAP_HESSIAN,
+        large=sample.n_rows * problem.width > CHEAP_HESSIAN,
         takes_firth=is_cox,
         smooths=named.smooths,
     )
@@ -116,20 +118,26 @@ def stays_sparse(x: object) -> bool:
 
 
 @kernel()
-def _solve(
-    ties: str, x: Array, offset: Array, weights: Array, counts: Array, sets: RiskSets
-) -> Array:
+def _solve(ties: str, x: Array, offset: Array, mass: Array, counts: Array, sets: RiskSets) -> Array:
     def loss(theta: Array) -> Array:
-        return stable_loss(x @ theta + offset, weights * counts, counts, sets, ties)
+        return stable_loss(x @ theta + offset, mass, counts, sets, ties)
 
-    theta, (status, _) = implicit.solve(loss, jnp.zeros_like(x[0]), 20, weights.mean())
+    theta, (status, _) = implicit.solve(loss, jnp.zeros_like(x[0]), 20, mass.sum() / counts.sum())
     return jnp.where(status == implicit.Status.CONVERGED, theta, 0)
 
 
-def float32_start(problem: Problem) -> np.ndarray:
+@kernel()
+def _narrowed(columns: int, block: Block) -> list[Array]:
+    parts = (cast(Dense, block.design).x[:columns].T, block.offset, block.weight)
+    return [part.astype(jnp.float32) for part in parts]
+
+
+def float32_start(objective: CoxObjective) -> np.ndarray:
     """Do the early Newton steps in single precision, which some cards run far faster."""
-    sample = problem.sample
-    offset = np.zeros(len(sample.stop)) if problem.offset is None else problem.offset
-    rows = (problem.x(), offset, sample.row_weights, sample.row_counts, problem.sets)
+    rows = cast(MemoryRows, objective.whole().rows)
+    block, problem = rows.blocks[0], objective.problem
+    counts = rows.cut(problem.sample.row_counts)[0].astype(np.float32)
+    x, offset, mass = _narrowed(len(problem.standardiser.scale), block)
+    sets = block.outcome._replace(continues=problem.sets.continues)
     with jax.enable_x64(False):
-        return np.asarray(_solve(problem.ties, *jax.device_put(rows)), float)
+        return np.asarray(_solve(problem.ties, x, offset, mass, counts, sets), float)

@@ -15,8 +15,9 @@ from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.delta import elementwise
 from jaxsurv.engine.design import Dense
 from jaxsurv.engine.pooled import Part, Pooled, PooledEvaluation, SecondOrder, curvature_pass
-from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Rows, Sums
+from jaxsurv.engine.protocols import Block, Evaluation, Objective, PyTree, Rows, Shift, Sums
 from jaxsurv.engine.rows import MemoryRows
+from jaxsurv.engine.transfers import upload, where_the_rows_are
 from jaxsurv.losses.varying import Course, Varying
 from jaxsurv.models.cox.increments import log_denominator
 from jaxsurv.models.cox.nodes import Interpolator, Nodes
@@ -87,11 +88,10 @@ class VaryingObjective(Objective):
         p = len(problem.standardiser.scale)
         varies, which = np.unique(columns[p:], return_inverse=True)
         if problem.sample.scanned:
-            z = np.vstack(
-                [*(x[varies].T for x in problem.x_blocks), _extremes(constant.rows, varies)]
-            )
+            examples = [_columns(x, varies) for x in problem.x_blocks]
+            z = np.vstack([*examples, _extremes(constant.rows, varies)])
         else:
-            z = problem.by_row(x[varies].T for x in problem.x_blocks)
+            z = problem.by_row(_columns(x, varies) for x in problem.x_blocks)
         interpolator = Interpolator(z, which, multipliers[:, p:], problem.sample.n_rows)
         return cls(constant, columns, multipliers, interpolator)
 
@@ -105,7 +105,7 @@ class VaryingObjective(Objective):
     def recounted(self, counts: np.ndarray) -> Self:
         return replace(self, constant=self.constant.recounted(counts))
 
-    def shifted(self, eta: np.ndarray) -> Self:
+    def shifted(self, eta: Shift) -> Self:
         return replace(self, constant=self.constant.shifted(eta))
 
     def __call__(self, theta: np.ndarray) -> PooledEvaluation:
@@ -118,13 +118,18 @@ class VaryingObjective(Objective):
             Varying(constant.likelihood),
             rows=constant.rows.with_designs(lambda dense: Frozen(dense.x, picks, by_column)),
             width=len(theta),
-            shared=Course(constant.shared, mixing),
+            shared=Course(constant.shared, upload(mixing)),
             events=constant.events,
             estimated=constant.estimated,
             varying=self,
             nodes=nodes,
         )
         return evaluate_safely(VaryingEvaluation, at_nodes, theta)
+
+
+@where_the_rows_are
+def _columns(x: Array, columns: Array) -> Array:
+    return x[columns].T
 
 
 def _extremes(rows: Rows, columns: np.ndarray) -> np.ndarray:
@@ -135,7 +140,7 @@ def _extremes(rows: Rows, columns: np.ndarray) -> np.ndarray:
         return z[np.r_[z.argmin(axis=0), z.argmax(axis=0)]]
 
     def step(found: np.ndarray, block: Block) -> np.ndarray:
-        return outermost(found, np.asarray(cast(Dense, block.design).x)[columns].T)
+        return outermost(found, _columns(cast(Dense, block.design).x, columns))
 
     return rows.fold(step, lambda: np.zeros((2 * len(columns), len(columns))), outermost)
 

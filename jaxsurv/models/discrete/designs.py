@@ -4,6 +4,7 @@ A cell's η is xβ + Σᵥ zᵥ aᵥ(k), where z holds 1 and the columns whose e
 interval k.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,9 +15,9 @@ from jax import Array, lax
 
 from jaxsurv.binning import bucket
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.assembly import add_to_cells, read_cells
-from jaxsurv.engine.design import Standardiser, split_design
+from jaxsurv.engine.design import Blocks, Standardiser, split_design
 from jaxsurv.engine.protocols import Design, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.fitting.engine_rows import units_of
@@ -39,15 +40,23 @@ def add_at(total: Array, stratum: Array, part: Array) -> Array:
     return lax.dynamic_update_slice(total, before + part[None], corner)
 
 
+def _with_ones(x: Array, columns: tuple[int, ...]) -> Array:
+    return jnp.stack([jnp.ones(x.shape[1]), *(x[at] for at in columns)])
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class IntervalDesign(Design):
     """Rows of one stratum. η is ``[reach, size]``: no row is at risk in any later interval."""
 
     x: PyTree  # [p, size], standardised
-    z: PyTree  # [v, size]
     stratum: PyTree  # [size]
+    varying: tuple[int, ...] = field(metadata={"static": True})
     reach: int = field(metadata={"static": True})
+
+    @property
+    def z(self) -> Array:
+        return _with_ones(self.x, self.varying)
 
     def matvec(self, beta: Coefficients) -> Array:
         eta = (beta.beta @ self.x)[None]
@@ -88,7 +97,7 @@ class ShortDesign(Design):
 
     @property
     def z(self) -> Array:
-        return jnp.stack([jnp.ones(self.x.shape[1]), *(self.x[at] for at in self.varying)])
+        return _with_ones(self.x, self.varying)
 
     def _intervals(self, count: int) -> list[Array]:
         """Those past the last stand on it. No row is at risk there."""
@@ -144,23 +153,24 @@ def interval_rows(
         if reach <= _SHORT:
             return _short_rows(structure, sample, spans, x, scaling, bucket(reach))
     members, intervals = stratum_rows(sample), structure.padded_intervals
-    typical = len(x) // len(members)
+    typical, reaches = len(x) // len(members), np.array([intervals])
     size = 128 if typical <= 128 else 512 if typical <= 4096 or intervals > 256 else 2048
-    reaches = np.array([intervals])
-    if len(x) > 4 * size:
+    if devices.on_accelerator():
+        layers = 1 + len(structure.varying_columns)
+        cells = max(intervals * layers, layers * x.shape[1], structure.size)
+        size = size if typical <= size else blocks.block_size(typical, cells)
+    elif len(x) > 4 * size:
         # In order of exit, a block can ignore the intervals that none of its rows reaches.
         members = [rows[np.argsort(spans.last[rows], kind="stable")] for rows in members]
         reaches = np.array([1, 2, 4]) * intervals // 4
-    order = np.concatenate([blocks.split(rows, size, -1) for rows in members])
-    codes, designs = sample.row_strata.astype(np.int32), []
-    x_blocks = split_design(x, size, scaling, x.shape[1], order.ravel())
-    for rows, own in zip(order, x_blocks, strict=True):
-        farthest = min(spans.last[rows[rows >= 0]].max(), intervals - 1)
-        z = np.concatenate([np.ones((1, size)), own[structure.varying_columns]])
-        reach = int(reaches[np.searchsorted(reaches, farthest, "right")])
-        designs.append(IntervalDesign(own, z, np.full(size, codes[rows[0]]), reach))
-    layout = (size, sample.offset, order.ravel(), Outcome(0, _NOBODY))
-    return MemoryRows.of(designs, Outcome(codes, spans), units_of(sample), *layout)
+    as_they_came = len(members) == len(reaches) == 1
+    layout = _Layout.of(sample, size, None if as_they_came else members)
+    varying, designs = tuple(structure.varying_columns.tolist()), []
+    parts = (layout.design(x, scaling), layout.strata(), layout.rows.cut(spans.last, -1))
+    for own, stratum, last in zip(*parts, strict=True):
+        reach = reaches[np.searchsorted(reaches, min(last.max(), intervals - 1), "right")]
+        designs.append(IntervalDesign(own, stratum, varying, int(reach)))
+    return layout.with_designs(designs, Outcome(layout.codes, spans), Outcome(0, _NOBODY))
 
 
 def _short_rows(
@@ -171,23 +181,45 @@ def _short_rows(
     scaling: Standardiser | None,
     reach: int,
 ) -> MemoryRows:
-    members = [] if sample.strata is None else stratum_rows(sample)
+    members = None if sample.strata is None else stratum_rows(sample)
     # A block's scores have a column for every parameter.
     columns = max(x.shape[1], structure.size // 4)
-    size = blocks.block_size(len(x) // max(len(members), 1), columns)
-    order = (
-        np.concatenate([blocks.split(rows, size, -1) for rows in members]).ravel()
-        if members
-        else None
-    )
-    x_blocks = split_design(x, size, scaling, x.shape[1], order)
-    codes, varying = sample.row_strata.astype(np.int32), tuple(structure.varying_columns.tolist())
-    outcome, padding = Outcome(codes, spans, spans.first), Outcome(0, _NOBODY, 0)
-    cut = MemoryRows([], units_of(sample), size, order).cut
-    strata = codes[::size] if order is None else codes[order[::size]]
-    filled = {code: blocks.cut(np.full(size, code), size)[0] for code in np.unique(strata)}
-    designs = [
-        ShortDesign(own, first, filled[code], varying, reach)
-        for own, first, code in zip(x_blocks, cut(spans.first), strata, strict=True)
-    ]
-    return MemoryRows.of(designs, outcome, units_of(sample), size, sample.offset, order, padding)
+    size = blocks.block_size(len(x) // (len(members) if members else 1), columns)
+    layout, varying = _Layout.of(sample, size, members), tuple(structure.varying_columns.tolist())
+    parts = (layout.design(x, scaling), layout.rows.cut(spans.first), layout.strata())
+    designs = [ShortDesign(*own, varying, reach) for own in zip(*parts, strict=True)]
+    outcome = Outcome(layout.codes, spans, spans.first)
+    return layout.with_designs(designs, outcome, Outcome(0, _NOBODY, 0))
+
+
+class _Layout(NamedTuple):
+    """Blocks that each hold rows of one stratum."""
+
+    sample: Sample
+    codes: np.ndarray  # [rows]: the strata
+    rows: MemoryRows  # as yet without any blocks
+
+    @classmethod
+    def of(cls, sample: Sample, size: int, members: list[np.ndarray] | None) -> "_Layout":
+        """Without each stratum's `members`, there is one, and its rows stay in input order."""
+        order = None
+        if members is not None:
+            order = np.concatenate([blocks.split(rows, size, -1) for rows in members]).ravel()
+        rows = MemoryRows([], units_of(sample), size, order)
+        return cls(sample, sample.row_strata.astype(np.int32), rows)
+
+    def design(self, x: np.ndarray, scaling: Standardiser | None) -> Blocks:
+        return split_design(x, self.rows.size, scaling, x.shape[1], self.rows.order)
+
+    def strata(self) -> list[np.ndarray]:
+        size, order = self.rows.size, self.rows.order
+        strata = self.codes[::size] if order is None else self.codes[order[::size]]
+        filled = {code: blocks.cut(np.full(size, code), size)[0] for code in np.unique(strata)}
+        return [filled[code] for code in strata]
+
+    def with_designs(
+        self, designs: Sequence[Design], outcome: Outcome, spare: Outcome
+    ) -> MemoryRows:
+        rows = self.rows
+        about = (rows.units, rows.size, self.sample.offset, rows.order, spare)
+        return MemoryRows.of(designs, outcome, *about)

@@ -157,7 +157,7 @@ def discrete_hazard(
         note = f"{outside:,} events lie outside `breaks`, and are left out."
         sample = replace(sample, event=spans.events > 0, notes=(*sample.notes, note))
         sample.require_events()
-    with spec.running():
+    with spec.running(cohort):
         task = discrete_task(structure, replace(cohort, sample=sample), spans_of, tallies)
         no_gamma = None if poisson else "A binomial likelihood"
         fit = spec.estimate(task, cohort, task.from_reported(init), no_gamma=no_gamma)

@@ -8,13 +8,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array, lax
 
 from jaxsurv.binning import bucket
+from jaxsurv.engine import transfers
 from jaxsurv.engine.assembly import read_cells
 from jaxsurv.engine.chain_rule import At, linear_predictor
 from jaxsurv.engine.design import Standardiser
@@ -106,7 +105,7 @@ class DiscreteObjective(Pooled):
             likelihood=GroupedHazard(structure.family),
             rows=rows,
             width=structure.columns,
-            shared=jax.device_put(shared),
+            shared=transfers.upload(shared),
             structure=structure,
             standardiser=standardiser,
             to_reported=to_reported,
@@ -122,7 +121,8 @@ class DiscreteObjective(Pooled):
     def gram_zeros(self) -> tuple[np.ndarray, ...]:
         (strata, intervals), p = self.shared[0].shape, self.width
         v = 1 + len(self.structure.varying_columns)
-        return tuple(map(np.zeros, [(p, p), (strata, v, intervals, p), (strata, v, v, intervals)]))
+        shapes = [(p, p), (strata, v, intervals, p), (strata, v, v, intervals)]
+        return tuple(map(transfers.filled, shapes))
 
     def x(self) -> np.ndarray:
         centre, scale = self.standardiser
@@ -145,17 +145,25 @@ class DiscreteObjective(Pooled):
         return _Local(by_time, index, slopes @ self.to_reported[np.ix_(index, index)])
 
 
-def _through(by_time: np.ndarray, first: PyTree, slopes: np.ndarray) -> np.ndarray:
-    """Multiply cells' ``[v, reach, size]`` values by their intervals' ``[v, intervals, m]``."""
-    (layers, reach, size), count = by_time.shape, slopes.shape[1]
+@transfers.where_the_rows_are
+def _stratum_of(outcome: Outcome) -> Array:
+    return outcome.stratum[0]
+
+
+@kernel(static=0)
+def _in_parameters(by_row: tuple, first: Array | None, of_beta: Array, of_time: Array) -> Array:
+    """Multiply what a design's `scaled` gives by its derivatives in m parameters.
+
+    Those are ``[p, m]``, and ``[v, intervals, m]``.
+    """
+    by_beta, by_time = by_row
+    total, (_, reach, _), count = by_beta @ of_beta, by_time.shape, of_time.shape[1]
     if first is None:
-        return np.tensordot(by_time, slopes[:, :reach], ((0, 1), (0, 1)))
-    interval = np.minimum(np.asarray(first) + np.arange(reach)[:, None], count - 1)
-    column = np.arange(layers)[:, None, None] * count + interval
-    parts = (by_time.T.ravel(), column.T.ravel(), np.arange(size + 1) * layers * reach)
-    return scipy.sparse.csr_array(parts, (size, layers * count)) @ slopes.reshape(
-        layers * count, -1
-    )
+        return total + jnp.einsum("vki,vkm->im", by_time, of_time[:, :reach])
+    for values, slopes in zip(by_time, of_time, strict=True):
+        for k, own in enumerate(values):
+            total += own[:, None] * read_cells(slopes, jnp.minimum(first + k, count - 1))
+    return total
 
 
 class DiscreteEvaluation(PooledEvaluation):
@@ -168,7 +176,7 @@ class DiscreteEvaluation(PooledEvaluation):
         self._beta_slopes = of.standardiser.scale[:, None] * of.to_reported[first:][: of.width]
         by_time = np.zeros((len(of.shared[0]), *self._strata[0].by_time.shape))
         by_time[: len(self._strata)] = [local.by_time for local in self._strata]
-        return jax.device_put(Coefficients(self._beta_slopes @ theta, by_time))
+        return transfers.upload(Coefficients(self._beta_slopes @ theta, by_time))
 
     @np.errstate(invalid="ignore")
     def _pull_back(self, gradient: Coefficients) -> np.ndarray:
@@ -201,37 +209,30 @@ class DiscreteEvaluation(PooledEvaluation):
         expected = replace(self.objective.likelihood, expected=True)
         return self._assembled(self._curvature_pass(expected)[1])
 
-    def _by_parameter(
-        self, by_row: PyTree, block: Block, times: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _by_parameter(self, by_row: PyTree, block: Block, times: np.ndarray | None = None) -> Array:
         """With `times`, the result is multiplied by it on the right, without being formed."""
-        by_beta, by_time = map(np.asarray, by_row)
-        _, index, slopes = self._strata[np.asarray(block.outcome.stratum)[0]]
-        if times is not None:
-            of_time = _through(by_time, block.outcome.first, slopes @ times[index])
-            return by_beta @ (self._beta_slopes @ times) + of_time
-        scores, first = (
-            _through(by_time, block.outcome.first, slopes),
-            self.objective.structure.first_effect,
-        )
-        if len(index) < len(self.theta):  # other strata have parameters too
-            scores, own = np.zeros((len(scores), len(self.theta))), scores
-            scores[:, index] = own
-        scores[:, first:] += by_beta @ self._beta_slopes[:, first:]
-        return scores
+        _, index, slopes = self._strata[int(_stratum_of(block.outcome))]
+        if times is None:
+            of_beta, of_time = self._beta_slopes, np.zeros((*slopes.shape[:2], len(self.theta)))
+            of_time[..., index] = slopes
+        else:
+            of_beta, of_time = self._beta_slopes @ times, slopes @ times[index]
+        spare = (0, -of_beta.shape[1] % 8)  # so that few kernels serve
+        padded = np.pad(of_beta, [(0, 0), spare]), np.pad(of_time, [(0, 0), (0, 0), spare])
+        return _in_parameters(by_row, block.outcome.first, *padded)
 
-    def score_block(self, block: Block, times: np.ndarray | None = None) -> np.ndarray:
+    def score_block(self, block: Block, times: np.ndarray | None = None) -> Array:
         return self._by_parameter(super().score_block(block), block, times)
 
     def row_scores(self, times: np.ndarray) -> np.ndarray:
-        return self.rows.map(lambda block: self.score_block(block, times))
+        return self.rows.map(lambda block: self.score_block(block, times))[:, : times.shape[1]]
 
     def expected_events(self) -> np.ndarray:
         """By stratum and interval, both padded."""
         family, shape = self.objective.likelihood.family, self.objective.shared[0].shape
         totals = self.rows.fold(
             lambda total, block: _add_expected_events(family, total, block, self.at),
-            lambda: np.zeros(shape),
+            lambda: transfers.filled(shape),
         )
         return np.asarray(totals)
 

@@ -5,12 +5,14 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsurv.engine import blocks
 from jaxsurv.engine.linalg import invert
 from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Evaluation
 from jaxsurv.engine.sandwich import from_totals
+from jaxsurv.engine.transfers import where_the_rows_are
 from jaxsurv.estimators.covariance import Jackknife, RowInfluence
 from jaxsurv.estimators.totals import totals_within
 from jaxsurv.fitting.prediction.estimate import totals_by_unit
@@ -110,6 +112,11 @@ def _through_g(of: FineGrayObjective, staying: np.ndarray) -> tuple[np.ndarray, 
     return jump, so_far, np.pad(so_far, [(1, 0), (0, 0)])[reached] * in_group[..., None]
 
 
+@where_the_rows_are
+def _unexplained(of_trend: Array, of_constant: Array, explained: Array) -> Array:
+    return of_trend[:, : len(explained)] - of_constant[:, : len(explained)] @ explained.T
+
+
 @jax.enable_x64(True)
 def proportionality(
     point: PooledEvaluation, transform: object, estimates: Estimates
@@ -123,10 +130,7 @@ def proportionality(
     for evaluation in (point, trend):
         evaluation.prepare_scores()
     totals = of.rows.score_totals(
-        lambda block: (
-            np.asarray(trend.score_block(block))[:, :p]
-            - np.asarray(point.score_block(block))[:, :p] @ explained.T
-        )
+        lambda block: _unexplained(trend.score_block(block), point.score_block(block), explained)
     )
     variance = from_totals(np.eye(p), totals, of.problem.sample.cluster is not None)
     tests = {}

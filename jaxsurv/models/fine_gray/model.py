@@ -138,7 +138,7 @@ def fine_gray(
             "each, which biases the fit. Pass wider groups as `censoring`, or `censoring=False`."
         )
     effects = TimeEffects.at_events(varying, design, sample, merge_times)
-    with spec.running():
+    with spec.running(cohort):
         problem = Problem.of(sample, cohort.matrix, "breslow")
         weighting = weighting_for(problem, pooled=censoring is False)
         objective = FineGrayObjective.of(problem, weighting, cohort)

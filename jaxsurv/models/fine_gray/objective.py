@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 
 from jaxsurv.binning import Bins
 from jaxsurv.data.cohort import Cohort
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import devices
+from jaxsurv.engine import devices, transfers
 from jaxsurv.engine.pooled import Pooled, PooledEvaluation
 from jaxsurv.engine.pooled_together import PooledTogether, can_share_passes
 from jaxsurv.engine.protocols import Together
@@ -67,14 +66,14 @@ class FineGrayObjective(Pooled):
         sample, bins = problem.sample, problem.bins
         censoring = censoring_curve(sample, weighting)
         staying = (competing(sample), sample.strata_codes)
-        slots = Slots.of(bins, *staying, censoring, problem.x_blocks.shape[1])
+        slots = Slots.of(bins, *staying, censoring, problem.width)
 
         def outcome(part: Problem) -> Outcome:
             return outcome_of(part.sample, part.bins, weighting, slots)
 
         rows, width = rows_for(problem, cohort, outcome)
         scheme = "nested" if sample.start is None else "difference"
-        shared, events = jax.device_put((slots.shared(problem.event_count), problem.event_weight))
+        shared, events = transfers.upload((slots.shared(problem.event_count), problem.event_weight))
         return cls(
             likelihood=FineGray(
                 len(events), len(slots.by_stratum), devices.on_accelerator(), scheme

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsurv.binning import bucket
-from jaxsurv.engine import chain_rule
+from jaxsurv.engine import chain_rule, transfers
 from jaxsurv.engine.assembly import add_to_cells, align, read_cells
 from jaxsurv.engine.chain_rule import At
 from jaxsurv.engine.pooled import PooledEvaluation
@@ -94,7 +93,7 @@ class ThroughCensoring:
         cells, p = jump.shape
         table = np.zeros((bucket(cells + 1, 256), 2, p))
         table[1 : 1 + cells] = np.stack([-drift, jump - drift], axis=1)
-        placed = jax.device_put(table.reshape(2 * len(table), p))
+        placed = transfers.upload(table.reshape(2 * len(table), p))
         return lambda scores, block: _with_censoring(scores, placed, block.outcome)
 
     def _slopes(self, point: PooledEvaluation) -> np.ndarray:
@@ -113,7 +112,7 @@ class ThroughCensoring:
             of, (by_cell, by_head) = part.objective, part.changes
             forward, joining = of.rows.fold(
                 lambda total, block: _add_joining(of.likelihood, total, block, part.at, by_cell),  # noqa: B023
-                lambda: (np.zeros(of.table_shape), np.zeros((size, width))),  # noqa: B023
+                lambda: (transfers.filled(of.table_shape), transfers.filled((size, width))),  # noqa: B023
                 cells=of.table_shape[0] + size,
             )
             sums = point.totals.sums[0][0]

@@ -52,8 +52,7 @@ def default_method(
         optimiser = _adam_along(partial(layers.in_users_units, first), given.trained)
         return Method(start, optimiser, held_out=_held_out(sample, seed))
 
-    batch = batches.largest()
-    rows = Inputs(batch[0], np.arange(len(batch[1].cause)))
+    rows, _ = batch = batches.largest()
     picks = rows.spread(max(_JACOBIAN_CELLS // (count * null.size), 2 * count))
     newton = Newton(
         scorer.network, objective, given, batch, picks, batches.event_rate, linear, batches.padded
@@ -61,7 +60,7 @@ def default_method(
     start = given
     if linear:
         zero = given._replace(trained=jax.tree.map(jnp.zeros_like, given.trained))
-        at_null = newton.nearest(null, scorer(Inputs(rows.arrays, picks), zero))
+        at_null = newton.nearest(null, scorer(rows.only(picks), zero))
         start = _better(scorer, objective, batches, at_null)
     if batches.size is None and not _is_random(scorer, inputs):
         return Method(start, ADAM, newton)
@@ -71,13 +70,12 @@ def default_method(
 
 def _better(scorer: Scorer, objective: Objective, batches: Batches, null: Weights) -> Weights:
     """Keep the user's `init` if it has clearly learnt something already."""
-    batch = batches.largest()
-    rows = Inputs(batch[0], np.arange(len(batch[1].cause)))
+    rows, targets = batches.largest()
     given, at_null = (
-        objective.evaluate(scorer(rows, weights), batch[1], batches.event_rate)
+        objective.evaluate(scorer(rows, weights), targets, batches.event_rate)
         for weights in (scorer.weights, null)
     )
-    margin = max(0.02, 5 / max(np.sum(batch[1].cause >= 0), 1))
+    margin = max(0.02, 5 / max(np.sum(targets.cause >= 0), 1))
     return scorer.weights if given < at_null - margin or not np.isfinite(at_null) else null
 
 

@@ -77,6 +77,7 @@ class Descent:
     batches: Batches
     method: Method
     validate: Validate | None  # gives the loss on the user's validation rows
+    validation_mark: PyTree  # by which a checkpoint knows those rows
     users_optimiser: bool
     epochs: int | None
     patience: int | None
@@ -121,10 +122,7 @@ class Descent:
             validate = self._loss_on(held_out)
         run, file = self._begun(start, validate), None
         if checkpoint is not None:
-            first = np.float32(run.history[0].get("validation", 0))
-            trace, captured = self._traced
-            course = (np.frombuffer(trace.digest, np.uint8), captured, run.carry, first)
-            file = Checkpoint(checkpoint, self.batches.fingerprint(), course)
+            file = Checkpoint(checkpoint, self.batches.fingerprint(), self._course())
             file.resume(run, self.most_epochs) if file.path.exists() else file.write(run)
         if run.planned is None:
             self._advance(run, batches, validate, file, progress)
@@ -139,15 +137,26 @@ class Descent:
             run.kept = self._with_current_statistics(run.kept)
         return run
 
+    def _course(self) -> PyTree:
+        """Give what the user chose. Nothing computed from the rows will do: a card adds them up in
+        any order, so that its last digits differ from run to run.
+        """
+        trace, captured = self._traced
+        code = np.frombuffer(self.scorer.trace.digest + trace.digest, np.uint8)
+        optimiser = (
+            (captured, self._first_carry(self.scorer.weights)) if self.users_optimiser else ()
+        )
+        return code, self.scorer.weights, optimiser, np.int64(self.seed), self.validation_mark
+
     def _begun(self, start: Weights, validate: Validate | None) -> Run:
         run = Run(self._first_carry(start), start, np.random.default_rng(self.seed))
         run.history = [{"train": np.nan} | ({"validation": validate(start)} if validate else {})]
         return run
 
     def _loss_on(self, rows: np.ndarray) -> Validate:
-        inputs = Inputs(self.batches.inputs.arrays, self.batches.inputs.rows[rows])
+        inputs = self.batches.inputs.only(rows)
         held_out = self.batches.only(rows)
-        targets = jax.device_put(held_out.targets)
+        targets = held_out.targets
 
         def validate(weights: Weights) -> float:
             scores = np.zeros((len(rows), *self.objective.shape))

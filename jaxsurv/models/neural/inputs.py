@@ -13,8 +13,17 @@ from jaxsurv.data.row_labels import Positions
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.columns import Table, shared_index
 from jaxsurv.data.tables.matrices import as_matrix
+from jaxsurv.engine import devices, transfers
 from jaxsurv.engine.protocols import PyTree
+from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, refuse_rows
+
+_MOST_HASHED = 1 << 24  # bytes
+
+
+@kernel(static=0, padded=False)
+def picked(arrays: PyTree, rows: jax.Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[rows], arrays)
 
 
 def is_pytree(data: Any) -> bool:
@@ -29,6 +38,7 @@ def is_pytree(data: Any) -> bool:
 class Inputs:
     arrays: PyTree
     rows: np.ndarray  # those of the arrays that are used
+    on_device: PyTree = None  # a copy of the arrays, on an accelerator
 
     @classmethod
     def of_design(cls, x: np.ndarray) -> "Inputs":
@@ -45,6 +55,25 @@ class Inputs:
         """`picks` may have any shape."""
         rows = self.rows[picks]
         return jax.tree.map(lambda leaf: np.asarray(leaf[rows]), self.arrays)
+
+    def only(self, picks: np.ndarray) -> "Inputs":
+        return replace(self, rows=self.rows[picks])
+
+    def uploaded(self) -> "Inputs":
+        """Copy the arrays to an accelerator, unless they would take much of its memory."""
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.arrays))
+        if not devices.on_accelerator() or size > devices.free_memory() / 4:
+            return self
+        return replace(self, on_device=transfers.upload(jax.tree.map(np.asarray, self.arrays)))
+
+    def for_kernels(self, picks: np.ndarray) -> PyTree:
+        """Do as `take`, from any copy on the device."""
+        if self.on_device is None:
+            return self.take(picks)
+        return picked(self.on_device, self.rows[picks].astype(np.int32))
+
+    def fingerprint(self) -> PyTree:
+        return self.take(np.arange(0, len(self), -(-len(self) * self.row_bytes // _MOST_HASHED)))
 
     def spread(self, count: int) -> np.ndarray:
         """Pick about `count` rows evenly, and those with each column's least and greatest value."""
@@ -74,7 +103,7 @@ def rejoined(sample: Sample, inputs: Inputs) -> tuple[Sample, Inputs]:
     firsts, lasts = order[np.r_[True, ~continued]], order[np.r_[~continued, True]]
     start, kept = sample.start.copy(), np.zeros(len(order), bool)
     start[lasts], kept[lasts] = sample.start[firsts], True
-    return replace(sample, start=start).take(kept), Inputs(inputs.arrays, inputs.rows[kept])
+    return replace(sample, start=start).take(kept), inputs.only(kept)
 
 
 def _is_column(node: object) -> bool:

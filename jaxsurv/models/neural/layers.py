@@ -83,7 +83,7 @@ def _agree(one: np.ndarray, other: np.ndarray, change: np.ndarray, share: float 
 
 def is_linear(scorer: Scorer, inputs: Inputs) -> bool:
     """Say whether the scores are linear in the parameters."""
-    rows, rng = Inputs(inputs.arrays, inputs.rows[inputs.spread(_ROWS)]), np.random.default_rng(0)
+    rows, rng = inputs.only(inputs.spread(_ROWS)), np.random.default_rng(0)
     leaves = _leaves(scorer.weights)
     ends = [[rng.normal(size=leaf.shape) for leaf in leaves] for _ in range(2)]
     between = [0.3 * one + 0.7 * other for one, other in zip(*ends, strict=True)]
@@ -200,7 +200,7 @@ def at_null_model(
     if (kernel := _output_kernel(trials)) is not None:
         weights = _with(weights, {kernel: 0 * trials.leaves[kernel]})
     if (bias := _output_bias(trials)) is not None:
-        mean = scorer(Inputs(inputs.arrays, inputs.rows[inputs.spread(256)]), weights).mean(axis=0)
+        mean = scorer(inputs.only(inputs.spread(256)), weights).mean(axis=0)
         leaf = _leaves(weights)[bias]
         weights = _with(weights, {bias: leaf + (null - mean).reshape(leaf.shape)})
     return weights

@@ -18,6 +18,7 @@ from jaxsurv.data.new_rows import Encoder
 from jaxsurv.data.outcome.surv import Surv
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.tables.columns import Table, is_table
+from jaxsurv.engine.devices import Choice, chosen_for, require_device_memory
 from jaxsurv.engine.linalg import full_precision
 from jaxsurv.engine.runtime.indices import require_indices_in_range
 from jaxsurv.errors import (
@@ -69,6 +70,7 @@ def train(
     progress: bool | None = None,
     state: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    device: Choice = None,
 ) -> TrainedModel:
     """Train a neural Cox or discrete-hazard model until its loss settles, in JAX's default dtype.
 
@@ -109,6 +111,8 @@ def train(
         progress: whether to show a progress bar; by default, on a terminal.
         checkpoint: a file that is rewritten after each epoch. If it exists, the same call goes on
             from it, to the same result.
+        device: as in `cox`, but only one. The rows stay on an accelerator if they take under a
+            quarter of its free memory.
 
     Example:
         >>> network = js.train(
@@ -137,9 +141,12 @@ def train(
     objective = Objective.of(sample, family, ties or "efron", breaks)
     causes = sample.kinds_of_event.levels
     size = None if batch_size is None or batch_size >= len(inputs) else batch_size
-    targets, event_rate = objective.targets(sample, causes, whole=size is None)
-    _require_room(objective, size or len(inputs), inputs.row_bytes)
-    with full_precision():
+    if isinstance(device, list | tuple) and len(device) > 1:
+        raise DataError("`train` works on one device. Pass one, or write a loop with `js.losses`.")
+    with chosen_for(device, len(inputs) * inputs.row_bytes / 4), full_precision():
+        targets, event_rate = objective.targets(sample, causes, whole=size is None)
+        _require_room(objective, size or len(inputs), inputs.row_bytes)
+        inputs, mark = inputs.uploaded(), None
         key, row = jax.random.key(seed), jax.device_put(inputs.take(np.zeros(1, int)))
         with _explained(row, encoder):
             network, start = read_network(model, init, state, row, key, column_names(form, encoder))
@@ -149,8 +156,9 @@ def train(
         if validation is not None:
             held_out, own, _ = _read(*_held_out(formula, validation, per_row), form, encoder)
             _require_room(objective, len(own), 0)
-            whole = jax.device_put(objective.targets(held_out, causes, whole=True))
-            validate = partial(_validation_loss, objective, partial(scorer, own), *whole)
+            whole, mark = objective.targets(held_out, causes, whole=True), own.fingerprint()
+            score, mark = partial(scorer, own.uploaded()), (mark, whole[0])
+            validate = partial(_validation_loss, objective, score, *whole)
         batches = Batches(inputs, targets, event_rate, size, not _rows_meet(scorer, inputs))
         if optimizer is None:
             method = default_method(scorer, objective, sample, batches, seed)
@@ -162,12 +170,15 @@ def train(
             batches,
             method,
             validate,
+            mark,
             users_optimiser=optimizer is not None,
             epochs=epochs,
             patience=patience,
             seed=seed,
         )
         run = descent.run(checkpoint, progress)
+        scorer.weights = run.kept
+        cox = _baselines(sample, scorer(inputs), objective.ties) if family == "cox" else ()
     if not run.settled:
         problem = f"The loss had not settled by epoch {descent.most_epochs:,}."
         if epochs is None:
@@ -176,7 +187,6 @@ def train(
             )
         if optimizer is None:
             warn(f"{problem} Raise `epochs`, or leave it out.", ConvergenceWarning)
-    scorer.weights = run.kept
     return TrainedModel._of(
         scorer,
         best_epoch=run.best,
@@ -188,7 +198,7 @@ def train(
         _form=form,
         _ranges=input_ranges(inputs),
         _objective=objective,
-        _cox=_baselines(sample, scorer(inputs), objective.ties) if family == "cox" else (),
+        _cox=cox,
         _facts=", ".join(as_given.facts()),
         _notes=sample.notes,
     )
@@ -277,11 +287,10 @@ def _held_out(formula: object, validation: Any, per_row: dict[str, Any]) -> tupl
 def _require_room(objective: Objective, rows: int, row_bytes: int) -> None:
     """Count the inputs twice, and a score, a loss and a gradient for each output."""
     intervals = f", over {len(objective.edges) - 1:,} intervals," * bool(objective.edges)
-    require_memory(
-        rows * (12.0 * np.prod(objective.shape) + 2.0 * row_bytes),
-        f"Training on {rows:,} rows at once{intervals}",
-        "Pass a `batch_size`, or use fewer `breaks` or rows for `validation`.",
-    )
+    needed = rows * (12.0 * np.prod(objective.shape) + 2.0 * row_bytes)
+    remedy = "Pass a `batch_size`, or use fewer `breaks` or rows for `validation`."
+    require_memory(needed, f"Training on {rows:,} rows at once{intervals}", remedy)
+    require_device_memory(needed, f"training on {rows:,} rows at once{intervals}", remedy)
 
 
 def _validation_loss(

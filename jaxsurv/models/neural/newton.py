@@ -13,13 +13,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, transfers
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace, lifted
 from jaxsurv.errors import ConvergenceError
+from jaxsurv.models.neural.inputs import Inputs
 from jaxsurv.models.neural.networks import Network, Weights, is_float
-from jaxsurv.models.neural.objective import Objective
+from jaxsurv.models.neural.objective import Objective, Targets
 
 MOST_STEPS = 200
 _DAMPINGS = 10.0 ** np.arange(-4, 7)  # added to a curvature that is near 1 for an event
@@ -76,7 +77,7 @@ class Newton:
         network: Network,
         objective: Objective,
         weights: Weights,
-        batch: tuple,
+        batch: tuple[Inputs, Targets],
         picks: np.ndarray,
         event_rate: float,
         linear: bool,
@@ -87,7 +88,7 @@ class Newton:
         function = partial(_derivatives, network, objective)
         targets = batch[1].padded() if padded else batch[1]
         self._picked = len(picks) * int(np.prod(objective.shape))
-        rows = blocks.lengthened(batch[0], len(targets.cause))
+        rows = batch[0].for_kernels(np.arange(len(targets.cause)).clip(max=len(batch[0]) - 1))
         picks = blocks.lengthened(picks, blocks.single_size(len(picks)))
         given = (weights, (rows, targets), picks, np.float64(event_rate))
         try:
@@ -106,7 +107,7 @@ class Newton:
         weights, (x, targets), *rest = given
         with jax.enable_x64(wide):
             trained, x = jax.tree.map(widened, (weights.trained, x))
-            self._data = jax.device_put((weights._replace(trained=trained), (x, targets), *rest))
+            self._data = transfers.upload((weights._replace(trained=trained), (x, targets), *rest))
             theta = ravel_pytree(trained)[0]
             self.trace, self.captured = lifted("model", function, theta, theta, *self._data)
 

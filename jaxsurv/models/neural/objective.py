@@ -13,7 +13,7 @@ from jaxsurv import losses
 from jaxsurv.binning import rank
 from jaxsurv.data.given import Numbers
 from jaxsurv.data.sample import Sample
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, transfers
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.errors import DataError, listing
 from jaxsurv.losses.cox.risk_sets import with_spare_rows
@@ -121,7 +121,7 @@ class Objective:
     def evaluate(self, scores: np.ndarray, targets: Targets, event_rate: float) -> float:
         targets = targets.padded()
         scores = blocks.lengthened(scores, len(targets.cause))
-        return float(_loss(self, *jax.device_put((scores, targets, np.float64(event_rate)))))
+        return float(_loss(self, *transfers.upload((scores, targets, np.float64(event_rate)))))
 
     def null_scores(self, sample: Sample) -> np.ndarray:
         """Give about the scores of the model without covariates. They are always finite."""

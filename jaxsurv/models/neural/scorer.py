@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsurv.engine import blocks
+from jaxsurv.engine import blocks, devices
 from jaxsurv.engine.protocols import PyTree
 from jaxsurv.engine.runtime.kernels import kernel
 from jaxsurv.engine.runtime.traces import Trace
@@ -40,17 +40,23 @@ class Scorer:
         self, network: Network, objective: Objective, weights: Weights, row: PyTree
     ) -> None:
         self.trace = Trace("model", partial(_evaluated, network, objective), weights, row)
-        self.network, self.weights = network, weights
+        self.network, self.weights, self.devices = network, weights, devices.addresses()
 
     def __call__(self, inputs: Inputs, weights: Weights | None = None) -> np.ndarray:
-        most = 1 << max(_INPUT_BYTES // inputs.row_bytes, 1).bit_length() - 1
+        with devices.back_on(self.devices):
+            return self._scores(inputs, weights or self.weights)
+
+    def _scores(self, inputs: Inputs, weights: Weights) -> np.ndarray:
+        room = devices.cells_at_once() // 2 if devices.on_accelerator() else _INPUT_BYTES
+        most = 1 << max(room // inputs.row_bytes, 1).bit_length() - 1
         size, count = min(most, blocks.block_size(len(inputs), 1)), len(inputs)
         scores, examples = np.empty((count, *self.trace.result.shape)), self.trace.examples[1]
         with jax.enable_x64(self.trace.x64):
             for begin in range(0, count, size):
-                rows = inputs.take(np.minimum(np.arange(begin, begin + size), count - 1)[:, None])
+                picks = np.minimum(np.arange(begin, begin + size), count - 1)
+                rows = inputs.for_kernels(picks[:, None])
                 rows = jax.tree.map(lambda own, like: own.astype(like.dtype), rows, examples)
-                found = _score_rows(self.trace, weights or self.weights, rows)
+                found = _score_rows(self.trace, weights, rows)
                 scores[begin : begin + size] = np.asarray(found)[: count - begin]
         return scores
 
@@ -60,5 +66,5 @@ class Scorer:
         return vars(self) | {"weights": held}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with jax.enable_x64(state["trace"].x64):
+        with jax.enable_x64(state["trace"].x64), devices.back_on(state["devices"]):
             vars(self).update(state, weights=jax.tree.map(jnp.asarray, state["weights"]))

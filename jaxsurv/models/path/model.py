@@ -14,9 +14,10 @@ from jaxsurv.data.outcome.causes import find
 from jaxsurv.data.sample import Sample, make_design, make_sample
 from jaxsurv.data.tables.sparse import SparseColumns
 from jaxsurv.engine.design import Standardiser
-from jaxsurv.engine.devices import addresses, running_on
+from jaxsurv.engine.devices import Choice, addresses, on_accelerator, running_on
 from jaxsurv.engine.in_eta import InEta
 from jaxsurv.engine.mixed import Mixed
+from jaxsurv.engine.path_designs import InBlocks, OnHost, PathDesign
 from jaxsurv.engine.pooled import Pooled
 from jaxsurv.errors import (
     ConvergenceWarning,
@@ -26,17 +27,22 @@ from jaxsurv.errors import (
     suggestion,
     warn,
 )
+from jaxsurv.fitting.engine_rows import device_for
 from jaxsurv.fitting.spec import Spec
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.memory import require_memory
 from jaxsurv.models.cox.objective import CoxObjective
-from jaxsurv.models.cox.problem import without_columns
+from jaxsurv.models.cox.problem import Problem, without_columns
 from jaxsurv.models.fine_gray.model import for_cause, weighting_for
 from jaxsurv.models.fine_gray.objective import FineGrayObjective
 from jaxsurv.models.path.path import CoxPath, unsolved
 from jaxsurv.models.path.problem import Penalised
 from jaxsurv.progress import progress_bar
 from jaxsurv.term_names import find_terms
+
+# On a CPU the engine's blocks are quicker than the host's products only within these.
+_NARROW, _FEW_ROWS, _MOST_TIMES = 64, 4160, 1 << 15
+_MOST_ON_ACCELERATOR = 2000  # columns, all of which each Hessian then has
 
 
 def cox_path(
@@ -62,6 +68,7 @@ def cox_path(
     max_iter: int = 1000,
     merge_times: bool = True,
     progress: bool | None = None,
+    device: Choice = None,
 ) -> CoxPath:
     """Fit a Cox model by the lasso or the elastic net, along a path of penalties.
 
@@ -84,7 +91,8 @@ def cox_path(
         tolerance: the largest violation of the conditions of optimality that is accepted, in the
             slope of that objective for each standard deviation of a column.
         progress: whether to show a progress bar; by default, on a terminal.
-        strata, offset, weights, counts, max_iter, merge_times: as in `cox`, but without scans.
+        strata, offset, weights, counts, max_iter, merge_times, device: as in `cox`, but without
+            scans, and on one device.
 
     Example:
         >>> path = js.cox_path("Surv(days, died) ~ age + sex + bmi", cohort, lambdas=10, folds=3)
@@ -124,16 +132,10 @@ def cox_path(
     spec.check(rows.formula, design)
     factors, ties = _factors(penalty_factors, design), ties or POOLED_TIES[competing]
 
-    with running_on(None):
-        outcome = without_columns(sample, ties)
-        objective: Pooled = (
-            FineGrayObjective.of(outcome, weighting_for(outcome))
-            if competing
-            else CoxObjective.of(outcome)
-        )
-        x, standardiser = _on_host(matrix, sample)
+    with running_on(*device_for(matrix, device, len(matrix))):
+        x, standardiser = _design(matrix, sample, ties, competing)
         options = (factors, float(l1_ratio), standardise, tolerance, max_iter)
-        problem = Penalised(InEta(objective), x, standardiser, design.names, *options)
+        problem = Penalised(x, standardiser, design.names, *options)
         grid = _grid(lambdas, min_ratio, problem)
         with progress_bar(len(grid), "Path", progress) as bar:
             points = problem.path(grid, bar.update)
@@ -155,11 +157,27 @@ def cox_path(
     return path
 
 
-def _on_host(x: Any, sample: Sample) -> tuple[Mixed, Standardiser]:
+def _design(x: Any, sample: Sample, ties: str, competing: bool) -> tuple[PathDesign, Standardiser]:
+    def objective_of(problem: Problem) -> Pooled:
+        if competing:
+            return FineGrayObjective.of(problem, weighting_for(problem))
+        return CoxObjective.of(problem)
+
+    if _suits_blocks(x, sample):
+        return InBlocks.of(objective_of(Problem.of(sample, x, ties)), sample.mass)
+    if not isinstance(x, SparseColumns):
+        require_memory(16.0 * x.shape[0] * x.shape[1], "The design", "Pass it as a sparse matrix.")
+    mixed, standardiser = Mixed.of(x.matrix if isinstance(x, SparseColumns) else x, sample.mass)
+    return OnHost(InEta(objective_of(without_columns(sample, ties))), mixed), standardiser
+
+
+def _suits_blocks(x: Any, sample: Sample) -> bool:
+    rows, columns = x.shape
     if isinstance(x, SparseColumns):
-        return Mixed.of(x.matrix, sample.mass)
-    require_memory(16.0 * x.shape[0] * x.shape[1], "The design", "Pass it as a sparse matrix.")
-    return Mixed.of(x, sample.mass)
+        return False
+    if on_accelerator():
+        return columns <= _MOST_ON_ACCELERATOR
+    return columns <= _NARROW and rows > _FEW_ROWS and len(sample.bins().time) <= _MOST_TIMES
 
 
 def _factors(given: Any, design: DesignSpec) -> np.ndarray:

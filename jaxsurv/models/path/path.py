@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, cast
@@ -88,10 +88,7 @@ class CoxPath(Reported):
                 warn(UNSOLVED, ConvergenceWarning)
             baselines, outcome = _baselines(rows, point.theta), rows.outcome
             hazard = baselines.baseline(default_method(outcome.ties)).increment
-            coarse = (
-                isinstance(of := rows.likelihood.objective, FineGrayObjective)
-                and of.weighting.coarse
-            )
+            coarse = isinstance(of := rows.x.objective, FineGrayObjective) and of.weighting.coarse
         values = point.theta[0] / self._scale + 0.0
         level = float(rows.standardiser.centre @ values + outcome.offset_centre)
         facts = (float(lam), float(-point.loss[0] * rows.solver.total), solved, self._cause)
@@ -191,9 +188,9 @@ def unsolved(count: int) -> str:
 
 def _baselines(rows: Penalised, theta: np.ndarray) -> Analysis:
     """With the scores as an offset, they are those of a model without covariates."""
-    outcome, of, none = rows.outcome, rows.likelihood.objective, np.zeros((0, 0))
-    offset = rows.x.matvec(theta)[0] + (0 if outcome.offset is None else outcome.offset)
-    problem = replace(outcome, offset=offset)
+    outcome, of, none = rows.outcome, rows.x.objective, np.zeros((0, 0))
+    offset = rows.x.scores(theta[0]) + (0 if outcome.offset is None else outcome.offset)
+    problem = outcome.without_design().with_offset(offset)
     if isinstance(of, FineGrayObjective):
         objective = of.of(problem, of.weighting)
         return FineGrayAnalysis(objective(np.zeros(0)), none, none)

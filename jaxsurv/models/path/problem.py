@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.engine.design import Standardiser
-from jaxsurv.engine.in_eta import InEta
-from jaxsurv.engine.mixed import Mixed
+from jaxsurv.engine.path_designs import PathDesign
 from jaxsurv.engine.penalties import ElasticNet
 from jaxsurv.engine.protocols import Points
 from jaxsurv.engine.proximal import PathSolver
@@ -24,8 +23,7 @@ _LEAST_L1_RATIO = 1e-3  # for a ridge, which no penalty takes to zero
 
 @dataclass(frozen=True, eq=False)
 class Penalised:
-    likelihood: InEta
-    x: Mixed
+    x: PathDesign
     standardiser: Standardiser
     names: tuple[str, ...]
     factors: np.ndarray  # [p], averaging 1
@@ -36,16 +34,16 @@ class Penalised:
 
     @property
     def outcome(self) -> Problem:
-        objective: Any = self.likelihood.objective
+        objective: Any = self.x.objective
         return objective.problem
 
     @property
     def solver(self) -> PathSolver:
         total = float(self.outcome.sample.share_of_person.sum())
-        return PathSolver(self.likelihood, self.x, total, self.tolerance, self.max_iter)
+        return PathSolver(self.x, total, self.tolerance, self.max_iter)
 
     def recounted(self, counts: np.ndarray) -> "Penalised":
-        return replace(self, likelihood=InEta(self.likelihood.objective.recounted(counts)))
+        return replace(self, x=self.x.recounted(counts))
 
     @cached_property
     def _spread(self) -> np.ndarray:
@@ -56,7 +54,7 @@ class Penalised:
         if sample.mass.all() and sample.subject is None:
             return np.ones(len(self.names))
         share = sample.share_of_person / sample.share_of_person.sum()
-        variance = self.x.power_sums(share, 2) - self.x.rmatvec(share[None])[0] ** 2
+        variance = self.x.variances(share)
         return np.sqrt(np.where(variance > 1e-12, variance, 1))
 
     @cached_property

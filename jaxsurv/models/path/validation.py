@@ -67,14 +67,14 @@ def cross_validate(
 ) -> Validation:
     """A fold's share is the likelihood of all rows, less that of those it was fitted to."""
     sample, losses, solved = whole.outcome.sample, [], np.ones(len(lambdas), bool)
-    weight, on_all_rows = np.bincount(folds, sample.share_of_person), whole.solver
+    weight = np.bincount(folds, sample.share_of_person)
     for fold in range(len(weight)):
         rest = whole.recounted(sample.row_counts * (folds != fold))
         points = rest.path(lambdas, done, guide=path)
         solved &= rest.violations(lambdas, points) <= whole.tolerance
         with one_blas_thread():
-            everyone = on_all_rows.losses(points.theta)
-        held_out = everyone * weight.sum() - points.loss * (weight.sum() - weight[fold])
+            everyone = whole.x.losses(points.theta)
+        held_out = everyone - points.loss * (weight.sum() - weight[fold])
         least = _saturated(whole.outcome) - _saturated(rest.outcome)
         losses.append(2 * (held_out - least) / weight[fold])
     mean = np.average(losses, 0, weight)

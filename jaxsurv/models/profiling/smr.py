@@ -12,11 +12,10 @@ from jaxsurv.data.given import Column
 from jaxsurv.data.outcome.subjects import count_subjects
 from jaxsurv.data.sample import Sample
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.engine import chain_rule
-from jaxsurv.engine.devices import Choice, running_on
-from jaxsurv.engine.runtime.spill import spilling
+from jaxsurv.engine.devices import Choice
 from jaxsurv.errors import DataError, require_choice, require_count
 from jaxsurv.fitting import inference
+from jaxsurv.fitting.engine_rows import running_for
 from jaxsurv.fitting.task import DEFAULT_STEPS
 from jaxsurv.losses.cox.likelihood import POOLED_TIES
 from jaxsurv.models.cox.assembly import assemble
@@ -95,7 +94,7 @@ def smr(
     unit = "rows" if sample.start is not None and sample.subject is None else "patients"
     if min_patients and unit == "rows":
         raise DataError("`min_patients` needs `subject`, since a patient may have several rows.")
-    with running_on(device), spilling():
+    with running_for(cohort, device):
         task = linear_task(Problem.of(sample, cohort.matrix, ties), cohort.design, None, cohort)
         task = replace(task, takes_penalty=False)
         plain = inference.estimate(task, None, max_iter, robust=recurrent)
@@ -172,7 +171,7 @@ def _expected(stage: _SecondStage, ties: str, recurrent: bool) -> pd.DataFrame:
 
     def events_by_row(part: Sample, rows: Any) -> tuple[np.ndarray, np.ndarray]:
         """A row's slope in its score is its expected events, less those observed."""
-        slopes = rows.map(lambda b: chain_rule.row_slopes(point.objective.likelihood, b, point.at))
+        slopes = rows.map(point.slope_block)
         observed = part.row_counts * part.event
         return observed, np.maximum(observed + slopes, 0)
 

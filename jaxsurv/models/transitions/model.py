@@ -11,10 +11,12 @@ from jaxsurv.data.formula.smooths import in_smooths
 from jaxsurv.data.formula.time_effects import VARYING_FORM, TimeEffects
 from jaxsurv.data.given import Column
 from jaxsurv.data.tables.groups import Groups
-from jaxsurv.engine.devices import Choice
+from jaxsurv.engine.devices import Choice, running_on
+from jaxsurv.engine.runtime.spill import spilling
 from jaxsurv.engine.sandwich import sandwich
 from jaxsurv.errors import DataError, quietly, require_choice, suggestion
 from jaxsurv.fitting import inference
+from jaxsurv.fitting.engine_rows import device_for
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.spec import Spec
@@ -145,11 +147,14 @@ def _fitted(
     linked = {at for owners in sharing.values() if len(owners) > 1 for at in owners}
     effects = _time_effects(varying, chosen, linked, spec.merge_times)
 
-    with spec.running():
-        tasks = [
-            linear_task(Problem.of(own.sample, own.x, ties), own.design, in_time, own.scan)
-            for own, in_time in zip(transitions, effects, strict=True)
-        ]
+    first = transitions[0]
+    rows = len(whole.stop) if first.scan is None else first.scan.rows_at_once
+    with running_on(*device_for(first.x, spec.device, rows)), spilling():
+        tasks, with_design = [], dict[int, Problem]()
+        for own, in_time in zip(transitions, effects, strict=True):
+            problem = Problem.of(own.sample, own.x, ties, twin=with_design.get(id(own.x)))
+            with_design[id(own.x)] = problem
+            tasks.append(linear_task(problem, own.design, in_time, own.scan))
         tasks = [replace(task, takes_firth=False) for task in tasks]
         at_risk = [transition.rows for transition in transitions]
         task = joint_task(whole, graph.keys, tasks, at_risk, sharing)

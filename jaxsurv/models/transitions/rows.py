@@ -94,7 +94,7 @@ def choose_rows(given: Given) -> Chosen:
     notes = [*whole.notes, *moves.notes]
     # A formula is encoded once, on all its complete rows, so that shared terms are coded alike.
     encoded = {id(rows): _encoded(rows) for rows in {id(rows): rows for rows in read}.values()}
-    transitions = []
+    transitions, designs = [], dict[tuple, np.ndarray]()
     for at, (key, rows) in enumerate(zip(graph.keys, read, strict=True)):
         lacking = {name: gap & in_state[at] for name, gap in rows.gaps.items()}
         lacking = {name: gap for name, gap in lacking.items() if gap.any()}
@@ -113,7 +113,10 @@ def choose_rows(given: Given) -> Chosen:
             )
         sample, design, x = encoded[id(rows)]
         sample = _part_of(replace(whole, event=event), sample, used[at], lacking)
-        x = x if np.array_equal(used[at], rows.kept) else x[used[at, rows.kept]]
+        if not np.array_equal(used[at], rows.kept):  # the ways out of one state share their rows
+            if (same := (id(rows), used[at].tobytes())) not in designs:
+                designs[same] = x[used[at, rows.kept]]
+            x = designs[same]
         require_replication(sample, design.names, x)
         transitions.append(Transition(sample, design, x, own))
     whole = replace(whole, event=moves.target >= 0, notes=tuple(notes))
