@@ -327,7 +327,7 @@ def predict(options: Options) -> Result:
 
 
 def benchmark(options: Options) -> Result:
-    from jaxsurv.cli.benchmark import run
+    from jaxsurv.cli.benchmark.command import run
 
     return run(**options), None
 

@@ -90,7 +90,7 @@ def _run(options: dict[str, Any]) -> int:
 
     name, form = options.pop("command"), options.pop("format", "table")
     plot = options.pop("plot", "jaxsurv-demo.png" if name == "demo" else None)
-    record = options.pop("json", None)
+    record = options.get("json")
     inputs = [options[key] for key in ("file", "model") if key in options]
     output.check_targets(plot, options.get("save", record), options.get("report", []), inputs)
     _require_use(options, name, plot)
