@@ -75,6 +75,7 @@ nav:
       - methods/validation.md
       - methods/benchmarks.md
       - methods/scale.md
+      - methods/gpu.md
       - methods/architecture.md
   - Reference:
       - reference/index.md

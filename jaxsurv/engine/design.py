@@ -153,15 +153,22 @@ def _uploaded(x: Matrix, begin: int, size: int) -> _Run:
     (rows, columns), count = x.shape, min(size, x.shape[0] - begin)
     length = size if size - count < rows // 20 else min(single_size(count), size)
     run = slice(max(begin + count - length, 0), begin + count)
-    if isinstance(x, Array):
-        raw = lax.dynamic_slice_in_dim(x, run.start, run.stop - run.start)
-        raw = jax.device_put(raw, devices.current())
+
+    def moved(part: PyTree) -> PyTree:
+        if isinstance(part, Array):
+            part = lax.dynamic_slice_in_dim(part, run.start, run.stop - run.start)
+            return jax.device_put(part, devices.current())
+        return part[run]
+
+    def padded(part: PyTree) -> PyTree:
+        widths = [(0, length - rows), (0, 0)][: part.ndim]
+        return part.__array_namespace__().pad(part, widths) if length > rows else part
+
+    whole = isinstance(x, Array) or (isinstance(x, np.ndarray) and x.flags.c_contiguous)
+    if whole or not 0 < columns <= _MOST_APART:
+        raw = transfers.upload(padded(moved(x)))
     else:
-        apart = not (isinstance(x, np.ndarray) and x.flags.c_contiguous)
-        raw = [column[run] for column in x.T] if apart and 0 < columns <= _MOST_APART else x[run]
-        if length > rows:
-            raw = jax.tree.map(lambda a: np.pad(a, [(0, length - rows), (0, 0)][: a.ndim]), raw)
-        raw = transfers.upload(raw)
+        raw = transfers.upload([padded(moved(transfers.original(column))) for column in x.T])
     return _Run(raw, np.int64(begin - run.start), np.int64(count))
 
 

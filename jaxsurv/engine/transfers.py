@@ -1,5 +1,6 @@
 """Get arrays onto an accelerator with as few bytes as may be. A CPU reads the host's in place."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
 
@@ -15,10 +16,30 @@ from jaxsurv.engine.runtime.kernels import Kernel, kernel
 from jaxsurv.engine.runtime.meter import metered
 
 _FEW = 16384  # numbers, which cost less to send than a kernel costs to compile
+# Columns on a device, by where JAX keeps its read-only copy of each on the host. Holding that copy
+# keeps any other array from taking its place.
+_originals: dict[tuple, tuple[np.ndarray, "weakref.ref[Array]"]] = {}
 
 
 def upload(tree: PyTree) -> PyTree:
     return metered("upload", jax.device_put, tree)
+
+
+def _place_in_memory(column: np.ndarray) -> tuple:
+    return column.ctypes.data, column.shape, column.strides, column.dtype
+
+
+def remember(column: Array) -> None:
+    """Note a table's column that is on a device, of which a formula will see only the copy."""
+    place = _place_in_memory(copy := np.asarray(column))
+    _originals[place] = copy, weakref.ref(column, lambda _: _originals.pop(place, None))
+
+
+def original(column: PyTree) -> PyTree:
+    """Give the column on a device that this is the very copy of or, without one, itself."""
+    known = _originals.get(_place_in_memory(column)) if isinstance(column, np.ndarray) else None
+    found = known[1]() if known else None
+    return column if found is None or found.is_deleted() else found
 
 
 def put_rows(tree: PyTree) -> PyTree:

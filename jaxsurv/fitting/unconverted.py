@@ -7,14 +7,21 @@ import jax
 import numpy as np
 
 from jaxsurv.data.tables.columns import Columns
+from jaxsurv.engine import devices, transfers
 from jaxsurv.engine.design import AsGiven
+
+
+def _is_concrete(array: object) -> bool:
+    return isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer)
 
 
 def left_as_given(data: Any) -> Any:
     """Wrap a matrix of JAX's, or a narrow one of NumPy's. Anything else is for the data layer."""
+    for column in data.values() if type(data) is dict else ():
+        if _is_concrete(column) and column.ndim == 1 and devices.holding(column) is not None:
+            transfers.remember(column)
     narrow = type(data) is np.ndarray and data.dtype != np.float64
-    concrete = isinstance(data, jax.Array) and not isinstance(data, jax.core.Tracer)
-    wanted = (narrow or concrete) and data.ndim == 2 and data.dtype.kind in "biuf"
+    wanted = (narrow or _is_concrete(data)) and data.ndim == 2 and data.dtype.kind in "biuf"
     return Unconverted(data) if wanted else data
 
 

@@ -6,11 +6,13 @@ import os
 import pickle
 import pkgutil
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -28,10 +30,11 @@ from jaxsurv.engine.runtime.kernels import Kernel
 from jaxsurv.engine.runtime.meter import metering
 from jaxsurv.fitting.bootstrap import Bootstrap
 from jaxsurv.losses.recurrences import reverse_sum, running_shift
+from jaxsurv.models.cox import exact
 from jaxsurv.models.neural.fit import TrainedModel
 from jaxsurv.models.neural.objective import Objective
 from jaxsurv.models.path.path import CoxPath
-from tests.support import ROOT, close, cohort, run_python
+from tests.support import HERE, ROOT, close, cohort, run_python
 
 FORMULA = "Surv(entry, time, event) ~ age + stage"
 SIMPLE = "Surv(time, event) ~ age"
@@ -96,6 +99,18 @@ def test_arrays_are_taken_where_they_are_and_as_they_are(dtype):
         close(answer(js.cox(rows.surv, given, **options)), answer(expected), 1e-10)
     assert x.nbytes <= uploaded[0] - uploaded[1] < 1.1 * x.nbytes
     assert uploaded[1] < 40 * len(x)
+
+
+@pytest.mark.parametrize("model", [js.cox, js.parametric])
+def test_formulas_share_a_table_that_is_on_the_card(model):
+    table = Cohort(30_000, 12).table.astype({"x1": "float32"}).assign(x2=lambda d: d.x2 > 0)
+    with jax.enable_x64(True):
+        resident = jax.device_put({name: column.to_numpy() for name, column in table.items()})
+    for terms in (" + ".join(table.columns[:12]), "x0 + x1 + x2"):
+        with pretend_card(), metering() as meter:
+            fit = model(f"Surv(time, event) ~ {terms}", resident)
+        close(answer(fit), answer(model(f"Surv(time, event) ~ {terms}", table)), 1e-10)
+        assert meter.uploaded < 40 * len(table)
 
 
 def test_a_resident_array_with_gaps_loses_those_rows():
@@ -271,14 +286,52 @@ def analyses():
     figures += [late.coef, late.se, late.residuals(), robust.survival(many, [5, 9], given=2).se]
     figures += [fit.test_ph()["statistic"] for fit in (robust, late, fine_gray)]
     figures += [fine_gray.se, robust.residuals("schoenfeld"), robust.concordance().estimate]
-    figures += [js.cause_specific(CAUSES, many).incidence(1, d[:2], [9]).se]
+    figures += [js.cause_specific(CAUSES, many).incidence(d[:2], 1, [9]).se]
     figures += [js.cox(SIMPLE, d, ties="breslow").score_test(d[["treated"]])["statistic"]]
+    figures += rarer_figures(d, many, fits)
     rough = [robust.bootstrap(8).se, js.cox_path(FORMULA, many, lambdas=8, folds=3).best.coef]
     linear = {"model": lambda b, x: x @ b, "init": np.zeros(1)}
     rough += [js.train(SIMPLE, d, **linear).params]
     steps = {"optimizer": optax.sgd(1e-4), "epochs": 2, "batch_size": 64, "validation": d}
     rough += [js.train(SIMPLE, d, **linear, **steps).params]
     return [np.concatenate([np.ravel(own) for own in part]) for part in (figures, rough)]
+
+
+def rarer_figures(d, many, fits):
+    robust, weibull, frail, *_ = fits
+    states = pd.read_csv(HERE / "reference" / "states.csv")
+    moves = js.multistate(
+        "Surv(start, stop, to, censored='none') ~ x", states, subject="id", state="now"
+    )
+    monthly = js.discrete_hazard(
+        SIMPLE, d, breaks=range(0, 40, 3), baseline=js.CubicLinear(join=15)
+    )
+    with mock.patch.object(exact, "_MANY_EVENTS", 0):
+        marginal = js.cox(SIMPLE, d[:60], ties="exact-marginal")
+    in_groups = js.maximum_likelihood(
+        lambda p, rows, present: -jnp.sum(present * (rows["age"] - p) ** 2),
+        50.0,
+        d[["age"]],
+        groups=d.family,
+    )
+    with pytest.raises(js.DataError, match="derivative"):
+        js.maximum_likelihood(lambda p, row: jnp.sqrt(p * row["age"]), 0.0, d[["age"]])
+    distinct = many.assign(age=many.age + np.linspace(0, 1, len(many)))
+    return [
+        moves.probability(states[:2], "dead", [9]).se,
+        monthly.residuals(),
+        marginal.residuals("schoenfeld"),
+        in_groups.coef,
+        js.cox(SIMPLE, d[:60], log_risk=lambda p, x: p * x[0], init=0.0, ties="exact-discrete").se,
+        js.cox(SIMPLE, d, penalty=lambda b: jnp.sum(b["age"] ** 2)).coef,
+        js.flexible(SIMPLE, d, df=2, varying={"age": 1})
+        .hazard_ratio("age", times=[9])
+        .to_frame()["lower"],
+        weibull.restricted_mean(pd.concat([distinct] * 5), 9)["se"],
+        weibull.residuals(),
+        robust.survival(d[:2], [9]).influence(),
+        frail.residuals("score"),
+    ]
 
 
 def every_kernel():
@@ -293,7 +346,7 @@ def calls_on_a_card():
     with pretend_card(), recording_kernels() as calls:
         figures = analyses()
     unused = every_kernel() - {call[0] for call in calls}
-    assert not sorted(f"{own.__module__}.{own.__name__}" for own in unused)
+    assert not unused, " ".join(f"{own.__module__}.{own.__name__}" for own in unused)
     return figures, calls
 
 

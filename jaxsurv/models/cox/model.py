@@ -89,6 +89,7 @@ def cox(
         max_iter: the most steps to take; 0 evaluates the model at `init`.
         merge_times: whether times that differ only by round-off count as tied.
         device: ``"cpu"``, ``"gpu"``, a JAX device, or a list of them to share the rows among.
+            By default a large fit goes to any card, as does one whose `data` is there already.
         precision: ``"mixed"`` takes the early steps in float32; the result is as accurate.
 
     Returns:
