@@ -34,7 +34,7 @@ def block_size(rows: int, columns: int, costly: bool = False) -> int:
 
 def rows_at_once(cells: int) -> int:
     """Count the rows that an accelerator has room to work on, with so many `cells` for each."""
-    return 1 << max(devices.cells_at_once() // cells, 128).bit_length() - 1
+    return 1 << max(devices.cells_at_once() // max(cells, 1), 128).bit_length() - 1
 
 
 def runs_of_rows(rows: int, width: int) -> Iterator[slice]:

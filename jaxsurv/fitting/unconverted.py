@@ -21,6 +21,7 @@ def left_as_given(data: Any) -> Any:
         if _is_concrete(column) and column.ndim == 1 and devices.holding(column) is not None:
             transfers.remember(column)
     narrow = type(data) is np.ndarray and data.dtype != np.float64
+    narrow = narrow and data.dtype.isnative and data.dtype.itemsize <= 8  # or no device takes it
     wanted = (narrow or _is_concrete(data)) and data.ndim == 2 and data.dtype.kind in "biuf"
     return Unconverted(data) if wanted else data
 

@@ -113,6 +113,15 @@ def test_formulas_share_a_table_that_is_on_the_card(model):
         assert meter.uploaded < 40 * len(table)
 
 
+@pytest.mark.parametrize("dtype", [">f8", ">i2", "longdouble"])
+def test_a_type_that_no_card_has_is_converted_first(dtype):
+    d = cohort()
+    outcome, x = js.Surv(d.time, d.event), d[["age"]].to_numpy().astype(dtype)
+    with pretend_card():
+        fit = js.cox(outcome, x)
+    close(answer(fit), answer(js.cox(outcome, x.astype(float))))
+
+
 def test_a_resident_array_with_gaps_loses_those_rows():
     d = cohort()
     x = d[["age", "treated"]].to_numpy(float, copy=True)
@@ -336,7 +345,7 @@ def rarer_figures(d, many, fits):
 
 def every_kernel():
     for module in pkgutil.walk_packages(js.__path__, "jaxsurv."):
-        if not module.name.endswith(("__main__", "sklearn")):
+        if module.name.split(".")[1] in ("engine", "losses", "fitting", "models"):
             importlib.import_module(module.name)
     kernels = (own for own in gc.get_objects() if type(own) is Kernel)
     return {own for own in kernels if own.__module__.startswith("jaxsurv")}

@@ -113,10 +113,11 @@ def additive(formula, data, **options):
     lengths = np.diff(bins.time, prepend=0.0)
     outcome = {"time": sample.stop, "event": 1.0 * sample.event, "last": bins.last}
     as_they_are = design.Standardiser(np.zeros(len(names)), np.ones(len(names)))
-    blocks, units = design.split_design(cohort.x, 512, as_they_are), engine_rows.units_of(sample)
+    units = engine_rows.units_of(sample)
     with devices.running_on():
+        blocks = design.split_design(cohort.x, 512, as_they_are)
         held = rows.MemoryRows.of(list(map(design.Dense, blocks)), outcome, units, 512, None)
-        objective = pooled.Pooled(LeastSquares(), held, blocks.shape[1], lengths, 1 + 0 * lengths)
+        objective = pooled.Pooled(LeastSquares(), held, len(blocks[0]), lengths, 1 + 0 * lengths)
         null = objective(np.zeros(len(names)))
         problem = task.Task(
             objective=objective,

@@ -27,13 +27,16 @@ _LEAST_ALLOWED = 60.0  # seconds
 _SECONDS = ("first_call", "compile", "host", "transfer", "kernel", "end_to_end", "resident", "cpu")
 _COLUMNS = ("fit", "dtype", "rows", *_SECONDS, "speedup", "calls", "peak_mb")
 _CHECKS = ("difference", "tolerance", "agrees", "status")
-_LEGEND = (
-    "Times are seconds. first_call includes compile, which leaves out what an earlier row "
-    "compiled. end_to_end is a warm fit from NumPy's arrays, resident one from covariates that are "
-    "on the device, and cpu one on this machine's CPU. host, transfer and kernel split a run in "
-    "which nothing may overlap. difference is the largest relative one from the CPU's answer, and "
-    f"peak_mb the most memory used so far. A bootstrap has {REPLICATES:,} resamples."
-)
+_LEGEND = {
+    "compile": "compile is the part of first_call spent compiling what no earlier row had.",
+    "end_to_end": "end_to_end is a warm fit, from NumPy's arrays.",
+    "kernel": "host, transfer and kernel split such a fit, run so that none of them overlap.",
+    "resident": "resident is one with the covariates already on the device.",
+    "cpu": "cpu is one on this machine's CPU, and speedup is that over end_to_end.",
+    "calls": "calls counts the kernels launched from Python.",
+    "peak_mb": "peak_mb is the most memory used so far.",
+    "difference": "difference is the largest relative one from the CPU's answer.",
+}
 
 
 def _serve(line: Connection, device: str | None) -> None:
@@ -166,16 +169,24 @@ def _output(records: list[dict[str, Any]], facts: dict[str, Any]) -> Output:
     if not all(verdicts):
         status = MISMATCH
         alerts.insert(0, "Some answers differ from the CPU's. Do not trust those fits here.")
-    notes = [_LEGEND]
+    shown = table.dropna(axis=1, how="all")
+    legend = [text for name, text in _LEGEND.items() if name in shown]
+    notes = [" ".join([f"Times are seconds. A bootstrap has {REPLICATES:,} resamples.", *legend])]
     if skipped := [record for record in records if record["status"] == "not run"]:
-        notes.append(f"The budget left {len(skipped)} of {len(records)} cases not run.")
+        names = ", ".join(dict.fromkeys(record["fit"] for record in skipped))
+        notes.append(
+            f"{len(skipped)} of {len(records)} cases were not run, among these fits: {names}. "
+            "Raise --budget, or choose some with --only."
+        )
     device, versions = facts["device"], facts["versions"]
     header = [
         f"Device: {device['kind']} ({device['platform']}), beside {facts['cores']} cores",
         ", ".join(f"{name} {version}" for name, version in versions.items()),
     ]
     title = f"Fits to simulated rows, with daily ties and p = {facts['columns']}"
-    shown = table.dropna(axis=1, how="all").set_index("fit") if begun else None
+    if "agrees" in shown:
+        shown = shown.assign(agrees=shown["agrees"].map({True: "yes", False: "NO"}).fillna("-"))
+    shown = shown.set_index("fit") if begun else None
     report = Report(title, header, shown, _against_peer(begun), notes, tuple(alerts))
     facts = facts | {
         "agrees": bool(verdicts) and all(verdicts),
