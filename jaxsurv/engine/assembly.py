@@ -1,5 +1,8 @@
 """The one assembly of a loss from a `Likelihood`, for blocks and for all rows at once."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,16 +26,25 @@ def read_cells(table: Array, cell: Array) -> Array:
     return table.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _accurate_totals(size: int, cell: Array, value: Array) -> Array:
-    """Restore what a long float32 sum loses, by adding up the deviations from its mean.
+    """Total many float32 values as their rough mean, plus their deviations from that.
 
-    A card adds in any order, so the sum that is corrected must be the very one that was measured.
+    No two sums need round alike, which on a card they would not.
     """
     zeros = jnp.zeros(size, value.dtype)
-    plain, count = _scatter(zeros, cell, value), _scatter(zeros, cell, 1)
-    mean = plain / jnp.maximum(count, 1)
-    lost = (mean * count - plain) + _scatter(zeros, cell, value - mean[cell])
-    return plain + lax.stop_gradient(lost)
+    count = _scatter(zeros, cell, 1)
+    mean = _scatter(zeros, cell, value) / jnp.maximum(count, 1)
+    # Without the barrier, XLA would add each deviation to the large total.
+    return mean * count + lax.optimization_barrier(_scatter(zeros, cell, value - mean[cell]))
+
+
+@_accurate_totals.defjvp
+def _change_in_totals(size: int, at: tuple, changes: tuple) -> tuple[Array, Array]:
+    cell, value = at
+    return _accurate_totals(size, cell, value), _scatter(
+        jnp.zeros(size, value.dtype), cell, changes[1]
+    )
 
 
 def align(leading: Array, like: Array) -> Array:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.engine import proximal, together
+from jaxsurv.engine import together
 from jaxsurv.engine.protocols import Points
 from jaxsurv.fitting import profile, resamples
 from jaxsurv.fitting.bootstrap import resample
@@ -110,7 +110,7 @@ def test_a_narrow_lasso_in_shared_passes_is_the_one_on_the_host(data, monkeypatc
         return js.cox_path(FORMULA + " + w + C(site)", data, folds=3, lambdas=25, weights="copies")
 
     shared = path()
-    monkeypatch.setattr(proximal, "_NARROW", 0)
+    monkeypatch.setattr("jaxsurv.models.path.model._NARROW", 0)
     on_host = path()
     assert shared.to_frame()["converged"].all()
     close(shared.coef, on_host.coef, 0, 2e-6)
