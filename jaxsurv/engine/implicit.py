@@ -1,12 +1,15 @@
 """Newton's method inside JAX, differentiated by the implicit function theorem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsurv.engine import linalg
@@ -24,7 +27,7 @@ class Status(IntEnum):
     NOT_FINITE = 4  # the loss or a derivative is NaN or infinite; check the data and `init`
 
 
-_RUNNING = -1
+RUNNING = -1
 # If the loss is not finite even this share of the way along a step, and the last step was cut short
 # too, the search is pinned to the edge of the loss's domain. Under `vmap` all others would wait.
 _PINNED = 2.0**-16
@@ -83,7 +86,7 @@ def solve(
             Status.MAX_ITER: state.steps >= max_iter,
         }
         status = jnp.select(
-            list(outcomes.values()), [jnp.int32(key) for key in outcomes], jnp.int32(_RUNNING)
+            list(outcomes.values()), [jnp.int32(key) for key in outcomes], jnp.int32(RUNNING)
         )
 
         # One evaluation both judges the last move and gives the next.
@@ -98,7 +101,7 @@ def solve(
         )
         theta = jnp.where(status == Status.CONVERGED, theta + step.move, theta)
         share = jnp.where(state.was_cut, jnp.minimum(2 * state.share, 1), 1)
-        steps = state.steps + (status == _RUNNING)
+        steps = state.steps + (status == RUNNING)
         onward = _State(
             theta,
             value.astype(theta.dtype),
@@ -116,9 +119,9 @@ def solve(
         )
 
     zero, never = jnp.int32(0), jnp.full((), jnp.inf, start.dtype)
-    whole, running = jnp.ones((), start.dtype), jnp.int32(_RUNNING)
+    whole, running = jnp.ones((), start.dtype), jnp.int32(RUNNING)
     initial = _State(start, never, 0 * start, whole, whole < 1, zero, never, start, zero, running)
-    final = lax.while_loop(lambda state: state.status == _RUNNING, advance, initial)
+    final = lax.while_loop(lambda state: state.status == RUNNING, advance, initial)
     return final.theta, (final.status, final.steps)
 
 
@@ -137,6 +140,39 @@ def _failure_flag(failed: Array, data: PyTree, dtype: jnp.dtype) -> Array:
     return lax.custom_linear_solve(lambda change: change, zero, flagged, flagged)
 
 
+def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
+    with linalg.full_precision():  # this is traced only once a derivative is asked for
+        jacobian = jax.vmap(linear, out_axes=1)(jnp.eye(len(target), dtype=target.dtype))
+        return jnp.linalg.solve(jacobian, target)
+
+
+def at_root(
+    equations: Callable[[Array, PyTree], Array],
+    root: Array,
+    status: Array,
+    data: PyTree,
+    report: Callable[[Array, PyTree], PyTree],
+) -> PyTree:
+    """Give the `report` of a root that has been found, differentiably to any order in `data`.
+
+    It is NaN unless the search converged.
+    """
+    failed = status != Status.CONVERGED
+    flag = _failure_flag(failed, data, root.dtype)
+
+    def gated(live: Array) -> Array:
+        """A failed fit's slopes may be NaN, and must not reach what it shares with others."""
+        inexact = jnp.issubdtype(live.dtype, jnp.inexact)
+        return jnp.where(failed, lax.stop_gradient(live), live) if inexact else live
+
+    def shown(value: Array) -> Array:
+        return jnp.where(failed, jnp.nan, value) + flag.astype(value.dtype)
+
+    data = jax.tree.map(gated, data)
+    theta = lax.custom_root(lambda t: equations(t, data), root, lambda _, t: t, tangent_solve)
+    return jax.tree.map(shown, report(theta, data))
+
+
 def minimise(
     loss: Callable[[Array, PyTree], Array],
     start: Array,
@@ -146,29 +182,28 @@ def minimise(
     size: Array | float = 0.0,
     report: Callable[[Array, PyTree], PyTree] = lambda theta, data: theta,
 ) -> tuple[PyTree, Array, Array, Array]:
-    """Give the `report` of the minimiser, the loss there, the status and the number of steps.
-
-    The first two are differentiable, to any order, in `data`, and NaN unless the fit converged.
-    """
+    """Give the `report` of the minimiser, the loss there, the status and the number of steps."""
     fixed, start, unit = lax.stop_gradient((data, start, jnp.asarray(unit, start.dtype)))
     root, (status, count) = solve(
         lambda theta: loss(theta, fixed), start, max_iter, unit, lax.stop_gradient(size)
     )
-    failed = status != Status.CONVERGED
-    flag = _failure_flag(failed, data, start.dtype)
+    found, least = at_root(jax.grad(loss), root, status, data, lambda *at: (report(*at), loss(*at)))
+    return found, least, status, count
 
-    def gated(held: Array, live: Array) -> Array:
-        """A failed fit's slopes may be NaN, and must not reach what it shares with others."""
-        return jnp.where(failed, held, live) if jnp.issubdtype(live.dtype, jnp.inexact) else live
 
-    def tangent_solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        with linalg.full_precision():  # this is traced only once a derivative is asked for
-            hessian = jax.vmap(linear)(jnp.eye(len(target), dtype=target.dtype))
-            return jnp.linalg.solve(hessian, target)
+_searches: ContextVar[list[np.ndarray] | None] = ContextVar("searches", default=None)
 
-    def shown(value: Array) -> Array:
-        return jnp.where(failed, jnp.nan, value) + flag.astype(value.dtype)
 
-    data = jax.tree.map(gated, fixed, data)
-    theta = lax.custom_root(lambda t: jax.grad(loss)(t, data), root, lambda _, t: t, tangent_solve)
-    return jax.tree.map(shown, report(theta, data)), shown(loss(theta, data)), status, count
+@contextmanager
+def watching_searches() -> Iterator[list[np.ndarray]]:
+    """Collect the statuses of the searches that run outside `jit`, so as to explain a failure."""
+    token = _searches.set(statuses := list[np.ndarray]())
+    try:
+        yield statuses
+    finally:
+        _searches.reset(token)
+
+
+def note_status(status: Array) -> None:
+    if (statuses := _searches.get()) is not None and not isinstance(status, jax.core.Tracer):
+        statuses.append(np.ravel(status))

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,19 +16,20 @@ from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.named_vector import NamedVector, Names, call_with_names, without_jit
 from jaxsurv.engine.runtime.indices import require_indices_in_range
 from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.engine.runtime.refinement import any_rule_was_traced, finer_rules
 from jaxsurv.engine.runtime.traces import Trace
 from jaxsurv.errors import DataError
 
 _ROWS_AT_ONCE = 512
 
 
-def _in_written_order(tree: Any) -> Any:
+def in_written_order(tree: Any) -> Any:
     """JAX sorts the keys of a dict, but leaves those of an OrderedDict alone."""
 
     def convert(node: Any) -> Any:
         if type(node) is not dict:
             return node
-        return OrderedDict((key, _in_written_order(value)) for key, value in node.items())
+        return OrderedDict((key, in_written_order(value)) for key, value in node.items())
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict)
 
@@ -48,7 +49,7 @@ class Layout:
         by_path, structure = jax.tree_util.tree_flatten_with_path(init)
         remedy = "Put fewer numbers in `init`, or fit a network with `train`."
         require_room(sum(np.size(leaf) for _, leaf in by_path), remedy)
-        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(_in_written_order(init))]
+        paths = [path for path, _ in jax.tree_util.tree_leaves_with_path(in_written_order(init))]
         names: list[str] = []
         terms, places, values = [], {}, []
         for path in paths:
@@ -123,6 +124,14 @@ class UserFunction:
         except DataError as error:
             raise DataError(f"{error}{given}") from None
         return cls(trace)
+
+    def with_finer_rules(self) -> "UserFunction | None":
+        """Trace it again with finer quadrature rules; None if it has no integrals."""
+        if not any_rule_was_traced():
+            return None
+        with finer_rules(True):
+            trace = Trace(self.trace.name, self.trace.function, *self.trace.examples)
+        return None if trace == self.trace else replace(self, trace=trace)
 
     def __call__(self, *arguments: Any) -> Array:
         return jnp.asarray(self.trace(*arguments), float)

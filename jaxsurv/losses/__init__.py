@@ -1,5 +1,6 @@
 """Likelihoods as pure JAX functions. They follow the dtype of their input."""
 
+from jaxsurv.losses.continuous import hazard
 from jaxsurv.losses.cox.loss import cox
 from jaxsurv.losses.cox.risk_sets import risk_sets
 from jaxsurv.losses.hazards import binomial_hazard, multinomial_hazard, poisson_hazard
@@ -10,6 +11,7 @@ __all__ = [
     "binomial_hazard",
     "cox",
     "fine_gray",
+    "hazard",
     "multinomial_hazard",
     "poisson_hazard",
     "reverse_cumlogsumexp",

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 
 # Panel edges as log(t / stop): short where a hazard has its detail, long down its power law.
 LOG_EDGES = np.array([-64, -32, -16, -8, -4, -2, -1.1, -0.6, -0.25, 0])
+USUAL_NODES = 8
 # A panel is halved while the rule of half its order differs from it by this share of the integral.
 TOLERANCE = 1e-9
 _MOST_PANELS = 50_000
@@ -39,6 +40,11 @@ PANEL_WEIGHTS = _RUNNING_WEIGHTS[-1]
 ERROR_WEIGHTS = PANEL_WEIGHTS - np.insert(_clenshaw_curtis(8)[1][-1], np.arange(1, 9), 0)
 
 
+def _log(times: Array) -> Array:
+    """Give -inf at zero and below, with a finite derivative."""
+    return jnp.where(times <= 0, -jnp.inf, jnp.log(jnp.where(times <= 0, 1, times)))
+
+
 @dataclass(frozen=True)
 class Rule:
     nodes: int  # per panel
@@ -48,17 +54,24 @@ class Rule:
     def finer(self) -> "Rule":
         return Rule(2 * self.nodes + 1, self.knots, 1.5 * self.depth)
 
-    def edges(self, start: Array | None, stop: Array) -> Array:
-        """Give the panels of one interval (start, stop], in log time. Some may be empty."""
+    def edges(self, start: Array | None, stop: Array, knots: Array | None = None) -> Array:
+        """Give the panels of one interval (start, stop], in log time. Some may be empty.
+
+        `knots` are this interval's own, in place of the rule's.
+        """
+        knots = jnp.asarray(self.knots) if knots is None else knots
         top = jnp.log(jnp.where(stop > 0, stop, 1))
         edges = top + np.r_[self.depth * LOG_EDGES[0], LOG_EDGES[1:]]
-        if self.knots:
-            edges = jnp.sort(jnp.append(edges, jnp.clip(np.log(self.knots), edges[0], top)))
-        return edges if start is None else jnp.maximum(edges, jnp.log(start))
+        edges = jnp.maximum(edges, np.log(jnp.finfo(edges.dtype).tiny) + 1)  # float32 may not reach
+        if len(knots):
+            edges = jnp.sort(jnp.append(edges, jnp.clip(_log(knots), edges[0], top)))
+        return edges if start is None else jnp.maximum(edges, _log(start))
 
-    def __call__(self, start: Array | None, stop: Array) -> tuple[Array, Array]:
+    def __call__(
+        self, start: Array | None, stop: Array, knots: Array | None = None
+    ) -> tuple[Array, Array]:
         """Give positive times and their weights for one interval (start, stop]."""
-        edges = self.edges(start, stop)
+        edges = self.edges(start, stop, knots)
         points, weights = np.polynomial.legendre.leggauss(self.nodes)
         half = jnp.diff(edges)[:, None] / 2
         times = jnp.exp(edges[:-1, None] + half * (points + 1)[None])

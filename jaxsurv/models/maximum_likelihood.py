@@ -29,6 +29,7 @@ from jaxsurv.errors import DataError, require_count
 from jaxsurv.fitting import inference
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
 from jaxsurv.fitting.engine_rows import units_of
+from jaxsurv.fitting.finer_rules import require_accurate_integrals
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.task import DEFAULT_STEPS, nudged
@@ -204,6 +205,9 @@ def maximum_likelihood(
         }
         task = user_task(objective, sample, layout, start, "`loglik`", box, columns)
         fit = inference.estimate(task, None, max_iter, robust, penalty, layout)
+        require_accurate_integrals(
+            fit, function, lambda finer: replace(objective, loss=RowLoss(_OneRow(finer)))
+        )
     notes = tuple(note.replace("strata:", "groups:") for note in fit._notes)
     header = (*fit._header[:-1], ", ".join(facts).replace("strata", "groups"))
     return replace(fit, _header=header, _notes=notes)

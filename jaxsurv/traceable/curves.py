@@ -29,6 +29,7 @@ from jaxsurv.losses.recurrences import as_float, forward_sum
 from jaxsurv.losses.reduction import nan_unless, nan_where
 
 _CELLS_AT_ONCE = 1 << 21
+_NO_SURVIVORS = 1e4  # a cumulative hazard
 
 
 class _Baseline(NamedTuple):
@@ -185,6 +186,47 @@ def _restricted_mean(baseline: _Baseline, rows: _NewRows, limits: TwoParts, exte
         return areas
     code, limits = _by_row(code, limits)
     return nan_where(~limits.at_most(baseline.end.take(code)), areas)
+
+
+@jax.jit
+def _product_limit(baseline: _Baseline) -> _Baseline:
+    """Accumulate -log(1 - increment). Where all fail, up to round-off, a great number will do."""
+    certain = baseline.increments >= 1 - 16 * jnp.finfo(baseline.increments.dtype).eps
+    steps = -jnp.log1p(-jnp.where(certain, 0, baseline.increments))
+    continues = baseline.calendar.stratum == jnp.roll(baseline.calendar.stratum, -1)
+    cumulative = forward_sum(steps + certain * _NO_SURVIVORS, continues.at[-1].set(False))
+    return baseline._replace(cumulative=cumulative)
+
+
+def kaplan_meier(
+    sets: RiskSets,
+    times: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    strata: ArrayLike | None = None,
+    extend: bool = False,
+) -> Array:
+    """Give the product-limit estimate of survival at `times`, differentiably in the weights.
+
+    The arguments are as in `traceable.survival`. With ``[s]`` `strata` it is ``[s, times]``.
+
+    Example:
+        >>> sets = js.losses.risk_sets(trial.days, trial.event)
+        >>> in_arm_b = js.traceable.kaplan_meier(sets, [180, 365], x[:, 0])
+
+    Reference:
+        Kaplan and Meier (1958), JASA 53, 457-481.
+    """
+    require_choice("extend", extend, (True, False))
+    if not isinstance(sets, RiskSets):
+        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+    traced = isinstance(weights, jax.Array) and jnp.issubdtype(weights.dtype, jnp.floating)
+    zeros = jnp.zeros(len(sets.last), weights.dtype if traced else float)  # type: ignore[union-attr]
+    baseline, rows = _read(zeros, sets, 0.0, weights, "breslow", strata)
+    parts = (_product_limit(baseline), rows, two_parts(times))
+    extended = _curve(*parts, True, True)
+    # A curve that has reached zero is known for good.
+    return extended if extend else jnp.where(extended == 0, extended, _curve(*parts, False, True))
 
 
 def baseline_hazard(

@@ -172,4 +172,6 @@ def fit(
 ) -> Result:
     require_count("max_iter", max_iter, 1)
     start = None if init is None else per_row("init", init, rows.x.T)
-    return _fit(model, penalty, max_iter, padded(model, rows, start), start)
+    result = _fit(model, penalty, max_iter, padded(model, rows, start), start)
+    implicit.note_status(result.status)
+    return result

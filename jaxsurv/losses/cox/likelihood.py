@@ -221,9 +221,9 @@ def _among_ties(sets: RiskSets, times: Times) -> tuple[Array, Array]:
 
 
 def sum_over_events(values: Array, sets: RiskSets) -> Array:
-    """Add ``[rows]`` values over the events at each time."""
-    kept = jnp.where(_fails(sets), values, 0)
-    table = jnp.zeros(len(sets.continues), kept.dtype)
+    """Add ``[rows, ...]`` values over the events at each time."""
+    kept = jnp.where(assembly.align(_fails(sets), values), values, 0)
+    table = jnp.zeros((len(sets.continues), *kept.shape[1:]), kept.dtype)
     return add_to_cells(table, [jnp.maximum(sets.last, 0)], [kept])
 
 

@@ -15,23 +15,21 @@ from jaxsurv.engine.autodiff import Whole
 from jaxsurv.engine.box import Box
 from jaxsurv.engine.design import Dense, Standardiser, split_design
 from jaxsurv.engine.devices import Choice
-from jaxsurv.engine.groups import ByGroup
 from jaxsurv.engine.limits import require_room
 from jaxsurv.engine.linalg import find_aliased
 from jaxsurv.engine.named_vector import Names
 from jaxsurv.engine.parameters import Layout
-from jaxsurv.engine.penalties import unpenalised
 from jaxsurv.engine.protocols import Curvature
-from jaxsurv.engine.random_effects import IntegratedEvaluation
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.errors import ConvergenceError, DataError, require_count
 from jaxsurv.fitting.bounds_option import BoundsOption, read_bounds
+from jaxsurv.fitting.finer_rules import quadrature_error, require_accurate_integrals
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.penalty_option import PenaltyOption
 from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import DEFAULT_STEPS, Task, nudged, reject
 from jaxsurv.fitting.user_task import function_of_rows, require_every_column, user_task
-from jaxsurv.losses.quadrature import LOG_EDGES, Rule
+from jaxsurv.losses.quadrature import LOG_EDGES, USUAL_NODES, Rule
 from jaxsurv.models.continuous import setup
 from jaxsurv.models.continuous.assembly import assemble
 from jaxsurv.models.continuous.fit import ContinuousFit
@@ -114,9 +112,9 @@ def hazard_model(
         raise DataError(
             "Pass `log_hazard` or `cumulative_hazard`, as a function of (params, t, x)."
         )
-    require_count("nodes", 8 if nodes is None else nodes, 2)
+    require_count("nodes", USUAL_NODES if nodes is None else nodes, 2)
     breaks = () if knots is None else increasing(knots, "`knots`")
-    rule = Rule(nodes or 8, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
+    rule = Rule(nodes or USUAL_NODES, tuple(float(knot) for knot in breaks if 0 < knot < np.inf))
     study = Study.read(spec, cure)
     sample, design, x = study.sample, study.cohort.design, study.cohort.x
     setup.check_times(sample, instant_events=False)
@@ -138,16 +136,25 @@ def hazard_model(
         fit = _fit_function(study, task, start, layout)
         while isinstance(hazard, Integrated) and fit.converged:
             finer = replace(hazard, rule=hazard.rule.finer())
-            objective = replace(cast(Whole, task.objective), loss=HazardLoss(study.observed(finer)))
-            if _is_accurate(fit, objective, hazard.rule, rule):
+            if _is_accurate(fit, _with_hazard(task, study, finer), hazard.rule, rule):
                 break
             hazard, task = finer, _function_task(finer, layout, start, study, box)
             fit = _fit_function(study, task, fit._estimates.values, layout)
+        require_accurate_integrals(
+            fit, function, lambda finer: _with_hazard(task, study, replace(hazard, function=finer))
+        )
         if isinstance(hazard, Integrated):
             hazard = replace(hazard, adaptive=True)
         if study.columns:
             fit = replace(fit, _header=(*fit._header, columns.describe()))
         return assemble(fit, study, hazard, "Custom hazard model", family="custom")
+
+
+def _with_hazard(task: Task, study: Study, hazard: Hazard) -> Whole:
+    objective = cast(Whole, task.objective)
+    return replace(
+        objective, loss=replace(cast(HazardLoss, objective.loss), loglik=study.observed(hazard))
+    )
 
 
 def _with_cure(study: Study, layout: Layout, start: np.ndarray) -> tuple[Layout, np.ndarray]:
@@ -309,15 +316,7 @@ def _fit_formula(study: Study, text: str, rule: Rule, init: Any) -> ContinuousFi
 
 def _is_accurate(fit: Fit, finer: Whole, rule: Rule, first_rule: Rule) -> bool:
     """Say whether a `finer` rule leaves the answer alone. If not, raise when `rule` is the last."""
-    task, solution = fit._task(), fit._with_rows("A check").solution
-    before, unit = unpenalised(solution.point), task.sample.mean_weight
-    if isinstance(before, IntegratedEvaluation):  # compare them at the same frailties
-        log_frailties = ByGroup(before.objective.terms.groups, before.effects)
-        before, finer = before.point.given.inner, finer.shifted(log_frailties)
-    point = finer(solution.theta)
-    score = point.gradient - before.gradient
-    shift = np.sqrt(abs(score @ solution.covariance @ score) / unit)
-    change = abs(point.loss - before.loss) / unit
+    shift, change = quadrature_error(fit, finer)
     if shift <= _QUADRATURE_TOLERANCE and change <= 10 * _QUADRATURE_TOLERANCE:
         return True
     if rule.nodes < _MOST_REFINED * first_rule.nodes and np.isfinite(change):

@@ -27,6 +27,7 @@ from jaxsurv.engine.pooled import PooledEvaluation
 from jaxsurv.engine.protocols import Block, Curvature, Evaluation, Objective, PyTree
 from jaxsurv.engine.rows import MemoryRows
 from jaxsurv.engine.runtime.kernels import kernel
+from jaxsurv.fitting.finer_rules import require_accurate_integrals
 from jaxsurv.fitting.fit import Fit
 from jaxsurv.fitting.spec import Spec
 from jaxsurv.fitting.task import Task, probe, require_finite
@@ -239,6 +240,7 @@ def fit_log_risk(
     null = _null_model(objective, start)
     if null is not None and fit.converged and spec.penalty is None and fit.loglik < -null.loss:
         fit = spec.estimate(task, cohort, null.theta, layout)
+    require_accurate_integrals(fit, function, lambda finer: replace(objective, function=finer))
     fit = replace(fit, _header=(*fit._header, columns.describe()))
     if null is None:
         return fit, function
