@@ -65,6 +65,7 @@ nav:
       - Your own methods:
           - recipes/own-hazard.md
           - recipes/own-likelihood.md
+          - recipes/own-estimator.md
           - recipes/differentiating.md
           - recipes/own-training-loop.md
           - recipes/bayesian-cox.md

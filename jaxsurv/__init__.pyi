@@ -45,6 +45,8 @@ from .models.path.model import cox_path as cox_path
 from .models.profiling.smr import smr as smr
 from .models.transitions.model import cause_specific as cause_specific
 from .models.transitions.model import multistate as multistate
+from .research.estimate import estimate as estimate
+from .research.replicate import replicate as replicate
 from .results.curves import Curves as Curves
 from .results.testing import Test as Test
 
