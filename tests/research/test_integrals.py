@@ -113,6 +113,30 @@ def test_a_jump_that_is_no_knot_is_noticed():
         js.estimate(lambda w: w @ jax.vmap(loglik, (None, 0))(0.0, time) / w.sum(), len(time))
 
 
+@pytest.mark.parametrize("model", ["hazard_model", "log_risk"])
+def test_an_integral_inside_a_hazard_or_a_log_risk_is_checked(model):
+    d = cohort().assign(decade=lambda d: (d.age - 60) / 10)
+    formula = "Surv(time, event) ~ decade"
+
+    def fit(nodes):
+        def log_risk(slope, x):
+            def given(u):  # a sharp edge, which one node misses
+                return jax.nn.log_sigmoid(3 * u[0] + x[0])
+
+            return slope * traceable.integrate_out(given, nodes=nodes)
+
+        def cumulative(p, t, x):
+            return t * jnp.exp(p[0] + log_risk(p[1], x))
+
+        if model == "log_risk":
+            return js.cox(formula, d, log_risk=log_risk, init=1.0)
+        return js.hazard_model(formula, d, cumulative_hazard=cumulative, init=np.array([-2.0, 1]))
+
+    assert fit(40).converged
+    with pytest.raises(js.ConvergenceError, match="Raise `nodes`"):
+        fit(1)
+
+
 @pytest.mark.parametrize("row", [(np.nan, 1, 0), (1, 2, 0), (1, 1, 2), (np.inf, 0, 0), (1, 1, -1)])
 def test_a_bad_row_has_no_loss(row):
     assert np.isnan(js.losses.hazard(lambda t: 0.0, *row))
