@@ -16,7 +16,7 @@ from jaxsurv.engine.protocols import PyTree
 from jaxsurv.errors import DataError, require_choice
 from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_form, sum_over_events
 from jaxsurv.losses.cox.loss import masked, read_weights
-from jaxsurv.losses.cox.risk_sets import Calendar, RiskSets
+from jaxsurv.losses.cox.risk_sets import Calendar, RiskSets, require_risk_sets
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.precision import (
     TwoParts,
@@ -218,8 +218,7 @@ def kaplan_meier(
         Kaplan and Meier (1958), JASA 53, 457-481.
     """
     require_choice("extend", extend, (True, False))
-    if not isinstance(sets, RiskSets):
-        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+    require_risk_sets(sets)
     traced = isinstance(weights, jax.Array) and jnp.issubdtype(weights.dtype, jnp.floating)
     zeros = jnp.zeros(len(sets.last), weights.dtype if traced else float)  # type: ignore[union-attr]
     baseline, rows = _read(zeros, sets, 0.0, weights, "breslow", strata)

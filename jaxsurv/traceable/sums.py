@@ -9,15 +9,15 @@ from jax.typing import ArrayLike
 from jaxsurv.engine.assembly import add_to_cells, align
 from jaxsurv.errors import DataError
 from jaxsurv.losses.cox.likelihood import stable, sum_over_events
-from jaxsurv.losses.cox.risk_sets import UNKNOWN, Calendar, RiskSets
+from jaxsurv.losses.cox.risk_sets import UNKNOWN, Calendar, RiskSets, require_risk_sets
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, working_dtype
 from jaxsurv.losses.reduction import nan_unless
 
 
 def _calendar(sets: RiskSets) -> Calendar:
-    if not isinstance(sets, RiskSets) or sets.calendar is None:
-        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+    require_risk_sets(sets)
+    assert sets.calendar is not None  # only the engine's own sets lack one
     return sets.calendar
 
 

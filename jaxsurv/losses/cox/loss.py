@@ -14,7 +14,7 @@ from jaxsurv.engine.linalg import full_precision
 from jaxsurv.errors import DataError, refuse_rows, require_choice, require_count
 from jaxsurv.losses.cox import exact_discrete, exact_marginal
 from jaxsurv.losses.cox.likelihood import POOLED_TIES, stable_loss, sum_over_events
-from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets
+from jaxsurv.losses.cox.risk_sets import UNKNOWN, RiskSets, require_risk_sets
 from jaxsurv.losses.pairing import common_index
 from jaxsurv.losses.recurrences import as_float, working_dtype
 from jaxsurv.losses.reduction import reduced, require_reduction, usable
@@ -122,8 +122,7 @@ def read_weights(
     weights: ArrayLike | None, scores: Array, sets: RiskSets, ties: str, name: str = "log_risk"
 ) -> Array:
     """Check that all have the same rows, and give the weights in the dtype to work in."""
-    if not isinstance(sets, RiskSets):
-        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+    require_risk_sets(sets)
     working = working_dtype(scores)
     if weights is None:
         row_weights = (np if isinstance(scores, np.ndarray) else jnp).ones(scores.shape, working)

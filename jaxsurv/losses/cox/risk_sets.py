@@ -56,6 +56,11 @@ class UsersRiskSets(RiskSets):
     follow_up: tuple[np.ndarray, ...] | None = None  # concrete start, time and event
 
 
+def require_risk_sets(sets: object) -> None:
+    if not isinstance(sets, RiskSets):
+        raise TypeError("`sets` must be the result of `losses.risk_sets(time, event)`.")
+
+
 def from_bins(bins: Bins, event: np.ndarray, length: int, late_entry: bool) -> RiskSets:
     """Pad host-side bins to `length` times."""
     continues = np.zeros(length, bool)
