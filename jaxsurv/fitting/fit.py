@@ -45,7 +45,7 @@ from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.evidence import Evidence
 from jaxsurv.results.ratio_table import is_ratio
 from jaxsurv.results.report import Report, Reported
-from jaxsurv.results.testing import Test, critical_value, test_table
+from jaxsurv.results.testing import Test, critical_value, test_table, wald_table
 
 _MOST_PRINTED, _PRINTED_OF_MANY = 1000, 30
 _TEST_NAMES = {"likelihood_ratio": "Likelihood ratio", "wald": "Wald", "score": "Score"}
@@ -266,10 +266,7 @@ class Fit(Reported):
             se[np.any(jacobian[:, estimates.on_bound] != 0, axis=1)] = np.nan
             bound = quoted(estimates.named(used & estimates.on_bound))
             warn(f"{bound} lies on a bound, so what depends on it has no standard error.")
-        margin = critical_value(level) * se
-        return pd.DataFrame(
-            {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
-        )
+        return wald_table(values, se, level)
 
     def profile_intervals(
         self, terms: str | Iterable[str] | None = None, level: float = 0.95

@@ -38,7 +38,7 @@ from jaxsurv.results.confidence import CONF
 from jaxsurv.results.curves import Curves, Source
 from jaxsurv.results.estimates import Estimates
 from jaxsurv.results.report import Report, Reported
-from jaxsurv.results.testing import critical_value
+from jaxsurv.results.testing import wald_table
 from jaxsurv.traceable.solving import Result
 
 _AT_ONCE = 8  # estimates that share a reverse pass
@@ -98,10 +98,7 @@ class Estimated(Reported):
             lambda theta: fn(_as_given(self._layout, theta)), self._estimates.values
         )
         se = delta.standard_errors(jacobian, self._estimates.cov)
-        margin = critical_value(level) * se
-        return pd.DataFrame(
-            {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
-        )
+        return wald_table(values, se, level)
 
     def curves(
         self,

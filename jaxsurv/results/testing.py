@@ -115,3 +115,11 @@ def critical_value(level: float) -> float:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise DataError(f"`level` must lie between 0 and 1, as in 0.95; got {level!r}.")
     return -NormalDist().inv_cdf((1 - float(level)) / 2)
+
+
+def wald_table(values: np.ndarray, se: np.ndarray, level: float) -> pd.DataFrame:
+    """Tabulate estimates, with limits that are symmetric about them."""
+    margin = critical_value(level) * se
+    return pd.DataFrame(
+        {"estimate": values, "se": se, "lower": values - margin, "upper": values + margin}
+    )
